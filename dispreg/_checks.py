@@ -1,0 +1,110 @@
+"""Checks of parameter values. Every failure is a ValueError that says what is allowed."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.base import clone
+
+from dispreg._typing import Floats, Mask
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Range:
+    """An interval of real numbers. Infinite ends are never part of it.
+
+    Parameters
+    ----------
+    low, high : float
+        The ends.
+    closed : bool, default=False
+        Whether the finite ends belong to the interval.
+    """
+
+    low: float = -math.inf
+    high: float = math.inf
+    closed: bool = False
+
+    def contains(self, values: Floats | float) -> Mask:
+        """Tell which values lie in the interval.
+
+        Parameters
+        ----------
+        values : ndarray or float
+            The values to test.
+
+        Returns
+        -------
+        ndarray of bool
+            False for NaN and infinity.
+        """
+        if self.closed:
+            return np.isfinite(values) & (values >= self.low) & (values <= self.high)
+        return np.logical_and(values > self.low, values < self.high)
+
+    def __str__(self) -> str:
+        left = "[" if self.closed and math.isfinite(self.low) else "("
+        right = "]" if self.closed and math.isfinite(self.high) else ")"
+        return f"{left}{self.low:g}, {self.high:g}{right}"
+
+
+REAL = Range()
+POSITIVE = Range(0)
+NON_NEGATIVE = Range(0, closed=True)
+OPEN_UNIT = Range(0, 1)
+CLOSED_UNIT = Range(0, 1, closed=True)
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_integer(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def check_number(name: str, value: Any, allowed: Range, alternatives: str = "") -> float:
+    if not is_number(value) or not allowed.contains(float(value)):
+        raise ValueError(f"{name} must be {alternatives}a number in {allowed}; got {value!r}.")
+    return float(value)
+
+
+def check_integer(name: str, value: Any, least: int) -> int:
+    if not is_integer(value) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}; got {value!r}.")
+    return int(value)
+
+
+def check_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def check_option(name: str, value: object, options: Collection[str], alternatives: str = "") -> str:
+    if not isinstance(value, str) or value not in options:
+        listed = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be {alternatives}one of {listed}; got {value!r}.")
+    return value
+
+
+def check_rows(name: str, values: Floats, allowed: Range, context: str = "") -> None:
+    inside = allowed.contains(values)
+    if not inside.all():
+        row = int(np.argmin(inside))
+        raise ValueError(
+            f"{name} must lie in {allowed}{context}, but {inside.size - inside.sum()} of "
+            f"{inside.size} values do not; the first is {float(values[row])!r} at row {row}."
+        )
+
+
+def resolve(name: str, value: object, kind: type, named: Mapping[str, Callable[[], T]]) -> T:
+    """A private copy of a family or penalty given by name or as an instance."""
+    if isinstance(value, kind):
+        return clone(value)
+    return named[check_option(name, value, named, f"a {kind.__name__} instance or ")]()

@@ -1,0 +1,1 @@
+"""From the user's X to two standardised design matrices, and back."""

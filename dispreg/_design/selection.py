@@ -1,0 +1,87 @@
+"""Resolving the parameters that refer to columns of X."""
+
+import difflib
+from collections.abc import Collection, Iterable, Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from dispreg._checks import NON_NEGATIVE, check_number, is_integer
+from dispreg._design.table import Table
+
+
+def find_column(parameter: str, column: Any, table: Table) -> int:
+    """The position of a column given by name or position."""
+    if is_integer(column):
+        if not -table.n_columns <= column < table.n_columns:
+            raise ValueError(
+                f"{parameter} refers to column {column}, but X has {table.n_columns} feature(s), "
+                f"at positions 0 to {table.n_columns - 1}."
+            )
+        return int(column) % table.n_columns
+    if not isinstance(column, str):
+        raise ValueError(f"{parameter} must give columns by name or position; got {column!r}.")
+    if table.names is None:
+        raise ValueError(
+            f"{parameter} refers to column {column!r}, but X has no column names. Give positions, "
+            "or pass a data frame; in a Pipeline, set_output(transform='pandas') keeps the names."
+        )
+    if column not in table.names:
+        nearest = difflib.get_close_matches(column, table.names, n=1)
+        listed = ", ".join(map(repr, table.names[:10])) + (", ..." if table.n_columns > 10 else "")
+        hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Its columns are {listed}."
+        raise ValueError(f"{parameter} refers to column {column!r}, which is not in X. {hint}")
+    return table.names.index(column)
+
+
+def _sliced(parameter: str, span: slice, table: Table) -> list[int]:
+    start, stop = span.start, span.stop
+    if isinstance(start, str):
+        start = find_column(parameter, start, table)
+    if isinstance(stop, str):  # a slice by name includes its end
+        stop = find_column(parameter, stop, table) + 1
+    return list(range(table.n_columns)[start : stop : span.step])
+
+
+def select_columns(parameter: str, choice: Any, table: Table, taken: Collection[int]) -> list[int]:
+    """The chosen positions in X's order. None means all but those taken for another role."""
+    if choice is None:
+        return [position for position in range(table.n_columns) if position not in taken]
+    if callable(choice):
+        choice = choice(table.source)
+    if isinstance(choice, slice):
+        return sorted(_sliced(parameter, choice, table))
+    is_many = isinstance(choice, Iterable) and not isinstance(choice, str)
+    items = list(choice) if is_many else [choice]
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        if len(items) != table.n_columns:
+            raise ValueError(
+                f"{parameter} is a mask of {len(items)}, but X has {table.n_columns} columns."
+            )
+        return np.flatnonzero(items).tolist()
+    positions = sorted(find_column(parameter, item, table) for item in items)
+    for first, second in pairwise(positions):
+        if first == second:
+            raise ValueError(f"{parameter} lists {table.describe(first)} more than once.")
+    return positions
+
+
+def penalty_factors(
+    part: str, factors: Any, table: Table, members: Collection[int]
+) -> dict[int, float]:
+    """A part's penalty factors by position."""
+    parameter = f"{part}_penalty_factor"
+    if factors is None:
+        return {}
+    if not isinstance(factors, Mapping):
+        raise ValueError(f"{parameter} must be a dict from column to weight; got {factors!r}.")
+    result = {}
+    for column, factor in factors.items():
+        position = find_column(parameter, column, table)
+        if position not in members:
+            raise ValueError(
+                f"{parameter} has {table.describe(position)}, which is not in {part}_features."
+            )
+        result[position] = check_number(f"{parameter}[{column!r}]", factor, NON_NEGATIVE)
+    return result

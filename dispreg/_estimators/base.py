@@ -1,0 +1,243 @@
+"""What the estimators share: storing a fit, predicting from it and describing it."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from dispreg import families, penalties
+from dispreg._checks import (
+    OPEN_UNIT,
+    POSITIVE,
+    check_integer,
+    check_number,
+    check_option,
+    resolve,
+)
+from dispreg._design.table import Table
+from dispreg._estimators.diagnosis import alias_message, convergence_message
+from dispreg._estimators.sample import Sample
+from dispreg._inference.covariance import COV_TYPES, covariance
+from dispreg._inference.model import FittedModel
+from dispreg._inference.report import FitReport
+from dispreg._inference.summary import Summary
+from dispreg._solver.newton import Limits
+from dispreg._solver.problem import DISPERSION, MEAN, Fit, Status
+from dispreg._solver.steps import PenalisedStep
+from dispreg._tuning.criteria import coefficient_cost
+from dispreg._typing import Floats, Indices
+
+_FORMAT_KEY = "_dispreg_format"
+_FORMAT = 1
+_NAMED_PARAMETERS: dict[str, tuple[type, Any]] = {
+    "family": (families.Family, families._NAMED),
+    "penalty": (penalties.Penalty, penalties._NAMED),
+}
+
+
+@dataclass
+class Solution:
+    """What an estimator's own method hands to the shared base."""
+
+    fit: Fit
+    degrees: float
+    # The columns that no penalty or criterion could drop.
+    forced: Indices
+    selected: bool = False
+    shrinkage: PenalisedStep | None = None
+    facts: list[str] = field(default_factory=list)
+    failure: str | None = None
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+
+class DispersionRegressor(RegressorMixin, BaseEstimator):
+    family: Any
+    cov_type: str
+    max_iter: int
+    tol: float
+    verbose: int
+    _model: FittedModel
+    _report: FitReport
+
+    def _limits(self) -> Limits:
+        """Check the shared parameters that need no data."""
+        check_option("cov_type", self.cov_type, COV_TYPES)
+        if not isinstance(self.verbose, bool):
+            check_integer("verbose", self.verbose, 0)
+        return Limits(
+            check_integer("max_iter", self.max_iter, 1), check_number("tol", self.tol, POSITIVE)
+        )
+
+    def _fitted_model(self, sample: Sample, solution: Solution) -> FittedModel:
+        problem, order = sample.problem, np.argsort(solution.fit.columns)
+        fit = solution.fit._replace(
+            columns=solution.fit.columns[order], coef=solution.fit.coef[order]
+        )
+        point = problem.resume(fit)
+        form = solution.shrinkage(point).quadratic_form() if solution.shrinkage else None
+        mean, dispersion = problem.split(fit.columns)
+        return FittedModel(
+            response=problem.likelihood.response,
+            roles=sample.roles,
+            encodings=(
+                sample.encodings[MEAN].take(mean),
+                sample.encodings[DISPERSION].take(dispersion),
+            ),
+            coef=(fit.coef[: mean.size], fit.coef[mean.size :]),
+            covariance=covariance(point, self.cov_type, form),
+            n_features=sample.table.n_columns,
+        )
+
+    def _store(self, X: Any, sample: Sample, solution: Solution, model: FittedModel) -> Self:
+        """Warn, and only then replace the fitted attributes, all at once."""
+        fit, likelihood = solution.fit, sample.problem.likelihood
+        failure = solution.failure if fit.status is Status.CONVERGED else convergence_message(fit)
+        notes = [alias_message(sample, solution.forced, fit)]
+        if model.covariance is None and not failure:
+            notes.append("The information is not positive definite: standard errors are infinite.")
+        for note in filter(None, notes):
+            warnings.warn(note, stacklevel=3)
+        if failure:
+            warnings.warn(failure, ConvergenceWarning, stacklevel=3)
+
+        labels = [sample.table.label(position) for position in range(model.n_features)]
+        log_likelihood = likelihood.total(fit.objective)
+        aic, bic = (
+            -2 * log_likelihood + coefficient_cost(name, likelihood.n) * solution.degrees
+            for name in ("aic", "bic")
+        )
+        state: dict[str, Any] = {"log_likelihood_": log_likelihood, "aic_": aic, "bic_": bic}
+        for prefix, (value, std_error) in zip(("", "dispersion_"), model.estimates(), strict=True):
+            state |= {
+                f"{prefix}intercept_": float(value[0]),
+                f"{prefix}intercept_se_": float(std_error[0]),
+                f"{prefix}coef_": value[1:],
+                f"{prefix}coef_se_": std_error[1:],
+                f"{prefix}coef_names_": np.array(labels, dtype=object),
+            }
+        for name, encoding in zip(("mean", "dispersion"), model.encodings, strict=True):
+            state[f"{name}_support_"] = np.isin(np.arange(model.n_features), encoding.positions)
+        report = FitReport(
+            title=f"{type(self).__name__}, family {likelihood.response.family!r}",
+            facts=[
+                f"n = {likelihood.n:.10g}, log-likelihood = {log_likelihood:.2f}, "
+                f"AIC = {aic:.2f}, BIC = {bic:.2f}",
+                *solution.facts,
+            ],
+            link_names=sample.link_names,
+            labels=labels,
+            candidates=(
+                sample.encodings[MEAN].positions.tolist(),
+                sample.encodings[DISPERSION].positions.tolist(),
+            ),
+            cov_type=self.cov_type,
+            selected=solution.selected,
+            notes=list(filter(None, [failure, *notes])),
+        )
+        validate_data(self, X, skip_check_array=True)
+        self.__dict__.update(state, **solution.attributes, _model=model, _report=report)
+        self.converged_, self.n_iter_ = not failure, max(fit.n_iter, 1)
+        return self
+
+    def _read(self, X: Any) -> Table:
+        check_is_fitted(self)
+        table = Table(X)
+        validate_data(self, X, reset=False, skip_check_array=True)
+        return table
+
+    def predict(self, X: Any) -> Floats:
+        """Predict the expectation of y, or its mean direction for the von Mises family.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The predictions, offset included.
+        """
+        table = self._read(X)
+        return self._model.mean(table)
+
+    def predict_dispersion(self, X: Any) -> Floats:
+        """Predict ``phi``, the dispersion of one unit: it is not divided by ``var_weights``.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The dispersions. For the normal family they are variances.
+        """
+        table = self._read(X)
+        return self._model.phi(table)
+
+    @property
+    def covariance_(self) -> Floats:
+        """The covariance of ``intercept_, coef_, dispersion_intercept_, dispersion_coef_``."""
+        check_is_fitted(self)
+        return self._model.full_covariance()
+
+    def summary(self, coverage: float = 0.95) -> Summary:
+        """Tabulate the coefficients of both parts, with Wald tests and intervals.
+
+        Parameters
+        ----------
+        coverage : float, default=0.95
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        Summary
+            Prints as text, shows as HTML in a notebook, and has a ``to_frame`` method.
+        """
+        check_is_fitted(self)
+        return self._report.summary(self._model, check_number("coverage", coverage, OPEN_UNIT))
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, such as ``penalty__a``, even of a family or penalty given by name.
+
+        Parameters
+        ----------
+        **params : dict
+            The new values.
+
+        Returns
+        -------
+        self
+            This estimator.
+        """
+        for name, (kind, named) in _NAMED_PARAMETERS.items():
+            value = params.get(name, getattr(self, name, None))
+            if isinstance(value, str) and any(key.startswith(f"{name}__") for key in params):
+                params[name] = resolve(name, value, kind, named)
+        return super().set_params(**params)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        family = families._NAMED.get(self.family) if isinstance(self.family, str) else self.family
+        allowed = getattr(family, "response_range", None)
+        tags.target_tags.positive_only = allowed is not None and allowed.low >= 0
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), _FORMAT_KEY: _FORMAT}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (found := state.pop(_FORMAT_KEY, _FORMAT)) > _FORMAT:
+            raise ValueError(
+                f"This model was saved in format {found}, but this dispreg reads formats up to "
+                f"{_FORMAT}. Upgrade dispreg to open it."
+            )
+        super().__setstate__(state)

@@ -1,0 +1,42 @@
+"""Warnings about a fit, in the user's terms."""
+
+import numpy as np
+
+from dispreg._estimators.sample import Sample
+from dispreg._solver.problem import Fit, Status
+
+_CAUSES = {
+    Status.EXACT: (
+        "the mean reproduces y exactly, so the dispersion is zero to rounding and the likelihood "
+        "has no maximum. The mean's coefficients are right; the log-likelihood is arbitrary."
+    ),
+    Status.COLLAPSED: (
+        "the dispersion collapsed towards zero on rows that the mean fits exactly. Use fewer "
+        "columns, above all in the dispersion, or a stronger penalty."
+    ),
+    Status.DIVERGED: (
+        "coefficients grow without bound while the likelihood stays flat, as under separation. "
+        "Use fewer columns or a stronger penalty."
+    ),
+    Status.STALLED: (
+        "no step improves the fit. The estimate may lie at the edge of the link's range or at "
+        "infinity, or columns may be nearly collinear."
+    ),
+    Status.MAX_ITER: "it reached max_iter. Raise max_iter, or use fewer columns.",
+    Status.TOO_LARGE: "the model has too many coefficients for the sample.",
+}
+_MOST_NAMED = 5
+
+
+def convergence_message(fit: Fit) -> str:
+    return f"The fit did not converge: {_CAUSES[fit.status]}"
+
+
+def alias_message(sample: Sample, wanted: np.ndarray, fit: Fit) -> str | None:
+    """Names the columns that had to be in the fit, and were set aside."""
+    missing = np.setdiff1d(wanted, fit.columns)
+    if not missing.size or fit.status in (Status.EXACT, Status.COLLAPSED):
+        return None
+    names = ", ".join(sample.describe(column) for column in missing[:_MOST_NAMED])
+    more = f" and {missing.size - _MOST_NAMED} more" if missing.size > _MOST_NAMED else ""
+    return f"Set aside as constant or collinear with earlier columns: {names}{more}."

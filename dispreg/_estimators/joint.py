@@ -1,0 +1,248 @@
+"""The penalised likelihood estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from dispreg import penalties
+from dispreg._checks import check_flag, resolve
+from dispreg._estimators.base import DispersionRegressor, Solution
+from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits, read_workers
+from dispreg._estimators.sample import Sample, read_sample
+from dispreg._tuning.paths import Settings
+from dispreg._tuning.search import Selection, select, without_penalty
+from dispreg._tuning.workers import fitting_context
+from dispreg.families import Family
+from dispreg.penalties import Penalty
+
+_UNTUNED = (
+    "The tuning did not converge: no pair of lambdas gave a usable fit, so the largest pair was "
+    "taken. See tuning_results_['status'], and try larger lambdas."
+)
+
+
+class JointMeanDispersionRegressor(DispersionRegressor):
+    """Regression for the mean and the dispersion of y, choosing the columns of each.
+
+    The model is ``g(mu) = b0 + x'b + offset`` and ``h(phi) = c0 + z'c``. It maximises the
+    log-likelihood per row less ``sum_j P(s_j * |coefficient_j|)`` over both parts, where
+    ``s_j**2`` is column j's information per row at the solution. A lambda is therefore a z-score
+    divided by ``sqrt(n)``, whatever the units of X and y.
+
+    Parameters
+    ----------
+    family : str or Family, default="normal"
+        One of "normal", "gamma", "inverse_gaussian", "lognormal", "lognormal_mean", "simplex",
+        "von_mises", "double_poisson" and "double_binomial", or an instance.
+    penalty : str, Penalty or None, default="scad"
+        One of "scad", "lasso", "adaptive_lasso", "elastic_net", "ridge", "mcp" and "hard", or an
+        instance. None gives maximum likelihood on every column.
+    lambda_mean, lambda_dispersion : "auto", float or sequence of float, default="auto"
+        Each part's penalty strength. A number fixes it, and a sequence is the grid to search.
+    criterion : {"ebic", "bic", "aic", "cv"}, default="ebic"
+        What chooses the lambdas. "cv" is the held-out log-likelihood.
+    ebic_gamma : "auto" or float, default="auto"
+        EBIC charges ``log(n) + 2 * ebic_gamma * log(P)`` per coefficient, for P candidates in
+        both parts. "auto" is ``max(0, 1 - log(n) / (2 * log(P)))``.
+    cv : int, splitter or iterable of splits, default=None
+        The splits for ``criterion="cv"``. An integer gives that many unshuffled folds, which keep
+        ``groups`` whole; None gives 5.
+    refit : bool, default=True
+        Refit the chosen columns without the penalty. Ridge drops no column and is not refitted.
+    mean_link : str, default="auto"
+        "identity", "log", "inverse", "sqrt", "logit", "probit" or "cloglog", as far as the family
+        allows. "auto" is the family's usual link.
+    dispersion_link : {"log", "identity", "inverse", "sqrt"}, default="log"
+        The link of ``phi``.
+    mean_features, dispersion_features : column selection, default=None
+        Each part's candidates: names, positions, a mask, a slice, or a callable that returns one
+        of these from X. None is every column but ``offset`` and ``var_weights``, and ``[]`` the
+        intercept alone.
+    fit_intercept : bool, default=True
+        Whether the mean has an intercept.
+    fixed_dispersion : float, default=None
+        Hold ``phi`` at this value, as in an ordinary GLM. ``dispersion_features`` is then unused.
+    offset : str or int, default=None
+        A column of X to add to the mean's linear predictor.
+    var_weights : str, int or float, default=None
+        How many units each y averages, so that its dispersion is ``phi / var_weights``. A name or
+        an integer is a column of X; a float holds for every row.
+    mean_penalty_factor, dispersion_penalty_factor : dict, default=None
+        Multipliers of lambda by column; 1 where not given. 0 keeps a column in, unpenalised.
+    cov_type : {"expected", "observed", "sandwich"}, default="expected"
+        The information behind the standard errors.
+    max_iter : int, default=200
+        The most Newton steps for one set of columns.
+    tol : float, default=1e-7
+        A fit has converged when its step is below ``tol * sqrt(n)`` standard errors.
+    n_jobs : int, default=None
+        The number of joblib workers for tuning. The result does not depend on it.
+    verbose : int, default=0
+        Print the progress of tuning, with the time left.
+
+    Attributes
+    ----------
+    coef_, dispersion_coef_ : ndarray of shape (n_features,)
+        The coefficients, in the units and order of X; exactly 0 where unused or dropped.
+    intercept_, dispersion_intercept_ : float
+        The intercepts. With ``fixed_dispersion``, the second is its logarithm.
+    coef_names_, dispersion_coef_names_ : ndarray of str
+        The coefficients' labels.
+    coef_se_, dispersion_coef_se_ : ndarray of shape (n_features,)
+        Standard errors; 0 for a column that is not in the model.
+    intercept_se_, dispersion_intercept_se_ : float
+        Standard errors of the intercepts.
+    mean_support_, dispersion_support_ : ndarray of bool of shape (n_features,)
+        Which columns of X are in each part.
+    log_likelihood_, aic_, bic_ : float
+        The full log-likelihood and its criteria, which count the estimated intercepts.
+    lambda_mean_, lambda_dispersion_ : float
+        The chosen lambdas.
+    tuning_results_ : dict of ndarray
+        One entry for each pair of lambdas tried, ready for ``pandas.DataFrame``.
+    converged_ : bool
+        False if a ``ConvergenceWarning`` was raised.
+    n_iter_ : int
+        The Newton steps taken at the chosen lambdas.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+
+    References
+    ----------
+    Antoniadis, Gijbels, Lambert-Lacroix and Poggi (2016). Joint estimation and variable selection
+    for mean and dispersion in proper dispersion models. Electronic Journal of Statistics 10.
+
+    Wu, Zhang and Xu (2012). Variable selection for joint mean and dispersion models of the
+    lognormal distribution. Hacettepe Journal of Mathematics and Statistics 41.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dispreg import JointMeanDispersionRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(500, 5))
+    >>> y = rng.normal(2 * X[:, 0], np.exp(X[:, 1] / 2))
+    >>> model = JointMeanDispersionRegressor().fit(X, y)
+    >>> np.flatnonzero(model.mean_support_), np.flatnonzero(model.dispersion_support_)
+    (array([0]), array([1]))
+    """
+
+    def __init__(
+        self,
+        family: str | Family = "normal",
+        *,
+        penalty: str | Penalty | None = "scad",
+        lambda_mean: Any = "auto",
+        lambda_dispersion: Any = "auto",
+        criterion: str = "ebic",
+        ebic_gamma: str | float = "auto",
+        cv: Any = None,
+        refit: bool = True,
+        mean_link: str = "auto",
+        dispersion_link: str = "log",
+        mean_features: Any = None,
+        dispersion_features: Any = None,
+        fit_intercept: bool = True,
+        fixed_dispersion: float | None = None,
+        offset: str | int | None = None,
+        var_weights: str | float | None = None,
+        mean_penalty_factor: dict[Any, float] | None = None,
+        dispersion_penalty_factor: dict[Any, float] | None = None,
+        cov_type: str = "expected",
+        max_iter: int = 200,
+        tol: float = 1e-7,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.family = family
+        self.penalty = penalty
+        self.lambda_mean = lambda_mean
+        self.lambda_dispersion = lambda_dispersion
+        self.criterion = criterion
+        self.ebic_gamma = ebic_gamma
+        self.cv = cv
+        self.refit = refit
+        self.mean_link = mean_link
+        self.dispersion_link = dispersion_link
+        self.mean_features = mean_features
+        self.dispersion_features = dispersion_features
+        self.fit_intercept = fit_intercept
+        self.fixed_dispersion = fixed_dispersion
+        self.offset = offset
+        self.var_weights = var_weights
+        self.mean_penalty_factor = mean_penalty_factor
+        self.dispersion_penalty_factor = dispersion_penalty_factor
+        self.cov_type = cov_type
+        self.max_iter = max_iter
+        self.tol = tol
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Choose the lambdas and the columns, and estimate both parts.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The candidates, and any ``offset`` and ``var_weights`` columns.
+        y : array-like of shape (n_samples,)
+            The response.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row occurs.
+        groups : array-like of shape (n_samples,), default=None
+            Group labels for the splitter of ``criterion="cv"``.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with fitting_context():
+            sample = read_sample(self, X, y, sample_weight)
+            solution = self._solve(sample, y, groups)
+            model = self._fitted_model(sample, solution)
+        return self._store(X, sample, solution, model)
+
+    def _solve(self, sample: Sample, y: Any, groups: Any) -> Solution:
+        limits, problem = self._limits(), sample.problem
+        criterion = read_criterion(self.criterion, self.ebic_gamma)
+        given = [read_lambdas(n, getattr(self, n)) for n in ("lambda_mean", "lambda_dispersion")]
+        refit = check_flag("refit", self.refit)
+        workers = read_workers(self.n_jobs, self.verbose)
+        if self.penalty is None:
+            return _solution(without_penalty(problem, criterion, limits), np.arange(problem.size))
+
+        penalty = resolve("penalty", self.penalty, Penalty, penalties._NAMED)
+        penalty._check_parameters()
+        splits = read_splits(self.cv, sample, y, groups) if self.criterion == "cv" else None
+        settings = Settings(penalty, sample.factors, criterion, refit, limits)
+        selection = select(problem, settings, given, splits, workers)
+        solution = _solution(selection, np.flatnonzero(sample.factors == 0))
+        solution.selected = penalty._selects and solution.forced.size < problem.size
+        solution.facts = self._describe(penalty, selection)
+        return solution
+
+    def _describe(self, penalty: Penalty, selection: Selection) -> list[str]:
+        tuned = f", tuned by {self.criterion.upper()}" * (selection.results["chosen"].size > 1)
+        ending = "shrunken estimates" if selection.shrinkage else "refitted without it"
+        return [
+            f"Penalty {penalty!r}{tuned}; {ending}",
+            "lambda_mean = {:.4g}, lambda_dispersion = {:.4g}".format(*selection.lambdas),
+        ]
+
+
+def _solution(selection: Selection, forced: np.ndarray) -> Solution:
+    return Solution(
+        selection.fit,
+        selection.degrees,
+        forced,
+        shrinkage=selection.shrinkage,
+        failure=None if selection.tuned else _UNTUNED,
+        attributes={
+            "lambda_mean_": selection.lambdas[0],
+            "lambda_dispersion_": selection.lambdas[1],
+            "tuning_results_": selection.results,
+        },
+    )

@@ -1,0 +1,58 @@
+"""Reading the parameters that describe a search over the two lambdas."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import GroupKFold, check_cv
+
+from dispreg._checks import NON_NEGATIVE, check_integer, check_number, check_option, is_integer
+from dispreg._estimators.sample import Sample
+from dispreg._tuning.criteria import INFORMATION_CRITERIA, CriterionChoice
+from dispreg._tuning.cross_validation import Split
+from dispreg._tuning.workers import Workers
+
+
+def read_lambdas(name: str, value: Any) -> list[float] | None:
+    """The distinct values, falling, or None for "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    alternatives = "'auto', a non-empty sequence of numbers or "
+    numbers = {check_number(name, each, NON_NEGATIVE, alternatives) for each in values or [value]}
+    return sorted(numbers, reverse=True)
+
+
+def read_criterion(criterion: Any, ebic_gamma: Any) -> CriterionChoice:
+    """The information criterion. Under "cv" it only compares two starts within one sample."""
+    name = check_option("criterion", criterion, (*INFORMATION_CRITERIA, "cv"))
+    automatic = isinstance(ebic_gamma, str) and ebic_gamma == "auto"
+    gamma = (
+        None if automatic else check_number("ebic_gamma", ebic_gamma, NON_NEGATIVE, "'auto' or ")
+    )
+    return CriterionChoice("ebic" if name == "cv" else name, gamma)
+
+
+def read_workers(n_jobs: Any, verbose: int) -> Workers:
+    if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
+    return Workers(n_jobs, bool(verbose))
+
+
+def read_splits(cv: Any, sample: Sample, y: Any, groups: Any) -> list[Split]:
+    """The splitter's splits of the user's rows, as positions among the rows with weight."""
+    if cv is None or is_integer(cv):
+        cv = 5 if cv is None else check_integer("cv", cv, 2)
+        cv = cv if groups is None else GroupKFold(cv)
+    position = np.full(sample.table.n_rows, -1)
+    position[sample.rows] = np.arange(sample.rows.size)
+    weights, splits = sample.problem.likelihood.weights, []
+    for rows in check_cv(cv).split(sample.table.source, y, groups):
+        train, test = (kept[kept >= 0] for kept in (position[each] for each in rows))
+        if weights[train].sum() <= 1:
+            raise ValueError("cv leaves a training fold with no more than 1 sample.")
+        if test.size:
+            splits.append(Split(train, test))
+    if not splits:
+        raise ValueError("cv gives no split with a test row of positive weight.")
+    return splits

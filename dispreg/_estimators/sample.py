@@ -1,0 +1,156 @@
+"""From an estimator's shared parameters and the user's data to a problem for the solver."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_array, column_or_1d
+
+from dispreg import families
+from dispreg._checks import (
+    NON_NEGATIVE,
+    POSITIVE,
+    check_flag,
+    check_number,
+    check_option,
+    check_rows,
+    is_integer,
+    resolve,
+)
+from dispreg._design.encoding import PartEncoding, RowRoles, standardise
+from dispreg._design.matrix import DesignMatrix
+from dispreg._design.selection import find_column, penalty_factors, select_columns
+from dispreg._design.table import Table
+from dispreg._links import LINKS, POSITIVE_LINKS
+from dispreg._solver.likelihood import Likelihood, Response
+from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Problem
+from dispreg._typing import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Sample:
+    """``rows`` are those of the table that have weight; the problem holds only them."""
+
+    table: Table
+    rows: Indices
+    problem: Problem
+    roles: RowRoles
+    encodings: tuple[PartEncoding, PartEncoding]
+    link_names: tuple[str, str]
+    factors: Floats
+
+    def describe(self, column: int) -> str:
+        """A column of the problem, in the user's terms."""
+        part = self.problem.part_of[column]
+        encoding = self.encodings[part]
+        slope = column - part * self.problem.designs[MEAN].size - encoding.has_intercept
+        what = "intercept" if slope < 0 else self.table.describe(encoding.positions[slope])
+        return f"{what} of the {PART_NAMES[part]}"
+
+
+def read_vector(name: str, values: Any, n_rows: int) -> Floats:
+    if values is None:
+        raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
+    array = check_array(
+        values, ensure_2d=False, ensure_all_finite=False, input_name=name, dtype=float
+    )
+    if array.ndim > 1 and array.shape[1] > 1:
+        raise ValueError(f"{name} must be one-dimensional; its shape is {array.shape}.")
+    vector = column_or_1d(array, warn=True)
+    if vector.size != n_rows:
+        raise ValueError(f"X has {n_rows} rows, but {name} has {vector.size}.")
+    if not (finite := np.isfinite(vector)).all():
+        row = int(finite.argmin())
+        fault = "NaN" if np.isnan(vector[row]) else "infinity"
+        raise ValueError(f"{name} contains {fault}, first at row {row}; it must be finite.")
+    return vector
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Floats:
+    if sample_weight is None:
+        return np.ones(n_rows)
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, sample_weight)
+    weights = read_vector("sample_weight", sample_weight, n_rows)
+    check_rows("sample_weight", weights, NON_NEGATIVE)
+    if not weights.any():
+        raise ValueError("sample_weight is zero in every row; at least one must be positive.")
+    return weights
+
+
+def _row_roles(offset: Any, var_weights: Any, table: Table) -> RowRoles:
+    offset_column = None if offset is None else find_column("offset", offset, table)
+    if var_weights is None:
+        return RowRoles(offset_column, None, 1.0)
+    if isinstance(var_weights, str):
+        return RowRoles(offset_column, find_column("var_weights", var_weights, table), 1.0)
+    if is_integer(var_weights):
+        hint = f"var_weights (an integer is a position; for a constant write {var_weights}.0)"
+        return RowRoles(offset_column, find_column(hint, var_weights, table), 1.0)
+    value = check_number("var_weights", var_weights, POSITIVE, "None, a column of X or ")
+    return RowRoles(offset_column, None, value)
+
+
+def _response(
+    params: Any, y: Floats, rows: Indices, weights: Floats
+) -> tuple[Response, tuple[str, str]]:
+    family = resolve("family", params.family, families.Family, families._NAMED)
+    family._check_parameters()
+    family._check_response(y)
+    mean_name = family._link_name(params.mean_link)
+    mean_link = family._make_link(mean_name, y[rows], weights)
+    name = check_option("dispersion_link", params.dispersion_link, POSITIVE_LINKS)
+    if params.fixed_dispersion is None:
+        return Response(family, mean_link, LINKS[name]), (mean_name, name)
+    phi = check_number("fixed_dispersion", params.fixed_dispersion, POSITIVE, "None or ")
+    return Response(family, mean_link, LINKS["log"], math.log(phi)), (mean_name, "log")
+
+
+def _factors(params: Any, table: Table, encodings: list[PartEncoding]) -> Floats:
+    factors = []
+    for name, encoding in zip(PART_NAMES, encodings, strict=True):
+        if name == "dispersion" and not encoding.has_intercept:
+            continue
+        positions = encoding.positions.tolist()
+        given = penalty_factors(name, getattr(params, f"{name}_penalty_factor"), table, positions)
+        factors += [0.0] * encoding.has_intercept + [given.get(p, 1.0) for p in positions]
+    return np.array(factors)
+
+
+def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
+    """``params`` is the estimator; only its constructor's arguments are read."""
+    table = Table(X)
+    y = read_vector("y", y, table.n_rows)
+    weights = read_weights(sample_weight, table.n_rows)
+    if weights.sum() <= 1 + 1e-9:
+        raise ValueError(
+            f"A fit needs more than 1 sample, but got {weights.sum():g}. sample_weight counts "
+            "repetitions of a row, so it must not be scaled to sum to 1."
+        )
+    rows = np.flatnonzero(weights)
+    response, link_names = _response(params, y, rows, weights[rows])
+    roles = _row_roles(params.offset, params.var_weights, table)
+    likelihood = Likelihood(response, y, weights, roles.offset(table), roles.var_weights(table))
+    if rows.size < table.n_rows:
+        likelihood = likelihood.take_rows(rows)
+
+    fixed = params.fixed_dispersion is not None
+    choices = params.mean_features, [] if fixed else params.dispersion_features
+    intercepts = check_flag("fit_intercept", params.fit_intercept), not fixed
+    parts: list[tuple[PartEncoding, DesignMatrix]] = []
+    for name, choice, has_intercept in zip(PART_NAMES, choices, intercepts, strict=True):
+        positions = select_columns(f"{name}_features", choice, table, roles.positions)
+        if parts and (positions, has_intercept) == (
+            parts[MEAN][0].positions.tolist(),
+            intercepts[MEAN],
+        ):
+            parts.append(parts[MEAN])
+        else:
+            parts.append(standardise(table, positions, has_intercept, rows, likelihood.weights))
+    encodings, designs = [part[0] for part in parts], [part[1] for part in parts]
+    problem = Problem((designs[MEAN], designs[DISPERSION]), likelihood)
+    factors = _factors(params, table, encodings)
+    return Sample(
+        table, rows, problem, roles, (encodings[MEAN], encodings[DISPERSION]), link_names, factors
+    )

@@ -1,0 +1,38 @@
+"""The covariance of the fitted coefficients."""
+
+import numpy as np
+
+from dispreg._solver.problem import DISPERSION, MEAN, Point
+from dispreg._solver.steps import solve_definite
+from dispreg._typing import Floats
+
+COV_TYPES = ("expected", "observed", "sandwich")
+
+
+def _score_products(point: Point) -> Floats:
+    share, score = point.block.problem.likelihood.share, point.rows.score
+    mean, dispersion = score[MEAN] / share, score[DISPERSION] / share
+    return point.block.gram(
+        (score[MEAN] * mean, score[MEAN] * dispersion, score[DISPERSION] * dispersion)
+    )
+
+
+def covariance(point: Point, cov_type: str, penalty_form: Floats | None = None) -> Floats | None:
+    """(H + P)^-1 M (H + P)^-1 / n, or None where H + P is not positive definite.
+
+    P is diagonal, and stands for a penalty that shrinks the fit (Wu, Zhang and Xu, section 2.3).
+    """
+    information = point.block.gram(
+        point.rows.expected if cov_type == "expected" else point.rows.observed
+    )
+    bread = information if penalty_form is None else information + np.diag(penalty_form)
+    inverse = solve_definite(bread, np.eye(len(bread)))
+    if inverse is None:
+        return None
+    if cov_type == "sandwich":
+        inverse = inverse @ _score_products(point) @ inverse
+    elif penalty_form is not None:
+        inverse = inverse @ information @ inverse
+    if not (inverse.diagonal() >= 0).all():
+        return None
+    return (inverse + inverse.T) / (2 * point.block.problem.likelihood.n)

@@ -1,0 +1,94 @@
+"""A fitted model: all that is needed after ``fit``, and no training rows."""
+
+import warnings
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from dispreg._checks import POSITIVE, Range
+from dispreg._design.encoding import PartEncoding, RowRoles
+from dispreg._design.table import Table
+from dispreg._solver.likelihood import Response
+from dispreg._solver.problem import DISPERSION, MEAN
+from dispreg._typing import Floats, Indices
+from dispreg.families import Family
+
+
+class Estimates(NamedTuple):
+    """One part's intercept, then its coefficient for every column of X, in X's units."""
+
+    value: Floats
+    std_error: Floats
+
+
+def _confined(values: Floats, allowed: Range, part: str) -> Floats:
+    outside = ~allowed.contains(values)
+    if not outside.any():
+        return values
+    warnings.warn(
+        f"The {part} leaves its range {allowed} in {outside.sum()} of {values.size} rows, first "
+        f"at row {outside.argmax()}, and was clipped. They lie far from the training data, or "
+        f"{part}_link does not keep it in range.",
+        stacklevel=5,
+    )
+    return np.clip(values, np.nextafter(allowed.low, np.inf), np.nextafter(allowed.high, -np.inf))
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """``coef`` and ``covariance`` cover the encodings' columns, in standardised units."""
+
+    response: Response
+    roles: RowRoles
+    encodings: tuple[PartEncoding, PartEncoding]
+    coef: tuple[Floats, Floats]
+    covariance: Floats | None
+    n_features: int
+
+    def _predictor(self, part: int, table: Table) -> Floats:
+        return self.encodings[part].transform(table).predict(self.coef[part])
+
+    def mu(self, table: Table) -> Floats:
+        with np.errstate(all="ignore"):
+            eta = self._predictor(MEAN, table) + self.roles.offset(table)
+            mu = self.response.mean_link.inverse(eta)
+        return _confined(mu, self.response.mean_range, "mean")
+
+    def phi(self, table: Table) -> Floats:
+        with np.errstate(all="ignore"):
+            zeta = self._predictor(DISPERSION, table) + self.response.dispersion_offset
+            phi = self.response.dispersion_link.inverse(zeta)
+        return _confined(phi, POSITIVE, "dispersion")
+
+    def mean(self, table: Table) -> Floats:
+        mu, family = self.mu(table), self.response.family
+        if type(family).mean is Family.mean:  # the dispersion, which may warn, is not needed
+            return mu
+        return family.mean(mu, self.phi(table) / self.roles.var_weights(table))
+
+    def _slots(self) -> Indices:
+        """Where the coefficients stand among both parts' (intercept, all columns of X)."""
+        mean, dispersion = (np.append(0, 1 + encoding.positions) for encoding in self.encodings)
+        return np.concatenate([mean, dispersion + 1 + self.n_features])
+
+    def _user_covariance(self) -> Floats:
+        convert = block_diag(*(encoding.to_user_units() for encoding in self.encodings))
+        if self.covariance is None:
+            return np.diag(np.where(convert.any(axis=1), np.inf, 0.0))
+        return convert @ self.covariance @ convert.T
+
+    def estimates(self) -> tuple[Estimates, Estimates]:
+        value, std_error = np.zeros((2, 2 * (1 + self.n_features)))
+        pairs = zip(self.encodings, self.coef, strict=True)
+        value[self._slots()] = np.concatenate([part.to_user_units() @ coef for part, coef in pairs])
+        value[1 + self.n_features] += self.response.dispersion_offset
+        std_error[self._slots()] = np.sqrt(np.abs(self._user_covariance().diagonal()))
+        mean, dispersion = map(Estimates, np.split(value, 2), np.split(std_error, 2))
+        return mean, dispersion
+
+    def full_covariance(self) -> Floats:
+        full = np.zeros((2 * (1 + self.n_features),) * 2)
+        full[np.ix_(self._slots(), self._slots())] = self._user_covariance()
+        return full

@@ -1,0 +1,235 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""Coordinate descent for a quadratic plus a separable, piecewise quadratic penalty.
+
+A coordinate's penalty P is a table with one row (knot, level, slope) per piece:
+P'(t) = level + slope * t from that knot to the next, for t >= 0. The first knot is 0.
+"""
+
+from libc.math cimport INFINITY, copysign, fabs, fmax, fmin, sqrt
+from scipy.linalg.cython_lapack cimport dpotrf, dpotrs
+
+import numpy as np
+
+cdef enum:
+    KNOT = 0
+    LEVEL = 1
+    SLOPE = 2
+    WIDTH = 3
+    MAX_SWEEPS = 500
+
+# Keeps rounding from letting in the twin of a column that is already in.
+cdef double ENTRY_MARGIN = 1 + 1e-10
+
+
+cdef inline int piece_at(const double* table, int n_pieces, double size) noexcept nogil:
+    cdef int piece = 0
+    while piece + 1 < n_pieces and size >= table[WIDTH * (piece + 1) + KNOT]:
+        piece += 1
+    return piece
+
+
+cdef inline double piece_end(const double* table, int n_pieces, int piece) noexcept nogil:
+    return table[WIDTH * (piece + 1) + KNOT] if piece + 1 < n_pieces else INFINITY
+
+
+cdef double penalty_between(
+    const double* table, int n_pieces, double start, double stop
+) noexcept nogil:
+    """P(stop) - P(start), integrated so that a small change keeps its digits."""
+    cdef double total = 0, low, high
+    cdef const double* row
+    cdef int piece
+    for piece in range(n_pieces):
+        row = table + WIDTH * piece
+        low = fmax(fmin(start, stop), row[KNOT])
+        high = fmin(fmax(start, stop), piece_end(table, n_pieces, piece))
+        if high > low:
+            total += (high - low) * (row[LEVEL] + row[SLOPE] * (low + high) / 2)
+    return total if stop >= start else -total
+
+
+cdef double slide(
+    const double* table, int n_pieces, double curvature, double pull, double size
+) noexcept nogil:
+    """Go downhill from size on curvature t^2/2 - pull t + P(t), t >= 0, to a minimum."""
+    cdef int piece = piece_at(table, n_pieces, size)
+    cdef const double* row = table + WIDTH * piece
+    cdef bint outwards = pull - row[LEVEL] > (curvature + row[SLOPE]) * size
+    cdef double bend, root
+    while 0 <= piece < n_pieces:
+        row = table + WIDTH * piece
+        bend = curvature + row[SLOPE]
+        if bend > 0:
+            root = (pull - row[LEVEL]) / bend
+            if outwards and root <= piece_end(table, n_pieces, piece):
+                return fmax(root, row[KNOT])
+            if not outwards and root >= row[KNOT]:
+                return fmin(root, piece_end(table, n_pieces, piece))
+        piece += 1 if outwards else -1
+    return size if outwards else 0
+
+
+cdef double threshold(
+    const double* table, int n_pieces, double curvature, double pull, double value
+) noexcept nogil:
+    """The nearest minimum of curvature t^2/2 - pull t + P(|t|) downhill from value."""
+    cdef double size
+    if value != 0:
+        size = slide(table, n_pieces, curvature, pull if value > 0 else -pull, fabs(value))
+        if size > 0:
+            return copysign(size, value)
+    if fabs(pull) <= table[LEVEL] * ENTRY_MARGIN:
+        return 0
+    return copysign(slide(table, n_pieces, curvature, fabs(pull), 0), pull)
+
+
+cdef struct Quadratic:
+    int size
+    int n_pieces
+    const double* tables
+    double* hessian
+    double* value
+    double* pull  # minus the quadratic's gradient at value
+
+
+cdef inline const double* table_of(Quadratic* q, int j) noexcept nogil:
+    return q.tables + <Py_ssize_t>j * q.n_pieces * WIDTH
+
+
+cdef inline double* row_of(Quadratic* q, int j) noexcept nogil:
+    return q.hessian + <Py_ssize_t>j * q.size
+
+
+cdef inline void move(Quadratic* q, int j, double target) noexcept nogil:
+    cdef double change = target - q.value[j]
+    cdef const double* row = row_of(q, j)
+    cdef int i
+    q.value[j] = target
+    for i in range(q.size):
+        q.pull[i] -= change * row[i]
+
+
+cdef inline int region(Quadratic* q, int j, double value) noexcept nogil:
+    """A label that stays the same for as long as coordinate j's penalty is one quadratic."""
+    cdef const double* table = table_of(q, j)
+    cdef int piece = piece_at(table, q.n_pieces, fabs(value))
+    cdef const double* row = table + WIDTH * piece
+    if row[KNOT] == 0 and row[LEVEL] == 0:
+        return q.n_pieces + 1  # no kink at zero
+    if value == 0:
+        return 0
+    return piece + 1 if value > 0 else -piece - 1
+
+
+cdef double sweep(Quadratic* q, bint* same_regions) noexcept nogil:
+    """Update every coordinate once, and return the largest move."""
+    cdef double largest = 0, curvature, target
+    cdef int j
+    same_regions[0] = True
+    for j in range(q.size):
+        curvature = row_of(q, j)[j]
+        target = threshold(
+            table_of(q, j), q.n_pieces, curvature, q.pull[j] + curvature * q.value[j], q.value[j]
+        )
+        if target != q.value[j]:
+            largest = fmax(largest, fabs(target - q.value[j]) * sqrt(fabs(curvature)))
+            if region(q, j, target) != region(q, j, q.value[j]):
+                same_regions[0] = False
+            move(q, j, target)
+    return largest
+
+
+cdef bint jump(
+    Quadratic* q, bint concave, int* moving, double* matrix, double* direction
+) noexcept nogil:
+    """Move all nonzero coordinates at once, as far as the first edge of a region.
+
+    Sweeps alone crawl when a few rows hold most of the weight. Without ``concave`` the
+    falling pieces give way to their tangents, which lie above them. False if the system is
+    not positive definite.
+    """
+    cdef int count = 0, one = 1, info = 0, a, b, j, piece, blocked = -1
+    cdef const double* table
+    cdef const double* row
+    cdef double fraction = 1, landing = 0, size, edge, reach
+    for j in range(q.size):
+        if region(q, j, q.value[j]) != 0:
+            moving[count] = j
+            count += 1
+    if count == 0:
+        return True
+    for a in range(count):
+        j = moving[a]
+        size = fabs(q.value[j])
+        row = table_of(q, j) + WIDTH * piece_at(table_of(q, j), q.n_pieces, size)
+        for b in range(a, count):
+            matrix[<Py_ssize_t>a * count + b] = row_of(q, j)[moving[b]]
+        matrix[<Py_ssize_t>a * count + a] += row[SLOPE] if concave else fmax(row[SLOPE], 0)
+        direction[a] = q.pull[j] - copysign(1, q.value[j]) * (row[LEVEL] + row[SLOPE] * size)
+    dpotrf("L", &count, matrix, &count, &info)
+    if info != 0:
+        return False
+    dpotrs("L", &count, &one, matrix, &count, direction, &count, &info)
+
+    for a in range(count):
+        j = moving[a]
+        table = table_of(q, j)
+        piece = piece_at(table, q.n_pieces, fabs(q.value[j]))
+        if direction[a] == 0:
+            continue
+        if q.value[j] * direction[a] >= 0 or region(q, j, q.value[j]) > q.n_pieces:
+            edge = copysign(piece_end(table, q.n_pieces, piece), direction[a])
+        else:
+            edge = copysign(table[WIDTH * piece + KNOT], q.value[j])
+        reach = (edge - q.value[j]) / direction[a]
+        if reach < fraction:
+            fraction, blocked, landing = reach, a, edge
+    for a in range(count):
+        j = moving[a]
+        move(q, j, landing if a == blocked else q.value[j] + fraction * direction[a])
+    return True
+
+
+def descend(
+    const double[:, ::1] hessian,
+    const double[::1] gradient,
+    const double[::1] start,
+    const double[::1] scale,
+    const double[:, :, ::1] tables,
+    double tolerance,
+):
+    """Minimise d'Hd/2 - g'd + sum_j P_j(scale_j |start_j + d_j|), downhill from d = 0.
+
+    Returns start + d and the change in the penalty.
+    """
+    cdef int size = start.shape[0], i, j, n_sweeps
+    cdef double[:, ::1] work = np.empty((2 * size + 3, size))
+    cdef int[::1] moving = np.empty(size, dtype=np.intc)
+    result = np.empty(size)
+    cdef double[::1] coef = result
+    cdef double* matrix = &work[size, 0]
+    cdef double* direction = &work[2 * size + 2, 0]
+    cdef double change = 0
+    cdef bint same_regions
+    cdef Quadratic q = Quadratic(
+        size, tables.shape[1], &tables[0, 0, 0], &work[0, 0],
+        &work[2 * size, 0], &work[2 * size + 1, 0],
+    )
+    with nogil:
+        for j in range(size):
+            q.value[j] = start[j] * scale[j]
+            q.pull[j] = gradient[j] / scale[j]
+            tolerance = fmax(tolerance, 1e-14 * fabs(q.value[j]))
+            for i in range(size):
+                work[j, i] = hessian[j, i] / (scale[i] * scale[j])
+        for n_sweeps in range(MAX_SWEEPS):
+            if not sweep(&q, &same_regions) > tolerance:
+                break
+            if same_regions and not jump(&q, True, &moving[0], matrix, direction):
+                jump(&q, False, &moving[0], matrix, direction)
+        for j in range(size):
+            coef[j] = q.value[j] / scale[j]
+            change += penalty_between(
+                table_of(&q, j), q.n_pieces, fabs(start[j] * scale[j]), fabs(q.value[j])
+            )
+    return result, change

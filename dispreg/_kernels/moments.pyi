@@ -1,0 +1,3 @@
+from dispreg._typing import Floats
+
+def score_and_spread(columns: Floats, score: Floats, weight: Floats, centred: bool) -> Floats: ...

@@ -1,0 +1,3 @@
+from dispreg._typing import Floats
+
+def remainder(values: Floats) -> Floats: ...

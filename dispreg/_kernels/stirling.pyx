@@ -1,0 +1,52 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""The remainder of Stirling's formula, r(a) = lgamma(a) - (a - 1/2) log a + a - log(2 pi)/2.
+
+Differences of SciPy's gammaln, digamma and polygamma lose every digit of it as a grows.
+"""
+
+from libc.math cimport log
+
+import numpy as np
+
+cdef enum:
+    N_TERMS = 7
+    SERIES_FROM = 10
+
+# B(2k) / (2k (2k - 1)), the coefficients of a^(1 - 2k).
+cdef double[N_TERMS] SERIES = [
+    1. / 12, -1. / 360, 1. / 1260, -1. / 1680, 1. / 1188, -691. / 360360, 1. / 156
+]
+
+
+def remainder(const double[::1] values):
+    """Rows: r(a), a r'(a) and a^2 r''(a), for positive a."""
+    result = np.empty((3, values.shape[0]))
+    cdef double[:, ::1] out = result
+    cdef double a, shifted, product, ratio, ratios, squares, inverse, r0, r1, r2, growth
+    cdef Py_ssize_t i
+    cdef int k
+    with nogil:
+        for i in range(values.shape[0]):
+            a = shifted = values[i]
+            product, ratios, squares = 1, 0, 0
+            while 0 < shifted < SERIES_FROM:
+                ratio = a / shifted
+                product *= shifted
+                ratios += ratio
+                squares += ratio * ratio
+                shifted += 1
+            inverse = 1 / shifted
+            r0 = r1 = r2 = 0
+            for k in range(N_TERMS - 1, -1, -1):
+                r0 = r0 * inverse * inverse + SERIES[k]
+                r1 = r1 * inverse * inverse - SERIES[k] * (2 * k + 1)
+                r2 = r2 * inverse * inverse + SERIES[k] * (2 * k + 1) * (2 * k + 2)
+            r0, r1, r2 = r0 * inverse, r1 * inverse, r2 * inverse
+            if shifted != a:
+                ratio = a * inverse
+                growth = -log(ratio)
+                r0 += (a - 0.5) * growth + (shifted - a) * (log(shifted) - 1) - log(product)
+                r1 = ratio * (r1 - 0.5) + a * growth - ratios + 0.5
+                r2 = ratio * ratio * (r2 + 0.5) + a * ratio + squares - a - 0.5
+            out[0, i], out[1, i], out[2, i] = r0, r1, r2
+    return result

@@ -1,0 +1,153 @@
+"""Link functions between a parameter and its linear predictor."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import special
+
+from dispreg._typing import Floats, PerRow
+
+# First and second derivative along the linear predictor; None stands for (1, 0).
+Slopes: TypeAlias = tuple[PerRow, PerRow] | None
+
+
+class Link(ABC):
+    @abstractmethod
+    def __call__(self, value: PerRow) -> PerRow:
+        """The linear predictor that gives the value."""
+
+    @abstractmethod
+    def inverse(self, eta: Floats) -> Floats:
+        """The value at a linear predictor."""
+
+    @abstractmethod
+    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+        """Derivatives of the value."""
+
+    def log_slopes(self, eta: Floats, value: Floats) -> Slopes:
+        """Derivatives of the value's logarithm."""
+        first, second = self.slopes(eta, value) or (1.0, 0.0)
+        relative = first / value
+        return relative, second / value - relative**2
+
+
+class Identity(Link):
+    def __call__(self, value: PerRow) -> PerRow:
+        return value
+
+    def inverse(self, eta: Floats) -> Floats:
+        return eta
+
+    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+        return None
+
+
+class Log(Link):
+    def __call__(self, value: PerRow) -> PerRow:
+        return np.log(value)
+
+    def inverse(self, eta: Floats) -> Floats:
+        return np.exp(eta)
+
+    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+        return value, value
+
+    def log_slopes(self, eta: Floats, value: Floats) -> Slopes:
+        return None
+
+
+class Inverse(Link):
+    def __call__(self, value: PerRow) -> PerRow:
+        return np.divide(1, value)
+
+    def inverse(self, eta: Floats) -> Floats:
+        return 1 / eta
+
+    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+        square = value**2
+        return -square, 2 * square * value
+
+
+class Sqrt(Link):
+    def __call__(self, value: PerRow) -> PerRow:
+        return np.sqrt(value)
+
+    def inverse(self, eta: Floats) -> Floats:
+        return np.maximum(eta, 0) ** 2
+
+    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+        return 2 * np.maximum(eta, 0), 2.0 * (eta > 0)
+
+
+def _inside_unit_interval(probability: Floats) -> Floats:
+    # A row far out in a tail rounds to 0 or 1, which no family accepts as a mean.
+    return np.clip(probability, 1e-100, 1 - 2.0**-53)
+
+
+class Logit(Link):
+    def __call__(self, value: PerRow) -> PerRow:
+        return special.logit(value)
+
+    def inverse(self, eta: Floats) -> Floats:
+        return _inside_unit_interval(special.expit(eta))
+
+    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+        first = value * (1 - value)
+        return first, first * (1 - 2 * value)
+
+
+class Probit(Link):
+    def __call__(self, value: PerRow) -> PerRow:
+        return special.ndtri(value)
+
+    def inverse(self, eta: Floats) -> Floats:
+        return _inside_unit_interval(special.ndtr(eta))
+
+    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+        density = np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
+        return density, -eta * density
+
+
+class ComplementaryLogLog(Link):
+    def __call__(self, value: PerRow) -> PerRow:
+        return np.log(-np.log1p(-value))
+
+    def inverse(self, eta: Floats) -> Floats:
+        return _inside_unit_interval(-np.expm1(-np.exp(eta)))
+
+    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+        hazard = np.exp(np.minimum(eta, 700))
+        first = hazard * np.exp(-hazard)
+        return first, first * (1 - hazard)
+
+
+@dataclass(frozen=True)
+class TanHalf(Link):
+    """The angle ``origin + 2 atan(eta)``."""
+
+    origin: float
+
+    def __call__(self, value: PerRow) -> PerRow:
+        return np.tan((value - self.origin) / 2)
+
+    def inverse(self, eta: Floats) -> Floats:
+        return self.origin + 2 * np.arctan(eta)
+
+    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+        first = 2 / (1 + eta**2)
+        return first, -eta * first**2
+
+
+LINKS: dict[str, Link] = {
+    "identity": Identity(),
+    "log": Log(),
+    "inverse": Inverse(),
+    "sqrt": Sqrt(),
+    "logit": Logit(),
+    "probit": Probit(),
+    "cloglog": ComplementaryLogLog(),
+}
+POSITIVE_LINKS = ("log", "identity", "inverse", "sqrt")
+PROPORTION_LINKS = ("logit", "probit", "cloglog", "log", "identity")

@@ -1,0 +1,1 @@
+"""Fitting at given penalties. It knows no particular family or penalty."""

@@ -1,0 +1,57 @@
+"""Help for an iteration that seeks a fixed point rather than a maximum."""
+
+import numpy as np
+
+from dispreg._solver.problem import Point
+from dispreg._typing import Floats
+
+_DEPTH = 3
+_NEAR = 0.1
+_FARTHEST = 10.0
+
+
+class Accelerator:
+    """Anderson extrapolation while the signs stand still, and damping while they swing.
+
+    ``caution`` is the factor by which the next step's curvature should be inflated.
+    """
+
+    def __init__(self) -> None:
+        self.caution = 1.0
+        self._targets: list[Floats] = []
+        self._changes: list[Floats] = []
+        self._last_change: Floats | None = None
+        self._last_length = np.inf
+        self._n_steps = 0
+
+    def improve(self, before: Point, after: Point, length: float, image: Floats) -> Point:
+        """Where to go on from, given a step. ``image`` is the curvature times that step."""
+        change = after.coef - before.coef
+        self._n_steps += 1
+        if self._n_steps > 4 and not self._changes and self._last_change is not None:
+            undone = -float(self._last_change @ image)
+            if 0.3 * undone < change @ image < 2 * undone:
+                self.caution *= 1.5
+        is_slow = length > 0.1 * self._last_length
+        self._last_change, self._last_length = change, length
+
+        signs = np.sign(after.coef)
+        if length > _NEAR or (signs != np.sign(before.coef)).any():
+            self._targets, self._changes = [], []
+            return after
+        self._targets = [*self._targets[-_DEPTH:], after.coef]
+        self._changes = [*self._changes[-_DEPTH:], change]
+        if len(self._changes) < 2 or not is_slow:
+            return after
+        scale = before.gradient_and_scale()[1]
+        changes, targets = np.array(self._changes) * scale, np.array(self._targets)
+        mix = np.linalg.lstsq((changes[1:] - changes[:-1]).T, changes[-1], rcond=1e-6)[0]
+        leap = mix @ (targets[:-1] - targets[1:])
+        coef = after.coef + leap
+        if (
+            (np.sign(coef) == signs).all()
+            and (change + leap) @ image > 0
+            and np.linalg.norm(leap * scale) < _FARTHEST * np.linalg.norm(changes[-1])
+        ):
+            return after.block.at(coef) or after
+        return after

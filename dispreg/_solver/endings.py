@@ -1,0 +1,57 @@
+"""Telling a degenerate fit from a good one. The likelihood is unbounded."""
+
+import math
+
+import numpy as np
+
+from dispreg._solver.problem import DISPERSION, MEAN, Point, Problem, Status
+
+# A fit has collapsed once rounding is this share of the standard deviation it claims.
+_COLLAPSE_NOISE = 1e-3
+# A residual of this many rounding errors counts as zero.
+_NEGLIGIBLE = 1e5
+
+
+def noise(point: Point) -> float:
+    """The rounding error of the mean's predictor, in information units."""
+    return point.block.problem.likelihood.grain * math.sqrt(point.rows.information(MEAN).sum())
+
+
+def has_collapsed(point: Point, noise: float) -> bool:
+    return point.block.designs[DISPERSION].size > 0 and noise > _COLLAPSE_NOISE
+
+
+def _interpolates(problem: Problem, n_coefficients: int) -> bool:
+    """Whether this many mean coefficients would have fitted any y exactly."""
+    design = problem.designs[MEAN]
+    if n_coefficients == design.size and problem.likelihood.n >= 2 * n_coefficients:
+        return False
+    fingerprints = design.predict(np.cos(np.arange(design.size)))
+    return n_coefficients >= max(np.unique(fingerprints.round(9)).size, 2)
+
+
+def _exact_fit(point: Point) -> Point | None:
+    """The point without its idle columns, if its mean reproduces every y."""
+    problem, columns = point.block.problem, point.block.columns
+    information = point.rows.information(MEAN)
+    negligible = _NEGLIGIBLE * problem.likelihood.grain
+    if not (np.abs(point.rows.score[MEAN]) <= negligible * information).all():
+        return None
+    in_mean = problem.part_of[columns] == MEAN
+    keep = problem.is_intercept[columns] | (in_mean & (np.abs(point.coef) > negligible))
+    if _interpolates(problem, int(np.sum(keep & in_mean))):
+        return None
+    coef = point.coef[keep]
+    coef[-1] = point.block.predictors(point.coef)[DISPERSION][np.argmax(information)]
+    return problem.block(columns[keep]).at(coef)
+
+
+def diagnose(point: Point, symptom: Status) -> tuple[Point, Status]:
+    """Name the cause of a failure."""
+    if not point.block.designs[DISPERSION].size:
+        return point, symptom
+    if (exact := _exact_fit(point)) is not None:
+        return exact, Status.EXACT
+    per_row = point.rows.information(MEAN) / point.block.problem.likelihood.share
+    few_rows_hold_all = per_row.max() > 1e9 * np.median(per_row) > 0
+    return point, Status.COLLAPSED if few_rows_hold_all else symptom

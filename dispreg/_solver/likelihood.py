@@ -1,0 +1,149 @@
+"""A family and its links, as per-row scores and weights on the two linear predictors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dispreg._checks import POSITIVE, Range
+from dispreg._links import Link, Slopes
+from dispreg._typing import Floats, Indices, PerRow
+from dispreg.families import Family
+
+
+class RowTerms(NamedTuple):
+    """All that the solver asks of the rows. Each row is weighted by its share of the sample.
+
+    Pairs are (mean, dispersion) and triples (mean, mixed, dispersion).
+    """
+
+    objective: float
+    score: tuple[Floats, Floats]
+    observed: tuple[Floats, Floats, Floats]
+    expected: tuple[Floats, Floats, Floats]
+
+    def information(self, part: int) -> Floats:
+        return self.expected[2 * part]
+
+
+@dataclass(frozen=True)
+class Response:
+    """How the two linear predictors give the distribution of y."""
+
+    family: Family
+    mean_link: Link
+    dispersion_link: Link
+    # Its predictor has no coefficients when the dispersion is fixed, and is this constant.
+    dispersion_offset: float = 0.0
+
+    @cached_property
+    def mean_range(self) -> Range:
+        return replace(self.family.response_range, closed=False)
+
+
+def _within(values: Floats, allowed: Range) -> bool:
+    return bool(allowed.low < values.min() and values.max() < allowed.high)
+
+
+def _along(
+    slopes: Slopes, share: Floats, score: PerRow, observed: PerRow, expected: PerRow
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The chain rule for one parameter; the first result is the factor on its score."""
+    if slopes is None:
+        return share, share * score, share * observed, share * expected
+    factor = share * slopes[0]
+    squared = factor * slopes[0]
+    bent = squared * observed - share * slopes[1] * score
+    return factor, factor * score, bent, squared * expected
+
+
+def _rows(values: PerRow, rows: Indices) -> PerRow:
+    return values[rows] if np.ndim(values) else values
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """The mean log-likelihood of a sample. ``weights`` count repetitions."""
+
+    response: Response
+    y: Floats
+    weights: Floats
+    offset: PerRow
+    var_weights: PerRow
+
+    @cached_property
+    def n(self) -> float:
+        return float(self.weights.sum())
+
+    @cached_property
+    def share(self) -> Floats:
+        return self.weights / self.n
+
+    @cached_property
+    def _constant(self) -> float:
+        return float(
+            np.sum(self.weights * self.response.family.log_constant(self.y, self.var_weights))
+        )
+
+    def total(self, objective: float) -> float:
+        """The full log-likelihood at an objective value."""
+        return self.n * objective + self._constant
+
+    def take_rows(self, rows: Indices) -> "Likelihood":
+        offset, var_weights = _rows(self.offset, rows), _rows(self.var_weights, rows)
+        return Likelihood(self.response, self.y[rows], self.weights[rows], offset, var_weights)
+
+    def evaluate(self, eta: Floats, zeta: Floats) -> RowTerms | None:
+        """None where a parameter leaves its range or the likelihood is not finite."""
+        response = self.response
+        eta, zeta = eta + self.offset, zeta + response.dispersion_offset
+        mu, phi = response.mean_link.inverse(eta), response.dispersion_link.inverse(zeta)
+        if not (_within(mu, response.mean_range) and _within(phi, POSITIVE)):
+            return None
+        value, score, observed, expected = response.family.likelihood_terms(
+            self.y, mu, phi / self.var_weights
+        )
+        objective = float(self.share @ value)
+        if not np.isfinite(objective):
+            return None
+        slopes = response.dispersion_link.log_slopes(zeta, phi)
+        mixed, *mean = _along(
+            response.mean_link.slopes(eta, mu), self.share, score[0], observed[0], expected[0]
+        )
+        _, *dispersion = _along(slopes, self.share, score[1], observed[2], expected[2])
+        if slopes is not None:
+            mixed = mixed * slopes[0]
+        return RowTerms(
+            objective,
+            score=(mean[0], dispersion[0]),
+            observed=(mean[1], mixed * observed[1], dispersion[1]),
+            expected=(mean[2], mixed * expected[1], dispersion[2]),
+        )
+
+    @cached_property
+    def _typical_mean(self) -> float:
+        allowed = self.response.mean_range
+        mean = self.response.family._initial_mean(self.y, self.weights)
+        if allowed.contains(mean):
+            return mean
+        nudge = 0.5 / max(self.n, 2)  # every y lies on an end of the range
+        return float(np.clip(mean, allowed.low + nudge, allowed.high - nudge))
+
+    def initial_mean_predictor(self) -> float:
+        return float(self.response.mean_link(self._typical_mean) - np.sum(self.share * self.offset))
+
+    def initial_dispersion_predictor(self, eta: Floats) -> float:
+        mu = self.response.mean_link.inverse(eta + self.offset)
+        estimates = self.response.family._row_dispersions(self.y, mu) * self.var_weights
+        return float(self.response.dispersion_link(self.share @ estimates or 1.0))
+
+    @cached_property
+    def grain(self) -> float:
+        """The rounding error to expect in the mean's linear predictor."""
+        link = self.response.mean_link
+        eta = np.array([link(self._typical_mean)])
+        slopes = link.slopes(eta, link.inverse(eta))
+        size = np.sqrt(self.share @ self.y**2) or 1.0
+        in_predictor = size if slopes is None else size / np.abs(slopes[0])
+        return float(np.finfo(float).eps * (np.abs(eta) + in_predictor)[0])

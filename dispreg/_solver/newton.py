@@ -1,0 +1,132 @@
+"""The outer loop: safeguarded Newton steps on both parts at once."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dispreg._solver import endings
+from dispreg._solver.acceleration import Accelerator
+from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Status
+from dispreg._solver.steps import LocalStep, Step
+from dispreg._typing import Floats
+
+_MAX_DOUBLINGS = 40
+_ENOUGH_GAIN = 0.1
+# Information matrices are kept for as long as the rows' weights move by less than this.
+_STALE = 2e-3
+# A penalty's scale follows the dispersion, which halves the mean's response to it but not the
+# reverse. This is the geometric mean of the two; the full mixed block overshoots.
+_DRIFTING_COUPLING = 0.7
+
+
+class Limits(NamedTuple):
+    max_iter: int
+    tol: float
+
+    def no_tighter_than(self, tol: float) -> "Limits":
+        return Limits(self.max_iter, max(self.tol, tol))
+
+
+class Outcome(NamedTuple):
+    point: Point
+    status: Status
+    n_iter: int
+
+    @property
+    def fit(self) -> Fit:
+        point = self.point
+        return Fit(point.block.columns, point.coef, point.rows.objective, self.status, self.n_iter)
+
+
+def _curvatures(point: Point, drifts: bool) -> Iterator[tuple[Floats, float, bool]]:
+    """Ever more cautious quadratic models: (matrix, inflation, whether semidefinite).
+
+    Doubling the curvature is step halving in a form that keeps exact zeros.
+    """
+    observed = point.information("observed")
+    if drifts:
+        observed, cut = observed.copy(), point.block.designs[MEAN].size
+        observed[:cut, cut:] *= _DRIFTING_COUPLING
+        observed[cut:, :cut] *= _DRIFTING_COUPLING
+    yield observed, 1.0, False
+    expected = point.information("expected")
+    yield 0.7 * observed + 0.3 * expected, 1.0, False
+    for doublings in range(_MAX_DOUBLINGS):
+        yield expected, 2.0**doublings, True
+
+
+def _advance(
+    point: Point, step: LocalStep, caution: float, tolerance: float, noise: float
+) -> tuple[Point, float, Floats] | None:
+    """The next point, the length of the full step in information units, and H times the step."""
+    gradient, _ = point.gradient_and_scale()
+    slack = noise + 1e-14 * (1 + abs(point.rows.objective))
+    for matrix, inflation, semidefinite in _curvatures(point, step.drifts):
+        inflation *= caution
+        curvature = matrix if inflation == 1 else inflation * matrix
+        proposal = step.propose(curvature, semidefinite, tolerance / inflation)
+        if proposal is None:
+            if semidefinite:
+                return None
+            continue
+        change = proposal.coef - point.coef
+        image = curvature @ change
+        squared = float(change @ image)
+        length = math.sqrt(abs(squared) * inflation)
+        if point.solved and length <= tolerance / 10:
+            return point, length, image
+        trial = point.block.at(proposal.coef)
+        if trial is None:
+            continue
+        promised = float(gradient @ change) - squared / 2 - proposal.penalty_change
+        gained = trial.rows.objective - point.rows.objective - proposal.penalty_change
+        if gained >= _ENOUGH_GAIN * promised - slack:
+            return trial, length, image
+    return None
+
+
+def _weight_change(before: Point, after: Point) -> float:
+    """The largest relative change in a row's information."""
+    largest = 0.0
+    for part in (MEAN, DISPERSION):
+        old, new = before.rows.information(part), after.rows.information(part)
+        largest = max(largest, float((np.abs(new - old) / (old + 1e-30 * old.max())).max()))
+    return largest
+
+
+def maximise(point: Point, step: Step, limits: Limits) -> Outcome:
+    """Iterate on the point's working set until the step is shorter than ``limits.tol``."""
+    if not point.coef.size:
+        return Outcome(point, Status.CONVERGED, 0)
+    accelerator, staleness, flat_steps = Accelerator(), 0.0, 0
+    for n_iter in range(1, limits.max_iter + 1):
+        noise = endings.noise(point)
+        if endings.has_collapsed(point, noise):
+            return Outcome(*endings.diagnose(point, Status.COLLAPSED), n_iter)
+        tolerance = max(limits.tol, 10 * noise)
+        local = step(point)
+        advanced = _advance(point, local, accelerator.caution, tolerance, noise)
+        if advanced is None:
+            return Outcome(*endings.diagnose(point, Status.STALLED), n_iter)
+        previous, (point, length, image) = point, advanced
+        if point is previous:
+            return Outcome(point, Status.CONVERGED, n_iter)
+        moved = _weight_change(previous, point) if length < max(_STALE, tolerance) else math.inf
+        staleness += max(length, moved)
+        if length > tolerance and local.drifts:
+            point = accelerator.improve(previous, point, length, image)
+        if staleness < _STALE:
+            point.inherit_information(previous)
+        else:
+            staleness = 0.0
+        if length <= tolerance:
+            # On a likelihood that flattens out, steps are short yet the weights keep moving.
+            if moved < 0.1:
+                point.solved = True
+                return Outcome(point, Status.CONVERGED, n_iter)
+            flat_steps += 1
+            if flat_steps == 8:
+                return Outcome(point, Status.DIVERGED, n_iter)
+    return Outcome(*endings.diagnose(point, Status.MAX_ITER), limits.max_iter)

@@ -1,0 +1,49 @@
+"""Penalised fits on a working set, confirmed against every column left out."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from dispreg._solver.newton import Limits, Outcome, maximise
+from dispreg._solver.problem import Point, Status
+from dispreg._solver.steps import PenalisedStep
+from dispreg._typing import Floats, Indices
+
+_LEAST_BATCH = 10
+_MAX_ROUNDS = 50
+
+
+def _violators(point: Point, levels: Floats, tolerance: float) -> Indices:
+    """Columns outside the working set that break the optimality conditions, worst first."""
+    score, _ = point.all_scores()
+    excess = np.abs(score) - levels
+    # A column that adds nothing to those in the fit has no score beyond rounding.
+    wanted = excess > tolerance
+    wanted[point.block.columns] = False
+    found = np.flatnonzero(wanted)
+    if found.size < 2:
+        return found
+    # Rounding must not decide between twins: the earlier column wins.
+    found = found[np.lexsort((-excess[found].round(10), levels[found] > 0))]
+    return found[: max(_LEAST_BATCH, point.coef.size // 2, np.count_nonzero(levels[found] == 0))]
+
+
+def solve_penalised(
+    point: Point, step: PenalisedStep, limits: Limits, fits: Callable[[Point], bool]
+) -> Outcome:
+    """Solve from a warm start. ``fits`` says whether a model is small enough."""
+    levels = step.entry_levels
+    entering = _violators(point, levels, limits.tol)
+    total = 0
+    for _ in range(_MAX_ROUNDS):
+        point, status, n_iter = maximise(point.extended(entering), step, limits)
+        total += n_iter
+        point = point.restricted((point.coef != 0) | (levels[point.block.columns] == 0))
+        if status is not Status.CONVERGED:
+            return Outcome(point, status, total)
+        if not fits(point):
+            return Outcome(point, Status.TOO_LARGE, total)
+        entering = _violators(point, levels, limits.tol)
+        if not entering.size:
+            return Outcome(point, Status.CONVERGED, total)
+    return Outcome(point, Status.MAX_ITER, total)

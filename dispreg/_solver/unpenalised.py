@@ -1,0 +1,90 @@
+"""Fits without a penalty: the start of every path, the refit and the plain model."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from dispreg._solver.newton import Limits, Outcome, maximise
+from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
+from dispreg._solver.steps import COLLINEAR, NewtonStep, cholesky
+from dispreg._typing import Floats, Indices, Mask
+
+_ROUGH = 1e-1
+
+
+def _independent(gram: Floats) -> Mask:
+    """Which columns add something to those before them."""
+    size = len(gram)
+    lower = cholesky(gram) if size else None
+    if lower is not None and (lower.diagonal() ** 2 > 10 * COLLINEAR * gram.diagonal()).all():
+        return np.ones(size, dtype=bool)
+    keep, factor, rank = np.zeros(size, dtype=bool), np.zeros((size, size)), 0
+    for column in range(size):
+        shared = gram[column, keep]
+        row = solve_triangular(factor[:rank, :rank], shared, lower=True) if rank else shared
+        rest = gram[column, column] - row @ row
+        if rest > 10 * COLLINEAR * gram[column, column]:
+            factor[rank, :rank], factor[rank, rank] = row, np.sqrt(rest)
+            keep[column], rank = True, rank + 1
+    return keep
+
+
+def without_aliases(problem: Problem, columns: Indices) -> Indices:
+    """Leave out each column that is a combination of earlier ones in its part."""
+    mean, dispersion = problem.split(columns)
+    share = problem.likelihood.share
+
+    def keep(part: int, chosen: Indices) -> Mask:
+        design = problem.designs[part].take(chosen)
+        return _independent(design.cross(design, share))
+
+    in_mean = keep(MEAN, mean)
+    same = problem.designs[MEAN] is problem.designs[DISPERSION] and np.array_equal(mean, dispersion)
+    return columns[np.concatenate([in_mean, in_mean if same else keep(DISPERSION, dispersion)])]
+
+
+def _constant_model(problem: Problem, columns: Indices) -> Point:
+    """The point nearest to a constant mean and dispersion."""
+    likelihood, block = problem.likelihood, problem.block(columns)
+    mean, dispersion = block.designs
+    coef = np.zeros(columns.size)
+    level = likelihood.initial_mean_predictor()
+    if mean.has_intercept:
+        coef[0] = level
+    elif mean.size:
+        totals = mean.moments(likelihood.share, likelihood.share)[0]
+        coef[: mean.size] = np.linalg.solve(mean.cross(mean, likelihood.share), level * totals)
+    if dispersion.size:
+        coef[mean.size] = likelihood.initial_dispersion_predictor(block.predictors(coef)[MEAN])
+    point = block.at(coef) if np.isfinite(coef).all() else None
+    if point is None:
+        raise ValueError(
+            "The likelihood is not finite at the starting values. Check that mean_link suits the "
+            "average of y, that offset is on the link's scale (a logarithm, for a log link), and "
+            "that the link can do without an intercept if fit_intercept=False."
+        )
+    return point
+
+
+def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Outcome:
+    """Maximum likelihood on columns that are sorted and have no aliases."""
+    later = (problem.part_of[columns] == DISPERSION) & ~problem.is_intercept[columns]
+    point = _constant_model(problem, columns[~later])
+    if not later.any():
+        return maximise(point, NewtonStep, limits)
+    # The mean goes first, or the dispersion would explain the mean's signal as noise.
+    point, status, n_first = maximise(point, NewtonStep, limits.no_tighter_than(_ROUGH))
+    if status in (Status.EXACT, Status.COLLAPSED):
+        return Outcome(point, status, n_first)
+    remaining = limits._replace(max_iter=limits.max_iter - n_first)
+    point, status, n_second = maximise(point.extended(columns[later]), NewtonStep, remaining)
+    return Outcome(point, status, n_first + n_second)
+
+
+def refit(problem: Problem, fit: Fit, limits: Limits) -> Fit:
+    """Maximum likelihood on a penalised fit's columns."""
+    start = problem.resume(fit)
+    point, status, n_iter = maximise(start, NewtonStep, limits)
+    if status is Status.STALLED and point is start:
+        columns = without_aliases(problem, np.sort(fit.columns))
+        point, status, n_iter = fit_from_scratch(problem, columns, limits)
+    return Outcome(point, status, n_iter).fit

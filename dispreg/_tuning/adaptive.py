@@ -1,0 +1,31 @@
+"""The initial estimate behind adaptive penalties."""
+
+import numpy as np
+
+from dispreg._solver.newton import Limits, Outcome
+from dispreg._solver.problem import DISPERSION, MEAN, Status
+from dispreg._solver.unpenalised import fit_from_scratch, without_aliases
+from dispreg._tuning.stepwise import conditional_scores
+from dispreg._typing import Floats
+
+_ROWS_PER_COEFFICIENT = 10
+_LEAST_Z = 1e-3
+
+
+def initial_z_scores(greedy: Outcome, limits: Limits) -> Floats:
+    """Every column's absolute estimate times the square root of its information.
+
+    The estimate is the full model's where rows are plenty and it converges. Elsewhere that fit
+    may run away, so the stepwise fit stands in, with one scoring step for each column outside it.
+    """
+    problem, point = greedy.point.block.problem, greedy.point
+    n = problem.likelihood.n
+    if n >= _ROWS_PER_COEFFICIENT * problem.size:
+        full = fit_from_scratch(problem, without_aliases(problem, np.arange(problem.size)), limits)
+        if full.status is Status.CONVERGED:
+            point = full.point
+    estimate = np.concatenate(
+        [np.divide(*conditional_scores(point, part)) for part in (MEAN, DISPERSION)]
+    )
+    estimate[point.block.columns] = point.coef
+    return np.maximum(np.sqrt(n) * np.abs(estimate) * point.all_scores()[1], _LEAST_Z)

@@ -1,0 +1,66 @@
+"""Information criteria, and the limit on a model's size."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from dispreg._solver.problem import MEAN, Problem
+from dispreg._typing import Floats, Indices
+
+INFORMATION_CRITERIA = ("ebic", "bic", "aic")
+
+
+def coefficient_cost(
+    name: str, n: float, n_candidates: int = 0, gamma: float | None = None
+) -> float:
+    """What one more coefficient adds to the criterion."""
+    if name == "aic":
+        return 2.0
+    if name == "bic" or n_candidates < 2:
+        return math.log(n)
+    if gamma is None:
+        gamma = max(0.0, 1 - math.log(n) / (2 * math.log(n_candidates)))
+    return math.log(n) + 2 * gamma * math.log(n_candidates)
+
+
+@dataclass(frozen=True)
+class CriterionChoice:
+    """The user's criterion, before it meets a sample."""
+
+    name: str
+    gamma: float | None = None
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """-2 log-likelihood + cost * degrees of freedom, on one problem."""
+
+    problem: Problem
+    cost: float
+    forced: Indices
+
+    @classmethod
+    def build(cls, problem: Problem, choice: CriterionChoice, forced: Indices) -> Self:
+        n, n_candidates = problem.likelihood.n, problem.size - forced.size
+        return cls(problem, coefficient_cost(choice.name, n, n_candidates, choice.gamma), forced)
+
+    def __call__(self, objective: float, degrees: float) -> float:
+        return -2 * self.problem.likelihood.total(objective) + self.cost * degrees
+
+    @cached_property
+    def _least(self) -> Floats:
+        return self.problem.count(self.forced)
+
+    def allows(self, degrees: Floats) -> bool:
+        """Whether the sample can carry these degrees of freedom (mean, dispersion).
+
+        Past the limit some rows can be interpolated and given no variance, and any criterion
+        prefers that. It cannot happen at constant dispersion if even the full mean leaves rows.
+        """
+        n, (mean, dispersion) = self.problem.likelihood.n, degrees - self._least
+        if dispersion < 0.5 and self.problem.designs[MEAN].size <= 0.8 * n:
+            return True
+        return bool(mean + 2 * dispersion <= max(n - np.sum(self._least), 2) / 2)

@@ -1,0 +1,59 @@
+"""Scoring a grid by its held-out log-likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dispreg._solver.problem import Fit, Point, Problem
+from dispreg._tuning.exploration import Exploration
+from dispreg._tuning.grid import Grid, Pair
+from dispreg._tuning.paths import Paths, Settings
+from dispreg._tuning.workers import Workers
+from dispreg._typing import Floats, Indices
+
+
+class Split(NamedTuple):
+    train: Indices
+    test: Indices
+
+
+@dataclass(frozen=True)
+class _HeldOut:
+    problem: Problem
+
+    def log_likelihood(self, columns: Indices, coef: Floats) -> float:
+        point = self.problem.block(columns).at(coef)
+        return -np.inf if point is None else self.problem.likelihood.total(point.rows.objective)
+
+    def score(self, fit: Fit) -> float:
+        """The log-likelihood per row, or NaN for a fit that failed."""
+        if not fit.status.usable:
+            return np.nan
+        return self.log_likelihood(fit.columns, fit.coef) / self.problem.likelihood.n
+
+    def judge(self, point: Point, degrees: float) -> tuple[float, float]:
+        deviance = -2 * self.log_likelihood(point.block.columns, point.coef)
+        return deviance, deviance
+
+
+def _score_split(
+    problem: Problem, settings: Settings, grid: Grid, split: Split
+) -> dict[Pair, float]:
+    held_out = _HeldOut(problem.take_rows(split.test))
+    paths = Paths.prepare(problem.take_rows(split.train), settings)
+    if not paths.empty.status.usable:
+        return {}
+    trials = Exploration(paths, grid, Workers()).run(held_out.judge).trials
+    return {pair: held_out.score(trial.reported) for pair, trial in trials.items()}
+
+
+def held_out_scores(
+    problem: Problem, settings: Settings, grid: Grid, splits: Sequence[Split], workers: Workers
+) -> dict[Pair, Floats]:
+    """Each split's score for every pair that all splits reached."""
+    jobs = [(problem, settings, grid, split) for split in splits]
+    scores = workers.map("folds", _score_split, jobs)
+    shared = [pair for pair in scores[0] if all(pair in each for each in scores)]
+    return {pair: np.array([each[pair] for each in scores]) for pair in shared}

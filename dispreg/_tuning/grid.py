@@ -1,0 +1,100 @@
+"""The lambdas to try, and the warm-started routes that reach them from the empty model.
+
+A route follows the diagonal, where both lambdas are equal, down to the larger of its pair, and
+then lowers the other alone. A pair is reached the same way whether or not it is part of a grid.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from dispreg._typing import Floats
+
+Pair: TypeAlias = tuple[float, float]
+
+# Lambda times sqrt(n) is a z-score. Selection is decided between 8 and 1, so steps are short there.
+_DECISIVE = 8 / 1.25 ** np.arange(10)
+_LONG_STEP = 1.6
+_SMALLEST_Z = 0.02
+_RIDGE_STEP = 2.5
+
+
+def selection_ladder(n: float, largest: float, typical_factor: float) -> Floats:
+    """Falling lambdas, from one at or above ``largest``."""
+    middle = _DECISIVE / np.sqrt(n)
+    n_above = np.ceil(np.log(max(largest / middle[0], 1)) / np.log(_LONG_STEP))
+    n_below = np.log(_DECISIVE[-1] * max(typical_factor, 1) / _SMALLEST_Z) // np.log(_LONG_STEP)
+    above = middle[0] * _LONG_STEP ** np.arange(n_above, 0, -1)
+    return np.concatenate([above, middle, middle[-1] / _LONG_STEP ** np.arange(1, n_below + 1)])
+
+
+def shrinkage_ladder(n: float) -> Floats:
+    """For a penalty that drops nothing: from almost total shrinkage to almost none."""
+    return 100 / _RIDGE_STEP ** np.arange(np.log(1e3 * n) // np.log(_RIDGE_STEP) + 1)
+
+
+class Route(NamedTuple):
+    """Pairs to solve in order. An ``optional`` route may end once it overfits."""
+
+    pairs: list[Pair]
+    optional: bool
+
+
+@dataclass(frozen=True)
+class Grid:
+    """``axes`` hold each part's lambdas, falling; the ladder bridges the gaps between them."""
+
+    ladder: Floats
+    axes: tuple[list[float], list[float]]
+    automatic: tuple[bool, bool]
+    # If given, the only pairs wanted.
+    only: Collection[Pair] | None = None
+
+    def __contains__(self, pair: Pair) -> bool:
+        if self.only is not None:
+            return pair in self.only
+        return pair[0] in self.axes[0] and pair[1] in self.axes[1]
+
+    @property
+    def is_single(self) -> bool:
+        return len(self.axes[0]) == len(self.axes[1]) == 1
+
+    def _route(self, pairs: list[Pair], optional: bool) -> Route:
+        while pairs and pairs[-1] not in self:
+            pairs.pop()
+        return Route(pairs, optional and self.only is None)
+
+    def _rungs(self, extra: list[float]) -> list[float]:
+        return sorted({*self.ladder.tolist(), *extra}, reverse=True)
+
+    def trunk(self) -> Route:
+        ends = self.only if self.only is not None else [(self.axes[0][-1], self.axes[1][-1])]
+        lowest = min((max(pair) for pair in ends), default=np.inf)
+        pairs = [(rung, rung) for rung in self._rungs([*self.axes[0], *self.axes[1]])]
+        optional = any(self.automatic) and self.only is None
+        return Route([pair for pair in pairs if pair[0] >= lowest], optional)
+
+    def branches(self, reached: float) -> list[tuple[float, Route]]:
+        """(where it leaves the trunk, route), for a trunk that was walked down to ``reached``."""
+        found = []
+        for held, moving in ((0, 1), (1, 0)):
+            for value in self.axes[held]:
+                if value < reached and self.automatic[held]:
+                    continue
+                last = value if value < reached else np.nextafter(value, -1)
+                falling = [rung for rung in self._rungs(self.axes[moving]) if rung <= last]
+                pairs = [(value, rung) if moving else (rung, value) for rung in falling]
+                route = self._route(pairs, self.automatic[moving])
+                if route.pairs:
+                    found.append((max(value, reached), route))
+        return found
+
+    def around(self, centre: Pair) -> list[Pair]:
+        """The grid's pairs from two steps above the centre's to one below."""
+        near = []
+        for axis, value in zip(self.axes, centre, strict=True):
+            index = max(sum(entry >= value for entry in axis) - 1, 0)
+            near.append(axis[max(index - 2, 0) : index + 2])
+        return [(a, b) for a in near[0] for b in near[1] if (a, b) in self]

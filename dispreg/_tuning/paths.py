@@ -1,0 +1,168 @@
+"""Solving one sample's penalised problem along routes, and valuing the solutions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dispreg._solver.newton import Limits, Outcome
+from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
+from dispreg._solver.sparse import solve_penalised
+from dispreg._solver.steps import PenalisedStep, solve_definite
+from dispreg._solver.unpenalised import fit_from_scratch, refit, without_aliases
+from dispreg._tuning.adaptive import initial_z_scores
+from dispreg._tuning.criteria import Criterion, CriterionChoice
+from dispreg._tuning.grid import Pair, Route, selection_ladder, shrinkage_ladder
+from dispreg._tuning.stepwise import stepwise
+from dispreg._typing import Floats
+from dispreg.penalties import Penalty
+
+# Along a route the coefficients need only be right to this fraction of a standard error.
+_ROUTE_ACCURACY = 0.1
+_NO_PENALTY_MATTERS_BELOW_Z = 8
+
+
+@dataclass(frozen=True)
+class Settings:
+    """``factors`` multiply lambda, column by column; the intercepts' are 0."""
+
+    penalty: Penalty
+    factors: Floats
+    criterion: CriterionChoice
+    refit: bool
+    limits: Limits
+
+
+class Trial(NamedTuple):
+    """A penalised solution, and the fit that would be reported for it."""
+
+    penalised: Fit
+    reported: Fit
+    degrees: Floats
+    start: str = "path"
+
+
+# A point's value on the deviance scale, and a value that its columns are not expected to beat.
+Judge = Callable[[Point, float], tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Paths:
+    problem: Problem
+    settings: Settings
+    criterion: Criterion
+    empty: Fit
+    greedy: Fit | None
+    factors: Floats
+    capped: bool = True
+
+    @classmethod
+    def prepare(cls, problem: Problem, settings: Settings) -> "Paths":
+        penalty, factors = settings.penalty, settings.factors
+        forced = without_aliases(problem, np.flatnonzero(factors == 0))
+        criterion = Criterion.build(problem, settings.criterion, forced)
+        empty, greedy = fit_from_scratch(problem, forced, settings.limits), None
+        if empty.status is Status.CONVERGED and (penalty._selects or penalty.adaptive):
+            greedy = stepwise(empty, criterion, settings.limits)
+            if penalty.adaptive:
+                factors = factors / initial_z_scores(greedy, settings.limits)
+        return cls(problem, settings, criterion, empty.fit, greedy and greedy.fit, factors)
+
+    @cached_property
+    def refits(self) -> bool:
+        """A penalty that drops nothing is never refitted: that would undo it."""
+        return self.settings.refit and self.settings.penalty._selects
+
+    def penalises(self, part: int) -> bool:
+        return bool(self.factors[self.problem.part_of == part].any())
+
+    def step(self, pair: Pair) -> PenalisedStep:
+        strength = np.take(pair, self.problem.part_of) * self.factors
+        return PenalisedStep(self.settings.penalty, strength)
+
+    def lambdas_to_hold(self, point: Point, least_score: float = 0.0) -> Pair:
+        """The smallest lambdas that keep out every column the point leaves out."""
+        levels = self.step((1.0, 1.0)).entry_levels
+        score = np.maximum(np.abs(point.all_scores()[0]), least_score)
+        needed = score / np.where(levels > 0, levels, np.inf)
+        needed[point.block.columns] = 0
+        mean, dispersion = (needed[self.problem.part_of == part] for part in (MEAN, DISPERSION))
+        return float(mean.max(initial=0)), float(dispersion.max(initial=0))
+
+    def ladder(self) -> Floats:
+        n, penalised = self.problem.likelihood.n, self.factors[self.factors > 0]
+        if not self.settings.penalty._selects or not penalised.size:
+            return shrinkage_ladder(n)
+        # High enough, too, for the dispersion to stay constant once the mean is fitted.
+        least = _NO_PENALTY_MATTERS_BELOW_Z / np.sqrt(n)
+        largest = max(self.lambdas_to_hold(self.problem.resume(self.empty), least))
+        return selection_ladder(n, largest * (1 - 1e-9), float(np.median(penalised)))
+
+    def degrees(self, point: Point, step: PenalisedStep) -> Floats:
+        """Each part's coefficients; those under a ridge count only for what is left of them."""
+        columns = point.block.columns
+        if not self.refits and (ridge := step(point).ridge()).any():
+            information = point.information("expected")
+            shrinkage = solve_definite(information + np.diag(ridge), information)
+            if shrinkage is not None:
+                return self.problem.count(columns, shrinkage.diagonal())
+        return self.problem.count(columns)
+
+    def solve(self, point: Point, pair: Pair, precise: bool = False) -> tuple[Outcome, Floats]:
+        """The solution from a warm start, and its degrees of freedom."""
+        step, limits = self.step(pair), self.settings.limits
+        if not precise:
+            limits = limits.no_tighter_than(_ROUTE_ACCURACY / np.sqrt(self.problem.likelihood.n))
+
+        def fits(candidate: Point) -> bool:
+            return not self.capped or self.criterion.allows(self.degrees(candidate, step))
+
+        outcome = solve_penalised(point, step, limits, fits)
+        return outcome, self.degrees(outcome.point, step)
+
+    def trial(self, start: Fit, pair: Pair, precise: bool = False) -> Trial:
+        outcome, degrees = self.solve(self.problem.resume(start), pair, precise)
+        return Trial(outcome.fit, outcome.fit, degrees)
+
+    def judge_by_criterion(self, point: Point, degrees: float) -> tuple[float, float]:
+        value = self.criterion(point.rows.objective, degrees)
+        gradient = point.gradient_and_scale()[0]
+        direction = solve_definite(point.information("observed"), gradient)
+        if direction is None:
+            direction = solve_definite(point.information("expected"), gradient)
+        unshrunk = value - (
+            0 if direction is None else self.problem.likelihood.n * float(gradient @ direction)
+        )
+        return unshrunk if self.refits else value, unshrunk
+
+    def walk(self, start: Fit, route: Route, judge: Judge, margin: float) -> dict[Pair, Trial]:
+        """Solve the route's pairs. An optional one ends ``margin`` above its best value."""
+        point, trials = self.problem.resume(start), {}
+        best, n_worse = np.inf, 0
+        for pair in route.pairs:
+            outcome, degrees = self.solve(point, pair)
+            trials[pair] = Trial(outcome.fit, outcome.fit, degrees)
+            moved = outcome.point is not point
+            if outcome.status in (Status.CONVERGED, Status.MAX_ITER, Status.EXACT):
+                point = outcome.point
+            if not route.optional or (not moved and best < np.inf and not n_worse):
+                continue
+            if outcome.status is Status.CONVERGED:
+                value, hope = judge(point, degrees.sum())
+                best = min(best, value)
+                n_worse = (
+                    2 if hope > best + 3 * margin else n_worse + 1 if hope > best + margin else 0
+                )
+            else:
+                n_worse += 1 if outcome.status is Status.MAX_ITER else 2
+            if n_worse >= 2:
+                break
+        return trials
+
+    def refit(self, fit: Fit) -> Fit:
+        return refit(self.problem, fit, self.settings.limits)
+
+    def value(self, trial: Trial) -> float:
+        return self.criterion(trial.reported.objective, float(trial.degrees.sum()))

@@ -1,0 +1,176 @@
+"""A greedy search over both parts' columns, on the criterion itself."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.linalg import lapack
+
+from dispreg._solver.newton import Limits, Outcome, maximise
+from dispreg._solver.problem import DISPERSION, MEAN, Point, Status
+from dispreg._solver.steps import NewtonStep, cholesky, solve_definite
+from dispreg._tuning.criteria import Criterion
+from dispreg._typing import Floats, Indices
+
+# Neither part may show until the other is roughly right, so a few bad steps are tolerated.
+_PATIENCE = 4
+_TOLERANCE = 2e-2
+_AMPLE_ROWS_PER_COLUMN = 20
+_AGREEMENT = 0.7
+
+
+class _Tactic(NamedTuple):
+    by_rank: bool  # judge columns by the ranks of the rows' scores
+    both_parts: bool  # add to both parts in one step, rather than to the better one
+
+
+# Under strong heteroscedasticity each is trapped now and then, but seldom on the same sample.
+_TACTICS = (_Tactic(False, False), _Tactic(True, True), _Tactic(False, True), _Tactic(True, False))
+
+
+def _normal_scores(score: Floats, information: Floats, share: Floats) -> Floats:
+    """Scores with the same order and variance, but normal tails."""
+    spread = np.sqrt(information * share)
+    standardised = np.nan_to_num(score / spread).astype(np.float32)  # so that repeats tie
+    _, group = np.unique(standardised, return_inverse=True)
+    mass = np.bincount(group, share)
+    return spread * special.ndtri(np.clip(np.cumsum(mass) - mass / 2, 1e-12, 1 - 1e-12))[group]
+
+
+def conditional_scores(point: Point, part: int, by_rank: bool = False) -> tuple[Floats, Floats]:
+    """The score and information of each column of a part, given the columns that are in.
+
+    The information is infinite for those that are in, and for their combinations.
+    """
+    problem = point.block.problem
+    design, kept = problem.designs[part], point.block.designs[part]
+    inside = problem.split(point.block.columns)[part]
+    rows, weight = point.rows.score[part], point.rows.information(part)
+    if by_rank:
+        rows = _normal_scores(rows, weight, problem.likelihood.share)
+    score, _, spread = design.moments(rows, weight)
+    information = spread**2
+    if kept.size:
+        shared = kept.cross(design, weight)
+        factor = cholesky(shared[:, inside])
+        if factor is None:
+            return score, np.full(design.size, np.inf)
+        inverse = lapack.dtrtri(factor, lower=True)[0]
+        whitened = inverse @ shared
+        score = score - (inverse @ score[inside]) @ whitened
+        information -= np.square(whitened[design.has_intercept :]).sum(axis=0)
+    information[information <= 1e-9 * spread**2] = np.inf
+    information[inside] = np.inf
+    return score, information
+
+
+@dataclass(frozen=True)
+class _Search:
+    criterion: Criterion
+    limits: Limits
+
+    def value(self, outcome: Outcome) -> float:
+        return self.criterion(outcome.point.rows.objective, outcome.point.coef.size)
+
+    def _candidates(self, point: Point, part: int, by_rank: bool) -> tuple[float, Indices]:
+        """A part's best gain, and its obvious columns or else just that one."""
+        problem = point.block.problem
+        score, information = conditional_scores(point, part, by_rank)
+        gain = problem.likelihood.n * score**2 / information
+        if not (most := float(gain.max(initial=0))) > 0:
+            return 0.0, np.empty(0, dtype=np.intp)
+        # Rounding must not decide between twins: the earlier column wins.
+        order = np.argsort(-(gain / most).round(9), kind="stable")
+        n_obvious = np.count_nonzero(gain > max(most / 4, 3 * self.criterion.cost))
+        batch = order[: np.clip(n_obvious, 1, point.coef.size + 4)]
+        return most, batch + part * problem.designs[MEAN].size
+
+    def _grown(self, point: Point, batch: Indices) -> Outcome | None:
+        """The fit with the whole batch, or failing that with its first column."""
+        problem = point.block.problem
+        for size in sorted({batch.size, 1}, reverse=True):
+            degrees = problem.count(np.concatenate([point.block.columns, batch[:size]]))
+            if self.criterion.allows(degrees):
+                outcome = maximise(point.extended(batch[:size]), NewtonStep, self.limits)
+                if outcome.status.usable:
+                    return outcome
+        return None
+
+    def _forward(self, point: Point, tactic: _Tactic) -> Outcome | None:
+        found = [self._candidates(point, part, tactic.by_rank) for part in (MEAN, DISPERSION)]
+        bar = min(max(gain for gain, _ in found), self.criterion.cost / 2)
+        found.sort(key=lambda each: -each[0])
+        batches = [batch for gain, batch in found if batch.size and gain >= bar]
+        if tactic.both_parts and batches:
+            batches = [np.concatenate(batches)]
+        outcomes = filter(None, (self._grown(point, batch) for batch in batches))
+        return min(outcomes, key=self.value, default=None)
+
+    def _pruned(self, point: Point) -> Point | None:
+        """The point less the columns that do not earn their cost, by Wald's approximation."""
+        problem, columns = point.block.problem, point.block.columns
+        covariance = solve_definite(point.information("observed"), np.eye(columns.size))
+        if covariance is None:
+            return None
+        coef, keep = point.coef.copy(), np.ones(columns.size, dtype=bool)
+        optional = ~np.isin(columns, self.criterion.forced)
+        # The approximation is rough: it gives the first column a trial, and must be clear on more.
+        bar = 1.5 * self.criterion.cost
+        while (keep & optional).any():
+            wald = np.where(keep & optional, coef**2 / covariance.diagonal(), np.inf)
+            weakest = int(np.argmin(wald))
+            if problem.likelihood.n * wald[weakest] >= bar:
+                break
+            along = covariance[weakest] / covariance[weakest, weakest]
+            coef -= along * coef[weakest]
+            covariance = covariance - np.outer(along, covariance[weakest])
+            keep[weakest], bar = False, self.criterion.cost / 4
+        return None if keep.all() else problem.block(columns[keep]).at(coef[keep])
+
+    def _backward(self, outcome: Outcome) -> Outcome:
+        while (point := self._pruned(outcome.point)) is not None:
+            smaller = maximise(point, NewtonStep, self.limits)
+            if smaller.status is not Status.CONVERGED or self.value(smaller) >= self.value(outcome):
+                break
+            outcome = smaller
+        return outcome
+
+    def run(self, start: Outcome, tactic: _Tactic) -> Outcome:
+        best = current = start
+        n_bad_steps = 0
+        while n_bad_steps <= _PATIENCE and (grown := self._forward(current.point, tactic)):
+            current = grown
+            if current.status is Status.EXACT:
+                return current
+            if self.value(current) < self.value(best):
+                best, n_bad_steps = current, 0
+            else:
+                n_bad_steps += 1
+        # Columns taken in the bad steps may have made earlier ones idle.
+        ends = [best] if current is best else [best, current]
+        return min(map(self._backward, ends), key=self.value)
+
+
+def _agree(first: Outcome, second: Outcome) -> bool:
+    ours, theirs = first.point.block.columns, second.point.block.columns
+    return np.intersect1d(ours, theirs).size >= _AGREEMENT * max(ours.size, theirs.size)
+
+
+def stepwise(start: Outcome, criterion: Criterion, limits: Limits) -> Outcome:
+    """Add columns to a converged fit for as long as that helps, then drop the idle ones.
+
+    Where rows are few, further tactics run until one confirms the best result.
+    """
+    search = _Search(criterion, limits.no_tighter_than(_TOLERANCE))
+    problem = criterion.problem
+    ample = problem.likelihood.n >= _AMPLE_ROWS_PER_COLUMN * problem.size
+    found: list[Outcome] = []
+    for tactic in _TACTICS:
+        outcome = search.run(start, tactic)
+        if ample or outcome.status is Status.EXACT:
+            return outcome
+        found = sorted([*found, outcome], key=lambda each: round(search.value(each), 6))
+        if any(_agree(found[0], other) for other in found[1:]):
+            break
+    return found[0]

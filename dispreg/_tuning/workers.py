@@ -1,0 +1,87 @@
+"""Running independent jobs through joblib, with the same answers for any number of workers."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+from joblib import Parallel, delayed
+from threadpoolctl import ThreadpoolController
+
+Result = TypeVar("Result")
+
+_REPORT_SECONDS = 0.5
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _BlasLimit:
+    """One BLAS thread. The setting is the whole process's, so the last user restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._n_users = 0
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._n_users:
+                self._limiter = _blas().limit(limits=1)
+            self._n_users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._n_users -= 1
+            if not self._n_users:
+                self._limiter.restore_original_limits()
+
+
+_BLAS_LIMIT = _BlasLimit()
+
+
+@contextmanager
+def fitting_context() -> Iterator[None]:
+    """One BLAS thread, and no NumPy warnings: the solver rejects overflowing steps itself."""
+    with _BLAS_LIMIT, np.errstate(all="ignore"):
+        yield
+
+
+def _run(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+    with fitting_context():
+        return function(*arguments)
+
+
+@dataclass(frozen=True)
+class Workers:
+    n_jobs: int | None = 1
+    verbose: bool = False
+
+    def map(
+        self, label: str, function: Callable[..., Result], jobs: Sequence[tuple[Any, ...]]
+    ) -> list[Result]:
+        """The function's results on each job's arguments, in order."""
+        if self.n_jobs == 1 or len(jobs) < 2:
+            stream = (function(*job) for job in jobs)
+        else:
+            parallel = Parallel(self.n_jobs, prefer="threads", return_as="generator")
+            stream = parallel(delayed(_run)(function, job) for job in jobs)
+        return list(_reporting(label, stream, len(jobs)) if self.verbose else stream)
+
+
+def _reporting(label: str, stream: Iterator[Result], total: int) -> Iterator[Result]:
+    start, last_report = time.monotonic(), -np.inf
+    for done, result in enumerate(stream, 1):
+        elapsed = time.monotonic() - start
+        if done == total or elapsed - last_report >= _REPORT_SECONDS:
+            last_report, left = elapsed, elapsed * (total - done) / done
+            line = f"[dispreg] {label}: {done}/{total}, {elapsed:.1f} s elapsed, {left:.1f} s left"
+            print(line, file=sys.stdout, flush=True)
+        yield result

@@ -1,0 +1,12 @@
+"""Array type aliases."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+# One value per row, or a single number that holds for every row.
+PerRow: TypeAlias = Any

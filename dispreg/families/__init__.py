@@ -1,0 +1,39 @@
+"""Response distributions, each with a location ``mu`` and a dispersion ``phi``.
+
+A larger ``phi`` means more spread in every family. Subclass :class:`Family` to add one.
+"""
+
+from dispreg._checks import Range
+from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._circular import VonMises
+from dispreg.families._counts import DoubleBinomial, DoublePoisson
+from dispreg.families._positive import Gamma, InverseGaussian, LogNormal, LogNormalMean
+from dispreg.families._proportions import Simplex
+from dispreg.families._real import Normal
+
+__all__ = [
+    "DoubleBinomial",
+    "DoublePoisson",
+    "Family",
+    "Gamma",
+    "InverseGaussian",
+    "LikelihoodTerms",
+    "LogNormal",
+    "LogNormalMean",
+    "Normal",
+    "Range",
+    "Simplex",
+    "VonMises",
+]
+
+_NAMED: dict[str, type[Family]] = {
+    "normal": Normal,
+    "gamma": Gamma,
+    "inverse_gaussian": InverseGaussian,
+    "lognormal": LogNormal,
+    "lognormal_mean": LogNormalMean,
+    "simplex": Simplex,
+    "von_mises": VonMises,
+    "double_poisson": DoublePoisson,
+    "double_binomial": DoubleBinomial,
+}

@@ -1,0 +1,147 @@
+"""What the rest of the library needs from a family."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from dispreg._checks import REAL, Range, check_option, check_rows
+from dispreg._links import LINKS, Link
+from dispreg._typing import Floats, PerRow
+
+
+class LikelihoodTerms(NamedTuple):
+    """Each row's log-likelihood, and its derivatives in ``mu`` and ``log(phi)``.
+
+    A derivative that is the same in every row may be a plain number.
+
+    Attributes
+    ----------
+    value : ndarray
+        The log-likelihood, less :meth:`Family.log_constant`.
+    score : tuple
+        The first derivatives: (mu, log phi).
+    observed : tuple
+        Minus the second derivatives: (mu twice, mixed, log phi twice).
+    expected : tuple
+        The expectation of ``observed`` over y.
+    """
+
+    value: Floats
+    score: tuple[PerRow, PerRow]
+    observed: tuple[PerRow, PerRow, PerRow]
+    expected: tuple[PerRow, PerRow, PerRow]
+
+
+class Family(BaseEstimator, ABC):
+    """Base class of the response distributions.
+
+    A subclass must write :meth:`likelihood_terms`; the rest has defaults. Arguments of its
+    ``__init__`` follow scikit-learn's rules, and can be searched as ``family__<name>``.
+
+    Attributes
+    ----------
+    links : tuple of str
+        The mean links that make sense. The first is the default.
+    response_range : Range
+        The values y may take. ``mu`` lies in its interior.
+    """
+
+    links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse", "sqrt")
+    response_range: ClassVar[Range] = REAL
+
+    @abstractmethod
+    def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        """Compute the log-likelihood and its derivatives, row by row.
+
+        Parameters
+        ----------
+        y, mu, phi : ndarray of shape (n_samples,)
+            Response, location and dispersion; ``phi`` is already divided by ``var_weights``.
+
+        Returns
+        -------
+        LikelihoodTerms
+            Value, score, observed and expected information.
+        """
+
+    def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
+        """Compute the part of the log-density that depends on neither parameter.
+
+        Parameters
+        ----------
+        y : ndarray of shape (n_samples,)
+            Response.
+        var_weights : ndarray of shape (n_samples,) or float
+            The number of units that each y averages.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or float
+            Whatever :meth:`likelihood_terms` leaves out of its value; by default 0.
+        """
+        return 0.0
+
+    def mean(self, mu: Floats, phi: Floats) -> Floats:
+        """Compute what ``predict`` returns.
+
+        Parameters
+        ----------
+        mu, phi : ndarray of shape (n_samples,)
+            Location and dispersion; ``phi`` is already divided by ``var_weights``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The expectation of y; by default ``mu``.
+        """
+        return mu
+
+    def log_density(
+        self, y: ArrayLike, mu: ArrayLike, phi: ArrayLike, var_weights: ArrayLike = 1.0
+    ) -> Floats:
+        """Compute the log-likelihood that is maximised, with all its constants.
+
+        Parameters
+        ----------
+        y, mu, phi : array-like
+            Response, location and dispersion, broadcast together.
+        var_weights : array-like, default=1.0
+            The number of units that each y averages.
+
+        Returns
+        -------
+        ndarray
+            One value per row.
+        """
+        arrays = np.broadcast_arrays(y, mu, phi, var_weights)
+        response, location, dispersion, units = (np.ravel(a).astype(float) for a in arrays)
+        self._check_parameters()
+        self._check_response(response)
+        value = self.likelihood_terms(response, location, dispersion / units).value
+        return np.reshape(value + self.log_constant(response, units), arrays[0].shape)
+
+    def _check_parameters(self) -> None:
+        """Raise a ValueError for a bad constructor argument."""
+
+    def _check_response(self, y: Floats) -> None:
+        check_rows("y", y, self.response_range, f" for the {type(self).__name__} family")
+
+    def _link_name(self, name: object) -> str:
+        parameter = f"mean_link of the {type(self).__name__} family"
+        checked = check_option(parameter, name, ("auto", *self.links))
+        return self.links[0] if checked == "auto" else checked
+
+    def _make_link(self, name: str, y: Floats, weights: Floats) -> Link:
+        return LINKS[name]
+
+    def _initial_mean(self, y: Floats, weights: Floats) -> float:
+        """Roughly the best constant ``mu``."""
+        return float(np.average(y, weights=weights))
+
+    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+        """Values whose average is roughly the best constant ``phi``."""
+        terms = self.likelihood_terms(y, mu, np.ones_like(y))
+        return terms.score[0] ** 2 / terms.expected[0]

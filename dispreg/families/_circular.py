@@ -1,0 +1,42 @@
+"""The family for angles."""
+
+import numpy as np
+from scipy import special
+
+from dispreg._links import Link, TanHalf
+from dispreg._special import LOG_2PI, bessel_ratio
+from dispreg._typing import Floats, PerRow
+from dispreg.families._deviance import DevianceFamily
+
+
+class VonMises(DevianceFamily):
+    """The von Mises distribution, with mean direction ``mu`` and concentration ``1 / phi``.
+
+    y is in radians, in any winding. The link is ``mu = m + 2 * atan(eta)``, where ``m`` is the
+    circular mean of the training y.
+    """
+
+    links = ("tan_half",)
+
+    def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
+        angle = y - mu
+        half = 2 * np.sin(angle / 2) ** 2
+        return half, np.sin(angle), 1 - half
+
+    def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
+        return bessel_ratio(1 / phi)[0]
+
+    def _normaliser(self, phi: Floats) -> tuple[Floats, PerRow, PerRow]:
+        _, gap, information = bessel_ratio(1 / phi)
+        return -np.log(special.i0e(1 / phi)), -gap, information
+
+    def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
+        return -LOG_2PI
+
+    def _make_link(self, name: str, y: Floats, weights: Floats) -> Link:
+        return TanHalf(self._initial_mean(y, weights))
+
+    def _initial_mean(self, y: Floats, weights: Floats) -> float:
+        # Of the circular mean's windings, take the one that lies among the data.
+        middle = np.average(y, weights=weights)
+        return float(middle + np.angle(weights @ np.exp(1j * (y - middle))))

@@ -1,0 +1,60 @@
+"""Efron's double exponential families, for over- and underdispersed counts."""
+
+import numpy as np
+
+from dispreg._checks import CLOSED_UNIT, NON_NEGATIVE
+from dispreg._links import POSITIVE_LINKS, PROPORTION_LINKS
+from dispreg._special import half_poisson_deviance, log_saturated_poisson
+from dispreg._typing import Floats, PerRow
+from dispreg.families._deviance import DevianceFamily
+
+
+def _poisson_half_deviance(y: Floats, mu: Floats) -> tuple[Floats, Floats, Floats]:
+    return half_poisson_deviance(y, mu), (y - mu) / mu, y / mu / mu
+
+
+class DoublePoisson(DevianceFamily):
+    """Counts with a mean of about ``mu`` and a variance of about ``phi * mu``.
+
+    The fit maximises Efron's likelihood without its normalising constant. At ``phi = 1`` that
+    is the Poisson likelihood. With ``var_weights``, y is a count divided by its exposure.
+    """
+
+    links = POSITIVE_LINKS
+    response_range = NON_NEGATIVE
+
+    def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
+        return _poisson_half_deviance(y, mu)
+
+    def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
+        return 1 / mu
+
+    def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
+        return log_saturated_poisson(y * var_weights) - np.log(var_weights) / 2
+
+
+class DoubleBinomial(DevianceFamily):
+    """Proportions with a variance of about ``phi * mu * (1 - mu) / trials``.
+
+    y is successes divided by trials, and ``var_weights`` gives the trials. The fit maximises
+    Efron's likelihood without its normalising constant. At ``phi = 1`` that is the binomial
+    likelihood.
+    """
+
+    links = PROPORTION_LINKS
+    response_range = CLOSED_UNIT
+
+    def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
+        hits, misses = _poisson_half_deviance(y, mu), _poisson_half_deviance(1 - y, 1 - mu)
+        return hits[0] + misses[0], hits[1] - misses[1], hits[2] + misses[2]
+
+    def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
+        return 1 / (mu * (1 - mu))
+
+    def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
+        return (
+            log_saturated_poisson(y * var_weights)
+            + log_saturated_poisson((1 - y) * var_weights)
+            - log_saturated_poisson(var_weights)
+            - np.log(var_weights) / 2
+        )

@@ -1,0 +1,97 @@
+"""Families for a positive, continuous response."""
+
+import numpy as np
+
+from dispreg._checks import POSITIVE
+from dispreg._links import POSITIVE_LINKS
+from dispreg._special import LOG_2PI, log_excess, stirling_remainder
+from dispreg._typing import Floats, PerRow
+from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._deviance import DevianceFamily
+
+
+class _PositiveFamily(Family):
+    links = POSITIVE_LINKS
+    response_range = POSITIVE
+
+    def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
+        return -LOG_2PI / 2 - np.log(y)
+
+
+class Gamma(_PositiveFamily, DevianceFamily):
+    """The gamma distribution, with mean ``mu`` and variance ``phi * mu**2``."""
+
+    def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
+        square = mu * mu
+        pull = (y - mu) / square
+        return log_excess(y, mu), pull, 2 * pull / mu + 1 / square
+
+    def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
+        return 1 / (mu * mu)
+
+    def _normaliser(self, phi: Floats) -> tuple[Floats, PerRow, PerRow]:
+        remainder, first, second = stirling_remainder(1 / phi)
+        return -0.5 * np.log(phi) - remainder, first - 0.5, second + 0.5
+
+
+class InverseGaussian(_PositiveFamily, DevianceFamily):
+    """The inverse Gaussian distribution, with mean ``mu`` and variance ``phi * mu**3``."""
+
+    def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
+        relative = (y - mu) / mu
+        square = mu * mu
+        return relative**2 / (2 * y), relative / square, (3 * relative + 1) / (square * mu)
+
+    def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
+        return 1 / (mu * mu * mu)
+
+    def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
+        return -LOG_2PI / 2 - 1.5 * np.log(y)
+
+
+class LogNormal(_PositiveFamily, DevianceFamily):
+    """The lognormal distribution with median ``mu``; ``phi`` is the variance of ``log(y)``.
+
+    ``predict`` returns the mean, ``mu * exp(phi / 2)``.
+    """
+
+    def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
+        residual = np.log(y / mu)
+        return residual**2 / 2, residual / mu, (1 + residual) / (mu * mu)
+
+    def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
+        return 1 / (mu * mu)
+
+    def mean(self, mu: Floats, phi: Floats) -> Floats:
+        return mu * np.exp(phi / 2)
+
+    def _initial_mean(self, y: Floats, weights: Floats) -> float:
+        return float(np.exp(np.average(np.log(y), weights=weights)))
+
+
+class LogNormalMean(_PositiveFamily):
+    """The lognormal distribution with mean ``mu`` and variance ``phi * mu**2``.
+
+    The estimates of the two parts are correlated in this form.
+    """
+
+    def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        variance = np.log1p(phi)
+        residual = np.log(y / mu) + variance / 2
+        squared = residual**2 / variance
+        growth = phi / (1 + phi) / variance  # of log(variance), along log(phi)
+        score = growth * (squared - residual - 1) / 2
+        precision = 1 / (variance * mu * mu)
+        return LikelihoodTerms(
+            value=-(np.log(variance) + squared) / 2,
+            score=(residual / (variance * mu), score),
+            observed=(
+                (1 + residual) * precision,
+                growth * (residual / variance - 0.5) / mu,
+                growth**2 * (squared - residual + variance / 4 - 0.5) - score / (1 + phi),
+            ),
+            expected=(precision, -growth / (2 * mu), growth**2 * (0.5 + variance / 4)),
+        )
+
+    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+        return (y / mu - 1) ** 2

@@ -1,0 +1,229 @@
+"""Penalties on the size of a coefficient.
+
+A penalty sees a coefficient in information units: its absolute value times the square root of
+its column's information per row. Subclass :class:`Penalty` to add one.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from dispreg._checks import CLOSED_UNIT, Range, check_flag, check_number
+from dispreg._typing import Floats
+
+__all__ = ["MCP", "SCAD", "ElasticNet", "Hard", "Lasso", "Penalty", "Ridge"]
+
+
+class Penalty(BaseEstimator, ABC):
+    """Base class of the penalties.
+
+    A subclass writes :meth:`derivative`. It selects columns if that is positive at size 0.
+    Arguments of its ``__init__`` follow scikit-learn's rules, and can be searched as
+    ``penalty__<name>``.
+
+    Attributes
+    ----------
+    adaptive : bool
+        Whether each column's lambda is divided by the z-score of an initial estimate.
+    """
+
+    adaptive: bool = False
+
+    @abstractmethod
+    def derivative(self, size: Floats, strength: Floats) -> Floats:
+        """Compute the slope of the penalty.
+
+        Parameters
+        ----------
+        size : ndarray
+            Absolute coefficients, in information units.
+        strength : ndarray
+            Each coefficient's lambda, which is positive.
+
+        Returns
+        -------
+        ndarray
+            The derivative in ``size``, from the right at 0. Finite and not negative.
+        """
+
+    def _check_parameters(self) -> None:
+        check_flag("penalty__adaptive", self.adaptive)
+
+    @property
+    def _selects(self) -> bool:
+        return bool(self.derivative(np.zeros(1), np.ones(1))[0] > 0)
+
+    def _tables(self, size: Floats, strength: Floats) -> Floats:
+        """The kernel's (knot, level, slope) rows for each coefficient, good near ``size``.
+
+        Here: the tangent, bent upwards as far as the penalty is convex.
+        """
+        tables = np.zeros((size.size, 1, 3))
+        penalised = strength > 0
+        size, strength = size[penalised], strength[penalised]
+        step = 1e-6 * (size + strength)
+        here = self.derivative(size, strength)
+        bend = np.maximum(self.derivative(size + step, strength) - here, 0) / step
+        bend = np.minimum(bend, np.divide(here, size, out=bend.copy(), where=size > 0))
+        tables[penalised, 0, 1] = np.maximum(here - bend * size, 0)
+        tables[penalised, 0, 2] = bend
+        return tables
+
+
+def _piece_in_force(tables: Floats, size: Floats) -> Floats:
+    """The (knot, level, slope) row of each table at its coefficient's size."""
+    return tables[np.arange(size.size), (tables[:, :, 0] <= size[:, None]).sum(axis=1) - 1]
+
+
+class _PiecewiseQuadratic(Penalty):
+    """A penalty that the kernel can minimise exactly."""
+
+    def __init_subclass__(cls, **kwargs: object) -> None:
+        super().__init_subclass__(**kwargs)
+        if "derivative" in vars(cls):  # the pieces no longer describe this penalty
+            cls._tables = Penalty._tables  # type: ignore[method-assign]
+
+    @abstractmethod
+    def _pieces(self, strength: Floats) -> list[tuple[ArrayLike, ArrayLike, ArrayLike]]:
+        """(knot, level, slope): from each knot on, the derivative is level + slope * size."""
+
+    def _tables(self, size: Floats, strength: Floats) -> Floats:
+        pieces = self._pieces(strength)
+        tables = np.empty((strength.size, len(pieces), 3))
+        for index, piece in enumerate(pieces):
+            tables[:, index, 0], tables[:, index, 1], tables[:, index, 2] = piece
+        return tables
+
+    def derivative(self, size: Floats, strength: Floats) -> Floats:
+        size, strength = np.broadcast_arrays(size, strength)
+        result = np.zeros(size.shape)
+        for knot, level, slope in self._pieces(strength):
+            result = np.where(size >= np.asarray(knot), level + np.multiply(slope, size), result)
+        return result
+
+
+class Lasso(_PiecewiseQuadratic):
+    """The penalty ``lambda * size``.
+
+    Parameters
+    ----------
+    adaptive : bool, default=False
+        Divide each column's lambda by the z-score of an initial estimate.
+    """
+
+    def __init__(self, *, adaptive: bool = False) -> None:
+        self.adaptive = adaptive
+
+    def _pieces(self, strength: Floats) -> list[tuple[ArrayLike, ArrayLike, ArrayLike]]:
+        return [(0, strength, 0)]
+
+
+class Ridge(_PiecewiseQuadratic):
+    """The penalty ``lambda * size**2 / 2``. It shrinks every column and drops none."""
+
+    def _pieces(self, strength: Floats) -> list[tuple[ArrayLike, ArrayLike, ArrayLike]]:
+        return [(0, 0, strength)]
+
+
+class ElasticNet(_PiecewiseQuadratic):
+    """The penalty ``lambda * (l1_ratio * size + (1 - l1_ratio) * size**2 / 2)``.
+
+    Parameters
+    ----------
+    l1_ratio : float, default=0.5
+        The lasso's share, from 0 to 1.
+    adaptive : bool, default=False
+        Divide each column's lambda by the z-score of an initial estimate.
+    """
+
+    def __init__(self, l1_ratio: float = 0.5, *, adaptive: bool = False) -> None:
+        self.l1_ratio = l1_ratio
+        self.adaptive = adaptive
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_number("penalty__l1_ratio", self.l1_ratio, CLOSED_UNIT)
+
+    def _pieces(self, strength: Floats) -> list[tuple[ArrayLike, ArrayLike, ArrayLike]]:
+        return [(0, self.l1_ratio * strength, (1 - self.l1_ratio) * strength)]
+
+
+class SCAD(_PiecewiseQuadratic):
+    """The smoothly clipped absolute deviation: a lasso that lets large coefficients go.
+
+    Its slope is ``lambda`` up to a size of ``lambda``, then falls linearly to 0.
+
+    Parameters
+    ----------
+    a : float, default=3.7
+        Sizes beyond ``a * lambda`` are not shrunk. Above 2.
+    adaptive : bool, default=False
+        Divide each column's lambda by the z-score of an initial estimate.
+    """
+
+    def __init__(self, a: float = 3.7, *, adaptive: bool = False) -> None:
+        self.a = a
+        self.adaptive = adaptive
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_number("penalty__a", self.a, Range(2))
+
+    def _pieces(self, strength: Floats) -> list[tuple[ArrayLike, ArrayLike, ArrayLike]]:
+        end = self.a * strength
+        return [(0, strength, 0), (strength, end / (self.a - 1), -1 / (self.a - 1)), (end, 0, 0)]
+
+
+class MCP(_PiecewiseQuadratic):
+    """The minimax concave penalty, whose slope falls linearly from ``lambda`` to 0.
+
+    Parameters
+    ----------
+    gamma : float, default=3.0
+        Sizes beyond ``gamma * lambda`` are not shrunk. At least 1.
+    adaptive : bool, default=False
+        Divide each column's lambda by the z-score of an initial estimate.
+    """
+
+    def __init__(self, gamma: float = 3.0, *, adaptive: bool = False) -> None:
+        self.gamma = gamma
+        self.adaptive = adaptive
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_number("penalty__gamma", self.gamma, Range(1, closed=True))
+
+    def _pieces(self, strength: Floats) -> list[tuple[ArrayLike, ArrayLike, ArrayLike]]:
+        return [(0, strength, -1 / self.gamma), (self.gamma * strength, 0, 0)]
+
+
+class Hard(MCP):
+    """The penalty that keeps a size above ``lambda`` whole and drops any other.
+
+    It is ``(lambda**2 - max(lambda - size, 0)**2) / 2``, or :class:`MCP` with ``gamma=1``.
+
+    Parameters
+    ----------
+    adaptive : bool, default=False
+        Divide each column's lambda by the z-score of an initial estimate.
+    """
+
+    gamma = 1.0
+
+    def __init__(self, *, adaptive: bool = False) -> None:
+        self.adaptive = adaptive
+
+
+_NAMED: dict[str, Callable[[], Penalty]] = {
+    "scad": SCAD,
+    "lasso": Lasso,
+    "adaptive_lasso": partial(Lasso, adaptive=True),
+    "elastic_net": ElasticNet,
+    "ridge": Ridge,
+    "mcp": MCP,
+    "hard": Hard,
+}
