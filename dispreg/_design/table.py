@@ -7,7 +7,7 @@ import narwhals.stable.v1 as nw
 import numpy as np
 from sklearn.utils import check_array
 
-from dispreg._typing import Floats
+from dispreg._typing import Floats, Indices
 
 _TRANSPOSE_CELLS = 1 << 15
 
@@ -57,6 +57,10 @@ class Table:
                 "Only finite numbers are allowed: impute or drop those rows."
             )
         return out
+
+    def check_finite(self, positions: Indices) -> None:
+        if self._frame is not None or not np.isfinite(self._array).all():
+            self.numbers(positions.tolist())
 
     def _frame_column(self, position: int) -> Floats:
         assert self._frame is not None

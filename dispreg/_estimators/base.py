@@ -91,6 +91,7 @@ class DispersionRegressor(RegressorMixin, BaseEstimator):
             coef=(fit.coef[: mean.size], fit.coef[mean.size :]),
             covariance=covariance(point, self.cov_type, form),
             n_features=sample.table.n_columns,
+            inputs=sample.inputs,
         )
 
     def _store(self, X: Any, sample: Sample, solution: Solution, model: FittedModel) -> Self:
@@ -148,6 +149,7 @@ class DispersionRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         table = Table(X)
         validate_data(self, X, reset=False, skip_check_array=True)
+        table.check_finite(self._model.inputs)
         return table
 
     def predict(self, X: Any) -> Floats:

@@ -32,6 +32,15 @@ def convergence_message(fit: Fit) -> str:
     return f"The fit did not converge: {_CAUSES[fit.status]}"
 
 
+def setback_message(status: Status, lambdas: tuple[float, float]) -> str:
+    cause = _CAUSES.get(status, "it failed in a cross-validation fold.")
+    return (
+        f"The fit did not converge at any of the lambdas tried. At the largest, {cause} The model "
+        f"is the nearest sound one, at lambda_mean={lambdas[0]:.4g} and "
+        f"lambda_dispersion={lambdas[1]:.4g}."
+    )
+
+
 def alias_message(sample: Sample, wanted: np.ndarray, fit: Fit) -> str | None:
     """Names the columns that had to be in the fit, and were set aside."""
     missing = np.setdiff1d(wanted, fit.columns)

@@ -7,6 +7,7 @@ import numpy as np
 from dispreg import penalties
 from dispreg._checks import check_flag, resolve
 from dispreg._estimators.base import DispersionRegressor, Solution
+from dispreg._estimators.diagnosis import setback_message
 from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits, read_workers
 from dispreg._estimators.sample import Sample, read_sample
 from dispreg._tuning.paths import Settings
@@ -14,11 +15,6 @@ from dispreg._tuning.search import Selection, select, without_penalty
 from dispreg._tuning.workers import fitting_context
 from dispreg.families import Family
 from dispreg.penalties import Penalty
-
-_UNTUNED = (
-    "The tuning did not converge: no pair of lambdas gave a usable fit, so the largest pair was "
-    "taken. See tuning_results_['status'], and try larger lambdas."
-)
 
 
 class JointMeanDispersionRegressor(DispersionRegressor):
@@ -103,7 +99,7 @@ class JointMeanDispersionRegressor(DispersionRegressor):
     converged_ : bool
         False if a ``ConvergenceWarning`` was raised.
     n_iter_ : int
-        The Newton steps taken at the chosen lambdas.
+        The Newton steps of the final fit.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of str
@@ -122,7 +118,7 @@ class JointMeanDispersionRegressor(DispersionRegressor):
     >>> import numpy as np
     >>> from dispreg import JointMeanDispersionRegressor
     >>> rng = np.random.default_rng(0)
-    >>> X = rng.normal(size=(500, 5))
+    >>> X = rng.normal(size=(1000, 5))
     >>> y = rng.normal(2 * X[:, 0], np.exp(X[:, 1] / 2))
     >>> model = JointMeanDispersionRegressor().fit(X, y)
     >>> np.flatnonzero(model.mean_support_), np.flatnonzero(model.dispersion_support_)
@@ -239,7 +235,7 @@ def _solution(selection: Selection, forced: np.ndarray) -> Solution:
         selection.degrees,
         forced,
         shrinkage=selection.shrinkage,
-        failure=None if selection.tuned else _UNTUNED,
+        failure=selection.setback and setback_message(selection.setback, selection.lambdas),
         attributes={
             "lambda_mean_": selection.lambdas[0],
             "lambda_dispersion_": selection.lambdas[1],

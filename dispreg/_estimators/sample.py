@@ -40,6 +40,11 @@ class Sample:
     link_names: tuple[str, str]
     factors: Floats
 
+    @property
+    def inputs(self) -> Indices:
+        roles = np.array(list(self.roles.positions), dtype=np.intp)
+        return np.unique(np.concatenate([roles, *(part.positions for part in self.encodings)]))
+
     def describe(self, column: int) -> str:
         """A column of the problem, in the user's terms."""
         part = self.problem.part_of[column]

@@ -46,6 +46,8 @@ class FittedModel:
     coef: tuple[Floats, Floats]
     covariance: Floats | None
     n_features: int
+    # Every column that was a candidate or has a role; all must be finite in new data.
+    inputs: Indices
 
     def _predictor(self, part: int, table: Table) -> Floats:
         return self.encodings[part].transform(table).predict(self.coef[part])

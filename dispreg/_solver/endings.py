@@ -10,6 +10,8 @@ from dispreg._solver.problem import DISPERSION, MEAN, Point, Problem, Status
 _COLLAPSE_NOISE = 1e-3
 # A residual of this many rounding errors counts as zero.
 _NEGLIGIBLE = 1e5
+# Per coefficient, this is what a normal log dispersion of variance 2 gives.
+_ORDINARY_CONCENTRATION = 1.0
 
 
 def noise(point: Point) -> float:
@@ -26,8 +28,7 @@ def _interpolates(problem: Problem, n_coefficients: int) -> bool:
     design = problem.designs[MEAN]
     if n_coefficients == design.size and problem.likelihood.n >= 2 * n_coefficients:
         return False
-    fingerprints = design.predict(np.cos(np.arange(design.size)))
-    return n_coefficients >= max(np.unique(fingerprints.round(9)).size, 2)
+    return n_coefficients >= max(problem.n_distinct_rows, 2)
 
 
 def _exact_fit(point: Point) -> Point | None:
@@ -55,3 +56,29 @@ def diagnose(point: Point, symptom: Status) -> tuple[Point, Status]:
     per_row = point.rows.information(MEAN) / point.block.problem.likelihood.share
     few_rows_hold_all = per_row.max() > 1e9 * np.median(per_row) > 0
     return point, Status.COLLAPSED if few_rows_hold_all else symptom
+
+
+def concentration(point: Point) -> float:
+    """How far the dispersion piles the mean's information on a few rows, beyond the ordinary.
+
+    This is log det of that information, less the same at a constant dispersion and an allowance
+    per coefficient. Near a collapse it grows as fast as twice the log-likelihood does.
+    """
+    return point.remember("concentration", _concentration)
+
+
+def _concentration(point: Point) -> float:
+    mean, dispersion = point.block.designs
+    if not mean.size or dispersion.size <= dispersion.has_intercept:
+        return 0.0
+    likelihood = point.block.problem.likelihood
+    eta, zeta = point.block.predictors(point.coef)
+    level = likelihood.evaluate(eta, np.full_like(zeta, likelihood.share @ zeta))
+    if level is None:
+        return 0.0
+    fitted, constant = point.rows.information(MEAN), level.information(MEAN)
+    if likelihood.share @ np.square(np.log(fitted / constant)) < _ORDINARY_CONCENTRATION / 2:
+        return 0.0
+    ours, theirs = (np.linalg.slogdet(mean.cross(mean, w))[1] for w in (fitted, constant))
+    excess = ours - theirs - _ORDINARY_CONCENTRATION * mean.size
+    return float(excess) if 0 < excess < np.inf and mean.size < likelihood.y.size else 0.0

@@ -1,15 +1,18 @@
 """Two design matrices and a likelihood, as one function of one coefficient vector."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from dispreg._design.matrix import DesignMatrix
 from dispreg._solver.likelihood import Likelihood, RowTerms
 from dispreg._typing import Floats, Indices, Mask
+
+T = TypeVar("T")
 
 MEAN, DISPERSION = 0, 1
 PART_NAMES = ("mean", "dispersion")
@@ -29,6 +32,11 @@ class Status(StrEnum):
     @property
     def usable(self) -> bool:
         return self in (Status.CONVERGED, Status.EXACT)
+
+    @property
+    def can_go_on(self) -> bool:
+        """Whether the fit is a sound start for the next one."""
+        return self.usable or self is Status.MAX_ITER
 
 
 class Fit(NamedTuple):
@@ -63,6 +71,25 @@ class Problem:
     @property
     def size(self) -> int:
         return self.part_of.size
+
+    @cached_property
+    def _row_counts(self) -> tuple[int, int]:
+        """The number of distinct rows, without and with their y."""
+        mean, dispersion = (d.predict(np.cos(np.arange(d.size) + d.size)) for d in self.designs)
+        prints = np.round(mean + np.pi * dispersion, 10)
+        n_without = np.unique(prints).size
+        if n_without == prints.size:
+            return n_without, n_without
+        return n_without, np.unique(prints + 1j * self.likelihood.y).size
+
+    @property
+    def n_distinct_rows(self) -> int:
+        return self._row_counts[1]
+
+    @property
+    def has_replicates(self) -> bool:
+        """Whether some rows share their covariates but not their y."""
+        return self._row_counts[0] < self._row_counts[1]
 
     def split(self, columns: Indices) -> tuple[Indices, Indices]:
         """Positions within each design. The mean's columns must come first."""
@@ -135,7 +162,12 @@ class Point:
     coef: Floats
     rows: RowTerms
     solved: bool = False
-    _cache: dict[str, Floats] = field(default_factory=dict)
+    _cache: dict[str, Any] = field(default_factory=dict)
+
+    def remember(self, name: str, compute: Callable[["Point"], T]) -> T:
+        if name not in self._cache:
+            self._cache[name] = compute(self)
+        return self._cache[name]
 
     def gradient_and_scale(self) -> tuple[Floats, Floats]:
         """The scale turns a coefficient into information units."""

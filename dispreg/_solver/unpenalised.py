@@ -80,11 +80,11 @@ def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Outc
     return Outcome(point, status, n_first + n_second)
 
 
-def refit(problem: Problem, fit: Fit, limits: Limits) -> Fit:
+def refit(problem: Problem, fit: Fit, limits: Limits) -> Outcome:
     """Maximum likelihood on a penalised fit's columns."""
     start = problem.resume(fit)
     point, status, n_iter = maximise(start, NewtonStep, limits)
     if status is Status.STALLED and point is start:
         columns = without_aliases(problem, np.sort(fit.columns))
         point, status, n_iter = fit_from_scratch(problem, columns, limits)
-    return Outcome(point, status, n_iter).fit
+    return Outcome(point, status, n_iter)

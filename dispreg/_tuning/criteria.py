@@ -7,7 +7,8 @@ from typing import Self
 
 import numpy as np
 
-from dispreg._solver.problem import MEAN, Problem
+from dispreg._solver.endings import concentration
+from dispreg._solver.problem import MEAN, Point, Problem
 from dispreg._typing import Floats, Indices
 
 INFORMATION_CRITERIA = ("ebic", "bic", "aic")
@@ -50,9 +51,19 @@ class Criterion:
     def __call__(self, objective: float, degrees: float) -> float:
         return -2 * self.problem.likelihood.total(objective) + self.cost * degrees
 
+    def surcharge(self, point: Point) -> float:
+        """What the likelihood gains merely by leaning towards a collapse."""
+        return concentration(point)
+
     @cached_property
     def _least(self) -> Floats:
         return self.problem.count(self.forced)
+
+    @cached_property
+    def _n_rows(self) -> float:
+        """Repeating rows makes it no harder to interpolate them."""
+        n = self.problem.likelihood.n
+        return n if self.problem.has_replicates else min(n, self.problem.n_distinct_rows)
 
     def allows(self, degrees: Floats) -> bool:
         """Whether the sample can carry these degrees of freedom (mean, dispersion).
@@ -60,7 +71,7 @@ class Criterion:
         Past the limit some rows can be interpolated and given no variance, and any criterion
         prefers that. It cannot happen at constant dispersion if even the full mean leaves rows.
         """
-        n, (mean, dispersion) = self.problem.likelihood.n, degrees - self._least
-        if dispersion < 0.5 and self.problem.designs[MEAN].size <= 0.8 * n:
+        mean, dispersion = degrees - self._least
+        if dispersion < 0.5 and self.problem.designs[MEAN].size <= 0.8 * self._n_rows:
             return True
-        return bool(mean + 2 * dispersion <= max(n - np.sum(self._least), 2) / 2)
+        return bool(mean + 4 * dispersion <= max(self._n_rows - np.sum(self._least), 2) / 2)

@@ -9,7 +9,7 @@ import numpy as np
 from dispreg._solver.problem import Fit, Point, Problem
 from dispreg._tuning.exploration import Exploration
 from dispreg._tuning.grid import Grid, Pair
-from dispreg._tuning.paths import Paths, Settings
+from dispreg._tuning.paths import Paths, Settings, Valued
 from dispreg._tuning.workers import Workers
 from dispreg._typing import Floats, Indices
 
@@ -33,7 +33,7 @@ class _HeldOut:
             return np.nan
         return self.log_likelihood(fit.columns, fit.coef) / self.problem.likelihood.n
 
-    def judge(self, point: Point, degrees: float) -> tuple[float, float]:
+    def judge(self, point: Point, valued: Valued) -> tuple[float, float]:
         deviance = -2 * self.log_likelihood(point.block.columns, point.coef)
         return deviance, deviance
 
@@ -46,7 +46,7 @@ def _score_split(
     if not paths.empty.status.usable:
         return {}
     trials = Exploration(paths, grid, Workers()).run(held_out.judge).trials
-    return {pair: held_out.score(trial.reported) for pair, trial in trials.items()}
+    return {pair: held_out.score(trial.reported.fit) for pair, trial in trials.items()}
 
 
 def held_out_scores(

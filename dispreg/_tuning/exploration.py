@@ -4,22 +4,25 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dispreg._solver.problem import Fit, Status
+from dispreg._solver.problem import Status
 from dispreg._tuning.grid import Grid, Pair
-from dispreg._tuning.paths import Judge, Paths, Trial
+from dispreg._tuning.paths import Judge, Paths, Trial, Valued
 from dispreg._tuning.workers import Workers
 
 _LEAST_MARGIN = 5.0
-_BETTER = 1e-3
+FAILED = 2
 
 
 @dataclass
 class Exploration:
+    """``trials`` are the grid's; ``waypoints`` also hold the pairs passed on the way to them."""
+
     paths: Paths
     grid: Grid
     workers: Workers
     trials: dict[Pair, Trial] = field(default_factory=dict)
-    _refits: dict[bytes, Fit] = field(default_factory=dict)
+    waypoints: dict[Pair, Trial] = field(default_factory=dict)
+    _refits: dict[bytes, Valued] = field(default_factory=dict)
 
     def run(self, judge: Judge | None = None) -> "Exploration":
         self._walk(judge or self.paths.judge_by_criterion)
@@ -27,49 +30,49 @@ class Exploration:
         self.trials = dict(sorted(self.trials.items(), reverse=True))
         return self
 
-    def rank(self, trial: Trial) -> tuple[int, float]:
+    def rank(self, valued: Valued) -> tuple[int, float]:
         """Lower is better: exact fits by size, then converged ones by the criterion."""
-        if trial.reported.status is Status.EXACT:
-            return 0, trial.reported.coef.size
-        return 1 if trial.reported.status.usable else 2, self.paths.value(trial)
+        if valued.fit.status is Status.EXACT:
+            return 0, valued.fit.coef.size
+        return 1 if valued.fit.status.usable else FAILED, self.paths.value(valued)
 
-    def polish(self, pair: Pair) -> None:
-        """Solve a pair to the user's tolerance."""
-        rough = self.trials[pair]
+    def polished(self, pair: Pair, rough: Trial) -> Trial:
+        """A trial solved to the user's tolerance."""
         precise = self.paths.trial(rough.penalised, pair, precise=True)
-        n_iter = rough.penalised.n_iter + precise.penalised.n_iter
-        fit = precise.penalised._replace(n_iter=n_iter)
-        self.trials |= self._refitted({pair: Trial(fit, fit, precise.degrees, rough.start)})
+        return self._refitted({pair: precise._replace(start=rough.start)})[pair]
 
     def _walk(self, judge: Judge) -> None:
         paths, margin = self.paths, max(self.paths.criterion.cost, _LEAST_MARGIN)
-        trunk = paths.walk(paths.empty, self.grid.trunk(), judge, margin)
+        self.waypoints = paths.walk(paths.empty, self.grid.trunk(), judge, margin)
         starts, start = {}, paths.empty
-        for (rung, _), trial in trunk.items():
-            if trial.penalised.status.usable or trial.penalised.status is Status.MAX_ITER:
-                start = trial.penalised
-            starts[rung] = start
+        for (rung, _), trial in self.waypoints.items():
+            starts[rung] = start = trial.penalised if trial.penalised.status.can_go_on else start
         branches = self.grid.branches(min(starts, default=np.inf))
         jobs = [(starts.get(rung, start), route, judge, margin) for rung, route in branches]
         for walked in self.workers.map("paths", paths.walk, jobs):
-            trunk |= walked
-        self.trials = self._refitted({p: trial for p, trial in trunk.items() if p in self.grid})
+            self.waypoints |= walked
+        self.trials = self._refitted({p: t for p, t in self.waypoints.items() if p in self.grid})
 
     def _restart(self) -> None:
-        """Solve again from the stepwise fit, if the paths found nothing as good."""
+        """Solve again from the stepwise fit, where the paths found nothing as good."""
         paths, greedy = self.paths, self.paths.greedy
         if greedy is None:
             return
-        rival = self.rank(Trial(greedy, greedy, paths.problem.count(greedy.columns)))
-        if any(self.rank(t) < (rival[0], rival[1] + _BETTER) for t in self.trials.values()):
-            return
-        pairs = self.grid.around(paths.lambdas_to_hold(paths.problem.resume(greedy)))
-        solved = self.workers.map("second start", paths.trial, [(greedy, pair) for pair in pairs])
+        pairs = [pair for pair, t in self.trials.items() if self._beats(greedy, t.reported)]
+        if any(self.grid.automatic):  # only the winner matters, and it lies near that fit
+            if len(pairs) < len(self.trials):
+                return
+            pairs = self.grid.around(paths.lambdas_to_hold(paths.problem.resume(greedy.fit)))
+        solved = self.workers.map("second start", paths.trial, [(greedy.fit, p) for p in pairs])
         for pair, trial in self._refitted(dict(zip(pairs, solved, strict=True))).items():
-            group, value = self.rank(trial)
-            known = self.trials.get(pair)
-            if known is None or (group < 2 and (group, value + _BETTER) < self.rank(known)):
+            if pair not in self.trials or self._beats(trial.reported, self.trials[pair].reported):
                 self.trials[pair] = trial._replace(start="stepwise")
+
+    def _beats(self, first: Valued, second: Valued) -> bool:
+        group, value = self.rank(first)
+        # Shrunken fits are compared while still rough, so a small lead means nothing.
+        lead = 1e-3 if self.paths.refits else 0.5
+        return group < FAILED and (group, value + lead) < self.rank(second)
 
     def _refitted(self, trials: dict[Pair, Trial]) -> dict[Pair, Trial]:
         """Each set of columns is refitted once, so pairs that share it tie exactly."""
@@ -81,8 +84,7 @@ class Exploration:
         new = {fit.support: fit for fit in wanted.values() if fit.support not in self._refits}
         refits = self.workers.map("refits", self.paths.refit, [(fit,) for fit in new.values()])
         self._refits.update(zip(new, refits, strict=True))
-        for pair, fit in wanted.items():
-            reported = self._refits[fit.support]
-            degrees = self.paths.problem.count(reported.columns)
-            trials[pair] = trials[pair]._replace(reported=reported, degrees=degrees)
-        return trials
+        return trials | {
+            pair: trials[pair]._replace(reported=self._refits[fit.support])
+            for pair, fit in wanted.items()
+        }

@@ -35,17 +35,24 @@ class Settings:
     limits: Limits
 
 
+class Valued(NamedTuple):
+    """A fit with what the criterion charges for: its degrees of freedom and a surcharge."""
+
+    fit: Fit
+    degrees: float
+    surcharge: float = 0.0
+
+
 class Trial(NamedTuple):
     """A penalised solution, and the fit that would be reported for it."""
 
     penalised: Fit
-    reported: Fit
-    degrees: Floats
+    reported: Valued
     start: str = "path"
 
 
 # A point's value on the deviance scale, and a value that its columns are not expected to beat.
-Judge = Callable[[Point, float], tuple[float, float]]
+Judge = Callable[[Point, Valued], tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,7 @@ class Paths:
     settings: Settings
     criterion: Criterion
     empty: Fit
-    greedy: Fit | None
+    greedy: Valued | None
     factors: Floats
     capped: bool = True
 
@@ -68,7 +75,9 @@ class Paths:
             greedy = stepwise(empty, criterion, settings.limits)
             if penalty.adaptive:
                 factors = factors / initial_z_scores(greedy, settings.limits)
-        return cls(problem, settings, criterion, empty.fit, greedy and greedy.fit, factors)
+        return cls(
+            problem, settings, criterion, empty.fit, greedy and _valued(greedy, criterion), factors
+        )
 
     @cached_property
     def refits(self) -> bool:
@@ -110,8 +119,8 @@ class Paths:
                 return self.problem.count(columns, shrinkage.diagonal())
         return self.problem.count(columns)
 
-    def solve(self, point: Point, pair: Pair, precise: bool = False) -> tuple[Outcome, Floats]:
-        """The solution from a warm start, and its degrees of freedom."""
+    def solve(self, point: Point, pair: Pair, precise: bool = False) -> tuple[Point, Trial]:
+        """The solution from a warm start. It stands for itself until it is refitted."""
         step, limits = self.step(pair), self.settings.limits
         if not precise:
             limits = limits.no_tighter_than(_ROUTE_ACCURACY / np.sqrt(self.problem.likelihood.n))
@@ -120,49 +129,54 @@ class Paths:
             return not self.capped or self.criterion.allows(self.degrees(candidate, step))
 
         outcome = solve_penalised(point, step, limits, fits)
-        return outcome, self.degrees(outcome.point, step)
+        fit, degrees = outcome.fit, float(self.degrees(outcome.point, step).sum())
+        surcharge = 0.0 if self.refits else self.criterion.surcharge(outcome.point)
+        return outcome.point, Trial(fit, Valued(fit, degrees, surcharge))
 
     def trial(self, start: Fit, pair: Pair, precise: bool = False) -> Trial:
-        outcome, degrees = self.solve(self.problem.resume(start), pair, precise)
-        return Trial(outcome.fit, outcome.fit, degrees)
+        return self.solve(self.problem.resume(start), pair, precise)[1]
 
-    def judge_by_criterion(self, point: Point, degrees: float) -> tuple[float, float]:
-        value = self.criterion(point.rows.objective, degrees)
-        gradient = point.gradient_and_scale()[0]
-        direction = solve_definite(point.information("observed"), gradient)
-        if direction is None:
-            direction = solve_definite(point.information("expected"), gradient)
-        unshrunk = value - (
-            0 if direction is None else self.problem.likelihood.n * float(gradient @ direction)
-        )
+    def judge_by_criterion(self, point: Point, valued: Valued) -> tuple[float, float]:
+        value = self.value(valued)
+        unshrunk = value - self.problem.likelihood.n * point.remember("decrement", _decrement)
         return unshrunk if self.refits else value, unshrunk
 
     def walk(self, start: Fit, route: Route, judge: Judge, margin: float) -> dict[Pair, Trial]:
-        """Solve the route's pairs. An optional one ends ``margin`` above its best value."""
+        """Solve the route's pairs. An optional one ends once it is well above its best value."""
         point, trials = self.problem.resume(start), {}
-        best, n_worse = np.inf, 0
+        best, strikes = np.inf, 0
         for pair in route.pairs:
-            outcome, degrees = self.solve(point, pair)
-            trials[pair] = Trial(outcome.fit, outcome.fit, degrees)
-            moved = outcome.point is not point
-            if outcome.status in (Status.CONVERGED, Status.MAX_ITER, Status.EXACT):
-                point = outcome.point
-            if not route.optional or (not moved and best < np.inf and not n_worse):
+            reached, trials[pair] = self.solve(point, pair)
+            status = trials[pair].penalised.status
+            if status.can_go_on:
+                point = reached
+            if not route.optional:
                 continue
-            if outcome.status is Status.CONVERGED:
-                value, hope = judge(point, degrees.sum())
+            if status is Status.CONVERGED:
+                value, hope = judge(point, trials[pair].reported)
                 best = min(best, value)
-                n_worse = (
-                    2 if hope > best + 3 * margin else n_worse + 1 if hope > best + margin else 0
-                )
+                strikes = strikes + 1 + (hope > best + 3 * margin) if hope > best + margin else 0
             else:
-                n_worse += 1 if outcome.status is Status.MAX_ITER else 2
-            if n_worse >= 2:
+                strikes += 1 if status is Status.MAX_ITER else 2
+            if strikes >= 2:
                 break
         return trials
 
-    def refit(self, fit: Fit) -> Fit:
-        return refit(self.problem, fit, self.settings.limits)
+    def refit(self, fit: Fit) -> Valued:
+        return _valued(refit(self.problem, fit, self.settings.limits), self.criterion)
 
-    def value(self, trial: Trial) -> float:
-        return self.criterion(trial.reported.objective, float(trial.degrees.sum()))
+    def value(self, valued: Valued) -> float:
+        return self.criterion(valued.fit.objective, valued.degrees) + valued.surcharge
+
+
+def _valued(outcome: Outcome, criterion: Criterion) -> Valued:
+    return Valued(outcome.fit, outcome.point.coef.size, criterion.surcharge(outcome.point))
+
+
+def _decrement(point: Point) -> float:
+    """Twice the gain per row that one unpenalised step would bring."""
+    gradient = point.gradient_and_scale()[0]
+    for kind in ("observed", "expected"):
+        if (direction := solve_definite(point.information(kind), gradient)) is not None:
+            return float(gradient @ direction)
+    return 0.0

@@ -71,7 +71,10 @@ class _Search:
     limits: Limits
 
     def value(self, outcome: Outcome) -> float:
-        return self.criterion(outcome.point.rows.objective, outcome.point.coef.size)
+        point = outcome.point
+        return self.criterion(point.rows.objective, point.coef.size) + self.criterion.surcharge(
+            point
+        )
 
     def _candidates(self, point: Point, part: int, by_rank: bool) -> tuple[float, Indices]:
         """A part's best gain, and its obvious columns or else just that one."""

@@ -1,0 +1,47 @@
+"""The documentation runs, and the architecture holds."""
+
+import ast
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import dispreg
+
+ROOT = Path(__file__).parent.parent
+PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text()]
+LAYERS = [
+    {"_typing", "_kernels", "_checks", "_special", "_links"},
+    {"_design"},
+    {"families", "penalties"},
+    {"_solver"},
+    {"_tuning"},
+    {"_inference"},
+    {"_estimators"},
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
+    assert blocks
+    exec("\n".join(blocks), {"__name__": "__main__"})
+
+
+def test_diabetes_example(capsys):
+    results = runpy.run_path(str(ROOT / "docs/examples/diabetes.py"))
+    assert results["model"].dispersion_support_.any()
+    assert "Dispersion (log link)" in capsys.readouterr().out
+
+
+def test_imports_run_only_down_the_layers():
+    level = {name: index for index, names in enumerate(LAYERS) for name in names}
+    package = Path(dispreg.__file__).parent
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        own = level[path.relative_to(package).parts[0].removesuffix(".py")]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("dispreg"):
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert level[name] <= own, f"{path} imports {name}"

@@ -1,0 +1,170 @@
+import itertools
+import re
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from laws import LAWS, coefficients, settings, simulate
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GroupKFold, ShuffleSplit
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from dispreg import JointMeanDispersionRegressor as Joint
+from dispreg import families, penalties
+
+GRID = {"lambda_mean": [0.02, 0.9, 0.12], "lambda_dispersion": [0.9, 0.15]}
+
+
+@pytest.mark.parametrize("family", LAWS)
+def test_default_finds_the_true_columns(family):
+    model = Joint(**settings(family)).fit(*simulate(family, n=800))
+    assert np.flatnonzero(model.mean_support_).tolist() == [0, 1]
+    assert np.flatnonzero(model.dispersion_support_).tolist() == [2]
+
+
+@pytest.mark.parametrize("penalty", sorted(set(penalties._NAMED) - {"ridge"}))
+def test_every_selecting_penalty_finds_the_true_columns(penalty):
+    model = Joint(penalty=penalty).fit(*simulate("normal", n=500, p=30))
+    assert np.flatnonzero(model.mean_support_).tolist() == [0, 1]
+    assert np.flatnonzero(model.dispersion_support_).tolist() == [2]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_mean_hidden_by_heteroscedasticity_is_found(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(200, 80))
+    y = rng.normal(2 * X[:, :6].sum(axis=1), np.exp(1 + 0.8 * X[:, 3:10].sum(axis=1)))
+    model = Joint().fit(X, y)
+    assert_allclose(model.coef_, np.where(np.arange(80) < 6, 2, 0), atol=0.25)
+    assert model.dispersion_support_[3:10].all()
+
+
+@pytest.mark.parametrize(
+    ("params", "cost"),
+    [
+        ({"criterion": "aic"}, 2),
+        ({"criterion": "bic"}, np.log(100)),
+        ({"criterion": "ebic"}, 2 * np.log(12)),
+        ({"criterion": "ebic", "ebic_gamma": 1}, np.log(100) + 2 * np.log(12)),
+    ],
+)
+def test_the_lowest_criterion_wins(params, cost):
+    model = Joint(**params).fit(*simulate("normal", n=100))
+    table = pd.DataFrame(model.tuning_results_)
+    good = table[table.converged]
+    assert_allclose(good.criterion, -2 * good.log_likelihood + cost * good.df + good.surcharge)
+    assert_array_equal(good.df, good.n_mean + good.n_dispersion + 2)
+    (_, winner), *others = table[table.chosen].iterrows()
+    assert not others
+    assert winner.criterion == good.criterion.min()
+    assert winner.log_likelihood == model.log_likelihood_
+    assert winner.lambda_mean == model.lambda_mean_
+    assert winner.lambda_dispersion == model.lambda_dispersion_
+
+
+def test_a_given_grid_is_tried_whole_and_each_pair_fits_alike_alone():
+    X, y = simulate("gamma")
+    table = pd.DataFrame(Joint("gamma", **GRID).fit(X, y).tuning_results_)
+    pairs = list(zip(table.lambda_mean, table.lambda_dispersion, strict=True))
+    assert sorted(pairs) == sorted(itertools.product(*GRID.values()))
+    alone = [Joint("gamma", lambda_mean=a, lambda_dispersion=b).fit(X, y) for a, b in pairs]
+    assert_allclose([model.log_likelihood_ for model in alone], table.log_likelihood)
+
+
+@pytest.mark.parametrize("refit", [True, False])
+def test_the_chosen_lambdas_reproduce_the_fit(refit):
+    X, y = simulate("normal", p=25)
+    tuned = Joint(refit=refit).fit(X, y)
+    pair = {"lambda_mean": tuned.lambda_mean_, "lambda_dispersion": tuned.lambda_dispersion_}
+    assert_allclose(coefficients(Joint(refit=refit, **pair).fit(X, y)), coefficients(tuned), 1e-5)
+
+
+@pytest.mark.parametrize("fixed", [0.0, 0.1, 50.0])
+def test_one_lambda_fixed_and_the_other_tuned(fixed):
+    model = Joint(lambda_mean=fixed).fit(*simulate("normal"))
+    assert set(model.tuning_results_["lambda_mean"]) == {fixed}
+    assert model.mean_support_.sum() == {0.0: 6, 0.1: 2, 50.0: 0}[fixed]
+    assert np.flatnonzero(model.dispersion_support_).tolist() == [2]
+
+
+def test_failed_points_are_recorded_and_never_win():
+    X, y = simulate("normal", n=25, p=30)
+    model = Joint(lambda_mean=[1, 1e-3], lambda_dispersion=[1, 1e-3]).fit(X, y)
+    table = pd.DataFrame(model.tuning_results_)
+    assert table.converged.tolist() == [True, False, False, False]
+    assert table.criterion[1:].isna().all()
+    assert table.chosen[0]
+
+
+def test_a_pair_that_collapses_falls_back_with_a_warning():
+    X, y = simulate("normal", n=25, p=30)
+    with pytest.warns(ConvergenceWarning, match="nearest sound one"):
+        model = Joint(lambda_mean=1e-3, lambda_dispersion=1e-3).fit(X, y)
+    assert not model.converged_
+    assert model.lambda_mean_ > 1e-3
+
+
+def test_small_samples_do_not_end_near_a_collapse():
+    smallest = []
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(40, 60))
+        smallest.append(Joint().fit(X, rng.normal(2 * X[:, 0])).predict_dispersion(X).min())
+    assert min(smallest) > 1e-2
+
+
+@pytest.mark.parametrize("cv", [GroupKFold(3), ShuffleSplit(3, random_state=0), 3])
+@pytest.mark.filterwarnings("ignore:The groups parameter is ignored")
+def test_cross_validation_scores_the_held_out_likelihood(cv):
+    X, y = simulate("normal")
+    groups = np.arange(len(y)) % 7
+    model = Joint(criterion="cv", cv=cv, **GRID).fit(X, y, groups=groups)
+    table = pd.DataFrame(model.tuning_results_)
+    pair = {"lambda_mean": model.lambda_mean_, "lambda_dispersion": model.lambda_dispersion_}
+    splitter = GroupKFold(3) if cv == 3 else cv
+    for index, (train, test) in enumerate(splitter.split(X, y, groups)):
+        fold = Joint(**pair).fit(X[train], y[train])
+        law = stats.norm(fold.predict(X[test]), np.sqrt(fold.predict_dispersion(X[test])))
+        score = table[table.chosen][f"split{index}_test_score"].item()
+        assert score == pytest.approx(law.logpdf(y[test]).mean())
+    assert table.criterion[table.chosen].item() == table.criterion.min()
+    assert_allclose(coefficients(model), coefficients(Joint(**pair).fit(X, y)), atol=1e-7)
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky"])
+@pytest.mark.parametrize("params", [{}, {"refit": False}, {"criterion": "cv", "cv": 2}], ids=str)
+def test_n_jobs_changes_nothing(params, backend):
+    X, y = simulate("gamma", p=10)
+    serial = Joint("gamma", **params).fit(X, y)
+    with joblib.parallel_config(backend):
+        parallel = Joint("gamma", n_jobs=2, **params).fit(X, y)
+    assert_array_equal(coefficients(parallel), coefficients(serial))
+    np.testing.assert_equal(parallel.tuning_results_, serial.tuning_results_)
+
+
+def test_workers_use_one_blas_thread_and_the_setting_is_restored():
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    seen = []
+
+    class Spy(families.Normal):
+        def likelihood_terms(self, y, mu, phi):
+            seen.append(blas_threads() if len(seen) % 50 == 0 else {1})
+            return super().likelihood_terms(y, mu, phi)
+
+    with threadpool_limits(2):
+        before = blas_threads()
+        Joint(Spy(), n_jobs=2).fit(*simulate("normal"))
+        assert blas_threads() == before
+    assert set().union(*seen) == {1}
+
+
+def test_verbose_shows_time_left(capsys):
+    Joint().fit(*simulate("normal"))
+    assert capsys.readouterr().out == ""
+    Joint(verbose=1).fit(*simulate("normal"))
+    assert re.search(r"paths: (\d+)/\1, [\d.]+ s elapsed, 0.0 s left", capsys.readouterr().out)
