@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dispreg._solver.problem import Status
+from dispreg._solver.problem import Fit, Status
 from dispreg._tuning.grid import Grid, Pair
 from dispreg._tuning.paths import Judge, Paths, Trial, Valued
 from dispreg._tuning.workers import Workers
@@ -51,7 +51,16 @@ class Exploration:
         jobs = [(starts.get(rung, start), route, judge, margin) for rung, route in branches]
         for walked in self.workers.map("paths", paths.walk, jobs):
             self.waypoints |= walked
-        self.trials = self._refitted({p: t for p, t in self.waypoints.items() if p in self.grid})
+        trials = {pair: trial for pair, trial in self.waypoints.items() if pair in self.grid}
+        if not any(self.grid.automatic):
+            starts = {p: t.penalised for p, t in trials.items() if t.penalised.status.can_go_on}
+            trials |= self._solved("given pairs", starts)
+        self.trials = self._refitted(trials)
+
+    def _solved(self, label: str, starts: dict[Pair, Fit]) -> dict[Pair, Trial]:
+        """Pairs that the user named are few, and are all solved precisely."""
+        jobs = [(start, pair, not any(self.grid.automatic)) for pair, start in starts.items()]
+        return dict(zip(starts, self.workers.map(label, self.paths.trial, jobs), strict=True))
 
     def _restart(self) -> None:
         """Solve again from the stepwise fit, where the paths found nothing as good."""
@@ -63,8 +72,8 @@ class Exploration:
             if len(pairs) < len(self.trials):
                 return
             pairs = self.grid.around(paths.lambdas_to_hold(paths.problem.resume(greedy.fit)))
-        solved = self.workers.map("second start", paths.trial, [(greedy.fit, p) for p in pairs])
-        for pair, trial in self._refitted(dict(zip(pairs, solved, strict=True))).items():
+        solved = self._solved("second start", dict.fromkeys(pairs, greedy.fit))
+        for pair, trial in self._refitted(solved).items():
             if pair not in self.trials or self._beats(trial.reported, self.trials[pair].reported):
                 self.trials[pair] = trial._replace(start="stepwise")
 
