@@ -1,7 +1,17 @@
 """scikit-learn regression in which both the mean and the dispersion depend on the covariates."""
 
-from dispreg import families, penalties
+from dispreg import families, metrics, penalties, plotting
+from dispreg._estimators.functions import nested_test, predict_distribution, predict_interval
 from dispreg._estimators.joint import JointMeanDispersionRegressor
 
 __version__ = "0.1.0"
-__all__ = ["JointMeanDispersionRegressor", "families", "penalties"]
+__all__ = [
+    "JointMeanDispersionRegressor",
+    "families",
+    "metrics",
+    "nested_test",
+    "penalties",
+    "plotting",
+    "predict_distribution",
+    "predict_interval",
+]

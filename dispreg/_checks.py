@@ -47,6 +47,13 @@ class Range:
             return np.isfinite(values) & (values >= self.low) & (values <= self.high)
         return np.logical_and(values > self.low, values < self.high)
 
+    def _clip(self, values: Floats) -> Floats:
+        """Into the interior, and far enough from 0 and infinity to be squared."""
+        low = max(self.low, -1e100) if self.low else 1e-100
+        return np.clip(
+            values, np.nextafter(low, np.inf), np.nextafter(min(self.high, 1e100), -np.inf)
+        )
+
     def __str__(self) -> str:
         left = "[" if self.closed and math.isfinite(self.low) else "("
         right = "]" if self.closed and math.isfinite(self.high) else ")"

@@ -26,6 +26,9 @@ class Link(ABC):
     def slopes(self, eta: Floats, value: Floats) -> Slopes:
         """Derivatives of the value."""
 
+    def same_as(self, other: "Link") -> bool:
+        return type(self) is type(other) and vars(self) == vars(other)
+
     def log_slopes(self, eta: Floats, value: Floats) -> Slopes:
         """Derivatives of the value's logarithm."""
         first, second = self.slopes(eta, value) or (1.0, 0.0)

@@ -19,9 +19,9 @@ def stirling_remainder(a: PerRow) -> Floats:
     return stirling.remainder(np.ravel(a).astype(float, copy=False)).reshape(3, *np.shape(a))
 
 
-def log_excess(a: Floats, b: Floats) -> Floats:
-    """a/b - 1 - log(a/b)."""
-    gap = (a - b) / b
+def log_excess(a: Floats, b: Floats, difference: Floats | None = None) -> Floats:
+    """a/b - 1 - log(a/b). Pass a - b where it is known better than a is."""
+    gap = np.asarray((a - b if difference is None else difference) / b)
     result = np.asarray(gap - np.log(a / b))
     close = np.abs(gap) < 0.01
     result[close] = polyval(gap[close], _LOG_EXCESS_SERIES)

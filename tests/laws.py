@@ -67,6 +67,30 @@ def draw_from_mass(logpdf, largest):
 
 double_poisson = efron(lambda count, mu, w: stats.poisson.logpmf(count, mu * w))
 double_binomial = efron(lambda count, mu, w: stats.binom.logpmf(count, w, mu))
+
+
+def tweedie_parts(mu, phi):
+    """At power 1.5 the gamma variables are exponential: their mean number, and their mean."""
+    return 2 * np.sqrt(mu) / phi, phi * np.sqrt(mu) / 2
+
+
+def tweedie_logpdf(y, mu, phi, w):
+    rate, scale = tweedie_parts(mu, phi / w)
+    safe = np.where(y > 0, y, 1)
+    x = 2 * np.sqrt(rate * safe / scale)
+    positive = np.log(special.i1e(x) * x / (2 * safe)) + x - safe / scale
+    return np.where(y > 0, positive, 0) - rate
+
+
+def tweedie_draw(rng, mu, phi, w):
+    rate, scale = tweedie_parts(mu, phi / w)
+    return rng.gamma(rng.poisson(rate), scale)
+
+
+def negative_binomial(mu, phi):
+    return stats.nbinom(1 / phi, 1 / (1 + mu * phi))
+
+
 POSITIVE = (0, np.inf)
 
 LAWS = {
@@ -83,6 +107,23 @@ LAWS = {
         lambda mu, phi: stats.lognorm(np.sqrt(phi), scale=mu), np.exp, POSITIVE, 3, 0.2
     ),
     "lognormal_mean": from_scipy(lognormal_by_mean, np.exp, POSITIVE, 3, 0.2),
+    "tweedie": Law(tweedie_logpdf, tweedie_draw, np.exp, POSITIVE, 3, 0.7),
+    "negative_binomial": Law(
+        lambda y, mu, phi, w: negative_binomial(mu, phi / w).logpmf(y),
+        lambda rng, mu, phi, w: 1.0 * negative_binomial(mu, phi / w).rvs(random_state=rng),
+        np.exp,
+        POSITIVE,
+        30,
+        0.2,
+        1.0,
+        True,
+    ),
+    "beta": from_scipy(
+        lambda mu, phi: stats.beta(mu / phi, (1 - mu) / phi), special.expit, (0, 1), 0.35, 0.05
+    ),
+    "student_t": from_scipy(
+        lambda mu, phi: stats.t(4, mu, np.sqrt(phi)), lambda eta: eta, (-np.inf, np.inf), 3, 0.15
+    ),
     "simplex": Law(simplex_logpdf, simplex_draw, special.expit, (0, 1), 0.35, 1.0),
     "von_mises": from_scipy(
         lambda mu, phi: stats.vonmises(1 / phi, loc=mu),

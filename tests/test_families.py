@@ -1,9 +1,9 @@
 import mpmath
 import numpy as np
 import pytest
-from laws import LAWS, simulate
+from laws import LAWS, negative_binomial, simulate
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from dispreg import JointMeanDispersionRegressor, families
 from dispreg._links import LINKS, POSITIVE_LINKS
@@ -78,8 +78,47 @@ def test_expected_information_is_the_mean_of_the_observed(name):
         return np.hstack([*terms.score, *terms.observed]) * np.exp(law.logpdf(y, mu, phi, 1))
 
     averages = integrate.quad_vec(weighted, *law.support, points=[law.mu])[0]
+    if name == "tweedie":
+        averages += weighted(0.0)
     expected = np.hstack(family.likelihood_terms(mu, mu, phi).expected)
-    assert_allclose(averages, [0, 0, *expected], rtol=1e-7, atol=1e-7)
+    assert_allclose(
+        averages, [0, 0, *expected], rtol=1e-5 if name == "tweedie" else 1e-7, atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("phi", [1e-4, 0.05, 1.0, 20.0])
+@pytest.mark.parametrize("mu", [0.05, 3.0, 400.0])
+def test_negative_binomial_information_is_the_variance_of_its_score(mu, phi):
+    law, family = negative_binomial(mu, phi), families.NegativeBinomial()
+    y = np.arange(law.isf(1e-14) + 5)
+    score = family.likelihood_terms(y, np.full(y.size, mu), np.full(y.size, phi)).score[1]
+    information = family._information(np.array([mu]), np.array([phi]))[2]
+    assert_allclose(information, law.pmf(y) @ score**2, rtol=2e-4)
+
+
+@pytest.mark.parametrize("power", [1.05, 1.3, 1.7, 1.95])
+@pytest.mark.parametrize("phi", [0.002, 0.4, 9.0])
+def test_tweedie_series_and_information_at_any_power(power, phi):
+    family, mu, shape = families.Tweedie(power), 2.0, (2 - power) / (power - 1)
+    rate, scale = mu ** (2 - power) / (phi * (2 - power)), phi * (power - 1) * mu ** (power - 1)
+    rng, counts = np.random.default_rng(0), np.arange(1, 3 * rate + 200)[:, None]
+    y = rng.gamma(shape * rng.poisson(rate, 100_000), scale)
+    some = y[y > 0][:8]
+    terms = stats.poisson.logpmf(counts, rate) + stats.gamma.logpdf(some, shape * counts, 0, scale)
+    assert_allclose(family.log_density(some, mu, phi), special.logsumexp(terms, axis=0), atol=1e-9)
+    terms = family.likelihood_terms(y, np.full(y.size, mu), np.full(y.size, phi))
+    assert terms.expected[2][0] == pytest.approx(np.var(terms.score[1]), rel=0.05)
+
+
+def test_negative_binomial_on_underdispersed_counts_is_the_poisson():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (300, 4))
+    y = rng.binomial(40, 0.3 * np.exp(X[:, 0]))
+    with pytest.warns(UserWarning, match="lower limit, the Poisson"):
+        model = JointMeanDispersionRegressor("negative_binomial").fit(X, y)
+    poisson = JointMeanDispersionRegressor("double_poisson", fixed_dispersion=1.0).fit(X, y)
+    assert_allclose(model.coef_, poisson.coef_, atol=1e-5)
+    assert_allclose(model.predict_interval(X), poisson.predict_interval(X), atol=1)
 
 
 def exact_gamma(y, mu, phi):
@@ -101,7 +140,27 @@ def exact_double_poisson(y, mu, phi):
     return saturated - mpmath.log(phi) / 2 - (y * mpmath.log(y / mu) - y + mu) / phi
 
 
+def exact_negative_binomial(y, mu, phi):
+    size, log_gamma = 1 / phi, mpmath.loggamma
+    ways = log_gamma(y + size) - log_gamma(size) - log_gamma(y + 1)
+    return ways + y * mpmath.log(mu * phi) - (y + size) * mpmath.log1p(mu * phi)
+
+
+def exact_beta(y, mu, phi):
+    a, b = mu / phi, (1 - mu) / phi
+    return (a - 1) * mpmath.log(y) + (b - 1) * mpmath.log1p(-y) - mpmath.log(mpmath.beta(a, b))
+
+
+def exact_tweedie(y, mu, phi):
+    rate, scale = 2 * mpmath.sqrt(mu) / phi, phi * mpmath.sqrt(mu) / 2
+    x = 2 * mpmath.sqrt(rate * y / scale)
+    return mpmath.log(mpmath.besseli(1, x) * x / (2 * y)) - y / scale - rate
+
+
 EXACT = {
+    "negative_binomial": exact_negative_binomial,
+    "beta": exact_beta,
+    "tweedie": exact_tweedie,
     "gamma": exact_gamma,
     "von_mises": exact_von_mises,
     "lognormal_mean": exact_lognormal_mean,
@@ -112,7 +171,7 @@ EXACT = {
 @pytest.mark.parametrize("phi", [1e-14, 1e-9, 1e-4, 3e-3, 0.11, 1.0, 40.0, 1e5, 1e12])
 @pytest.mark.parametrize("name", EXACT)
 def test_accuracy_from_tiny_to_huge_dispersion(name, phi):
-    family, mu = families._NAMED[name](), 2.0
+    family, mu = families._NAMED[name](), 0.4
     y = mu * (1 + 0.7 * min(np.sqrt(phi), 1))
     terms = family.likelihood_terms(*np.array([[y], [mu], [phi]]))
     with mpmath.workdps(80):

@@ -32,7 +32,7 @@ CASES = [
 def test_fit_is_a_maximum_of_an_independent_likelihood(family, mean_link, dispersion_link):
     law = LAWS[family]
     # Mild enough for a straight line through the dispersions to stay positive.
-    X, y = simulate(family, p=3, dispersion_slope=0.5)
+    X, y = simulate(family, p=3, dispersion_slope=0.25)
     links = {"mean_link": mean_link, "dispersion_link": dispersion_link}
     model = Joint(**settings(family), penalty=None, cov_type="observed", **links).fit(X, y)
     origin = stats.circmean(y, np.pi, -np.pi) if family == "von_mises" else 0

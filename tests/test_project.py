@@ -13,12 +13,14 @@ ROOT = Path(__file__).parent.parent
 PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text()]
 LAYERS = [
     {"_typing", "_kernels", "_checks", "_special", "_links"},
-    {"_design"},
+    {"_design", "_distributions"},
     {"families", "penalties"},
     {"_solver"},
     {"_tuning"},
     {"_inference"},
     {"_estimators"},
+    {"metrics"},
+    {"plotting"},
 ]
 
 

@@ -37,6 +37,10 @@ class DesignMatrix:
         """Rows: each column's score, weighted centre and weighted spread."""
         return score_and_spread(self.columns, score, weight, self.has_intercept)
 
+    def row_products(self, matrix: Floats, other: "DesignMatrix") -> Floats:
+        """The diagonal of self matrix other'."""
+        return np.einsum("ji,ji->i", matrix @ other.columns, self.columns)
+
     def cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
         """self' diag(weight) other."""
         step = max(_BLOCK_CELLS // max(self.size, 1), 256)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -14,22 +13,34 @@ from dispreg import families, penalties
 from dispreg._checks import (
     OPEN_UNIT,
     POSITIVE,
+    check_flag,
     check_integer,
     check_number,
     check_option,
     resolve,
 )
-from dispreg._design.table import Table
-from dispreg._estimators.diagnosis import alias_message, convergence_message
-from dispreg._estimators.sample import Sample
+from dispreg._design.vectors import read_weights
+from dispreg._estimators.diagnosis import alias_message, convergence_message, warn_of_failures
+from dispreg._estimators.prediction import Predictor
+from dispreg._estimators.sample import Sample, read_sample
+from dispreg._inference.comparison import (
+    NestedTestResult,
+    check_nested,
+    drop_terms,
+    likelihood_ratio,
+    refitted,
+)
 from dispreg._inference.covariance import COV_TYPES, covariance
 from dispreg._inference.model import FittedModel
-from dispreg._inference.report import FitReport
+from dispreg._inference.report import FitReport, Trace
 from dispreg._inference.summary import Summary
 from dispreg._solver.newton import Limits
-from dispreg._solver.problem import DISPERSION, MEAN, Fit, Status
+from dispreg._solver.problem import DISPERSION, MEAN, Fit, Problem, Status
+from dispreg._solver.restricted import fit_restricted
 from dispreg._solver.steps import PenalisedStep
 from dispreg._tuning.criteria import coefficient_cost
+from dispreg._tuning.results import CoefficientPath
+from dispreg._tuning.workers import fitting_context
 from dispreg._typing import Floats, Indices
 
 _FORMAT_KEY = "_dispreg_format"
@@ -52,16 +63,18 @@ class Solution:
     shrinkage: PenalisedStep | None = None
     facts: list[str] = field(default_factory=list)
     failure: str | None = None
+    notes: list[str] = field(default_factory=list)
+    # Each part's path, by the name of the parameter that it follows.
+    paths: list[tuple[str, CoefficientPath]] = field(default_factory=list)
     attributes: dict[str, Any] = field(default_factory=dict)
 
 
-class DispersionRegressor(RegressorMixin, BaseEstimator):
+class DispersionRegressor(Predictor):
     family: Any
     cov_type: str
     max_iter: int
     tol: float
     verbose: int
-    _model: FittedModel
     _report: FitReport
 
     def _limits(self) -> Limits:
@@ -73,13 +86,36 @@ class DispersionRegressor(RegressorMixin, BaseEstimator):
             check_integer("max_iter", self.max_iter, 1), check_number("tol", self.tol, POSITIVE)
         )
 
-    def _fitted_model(self, sample: Sample, solution: Solution) -> FittedModel:
-        problem, order = sample.problem, np.argsort(solution.fit.columns)
+    def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
+        raise NotImplementedError
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, **metadata: Any) -> Self:
+        limits = self._limits()
+        reml = check_flag("reml", getattr(self, "reml", False))
+        with fitting_context():
+            sample = read_sample(self, X, y, sample_weight)
+            solution, problem = self._solve(sample, limits, **metadata), sample.problem
+            if (
+                reml
+                and solution.fit.status is Status.CONVERGED
+                and problem.designs[DISPERSION].size
+            ):
+                solution.fit, problem = fit_restricted(
+                    problem, solution.fit, solution.shrinkage, limits
+                )
+                solution.facts.append("Dispersion fitted by REML")
+            model = self._fitted_model(sample, problem, solution)
+        return self._store(X, sample, solution, model)
+
+    def _fitted_model(self, sample: Sample, problem: Problem, solution: Solution) -> FittedModel:
+        order = np.argsort(solution.fit.columns)
         fit = solution.fit._replace(
             columns=solution.fit.columns[order], coef=solution.fit.coef[order]
         )
-        point = problem.resume(fit)
+        point = problem.with_likelihood(exact_information=True).resume(fit)
         form = solution.shrinkage(point).quadratic_form() if solution.shrinkage else None
+        if note := problem.likelihood.boundary_note(point.block.predictors(fit.coef)[DISPERSION]):
+            solution.notes.append(note)
         mean, dispersion = problem.split(fit.columns)
         return FittedModel(
             response=problem.likelihood.response,
@@ -98,13 +134,13 @@ class DispersionRegressor(RegressorMixin, BaseEstimator):
         """Warn, and only then replace the fitted attributes, all at once."""
         fit, likelihood = solution.fit, sample.problem.likelihood
         failure = solution.failure if fit.status is Status.CONVERGED else convergence_message(fit)
-        notes = [alias_message(sample, solution.forced, fit)]
+        notes = [alias_message(sample, solution.forced, fit), *solution.notes]
         if model.covariance is None and not failure:
             notes.append("The information is not positive definite: standard errors are infinite.")
         for note in filter(None, notes):
-            warnings.warn(note, stacklevel=3)
+            warnings.warn(note, stacklevel=4)
         if failure:
-            warnings.warn(failure, ConvergenceWarning, stacklevel=3)
+            warnings.warn(failure, ConvergenceWarning, stacklevel=4)
 
         labels = [sample.table.label(position) for position in range(model.n_features)]
         log_likelihood = likelihood.total(fit.objective)
@@ -139,50 +175,57 @@ class DispersionRegressor(RegressorMixin, BaseEstimator):
             cov_type=self.cov_type,
             selected=solution.selected,
             notes=list(filter(None, [failure, *notes])),
+            traces=[
+                Trace(name, values, chosen, [labels[sample.position(c)] for c in columns], coef)
+                for name, (values, chosen, columns, coef) in solution.paths
+            ],
         )
         validate_data(self, X, skip_check_array=True)
         self.__dict__.update(state, **solution.attributes, _model=model, _report=report)
         self.converged_, self.n_iter_ = not failure, max(fit.n_iter, 1)
         return self
 
-    def _read(self, X: Any) -> Table:
-        check_is_fitted(self)
-        table = Table(X)
-        validate_data(self, X, reset=False, skip_check_array=True)
-        table.check_finite(self._model.inputs)
+    def _problem(self, X: Any, y: Any, sample_weight: Any) -> Problem:
+        table = self._read(X)
+        weights = read_weights(sample_weight, table.n_rows)
+        return self._model.problem(table, self._read_response(y, table), weights)
+
+    def _test_against(
+        self, reduced: "DispersionRegressor", small: Problem, large: Problem
+    ) -> NestedTestResult:
+        with fitting_context():
+            check_nested(small, large)
+            fits = [
+                refitted(m._model, p, m._limits()) for m, p in ((reduced, small), (self, large))
+            ]
+        warn_of_failures(fits)
+        return likelihood_ratio(large, *fits)
+
+    def drop_terms(self, X: Any, y: Any, sample_weight: Any = None) -> dict[str, Any]:
+        """Measure what is lost by dropping each term of each part, one at a time.
+
+        The model's columns are refitted by maximum likelihood, with and without the term.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The training data.
+        y : array-like of shape (n_samples,)
+            The response.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row occurs.
+
+        Returns
+        -------
+        dict of ndarray
+            ``part``, ``term``, ``bic_change`` (positive if the term earns its place), and the
+            likelihood ratio's ``statistic``, ``df`` and ``p_value``.
+        """
+        problem = self._problem(X, y, sample_weight)
+        with fitting_context():
+            table, fits = drop_terms(self._model, problem, self._report.labels, self._limits())
+        warn_of_failures(fits)
         return table
-
-    def predict(self, X: Any) -> Floats:
-        """Predict the expectation of y, or its mean direction for the von Mises family.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features)
-            The same columns as in ``fit``.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            The predictions, offset included.
-        """
-        table = self._read(X)
-        return self._model.mean(table)
-
-    def predict_dispersion(self, X: Any) -> Floats:
-        """Predict ``phi``, the dispersion of one unit: it is not divided by ``var_weights``.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features)
-            The same columns as in ``fit``.
-
-        Returns
-        -------
-        ndarray of shape (n_samples,)
-            The dispersions. For the normal family they are variances.
-        """
-        table = self._read(X)
-        return self._model.phi(table)
 
     @property
     def covariance_(self) -> Floats:

@@ -1,6 +1,10 @@
 """Warnings about a fit, in the user's terms."""
 
+import warnings
+from collections.abc import Sequence
+
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from dispreg._estimators.sample import Sample
 from dispreg._solver.problem import Fit, Status
@@ -49,3 +53,11 @@ def alias_message(sample: Sample, wanted: np.ndarray, fit: Fit) -> str | None:
     names = ", ".join(sample.describe(column) for column in missing[:_MOST_NAMED])
     more = f" and {missing.size - _MOST_NAMED} more" if missing.size > _MOST_NAMED else ""
     return f"Set aside as constant or collinear with earlier columns: {names}{more}."
+
+
+def warn_of_failures(fits: Sequence[Fit]) -> None:
+    for fit in fits:
+        if fit.status is not Status.CONVERGED:
+            message = f"A fit behind this comparison did not converge: {_CAUSES[fit.status]}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            return

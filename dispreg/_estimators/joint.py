@@ -9,10 +9,10 @@ from dispreg._checks import check_flag, resolve
 from dispreg._estimators.base import DispersionRegressor, Solution
 from dispreg._estimators.diagnosis import setback_message
 from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits, read_workers
-from dispreg._estimators.sample import Sample, read_sample
+from dispreg._estimators.sample import Sample
+from dispreg._solver.newton import Limits
 from dispreg._tuning.paths import Settings
 from dispreg._tuning.search import Selection, select, without_penalty
-from dispreg._tuning.workers import fitting_context
 from dispreg.families import Family
 from dispreg.penalties import Penalty
 
@@ -29,7 +29,8 @@ class JointMeanDispersionRegressor(DispersionRegressor):
     ----------
     family : str or Family, default="normal"
         One of "normal", "gamma", "inverse_gaussian", "lognormal", "lognormal_mean", "simplex",
-        "von_mises", "double_poisson" and "double_binomial", or an instance.
+        "von_mises", "double_poisson", "double_binomial", "tweedie", "negative_binomial", "beta"
+        and "student_t", or an instance.
     penalty : str, Penalty or None, default="scad"
         One of "scad", "lasso", "adaptive_lasso", "elastic_net", "ridge", "mcp" and "hard", or an
         instance. None gives maximum likelihood on every column.
@@ -45,6 +46,8 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         ``groups`` whole; None gives 5.
     refit : bool, default=True
         Refit the chosen columns without the penalty. Ridge drops no column and is not refitted.
+    reml : bool, default=False
+        Once the columns are chosen, fit the dispersion with allowance for the mean's leverages.
     mean_link : str, default="auto"
         "identity", "log", "inverse", "sqrt", "logit", "probit" or "cloglog", as far as the family
         allows. "auto" is the family's usual link.
@@ -136,6 +139,7 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         ebic_gamma: str | float = "auto",
         cv: Any = None,
         refit: bool = True,
+        reml: bool = False,
         mean_link: str = "auto",
         dispersion_link: str = "log",
         mean_features: Any = None,
@@ -160,6 +164,7 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         self.ebic_gamma = ebic_gamma
         self.cv = cv
         self.refit = refit
+        self.reml = reml
         self.mean_link = mean_link
         self.dispersion_link = dispersion_link
         self.mean_features = mean_features
@@ -195,14 +200,10 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         self
             The fitted estimator.
         """
-        with fitting_context():
-            sample = read_sample(self, X, y, sample_weight)
-            solution = self._solve(sample, y, groups)
-            model = self._fitted_model(sample, solution)
-        return self._store(X, sample, solution, model)
+        return self._fit(X, y, sample_weight, groups=groups)
 
-    def _solve(self, sample: Sample, y: Any, groups: Any) -> Solution:
-        limits, problem = self._limits(), sample.problem
+    def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
+        problem = sample.problem
         criterion = read_criterion(self.criterion, self.ebic_gamma)
         given = [read_lambdas(n, getattr(self, n)) for n in ("lambda_mean", "lambda_dispersion")]
         refit = check_flag("refit", self.refit)
@@ -212,7 +213,7 @@ class JointMeanDispersionRegressor(DispersionRegressor):
 
         penalty = resolve("penalty", self.penalty, Penalty, penalties._NAMED)
         penalty._check_parameters()
-        splits = read_splits(self.cv, sample, y, groups) if self.criterion == "cv" else None
+        splits = read_splits(self.cv, sample, **metadata) if self.criterion == "cv" else None
         settings = Settings(penalty, sample.factors, criterion, refit, limits)
         selection = select(problem, settings, given, splits, workers)
         solution = _solution(selection, np.flatnonzero(sample.factors == 0))
@@ -236,6 +237,7 @@ def _solution(selection: Selection, forced: np.ndarray) -> Solution:
         forced,
         shrinkage=selection.shrinkage,
         failure=selection.setback and setback_message(selection.setback, selection.lambdas),
+        paths=list(zip(("lambda_mean", "lambda_dispersion"), selection.paths, strict=False)),
         attributes={
             "lambda_mean_": selection.lambdas[0],
             "lambda_dispersion_": selection.lambdas[1],

@@ -39,7 +39,7 @@ def read_workers(n_jobs: Any, verbose: int) -> Workers:
     return Workers(n_jobs, bool(verbose))
 
 
-def read_splits(cv: Any, sample: Sample, y: Any, groups: Any) -> list[Split]:
+def read_splits(cv: Any, sample: Sample, groups: Any) -> list[Split]:
     """The splitter's splits of the user's rows, as positions among the rows with weight."""
     if cv is None or is_integer(cv):
         cv = 5 if cv is None else check_integer("cv", cv, 2)
@@ -47,7 +47,7 @@ def read_splits(cv: Any, sample: Sample, y: Any, groups: Any) -> list[Split]:
     position = np.full(sample.table.n_rows, -1)
     position[sample.rows] = np.arange(sample.rows.size)
     weights, splits = sample.problem.likelihood.weights, []
-    for rows in check_cv(cv).split(sample.table.source, y, groups):
+    for rows in check_cv(cv).split(sample.table.source, sample.y, groups):
         train, test = (kept[kept >= 0] for kept in (position[each] for each in rows))
         if weights[train].sum() <= 1:
             raise ValueError("cv leaves a training fold with no more than 1 sample.")

@@ -5,16 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_array, column_or_1d
 
 from dispreg import families
 from dispreg._checks import (
-    NON_NEGATIVE,
     POSITIVE,
     check_flag,
     check_number,
     check_option,
-    check_rows,
     is_integer,
     resolve,
 )
@@ -22,6 +19,7 @@ from dispreg._design.encoding import PartEncoding, RowRoles, standardise
 from dispreg._design.matrix import DesignMatrix
 from dispreg._design.selection import find_column, penalty_factors, select_columns
 from dispreg._design.table import Table
+from dispreg._design.vectors import read_vector, read_weights
 from dispreg._links import LINKS, POSITIVE_LINKS
 from dispreg._solver.likelihood import Likelihood, Response
 from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Problem
@@ -33,6 +31,7 @@ class Sample:
     """``rows`` are those of the table that have weight; the problem holds only them."""
 
     table: Table
+    y: Floats
     rows: Indices
     problem: Problem
     roles: RowRoles
@@ -45,43 +44,16 @@ class Sample:
         roles = np.array(list(self.roles.positions), dtype=np.intp)
         return np.unique(np.concatenate([roles, *(part.positions for part in self.encodings)]))
 
-    def describe(self, column: int) -> str:
-        """A column of the problem, in the user's terms."""
+    def position(self, column: int) -> int:
+        """The column of X behind a column of the problem, which is not an intercept."""
         part = self.problem.part_of[column]
         encoding = self.encodings[part]
         slope = column - part * self.problem.designs[MEAN].size - encoding.has_intercept
-        what = "intercept" if slope < 0 else self.table.describe(encoding.positions[slope])
-        return f"{what} of the {PART_NAMES[part]}"
+        return int(encoding.positions[slope])
 
-
-def read_vector(name: str, values: Any, n_rows: int) -> Floats:
-    if values is None:
-        raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
-    array = check_array(
-        values, ensure_2d=False, ensure_all_finite=False, input_name=name, dtype=float
-    )
-    if array.ndim > 1 and array.shape[1] > 1:
-        raise ValueError(f"{name} must be one-dimensional; its shape is {array.shape}.")
-    vector = column_or_1d(array, warn=True)
-    if vector.size != n_rows:
-        raise ValueError(f"X has {n_rows} rows, but {name} has {vector.size}.")
-    if not (finite := np.isfinite(vector)).all():
-        row = int(finite.argmin())
-        fault = "NaN" if np.isnan(vector[row]) else "infinity"
-        raise ValueError(f"{name} contains {fault}, first at row {row}; it must be finite.")
-    return vector
-
-
-def read_weights(sample_weight: Any, n_rows: int) -> Floats:
-    if sample_weight is None:
-        return np.ones(n_rows)
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(n_rows, sample_weight)
-    weights = read_vector("sample_weight", sample_weight, n_rows)
-    check_rows("sample_weight", weights, NON_NEGATIVE)
-    if not weights.any():
-        raise ValueError("sample_weight is zero in every row; at least one must be positive.")
-    return weights
+    def describe(self, column: int) -> str:
+        part = PART_NAMES[self.problem.part_of[column]]
+        return f"{self.table.describe(self.position(column))} of the {part}"
 
 
 def _row_roles(offset: Any, var_weights: Any, table: Table) -> RowRoles:
@@ -157,5 +129,12 @@ def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
     problem = Problem((designs[MEAN], designs[DISPERSION]), likelihood)
     factors = _factors(params, table, encodings)
     return Sample(
-        table, rows, problem, roles, (encodings[MEAN], encodings[DISPERSION]), link_names, factors
+        table,
+        y,
+        rows,
+        problem,
+        roles,
+        (encodings[MEAN], encodings[DISPERSION]),
+        link_names,
+        factors,
     )

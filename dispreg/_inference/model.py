@@ -9,9 +9,10 @@ from scipy.linalg import block_diag
 
 from dispreg._checks import POSITIVE, Range
 from dispreg._design.encoding import PartEncoding, RowRoles
+from dispreg._design.matrix import DesignMatrix
 from dispreg._design.table import Table
-from dispreg._solver.likelihood import Response
-from dispreg._solver.problem import DISPERSION, MEAN
+from dispreg._solver.likelihood import Likelihood, Response
+from dispreg._solver.problem import DISPERSION, MEAN, Problem
 from dispreg._typing import Floats, Indices
 from dispreg.families import Family
 
@@ -33,7 +34,7 @@ def _confined(values: Floats, allowed: Range, part: str) -> Floats:
         f"{part}_link does not keep it in range.",
         stacklevel=5,
     )
-    return np.clip(values, np.nextafter(allowed.low, np.inf), np.nextafter(allowed.high, -np.inf))
+    return np.where(outside, allowed._clip(values), values)
 
 
 @dataclass(frozen=True)
@@ -49,19 +50,28 @@ class FittedModel:
     # Every column that was a candidate or has a role; all must be finite in new data.
     inputs: Indices
 
-    def _predictor(self, part: int, table: Table) -> Floats:
-        return self.encodings[part].transform(table).predict(self.coef[part])
+    def designs(self, table: Table) -> tuple[DesignMatrix, DesignMatrix]:
+        return self.encodings[MEAN].transform(table), self.encodings[DISPERSION].transform(table)
+
+    def problem(self, table: Table, y: Floats, weights: Floats) -> Problem:
+        """The model's own columns on a sample. Rows without weight are left out."""
+        offset, var_weights = self.roles.offset(table), self.roles.var_weights(table)
+        likelihood = Likelihood(self.response, y, weights, offset, var_weights)
+        problem = Problem(self.designs(table), likelihood)
+        return problem if weights.all() else problem.take_rows(np.flatnonzero(weights))
+
+    def predictor(self, part: int, table: Table) -> Floats:
+        offset = self.roles.offset(table) if part == MEAN else self.response.dispersion_offset
+        return self.encodings[part].transform(table).predict(self.coef[part]) + offset
 
     def mu(self, table: Table) -> Floats:
         with np.errstate(all="ignore"):
-            eta = self._predictor(MEAN, table) + self.roles.offset(table)
-            mu = self.response.mean_link.inverse(eta)
+            mu = self.response.mean_link.inverse(self.predictor(MEAN, table))
         return _confined(mu, self.response.mean_range, "mean")
 
     def phi(self, table: Table) -> Floats:
         with np.errstate(all="ignore"):
-            zeta = self._predictor(DISPERSION, table) + self.response.dispersion_offset
-            phi = self.response.dispersion_link.inverse(zeta)
+            phi = self.response.dispersion_link.inverse(self.predictor(DISPERSION, table))
         return _confined(phi, POSITIVE, "dispersion")
 
     def mean(self, table: Table) -> Floats:

@@ -1,10 +1,12 @@
 """What a summary says about a fit."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from dispreg._inference.model import FittedModel
 from dispreg._inference.summary import Row, Section, Summary, listing
 from dispreg._solver.problem import DISPERSION, PART_NAMES
+from dispreg._typing import Floats
 
 _SELECTION_NOTE = (
     "The p-values and intervals follow selection: they treat the columns as chosen in advance, "
@@ -15,6 +17,16 @@ _COVARIANCE_NOTES = {
     "observed": "Standard errors use the observed information.",
     "sandwich": "Standard errors are sandwich estimates.",
 }
+
+
+class Trace(NamedTuple):
+    """A part's standardised coefficients along a tuning parameter, a row for each value."""
+
+    parameter: str
+    values: Floats
+    chosen: float
+    names: list[str]
+    coef: Floats
 
 
 @dataclass(frozen=True)
@@ -29,6 +41,7 @@ class FitReport:
     cov_type: str
     selected: bool
     notes: list[str]
+    traces: list[Trace]
 
     def _section(self, model: FittedModel, part: int, coverage: float) -> Section:
         encoding, (value, std_error) = model.encodings[part], model.estimates()[part]

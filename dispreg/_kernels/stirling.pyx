@@ -18,35 +18,39 @@ cdef double[N_TERMS] SERIES = [
 ]
 
 
+cdef Remainder remainder_at(double a) noexcept nogil:
+    cdef double shifted = a, product = 1, ratios = 0, squares = 0, r0 = 0, r1 = 0, r2 = 0
+    cdef double ratio, inverse, growth
+    cdef int k
+    while 0 < shifted < SERIES_FROM:
+        ratio = a / shifted
+        product *= shifted
+        ratios += ratio
+        squares += ratio * ratio
+        shifted += 1
+    inverse = 1 / shifted
+    for k in range(N_TERMS - 1, -1, -1):
+        r0 = r0 * inverse * inverse + SERIES[k]
+        r1 = r1 * inverse * inverse - SERIES[k] * (2 * k + 1)
+        r2 = r2 * inverse * inverse + SERIES[k] * (2 * k + 1) * (2 * k + 2)
+    r0, r1, r2 = r0 * inverse, r1 * inverse, r2 * inverse
+    if shifted != a:
+        ratio = a * inverse
+        growth = -log(ratio)
+        r0 += (a - 0.5) * growth + (shifted - a) * (log(shifted) - 1) - log(product)
+        r1 = ratio * (r1 - 0.5) + a * growth - ratios + 0.5
+        r2 = ratio * ratio * (r2 + 0.5) + a * ratio + squares - a - 0.5
+    return Remainder(r0, r1, r2)
+
+
 def remainder(const double[::1] values):
     """Rows: r(a), a r'(a) and a^2 r''(a), for positive a."""
     result = np.empty((3, values.shape[0]))
     cdef double[:, ::1] out = result
-    cdef double a, shifted, product, ratio, ratios, squares, inverse, r0, r1, r2, growth
+    cdef Remainder at
     cdef Py_ssize_t i
-    cdef int k
     with nogil:
         for i in range(values.shape[0]):
-            a = shifted = values[i]
-            product, ratios, squares = 1, 0, 0
-            while 0 < shifted < SERIES_FROM:
-                ratio = a / shifted
-                product *= shifted
-                ratios += ratio
-                squares += ratio * ratio
-                shifted += 1
-            inverse = 1 / shifted
-            r0 = r1 = r2 = 0
-            for k in range(N_TERMS - 1, -1, -1):
-                r0 = r0 * inverse * inverse + SERIES[k]
-                r1 = r1 * inverse * inverse - SERIES[k] * (2 * k + 1)
-                r2 = r2 * inverse * inverse + SERIES[k] * (2 * k + 1) * (2 * k + 2)
-            r0, r1, r2 = r0 * inverse, r1 * inverse, r2 * inverse
-            if shifted != a:
-                ratio = a * inverse
-                growth = -log(ratio)
-                r0 += (a - 0.5) * growth + (shifted - a) * (log(shifted) - 1) - log(product)
-                r1 = ratio * (r1 - 0.5) + a * growth - ratios + 0.5
-                r2 = ratio * ratio * (r2 + 0.5) + a * ratio + squares - a - 0.5
-            out[0, i], out[1, i], out[2, i] = r0, r1, r2
+            at = remainder_at(values[i])
+            out[0, i], out[1, i], out[2, i] = at.value, at.first, at.second
     return result

@@ -9,7 +9,7 @@ import numpy as np
 from dispreg._checks import POSITIVE, Range
 from dispreg._links import Link, Slopes
 from dispreg._typing import Floats, Indices, PerRow
-from dispreg.families import Family
+from dispreg.families import Family, LikelihoodTerms
 
 
 class RowTerms(NamedTuple):
@@ -62,6 +62,13 @@ def _rows(values: PerRow, rows: Indices) -> PerRow:
     return values[rows] if np.ndim(values) else values
 
 
+class Adjustment(NamedTuple):
+    """REML's change to the dispersion's rows, with the leverages held still."""
+
+    score: Floats
+    information_kept: Floats
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """The mean log-likelihood of a sample. ``weights`` count repetitions."""
@@ -71,6 +78,8 @@ class Likelihood:
     weights: Floats
     offset: PerRow
     var_weights: PerRow
+    adjustment: Adjustment | None = None
+    exact_information: bool = False
 
     @cached_property
     def n(self) -> float:
@@ -94,6 +103,21 @@ class Likelihood:
         offset, var_weights = _rows(self.offset, rows), _rows(self.var_weights, rows)
         return Likelihood(self.response, self.y[rows], self.weights[rows], offset, var_weights)
 
+    def _terms(self, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        family = self.response.family
+        terms = family.likelihood_terms(self.y, mu, phi)
+        if self.exact_information and family._guesses_information:
+            terms = terms._replace(expected=family._information(mu, phi))
+        if (barrier := family._barrier(self.y, phi)) is None:
+            return terms
+        (value, score, observed, expected), (cost, slope, bend) = terms, barrier
+        return LikelihoodTerms(
+            value - cost,
+            (score[0], score[1] - slope),
+            (*observed[:2], observed[2] + bend),
+            (*expected[:2], expected[2] + bend),
+        )
+
     def evaluate(self, eta: Floats, zeta: Floats) -> RowTerms | None:
         """None where a parameter leaves its range or the likelihood is not finite."""
         response = self.response
@@ -101,9 +125,7 @@ class Likelihood:
         mu, phi = response.mean_link.inverse(eta), response.dispersion_link.inverse(zeta)
         if not (_within(mu, response.mean_range) and _within(phi, POSITIVE)):
             return None
-        value, score, observed, expected = response.family.likelihood_terms(
-            self.y, mu, phi / self.var_weights
-        )
+        value, score, observed, expected = self._terms(mu, phi / self.var_weights)
         objective = float(self.share @ value)
         if not np.isfinite(objective):
             return None
@@ -114,12 +136,20 @@ class Likelihood:
         _, *dispersion = _along(slopes, self.share, score[1], observed[2], expected[2])
         if slopes is not None:
             mixed = mixed * slopes[0]
+        if self.adjustment is not None:
+            objective += float(self.adjustment.score @ zeta)
+            dispersion[0] = dispersion[0] + self.adjustment.score
+            dispersion[2] = dispersion[2] * self.adjustment.information_kept
         return RowTerms(
             objective,
             score=(mean[0], dispersion[0]),
             observed=(mean[1], mixed * observed[1], dispersion[1]),
             expected=(mean[2], mixed * expected[1], dispersion[2]),
         )
+
+    def boundary_note(self, zeta: Floats) -> str | None:
+        phi = self.response.dispersion_link.inverse(zeta) / self.var_weights
+        return self.response.family._boundary_note(self.y, phi)
 
     @cached_property
     def _typical_mean(self) -> float:

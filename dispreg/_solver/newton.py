@@ -14,6 +14,7 @@ from dispreg._typing import Floats
 
 _MAX_DOUBLINGS = 40
 _ENOUGH_GAIN = 0.1
+_FLAT = 1e-5
 # Information matrices are kept for as long as the rows' weights move by less than this.
 _STALE = 2e-3
 # A penalty's scale follows the dispersion, which halves the mean's response to it but not the
@@ -126,7 +127,7 @@ def maximise(point: Point, step: Step, limits: Limits) -> Outcome:
             if moved < 0.1:
                 point.solved = True
                 return Outcome(point, Status.CONVERGED, n_iter)
-            flat_steps += 1
-            if flat_steps == 8:
+            flat_steps += length <= _FLAT
+            if flat_steps == 6:
                 return Outcome(point, Status.DIVERGED, n_iter)
     return Outcome(*endings.diagnose(point, Status.MAX_ITER), limits.max_iter)

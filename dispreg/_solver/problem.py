@@ -1,7 +1,7 @@
 """Two design matrices and a likelihood, as one function of one coefficient vector."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -111,6 +111,9 @@ class Problem:
         taken = mean.take_rows(rows)
         designs = taken, taken if dispersion is mean else dispersion.take_rows(rows)
         return Problem(designs, self.likelihood.take_rows(rows))
+
+    def with_likelihood(self, **changes: Any) -> "Problem":
+        return replace(self, likelihood=replace(self.likelihood, **changes))
 
     def resume(self, fit: Fit) -> "Point":
         """The point at which a fit to this problem ended."""

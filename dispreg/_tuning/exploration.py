@@ -53,8 +53,8 @@ class Exploration:
             self.waypoints |= walked
         trials = {pair: trial for pair, trial in self.waypoints.items() if pair in self.grid}
         if not any(self.grid.automatic):
-            starts = {p: t.penalised for p, t in trials.items() if t.penalised.status.can_go_on}
-            trials |= self._solved("given pairs", starts)
+            rough = {p: t.penalised for p, t in trials.items() if t.penalised.status.can_go_on}
+            trials |= self._solved("given pairs", rough)
         self.trials = self._refitted(trials)
 
     def _solved(self, label: str, starts: dict[Pair, Fit]) -> dict[Pair, Trial]:

@@ -1,14 +1,14 @@
 """The record of a search, as ``tuning_results_`` shows it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dispreg._solver.problem import DISPERSION, MEAN, Problem, Status
+from dispreg._solver.problem import DISPERSION, MEAN, Fit, Problem, Status
 from dispreg._tuning.grid import Pair
 from dispreg._tuning.paths import Trial
-from dispreg._typing import Floats
+from dispreg._typing import Floats, Indices
 
 
 def tabulate(
@@ -34,6 +34,39 @@ def tabulate(
         "start": np.array([trial.start for trial in trials]),
         "chosen": np.arange(len(trials)) == chosen,
     }
+
+
+class CoefficientPath(NamedTuple):
+    """A part's penalised coefficients, a row for each value, on the columns that ever move."""
+
+    values: Floats
+    chosen: float
+    columns: Indices
+    coef: Floats
+
+
+def coefficient_path(
+    problem: Problem, part: int, values: Sequence[float], fits: Sequence[Fit], chosen: float
+) -> CoefficientPath:
+    seen = np.unique(np.concatenate([np.empty(0, dtype=np.intp), *(fit.columns for fit in fits)]))
+    coef = np.zeros((len(fits), seen.size))
+    for row, fit in zip(coef, fits, strict=True):
+        row[np.searchsorted(seen, fit.columns)] = fit.coef
+    shown = (problem.part_of[seen] == part) & ~problem.is_intercept[seen]
+    return CoefficientPath(np.array(values), chosen, seen[shown], coef[:, shown])
+
+
+def paths_through(problem: Problem, trials: dict[Pair, Trial], best: Pair) -> list[CoefficientPath]:
+    """Each part's path along its own lambda, with the other lambda as chosen."""
+    paths = []
+    for part in (MEAN, DISPERSION):
+        line = {
+            pair[part]: trial.penalised
+            for pair, trial in sorted(trials.items())
+            if pair[1 - part] == best[1 - part] and trial.penalised.status.usable
+        }
+        paths.append(coefficient_path(problem, part, list(line), list(line.values()), best[part]))
+    return paths
 
 
 def with_split_scores(results: dict[str, Any], scores: Floats) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from dispreg._tuning.cross_validation import Split, held_out_scores
 from dispreg._tuning.exploration import FAILED, Exploration
 from dispreg._tuning.grid import Grid, Pair
 from dispreg._tuning.paths import Paths, Settings, Trial, Valued
-from dispreg._tuning.results import tabulate, with_split_scores
+from dispreg._tuning.results import CoefficientPath, paths_through, tabulate, with_split_scores
 from dispreg._tuning.workers import Workers
 from dispreg._typing import Floats
 
@@ -29,6 +29,7 @@ class Selection(NamedTuple):
     results: dict[str, Any]
     # Set when no pair of the grid could win: how the first of them ended.
     setback: Status | None = None
+    paths: Sequence[CoefficientPath] = ()
 
 
 def _make_grid(paths: Paths, given: Sequence[list[float] | None]) -> Grid:
@@ -131,4 +132,6 @@ def select(
         results = with_split_scores(results, np.array([scores.get(p, missing) for p in trials]))
     penalised, (fit, degrees, _), _ = trials[best]
     shrinkage = paths.step(best) if fit is penalised else None
-    return Selection(fit, degrees, shown(best), shrinkage, results, setback)
+    return Selection(
+        fit, degrees, shown(best), shrinkage, results, setback, paths_through(problem, trials, best)
+    )

@@ -4,14 +4,19 @@ A larger ``phi`` means more spread in every family. Subclass :class:`Family` to 
 """
 
 from dispreg._checks import Range
+from dispreg._distributions.base import Distribution
 from dispreg.families._base import Family, LikelihoodTerms
 from dispreg.families._circular import VonMises
 from dispreg.families._counts import DoubleBinomial, DoublePoisson
+from dispreg.families._negative_binomial import NegativeBinomial
 from dispreg.families._positive import Gamma, InverseGaussian, LogNormal, LogNormalMean
-from dispreg.families._proportions import Simplex
-from dispreg.families._real import Normal
+from dispreg.families._proportions import Beta, Simplex
+from dispreg.families._real import Normal, StudentT
+from dispreg.families._tweedie import Tweedie
 
 __all__ = [
+    "Beta",
+    "Distribution",
     "DoubleBinomial",
     "DoublePoisson",
     "Family",
@@ -20,9 +25,12 @@ __all__ = [
     "LikelihoodTerms",
     "LogNormal",
     "LogNormalMean",
+    "NegativeBinomial",
     "Normal",
     "Range",
     "Simplex",
+    "StudentT",
+    "Tweedie",
     "VonMises",
 ]
 
@@ -36,4 +44,8 @@ _NAMED: dict[str, type[Family]] = {
     "von_mises": VonMises,
     "double_poisson": DoublePoisson,
     "double_binomial": DoubleBinomial,
+    "tweedie": Tweedie,
+    "negative_binomial": NegativeBinomial,
+    "beta": Beta,
+    "student_t": StudentT,
 }

@@ -1,13 +1,15 @@
 """What the rest of the library needs from a family."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from dispreg._checks import REAL, Range, check_option, check_rows
+from dispreg._distributions.base import Distribution
+from dispreg._distributions.frozen import from_frozen
 from dispreg._links import LINKS, Link
 from dispreg._typing import Floats, PerRow
 
@@ -51,6 +53,8 @@ class Family(BaseEstimator, ABC):
 
     links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse", "sqrt")
     response_range: ClassVar[Range] = REAL
+    # Whether likelihood_terms can afford only a guess at the expected information.
+    _guesses_information: ClassVar[bool] = False
 
     @abstractmethod
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
@@ -99,6 +103,23 @@ class Family(BaseEstimator, ABC):
         """
         return mu
 
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Any:
+        """Build the distribution of y, which intervals, residuals and scorers need.
+
+        Parameters
+        ----------
+        mu, phi : ndarray of shape (n_samples,)
+            Location and dispersion; ``phi`` is already divided by ``var_weights``.
+        var_weights : ndarray of shape (n_samples,)
+            The number of units that each y averages.
+
+        Returns
+        -------
+        object
+            A frozen SciPy distribution with one set of parameters per row.
+        """
+        raise NotImplementedError(f"{type(self).__name__} does not define distribution().")
+
     def log_density(
         self, y: ArrayLike, mu: ArrayLike, phi: ArrayLike, var_weights: ArrayLike = 1.0
     ) -> Floats:
@@ -122,6 +143,38 @@ class Family(BaseEstimator, ABC):
         self._check_response(response)
         value = self.likelihood_terms(response, location, dispersion / units).value
         return np.reshape(value + self.log_constant(response, units), arrays[0].shape)
+
+    def _distribution(self, mu: Floats, phi: Floats, var_weights: PerRow) -> Distribution:
+        built = self.distribution(mu, phi, np.broadcast_to(var_weights, mu.shape))
+        return built if isinstance(built, Distribution) else from_frozen(built)
+
+    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, PerRow, PerRow]:
+        """The exact expected information."""
+        return self.likelihood_terms(mu, mu, phi).expected
+
+    def _barrier(self, y: Floats, phi: Floats) -> tuple[Floats, Floats, Floats] | None:
+        """A cost that stops phi where the likelihood has gone flat, or None if nowhere in force.
+
+        Its value and its two derivatives in log(phi).
+        """
+        return None
+
+    def _boundary_note(self, y: Floats, phi: Floats) -> str | None:
+        """What to tell the user if the fit ended against the barrier."""
+        return None
+
+    def _pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
+        law = self._distribution(mu, phi, var_weights)
+        return (law._unwrap(y) - self.mean(mu, phi)) / law.std()
+
+    def _best_mean(self, y: Floats, phi: Floats) -> Floats:
+        """The ``mu`` under which each y is most likely."""
+        return self.response_range._clip(y)
+
+    def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
+        fitted = self.likelihood_terms(y, mu, phi)
+        best = self.likelihood_terms(y, self._best_mean(y, phi), phi)
+        return np.sign(fitted.score[0]) * np.sqrt(2 * np.maximum(best.value - fitted.value, 0))
 
     def _check_parameters(self) -> None:
         """Raise a ValueError for a bad constructor argument."""

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import special
 
+from dispreg._distributions.base import Distribution
+from dispreg._distributions.circular import VonMisesLaw
 from dispreg._links import Link, TanHalf
 from dispreg._special import LOG_2PI, bessel_ratio
 from dispreg._typing import Floats, PerRow
@@ -32,6 +34,9 @@ class VonMises(DevianceFamily):
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return -LOG_2PI
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        return VonMisesLaw(mu, 1 / phi)
 
     def _make_link(self, name: str, y: Floats, weights: Floats) -> Link:
         return TanHalf(self._initial_mean(y, weights))

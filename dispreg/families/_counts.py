@@ -1,19 +1,47 @@
 """Efron's double exponential families, for over- and underdispersed counts."""
 
+from abc import abstractmethod
+
 import numpy as np
 
 from dispreg._checks import CLOSED_UNIT, NON_NEGATIVE
+from dispreg._distributions.base import Distribution
+from dispreg._distributions.double import DoubleLaw, Lattice
 from dispreg._links import POSITIVE_LINKS, PROPORTION_LINKS
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
 from dispreg._typing import Floats, PerRow
 from dispreg.families._deviance import DevianceFamily
 
 
+def _arcsine_root(y: Floats) -> Floats:
+    return np.arcsin(np.sqrt(y))
+
+
+def _sine_squared(angle: Floats) -> Floats:
+    return np.sin(angle) ** 2
+
+
 def _poisson_half_deviance(y: Floats, mu: Floats) -> tuple[Floats, Floats, Floats]:
     return half_poisson_deviance(y, mu), (y - mu) / mu, y / mu / mu
 
 
-class DoublePoisson(DevianceFamily):
+class _DoubleFamily(DevianceFamily):
+    @abstractmethod
+    def _lattice(self) -> Lattice:
+        """The geometry of the counts."""
+
+    def _log_mass(self, count: Floats, mu: Floats, phi: Floats, units: Floats) -> Floats:
+        y, mu = np.broadcast_arrays(count / units, mu)
+        return self.log_constant(y, units) - self._half_deviance(y, mu)[0] / phi
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        return DoubleLaw(self._log_mass, self._lattice(), mu, phi, var_weights)
+
+    def _pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
+        return (y - mu) * np.sqrt(self._expected_curvature(mu, phi) / phi)
+
+
+class DoublePoisson(_DoubleFamily):
     """Counts with a mean of about ``mu`` and a variance of about ``phi * mu``.
 
     The fit maximises Efron's likelihood without its normalising constant. At ``phi = 1`` that
@@ -29,11 +57,14 @@ class DoublePoisson(DevianceFamily):
     def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
         return 1 / mu
 
+    def _lattice(self) -> Lattice:
+        return Lattice(np.sqrt, np.square, np.inf)
+
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return log_saturated_poisson(y * var_weights) - np.log(var_weights) / 2
 
 
-class DoubleBinomial(DevianceFamily):
+class DoubleBinomial(_DoubleFamily):
     """Proportions with a variance of about ``phi * mu * (1 - mu) / trials``.
 
     y is successes divided by trials, and ``var_weights`` gives the trials. The fit maximises
@@ -50,6 +81,9 @@ class DoubleBinomial(DevianceFamily):
 
     def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
         return 1 / (mu * (1 - mu))
+
+    def _lattice(self) -> Lattice:
+        return Lattice(_arcsine_root, _sine_squared, 1.0)
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return (

@@ -1,8 +1,12 @@
 """Families for a positive, continuous response."""
 
 import numpy as np
+from scipy import stats
 
 from dispreg._checks import POSITIVE
+from dispreg._distributions.base import Distribution
+from dispreg._distributions.frozen import LogNormalLaw, SciPyLaw
+from dispreg._distributions.inverse_gaussian import InverseGaussianLaw
 from dispreg._links import POSITIVE_LINKS
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
@@ -33,6 +37,9 @@ class Gamma(_PositiveFamily, DevianceFamily):
         remainder, first, second = stirling_remainder(1 / phi)
         return -0.5 * np.log(phi) - remainder, first - 0.5, second + 0.5
 
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        return SciPyLaw(stats.gamma, 1 / phi, 0.0, mu * phi)
+
 
 class InverseGaussian(_PositiveFamily, DevianceFamily):
     """The inverse Gaussian distribution, with mean ``mu`` and variance ``phi * mu**3``."""
@@ -47,6 +54,9 @@ class InverseGaussian(_PositiveFamily, DevianceFamily):
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return -LOG_2PI / 2 - 1.5 * np.log(y)
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        return InverseGaussianLaw(mu, phi)
 
 
 class LogNormal(_PositiveFamily, DevianceFamily):
@@ -64,6 +74,9 @@ class LogNormal(_PositiveFamily, DevianceFamily):
 
     def mean(self, mu: Floats, phi: Floats) -> Floats:
         return mu * np.exp(phi / 2)
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        return LogNormalLaw(np.sqrt(phi), mu)
 
     def _initial_mean(self, y: Floats, weights: Floats) -> float:
         return float(np.exp(np.average(np.log(y), weights=weights)))
@@ -92,6 +105,12 @@ class LogNormalMean(_PositiveFamily):
             ),
             expected=(precision, -growth / (2 * mu), growth**2 * (0.5 + variance / 4)),
         )
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        return LogNormalLaw(np.sqrt(np.log1p(phi)), mu / np.sqrt(1 + phi))
+
+    def _best_mean(self, y: Floats, phi: Floats) -> Floats:
+        return y * np.sqrt(1 + phi)
 
     def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return (y / mu - 1) ** 2

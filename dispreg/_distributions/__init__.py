@@ -1,0 +1,1 @@
+"""Distributions of y with one set of parameters per row."""

@@ -1,0 +1,182 @@
+"""The interface of a predictive distribution, and what follows from its cdf."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+from scipy.optimize import elementwise
+
+from dispreg._typing import Floats
+
+# The normal score of the smallest tail that 1 - p can express.
+LARGEST_SCORE = 8.2
+_PANEL_SCORES = np.array([-6, -4.5, -3.25, -2.25, -1.4, -0.7, 0, 0.7, 1.4, 2.25, 3.25, 4.5, 6])
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+
+
+def as_generator(random_state: Any) -> Any:
+    is_legacy = isinstance(random_state, np.random.RandomState)
+    return random_state if is_legacy else np.random.default_rng(random_state)
+
+
+def integrate(function: Callable[[Floats], Floats], edges: Floats) -> Floats:
+    """Each column's integral across its edges, between which the function is smooth."""
+    edges, total = np.sort(edges, axis=0), np.zeros(edges.shape[1])
+    for low, half in zip(edges[:-1], np.diff(edges, axis=0) / 2, strict=True):
+        values = function(low + half * (1 + _NODES[:, None]))
+        total += half * (_WEIGHTS[:, None] * values).sum(axis=0)
+    return total
+
+
+def invert(cdf: Callable[..., Floats], q: Floats, low: Any, high: Any, *params: Any) -> Floats:
+    """Solve cdf(x, *params) = q between low and high; the nearer end if there is no solution."""
+
+    def gap(x: Floats, score: Floats, *params: Floats) -> Floats:
+        # On the normal scale the function is nearly straight.
+        return special.ndtri(np.clip(cdf(x, *params), 1e-300, 1 - 1e-16)) - score
+
+    score = special.ndtri(np.clip(q, 1e-299, 1 - 3e-16))
+    tolerances = {"xatol": 1e-15, "xrtol": 1e-14, "fatol": 1e-13}
+    found = elementwise.find_root(gap, (low, high), args=(score, *params), tolerances=tolerances)
+    return np.where(found.status == -1, np.where(found.f_bracket[0] > 0, low, high), found.x)
+
+
+class Distribution(ABC):
+    """One distribution per row, with the methods of SciPy's frozen distributions.
+
+    Arguments broadcast against the rows: pass shape ``(k, 1)`` to get ``(k, n_samples)``. For
+    counts, and for the Tweedie's zero, ``pdf`` and ``logpdf`` give the probability.
+    """
+
+    _n_rows: int
+    _support: tuple[Any, Any] = (-np.inf, np.inf)
+
+    @abstractmethod
+    def _moments(self) -> tuple[Floats, Floats]:
+        """The mean and the variance."""
+
+    @abstractmethod
+    def _logpdf(self, y: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _cdf(self, y: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _ppf(self, q: Floats) -> Floats:
+        """Only the values strictly between 0 and 1 need be right."""
+
+    def _sf(self, y: Floats) -> Floats:
+        return 1 - self._cdf(y)
+
+    def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
+        return self._ppf(rng.uniform(size=shape))
+
+    def _atom(self, y: Floats) -> Floats:
+        """The probability of exactly y."""
+        return np.zeros(y.shape)
+
+    def _unwrap(self, y: Floats) -> Floats:
+        """y as it compares with this distribution's quantiles."""
+        return y
+
+    def _log_score(self, y: Floats) -> Floats:
+        """``logpdf``, carried smoothly between the whole numbers if y is a count."""
+        return self.logpdf(y)
+
+    def _at_normal_score(self, score: Floats) -> Floats:
+        return self.ppf(special.ndtr(np.clip(score, -LARGEST_SCORE, LARGEST_SCORE)))
+
+    def _normal_scores(self, y: Floats, rng: Any) -> Floats:
+        """Dunn and Smyth's residuals: an atom's probability is split at random."""
+        part = self._atom(y) * rng.uniform(size=y.shape)
+        below, above = self.cdf(y) - part, self.sf(y) + part
+        tail = np.minimum(below, above)
+        score = np.where(tail > 0, special.ndtri(np.abs(tail)), -LARGEST_SCORE)
+        return np.where(below < above, score, -score)
+
+    def _landmarks(self) -> Floats:
+        """Quantiles between which the cdf is smooth."""
+        return self._at_normal_score(_PANEL_SCORES[:, None])
+
+    def _crps(self, y: Floats) -> Floats:
+        edges = np.vstack([self._landmarks(), y])
+        return integrate(lambda x: (self.cdf(x) - (x >= y)) ** 2, edges)
+
+    def _per_row(self, method: Callable[[Floats], Floats], values: ArrayLike) -> Floats:
+        """Call a method on a matrix with one column per row."""
+        array = np.asarray(values, dtype=float)
+        array = np.broadcast_to(array, np.broadcast_shapes(array.shape, (self._n_rows,)))
+        missing = np.isnan(array)
+        with np.errstate(all="ignore"):
+            result = method(np.where(missing, 0.5, array).reshape(-1, self._n_rows))
+        return np.where(missing, np.nan, result.reshape(array.shape))
+
+    def mean(self) -> Floats:
+        """Return each row's expectation."""
+        return self._moments()[0] + np.zeros(self._n_rows)
+
+    def var(self) -> Floats:
+        """Return each row's variance."""
+        return self._moments()[1] + np.zeros(self._n_rows)
+
+    def std(self) -> Floats:
+        """Return each row's standard deviation."""
+        return np.sqrt(self.var())
+
+    def median(self) -> Floats:
+        """Return each row's median."""
+        return self.ppf(0.5)
+
+    def logpdf(self, y: ArrayLike) -> Floats:
+        """Return the log-density at y."""
+        return self._per_row(self._logpdf, y)
+
+    def pdf(self, y: ArrayLike) -> Floats:
+        """Return the density at y."""
+        return np.exp(self.logpdf(y))
+
+    def cdf(self, y: ArrayLike) -> Floats:
+        """Return the probability of a value up to y."""
+        return np.clip(self._per_row(self._cdf, y), 0, 1)
+
+    def sf(self, y: ArrayLike) -> Floats:
+        """Return the probability of a value above y."""
+        return np.clip(self._per_row(self._sf, y), 0, 1)
+
+    def ppf(self, q: ArrayLike) -> Floats:
+        """Return the smallest y whose cdf reaches q; at 0 and 1, the ends of the support."""
+
+        def quantile(q: Floats) -> Floats:
+            inside = (q > 0) & (q < 1)
+            values = self._ppf(np.where(inside, q, 0.5))
+            return np.select([inside, q == 0, q == 1], [values, *self._support], np.nan)
+
+        return self._per_row(quantile, q)
+
+    def interval(self, confidence: float) -> tuple[Floats, Floats]:
+        """Return the ends of the central interval with this probability."""
+        return self.ppf((1 - confidence) / 2), self.ppf((1 + confidence) / 2)
+
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Floats:
+        """Draw values.
+
+        Parameters
+        ----------
+        size : int or tuple of int, default=None
+            The result's shape, whose last axis is the rows'. None draws once for each row.
+        random_state : int, Generator or RandomState, default=None
+            The source of randomness.
+
+        Returns
+        -------
+        ndarray
+            The draws.
+        """
+        shape = (self._n_rows,) if size is None else tuple(np.atleast_1d(size))
+        if self._n_rows not in (1, shape[-1]):
+            raise ValueError(f"size must end with the number of rows, {self._n_rows}; got {size}.")
+        rng = as_generator(random_state)
+        return self._per_row(lambda blank: self._draw(blank.shape, rng), np.zeros(shape))

@@ -1,0 +1,46 @@
+"""What all distributions on a lattice share."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from dispreg._distributions.base import Distribution
+from dispreg._typing import Floats, Mask
+
+_CELLS_PER_PANEL = 48
+# A rate or a proportion times its units is a whole number only up to its rounding.
+_ROUNDING = 1e-6
+
+
+class CountLaw(Distribution):
+    """y times ``_units`` is a whole number."""
+
+    _units: Any = 1.0
+
+    def _count(self, y: Floats) -> Floats:
+        """The largest count at or below y."""
+        exact = y * self._units
+        return np.floor(exact + np.minimum(_ROUNDING * (1 + np.abs(exact)), 0.01))
+
+    def _on_lattice(self, y: Floats) -> Mask:
+        return self._count(y) == -self._count(-y)
+
+    def _atom(self, y: Floats) -> Floats:
+        return self.pdf(y)
+
+    def _crps(self, y: Floats) -> Floats:
+        observed = self._count(y)
+        edges = np.sort(np.vstack([np.rint(self._landmarks() * self._units), observed]), axis=0)
+        total = (y * self._units - observed) * (2 * self.cdf(y) - 1)
+        for low, high in pairwise(edges):
+            # Count by count, or by the midpoints of cells where the counts are many.
+            cells = np.clip(high - low, 1, _CELLS_PER_PANEL)
+            steps = np.minimum(np.arange(cells.max() + 1)[:, None] / cells, 1)
+            cuts = np.rint(low + (high - low) * steps)
+            middle = (cuts[:-1] + cuts[1:] - 1) / 2
+            below = self.cdf(np.floor(middle) / self._units)
+            if (high - low).max() > _CELLS_PER_PANEL:
+                below = (below + self.cdf(np.ceil(middle) / self._units)) / 2
+            total += (np.diff(cuts, axis=0) * (below - (middle >= observed)) ** 2).sum(axis=0)
+        return total / self._units

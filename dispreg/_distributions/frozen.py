@@ -1,0 +1,76 @@
+"""Distributions that SciPy has."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from dispreg._distributions.base import Distribution
+from dispreg._distributions.counts import CountLaw
+from dispreg._typing import Floats
+
+_FARTHEST_SCORE = 37
+
+
+class SciPyLaw(Distribution):
+    def __init__(self, law: Any, *args: Any, **kwargs: Any) -> None:
+        self._law, self._args, self._kwargs = law, args, kwargs
+        self._n_rows = np.broadcast(0, *args, *kwargs.values()).size
+        self._support = self._call("support")
+
+    def _call(self, method: str, *first: Any, **options: Any) -> Any:
+        return getattr(self._law, method)(*first, *self._args, **self._kwargs, **options)
+
+    def _moments(self) -> tuple[Floats, Floats]:
+        return self._call("stats", moments="mv")
+
+    def _logpdf(self, y: Floats) -> Floats:
+        return self._call("logpdf", y)
+
+    def _cdf(self, y: Floats) -> Floats:
+        return self._call("cdf", y)
+
+    def _sf(self, y: Floats) -> Floats:
+        return self._call("sf", y)
+
+    def _ppf(self, q: Floats) -> Floats:
+        return self._call("ppf", q)
+
+    def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
+        return self._call("rvs", size=shape, random_state=rng).astype(float)
+
+
+class NormalLaw(SciPyLaw):
+    def __init__(self, mean: Floats, std: Floats) -> None:
+        super().__init__(stats.norm, mean, std)
+
+    def _at_normal_score(self, score: Floats) -> Floats:
+        mean, std = self._args
+        return mean + std * score
+
+    def _normal_scores(self, y: Floats, rng: Any) -> Floats:
+        mean, std = self._args
+        return (y - mean) / std
+
+
+class LogNormalLaw(SciPyLaw):
+    def __init__(self, log_std: Floats, median: Floats) -> None:
+        super().__init__(stats.lognorm, log_std, 0.0, median)
+
+    def _at_normal_score(self, score: Floats) -> Floats:
+        log_std, _, median = self._args
+        return median * np.exp(log_std * score)
+
+
+class SciPyCountLaw(CountLaw, SciPyLaw):
+    def _logpdf(self, y: Floats) -> Floats:
+        # SciPy's mass is accurate near the Poisson limit, and its logarithm in the far tail.
+        mass = self._call("pmf", y)
+        return np.where(
+            mass > special.ndtr(-_FARTHEST_SCORE), np.log(mass), self._call("logpmf", y)
+        )
+
+
+def from_frozen(frozen: Any) -> Distribution:
+    kind = SciPyCountLaw if isinstance(frozen.dist, stats.rv_discrete) else SciPyLaw
+    return kind(frozen.dist, *frozen.args, **frozen.kwds)

@@ -1,0 +1,200 @@
+"""The methods of a fitted estimator that look at new rows."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from dispreg._checks import OPEN_UNIT, check_flag, check_number, check_option
+from dispreg._design.table import Table
+from dispreg._design.vectors import read_vector
+from dispreg._distributions.base import Distribution
+from dispreg._inference.model import FittedModel
+from dispreg._inference.predictive import RESIDUAL_KINDS, Prediction
+from dispreg._typing import Floats
+
+
+def _tails(coverage: object) -> Floats:
+    return (1 + np.array([-1, 1]) * check_number("coverage", coverage, OPEN_UNIT)) / 2
+
+
+class Predictor(RegressorMixin, BaseEstimator):
+    _model: FittedModel
+
+    def _read(self, X: Any) -> Table:
+        check_is_fitted(self)
+        table = Table(X)
+        validate_data(self, X, reset=False, skip_check_array=True)
+        table.check_finite(self._model.inputs)
+        return table
+
+    def _read_response(self, y: Any, table: Table) -> Floats:
+        y = read_vector("y", y, table.n_rows)
+        self._model.response.family._check_response(y)
+        return y
+
+    def _predict(self, X: Any) -> Prediction:
+        table = self._read(X)
+        return Prediction(self._model, table)
+
+    def _predict_against(self, X: Any, y: Any) -> tuple[Prediction, Floats]:
+        table = self._read(X)
+        return Prediction(self._model, table), self._read_response(y, table)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Predict the expectation of y, or its mean direction for the von Mises family.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+        return_std : bool, default=False
+            Also return the standard deviation of ``predict_distribution``.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_samples,)
+            The predictions, offset included.
+        std : ndarray of shape (n_samples,)
+            Only with ``return_std=True``.
+        """
+        table = self._read(X)
+        mean = self._model.mean(table)
+        return (mean, Prediction(self._model, table).distribution.std()) if return_std else mean
+
+    def predict_dispersion(self, X: Any) -> Floats:
+        """Predict ``phi``, the dispersion of one unit: it is not divided by ``var_weights``.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The dispersions. For the normal family they are variances.
+        """
+        table = self._read(X)
+        return self._model.phi(table)
+
+    def predict_distribution(self, X: Any) -> Distribution:
+        """Predict the distribution of y, taking the estimates as exact.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+
+        Returns
+        -------
+        Distribution
+            One object for all rows, with the methods of SciPy's frozen distributions.
+        """
+        return self._predict(X).distribution
+
+    def predict_quantiles(self, X: Any, q: Any, *, parameter_uncertainty: bool = True) -> Floats:
+        """Predict quantiles of y.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+        q : float or array-like of shape (n_quantiles,)
+            Probabilities strictly between 0 and 1.
+        parameter_uncertainty : bool, default=True
+            Allow for the error in the estimates. False gives ``predict_distribution``'s quantiles.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_quantiles)
+            The quantiles.
+        """
+        levels = np.array(
+            [check_number("q", each, OPEN_UNIT) for each in np.atleast_1d(q).tolist()]
+        )
+        if not levels.size:
+            raise ValueError("q must hold at least one probability.")
+        check_flag("parameter_uncertainty", parameter_uncertainty)
+        return self._predict(X).quantiles(levels, parameter_uncertainty)
+
+    def predict_interval(
+        self, X: Any, coverage: float = 0.95, *, parameter_uncertainty: bool = True
+    ) -> Floats:
+        """Predict an interval for a new y, with equal probability on either side.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+        coverage : float, default=0.95
+            The probability that the interval holds y.
+        parameter_uncertainty : bool, default=True
+            Allow for the error in the estimates.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The ends, which belong to the interval. For angles it is the arc from first to second.
+        """
+        return self.predict_quantiles(
+            X, _tails(coverage), parameter_uncertainty=parameter_uncertainty
+        )
+
+    def predict_mean_interval(self, X: Any, coverage: float = 0.95) -> Floats:
+        """Give a confidence interval for what ``predict`` estimates.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+        coverage : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The ends.
+        """
+        return self._predict(X).mean_interval(_tails(coverage))
+
+    def predict_dispersion_interval(self, X: Any, coverage: float = 0.95) -> Floats:
+        """Give a confidence interval for what ``predict_dispersion`` estimates.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+        coverage : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The ends.
+        """
+        return self._predict(X).dispersion_interval(_tails(coverage))
+
+    def residuals(self, X: Any, y: Any, kind: str = "quantile", *, random_state: Any = 0) -> Floats:
+        """Compute residuals, each on the scale of its own row's dispersion.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+        y : array-like of shape (n_samples,)
+            The response.
+        kind : {"quantile", "pearson", "deviance", "response"}, default="quantile"
+            Quantile residuals are standard normal under a true model. "response" is not scaled.
+        random_state : int, Generator, RandomState or None, default=0
+            Randomises the quantile residuals of counts and exact zeros.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The residuals.
+        """
+        check_option("kind", kind, RESIDUAL_KINDS)
+        prediction, y = self._predict_against(X, y)
+        return prediction.residuals(y, kind, random_state)

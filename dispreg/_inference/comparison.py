@@ -1,0 +1,110 @@
+"""Likelihood comparisons between a model and smaller ones."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from dispreg._design.matrix import DesignMatrix
+from dispreg._inference.model import FittedModel
+from dispreg._solver.newton import Limits, maximise
+from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Fit, Problem, Status
+from dispreg._solver.steps import NewtonStep
+from dispreg._solver.unpenalised import fit_from_scratch, without_aliases
+from dispreg._tuning.criteria import coefficient_cost
+from dispreg._typing import Floats, Indices
+
+
+class NestedTestResult(NamedTuple):
+    """The outcome of :func:`dispreg.nested_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in fit.
+    df : int or float
+        The coefficients that the full model adds.
+    p_value : float
+        The chance of so large a statistic if the reduced model is true.
+    """
+
+    statistic: float
+    df: float
+    p_value: float
+
+
+def _spans(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> bool:
+    if not small.size or not large.size:
+        return not small.size
+    shared, own = large.cross(small, weights), small.cross(small, weights).diagonal()
+    solution = np.linalg.lstsq(large.cross(large, weights), shared, rcond=None)[0]
+    return bool((own - (shared * solution).sum(axis=0) <= 1e-8 * own).all())
+
+
+def _obstacle(reduced: Problem, full: Problem) -> str | None:
+    small, large = reduced.likelihood, full.likelihood
+    ours, theirs = small.response, large.response
+    if (type(ours.family), ours.family.get_params()) != (
+        type(theirs.family),
+        theirs.family.get_params(),
+    ):
+        return f"their families differ ({ours.family!r} and {theirs.family!r})"
+    if not ours.mean_link.same_as(theirs.mean_link):
+        return "their mean links differ"
+    if reduced.designs[DISPERSION].size > 1 and not ours.dispersion_link.same_as(
+        theirs.dispersion_link
+    ):
+        return "their dispersion links differ"
+    if not np.allclose(small.var_weights, large.var_weights, rtol=1e-12, atol=0):
+        return "their var_weights differ"
+    # An offset is a column whose coefficient is held at 1.
+    shift = DesignMatrix((small.offset - large.offset) * np.ones((1, small.y.size)), False)
+    if shift.columns.any() and not _spans(full.designs[MEAN], shift, large.share):
+        return "their offsets differ"
+    for part, name in enumerate(PART_NAMES):
+        if not _spans(full.designs[part], reduced.designs[part], large.share):
+            return f"the reduced model's {name} has a term that the full model's lacks"
+    if not full.designs[DISPERSION].size and ours.dispersion_offset != theirs.dispersion_offset:
+        return "their fixed dispersions differ"
+    return "the full model adds nothing" if full.size <= reduced.size else None
+
+
+def check_nested(reduced: Problem, full: Problem) -> None:
+    if obstacle := _obstacle(reduced, full):
+        raise ValueError(f"The models are not nested: {obstacle}.")
+
+
+def maximum_likelihood(problem: Problem, columns: Indices, start: Floats, limits: Limits) -> Fit:
+    """From a start near the answer, or from scratch if that leads nowhere."""
+    if point := problem.block(columns).at(start):
+        outcome = maximise(point, NewtonStep, limits)
+        if outcome.status is Status.CONVERGED:
+            return outcome.fit
+    return fit_from_scratch(problem, without_aliases(problem, columns), limits).fit
+
+
+def refitted(model: FittedModel, problem: Problem, limits: Limits) -> Fit:
+    return maximum_likelihood(problem, np.arange(problem.size), np.concatenate(model.coef), limits)
+
+
+def likelihood_ratio(problem: Problem, reduced: Fit, full: Fit) -> NestedTestResult:
+    statistic = max(2 * problem.likelihood.n * (full.objective - reduced.objective), 0.0)
+    df = full.coef.size - reduced.coef.size
+    return NestedTestResult(statistic, df, float(stats.chi2.sf(statistic, df)))
+
+
+def drop_terms(
+    model: FittedModel, problem: Problem, labels: list[str], limits: Limits
+) -> tuple[dict[str, Any], list[Fit]]:
+    """Each term's loss when it alone is dropped, and the fits behind them."""
+    fits, rows = [full := refitted(model, problem, limits)], []
+    slopes = np.flatnonzero(~problem.is_intercept)
+    positions = np.concatenate([encoding.positions for encoding in model.encodings])
+    for column, position in zip(slopes, positions, strict=True):
+        keep = full.columns != column
+        fits.append(maximum_likelihood(problem, full.columns[keep], full.coef[keep], limits))
+        test = likelihood_ratio(problem, fits[-1], full)
+        change = test.statistic - coefficient_cost("bic", problem.likelihood.n) * test.df
+        rows.append((PART_NAMES[problem.part_of[column]], labels[position], change, *test))
+    keys = ("part", "term", "bic_change", *NestedTestResult._fields)
+    return {key: np.array([row[index] for row in rows]) for index, key in enumerate(keys)}, fits

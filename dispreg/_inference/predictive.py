@@ -1,0 +1,152 @@
+"""Quantiles and intervals at new rows, with or without the uncertainty of the estimates."""
+
+import warnings
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dispreg._checks import POSITIVE
+from dispreg._design.table import Table
+from dispreg._distributions.base import Distribution, as_generator
+from dispreg._inference.model import FittedModel
+from dispreg._links import Slopes
+from dispreg._solver.problem import DISPERSION, MEAN
+from dispreg._typing import Floats, PerRow
+
+RESIDUAL_KINDS = ("quantile", "pearson", "deviance", "response")
+
+
+class _Triple(NamedTuple):
+    mean: Floats
+    mixed: Floats
+    dispersion: Floats
+
+    def along(self, a: PerRow, b: PerRow) -> Floats:
+        """The quadratic form."""
+        return np.maximum(a * a * self.mean + b * (2 * a * self.mixed + b * self.dispersion), 0)
+
+
+def _first(slopes: Slopes) -> PerRow:
+    return 1.0 if slopes is None else slopes[0]
+
+
+class Prediction:
+    """A model at the rows of a table. ``phi`` is each row's, divided by its ``var_weights``."""
+
+    def __init__(self, model: FittedModel, table: Table) -> None:
+        self._model, self._table, self.family = model, table, model.response.family
+        self._units = model.roles.var_weights(table)
+        self.mu, self.phi = model.mu(table), model.phi(table) / self._units
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return self.family._distribution(self.mu, self.phi, self._units)
+
+    @cached_property
+    def _predictors(self) -> tuple[Floats, Floats]:
+        return self._model.predictor(MEAN, self._table), self._model.predictor(
+            DISPERSION, self._table
+        )
+
+    @cached_property
+    def _slopes(self) -> tuple[PerRow, PerRow]:
+        """Of mu and of log(phi), each along its predictor."""
+        response, (eta, zeta) = self._model.response, self._predictors
+        of_phi = response.dispersion_link.log_slopes(zeta, self.phi * self._units)
+        return _first(response.mean_link.slopes(eta, self.mu)), _first(of_phi)
+
+    @cached_property
+    def _covariance(self) -> _Triple:
+        """Of each row's two predictors."""
+        covariance, (mean, dispersion) = self._model.covariance, self._model.designs(self._table)
+        if covariance is None:
+            warnings.warn(
+                "The fit has no finite standard errors, so their uncertainty is left out.",
+                stacklevel=2,
+            )
+            covariance = np.zeros((mean.size + dispersion.size,) * 2)
+        cut = mean.size
+        return _Triple(
+            np.maximum(mean.row_products(covariance[:cut, :cut], mean), 0),
+            mean.row_products(covariance[:cut, cut:], dispersion),
+            np.maximum(dispersion.row_products(covariance[cut:, cut:], dispersion), 0),
+        )
+
+    @cached_property
+    def _information(self) -> _Triple:
+        """What one new y would say about its row's two predictors."""
+        (mean, mixed, dispersion), (a, b) = (
+            self.family._information(self.mu, self.phi),
+            self._slopes,
+        )
+        return _Triple(np.maximum(mean * a * a, 1e-300), mixed * a * b, dispersion * b * b)
+
+    def _t_scores(self, q: Floats) -> Floats:
+        """Student's quantiles, on the degrees of freedom that the dispersion's estimate has."""
+        mean, mixed, dispersion = self._information
+        relative = self._covariance.dispersion * (dispersion - mixed**2 / mean)
+        return special.stdtrit(1 / np.clip(np.nan_to_num(relative), 1e-14, 1), q)
+
+    def _mu_at(self, eta: Floats) -> Floats:
+        response = self._model.response
+        # Past a pole of the link lies no mean: stop at the end of the range on that side.
+        rising = np.sign(self._slopes[MEAN] * (eta - self._predictors[MEAN]))
+        mu = response.mean_link.inverse(eta)
+        wrong_side = rising * (mu - self.mu) < -1e-9 * np.abs(self.mu)
+        return response.mean_range._clip(np.where(wrong_side, rising * np.inf, mu))
+
+    def quantiles(self, q: Floats, with_uncertainty: bool) -> Floats:
+        """Shape (n_rows, len(q))."""
+        if not with_uncertainty:
+            return self.distribution.ppf(q[:, None]).T
+        with np.errstate(all="ignore"):
+            information, covariance = self._information, self._covariance
+            variance = covariance.along(1.0, information.mixed / information.mean)
+            ratio = variance * information.mean
+            # Each score is shared between an error in the mean and the noise in y.
+            scores = self._t_scores(q[:, None]) / np.sqrt(1 + ratio)
+            shifts = scores * np.sqrt(ratio * variance) * np.sign(self._slopes[MEAN])
+            mus = self._mu_at(self._predictors[MEAN] + shifts)
+            values = [
+                self.family._distribution(mu, self.phi, self._units)._at_normal_score(score[None])
+                for mu, score in zip(mus, scores, strict=True)
+            ]
+            result, order = np.clip(np.vstack(values), *self.distribution._support), np.argsort(q)
+        result[order] = np.maximum.accumulate(result[order], axis=0)
+        return np.nan_to_num(result.T, nan=np.nan)
+
+    def mean_interval(self, tails: Floats) -> Floats:
+        """By the delta method on the scale of the mean's link."""
+        link, covariance = self._model.response.mean_link, self._covariance
+        mean, mu, phi = self.family.mean, self.mu, self.phi
+        with np.errstate(all="ignore"):
+            centre, step = mean(mu, phi), 1e-5 * np.abs(mu) + 1e-100
+            eta = np.where(centre == mu, self._predictors[MEAN], link(centre))
+            stretch = _first(link.slopes(eta, centre))
+            along_mu = (mean(mu + step, phi) - mean(mu - step, phi)) / ((mu + step) - (mu - step))
+            along_phi = (mean(mu, phi * np.exp(1e-5)) - mean(mu, phi * np.exp(-1e-5))) / 2e-5
+            a = np.where(centre == mu, 1, along_mu * self._slopes[MEAN] / stretch)
+            b = np.where(centre == mu, 0, along_phi * self._slopes[DISPERSION] / stretch)
+            reach = self._t_scores(tails[:, None]) * np.sqrt(covariance.along(a, b))
+            return np.sort(self._mu_at(eta + reach), axis=0).T
+
+    def dispersion_interval(self, tails: Floats) -> Floats:
+        link, zeta = self._model.response.dispersion_link, self._predictors[DISPERSION]
+        reach = special.ndtri(tails[:, None]) * np.sqrt(self._covariance.dispersion)
+        with np.errstate(all="ignore"):
+            ends = link.inverse(zeta + reach * np.sign(self._slopes[DISPERSION]))
+        ends[1, ends[1] < 0] = np.inf  # past the pole of an inverse link
+        return POSITIVE._clip(ends).T
+
+    def residuals(self, y: Floats, kind: str, random_state: object) -> Floats:
+        family, mu, phi = self.family, self.mu, self.phi
+        with np.errstate(all="ignore"):
+            if kind == "deviance":
+                return family._deviance_residuals(y, mu, phi)
+            if kind == "pearson":
+                return family._pearson_residuals(y, mu, phi, self._units)
+            if kind == "response":
+                return self.distribution._unwrap(y) - family.mean(mu, phi)
+            return self.distribution._normal_scores(y, as_generator(random_state))

@@ -1,0 +1,3 @@
+from dispreg._typing import Floats
+
+def normaliser(peaks: Floats, shape: float) -> Floats: ...

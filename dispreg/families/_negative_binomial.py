@@ -1,0 +1,105 @@
+"""The family for counts that are a gamma mixture of Poissons."""
+
+import numpy as np
+from scipy import stats
+
+from dispreg._checks import NON_NEGATIVE
+from dispreg._distributions.base import Distribution
+from dispreg._distributions.frozen import SciPyCountLaw
+from dispreg._links import POSITIVE_LINKS
+from dispreg._special import (
+    half_poisson_deviance,
+    log_excess,
+    log_saturated_poisson,
+    stirling_remainder,
+)
+from dispreg._typing import Floats, PerRow
+from dispreg.families._base import Family, LikelihoodTerms
+
+# Below this value of phi (1 + y) the distribution is the Poisson for every practical purpose.
+_POISSON_LIMIT = 1e-7
+_BARRIER_HEIGHT = 1e-8
+_LOG_STEP = 0.3
+
+
+def _rough_information(mu: Floats, phi: Floats) -> Floats:
+    """The information on log(phi): exact as phi goes to 0, and of the right size elsewhere."""
+    return (phi * mu / (1 + phi * mu)) ** 2 / (2 + 2 * phi / (1 + mu))
+
+
+class NegativeBinomial(Family):
+    """Counts with mean ``mu`` and variance ``mu + phi * mu**2``.
+
+    It cannot describe underdispersion; :class:`DoublePoisson` can.
+    """
+
+    links = POSITIVE_LINKS
+    response_range = NON_NEGATIVE
+    _guesses_information = True
+
+    def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        # Written about the Poisson limit, so that nothing cancels as phi goes to zero.
+        size = 1 / phi
+        total, mixed = y + size, mu + size
+        gap, share = (y - mu) / mixed, size / total
+        excess = size * log_excess(total, mixed, y - mu)
+        of_total, of_size = stirling_remainder(total), stirling_remainder(size)
+        score = excess + of_size[1] - share * of_total[1] - y / (2 * total)
+        bend = share**2 * of_total[2] - of_size[2] - y * (1 + share) / (2 * total)
+        precision = size / (mu * mixed)
+        mean_score = (y - mu) * precision
+        deviance = half_poisson_deviance(y, mu * total / mixed) + excess
+        return LikelihoodTerms(
+            value=of_total[0] - of_size[0] - np.log1p(y * phi) / 2 - deviance,
+            score=(mean_score, score),
+            observed=(
+                precision + mean_score * (1 / mu + 1 / mixed),
+                size * gap / mixed,
+                score - bend - size * share * gap**2,
+            ),
+            expected=(precision, 0.0, _rough_information(mu, phi)),
+        )
+
+    def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
+        return log_saturated_poisson(y)
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        # SciPy's parameters cannot get nearer to the Poisson than this.
+        success = 1 / (1 + np.maximum(phi * mu, 1e-9))
+        return SciPyCountLaw(stats.nbinom, mu * success / (1 - success), success)
+
+    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, PerRow, PerRow]:
+        on_mean, _, rough = super()._information(mu, phi)
+        # The expected trigamma is an integral of the generating function, here over log(t / phi).
+        odds, total = phi * mu, np.zeros(mu.size)
+        lowest = -18 - np.log1p(mu.max() * phi.max())
+        for node in np.exp(np.arange(3.7, lowest, -_LOG_STEP)):
+            lost = -np.expm1(-node * phi)
+            beyond = -np.expm1(-np.log1p(odds * lost) / phi)
+            total += (
+                node**2 * np.exp(-node) * (beyond / lost + np.expm1(-node * odds) / (node * phi))
+            )
+        exact = _LOG_STEP * total
+        return on_mean, 0.0, np.where((phi > 1e-6) & (odds > 1e-5), exact, rough)
+
+    def _barrier(self, y: Floats, phi: Floats) -> tuple[Floats, Floats, Floats] | None:
+        if phi.min() >= _POISSON_LIMIT:
+            return None
+        depth = np.maximum(np.log(_POISSON_LIMIT / (phi * (1 + y))), 0)
+        return (
+            _BARRIER_HEIGHT * depth**3,
+            -3 * _BARRIER_HEIGHT * depth**2,
+            6 * _BARRIER_HEIGHT * depth,
+        )
+
+    def _boundary_note(self, y: Floats, phi: Floats) -> str | None:
+        n_rows = np.count_nonzero(phi * (1 + y) < 100 * _POISSON_LIMIT)
+        if not n_rows:
+            return None
+        return (
+            f"The dispersion is at its lower limit, the Poisson, in {n_rows} of {y.size} rows, so "
+            "its coefficients mean little. For underdispersed counts use family='double_poisson'."
+        )
+
+    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+        return np.maximum((y / mu - 1) ** 2 - 1 / mu, 0.1 / (1 + mu))

@@ -1,0 +1,19 @@
+"""Plots, as scikit-learn Displays. They need matplotlib: ``pip install dispreg[plot]``.
+
+``from_estimator`` computes and draws; ``plot`` draws again. Either takes ``ax`` and leaves
+``ax_`` and ``figure_``. Estimators may be wrapped in pipelines and searches.
+"""
+
+from dispreg.plotting._coefficients import CoefficientDisplay, CoefficientPathDisplay
+from dispreg.plotting._diagnostics import CoverageDisplay, ResidualDisplay
+from dispreg.plotting._fit import PredictionBandDisplay
+from dispreg.plotting._tuning import TuningDisplay
+
+__all__ = [
+    "CoefficientDisplay",
+    "CoefficientPathDisplay",
+    "CoverageDisplay",
+    "PredictionBandDisplay",
+    "ResidualDisplay",
+    "TuningDisplay",
+]

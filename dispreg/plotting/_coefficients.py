@@ -1,0 +1,132 @@
+"""Coefficients: at the fit, and along the way to it."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dispreg._estimators.functions import unwrap
+from dispreg._inference.report import Trace
+from dispreg._solver.problem import PART_NAMES
+from dispreg._typing import Floats
+from dispreg.plotting._base import GUIDE, Display, literal
+
+_MOST_LABELLED = 10
+
+
+@dataclass(eq=False)
+class CoefficientDisplay(Display):
+    """The coefficients of both parts with their confidence intervals, without the intercepts.
+
+    Parameters
+    ----------
+    names : pair of list of str
+        The terms of the mean and of the dispersion.
+    estimates : pair of ndarray of shape (n_terms, 3)
+        Each term's estimate, lower end and upper end.
+    """
+
+    names: list[list[str]]
+    estimates: list[Floats]
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, coverage: float = 0.95, ax: Any = None) -> Self:
+        """Plot a fitted estimator's coefficients.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted model.
+        coverage : float, default=0.95
+            The confidence level.
+        ax : array-like of two Axes, default=None
+            Where to draw.
+
+        Returns
+        -------
+        CoefficientDisplay
+            The display.
+        """
+        model, names, estimates = unwrap(estimator)[0], [], []
+        sections = model.summary(coverage)._sections
+        for section, encoding in zip(sections, model._model.encodings, strict=True):
+            rows = section.rows[encoding.has_intercept :]
+            names.append([row.term for row in rows])
+            estimates.append(
+                np.reshape([(r.estimate, r.ci_lower, r.ci_upper) for r in rows], (-1, 3))
+            )
+        return cls(names, estimates).plot(ax)
+
+    @property
+    def _n_panels(self) -> int:
+        return 2
+
+    def _draw(self, *axes: Any) -> None:
+        for ax, part, names, table in zip(
+            axes, PART_NAMES, self.names, self.estimates, strict=True
+        ):
+            places = np.arange(len(names))
+            ax.axvline(0, **GUIDE)
+            ax.hlines(places, table[:, 1], table[:, 2])
+            ax.plot(table[:, 0], places, "o")
+            ax.set_yticks(places, [literal(name) for name in names])
+            ax.set(title=part.title(), xlabel="coefficient", ylim=(max(len(names), 1) - 0.5, -0.5))
+
+
+@dataclass(eq=False)
+class CoefficientPathDisplay(Display):
+    """The penalised coefficients of both parts along their tuning parameter.
+
+    Each part follows its own lambda, with the other held as chosen. Coefficients are per standard
+    deviation of their column. The dashed line marks the value chosen.
+
+    Parameters
+    ----------
+    traces : pair of named tuples
+        For each part: ``parameter``, ``values``, ``chosen``, ``names`` and ``coef``.
+    """
+
+    traces: list[Trace]
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Plot a fitted estimator's paths.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A model fitted with a penalty.
+        ax : array-like of two Axes, default=None
+            Where to draw.
+
+        Returns
+        -------
+        CoefficientPathDisplay
+            The display.
+        """
+        traces = unwrap(estimator)[0]._report.traces
+        if not traces:
+            raise ValueError("The estimator was fitted without a penalty, so it has no path.")
+        return cls(traces).plot(ax)
+
+    @property
+    def _n_panels(self) -> int:
+        return 2
+
+    def _draw(self, *axes: Any) -> None:
+        for ax, part, trace in zip(axes, PART_NAMES, self.traces, strict=True):
+            ax.axhline(0, color="0.4", linewidth=0.6)
+            ax.axvline(trace.chosen, **GUIDE)
+            order = np.argsort(-np.abs(trace.coef).sum(axis=0))
+            named, rest = order[:_MOST_LABELLED], order[_MOST_LABELLED:]
+            if rest.size:
+                ax.plot(trace.values, trace.coef[:, rest], color="0.75", linewidth=0.8)
+            if named.size:
+                lines = ax.plot(trace.values, trace.coef[:, named], marker=".", markersize=4)
+                names = [literal(trace.names[index]) for index in named]
+                ax.legend(lines, names, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+            scale = "log" if trace.values.size and (trace.values > 0).all() else "linear"
+            ax.set(title=part.title(), xscale=scale, xlabel=trace.parameter)
+            ax.tick_params(axis="x", which="minor", labelbottom=False)
+            ax.invert_xaxis()
+        axes[0].set_ylabel("coefficient per standard deviation")

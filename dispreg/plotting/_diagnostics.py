@@ -1,0 +1,147 @@
+"""Checks of a fit against data."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from scipy import special, stats
+
+from dispreg._estimators.functions import unwrap
+from dispreg._typing import Floats
+from dispreg.metrics import coverage_by_spread
+from dispreg.plotting._base import GUIDE, Display, dots
+
+_PIT_BINS = 10
+
+
+@dataclass(eq=False)
+class ResidualDisplay(Display):
+    """Quantile residuals: against normal quantiles, against the fit, and as a PIT histogram.
+
+    The grey bands hold 95% of what a true model would give, point by point.
+
+    Parameters
+    ----------
+    residuals, fitted : ndarray of shape (n_samples,)
+        The quantile residuals and the predictions.
+    """
+
+    residuals: Floats
+    fitted: Floats
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *, random_state: Any = 0, ax: Any = None
+    ) -> Self:
+        """Plot a fitted estimator's residuals.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted model.
+        X, y : array-like
+            The data.
+        random_state : int, Generator, RandomState or None, default=0
+            Randomises the residuals of counts and exact zeros.
+        ax : array-like of three Axes, default=None
+            Where to draw.
+
+        Returns
+        -------
+        ResidualDisplay
+            The display.
+        """
+        model, X = unwrap(estimator, X)
+        return cls(model.residuals(X, y, random_state=random_state), model.predict(X)).plot(ax)
+
+    @property
+    def _n_panels(self) -> int:
+        return 3
+
+    def _draw(self, *axes: Any) -> None:
+        (quantiles, against, histogram), n = axes, self.residuals.size
+        rank = np.arange(1, n + 1)
+        normal = special.ndtri((rank - 0.5) / n)
+        band = special.ndtri(stats.beta.interval(0.95, rank, n + 1 - rank))
+        quantiles.fill_between(normal, *band, color="0.88")
+        quantiles.axline((0, 0), slope=1, **GUIDE)
+        quantiles.scatter(normal, np.sort(self.residuals), s=10, linewidths=0)
+        quantiles.set(xlabel="normal quantile", ylabel="quantile residual")
+        against.axhline(0, **GUIDE)
+        against.scatter(self.fitted, self.residuals, **dots(n))
+        against.set(xlabel="prediction", ylabel="quantile residual")
+        counts = np.array(stats.binom.interval(0.95, n, 1 / _PIT_BINS))
+        histogram.axhspan(*counts * _PIT_BINS / n, color="0.88")
+        histogram.hist(
+            special.ndtr(self.residuals),
+            _PIT_BINS,
+            range=(0, 1),
+            density=True,
+            alpha=0.7,
+            rwidth=0.9,
+        )
+        histogram.axhline(1, **GUIDE)
+        histogram.set(xlabel="probability integral transform", ylabel="density")
+
+
+@dataclass(eq=False)
+class CoverageDisplay(Display):
+    """The coverage of prediction intervals by predicted spread, with 95% binomial limits.
+
+    Parameters
+    ----------
+    groups : dict of ndarray
+        The result of :func:`dispreg.metrics.coverage_by_spread`.
+    coverage : float
+        The nominal coverage.
+    """
+
+    groups: dict[str, Floats]
+    coverage: float
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        coverage: float = 0.95,
+        n_bins: int = 5,
+        sample_weight: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Plot a fitted estimator's coverage.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted model.
+        X, y : array-like
+            The data, best held out from the fit.
+        coverage : float, default=0.95
+            The nominal coverage.
+        n_bins : int, default=5
+            The number of groups.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row occurs.
+        ax : Axes, default=None
+            Where to draw.
+
+        Returns
+        -------
+        CoverageDisplay
+            The display.
+        """
+        groups = coverage_by_spread(
+            estimator, X, y, coverage, n_bins=n_bins, sample_weight=sample_weight
+        )
+        return cls(groups, coverage).plot(ax)
+
+    def _draw(self, *axes: Any) -> None:
+        (ax,), spread, share, n = axes, *(self.groups[key] for key in ("std", "coverage", "n"))
+        ax.axhline(self.coverage, label="nominal", **GUIDE)
+        ax.vlines(spread, *stats.beta.interval(0.95, n * share + 0.5, n * (1 - share) + 0.5))
+        ax.plot(spread, share, "o", label="observed")
+        ax.set(xlabel="predicted standard deviation", ylabel="coverage")
+        ax.legend()

@@ -1,0 +1,62 @@
+"""The criterion over the plane of the two lambdas."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dispreg._estimators.functions import unwrap
+from dispreg.plotting._base import Display
+
+
+@dataclass(eq=False)
+class TuningDisplay(Display):
+    """The criterion at every pair of lambdas tried. Crosses mark the pairs that failed.
+
+    Parameters
+    ----------
+    results : dict of ndarray
+        An estimator's ``tuning_results_``.
+    """
+
+    results: dict[str, Any]
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Plot a fitted estimator's search.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted model with ``tuning_results_``.
+        ax : Axes, default=None
+            Where to draw.
+
+        Returns
+        -------
+        TuningDisplay
+            The display.
+        """
+        results = getattr(unwrap(estimator)[0], "tuning_results_", None)
+        if results is None or not np.isfinite(results["criterion"]).any():
+            raise ValueError("The estimator has no converged search over lambdas to plot.")
+        return cls(results).plot(ax)
+
+    def _draw(self, *axes: Any) -> None:
+        from matplotlib.colors import SymLogNorm
+
+        (ax,), criterion = axes, self.results["criterion"]
+        across, column = np.unique(self.results["lambda_mean"], return_inverse=True)
+        up, row = np.unique(self.results["lambda_dispersion"], return_inverse=True)
+        good, excess = np.isfinite(criterion), np.full((up.size, across.size), np.nan)
+        excess[row[good], column[good]] = criterion[good] - criterion[good].min()
+        norm = SymLogNorm(1, vmin=0, vmax=max(np.nanmax(excess), 1))
+        self.image_ = ax.imshow(excess, origin="lower", aspect="auto", norm=norm, cmap="viridis_r")
+        ax.figure.colorbar(self.image_, ax=ax, label="criterion above its minimum")
+        chosen = self.results["chosen"]
+        ax.scatter(column[~good], row[~good], marker="x", color="0.4")
+        ax.scatter(column[chosen], row[chosen], marker="*", s=160, color="C3")
+        for axis, values in ((ax.xaxis, across), (ax.yaxis, up)):
+            ticks = np.arange(0, values.size, 1 + values.size // 7)
+            axis.set_ticks(ticks, [f"{value:.2g}" for value in values[ticks]])
+        ax.set(xlabel="lambda_mean", ylabel="lambda_dispersion")

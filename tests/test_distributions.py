@@ -1,0 +1,171 @@
+import itertools
+import tracemalloc
+
+import numpy as np
+import pytest
+from laws import LAWS
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, special, stats
+
+from dispreg import families
+
+
+def build(name, mu, phi, units=1.0):
+    mu, phi, units = np.array(np.broadcast_arrays(np.atleast_1d(mu), phi, units), dtype=float)
+    return families._NAMED[name]()._distribution(mu, phi / units, units)
+
+
+def typical(name, spread=1.0, n=1):
+    law = LAWS[name]
+    return build(name, np.full(n, law.mu), law.phi * spread, law.units)
+
+
+def expectation(name, law, function, upper=None):
+    """By summing or integrating the density."""
+    low, high = LAWS[name].support
+    if LAWS[name].discrete:
+        y = np.arange(6000) / LAWS[name].units
+        return np.sum((law.pdf(y) * function(y))[y <= (np.inf if upper is None else upper)])
+    if name == "von_mises":
+        low, high = low + LAWS[name].mu, high + LAWS[name].mu
+    high = high if upper is None else upper
+    cuts = [low, min(LAWS[name].mu, high), high]
+    pieces = (
+        integrate.tanhsinh(
+            lambda y: law.pdf(y[..., None])[..., 0] * function(y), a, b, atol=1e-13
+        ).integral
+        for a, b in itertools.pairwise(cuts)
+    )
+    return sum(pieces) + (law.pdf(0)[0] * function(0.0) if name == "tweedie" else 0)
+
+
+@pytest.mark.parametrize("spread", [0.05, 1.0, 4.0])
+@pytest.mark.parametrize("name", LAWS)
+def test_density_gives_the_total_the_moments_and_the_cdf(name, spread):
+    law = typical(name, spread)
+    mean = expectation(name, law, lambda y: y)
+    assert expectation(name, law, np.ones_like) == pytest.approx(1, abs=1e-7)
+    assert law.mean() == pytest.approx(mean, rel=1e-6)
+    assert law.var() == pytest.approx(expectation(name, law, lambda y: (y - mean) ** 2), rel=1e-5)
+    point = law.ppf(0.7).item()
+    # SciPy's von Mises cdf is a normal approximation above a concentration of 50.
+    assert law.cdf(point) == pytest.approx(expectation(name, law, np.ones_like, point), abs=5e-6)
+    assert law.sf(point) == pytest.approx(1 - law.cdf(point))
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_cdf_and_ppf_invert_each_other(name):
+    law = typical(name, np.array([1e-4, 0.1, 1, 5]), n=4)
+    q = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])[:, None]
+    y = law.ppf(q)
+    if LAWS[name].discrete:
+        assert (law.cdf(y) >= q).all()
+        assert (law.cdf(y - 1 / LAWS[name].units) < q).all()
+        assert_array_equal(
+            law.ppf(law.cdf(y[:4]))[law.cdf(y[:4]) < 1 - 1e-9], y[:4][law.cdf(y[:4]) < 1 - 1e-9]
+        )
+    else:
+        assert_allclose(law.cdf(y), np.maximum(q, law._atom(y)), rtol=1e-7)
+    assert_array_equal(law.cdf([[-np.inf], [np.inf]]), [[0] * 4, [1] * 4])
+    assert np.isnan(law.ppf([[np.nan], [1.5]])).all()
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_draws_match_the_moments(name):
+    law = typical(name, np.array([0.5, 2]), n=2)
+    draws = law.rvs((40_000, 2), random_state=0)
+    assert (np.abs(draws.mean(axis=0) - law.mean()) < 4 * law.std() / 200).all()
+    assert_allclose(draws.std(axis=0), law.std(), rtol=0.04)
+    assert_array_equal(law.rvs(random_state=1), law.rvs(random_state=1))
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_quantile_residuals_of_independent_draws_are_standard_normal(name):
+    rng, law = np.random.default_rng(0), LAWS[name]
+    mu, phi = law.mu * rng.uniform(0.3, 1.5, 3000), law.phi * rng.uniform(0.5, 3, 3000)
+    y = law.draw(rng, mu, phi, law.units)
+    residuals = build(name, mu, phi, law.units)._normal_scores(y, rng)
+    assert stats.kstest(residuals, "norm").pvalue > 0.005
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_crps_matches_its_definition(name):
+    law = typical(name, n=3)
+    y = law.ppf([1e-4, 0.4, 0.97])
+    draws = typical(name).ppf((np.arange(1500) + 0.5) / 1500)
+
+    def distance(a, b):
+        return np.abs(np.angle(np.exp(1j * (a - b))) if name == "von_mises" else a - b)
+
+    wanted = distance(draws[:, None], y).mean(0) - distance(draws[:, None], draws).mean() / 2
+    assert_allclose(law._crps(y), wanted, rtol=2e-3)
+
+
+def test_crps_in_closed_form():
+    y = np.array([-40, -1, 0.3, 7.0])
+    wanted = y * (2 * special.ndtr(y) - 1) + 2 * stats.norm.pdf(y) - np.pi**-0.5
+    assert_allclose(build("normal", 0 * y, 1)._crps(y), wanted, rtol=1e-8)
+    mu, y = np.array([0.2, 30, 1e6]), np.array([1.5, 22, 1e6 + 900])
+    law, doubled = stats.poisson(mu), 2 * mu
+    wanted = (y - mu) * (2 * law.cdf(y) - 1) + doubled * law.pmf(np.floor(y))
+    wanted -= mu * (special.i0e(doubled) + special.i1e(doubled))
+    assert_allclose(build("double_poisson", mu, 1)._crps(y), wanted, rtol=1e-4)
+
+
+Q = np.array([1e-7, 0.013, 0.47, 0.9, 1 - 1e-7])[:, None]
+
+
+def test_double_poisson_is_the_poisson_at_unit_dispersion():
+    mu = np.geomspace(1e-3, 1e7, 21)
+    ours, theirs = build("double_poisson", mu, 1), stats.poisson(mu)
+    y = theirs.ppf(Q[:4])
+    assert_array_equal(ours.ppf(Q[:4]), y)
+    assert_allclose(ours.cdf(y), theirs.cdf(y), rtol=1e-7)
+    assert_allclose(ours.logpdf(y), theirs.logpmf(y), atol=1e-7)
+    assert_allclose([ours.mean(), ours.var()], [mu, mu], rtol=1e-9)
+
+
+def test_double_binomial_is_the_binomial_at_unit_dispersion():
+    trials, mu = (a.ravel() for a in np.meshgrid([1, 7, 300, 1e4, 1e7], [1e-4, 0.3, 0.999]))
+    ours, theirs = build("double_binomial", mu, 1, trials), stats.binom(trials, mu)
+    counts = theirs.ppf(Q)
+    assert_allclose(ours.ppf(Q) * trials, counts)
+    assert_allclose(ours.cdf(counts / trials), theirs.cdf(counts), rtol=1e-7)
+    assert_allclose(ours.var(), mu * (1 - mu) / trials, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("name", "mu", "phi", "units"),
+    [
+        ("double_poisson", 10, 2000, 1),
+        ("double_poisson", 3e4, 25, 1),
+        ("double_poisson", 2.4, 0.01, 1),
+        ("double_poisson", 500, 40, 2.5),
+        ("double_binomial", 0.4, 3000, 20000),
+        ("double_binomial", 0.98, 50, 5000),
+    ],
+)
+def test_double_families_match_a_full_sum(name, mu, phi, units):
+    y = np.arange(units + 1 if name == "double_binomial" else 200_000) / units
+    mass = special.softmax(LAWS[name].logpdf(y, mu, phi, units))
+    law = build(name, mu, phi, units)
+    assert law.mean() == pytest.approx(mass @ y, rel=1e-7)
+    some = np.searchsorted(mass.cumsum(), Q.ravel())
+    assert_allclose(law.cdf(y[some]), mass.cumsum()[some], atol=1e-7)
+    assert_allclose(law.pdf(y[some]), mass[some], rtol=1e-6)
+    assert law.pdf(0.5 / units) == 0
+
+
+def test_a_row_is_the_same_alone_and_in_a_large_batch_of_bounded_memory():
+    rng = np.random.default_rng(0)
+    mu, phi = 10 ** rng.uniform(-3, 7, 5000), 10 ** rng.uniform(-1, 2, 5000)
+    tracemalloc.start()
+    batch = build("double_poisson", mu, phi)
+    together = np.array([batch.mean(), batch.var(), batch.ppf(0.9), batch.cdf(mu)])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50e6
+    for row in range(30):
+        alone = build("double_poisson", mu[row], phi[row])
+        values = np.hstack([alone.mean(), alone.var(), alone.ppf(0.9), alone.cdf(mu[row])])
+        assert_array_equal(values, together[:, row])
