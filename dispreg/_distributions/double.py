@@ -132,6 +132,7 @@ class DoubleLaw(CountLaw):
         edges = np.rint(restore(low + (high - low) * index / n_cells) * units)
         # The mass is not smooth at an end of its range, so cells there start small.
         ramp = np.rint(3 * index + 1.3**index / 30)
+        edges = np.clip(edges, exact, stop - 3 * index[::-1])
         edges = np.where(first == 0, np.minimum(edges, ramp), edges)
         edges = np.where(stop > self._top[rows], np.maximum(edges, stop - ramp[::-1]), edges)
         edges[0], edges[-1] = first, stop

@@ -137,9 +137,10 @@ class Paths:
         return self.solve(self.problem.resume(start), pair, precise)[1]
 
     def judge_by_criterion(self, point: Point, valued: Valued) -> tuple[float, float]:
-        value = self.value(valued)
-        unshrunk = value - self.problem.likelihood.n * point.remember("decrement", _decrement)
-        return unshrunk if self.refits else value, unshrunk
+        # Two guesses at the refit. A route goes on unless even the hopeful one is poor.
+        value, n = self.value(valued), self.problem.likelihood.n
+        modest, hopeful = point.remember("decrements", _decrements)
+        return value - n * modest * self.refits, value - n * hopeful
 
     def walk(self, start: Fit, route: Route, judge: Judge, margin: float) -> dict[Pair, Trial]:
         """Solve the route's pairs. An optional one ends once it is well above its best value."""
@@ -173,10 +174,9 @@ def _valued(outcome: Outcome, criterion: Criterion) -> Valued:
     return Valued(outcome.fit, outcome.point.coef.size, criterion.surcharge(outcome.point))
 
 
-def _decrement(point: Point) -> float:
-    """Twice the gain per row that one unpenalised step would bring."""
+def _decrements(point: Point) -> list[float]:
+    """Twice the gain per row of one unpenalised step: by each information, the smaller first."""
     gradient = point.gradient_and_scale()[0]
-    for kind in ("observed", "expected"):
-        if (direction := solve_definite(point.information(kind), gradient)) is not None:
-            return float(gradient @ direction)
-    return 0.0
+    steps = (solve_definite(point.information(kind), gradient) for kind in ("observed", "expected"))
+    gains = [float(gradient @ step) for step in steps if step is not None] or [0.0]
+    return [min(gains), max(gains)]
