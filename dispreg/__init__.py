@@ -1,12 +1,14 @@
 """scikit-learn regression in which both the mean and the dispersion depend on the covariates."""
 
 from dispreg import families, metrics, penalties, plotting
+from dispreg._design.spline import Spline
 from dispreg._estimators.functions import nested_test, predict_distribution, predict_interval
 from dispreg._estimators.joint import JointMeanDispersionRegressor
 
 __version__ = "0.1.0"
 __all__ = [
     "JointMeanDispersionRegressor",
+    "Spline",
     "families",
     "metrics",
     "nested_test",

@@ -31,7 +31,9 @@ def test_threshold_is_the_brute_force_minimum(name):
     for z in np.linspace(-3.5, 3.5, 58):
         best = grid[np.argmin((grid - z) ** 2 / 2 + VALUES[name](np.abs(grid), lam))]
         for start in (0.0, -2.0, 0.4, 3.0):
-            found, change = descend(np.eye(1), (z - start) * one, start * one, one, tables, 1e-12)
+            found, change = descend(
+                np.eye(1), (z - start) * one, start * one, one, tables, np.zeros(1, np.intc), 1e-12
+            )
             assert found[0] == pytest.approx(best, abs=1e-4)
             wanted = VALUES[name](np.abs(found), lam) - VALUES[name](abs(start) * one, lam)
             assert change == pytest.approx(wanted[0], abs=1e-12)

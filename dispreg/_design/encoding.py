@@ -1,44 +1,91 @@
 """The map from X to the design matrices, frozen at fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dispreg._checks import POSITIVE, check_rows
+from dispreg._design.basis import Basis, make_basis
 from dispreg._design.matrix import DesignMatrix
+from dispreg._design.spline import Spline
 from dispreg._design.table import Table
 from dispreg._typing import Floats, Indices, PerRow
 
 
 @dataclass(frozen=True)
 class PartEncoding:
-    """Design column ``has_intercept + k`` is ``(X[:, positions[k]] - centre[k]) / spread[k]``."""
+    """The intercept, then ``(X[:, linear] - centre) / spread``, then the bases' columns.
 
-    positions: Indices
+    ``expansions`` labels the coefficients of each column of X that has several, kept or not.
+    """
+
+    linear: Indices
     centre: Floats
     spread: Floats
     has_intercept: bool
+    bases: tuple[Basis, ...] = ()
+    expansions: dict[int, list[str]] = field(default_factory=dict)
+
+    @cached_property
+    def owners(self) -> Indices:
+        """The column of X behind each design column; -1 for the intercept."""
+        wide = [np.full(basis.size, basis.position) for basis in self.bases]
+        return np.concatenate([np.full(int(self.has_intercept), -1), self.linear, *wide])
+
+    @property
+    def positions(self) -> Indices:
+        """The columns of X that the part uses, in order."""
+        return np.unique(self.owners[self.has_intercept :])
 
     def take(self, chosen: Indices) -> "PartEncoding":
-        """The encoding of some design columns, the intercept first."""
-        slopes = chosen[self.has_intercept :] - self.has_intercept
-        return PartEncoding(
-            self.positions[slopes], self.centre[slopes], self.spread[slopes], self.has_intercept
+        """The encoding of some design columns, given in rising order."""
+        kept = np.isin(np.arange(self.owners.size), chosen)
+        linear = kept[self.has_intercept :][: self.linear.size]
+        own = [np.flatnonzero(kept[self.owners == basis.position]) for basis in self.bases]
+        bases = tuple(b.take(each) for b, each in zip(self.bases, own, strict=True) if each.size)
+        return replace(
+            self,
+            linear=self.linear[linear],
+            centre=self.centre[linear],
+            spread=self.spread[linear],
+            bases=bases,
         )
 
     def transform(self, table: Table) -> DesignMatrix:
-        columns = _read(table, self.positions.tolist(), self.has_intercept)
+        columns = _read(table, self.linear.tolist(), self.has_intercept)
         columns[self.has_intercept :] -= self.centre[:, None]
         columns[self.has_intercept :] /= self.spread[:, None]
-        return DesignMatrix(columns, self.has_intercept)
+        bands = tuple(basis.band(table.numbers([basis.position])[0]) for basis in self.bases)
+        return DesignMatrix(columns, self.has_intercept, bands)
 
     def to_user_units(self) -> Floats:
-        """The matrix that takes design coefficients to (intercept, slopes) in X's units."""
-        matrix = np.zeros((1 + self.positions.size, self.has_intercept + self.positions.size))
+        """The matrix from design coefficients to the intercept and the user's; see ``slots``."""
+        matrix = np.zeros((1 + self.linear.size, self.has_intercept + self.linear.size))
         matrix[0, : self.has_intercept] = 1
         matrix[0, self.has_intercept :] = -self.centre / self.spread
         matrix[1:, self.has_intercept :] = np.diag(1 / self.spread)
-        return matrix
+        return block_diag(matrix, *(basis.to_user for basis in self.bases))
+
+    def slots(self) -> Indices:
+        """Where those stand in (intercept, ``coef_``)."""
+        starts = np.concatenate(
+            [self.linear, np.array([b.position for b in self.bases], dtype=np.intp)]
+        )
+        first = 1 + starts
+        for position, suffixes in self.expansions.items():
+            first += (len(suffixes) - 1) * (starts > position)
+        wide = zip(first[self.linear.size :], self.bases, strict=True)
+        spans = [start + np.arange(len(basis.to_user)) for start, basis in wide]
+        return np.concatenate([[0], first[: self.linear.size], *spans])
+
+    def names(self, labels: list[str]) -> list[str]:
+        """The labels of ``coef_``."""
+        return [name for p, label in enumerate(labels) for name in self.expansions.get(p, [label])]
+
+    def term_name(self, position: int, labels: list[str]) -> str:
+        return f"s({labels[position]})" if position in self.expansions else labels[position]
 
 
 def _read(table: Table, positions: list[int], has_intercept: bool) -> Floats:
@@ -47,10 +94,10 @@ def _read(table: Table, positions: list[int], has_intercept: bool) -> Floats:
     return columns
 
 
-def standardise(
+def _standardise(
     table: Table, positions: list[int], has_intercept: bool, rows: Indices, weights: Floats
 ) -> tuple[PartEncoding, DesignMatrix]:
-    """Encode the training rows. A column with nothing to add to the intercept becomes zero."""
+    """A column with nothing to add to the intercept becomes zero."""
     columns = _read(table, positions, has_intercept)
     if rows.size < table.n_rows:
         columns = columns.take(rows, axis=1)
@@ -69,6 +116,35 @@ def standardise(
         column /= spread[index]
     encoding = PartEncoding(np.array(positions, dtype=np.intp), centre, spread, has_intercept)
     return encoding, DesignMatrix(columns, has_intercept)
+
+
+def encode(
+    table: Table,
+    terms: dict[int, Spline | None],
+    has_intercept: bool,
+    rows: Indices,
+    weights: Floats,
+) -> tuple[PartEncoding, DesignMatrix]:
+    """A part's encoding, and its design on the training rows. None marks a linear term."""
+    linear = [position for position, spline in terms.items() if spline is None]
+    encoding, design = _standardise(table, linear, has_intercept, rows, weights)
+    made = [
+        make_basis(spline, p, table.describe(p), table.numbers([p])[0, rows], weights)
+        for p, spline in terms.items()
+        if spline is not None
+    ]
+    if made and not has_intercept:
+        raise ValueError("A Spline averages zero, so it needs fit_intercept=True.")
+    expansions = {
+        basis.position: [
+            f"s({table.label(basis.position)})[{k}]" for k in range(len(basis.to_user))
+        ]
+        for basis, _ in made
+    }
+    return (
+        replace(encoding, bases=tuple(basis for basis, _ in made), expansions=expansions),
+        replace(design, bands=tuple(band for _, band in made)),
+    )
 
 
 @dataclass(frozen=True)

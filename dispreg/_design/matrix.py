@@ -1,53 +1,115 @@
 """A part's design matrix, reduced to the products that fitting needs."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from dispreg._design.band import Band
 from dispreg._kernels.moments import score_and_spread
 from dispreg._typing import Floats, Indices
 
 _BLOCK_CELLS = 1 << 16  # a weighted block of rows should stay in the cache
 
 
+class Moments(NamedTuple):
+    """Each column's score and weighted centre and spread, and each band's centred Gram matrix."""
+
+    score: Floats
+    centre: Floats
+    spread: Floats
+    within: list[Floats]
+
+
+def _dense_cross(left: Floats, right: Floats, weight: Floats) -> Floats:
+    step = max(_BLOCK_CELLS // max(len(left), 1), 256)
+    if weight.size <= step:
+        return (left * weight) @ right.T
+    total = np.zeros((len(left), len(right)))
+    for start in range(0, weight.size, step):
+        rows = slice(start, start + step)
+        total += (left[:, rows] * weight[rows]) @ right[:, rows].T
+    return total
+
+
 @dataclass(frozen=True)
 class DesignMatrix:
-    """Stored transposed, so that each column is contiguous. An intercept is column 0."""
+    """Dense ``columns``, stored transposed and any intercept first, and then the bands'."""
 
     columns: Floats
     has_intercept: bool
+    bands: tuple[Band, ...] = ()
 
-    @property
+    @cached_property
     def size(self) -> int:
-        return self.columns.shape[0]
+        return len(self.columns) + sum(band.size for band in self.bands)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each band's columns stand."""
+        stops = np.cumsum([len(self.columns), *(band.size for band in self.bands)]).tolist()
+        return list(map(slice, stops[:-1], stops[1:]))
 
     def take(self, chosen: Indices) -> "DesignMatrix":
-        """Some of the columns, the intercept first."""
+        """Some columns: the intercept, dense ones in any order, then the bands' in theirs."""
+        bands = []
+        if self.bands:
+            for band, span in zip(self.bands, self.spans, strict=True):
+                if (own := chosen[(span.start <= chosen) & (chosen < span.stop)]).size:
+                    bands.append(band.take(own - span.start))
+            chosen = chosen[chosen < len(self.columns)]
         leading = chosen.size and chosen[-1] < chosen.size and (np.diff(chosen) == 1).all()
         columns = self.columns[: chosen.size] if leading else self.columns.take(chosen, axis=0)
-        return DesignMatrix(columns, self.has_intercept)
+        return DesignMatrix(columns, self.has_intercept, tuple(bands))
 
     def take_rows(self, rows: Indices) -> "DesignMatrix":
-        return DesignMatrix(self.columns.take(rows, axis=1), self.has_intercept)
+        bands = tuple(band.take_rows(rows) for band in self.bands)
+        return DesignMatrix(self.columns.take(rows, axis=1), self.has_intercept, bands)
 
     def predict(self, coef: Floats) -> Floats:
-        return coef @ self.columns
+        if not self.bands:
+            return coef @ self.columns
+        total = coef[: len(self.columns)] @ self.columns
+        for band, span in zip(self.bands, self.spans, strict=True):
+            total += band.predict(coef[span])
+        return total
 
-    def moments(self, score: Floats, weight: Floats) -> Floats:
-        """Rows: each column's score, weighted centre and weighted spread."""
-        return score_and_spread(self.columns, score, weight, self.has_intercept)
-
-    def row_products(self, matrix: Floats, other: "DesignMatrix") -> Floats:
-        """The diagonal of self matrix other'."""
-        return np.einsum("ji,ji->i", matrix @ other.columns, self.columns)
+    def moments(self, score: Floats, weight: Floats) -> Moments:
+        table, within = score_and_spread(self.columns, score, weight, self.has_intercept), []
+        for band in self.bands:
+            totals = band.totals(weight)
+            centre = totals / weight.sum() * self.has_intercept
+            within.append(band.cross(band, weight) - np.outer(centre, totals))
+            spread = np.sqrt(np.maximum(within[-1].diagonal(), 0))
+            table = np.hstack([table, [band.totals(score), centre, spread]])
+        return Moments(table[0], table[1], table[2], within)
 
     def cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
         """self' diag(weight) other."""
-        step = max(_BLOCK_CELLS // max(self.size, 1), 256)
-        if weight.size <= step:
-            return (self.columns * weight) @ other.columns.T
-        total = np.zeros((self.size, other.size))
-        for start in range(0, weight.size, step):
+        corner = _dense_cross(self.columns, other.columns, weight)
+        if not self.bands and not other.bands:
+            return corner
+        blocks = [[corner, *(band.after(self.columns, weight) for band in other.bands)]]
+        symmetric = self.bands and other is self
+        for row, band in enumerate(self.bands, 1):
+            known = [blocks[column][row].T for column in range(row)] if symmetric else []
+            known = known or [band.after(other.columns, weight).T]
+            blocks.append(
+                known + [band.cross(each, weight) for each in other.bands[len(known) - 1 :]]
+            )
+        return np.block(blocks)
+
+    def _dense(self, rows: slice) -> Floats:
+        return np.vstack([self.columns[:, rows], *(b.take_rows(rows).dense() for b in self.bands)])
+
+    def row_products(self, matrix: Floats, other: "DesignMatrix") -> Floats:
+        """The diagonal of self matrix other'."""
+        result = np.empty(self.columns.shape[1])
+        step = max(_BLOCK_CELLS // max(self.size, other.size, 1), 256)
+        for start in range(0, result.size, step):
             rows = slice(start, start + step)
-            total += (self.columns[:, rows] * weight[rows]) @ other.columns[:, rows].T
-        return total
+            left = self._dense(rows)
+            right = left if other is self else other._dense(rows)
+            result[rows] = np.einsum("ji,ji->i", matrix @ right, left)
+        return result

@@ -2,12 +2,12 @@
 
 import difflib
 from collections.abc import Collection, Iterable, Mapping
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from dispreg._checks import NON_NEGATIVE, check_number, is_integer
+from dispreg._design.spline import Spline
 from dispreg._design.table import Table
 
 
@@ -44,14 +44,19 @@ def _sliced(parameter: str, span: slice, table: Table) -> list[int]:
     return list(range(table.n_columns)[start : stop : span.step])
 
 
-def select_columns(parameter: str, choice: Any, table: Table, taken: Collection[int]) -> list[int]:
-    """The chosen positions in X's order. None means all but those taken for another role."""
+def select_terms(
+    parameter: str, choice: Any, table: Table, taken: Collection[int]
+) -> dict[int, Spline | None]:
+    """The chosen positions in X's order, each with its spline if it has one.
+
+    None chooses all columns but those taken for another role.
+    """
     if choice is None:
-        return [position for position in range(table.n_columns) if position not in taken]
+        return dict.fromkeys(p for p in range(table.n_columns) if p not in taken)
     if callable(choice):
         choice = choice(table.source)
     if isinstance(choice, slice):
-        return sorted(_sliced(parameter, choice, table))
+        return dict.fromkeys(sorted(_sliced(parameter, choice, table)))
     is_many = isinstance(choice, Iterable) and not isinstance(choice, str)
     items = list(choice) if is_many else [choice]
     if items and all(isinstance(item, bool | np.bool_) for item in items):
@@ -59,12 +64,15 @@ def select_columns(parameter: str, choice: Any, table: Table, taken: Collection[
             raise ValueError(
                 f"{parameter} is a mask of {len(items)}, but X has {table.n_columns} columns."
             )
-        return np.flatnonzero(items).tolist()
-    positions = sorted(find_column(parameter, item, table) for item in items)
-    for first, second in pairwise(positions):
-        if first == second:
-            raise ValueError(f"{parameter} lists {table.describe(first)} more than once.")
-    return positions
+        return dict.fromkeys(np.flatnonzero(items).tolist())
+    terms: dict[int, Spline | None] = {}
+    for item in items:
+        spline = item if isinstance(item, Spline) else None
+        position = find_column(parameter, spline.column if spline else item, table)
+        if position in terms:
+            raise ValueError(f"{parameter} lists {table.describe(position)} more than once.")
+        terms[position] = spline
+    return dict(sorted(terms.items()))
 
 
 def penalty_factors(

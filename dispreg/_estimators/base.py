@@ -19,7 +19,7 @@ from dispreg._checks import (
     check_option,
     resolve,
 )
-from dispreg._design.vectors import read_weights
+from dispreg._design.vectors import read_vector, read_weights
 from dispreg._estimators.diagnosis import alias_message, convergence_message, warn_of_failures
 from dispreg._estimators.prediction import Predictor
 from dispreg._estimators.sample import Sample, read_sample
@@ -31,11 +31,12 @@ from dispreg._inference.comparison import (
     refitted,
 )
 from dispreg._inference.covariance import COV_TYPES, covariance
+from dispreg._inference.curves import Curve, spline_curve
 from dispreg._inference.model import FittedModel
 from dispreg._inference.report import FitReport, Trace
 from dispreg._inference.summary import Summary
 from dispreg._solver.newton import Limits
-from dispreg._solver.problem import DISPERSION, MEAN, Fit, Problem, Status
+from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Fit, Problem, Smoothing, Status
 from dispreg._solver.restricted import fit_restricted
 from dispreg._solver.steps import PenalisedStep
 from dispreg._tuning.criteria import coefficient_cost
@@ -55,8 +56,8 @@ _NAMED_PARAMETERS: dict[str, tuple[type, Any]] = {
 class Solution:
     """What an estimator's own method hands to the shared base."""
 
+    problem: Problem
     fit: Fit
-    degrees: float
     # The columns that no penalty or criterion could drop.
     forced: Indices
     selected: bool = False
@@ -94,12 +95,9 @@ class DispersionRegressor(Predictor):
         reml = check_flag("reml", getattr(self, "reml", False))
         with fitting_context():
             sample = read_sample(self, X, y, sample_weight)
-            solution, problem = self._solve(sample, limits, **metadata), sample.problem
-            if (
-                reml
-                and solution.fit.status is Status.CONVERGED
-                and problem.designs[DISPERSION].size
-            ):
+            solution = self._solve(sample, limits, **metadata)
+            problem, converged = solution.problem, solution.fit.status is Status.CONVERGED
+            if reml and converged and problem.designs[DISPERSION].size:
                 solution.fit, problem = fit_restricted(
                     problem, solution.fit, solution.shrinkage, limits
                 )
@@ -113,7 +111,11 @@ class DispersionRegressor(Predictor):
             columns=solution.fit.columns[order], coef=solution.fit.coef[order]
         )
         point = problem.with_likelihood(exact_information=True).resume(fit)
-        form = solution.shrinkage(point).quadratic_form() if solution.shrinkage else None
+        local = solution.shrinkage(point) if solution.shrinkage else None
+        degrees = point.degrees(local.ridge() if local else None)
+        roughness = strength = np.zeros(order.size)
+        if problem.smoothing is not None:
+            roughness, strength = (each[fit.columns] for each in problem.smoothing[:2])
         if note := problem.likelihood.boundary_note(point.block.predictors(fit.coef)[DISPERSION]):
             solution.notes.append(note)
         mean, dispersion = problem.split(fit.columns)
@@ -125,9 +127,10 @@ class DispersionRegressor(Predictor):
                 sample.encodings[DISPERSION].take(dispersion),
             ),
             coef=(fit.coef[: mean.size], fit.coef[mean.size :]),
-            covariance=covariance(point, self.cov_type, form),
+            covariance=covariance(point, self.cov_type, local.quadratic_form() if local else None),
             n_features=sample.table.n_columns,
             inputs=sample.inputs,
+            smoothing=Smoothing(roughness, strength, np.zeros(order.size, dtype=bool), degrees),
         )
 
     def _store(self, X: Any, sample: Sample, solution: Solution, model: FittedModel) -> Self:
@@ -145,20 +148,25 @@ class DispersionRegressor(Predictor):
         labels = [sample.table.label(position) for position in range(model.n_features)]
         log_likelihood = likelihood.total(fit.objective)
         aic, bic = (
-            -2 * log_likelihood + coefficient_cost(name, likelihood.n) * solution.degrees
+            -2 * log_likelihood
+            + coefficient_cost(name, likelihood.n) * float(model.smoothing.degrees.sum())
             for name in ("aic", "bic")
         )
         state: dict[str, Any] = {"log_likelihood_": log_likelihood, "aic_": aic, "bic_": bic}
-        for prefix, (value, std_error) in zip(("", "dispersion_"), model.estimates(), strict=True):
+        parts = zip(("", "dispersion_"), model.encodings, model.estimates(), strict=True)
+        for prefix, encoding, (value, std_error) in parts:
             state |= {
                 f"{prefix}intercept_": float(value[0]),
                 f"{prefix}intercept_se_": float(std_error[0]),
                 f"{prefix}coef_": value[1:],
                 f"{prefix}coef_se_": std_error[1:],
-                f"{prefix}coef_names_": np.array(labels, dtype=object),
+                f"{prefix}coef_names_": np.array(encoding.names(labels), dtype=object),
             }
-        for name, encoding in zip(("mean", "dispersion"), model.encodings, strict=True):
-            state[f"{name}_support_"] = np.isin(np.arange(model.n_features), encoding.positions)
+        for part, name in enumerate(PART_NAMES):
+            used = model.encodings[part].positions
+            state[f"{name}_support_"] = np.isin(np.arange(model.n_features), used)
+            state[f"{name}_edf_"] = model.edf(part)
+            state[f"{name}_smoothing_"] = model.smoothing_strength(part)
         report = FitReport(
             title=f"{type(self).__name__}, family {likelihood.response.family!r}",
             facts=[
@@ -198,8 +206,9 @@ class DispersionRegressor(Predictor):
             fits = [
                 refitted(m._model, p, m._limits()) for m, p in ((reduced, small), (self, large))
             ]
-        warn_of_failures(fits)
-        return likelihood_ratio(large, *fits)
+            result = likelihood_ratio(fits[0].point, fits[1].point)
+        warn_of_failures([fit.status for fit in fits])
+        return result
 
     def drop_terms(self, X: Any, y: Any, sample_weight: Any = None) -> dict[str, Any]:
         """Measure what is lost by dropping each term of each part, one at a time.
@@ -223,8 +232,8 @@ class DispersionRegressor(Predictor):
         """
         problem = self._problem(X, y, sample_weight)
         with fitting_context():
-            table, fits = drop_terms(self._model, problem, self._report.labels, self._limits())
-        warn_of_failures(fits)
+            table, statuses = drop_terms(self._model, problem, self._report.labels, self._limits())
+        warn_of_failures(statuses)
         return table
 
     @property
@@ -232,6 +241,41 @@ class DispersionRegressor(Predictor):
         """The covariance of ``intercept_, coef_, dispersion_intercept_, dispersion_coef_``."""
         check_is_fitted(self)
         return self._model.full_covariance()
+
+    def spline_curve(
+        self, column: str | int, part: str = "mean", x: Any = None, coverage: float = 0.95
+    ) -> Curve:
+        """Evaluate a spline term on its part's link scale, with confidence bands.
+
+        The bands allow for the error in the intercept too, so that they do not pinch to nothing
+        where the curve crosses zero.
+
+        Parameters
+        ----------
+        column : str or int
+            The column of X that has the spline.
+        part : {"mean", "dispersion"}, default="mean"
+            The part that it is in.
+        x : array-like of shape (n_points,), default=None
+            Where to evaluate it. None gives 200 points across its bounds.
+        coverage : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        Curve
+            A named tuple of ``x``, ``value``, ``std_error``, ``pointwise`` and ``simultaneous``.
+        """
+        check_is_fitted(self)
+        index = PART_NAMES.index(check_option("part", part, PART_NAMES))
+        labels, bases = self._report.labels, self._model.encodings[index].bases
+        for basis in bases:
+            if column in (labels[basis.position], basis.position, basis.position - len(labels)):
+                points = None if x is None else read_vector("x", np.ravel(x), np.size(x))
+                level = check_number("coverage", coverage, OPEN_UNIT)
+                return spline_curve(self._model, index, basis, points, level)
+        kept = [labels[basis.position] for basis in bases]
+        raise ValueError(f"The {part} has no spline on column {column!r}; it has them on {kept}.")
 
     def summary(self, coverage: float = 0.95) -> Summary:
         """Tabulate the coefficients of both parts, with Wald tests and intervals.

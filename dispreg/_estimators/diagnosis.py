@@ -50,14 +50,13 @@ def alias_message(sample: Sample, wanted: np.ndarray, fit: Fit) -> str | None:
     missing = np.setdiff1d(wanted, fit.columns)
     if not missing.size or fit.status in (Status.EXACT, Status.COLLAPSED):
         return None
+    missing = np.unique(sample.problem.leader[missing])
     names = ", ".join(sample.describe(column) for column in missing[:_MOST_NAMED])
     more = f" and {missing.size - _MOST_NAMED} more" if missing.size > _MOST_NAMED else ""
     return f"Set aside as constant or collinear with earlier columns: {names}{more}."
 
 
-def warn_of_failures(fits: Sequence[Fit]) -> None:
-    for fit in fits:
-        if fit.status is not Status.CONVERGED:
-            message = f"A fit behind this comparison did not converge: {_CAUSES[fit.status]}"
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-            return
+def warn_of_failures(statuses: Sequence[Status]) -> None:
+    if failed := [status for status in statuses if status is not Status.CONVERGED]:
+        message = f"A fit behind this comparison did not converge: {_CAUSES[failed[0]]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -5,14 +5,16 @@ from typing import Any, Self
 import numpy as np
 
 from dispreg import penalties
-from dispreg._checks import check_flag, resolve
+from dispreg._checks import check_flag, check_option, resolve
 from dispreg._estimators.base import DispersionRegressor, Solution
 from dispreg._estimators.diagnosis import setback_message
 from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits, read_workers
 from dispreg._estimators.sample import Sample
 from dispreg._solver.newton import Limits
+from dispreg._solver.problem import Problem
 from dispreg._tuning.paths import Settings
 from dispreg._tuning.search import Selection, select, without_penalty
+from dispreg._tuning.smoothing import SMOOTHING_METHODS, Smoother
 from dispreg.families import Family
 from dispreg.penalties import Penalty
 
@@ -48,6 +50,8 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         Refit the chosen columns without the penalty. Ridge drops no column and is not refitted.
     reml : bool, default=False
         Once the columns are chosen, fit the dispersion with allowance for the mean's leverages.
+    smoothing : {"reml", "gcv", "bic"}, default="reml"
+        What chooses the smoothing of each ``Spline`` that does not fix its own.
     mean_link : str, default="auto"
         "identity", "log", "inverse", "sqrt", "logit", "probit" or "cloglog", as far as the family
         allows. "auto" is the family's usual link.
@@ -55,7 +59,8 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         The link of ``phi``.
     mean_features, dispersion_features : column selection, default=None
         Each part's candidates: names, positions, a mask, a slice, or a callable that returns one
-        of these from X. None is every column but ``offset`` and ``var_weights``, and ``[]`` the
+        of these from X. A list may hold ``Spline`` terms.
+        None is every column but ``offset`` and ``var_weights``, and ``[]`` the
         intercept alone.
     fit_intercept : bool, default=True
         Whether the mean has an intercept.
@@ -81,18 +86,23 @@ class JointMeanDispersionRegressor(DispersionRegressor):
 
     Attributes
     ----------
-    coef_, dispersion_coef_ : ndarray of shape (n_features,)
+    coef_, dispersion_coef_ : ndarray of shape (n_coefficients,)
         The coefficients, in the units and order of X; exactly 0 where unused or dropped.
+        A spline's coefficients expand in its column's place.
     intercept_, dispersion_intercept_ : float
         The intercepts. With ``fixed_dispersion``, the second is its logarithm.
     coef_names_, dispersion_coef_names_ : ndarray of str
         The coefficients' labels.
-    coef_se_, dispersion_coef_se_ : ndarray of shape (n_features,)
+    coef_se_, dispersion_coef_se_ : ndarray of shape (n_coefficients,)
         Standard errors; 0 for a column that is not in the model.
     intercept_se_, dispersion_intercept_se_ : float
         Standard errors of the intercepts.
     mean_support_, dispersion_support_ : ndarray of bool of shape (n_features,)
         Which columns of X are in each part.
+    mean_edf_, dispersion_edf_ : ndarray of shape (n_features,)
+        Each column's effective degrees of freedom.
+    mean_smoothing_, dispersion_smoothing_ : ndarray of shape (n_features,)
+        The smoothing of each column's spline; 0 where there is none.
     log_likelihood_, aic_, bic_ : float
         The full log-likelihood and its criteria, which count the estimated intercepts.
     lambda_mean_, lambda_dispersion_ : float
@@ -140,6 +150,7 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         cv: Any = None,
         refit: bool = True,
         reml: bool = False,
+        smoothing: str = "reml",
         mean_link: str = "auto",
         dispersion_link: str = "log",
         mean_features: Any = None,
@@ -165,6 +176,7 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         self.cv = cv
         self.refit = refit
         self.reml = reml
+        self.smoothing = smoothing
         self.mean_link = mean_link
         self.dispersion_link = dispersion_link
         self.mean_features = mean_features
@@ -208,15 +220,21 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         given = [read_lambdas(n, getattr(self, n)) for n in ("lambda_mean", "lambda_dispersion")]
         refit = check_flag("refit", self.refit)
         workers = read_workers(self.n_jobs, self.verbose)
+        smoother = Smoother(check_option("smoothing", self.smoothing, SMOOTHING_METHODS), limits)
         if self.penalty is None:
-            return _solution(without_penalty(problem, criterion, limits), np.arange(problem.size))
+            outcome = smoother.fit(problem, np.arange(problem.size))
+            selection = without_penalty(outcome, criterion)
+            return _solution(outcome.point.block.problem, selection, np.arange(problem.size))
 
         penalty = resolve("penalty", self.penalty, Penalty, penalties._NAMED)
         penalty._check_parameters()
         splits = read_splits(self.cv, sample, **metadata) if self.criterion == "cv" else None
+        problem = smoother.prepare(problem)
         settings = Settings(penalty, sample.factors, criterion, refit, limits)
         selection = select(problem, settings, given, splits, workers)
-        solution = _solution(selection, np.flatnonzero(sample.factors == 0))
+        solution = _solution(problem, selection, np.flatnonzero(sample.factors == 0))
+        if selection.shrinkage is None:
+            solution.problem, solution.fit = smoother.finish(problem, selection.fit)
         solution.selected = penalty._selects and solution.forced.size < problem.size
         solution.facts = self._describe(penalty, selection)
         return solution
@@ -230,10 +248,10 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         ]
 
 
-def _solution(selection: Selection, forced: np.ndarray) -> Solution:
+def _solution(problem: Problem, selection: Selection, forced: np.ndarray) -> Solution:
     return Solution(
+        problem,
         selection.fit,
-        selection.degrees,
         forced,
         shrinkage=selection.shrinkage,
         failure=selection.setback and setback_message(selection.setback, selection.lambdas),

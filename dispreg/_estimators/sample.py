@@ -15,14 +15,13 @@ from dispreg._checks import (
     is_integer,
     resolve,
 )
-from dispreg._design.encoding import PartEncoding, RowRoles, standardise
-from dispreg._design.matrix import DesignMatrix
-from dispreg._design.selection import find_column, penalty_factors, select_columns
+from dispreg._design.encoding import PartEncoding, RowRoles, encode
+from dispreg._design.selection import find_column, penalty_factors, select_terms
 from dispreg._design.table import Table
 from dispreg._design.vectors import read_vector, read_weights
 from dispreg._links import LINKS, POSITIVE_LINKS
 from dispreg._solver.likelihood import Likelihood, Response
-from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Problem
+from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Problem, Smoothing
 from dispreg._typing import Floats, Indices
 
 
@@ -46,10 +45,7 @@ class Sample:
 
     def position(self, column: int) -> int:
         """The column of X behind a column of the problem, which is not an intercept."""
-        part = self.problem.part_of[column]
-        encoding = self.encodings[part]
-        slope = column - part * self.problem.designs[MEAN].size - encoding.has_intercept
-        return int(encoding.positions[slope])
+        return int(np.concatenate([encoding.owners for encoding in self.encodings])[column])
 
     def describe(self, column: int) -> str:
         part = PART_NAMES[self.problem.part_of[column]]
@@ -91,8 +87,23 @@ def _factors(params: Any, table: Table, encodings: list[PartEncoding]) -> Floats
             continue
         positions = encoding.positions.tolist()
         given = penalty_factors(name, getattr(params, f"{name}_penalty_factor"), table, positions)
-        factors += [0.0] * encoding.has_intercept + [given.get(p, 1.0) for p in positions]
+        factors += [given.get(owner, float(owner >= 0)) for owner in encoding.owners.tolist()]
     return np.array(factors)
+
+
+def _smoothing(encodings: list[PartEncoding]) -> Smoothing | None:
+    if not any(encoding.bases for encoding in encodings):
+        return None
+    roughness, strength = [], []
+    for encoding in encodings:
+        plain = np.zeros(encoding.has_intercept + encoding.linear.size)
+        roughness += [plain, *(basis.roughness for basis in encoding.bases)]
+        strength += [plain, *(np.full(basis.size, basis.smoothing) for basis in encoding.bases)]
+    given = np.concatenate(strength)
+    automatic = np.isnan(given)
+    return Smoothing(
+        np.concatenate(roughness), np.where(automatic, 1, given), automatic, np.ones(given.size)
+    )
 
 
 def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
@@ -115,18 +126,15 @@ def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
     fixed = params.fixed_dispersion is not None
     choices = params.mean_features, [] if fixed else params.dispersion_features
     intercepts = check_flag("fit_intercept", params.fit_intercept), not fixed
-    parts: list[tuple[PartEncoding, DesignMatrix]] = []
-    for name, choice, has_intercept in zip(PART_NAMES, choices, intercepts, strict=True):
-        positions = select_columns(f"{name}_features", choice, table, roles.positions)
-        if parts and (positions, has_intercept) == (
-            parts[MEAN][0].positions.tolist(),
-            intercepts[MEAN],
-        ):
-            parts.append(parts[MEAN])
-        else:
-            parts.append(standardise(table, positions, has_intercept, rows, likelihood.weights))
-    encodings, designs = [part[0] for part in parts], [part[1] for part in parts]
-    problem = Problem((designs[MEAN], designs[DISPERSION]), likelihood)
+    terms = [
+        select_terms(f"{name}_features", choice, table, roles.positions)
+        for name, choice in zip(PART_NAMES, choices, strict=True)
+    ]
+    mean = dispersion = encode(table, terms[MEAN], intercepts[MEAN], rows, likelihood.weights)
+    if (terms[MEAN], intercepts[MEAN]) != (terms[DISPERSION], intercepts[DISPERSION]):
+        dispersion = encode(table, terms[DISPERSION], not fixed, rows, likelihood.weights)
+    encodings = [mean[0], dispersion[0]]
+    problem = Problem((mean[1], dispersion[1]), likelihood, _smoothing(encodings))
     factors = _factors(params, table, encodings)
     return Sample(
         table,

@@ -7,11 +7,11 @@ from scipy import stats
 
 from dispreg._design.matrix import DesignMatrix
 from dispreg._inference.model import FittedModel
-from dispreg._solver.newton import Limits, maximise
-from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Fit, Problem, Status
+from dispreg._solver.newton import Limits, Outcome, maximise
+from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Point, Problem, Status
 from dispreg._solver.steps import NewtonStep
 from dispreg._solver.unpenalised import fit_from_scratch, without_aliases
-from dispreg._tuning.criteria import coefficient_cost
+from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._typing import Floats, Indices
 
 
@@ -74,37 +74,44 @@ def check_nested(reduced: Problem, full: Problem) -> None:
         raise ValueError(f"The models are not nested: {obstacle}.")
 
 
-def maximum_likelihood(problem: Problem, columns: Indices, start: Floats, limits: Limits) -> Fit:
+def maximum_likelihood(
+    problem: Problem, columns: Indices, start: Floats, limits: Limits
+) -> Outcome:
     """From a start near the answer, or from scratch if that leads nowhere."""
     if point := problem.block(columns).at(start):
         outcome = maximise(point, NewtonStep, limits)
         if outcome.status is Status.CONVERGED:
-            return outcome.fit
-    return fit_from_scratch(problem, without_aliases(problem, columns), limits).fit
+            return outcome
+    return fit_from_scratch(problem, without_aliases(problem, columns), limits)
 
 
-def refitted(model: FittedModel, problem: Problem, limits: Limits) -> Fit:
+def refitted(model: FittedModel, problem: Problem, limits: Limits) -> Outcome:
     return maximum_likelihood(problem, np.arange(problem.size), np.concatenate(model.coef), limits)
 
 
-def likelihood_ratio(problem: Problem, reduced: Fit, full: Fit) -> NestedTestResult:
-    statistic = max(2 * problem.likelihood.n * (full.objective - reduced.objective), 0.0)
-    df = full.coef.size - reduced.coef.size
+def likelihood_ratio(reduced: Point, full: Point) -> NestedTestResult:
+    gain = full.block.problem.likelihood.n * (full.rows.objective - reduced.rows.objective)
+    statistic, df = max(2 * gain, 0.0), float(full.degrees().sum() - reduced.degrees().sum())
+    # Smoothing can leave the larger model with hardly more freedom than the smaller.
+    df = int(df) if df.is_integer() and df > 0 else max(df, 1.0)
     return NestedTestResult(statistic, df, float(stats.chi2.sf(statistic, df)))
 
 
 def drop_terms(
     model: FittedModel, problem: Problem, labels: list[str], limits: Limits
-) -> tuple[dict[str, Any], list[Fit]]:
-    """Each term's loss when it alone is dropped, and the fits behind them."""
-    fits, rows = [full := refitted(model, problem, limits)], []
-    slopes = np.flatnonzero(~problem.is_intercept)
-    positions = np.concatenate([encoding.positions for encoding in model.encodings])
-    for column, position in zip(slopes, positions, strict=True):
-        keep = full.columns != column
-        fits.append(maximum_likelihood(problem, full.columns[keep], full.coef[keep], limits))
-        test = likelihood_ratio(problem, fits[-1], full)
-        change = test.statistic - coefficient_cost("bic", problem.likelihood.n) * test.df
-        rows.append((PART_NAMES[problem.part_of[column]], labels[position], change, *test))
+) -> tuple[dict[str, Any], list[Status]]:
+    """Each term's loss when it alone is dropped, and how the fits behind them ended."""
+    full, status, _ = refitted(model, problem, limits)
+    statuses, rows, columns = [status], [], full.block.columns
+    owners = np.concatenate([encoding.owners for encoding in model.encodings])[columns]
+    criterion = Criterion.build(problem, CriterionChoice("bic"), columns, guarded=False)
+    for part, encoding in enumerate(model.encodings):
+        for position in encoding.positions.tolist():
+            keep = (owners != position) | (problem.part_of[columns] != part)
+            reduced, status, _ = maximum_likelihood(problem, columns[keep], full.coef[keep], limits)
+            change = criterion.value(reduced) - criterion.value(full)
+            term = encoding.term_name(position, labels)
+            rows.append((PART_NAMES[part], term, change, *likelihood_ratio(reduced, full)))
+            statuses.append(status)
     keys = ("part", "term", "bic_change", *NestedTestResult._fields)
-    return {key: np.array([row[index] for row in rows]) for index, key in enumerate(keys)}, fits
+    return {key: np.array([row[i] for row in rows]) for i, key in enumerate(keys)}, statuses

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from dispreg._solver.algebra import solve_definite
 from dispreg._solver.problem import DISPERSION, MEAN, Point
-from dispreg._solver.steps import solve_definite
 from dispreg._typing import Floats
 
 COV_TYPES = ("expected", "observed", "sandwich")
@@ -20,17 +20,20 @@ def _score_products(point: Point) -> Floats:
 def covariance(point: Point, cov_type: str, penalty_form: Floats | None = None) -> Floats | None:
     """(H + P)^-1 M (H + P)^-1 / n, or None where H + P is not positive definite.
 
-    P is diagonal, and stands for a penalty that shrinks the fit (Wu, Zhang and Xu, section 2.3).
+    P stands for a penalty that shrinks the fit (Wu, Zhang and Xu, section 2.3). H includes the
+    splines' penalty, which makes theirs the Bayesian covariance.
     """
-    information = point.block.gram(
-        point.rows.expected if cov_type == "expected" else point.rows.observed
-    )
-    bread = information if penalty_form is None else information + np.diag(penalty_form)
+    information = point.information("expected" if cov_type == "expected" else "observed")
+    bread = information if penalty_form is None else information + penalty_form
     inverse = solve_definite(bread, np.eye(len(bread)))
     if inverse is None:
         return None
     if cov_type == "sandwich":
-        inverse = inverse @ _score_products(point) @ inverse
+        inverse = (
+            inverse
+            @ (_score_products(point) + np.diag(point.block.problem.ridge[point.block.columns]))
+            @ inverse
+        )
     elif penalty_form is not None:
         inverse = inverse @ information @ inverse
     if not (inverse.diagonal() >= 0).all():

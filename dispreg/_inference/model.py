@@ -12,7 +12,7 @@ from dispreg._design.encoding import PartEncoding, RowRoles
 from dispreg._design.matrix import DesignMatrix
 from dispreg._design.table import Table
 from dispreg._solver.likelihood import Likelihood, Response
-from dispreg._solver.problem import DISPERSION, MEAN, Problem
+from dispreg._solver.problem import DISPERSION, MEAN, Problem, Smoothing
 from dispreg._typing import Floats, Indices
 from dispreg.families import Family
 
@@ -49,6 +49,8 @@ class FittedModel:
     n_features: int
     # Every column that was a candidate or has a role; all must be finite in new data.
     inputs: Indices
+    # Present even without splines, for its degrees of freedom.
+    smoothing: Smoothing
 
     def designs(self, table: Table) -> tuple[DesignMatrix, DesignMatrix]:
         return self.encodings[MEAN].transform(table), self.encodings[DISPERSION].transform(table)
@@ -57,7 +59,11 @@ class FittedModel:
         """The model's own columns on a sample. Rows without weight are left out."""
         offset, var_weights = self.roles.offset(table), self.roles.var_weights(table)
         likelihood = Likelihood(self.response, y, weights, offset, var_weights)
-        problem = Problem(self.designs(table), likelihood)
+        problem = Problem(
+            self.designs(table),
+            likelihood,
+            self.smoothing if self.smoothing.roughness.any() else None,
+        )
         return problem if weights.all() else problem.take_rows(np.flatnonzero(weights))
 
     def predictor(self, part: int, table: Table) -> Floats:
@@ -80,10 +86,14 @@ class FittedModel:
             return mu
         return family.mean(mu, self.phi(table) / self.roles.var_weights(table))
 
-    def _slots(self) -> Indices:
-        """Where the coefficients stand among both parts' (intercept, all columns of X)."""
-        mean, dispersion = (np.append(0, 1 + encoding.positions) for encoding in self.encodings)
-        return np.concatenate([mean, dispersion + 1 + self.n_features])
+    def _layout(self) -> tuple[Indices, int, int]:
+        """The coefficients' places in both parts' (intercept, ``coef_``), and those lengths."""
+        mean, dispersion = (
+            1 + self.n_features + sum(len(names) - 1 for names in encoding.expansions.values())
+            for encoding in self.encodings
+        )
+        slots = [self.encodings[MEAN].slots(), mean + self.encodings[DISPERSION].slots()]
+        return np.concatenate(slots), mean, dispersion
 
     def _user_covariance(self) -> Floats:
         convert = block_diag(*(encoding.to_user_units() for encoding in self.encodings))
@@ -92,15 +102,30 @@ class FittedModel:
         return convert @ self.covariance @ convert.T
 
     def estimates(self) -> tuple[Estimates, Estimates]:
-        value, std_error = np.zeros((2, 2 * (1 + self.n_features)))
+        slots, cut, rest = self._layout()
+        value, std_error = np.zeros((2, cut + rest))
         pairs = zip(self.encodings, self.coef, strict=True)
-        value[self._slots()] = np.concatenate([part.to_user_units() @ coef for part, coef in pairs])
-        value[1 + self.n_features] += self.response.dispersion_offset
-        std_error[self._slots()] = np.sqrt(np.abs(self._user_covariance().diagonal()))
-        mean, dispersion = map(Estimates, np.split(value, 2), np.split(std_error, 2))
-        return mean, dispersion
+        value[slots] = np.concatenate([part.to_user_units() @ coef for part, coef in pairs])
+        value[cut] += self.response.dispersion_offset
+        std_error[slots] = np.sqrt(np.abs(self._user_covariance().diagonal()))
+        return Estimates(value[:cut], std_error[:cut]), Estimates(value[cut:], std_error[cut:])
 
     def full_covariance(self) -> Floats:
-        full = np.zeros((2 * (1 + self.n_features),) * 2)
-        full[np.ix_(self._slots(), self._slots())] = self._user_covariance()
+        slots, cut, rest = self._layout()
+        full = np.zeros((cut + rest, cut + rest))
+        full[np.ix_(slots, slots)] = self._user_covariance()
         return full
+
+    def _by_feature(self, part: int, values: Floats, total: bool) -> Floats:
+        """Per-column values of the joint design, as a total or a mean for each column of X."""
+        encoding = self.encodings[part]
+        own = np.split(values, [self.coef[MEAN].size])[part][encoding.has_intercept :]
+        owners = encoding.owners[encoding.has_intercept :]
+        sums = np.bincount(owners, own, self.n_features).astype(float)
+        return sums if total else sums / np.maximum(np.bincount(owners, None, self.n_features), 1)
+
+    def edf(self, part: int) -> Floats:
+        return self._by_feature(part, self.smoothing.degrees, total=True)
+
+    def smoothing_strength(self, part: int) -> Floats:
+        return self._by_feature(part, self.smoothing.strength, total=False)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from dispreg._inference.model import FittedModel
-from dispreg._inference.summary import Row, Section, Summary, listing
+from dispreg._inference.summary import Row, Section, Smooth, Summary, listing
 from dispreg._solver.problem import DISPERSION, PART_NAMES
 from dispreg._typing import Floats
 
@@ -49,14 +49,19 @@ class FitReport:
         if part == DISPERSION and not encoding.has_intercept:
             phi = model.response.dispersion_link.inverse(value[:1])[0]
             return Section(name, f"Dispersion: fixed at {phi:g}", [], [])
-        kept = encoding.positions.tolist()
-        terms = {0: "intercept"} if encoding.has_intercept else {}
-        terms |= {1 + position: self.labels[position] for position in kept}
-        rows = [
-            Row.wald(t, float(value[i]), float(std_error[i]), coverage) for i, t in terms.items()
+        names, edf = ["intercept", *encoding.names(self.labels)], model.edf(part)
+        slots = encoding.slots()[1 - encoding.has_intercept : 1 + encoding.linear.size]
+        rows = [Row.wald(names[i], float(value[i]), float(std_error[i]), coverage) for i in slots]
+        strength = model.smoothing_strength(part)
+        smooths = [
+            Smooth(
+                encoding.term_name(b.position, self.labels), edf[b.position], strength[b.position]
+            )
+            for b in encoding.bases
         ]
-        dropped = [self.labels[p] for p in sorted(set(self.candidates[part]).difference(kept))]
-        return Section(name, f"{name.title()} ({link} link)", rows, listing("Left out", dropped))
+        left_out = sorted(set(self.candidates[part]).difference(encoding.positions.tolist()))
+        dropped = listing("Left out", [encoding.term_name(p, self.labels) for p in left_out])
+        return Section(name, f"{name.title()} ({link} link)", rows, dropped, smooths)
 
     def summary(self, model: FittedModel, coverage: float) -> Summary:
         sections = [self._section(model, part, coverage) for part in range(2)]

@@ -35,11 +35,22 @@ class Row(NamedTuple):
         return [self.term, *numbers[:2], z, p_value, *numbers[2:]]
 
 
+class Smooth(NamedTuple):
+    term: str
+    edf: float
+    smoothing: float
+
+
 class Section(NamedTuple):
     part: str
     heading: str
     rows: Sequence[Row]
     remarks: Sequence[str]
+    smooths: Sequence[Smooth] = ()
+
+    def prose(self) -> list[str]:
+        line = "{}: {:.2f} effective degrees of freedom, smoothing {:.3g}"
+        return [*(line.format(*smooth) for smooth in self.smooths), *self.remarks]
 
 
 def listing(label: str, names: Sequence[str]) -> list[str]:
@@ -65,12 +76,17 @@ class Summary:
         -------
         pandas.DataFrame
             Indexed by ``part`` and ``term``, with the columns ``estimate``, ``std_error``,
-            ``z``, ``p_value``, ``ci_lower`` and ``ci_upper``.
+            ``z``, ``p_value``, ``ci_lower``, ``ci_upper`` and, if there are splines, their ``edf``.
         """
         import pandas as pd
 
         rows = [(section.part, *row) for section in self._sections for row in section.rows]
-        return pd.DataFrame(rows, columns=["part", *Row._fields]).set_index(["part", "term"])
+        frame = pd.DataFrame(rows, columns=["part", *Row._fields])
+        smooths = [(each.part, *smooth[:2]) for each in self._sections for smooth in each.smooths]
+        if smooths:
+            frame = pd.concat([frame, pd.DataFrame(smooths, columns=["part", "term", "edf"])])
+            frame = frame.sort_values("part", ascending=False, kind="stable")
+        return frame.set_index(["part", "term"])
 
     def _header(self) -> list[str]:
         tail = (1 - self._coverage) * 50
@@ -90,7 +106,7 @@ class Summary:
             lines += ["", section.heading]
             if section.rows:
                 lines += [line(header), *(line(row.cells()) for row in section.rows)]
-            for remark in section.remarks:
+            for remark in section.prose():
                 lines += textwrap.wrap(
                     remark, _WIDTH, initial_indent="  ", subsequent_indent="    "
                 )
@@ -117,7 +133,7 @@ class Summary:
             rows.append(wide("th", section.heading))
             if section.rows:
                 rows += [line("th", header), *(line("td", row.cells()) for row in section.rows)]
-            rows += [wide("td", remark) for remark in section.remarks]
+            rows += [wide("td", remark) for remark in section.prose()]
         facts = "<br>".join([f"<strong>{escape(self._title)}</strong>", *map(escape, self._facts)])
         notes = "<br>".join(map(escape, self._notes))
         # The classes keep MathJax from reading a $ in a column's name.

@@ -1,3 +1,6 @@
+import numpy as np
+from numpy.typing import NDArray
+
 from dispreg._typing import Floats
 
 def descend(
@@ -6,5 +9,6 @@ def descend(
     start: Floats,
     scale: Floats,
     tables: Floats,
+    leader: NDArray[np.intc],
     tolerance: float,
 ) -> tuple[Floats, float]: ...

@@ -2,7 +2,8 @@
 """Coordinate descent for a quadratic plus a separable, piecewise quadratic penalty.
 
 A coordinate's penalty P is a table with one row (knot, level, slope) per piece:
-P'(t) = level + slope * t from that knot to the next, for t >= 0. The first knot is 0.
+P'(t) = level + slope * t from that knot to the next, for t >= 0. The first knot is 0. A group of
+adjacent coordinates shares one table, which then applies to the group's Euclidean norm.
 """
 
 from libc.math cimport INFINITY, copysign, fabs, fmax, fmin, sqrt
@@ -87,6 +88,7 @@ cdef struct Quadratic:
     int size
     int n_pieces
     const double* tables
+    const int* leader  # the first coordinate of each one's group
     double* hessian
     double* value
     double* pull  # minus the quadratic's gradient at value
@@ -109,6 +111,28 @@ cdef inline void move(Quadratic* q, int j, double target) noexcept nogil:
         q.pull[i] -= change * row[i]
 
 
+cdef inline int group_end(Quadratic* q, int j) noexcept nogil:
+    cdef int end = j + 1
+    while end < q.size and q.leader[end] == q.leader[j]:
+        end += 1
+    return end
+
+
+cdef inline bint in_group(Quadratic* q, int j) noexcept nogil:
+    return q.leader[j] != j or (j + 1 < q.size and q.leader[j + 1] == j)
+
+
+cdef inline double size_of(Quadratic* q, const double* value, int j) noexcept nogil:
+    """The norm of coordinate j's group."""
+    cdef double total = 0
+    cdef int i
+    if not in_group(q, j):
+        return fabs(value[j])
+    for i in range(q.leader[j], group_end(q, j)):
+        total += value[i] * value[i]
+    return sqrt(total)
+
+
 cdef inline int region(Quadratic* q, int j, double value) noexcept nogil:
     """A label that stays the same for as long as coordinate j's penalty is one quadratic."""
     cdef const double* table = table_of(q, j)
@@ -121,12 +145,39 @@ cdef inline int region(Quadratic* q, int j, double value) noexcept nogil:
     return piece + 1 if value > 0 else -piece - 1
 
 
-cdef double sweep(Quadratic* q, bint* same_regions) noexcept nogil:
+cdef double move_group(Quadratic* q, int first, double* aim, bint* same_regions) noexcept nogil:
+    """Threshold a group's norm under a bound on its curvature, and return the largest move."""
+    cdef int end = group_end(q, first), i, j
+    cdef double bound = 0, largest = 0, before = size_of(q, q.value, first), after, reach, total
+    for j in range(first, end):
+        total = 0
+        for i in range(first, end):
+            total += fabs(row_of(q, j)[i])
+        bound = fmax(bound, total)
+    for j in range(first, end):
+        aim[j] = q.pull[j] + bound * q.value[j]
+    reach = size_of(q, aim, first)
+    after = threshold(table_of(q, first), q.n_pieces, bound, reach, before)
+    if region(q, first, after) != region(q, first, before):
+        same_regions[0] = False
+    if after > 0 or before > 0:
+        for j in range(first, end):
+            total = aim[j] * after / reach if reach > 0 else 0
+            largest = fmax(largest, fabs(total - q.value[j]) * sqrt(bound))
+            move(q, j, total)
+    return largest
+
+
+cdef double sweep(Quadratic* q, double* scratch, bint* same_regions) noexcept nogil:
     """Update every coordinate once, and return the largest move."""
     cdef double largest = 0, curvature, target
     cdef int j
     same_regions[0] = True
     for j in range(q.size):
+        if in_group(q, j):
+            if q.leader[j] == j:
+                largest = fmax(largest, move_group(q, j, scratch, same_regions))
+            continue
         curvature = row_of(q, j)[j]
         target = threshold(
             table_of(q, j), q.n_pieces, curvature, q.pull[j] + curvature * q.value[j], q.value[j]
@@ -145,27 +196,30 @@ cdef bint jump(
     """Move all nonzero coordinates at once, as far as the first edge of a region.
 
     Sweeps alone crawl when a few rows hold most of the weight. Without ``concave`` the
-    falling pieces give way to their tangents, which lie above them. False if the system is
-    not positive definite.
+    falling pieces give way to their tangents, which lie above them. A group's penalty gives way
+    to the sphere that touches it from above. False if the system is not positive definite.
     """
     cdef int count = 0, one = 1, info = 0, a, b, j, piece, blocked = -1
     cdef const double* table
     cdef const double* row
-    cdef double fraction = 1, landing = 0, size, edge, reach
+    cdef double fraction = 1, landing = 0, size, edge, reach, ratio
     for j in range(q.size):
-        if region(q, j, q.value[j]) != 0:
+        if region(q, j, size_of(q, q.value, j)) != 0:
             moving[count] = j
             count += 1
     if count == 0:
         return True
     for a in range(count):
         j = moving[a]
-        size = fabs(q.value[j])
+        size = size_of(q, q.value, j)
         row = table_of(q, j) + WIDTH * piece_at(table_of(q, j), q.n_pieces, size)
         for b in range(a, count):
             matrix[<Py_ssize_t>a * count + b] = row_of(q, j)[moving[b]]
-        matrix[<Py_ssize_t>a * count + a] += row[SLOPE] if concave else fmax(row[SLOPE], 0)
-        direction[a] = q.pull[j] - copysign(1, q.value[j]) * (row[LEVEL] + row[SLOPE] * size)
+        ratio = row[SLOPE] + (row[LEVEL] / size if size > 0 else 0)
+        direction[a] = q.pull[j] - ratio * q.value[j]
+        if not in_group(q, j):
+            ratio = row[SLOPE] if concave else fmax(row[SLOPE], 0)
+        matrix[<Py_ssize_t>a * count + a] += ratio
     dpotrf("L", &count, matrix, &count, &info)
     if info != 0:
         return False
@@ -175,7 +229,7 @@ cdef bint jump(
         j = moving[a]
         table = table_of(q, j)
         piece = piece_at(table, q.n_pieces, fabs(q.value[j]))
-        if direction[a] == 0:
+        if direction[a] == 0 or in_group(q, j):
             continue
         if q.value[j] * direction[a] >= 0 or region(q, j, q.value[j]) > q.n_pieces:
             edge = copysign(piece_end(table, q.n_pieces, piece), direction[a])
@@ -196,6 +250,7 @@ def descend(
     const double[::1] start,
     const double[::1] scale,
     const double[:, :, ::1] tables,
+    const int[::1] leader,
     double tolerance,
 ):
     """Minimise d'Hd/2 - g'd + sum_j P_j(scale_j |start_j + d_j|), downhill from d = 0.
@@ -203,33 +258,35 @@ def descend(
     Returns start + d and the change in the penalty.
     """
     cdef int size = start.shape[0], i, j, n_sweeps
-    cdef double[:, ::1] work = np.empty((2 * size + 3, size))
+    cdef double[:, ::1] work = np.empty((2 * size + 4, size))
     cdef int[::1] moving = np.empty(size, dtype=np.intc)
     result = np.empty(size)
     cdef double[::1] coef = result
     cdef double* matrix = &work[size, 0]
     cdef double* direction = &work[2 * size + 2, 0]
+    cdef double* initial = &work[2 * size + 3, 0]
     cdef double change = 0
     cdef bint same_regions
     cdef Quadratic q = Quadratic(
-        size, tables.shape[1], &tables[0, 0, 0], &work[0, 0],
+        size, tables.shape[1], &tables[0, 0, 0], &leader[0], &work[0, 0],
         &work[2 * size, 0], &work[2 * size + 1, 0],
     )
     with nogil:
         for j in range(size):
-            q.value[j] = start[j] * scale[j]
+            initial[j] = q.value[j] = start[j] * scale[j]
             q.pull[j] = gradient[j] / scale[j]
             tolerance = fmax(tolerance, 1e-14 * fabs(q.value[j]))
             for i in range(size):
                 work[j, i] = hessian[j, i] / (scale[i] * scale[j])
         for n_sweeps in range(MAX_SWEEPS):
-            if not sweep(&q, &same_regions) > tolerance:
+            if not sweep(&q, direction, &same_regions) > tolerance:
                 break
             if same_regions and not jump(&q, True, &moving[0], matrix, direction):
                 jump(&q, False, &moving[0], matrix, direction)
         for j in range(size):
             coef[j] = q.value[j] / scale[j]
-            change += penalty_between(
-                table_of(&q, j), q.n_pieces, fabs(start[j] * scale[j]), fabs(q.value[j])
-            )
+            if leader[j] == j:
+                change += penalty_between(
+                    table_of(&q, j), q.n_pieces, size_of(&q, initial, j), size_of(&q, q.value, j)
+                )
     return result, change

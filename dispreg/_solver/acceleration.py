@@ -43,7 +43,7 @@ class Accelerator:
         self._changes = [*self._changes[-_DEPTH:], change]
         if len(self._changes) < 2 or not is_slow:
             return after
-        scale = before.gradient_and_scale()[1]
+        scale = before.metric.scale
         changes, targets = np.array(self._changes) * scale, np.array(self._targets)
         mix = np.linalg.lstsq((changes[1:] - changes[:-1]).T, changes[-1], rcond=1e-6)[0]
         leap = mix @ (targets[:-1] - targets[1:])

@@ -79,6 +79,8 @@ def _concentration(point: Point) -> float:
     fitted, constant = point.rows.information(MEAN), level.information(MEAN)
     if likelihood.share @ np.square(np.log(fitted / constant)) < _ORDINARY_CONCENTRATION / 2:
         return 0.0
-    ours, theirs = (np.linalg.slogdet(mean.cross(mean, w))[1] for w in (fitted, constant))
-    excess = ours - theirs - _ORDINARY_CONCENTRATION * mean.size
+    problem, columns = point.block.problem, point.block.columns[: mean.size]
+    ridge = np.diag(problem.ridge[columns])
+    ours, theirs = (np.linalg.slogdet(mean.cross(mean, w) + ridge)[1] for w in (fitted, constant))
+    excess = ours - theirs - _ORDINARY_CONCENTRATION * problem.count(columns)[MEAN]
     return float(excess) if 0 < excess < np.inf and mean.size < likelihood.y.size else 0.0

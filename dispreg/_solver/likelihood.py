@@ -147,6 +147,12 @@ class Likelihood:
             expected=(mean[2], mixed * expected[1], dispersion[2]),
         )
 
+    def scaled_deviances(self, eta: Floats, zeta: Floats) -> Floats:
+        response = self.response
+        mu = response.mean_link.inverse(eta + self.offset)
+        phi = response.dispersion_link.inverse(zeta + response.dispersion_offset)
+        return response.family._deviance_residuals(self.y, mu, phi / self.var_weights) ** 2
+
     def boundary_note(self, zeta: Floats) -> str | None:
         phi = self.response.dispersion_link.inverse(zeta) / self.var_weights
         return self.response.family._boundary_note(self.y, phi)

@@ -62,7 +62,7 @@ def _advance(
     point: Point, step: LocalStep, caution: float, tolerance: float, noise: float
 ) -> tuple[Point, float, Floats] | None:
     """The next point, the length of the full step in information units, and H times the step."""
-    gradient, _ = point.gradient_and_scale()
+    gradient = point.metric.gradient
     slack = noise + 1e-14 * (1 + abs(point.rows.objective))
     for matrix, inflation, semidefinite in _curvatures(point, step.drifts):
         inflation *= caution
@@ -82,7 +82,7 @@ def _advance(
         if trial is None:
             continue
         promised = float(gradient @ change) - squared / 2 - proposal.penalty_change
-        gained = trial.rows.objective - point.rows.objective - proposal.penalty_change
+        gained = trial.objective - point.objective - proposal.penalty_change
         if gained >= _ENOUGH_GAIN * promised - slack:
             return trial, length, image
     return None

@@ -7,8 +7,10 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dispreg._design.matrix import DesignMatrix
+from dispreg._solver.algebra import solve_definite
 from dispreg._solver.likelihood import Likelihood, RowTerms
 from dispreg._typing import Floats, Indices, Mask
 
@@ -53,12 +55,73 @@ class Fit(NamedTuple):
         return np.sort(self.columns).tobytes()
 
 
+def _groups(designs: tuple[DesignMatrix, DesignMatrix]) -> list[slice]:
+    shift = designs[MEAN].size
+    return designs[MEAN].spans + [
+        slice(s.start + shift, s.stop + shift) for s in designs[DISPERSION].spans
+    ]
+
+
+def _leaders(size: int, groups: list[slice]) -> Indices:
+    leader = np.arange(size)
+    for group in groups:
+        leader[group] = group.start
+    return leader
+
+
+class Smoothing(NamedTuple):
+    """The splines' penalty, column by column: ``strength * roughness * coef**2 / 2`` in all.
+
+    ``degrees`` is what each column counted for when the strengths were chosen.
+    """
+
+    roughness: Floats
+    strength: Floats
+    automatic: Mask
+    degrees: Floats
+
+
 @dataclass(frozen=True)
 class Problem:
     """Columns are numbered through the mean's design and on through the dispersion's."""
 
     designs: tuple[DesignMatrix, DesignMatrix]
     likelihood: Likelihood
+    smoothing: Smoothing | None = None
+
+    @cached_property
+    def ridge(self) -> Floats:
+        """The smoothing penalty's curvature, per row of the sample."""
+        if self.smoothing is None:
+            return np.zeros(self.size)
+        return self.smoothing.strength * self.smoothing.roughness / self.likelihood.n
+
+    @cached_property
+    def groups(self) -> list[slice]:
+        """The columns of each term that enters and leaves as a whole."""
+        return _groups(self.designs)
+
+    @cached_property
+    def leader(self) -> Indices:
+        """The first column of each column's term."""
+        return _leaders(self.size, self.groups)
+
+    def whole_terms(self, columns: Indices) -> Indices:
+        """These columns, and the rest of their groups."""
+        if not self.groups:
+            return columns
+        return np.concatenate(
+            [
+                columns,
+                np.setdiff1d(np.flatnonzero(np.isin(self.leader, self.leader[columns])), columns),
+            ]
+        )
+
+    @cached_property
+    def term_degrees(self) -> Floats:
+        """For each column, what its whole term counts for."""
+        degrees = None if self.smoothing is None else self.smoothing.degrees
+        return np.bincount(self.leader, degrees).astype(float)[self.leader]
 
     @cached_property
     def part_of(self) -> Indices:
@@ -98,8 +161,21 @@ class Problem:
         return columns[:cut], columns[cut:] - n_mean
 
     def count(self, columns: Indices, amounts: Floats | None = None) -> Floats:
-        """The number of columns in each part, or the total of their amounts."""
+        """What some columns count for in each part, or the total of their amounts."""
+        if amounts is None and self.smoothing is not None:
+            amounts = self.smoothing.degrees[columns]
         return np.bincount(self.part_of[columns], amounts, minlength=2).astype(float)
+
+    @cached_property
+    def _rank(self) -> Indices:
+        rank = self.part_of * self.designs[MEAN].size
+        for group in self.groups:
+            rank[group] = np.arange(group.start, group.stop)
+        return rank
+
+    def order(self, columns: Indices) -> Indices:
+        """The sorting that ``block`` needs. Within a part, single columns keep their order."""
+        return np.argsort(self._rank[columns], kind="stable")
 
     def block(self, columns: Indices) -> "Block":
         mean, dispersion = self.split(columns)
@@ -110,7 +186,7 @@ class Problem:
         mean, dispersion = self.designs
         taken = mean.take_rows(rows)
         designs = taken, taken if dispersion is mean else dispersion.take_rows(rows)
-        return Problem(designs, self.likelihood.take_rows(rows))
+        return Problem(designs, self.likelihood.take_rows(rows), self.smoothing)
 
     def with_likelihood(self, **changes: Any) -> "Problem":
         return replace(self, likelihood=replace(self.likelihood, **changes))
@@ -130,6 +206,18 @@ class Block:
     problem: Problem
     columns: Indices
     designs: tuple[DesignMatrix, DesignMatrix]
+
+    @cached_property
+    def groups(self) -> list[slice]:
+        return _groups(self.designs)
+
+    @cached_property
+    def leader(self) -> Indices:
+        return _leaders(self.columns.size, self.groups)
+
+    @cached_property
+    def ridge(self) -> Floats | None:
+        return None if self.problem.smoothing is None else self.problem.ridge[self.columns]
 
     def predictors(self, coef: Floats) -> tuple[Floats, Floats]:
         mean, dispersion = self.designs
@@ -153,13 +241,39 @@ class Block:
         return matrix
 
 
-def _moments(designs: tuple[DesignMatrix, DesignMatrix], rows: RowTerms) -> list[Floats]:
-    return [d.moments(rows.score[part], rows.information(part)) for part, d in enumerate(designs)]
+class Metric(NamedTuple):
+    """Information units: a column's ``scale``, or for a group the root of its information."""
+
+    gradient: Floats
+    scale: Floats
+    centre: Floats
+    roots: list[Floats]
+
+
+def _metric(
+    designs: tuple[DesignMatrix, DesignMatrix], rows: RowTerms, ridge: Floats | None
+) -> Metric:
+    mean, dispersion = (
+        d.moments(rows.score[p], rows.information(p)) for p, d in enumerate(designs)
+    )
+    score, centre, scale = np.concatenate((mean[:3], dispersion[:3]), axis=1)
+    roots = []
+    for group, within in zip(_groups(designs), mean.within + dispersion.within, strict=True):
+        # The floor is for basis functions that no row touches.
+        floor = 1e-10 * abs(within.trace()) / len(within) + 1e-300
+        diagonal = floor + (np.zeros(len(within)) if ridge is None else ridge[group])
+        root, failed = lapack.dpotrf(within + np.diag(diagonal))
+        roots.append(np.diag(np.sqrt(np.abs(within.diagonal()) + diagonal)) if failed else root)
+        scale[group] = np.linalg.norm(roots[-1], axis=0)
+    return Metric(score, scale, centre, roots)
 
 
 @dataclass
 class Point:
-    """A block's coefficients, with whatever has been computed there."""
+    """A block's coefficients, with whatever has been computed there.
+
+    The objective, its gradient and the information all include the splines' penalty.
+    """
 
     block: Block
     coef: Floats
@@ -172,34 +286,60 @@ class Point:
             self._cache[name] = compute(self)
         return self._cache[name]
 
-    def gradient_and_scale(self) -> tuple[Floats, Floats]:
-        """The scale turns a coefficient into information units."""
-        if "moments" not in self._cache:
-            self._cache["moments"] = np.concatenate(_moments(self.block.designs, self.rows), axis=1)
-        return self._cache["moments"][0], self._cache["moments"][2]
+    @property
+    def objective(self) -> float:
+        ridge = self.block.ridge
+        return self.rows.objective - (0 if ridge is None else float(ridge @ self.coef**2) / 2)
 
-    def information(self, kind: str) -> Floats:
-        """The "observed" or the "expected" information per row."""
+    @cached_property
+    def metric(self) -> Metric:
+        metric = _metric(self.block.designs, self.rows, self.block.ridge)
+        if self.block.ridge is not None:
+            metric.gradient[:] -= self.block.ridge * self.coef
+        return metric
+
+    def unsmoothed_information(self, kind: str) -> Floats:
         if kind not in self._cache:
             self._cache[kind] = self.block.gram(getattr(self.rows, kind))
         return self._cache[kind]
+
+    def information(self, kind: str) -> Floats:
+        """The "observed" or the "expected" information per row."""
+        matrix, ridge = self.unsmoothed_information(kind), self.block.ridge
+        return matrix if ridge is None else matrix + np.diag(ridge)
 
     def inherit_information(self, other: "Point") -> None:
         """Borrow the matrices of a point so near that they steer just as well."""
         for kind in {"observed", "expected"} & other._cache.keys():
             self._cache[kind] = other._cache[kind]
 
+    def degrees(self, penalty: Floats | None = None) -> Floats:
+        """What each coefficient counts for, under the splines' and any further curvature."""
+        if self.block.ridge is None and penalty is None:
+            return np.ones(self.coef.size)
+        extra = np.zeros((self.coef.size,) * 2) if penalty is None else penalty
+        ridge = extra if self.block.ridge is None else extra + np.diag(self.block.ridge)
+        lost = solve_definite(self.information("expected") + extra, ridge)
+        return np.ones(self.coef.size) if lost is None else 1 - lost.diagonal()
+
+    @cached_property
     def all_scores(self) -> Floats:
-        """Rows, over every column of the problem: score in information units, and scale."""
-        if "all" not in self._cache:
-            designs = self.block.problem.designs
-            parts = _moments(designs, self.rows)
-            for design, (gradient, centre, _) in zip(designs, parts, strict=True):
-                if design.has_intercept:
-                    gradient -= centre * gradient[0]
-            gradient, _, scale = np.concatenate(parts, axis=1)
-            self._cache["all"] = np.array([gradient / np.where(scale > 0, scale, np.inf), scale])
-        return self._cache["all"]
+        """The size of every term's score in information units, on each of its columns."""
+        problem = self.block.problem
+        gradient, scale, centre, roots = _metric(problem.designs, self.rows, problem.ridge)
+        for part, design in enumerate(problem.designs):
+            if design.has_intercept:
+                own = slice(first := part * problem.designs[MEAN].size, first + design.size)
+                gradient[own] -= centre[own] * gradient[first]
+        score = np.abs(gradient) / np.where(scale > 0, scale, np.inf)
+        for group, root in zip(problem.groups, roots, strict=True):
+            score[group] = np.linalg.norm(lapack.dtrtrs(root, gradient[group], trans=True)[0])
+        return score
+
+    def nonzero_terms(self) -> Mask:
+        if not self.block.groups:
+            return self.coef != 0
+        return np.isin(self.block.leader, self.block.leader[self.coef != 0])
 
     def extended(self, entering: Indices) -> "Point":
         """The same point, with more columns in its working set."""
@@ -207,7 +347,7 @@ class Point:
             return self
         columns = np.concatenate([self.block.columns, entering])
         coef = np.concatenate([self.coef, np.zeros(entering.size)])
-        order = np.argsort(self.block.problem.part_of[columns], kind="stable")
+        order = self.block.problem.order(columns)
         return Point(self.block.problem.block(columns[order]), coef[order], self.rows)
 
     def restricted(self, keep: Mask) -> "Point":
@@ -216,3 +356,9 @@ class Point:
             return self
         block = self.block.problem.block(self.block.columns[keep])
         return Point(block, self.coef[keep], self.rows, self.solved)
+
+    def under(self, problem: Problem) -> "Point":
+        """The same point in a problem that differs only in its smoothing."""
+        moved = Point(replace(self.block, problem=problem), self.coef, self.rows)
+        moved.inherit_information(self)
+        return moved

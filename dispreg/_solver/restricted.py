@@ -2,20 +2,24 @@
 
 import numpy as np
 
+from dispreg._solver.algebra import solve_definite
 from dispreg._solver.likelihood import Adjustment
 from dispreg._solver.newton import Limits, maximise
 from dispreg._solver.problem import MEAN, Fit, Point, Problem, Status
-from dispreg._solver.steps import NewtonStep, PenalisedStep, solve_definite
+from dispreg._solver.steps import NewtonStep, PenalisedStep
 
 _STEP = 1e-4
 
 
-def _adjustment(point: Point, problem: Problem, penalty: PenalisedStep | None) -> Adjustment | None:
+def _adjustment(
+    point: Point, problem: Problem, penalty: PenalisedStep | None
+) -> Adjustment | None:
     """The derivative of -log det(X'WX) / 2 along each row's dispersion predictor."""
     design, weight = point.block.designs[MEAN], point.rows.information(MEAN)
     information = design.cross(design, weight)
-    if penalty is not None:
-        information += np.diag(penalty(point).ridge()[: design.size])
+    information += np.diag(problem.ridge[point.block.columns[: design.size]])
+    if penalty is not None and (ridge := penalty(point).ridge()) is not None:
+        information += ridge[: design.size, : design.size]
     inverse = solve_definite(information, np.eye(design.size))
     likelihood, (eta, zeta) = problem.likelihood, point.block.predictors(point.coef)
     link = likelihood.response.dispersion_link

@@ -15,17 +15,17 @@ _MAX_ROUNDS = 50
 
 def _violators(point: Point, levels: Floats, tolerance: float) -> Indices:
     """Columns outside the working set that break the optimality conditions, worst first."""
-    score, _ = point.all_scores()
-    excess = np.abs(score) - levels
+    problem, excess = point.block.problem, point.all_scores - levels
     # A column that adds nothing to those in the fit has no score beyond rounding.
     wanted = excess > tolerance
     wanted[point.block.columns] = False
-    found = np.flatnonzero(wanted)
-    if found.size < 2:
+    found = np.flatnonzero(wanted & (problem.leader == np.arange(problem.size)))
+    if not found.size:
         return found
     # Rounding must not decide between twins: the earlier column wins.
     found = found[np.lexsort((-excess[found].round(10), levels[found] > 0))]
-    return found[: max(_LEAST_BATCH, point.coef.size // 2, np.count_nonzero(levels[found] == 0))]
+    batch = max(_LEAST_BATCH, point.coef.size // 2, np.count_nonzero(levels[found] == 0))
+    return problem.whole_terms(found[:batch])
 
 
 def solve_penalised(
@@ -38,7 +38,7 @@ def solve_penalised(
     for _ in range(_MAX_ROUNDS):
         point, status, n_iter = maximise(point.extended(entering), step, limits)
         total += n_iter
-        point = point.restricted((point.coef != 0) | (levels[point.block.columns] == 0))
+        point = point.restricted(point.nonzero_terms() | (levels[point.block.columns] == 0))
         if status is not Status.CONVERGED:
             return Outcome(point, status, total)
         if not fits(point):

@@ -8,12 +8,10 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dispreg._kernels.coordinate_descent import descend
+from dispreg._solver.algebra import cholesky, solve_definite
 from dispreg._solver.problem import Point
 from dispreg._typing import Floats
 from dispreg.penalties import Penalty, _piece_in_force
-
-# A column counts as collinear when others explain all but this share of its information.
-COLLINEAR = 1e-12
 
 
 class Proposal(NamedTuple):
@@ -34,19 +32,50 @@ class Step(Protocol):
     def __call__(self, point: Point, /) -> LocalStep: ...
 
 
-def cholesky(matrix: Floats) -> Floats | None:
-    """The lower factor, or None unless the matrix is safely positive definite."""
-    factor, failed = lapack.dpotrf(matrix, lower=True)
-    if failed or not (factor.diagonal() ** 2 > COLLINEAR * matrix.diagonal()).all():
-        return None
-    return factor
+class Whitening:
+    """Coordinates in which a term's size, in information units, is a Euclidean norm.
 
+    They are ``scale * mix(coef)``, where ``mix`` is the identity outside the groups.
+    """
 
-def solve_definite(matrix: Floats, right: Floats) -> Floats | None:
-    if not right.size:
-        return right
-    factor = cholesky(matrix)
-    return None if factor is None else lapack.dpotrs(factor, right, lower=True)[0]
+    def __init__(self, point: Point) -> None:
+        self.scale, self.leader = point.metric.scale, point.block.leader
+        self._groups = list(zip(point.block.groups, point.metric.roots, strict=True))
+        self._inverses = [(group, lapack.dtrtri(root)[0]) for group, root in self._groups]
+        if self._groups:
+            self.scale = self.scale.copy()
+            for group, _ in self._groups:
+                self.scale[group] = 1
+
+    @staticmethod
+    def _apply(blocks: list[tuple[slice, Floats]], values: Floats, transposed: bool) -> Floats:
+        result = values.copy() if blocks else values
+        for group, matrix in blocks:
+            result[group] = (matrix.T if transposed else matrix) @ values[group]
+        return result
+
+    def mix(self, coef: Floats) -> Floats:
+        return self._apply(self._groups, coef, False)
+
+    def unmix(self, mixed: Floats) -> Floats:
+        return self._apply(self._inverses, mixed, False)
+
+    def mix_gradient(self, gradient: Floats) -> Floats:
+        return self._apply(self._inverses, gradient, True)
+
+    def mix_curvature(self, matrix: Floats) -> Floats:
+        return self.mix_gradient(self.mix_gradient(matrix).T) if self._groups else matrix
+
+    def unmix_curvature(self, diagonal: Floats) -> Floats:
+        """The matrix in the coefficients, from a diagonal one in information units."""
+        half = self._apply(self._groups, np.diag(diagonal * self.scale**2), True)
+        return self._apply(self._groups, half.T, True)
+
+    def norms(self, values: Floats) -> Floats:
+        """Each term's norm, on each of its columns."""
+        if not self._groups:
+            return np.abs(values)
+        return np.sqrt(np.bincount(self.leader, values**2))[self.leader]
 
 
 class NewtonStep:
@@ -58,7 +87,7 @@ class NewtonStep:
         self._point = point
 
     def propose(self, curvature: Floats, semidefinite: bool, tolerance: float) -> Proposal | None:
-        direction = solve_definite(curvature, self._point.gradient_and_scale()[0])
+        direction = solve_definite(curvature, self._point.metric.gradient)
         return None if direction is None else Proposal(self._point.coef + direction, 0.0)
 
 
@@ -82,38 +111,51 @@ class LocalPenalty:
     """The penalty on a point's columns, with its scale frozen there."""
 
     def __init__(self, point: Point, penalty: Penalty, strength: Floats) -> None:
-        self._coef = point.coef
-        self._gradient, self._scale = point.gradient_and_scale()
-        self._size = np.abs(point.coef) * self._scale
+        self._units = units = Whitening(point)
+        self._coef, self._gradient = (
+            units.mix(point.coef),
+            units.mix_gradient(point.metric.gradient),
+        )
+        self._size = units.norms(self._coef * units.scale)
         self._tables = penalty._tables(self._size, strength)
         _, self._level, self._slope = _piece_in_force(self._tables, self._size).T
         self.drifts = bool(self._level.any() or self._slope.any())
 
     def quadratic_form(self) -> Floats:
-        """Fan and Li's P'(|b|) / |b| for each coefficient."""
+        """Fan and Li's P'(|b|) / |b|, as a matrix."""
         ratio = self._level / np.where(self._size > 0, self._size, np.inf)
-        return (ratio + self._slope) * self._scale**2
+        return self._units.unmix_curvature(ratio + self._slope)
 
-    def ridge(self) -> Floats:
-        """The penalty's second derivative in each coefficient, where it is positive."""
-        return np.maximum(self._slope, 0) * self._scale**2
+    def ridge(self) -> Floats | None:
+        """The penalty's second derivative where that is positive, if it is anywhere."""
+        convex = np.maximum(self._slope, 0)
+        return self._units.unmix_curvature(convex) if convex.any() else None
 
     def propose(self, curvature: Floats, semidefinite: bool, tolerance: float) -> Proposal | None:
-        coef, gradient, scale, tables = self._coef, self._gradient, self._scale, self._tables
+        units, coef, gradient, tables = self._units, self._coef, self._gradient, self._tables
+        scale, leader, convex = units.scale, units.leader, np.maximum(self._slope, 0)
         if not scale.min() > 0:
             return None
-        ridge = self.ridge()
-        live = (coef != 0) | (np.abs(gradient) >= scale * self._level)
+        curvature = units.mix_curvature(curvature)
+        live = (self._size > 0) | (units.norms(gradient / scale) >= self._level)
         if not live.all():
             if not live.any():
-                return Proposal(coef, 0.0)
+                return Proposal(units.unmix(coef), 0.0)
             curvature = curvature.compress(live, axis=0).compress(live, axis=1)
             coef, gradient, scale = coef[live], gradient[live], scale[live]
-            tables, ridge = tables[live], ridge[live]
+            tables, convex, leader = tables[live], convex[live], (live.cumsum() - 1)[leader[live]]
         if not semidefinite:
-            total = curvature + np.diag(ridge) if ridge.any() else curvature
+            total = curvature + np.diag(convex * scale**2) if convex.any() else curvature
             if cholesky(total) is None:
                 return None
         result = self._coef.copy()
-        result[live], change = descend(curvature, gradient, coef, scale, tables, tolerance / 10)
-        return Proposal(result, change)
+        result[live], change = descend(
+            np.ascontiguousarray(curvature),
+            gradient,
+            coef,
+            scale,
+            tables,
+            leader.astype(np.intc),
+            tolerance / 10,
+        )
+        return Proposal(units.unmix(result), change)

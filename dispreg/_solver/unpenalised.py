@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from dispreg._solver.algebra import COLLINEAR, cholesky
 from dispreg._solver.newton import Limits, Outcome, maximise
 from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
-from dispreg._solver.steps import COLLINEAR, NewtonStep, cholesky
+from dispreg._solver.steps import NewtonStep
 from dispreg._typing import Floats, Indices, Mask
 
 _ROUGH = 1e-1
@@ -35,14 +36,15 @@ def without_aliases(problem: Problem, columns: Indices) -> Indices:
 
     def keep(part: int, chosen: Indices) -> Mask:
         design = problem.designs[part].take(chosen)
-        return _independent(design.cross(design, share))
+        smoothed = problem.ridge[chosen + part * problem.designs[MEAN].size] != 0
+        return _independent(design.cross(design, share) + np.diag(smoothed))
 
     in_mean = keep(MEAN, mean)
     same = problem.designs[MEAN] is problem.designs[DISPERSION] and np.array_equal(mean, dispersion)
     return columns[np.concatenate([in_mean, in_mean if same else keep(DISPERSION, dispersion)])]
 
 
-def _constant_model(problem: Problem, columns: Indices) -> Point:
+def constant_model(problem: Problem, columns: Indices) -> Point:
     """The point nearest to a constant mean and dispersion."""
     likelihood, block = problem.likelihood, problem.block(columns)
     mean, dispersion = block.designs
@@ -51,7 +53,7 @@ def _constant_model(problem: Problem, columns: Indices) -> Point:
     if mean.has_intercept:
         coef[0] = level
     elif mean.size:
-        totals = mean.moments(likelihood.share, likelihood.share)[0]
+        totals = mean.moments(likelihood.share, likelihood.share).score
         coef[: mean.size] = np.linalg.solve(mean.cross(mean, likelihood.share), level * totals)
     if dispersion.size:
         coef[mean.size] = likelihood.initial_dispersion_predictor(block.predictors(coef)[MEAN])
@@ -68,7 +70,7 @@ def _constant_model(problem: Problem, columns: Indices) -> Point:
 def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Outcome:
     """Maximum likelihood on columns that are sorted and have no aliases."""
     later = (problem.part_of[columns] == DISPERSION) & ~problem.is_intercept[columns]
-    point = _constant_model(problem, columns[~later])
+    point = constant_model(problem, columns[~later])
     if not later.any():
         return maximise(point, NewtonStep, limits)
     # The mean goes first, or the dispersion would explain the mean's signal as noise.

@@ -3,9 +3,10 @@
 import numpy as np
 
 from dispreg._solver.newton import Limits, Outcome
-from dispreg._solver.problem import DISPERSION, MEAN, Status
+from dispreg._solver.problem import DISPERSION, MEAN, Point, Status
+from dispreg._solver.steps import Whitening
 from dispreg._solver.unpenalised import fit_from_scratch, without_aliases
-from dispreg._tuning.stepwise import conditional_scores
+from dispreg._tuning.stepwise import conditional_steps
 from dispreg._typing import Floats
 
 _ROWS_PER_COEFFICIENT = 10
@@ -24,8 +25,8 @@ def initial_z_scores(greedy: Outcome, limits: Limits) -> Floats:
         full = fit_from_scratch(problem, without_aliases(problem, np.arange(problem.size)), limits)
         if full.status is Status.CONVERGED:
             point = full.point
-    estimate = np.concatenate(
-        [np.divide(*conditional_scores(point, part)) for part in (MEAN, DISPERSION)]
-    )
+    estimate = np.concatenate([conditional_steps(point, part)[0] for part in (MEAN, DISPERSION)])
     estimate[point.block.columns] = point.coef
-    return np.maximum(np.sqrt(n) * np.abs(estimate) * point.all_scores()[1], _LEAST_Z)
+    units = Whitening(Point(problem.block(np.arange(problem.size)), estimate, point.rows))
+    sizes = units.norms(units.mix(estimate) * units.scale)
+    return np.maximum(sizes * np.sqrt(n / problem.term_degrees), _LEAST_Z)

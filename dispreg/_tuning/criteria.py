@@ -42,22 +42,40 @@ class Criterion:
     problem: Problem
     cost: float
     forced: Indices
+    # Whether the surcharge and the limit on size apply.
+    guarded: bool = True
 
     @classmethod
-    def build(cls, problem: Problem, choice: CriterionChoice, forced: Indices) -> Self:
-        n, n_candidates = problem.likelihood.n, problem.size - forced.size
-        return cls(problem, coefficient_cost(choice.name, n, n_candidates, choice.gamma), forced)
+    def build(
+        cls, problem: Problem, choice: CriterionChoice, forced: Indices, guarded: bool = True
+    ) -> Self:
+        n, n_candidates = (
+            problem.likelihood.n,
+            np.setdiff1d(problem.leader, problem.leader[forced]).size,
+        )
+        return cls(
+            problem, coefficient_cost(choice.name, n, n_candidates, choice.gamma), forced, guarded
+        )
 
     def __call__(self, objective: float, degrees: float) -> float:
         return -2 * self.problem.likelihood.total(objective) + self.cost * degrees
 
     def surcharge(self, point: Point) -> float:
         """What the likelihood gains merely by leaning towards a collapse."""
-        return concentration(point)
+        return concentration(point) if self.guarded else 0.0
+
+    def value(self, point: Point) -> float:
+        """Of a fit that no penalty but the splines' shrinks."""
+        degrees = float(point.remember("degrees", Point.degrees).sum())
+        return self(point.rows.objective, degrees) + self.surcharge(point)
 
     @cached_property
     def _least(self) -> Floats:
         return self.problem.count(self.forced)
+
+    @cached_property
+    def _most_in_mean(self) -> float:
+        return self.problem.count(np.arange(self.problem.size))[MEAN]
 
     @cached_property
     def _n_rows(self) -> float:
@@ -71,7 +89,9 @@ class Criterion:
         Past the limit some rows can be interpolated and given no variance, and any criterion
         prefers that. It cannot happen at constant dispersion if even the full mean leaves rows.
         """
+        if not self.guarded:
+            return True
         mean, dispersion = degrees - self._least
-        if dispersion < 0.5 and self.problem.designs[MEAN].size <= 0.8 * self._n_rows:
+        if dispersion < 0.5 and self._most_in_mean <= 0.8 * self._n_rows:
             return True
         return bool(mean + 4 * dispersion <= max(self._n_rows - np.sum(self._least), 2) / 2)

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dispreg._solver.algebra import solve_definite
 from dispreg._solver.newton import Limits, Outcome
 from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
 from dispreg._solver.sparse import solve_penalised
-from dispreg._solver.steps import PenalisedStep, solve_definite
+from dispreg._solver.steps import PenalisedStep
 from dispreg._solver.unpenalised import fit_from_scratch, refit, without_aliases
 from dispreg._tuning.adaptive import initial_z_scores
 from dispreg._tuning.criteria import Criterion, CriterionChoice
@@ -75,6 +76,8 @@ class Paths:
             greedy = stepwise(empty, criterion, settings.limits)
             if penalty.adaptive:
                 factors = factors / initial_z_scores(greedy, settings.limits)
+        # A group's score is expected to be the root of its degrees of freedom.
+        factors = factors * np.sqrt(problem.term_degrees)
         return cls(
             problem, settings, criterion, empty.fit, greedy and _valued(greedy, criterion), factors
         )
@@ -94,7 +97,7 @@ class Paths:
     def lambdas_to_hold(self, point: Point, least_score: float = 0.0) -> Pair:
         """The smallest lambdas that keep out every column the point leaves out."""
         levels = self.step((1.0, 1.0)).entry_levels
-        score = np.maximum(np.abs(point.all_scores()[0]), least_score)
+        score = np.maximum(point.all_scores, least_score * np.sqrt(self.problem.term_degrees))
         needed = score / np.where(levels > 0, levels, np.inf)
         needed[point.block.columns] = 0
         mean, dispersion = (needed[self.problem.part_of == part] for part in (MEAN, DISPERSION))
@@ -111,13 +114,8 @@ class Paths:
 
     def degrees(self, point: Point, step: PenalisedStep) -> Floats:
         """Each part's coefficients; those under a ridge count only for what is left of them."""
-        columns = point.block.columns
-        if not self.refits and (ridge := step(point).ridge()).any():
-            information = point.information("expected")
-            shrinkage = solve_definite(information + np.diag(ridge), information)
-            if shrinkage is not None:
-                return self.problem.count(columns, shrinkage.diagonal())
-        return self.problem.count(columns)
+        ridge = None if self.refits else step(point).ridge()
+        return self.problem.count(point.block.columns, point.degrees(ridge))
 
     def solve(self, point: Point, pair: Pair, precise: bool = False) -> tuple[Point, Trial]:
         """The solution from a warm start. It stands for itself until it is refitted."""
@@ -171,12 +169,14 @@ class Paths:
 
 
 def _valued(outcome: Outcome, criterion: Criterion) -> Valued:
-    return Valued(outcome.fit, outcome.point.coef.size, criterion.surcharge(outcome.point))
+    return Valued(
+        outcome.fit, float(outcome.point.degrees().sum()), criterion.surcharge(outcome.point)
+    )
 
 
 def _decrements(point: Point) -> list[float]:
     """Twice the gain per row of one unpenalised step: by each information, the smaller first."""
-    gradient = point.gradient_and_scale()[0]
+    gradient = point.metric.gradient
     steps = (solve_definite(point.information(kind), gradient) for kind in ("observed", "expected"))
     gains = [float(gradient @ step) for step in steps if step is not None] or [0.0]
     return [min(gains), max(gains)]

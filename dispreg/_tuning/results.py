@@ -19,7 +19,8 @@ def tabulate(
     chosen: int,
 ) -> dict[str, Any]:
     fits = [trial.reported.fit for trial in trials]
-    slopes = np.array([problem.count(f.columns[~problem.is_intercept[f.columns]]) for f in fits])
+    terms = [np.unique(problem.leader[f.columns[~problem.is_intercept[f.columns]]]) for f in fits]
+    slopes = np.array([problem.count(each, np.ones(each.size)) for each in terms])
     return {
         "lambda_mean": np.array(lambdas)[:, MEAN],
         "lambda_dispersion": np.array(lambdas)[:, DISPERSION],
@@ -53,6 +54,12 @@ def coefficient_path(
     for row, fit in zip(coef, fits, strict=True):
         row[np.searchsorted(seen, fit.columns)] = fit.coef
     shown = (problem.part_of[seen] == part) & ~problem.is_intercept[seen]
+    for group in problem.groups:  # shown as one line: the spread of the term's contribution
+        if (own := np.flatnonzero((seen >= group.start) & (seen < group.stop) & shown)).size:
+            design = problem.designs[part].take(problem.split(seen[own])[part])
+            gram = design.cross(design, problem.likelihood.share)
+            coef[:, own[0]] = np.sqrt(np.abs(np.sum(coef[:, own] @ gram * coef[:, own], axis=1)))
+            shown[own[1:]] = False
     return CoefficientPath(np.array(values), chosen, seen[shown], coef[:, shown])
 
 

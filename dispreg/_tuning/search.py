@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dispreg._solver.newton import Limits
+from dispreg._solver.newton import Outcome
 from dispreg._solver.problem import DISPERSION, MEAN, Fit, Problem, Status
 from dispreg._solver.steps import PenalisedStep
-from dispreg._solver.unpenalised import fit_from_scratch, without_aliases
 from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._tuning.cross_validation import Split, held_out_scores
 from dispreg._tuning.exploration import FAILED, Exploration
@@ -22,7 +21,6 @@ from dispreg._typing import Floats
 
 class Selection(NamedTuple):
     fit: Fit
-    degrees: float
     lambdas: Pair
     # The penalty that still acts on the fit, if any.
     shrinkage: PenalisedStep | None
@@ -73,13 +71,13 @@ def _retreat(exploration: Exploration, first: Pair) -> Pair:
     return first
 
 
-def without_penalty(problem: Problem, choice: CriterionChoice, limits: Limits) -> Selection:
-    """Maximum likelihood on every column, recorded as a search of one point."""
-    columns = without_aliases(problem, np.arange(problem.size))
-    fit = fit_from_scratch(problem, columns, limits).fit
-    value = Criterion.build(problem, choice, columns)(fit.objective, fit.coef.size)
-    results = tabulate(problem, [(0.0, 0.0)], [Trial(fit, Valued(fit, fit.coef.size))], [value], 0)
-    return Selection(fit, fit.coef.size, (0.0, 0.0), None, results)
+def without_penalty(outcome: Outcome, choice: CriterionChoice) -> Selection:
+    """A fit on every column, recorded as a search of one point."""
+    problem, fit = outcome.point.block.problem, outcome.fit
+    degrees = float(outcome.point.degrees().sum())
+    value = Criterion.build(problem, choice, fit.columns)(fit.objective, degrees)
+    results = tabulate(problem, [(0.0, 0.0)], [Trial(fit, Valued(fit, degrees))], [value], 0)
+    return Selection(fit, (0.0, 0.0), None, results)
 
 
 def select(
@@ -130,8 +128,8 @@ def select(
     if splits and scores:
         missing = np.full(len(splits), np.nan)
         results = with_split_scores(results, np.array([scores.get(p, missing) for p in trials]))
-    penalised, (fit, degrees, _), _ = trials[best]
+    penalised, (fit, _, _), _ = trials[best]
     shrinkage = paths.step(best) if fit is penalised else None
     return Selection(
-        fit, degrees, shown(best), shrinkage, results, setback, paths_through(problem, trials, best)
+        fit, shown(best), shrinkage, results, setback, paths_through(problem, trials, best)
     )

@@ -7,9 +7,10 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
+from dispreg._solver.algebra import cholesky, solve_definite
 from dispreg._solver.newton import Limits, Outcome, maximise
 from dispreg._solver.problem import DISPERSION, MEAN, Point, Status
-from dispreg._solver.steps import NewtonStep, cholesky, solve_definite
+from dispreg._solver.steps import NewtonStep
 from dispreg._tuning.criteria import Criterion
 from dispreg._typing import Floats, Indices
 
@@ -38,31 +39,38 @@ def _normal_scores(score: Floats, information: Floats, share: Floats) -> Floats:
     return spread * special.ndtri(np.clip(np.cumsum(mass) - mass / 2, 1e-12, 1 - 1e-12))[group]
 
 
-def conditional_scores(point: Point, part: int, by_rank: bool = False) -> tuple[Floats, Floats]:
-    """The score and information of each column of a part, given the columns that are in.
+def conditional_steps(point: Point, part: int, by_rank: bool = False) -> tuple[Floats, Floats]:
+    """For each term of a part, were it added alone: its coefficients, and its score statistic.
 
-    The information is infinite for those that are in, and for their combinations.
+    Both are zero for the terms that are in, and for their combinations.
     """
     problem = point.block.problem
     design, kept = problem.designs[part], point.block.designs[part]
-    inside = problem.split(point.block.columns)[part]
+    inside, ridge = problem.split(point.block.columns)[part], problem.ridge[problem.part_of == part]
     rows, weight = point.rows.score[part], point.rows.information(part)
     if by_rank:
         rows = _normal_scores(rows, weight, problem.likelihood.share)
-    score, _, spread = design.moments(rows, weight)
-    information = spread**2
+    score, _, spread, within = design.moments(rows, weight)
+    explained = np.zeros((0, design.size))
     if kept.size:
         shared = kept.cross(design, weight)
-        factor = cholesky(shared[:, inside])
+        factor = cholesky(shared[:, inside] + np.diag(ridge[inside]))
         if factor is None:
-            return score, np.full(design.size, np.inf)
+            return np.zeros(design.size), np.zeros(design.size)
         inverse = lapack.dtrtri(factor, lower=True)[0]
-        whitened = inverse @ shared
-        score = score - (inverse @ score[inside]) @ whitened
-        information -= np.square(whitened[design.has_intercept :]).sum(axis=0)
-    information[information <= 1e-9 * spread**2] = np.inf
-    information[inside] = np.inf
-    return score, information
+        whitened, own = inverse @ shared, point.coef[problem.part_of[point.block.columns] == part]
+        score = score - (inverse @ (score[inside] - ridge[inside] * own)) @ whitened
+        explained = whitened[design.has_intercept :]
+    information = spread**2 - np.square(explained).sum(axis=0)
+    step = score / np.where(information > 1e-9 * spread**2, information, np.inf)
+    gain = step * score
+    for span, gram in zip(design.spans, within, strict=True):
+        left = gram - explained[:, span].T @ explained[:, span] + np.diag(ridge[span])
+        solved = solve_definite(left + 1e-9 * np.diag(gram.diagonal()), score[span])
+        step[span] = 0 if solved is None else solved
+        gain[span] = step[span] @ score[span]
+    step[inside] = gain[inside] = 0
+    return step, problem.likelihood.n * gain
 
 
 @dataclass(frozen=True)
@@ -71,31 +79,32 @@ class _Search:
     limits: Limits
 
     def value(self, outcome: Outcome) -> float:
-        point = outcome.point
-        return self.criterion(point.rows.objective, point.coef.size) + self.criterion.surcharge(
-            point
-        )
+        return self.criterion.value(outcome.point)
 
     def _candidates(self, point: Point, part: int, by_rank: bool) -> tuple[float, Indices]:
-        """A part's best gain, and its obvious columns or else just that one."""
-        problem = point.block.problem
-        score, information = conditional_scores(point, part, by_rank)
-        gain = problem.likelihood.n * score**2 / information
-        if not (most := float(gain.max(initial=0))) > 0:
-            return 0.0, np.empty(0, dtype=np.intp)
+        """A part's best gain, and the leaders of its obvious terms or else of just that one."""
+        problem, cost = point.block.problem, self.criterion.cost
+        columns = np.flatnonzero(problem.part_of == part)
+        gain = conditional_steps(point, part, by_rank)[1]
+        open_ = (gain > 0) & (problem.leader[columns] == columns)
+        if not open_.any():
+            return -np.inf, columns[:0]
+        columns = columns[open_]
+        gain = gain[open_] - cost * (problem.term_degrees[columns] - 1)
+        most = float(gain.max())
         # Rounding must not decide between twins: the earlier column wins.
-        order = np.argsort(-(gain / most).round(9), kind="stable")
-        n_obvious = np.count_nonzero(gain > max(most / 4, 3 * self.criterion.cost))
-        batch = order[: np.clip(n_obvious, 1, point.coef.size + 4)]
-        return most, batch + part * problem.designs[MEAN].size
+        order = np.argsort(-(gain / abs(most)).round(9), kind="stable")
+        n_obvious = np.count_nonzero(gain > max(most / 4, 3 * cost))
+        return most, columns[order[: np.clip(n_obvious, 1, point.coef.size + 4)]]
 
     def _grown(self, point: Point, batch: Indices) -> Outcome | None:
         """The fit with the whole batch, or failing that with its first column."""
         problem = point.block.problem
         for size in sorted({batch.size, 1}, reverse=True):
-            degrees = problem.count(np.concatenate([point.block.columns, batch[:size]]))
+            entering = problem.whole_terms(batch[:size])
+            degrees = problem.count(np.concatenate([point.block.columns, entering]))
             if self.criterion.allows(degrees):
-                outcome = maximise(point.extended(batch[:size]), NewtonStep, self.limits)
+                outcome = maximise(point.extended(entering), NewtonStep, self.limits)
                 if outcome.status.usable:
                     return outcome
         return None
@@ -121,14 +130,18 @@ class _Search:
         # The approximation is rough: it gives the first column a trial, and must be clear on more.
         bar = 1.5 * self.criterion.cost
         while (keep & optional).any():
-            wald = np.where(keep & optional, coef**2 / covariance.diagonal(), np.inf)
-            weakest = int(np.argmin(wald))
-            if problem.likelihood.n * wald[weakest] >= bar:
+            wald = coef**2 / covariance.diagonal()
+            for group in point.block.groups:
+                solved = solve_definite(covariance[group, group], coef[group])
+                wald[group] = np.inf if solved is None else coef[group] @ solved
+            wald = np.where(keep & optional, wald / problem.term_degrees[columns], np.inf)
+            if not problem.likelihood.n * wald.min() < bar:
                 break
-            along = covariance[weakest] / covariance[weakest, weakest]
-            coef -= along * coef[weakest]
-            covariance = covariance - np.outer(along, covariance[weakest])
-            keep[weakest], bar = False, self.criterion.cost / 4
+            for weakest in np.flatnonzero(point.block.leader == point.block.leader[wald.argmin()]):
+                along = covariance[weakest] / covariance[weakest, weakest]
+                coef -= along * coef[weakest]
+                covariance = covariance - np.outer(along, covariance[weakest])
+                keep[weakest], bar = False, self.criterion.cost / 4
         return None if keep.all() else problem.block(columns[keep]).at(coef[keep])
 
     def _backward(self, outcome: Outcome) -> Outcome:
@@ -156,7 +169,8 @@ class _Search:
 
 
 def _agree(first: Outcome, second: Outcome) -> bool:
-    ours, theirs = first.point.block.columns, second.point.block.columns
+    leader = first.point.block.problem.leader
+    ours, theirs = (np.unique(leader[each.point.block.columns]) for each in (first, second))
     return np.intersect1d(ours, theirs).size >= _AGREEMENT * max(ours.size, theirs.size)
 
 
@@ -167,7 +181,10 @@ def stepwise(start: Outcome, criterion: Criterion, limits: Limits) -> Outcome:
     """
     search = _Search(criterion, limits.no_tighter_than(_TOLERANCE))
     problem = criterion.problem
-    ample = problem.likelihood.n >= _AMPLE_ROWS_PER_COLUMN * problem.size
+    ample = (
+        problem.likelihood.n
+        >= _AMPLE_ROWS_PER_COLUMN * problem.count(np.arange(problem.size)).sum()
+    )
     found: list[Outcome] = []
     for tactic in _TACTICS:
         outcome = search.run(start, tactic)

@@ -7,6 +7,7 @@
 from dispreg.plotting._coefficients import CoefficientDisplay, CoefficientPathDisplay
 from dispreg.plotting._diagnostics import CoverageDisplay, ResidualDisplay
 from dispreg.plotting._fit import PredictionBandDisplay
+from dispreg.plotting._splines import SplineDisplay
 from dispreg.plotting._tuning import TuningDisplay
 
 __all__ = [
@@ -15,5 +16,6 @@ __all__ = [
     "CoverageDisplay",
     "PredictionBandDisplay",
     "ResidualDisplay",
+    "SplineDisplay",
     "TuningDisplay",
 ]

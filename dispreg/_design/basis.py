@@ -1,0 +1,98 @@
+"""A spline's basis, frozen at fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.interpolate import BSpline, make_interp_spline
+from scipy.linalg import null_space
+
+from dispreg._design.band import Band
+from dispreg._design.spline import Spline
+from dispreg._typing import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Design coefficients, in which the roughness is diagonal, and the user's behind them.
+
+    The B-splines' ``knots`` are on a scale where the bounds are 0 and 1.
+    """
+
+    position: int
+    bounds: tuple[float, float]
+    cyclic: bool
+    knots: Floats
+    degree: int
+    to_splines: Floats  # from the user's coefficients
+    to_user: Floats  # from the design's
+    roughness: Floats
+    smoothing: float  # NaN if it is to be estimated
+
+    @property
+    def size(self) -> int:
+        return self.roughness.size
+
+    def take(self, chosen: Indices) -> "Basis":
+        return replace(self, to_user=self.to_user[:, chosen], roughness=self.roughness[chosen])
+
+    def band(self, x: Floats) -> Band:
+        low, high = self.bounds
+        with np.errstate(over="ignore"):
+            unit = ((x - low) % (high - low) if self.cyclic else x - low) / (high - low)
+        matrix = BSpline.design_matrix(np.clip(unit, 0, 1), self.knots, self.degree, True)
+        width = self.degree + 1
+        start = matrix.indices[::width].astype(np.intc)
+        return Band(start, matrix.data.reshape(-1, width), self.to_splines @ self.to_user)
+
+
+def _equally_spaced(spline: Spline, size: int) -> tuple[Floats, int, Floats, Floats]:
+    """Knots, degree, the map to B-spline coefficients, and a root of the roughness matrix."""
+    degree, identity = min(spline.degree, size - 1), np.eye(size)
+    if spline.kind == "cyclic":
+        n_intervals, to_splines = size, identity[np.arange(size + degree) % size]
+        root = np.linalg.matrix_power(np.roll(identity, 1, axis=1) - identity, spline.penalty_order)
+    else:
+        n_intervals, to_splines = size - degree, identity
+        root = np.diff(identity, spline.penalty_order, axis=0)
+    return np.arange(-degree, n_intervals + degree + 1) / n_intervals, degree, to_splines, root
+
+
+def _natural(unit: Floats, size: int, length: float) -> tuple[Floats, int, Floats, Floats]:
+    """The same, where the user's coefficients are the values at the knots."""
+    knots = np.quantile(np.union1d(np.clip(unit, 0, 1), [0, 1]), np.linspace(0, 1, size))
+    cardinal = make_interp_spline(knots, np.eye(size), bc_type="natural")
+    # The second derivative is linear between knots, so two Gauss points are exact.
+    half = np.diff(knots) / 2
+    points = np.concatenate([knots[:-1] + half * (1 + side / np.sqrt(3)) for side in (-1, 1)])
+    root = cardinal(points, 2) * np.sqrt(np.tile(half, 2) / length**3)[:, None]
+    return cardinal.t, 3, cardinal.c, root
+
+
+def make_basis(
+    spline: Spline, position: int, name: str, x: Floats, weights: Floats
+) -> tuple[Basis, Band]:
+    """The basis for a column's training values, and its band on them."""
+    distinct = np.unique(x)
+    if distinct.size < 2:
+        raise ValueError(f"The Spline on {name} needs at least 2 distinct values, but it has 1.")
+    low, high = map(float, spline.bounds or distinct[[0, -1]])
+    size = min(spline.n_basis, distinct.size)
+    if spline.kind == "natural" and size > 2:
+        knots, degree, to_splines, root = _natural(
+            (distinct - low) / (high - low), size, high - low
+        )
+    else:
+        knots, degree, to_splines, root = _equally_spaced(spline, size)
+    # The constant is the intercept's, so the term lives on the rest, and is then centred.
+    rest = null_space(np.ones((1, size)))
+    _, singular, rotation = np.linalg.svd(np.vstack([root, np.zeros((size, size))]) @ rest, False)
+    roughness = size * np.where(singular > 1e-13 * singular[0], singular, 0)[::-1] ** 2
+    directions = np.sqrt(size) * rest @ rotation[::-1].T
+    smoothing = np.nan if spline.smoothing == "auto" else float(spline.smoothing)
+    cyclic = spline.kind == "cyclic"
+    basis = Basis(
+        position, (low, high), cyclic, knots, degree, to_splines, directions, roughness, smoothing
+    )
+    band = basis.band(x)
+    centred = directions - band.totals(weights / weights.sum())
+    return replace(basis, to_user=centred), replace(band, mixing=to_splines @ centred)

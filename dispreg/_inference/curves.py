@@ -1,0 +1,61 @@
+"""A spline term's curve and its bands."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from dispreg._design.basis import Basis
+from dispreg._inference.model import FittedModel
+from dispreg._solver.problem import MEAN
+from dispreg._typing import Floats
+
+_N_POINTS = 200
+_N_DRAWS = 10_000
+
+
+class Curve(NamedTuple):
+    """A spline term at some points.
+
+    Attributes
+    ----------
+    x, value, std_error : ndarray of shape (n_points,)
+        The points, and the term's contribution to its linear predictor there.
+    pointwise : ndarray of shape (n_points, 2)
+        A band that holds the true curve at each point with the stated confidence.
+    simultaneous : ndarray of shape (n_points, 2)
+        A band that holds all of it, across the spline's bounds.
+    """
+
+    x: Floats
+    value: Floats
+    std_error: Floats
+    pointwise: Floats
+    simultaneous: Floats
+
+
+def spline_curve(
+    model: FittedModel, part: int, basis: Basis, x: Floats | None, coverage: float
+) -> Curve:
+    grid = np.linspace(*basis.bounds, _N_POINTS)
+    x = grid if x is None else x
+    own = np.flatnonzero(model.encodings[part].owners == basis.position)
+    value = basis.band(x).predict(model.coef[part][own])
+    std_error, widest = np.full(x.size, np.inf), 1.0
+    if model.covariance is not None:
+        with_intercept = np.append(0, own) + part * model.coef[MEAN].size
+        variances, axes = np.linalg.eigh(model.covariance[np.ix_(with_intercept, with_intercept)])
+        root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+
+        def loadings(points: Floats) -> Floats:
+            return root[:, :1] + root[:, 1:] @ basis.band(points).dense()
+
+        std_error, on_grid = np.linalg.norm(loadings(x), axis=0), loadings(grid)
+        draws = np.random.default_rng(0).standard_normal((_N_DRAWS, len(root)))
+        extremes = np.abs(draws @ (on_grid / np.linalg.norm(on_grid, axis=0))).max(axis=1)
+        widest = float(np.quantile(extremes, coverage))
+    pointwise, simultaneous = (
+        value[:, None] + np.outer(std_error, [-factor, factor])
+        for factor in (special.ndtri((1 + coverage) / 2), widest)
+    )
+    return Curve(x, value, std_error, pointwise, simultaneous)

@@ -1,0 +1,76 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""Products with a banded matrix B, whose row i holds values[i] from column start[i] on."""
+
+import numpy as np
+
+
+def times(const int[::1] start, const double[:, ::1] values, const double[::1] coef):
+    """B coef."""
+    result = np.empty(start.shape[0])
+    cdef double[::1] out = result
+    cdef Py_ssize_t i, a
+    cdef double total
+    with nogil:
+        for i in range(start.shape[0]):
+            total = 0
+            for a in range(values.shape[1]):
+                total += values[i, a] * coef[start[i] + a]
+            out[i] = total
+    return result
+
+
+def after_dense(
+    const double[:, ::1] dense,
+    const double[::1] weight,
+    const int[::1] start,
+    const double[:, ::1] values,
+    int n_columns,
+):
+    """dense diag(weight) B."""
+    result = np.zeros((dense.shape[0], n_columns))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t i, j
+    with nogil:
+        for j in range(dense.shape[0]):
+            for i in range(start.shape[0]):
+                add_scaled(&out[j, start[i]], dense[j, i] * weight[i], &values[i, 0], values.shape[1])
+    return result
+
+
+def cross(
+    const int[::1] start,
+    const double[:, ::1] values,
+    int n_columns,
+    const double[::1] weight,
+    const int[::1] other_start,
+    const double[:, ::1] other_values,
+    int other_columns,
+):
+    """B' diag(weight) C."""
+    result = np.zeros((n_columns, other_columns))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t i, a
+    with nogil:
+        for i in range(start.shape[0]):
+            for a in range(values.shape[1]):
+                add_scaled(
+                    &out[start[i] + a, other_start[i]],
+                    weight[i] * values[i, a],
+                    &other_values[i, 0],
+                    other_values.shape[1],
+                )
+    return result
+
+
+cdef inline void add_scaled(double* out, double factor, const double* x, Py_ssize_t n) noexcept nogil:
+    cdef Py_ssize_t b
+    cdef double x0, x1, x2, x3
+    if n == 4:  # cubic splines, unrolled so that the compiler may vectorise
+        x0, x1, x2, x3 = x[0], x[1], x[2], x[3]
+        out[0] += factor * x0
+        out[1] += factor * x1
+        out[2] += factor * x2
+        out[3] += factor * x3
+    else:
+        for b in range(n):
+            out[b] += factor * x[b]

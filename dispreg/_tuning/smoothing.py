@@ -1,0 +1,183 @@
+"""Choosing the splines' smoothing, in turn with the fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dispreg._solver.newton import Limits, Outcome, maximise
+from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
+from dispreg._solver.steps import NewtonStep
+from dispreg._solver.unpenalised import constant_model, fit_from_scratch, without_aliases
+from dispreg._tuning.working_model import Profile, Score, WorkingModel
+from dispreg._typing import Floats, Indices
+
+# The fit has settled when new strengths would move it by fewer standard errors than this.
+_SETTLED = 0.02
+_INITIAL_DEGREES = 3.0
+_FREE_ROUNDS = 8
+_ROWS_PER_TERM = 10
+_LEAST_DEVIANCE = 1e-4
+
+
+def _reml(point: Point, part: int) -> Score:
+    return lambda profile: profile.restricted_deviance
+
+
+def _bic(point: Point, part: int) -> Score:
+    cost = np.log(point.block.problem.likelihood.n)
+    return lambda profile: profile.deviance + cost * profile.degrees
+
+
+def _gcv(point: Point, part: int) -> Score:
+    """Gijbels, Prosdocimi and Claeskens's (3.4) and (3.5)."""
+    likelihood = point.block.problem.likelihood
+    deviances = likelihood.scaled_deviances(*point.block.predictors(point.coef))
+    if part == DISPERSION:
+        deviances = deviances - 1 - np.log(np.maximum(deviances, _LEAST_DEVIANCE))
+    total = likelihood.weights @ deviances
+
+    def score(profile: Profile) -> Floats:
+        left = np.maximum(likelihood.n - profile.degrees, 1e-3)
+        return np.maximum(total + profile.deviance, 1e-3 * total) / left**2
+
+    return score
+
+
+SMOOTHING_METHODS: dict[str, Callable[[Point, int], Score]] = {
+    "reml": _reml,
+    "gcv": _gcv,
+    "bic": _bic,
+}
+
+
+def _working_models(point: Point) -> list[tuple[int, Indices, WorkingModel, list[Indices]]]:
+    """For each part with automatic splines: its columns, its model, and those splines' places."""
+    block, problem = point.block, point.block.problem
+    smoothing, n, found = problem.smoothing, problem.likelihood.n, []
+    assert smoothing is not None
+    assert block.ridge is not None
+    free = smoothing.automatic[block.columns] & (smoothing.roughness[block.columns] > 0)
+    for part in (MEAN, DISPERSION):
+        places = np.flatnonzero(problem.part_of[block.columns] == part)
+        leaders = np.where(free, block.leader, -1)[places]
+        if terms := [np.flatnonzero(leaders == each) for each in np.unique(leaders[leaders >= 0])]:
+            columns = block.columns[places]
+            model = WorkingModel(
+                n * point.unsmoothed_information("expected")[np.ix_(places, places)],
+                n * (point.metric.gradient + block.ridge * point.coef)[places],
+                point.coef[places],
+                smoothing.roughness[columns],
+                smoothing.strength[columns],
+            )
+            found.append((part, columns, model, terms))
+    return found
+
+
+def _with_strengths(point: Point, changes: list[tuple[Indices, Floats]]) -> Point:
+    problem = point.block.problem
+    assert problem.smoothing is not None
+    strength = problem.smoothing.strength.copy()
+    for columns, values in changes:
+        # The unpenalised columns of a term report its strength too.
+        last = np.zeros(problem.size)
+        last[problem.leader[columns]] = values
+        strength[columns] = last[problem.leader[columns]]
+    return point.under(replace(problem, smoothing=problem.smoothing._replace(strength=strength)))
+
+
+def _initialised(point: Point, part: int) -> Point:
+    changes = []
+    for owner, columns, model, terms in _working_models(point):
+        if owner == part:
+            for own in terms:
+                model.set_degrees(own, _INITIAL_DEGREES)
+            changes.append((columns, model.strength))
+    return _with_strengths(point, changes)
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """Unpenalised fits, but for the splines' roughness. Without splines they are plain ones."""
+
+    method: str
+    limits: Limits
+
+    def _alternate(self, point: Point, settled: float) -> Outcome:
+        """Refit and re-smooth by turns. The search narrows in time, which ends any cycle."""
+        n_iter, n = 0, point.block.problem.likelihood.n
+        length = np.inf
+        for round_ in range(self.limits.max_iter):
+            rough = self.limits.no_tighter_than(min(max(length, settled), 3) / np.sqrt(n))
+            point, status, steps = maximise(point, NewtonStep, rough)
+            n_iter += steps
+            if status is not Status.CONVERGED:
+                return Outcome(point, status, n_iter)
+            changes, length = [], 0.0
+            reach = 12.0 if round_ < _FREE_ROUNDS else 2 * 0.8 ** (round_ - _FREE_ROUNDS)
+            for part, columns, model, terms in _working_models(point):
+                score = SMOOTHING_METHODS[self.method](point, part)
+                for own in terms:
+                    model.optimise(own, score, reach)
+                changes.append((columns, model.strength))
+                length = max(length, model.step_length())
+            point = _with_strengths(point, changes)
+            if length < settled:
+                return Outcome(point, Status.CONVERGED, n_iter)
+        return Outcome(point, Status.MAX_ITER, n_iter)
+
+    def _converge(self, point: Point, n_before: int) -> Outcome:
+        point, status, n_iter = self._alternate(point, _SETTLED)
+        if status is Status.CONVERGED:
+            point, status, n_last = maximise(point, NewtonStep, self.limits)
+            n_iter += n_last
+        return Outcome(point, status, n_before + n_iter)
+
+    def fit(self, problem: Problem, columns: Indices) -> Outcome:
+        """From scratch. The outcome's problem holds the smoothing that was chosen."""
+        columns = without_aliases(problem, columns)
+        if problem.smoothing is None:
+            return fit_from_scratch(problem, columns, self.limits)
+        later = (problem.part_of[columns] == DISPERSION) & ~problem.is_intercept[columns]
+        point = _initialised(constant_model(problem, columns[~later]), MEAN)
+        if not later.any():
+            return self._converge(point, 0)
+        point, status, n_iter = self._alternate(point, 3.0)
+        if status in (Status.EXACT, Status.COLLAPSED):
+            return Outcome(point, status, n_iter)
+        return self._converge(_initialised(point.extended(columns[later]), DISPERSION), n_iter)
+
+    def prepare(self, problem: Problem) -> Problem:
+        """Fix the smoothing for a search among terms, from one fit that has all the splines."""
+        if problem.smoothing is None:
+            return problem
+        everything = np.arange(problem.size)
+        columns = everything
+        if problem.likelihood.n < _ROWS_PER_TERM * np.unique(problem.leader).size:
+            columns = np.concatenate(
+                [everything[problem.is_intercept], *(everything[g] for g in problem.groups)]
+            )
+        point, status, _ = self.fit(problem, np.sort(columns))
+        if status is not Status.CONVERGED:
+            point = constant_model(problem, everything[problem.is_intercept])
+            point = point.extended(np.setdiff1d(columns, point.block.columns))
+            point = _initialised(_initialised(point, MEAN), DISPERSION)
+        smoothing = point.block.problem.smoothing
+        assert smoothing is not None
+        degrees = np.ones(problem.size)
+        # Term by term, so that this works however many terms there are.
+        for group, root in zip(point.block.groups, point.metric.roots, strict=True):
+            own = point.block.columns[group]
+            degrees[own] = 1 - point.block.problem.ridge[own] * np.square(np.linalg.inv(root)).sum(
+                1
+            )
+        return replace(problem, smoothing=smoothing._replace(degrees=np.maximum(degrees, 1e-3)))
+
+    def finish(self, problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
+        """Choose the smoothing anew for the terms that a search kept."""
+        if problem.smoothing is None or fit.status is not Status.CONVERGED:
+            return problem, fit
+        outcome = self._converge(problem.resume(fit), fit.n_iter)
+        if outcome.status is not Status.CONVERGED:
+            return problem, fit
+        return outcome.point.block.problem, outcome.fit
