@@ -4,10 +4,12 @@ from dispreg import families, metrics, penalties, plotting
 from dispreg._design.spline import Spline
 from dispreg._estimators.functions import nested_test, predict_distribution, predict_interval
 from dispreg._estimators.joint import JointMeanDispersionRegressor
+from dispreg._estimators.smooth_ic import SmoothICRegressor
 
 __version__ = "0.1.0"
 __all__ = [
     "JointMeanDispersionRegressor",
+    "SmoothICRegressor",
     "Spline",
     "families",
     "metrics",

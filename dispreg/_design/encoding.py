@@ -80,6 +80,15 @@ class PartEncoding:
         spans = [start + np.arange(len(basis.to_user)) for start, basis in wide]
         return np.concatenate([[0], first[: self.linear.size], *spans])
 
+    def n_slots(self, n_features: int) -> int:
+        return 1 + n_features + sum(len(names) - 1 for names in self.expansions.values())
+
+    def spread_out(self, coef: Floats, n_features: int) -> Floats:
+        """Rows of design coefficients, as rows of (intercept, ``coef_``)."""
+        values = np.zeros((len(coef), self.n_slots(n_features)))
+        values[:, self.slots()] = coef @ self.to_user_units().T
+        return values
+
     def names(self, labels: list[str]) -> list[str]:
         """The labels of ``coef_``."""
         return [name for p, label in enumerate(labels) for name in self.expansions.get(p, [label])]

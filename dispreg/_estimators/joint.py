@@ -8,6 +8,7 @@ from dispreg import penalties
 from dispreg._checks import check_flag, check_option, resolve
 from dispreg._estimators.base import DispersionRegressor, Solution
 from dispreg._estimators.diagnosis import setback_message
+from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits, read_workers
 from dispreg._estimators.sample import Sample
 from dispreg._solver.newton import Limits
@@ -19,6 +20,7 @@ from dispreg.families import Family
 from dispreg.penalties import Penalty
 
 
+@with_shared_docs
 class JointMeanDispersionRegressor(DispersionRegressor):
     """Regression for the mean and the dispersion of y, choosing the columns of each.
 
@@ -29,10 +31,7 @@ class JointMeanDispersionRegressor(DispersionRegressor):
 
     Parameters
     ----------
-    family : str or Family, default="normal"
-        One of "normal", "gamma", "inverse_gaussian", "lognormal", "lognormal_mean", "simplex",
-        "von_mises", "double_poisson", "double_binomial", "tweedie", "negative_binomial", "beta"
-        and "student_t", or an instance.
+    {family}
     penalty : str, Penalty or None, default="scad"
         One of "scad", "lasso", "adaptive_lasso", "elastic_net", "ridge", "mcp" and "hard", or an
         instance. None gives maximum likelihood on every column.
@@ -48,75 +47,24 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         ``groups`` whole; None gives 5.
     refit : bool, default=True
         Refit the chosen columns without the penalty. Ridge drops no column and is not refitted.
-    reml : bool, default=False
-        Once the columns are chosen, fit the dispersion with allowance for the mean's leverages.
-    smoothing : {"reml", "gcv", "bic"}, default="reml"
-        What chooses the smoothing of each ``Spline`` that does not fix its own.
-    mean_link : str, default="auto"
-        "identity", "log", "inverse", "sqrt", "logit", "probit" or "cloglog", as far as the family
-        allows. "auto" is the family's usual link.
-    dispersion_link : {"log", "identity", "inverse", "sqrt"}, default="log"
-        The link of ``phi``.
-    mean_features, dispersion_features : column selection, default=None
-        Each part's candidates: names, positions, a mask, a slice, or a callable that returns one
-        of these from X. A list may hold ``Spline`` terms.
-        None is every column but ``offset`` and ``var_weights``, and ``[]`` the
-        intercept alone.
-    fit_intercept : bool, default=True
-        Whether the mean has an intercept.
-    fixed_dispersion : float, default=None
-        Hold ``phi`` at this value, as in an ordinary GLM. ``dispersion_features`` is then unused.
-    offset : str or int, default=None
-        A column of X to add to the mean's linear predictor.
-    var_weights : str, int or float, default=None
-        How many units each y averages, so that its dispersion is ``phi / var_weights``. A name or
-        an integer is a column of X; a float holds for every row.
+    {reml}
+    {smoothing}
+    {model}
     mean_penalty_factor, dispersion_penalty_factor : dict, default=None
         Multipliers of lambda by column; 1 where not given. 0 keeps a column in, unpenalised.
     cov_type : {"expected", "observed", "sandwich"}, default="expected"
         The information behind the standard errors.
-    max_iter : int, default=200
-        The most Newton steps for one set of columns.
-    tol : float, default=1e-7
-        A fit has converged when its step is below ``tol * sqrt(n)`` standard errors.
+    {iteration}
     n_jobs : int, default=None
         The number of joblib workers for tuning. The result does not depend on it.
-    verbose : int, default=0
-        Print the progress of tuning, with the time left.
 
     Attributes
     ----------
-    coef_, dispersion_coef_ : ndarray of shape (n_coefficients,)
-        The coefficients, in the units and order of X; exactly 0 where unused or dropped.
-        A spline's coefficients expand in its column's place.
-    intercept_, dispersion_intercept_ : float
-        The intercepts. With ``fixed_dispersion``, the second is its logarithm.
-    coef_names_, dispersion_coef_names_ : ndarray of str
-        The coefficients' labels.
-    coef_se_, dispersion_coef_se_ : ndarray of shape (n_coefficients,)
-        Standard errors; 0 for a column that is not in the model.
-    intercept_se_, dispersion_intercept_se_ : float
-        Standard errors of the intercepts.
-    mean_support_, dispersion_support_ : ndarray of bool of shape (n_features,)
-        Which columns of X are in each part.
-    mean_edf_, dispersion_edf_ : ndarray of shape (n_features,)
-        Each column's effective degrees of freedom.
-    mean_smoothing_, dispersion_smoothing_ : ndarray of shape (n_features,)
-        The smoothing of each column's spline; 0 where there is none.
-    log_likelihood_, aic_, bic_ : float
-        The full log-likelihood and its criteria, which count the estimated intercepts.
+    {attributes}
     lambda_mean_, lambda_dispersion_ : float
         The chosen lambdas.
     tuning_results_ : dict of ndarray
         One entry for each pair of lambdas tried, ready for ``pandas.DataFrame``.
-    converged_ : bool
-        False if a ``ConvergenceWarning`` was raised.
-    n_iter_ : int
-        The Newton steps of the final fit.
-    n_features_in_ : int
-        The number of columns of X.
-    feature_names_in_ : ndarray of str
-        Their names, if X had any.
 
     References
     ----------

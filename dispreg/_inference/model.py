@@ -88,10 +88,7 @@ class FittedModel:
 
     def _layout(self) -> tuple[Indices, int, int]:
         """The coefficients' places in both parts' (intercept, ``coef_``), and those lengths."""
-        mean, dispersion = (
-            1 + self.n_features + sum(len(names) - 1 for names in encoding.expansions.values())
-            for encoding in self.encodings
-        )
+        mean, dispersion = (encoding.n_slots(self.n_features) for encoding in self.encodings)
         slots = [self.encodings[MEAN].slots(), mean + self.encodings[DISPERSION].slots()]
         return np.concatenate(slots), mean, dispersion
 

@@ -11,9 +11,7 @@ from dispreg._solver.steps import NewtonStep, PenalisedStep
 _STEP = 1e-4
 
 
-def _adjustment(
-    point: Point, problem: Problem, penalty: PenalisedStep | None
-) -> Adjustment | None:
+def _adjustment(point: Point, problem: Problem, penalty: PenalisedStep | None) -> Adjustment | None:
     """The derivative of -log det(X'WX) / 2 along each row's dispersion predictor."""
     design, weight = point.block.designs[MEAN], point.rows.information(MEAN)
     information = design.cross(design, weight)

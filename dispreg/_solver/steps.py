@@ -5,11 +5,11 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.linalg import lapack
 
 from dispreg._kernels.coordinate_descent import descend
 from dispreg._solver.algebra import cholesky, solve_definite
 from dispreg._solver.problem import Point
+from dispreg._solver.whitening import Whitening
 from dispreg._typing import Floats
 from dispreg.penalties import Penalty, _piece_in_force
 
@@ -30,52 +30,6 @@ class LocalStep(Protocol):
 
 class Step(Protocol):
     def __call__(self, point: Point, /) -> LocalStep: ...
-
-
-class Whitening:
-    """Coordinates in which a term's size, in information units, is a Euclidean norm.
-
-    They are ``scale * mix(coef)``, where ``mix`` is the identity outside the groups.
-    """
-
-    def __init__(self, point: Point) -> None:
-        self.scale, self.leader = point.metric.scale, point.block.leader
-        self._groups = list(zip(point.block.groups, point.metric.roots, strict=True))
-        self._inverses = [(group, lapack.dtrtri(root)[0]) for group, root in self._groups]
-        if self._groups:
-            self.scale = self.scale.copy()
-            for group, _ in self._groups:
-                self.scale[group] = 1
-
-    @staticmethod
-    def _apply(blocks: list[tuple[slice, Floats]], values: Floats, transposed: bool) -> Floats:
-        result = values.copy() if blocks else values
-        for group, matrix in blocks:
-            result[group] = (matrix.T if transposed else matrix) @ values[group]
-        return result
-
-    def mix(self, coef: Floats) -> Floats:
-        return self._apply(self._groups, coef, False)
-
-    def unmix(self, mixed: Floats) -> Floats:
-        return self._apply(self._inverses, mixed, False)
-
-    def mix_gradient(self, gradient: Floats) -> Floats:
-        return self._apply(self._inverses, gradient, True)
-
-    def mix_curvature(self, matrix: Floats) -> Floats:
-        return self.mix_gradient(self.mix_gradient(matrix).T) if self._groups else matrix
-
-    def unmix_curvature(self, diagonal: Floats) -> Floats:
-        """The matrix in the coefficients, from a diagonal one in information units."""
-        half = self._apply(self._groups, np.diag(diagonal * self.scale**2), True)
-        return self._apply(self._groups, half.T, True)
-
-    def norms(self, values: Floats) -> Floats:
-        """Each term's norm, on each of its columns."""
-        if not self._groups:
-            return np.abs(values)
-        return np.sqrt(np.bincount(self.leader, values**2))[self.leader]
 
 
 class NewtonStep:

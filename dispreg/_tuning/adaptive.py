@@ -4,8 +4,8 @@ import numpy as np
 
 from dispreg._solver.newton import Limits, Outcome
 from dispreg._solver.problem import DISPERSION, MEAN, Point, Status
-from dispreg._solver.steps import Whitening
 from dispreg._solver.unpenalised import fit_from_scratch, without_aliases
+from dispreg._solver.whitening import Whitening
 from dispreg._tuning.stepwise import conditional_steps
 from dispreg._typing import Floats
 
@@ -28,5 +28,5 @@ def initial_z_scores(greedy: Outcome, limits: Limits) -> Floats:
     estimate = np.concatenate([conditional_steps(point, part)[0] for part in (MEAN, DISPERSION)])
     estimate[point.block.columns] = point.coef
     units = Whitening(Point(problem.block(np.arange(problem.size)), estimate, point.rows))
-    sizes = units.norms(units.mix(estimate) * units.scale)
+    sizes = units.norms(units.whiten(estimate))
     return np.maximum(sizes * np.sqrt(n / problem.term_degrees), _LEAST_Z)

@@ -44,6 +44,8 @@ class Criterion:
     forced: Indices
     # Whether the surcharge and the limit on size apply.
     guarded: bool = True
+    # Multipliers of the cost, column by column.
+    factors: Floats | None = None
 
     @classmethod
     def build(
@@ -66,8 +68,15 @@ class Criterion:
 
     def value(self, point: Point) -> float:
         """Of a fit that no penalty but the splines' shrinks."""
-        degrees = float(point.remember("degrees", Point.degrees).sum())
-        return self(point.rows.objective, degrees) + self.surcharge(point)
+        degrees = point.remember("degrees", Point.degrees)
+        if self.factors is not None:
+            degrees = degrees * self.factors[point.block.columns]
+        return self(point.rows.objective, float(degrees.sum())) + self.surcharge(point)
+
+    @cached_property
+    def term_costs(self) -> Floats:
+        """For each column, what its whole term is expected to cost."""
+        return self.cost * self.problem.term_degrees * (1 if self.factors is None else self.factors)
 
     @cached_property
     def _least(self) -> Floats:
@@ -78,7 +87,7 @@ class Criterion:
         return self.problem.count(np.arange(self.problem.size))[MEAN]
 
     @cached_property
-    def _n_rows(self) -> float:
+    def n_rows(self) -> float:
         """Repeating rows makes it no harder to interpolate them."""
         n = self.problem.likelihood.n
         return n if self.problem.has_replicates else min(n, self.problem.n_distinct_rows)
@@ -92,6 +101,6 @@ class Criterion:
         if not self.guarded:
             return True
         mean, dispersion = degrees - self._least
-        if dispersion < 0.5 and self._most_in_mean <= 0.8 * self._n_rows:
+        if dispersion < 0.5 and self._most_in_mean <= 0.8 * self.n_rows:
             return True
-        return bool(mean + 4 * dispersion <= max(self._n_rows - np.sum(self._least), 2) / 2)
+        return bool(mean + 4 * dispersion <= max(self.n_rows - np.sum(self._least), 2) / 2)

@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 
 from dispreg._solver.algebra import cholesky, solve_definite
 from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import DISPERSION, MEAN, Point, Status
+from dispreg._solver.problem import DISPERSION, MEAN, Point, Problem, Status
 from dispreg._solver.steps import NewtonStep
 from dispreg._tuning.criteria import Criterion
 from dispreg._typing import Floats, Indices
@@ -174,17 +174,19 @@ def _agree(first: Outcome, second: Outcome) -> bool:
     return np.intersect1d(ours, theirs).size >= _AGREEMENT * max(ours.size, theirs.size)
 
 
+def has_ample_rows(problem: Problem) -> bool:
+    """Whether rows are so many that a greedy search is seldom trapped."""
+    size = problem.count(np.arange(problem.size)).sum()
+    return problem.likelihood.n >= _AMPLE_ROWS_PER_COLUMN * size
+
+
 def stepwise(start: Outcome, criterion: Criterion, limits: Limits) -> Outcome:
     """Add columns to a converged fit for as long as that helps, then drop the idle ones.
 
     Where rows are few, further tactics run until one confirms the best result.
     """
     search = _Search(criterion, limits.no_tighter_than(_TOLERANCE))
-    problem = criterion.problem
-    ample = (
-        problem.likelihood.n
-        >= _AMPLE_ROWS_PER_COLUMN * problem.count(np.arange(problem.size)).sum()
-    )
+    ample = has_ample_rows(criterion.problem)
     found: list[Outcome] = []
     for tactic in _TACTICS:
         outcome = search.run(start, tactic)

@@ -75,6 +75,10 @@ class Workers:
             stream = parallel(delayed(_run)(function, job) for job in jobs)
         return list(_reporting(label, stream, len(jobs)) if self.verbose else stream)
 
+    def progress(self, label: str, items: Sequence[Result]) -> Iterator[Result]:
+        """The items of a loop that cannot run in parallel."""
+        return _reporting(label, iter(items), len(items)) if self.verbose else iter(items)
+
 
 def _reporting(label: str, stream: Iterator[Result], total: int) -> Iterator[Result]:
     start, last_report = time.monotonic(), -np.inf

@@ -79,7 +79,7 @@ class WorkingModel:
         profile = self._profiler(own, np.exp(low))
         if profile is None:
             return
-        grid = np.linspace(low, high, 3 + int((high - low) / _GRID_STEP))
+        grid = np.linspace(low, high, 3 + round((high - low) / _GRID_STEP))
         for _ in range(2):
             best = int(np.argmin(score(profile(grid))))
             grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, grid.size - 1)], 21)

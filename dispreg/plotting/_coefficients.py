@@ -77,8 +77,9 @@ class CoefficientDisplay(Display):
 class CoefficientPathDisplay(Display):
     """The penalised coefficients of both parts along their tuning parameter.
 
-    Each part follows its own lambda, with the other held as chosen. Coefficients are per standard
-    deviation of their column. The dashed line marks the value chosen.
+    Each part follows epsilon, or its own lambda with the other held as chosen. Coefficients are
+    per standard deviation of their column, and a spline is shown by its standard deviation. The
+    dashed line marks the value chosen.
 
     Parameters
     ----------

@@ -1,0 +1,91 @@
+"""The docstring entries that the estimators share."""
+
+import inspect
+import textwrap
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
+
+_ENTRIES = {
+    "family": """
+    family : str or Family, default="normal"
+        One of "normal", "gamma", "inverse_gaussian", "lognormal", "lognormal_mean", "simplex",
+        "von_mises", "double_poisson", "double_binomial", "tweedie", "negative_binomial", "beta"
+        and "student_t", or an instance.
+    """,
+    "reml": """
+    reml : bool, default=False
+        Once the columns are chosen, fit the dispersion with allowance for the mean's leverages.
+    """,
+    "smoothing": """
+    smoothing : {"reml", "gcv", "bic"}, default="reml"
+        What chooses the smoothing of each ``Spline`` that does not fix its own.
+    """,
+    "model": """
+    mean_link : str, default="auto"
+        "identity", "log", "inverse", "sqrt", "logit", "probit" or "cloglog", as far as the family
+        allows. "auto" is the family's usual link.
+    dispersion_link : {"log", "identity", "inverse", "sqrt"}, default="log"
+        The link of ``phi``.
+    mean_features, dispersion_features : column selection, default=None
+        Each part's candidates: names, positions, a mask, a slice, or a callable that returns one
+        of these from X. A list may hold ``Spline`` terms.
+        None is every column but ``offset`` and ``var_weights``, and ``[]`` the
+        intercept alone.
+    fit_intercept : bool, default=True
+        Whether the mean has an intercept.
+    fixed_dispersion : float, default=None
+        Hold ``phi`` at this value, as in an ordinary GLM. ``dispersion_features`` is then unused.
+    offset : str or int, default=None
+        A column of X to add to the mean's linear predictor.
+    var_weights : str, int or float, default=None
+        How many units each y averages, so that its dispersion is ``phi / var_weights``. A name or
+        an integer is a column of X; a float holds for every row.
+    """,
+    "iteration": """
+    max_iter : int, default=200
+        The most Newton steps for one set of columns.
+    tol : float, default=1e-7
+        A fit has converged when its step is below ``tol * sqrt(n)`` standard errors.
+    verbose : int, default=0
+        Print progress, with the time left.
+    """,
+    "attributes": """
+    coef_, dispersion_coef_ : ndarray of shape (n_coefficients,)
+        The coefficients, in the units and order of X; exactly 0 where unused or dropped.
+        A spline's coefficients expand in its column's place.
+    intercept_, dispersion_intercept_ : float
+        The intercepts. With ``fixed_dispersion``, the second is its logarithm.
+    coef_names_, dispersion_coef_names_ : ndarray of str
+        The coefficients' labels.
+    coef_se_, dispersion_coef_se_ : ndarray of shape (n_coefficients,)
+        Standard errors; 0 for a column that is not in the model.
+    intercept_se_, dispersion_intercept_se_ : float
+        Standard errors of the intercepts.
+    mean_support_, dispersion_support_ : ndarray of bool of shape (n_features,)
+        Which columns of X are in each part.
+    mean_edf_, dispersion_edf_ : ndarray of shape (n_features,)
+        Each column's effective degrees of freedom.
+    mean_smoothing_, dispersion_smoothing_ : ndarray of shape (n_features,)
+        The smoothing of each column's spline; 0 where there is none.
+    log_likelihood_, aic_, bic_ : float
+        The full log-likelihood and its criteria, which count the estimated intercepts.
+    converged_ : bool
+        False if a ``ConvergenceWarning`` was raised.
+    n_iter_ : int
+        The Newton steps of the final fit.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+    """,
+}
+
+
+def with_shared_docs(cls: Class) -> Class:
+    """Replace each ``{entry}`` in the class's docstring."""
+    text = inspect.cleandoc(cls.__doc__ or "")
+    for name, entry in _ENTRIES.items():
+        text = text.replace(f"{{{name}}}", textwrap.dedent(entry).strip())
+    cls.__doc__ = text
+    return cls

@@ -1,0 +1,61 @@
+"""Following the smooth criterion's maximum as epsilon shrinks."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dispreg._solver.newton import Limits, Outcome, maximise
+from dispreg._solver.problem import Fit, Point, Status
+from dispreg._solver.smooth_count import SmoothCount
+from dispreg._solver.whitening import Whitening
+from dispreg._tuning.workers import Workers
+from dispreg._typing import Floats
+
+# The likelihood is expanded anew once the coefficients have moved this far, in information units.
+_TRUSTED = 0.05
+_ACCURACY = 0.2
+
+
+class Telescoped(NamedTuple):
+    """The last point with its vanished terms taken out, and the fit at every epsilon."""
+
+    outcome: Outcome
+    path: list[Fit]
+
+
+def telescope(
+    start: Point, costs: Floats, epsilons: Floats, limits: Limits, workers: Workers
+) -> Telescoped:
+    """``costs`` has, for each of the problem's columns, what its term adds to the criterion."""
+    problem, columns = start.block.problem, start.block.columns
+    n, units = problem.likelihood.n, Whitening(start)
+    cost, width = costs[columns] / (2 * n), np.sqrt(problem.term_degrees[columns])
+    limits = limits.no_tighter_than(_ACCURACY / np.sqrt(n))
+    point, coef, n_iter = start, start.coef, 0
+    path: list[Fit] = []
+    model, status = None, Status.CONVERGED
+    for epsilon in workers.progress("telescope", epsilons.tolist()):
+        count, value = SmoothCount(units, cost, width, epsilon), None
+        if model is not None:
+            value = count.descend(*model, units.whiten(coef), limits.tol)
+        if (
+            model is None
+            or value is None
+            or (value - model[2]) @ model[0] @ (value - model[2]) > _TRUSTED**2
+        ):
+            here = point.block.at(coef) or point
+            point, status, steps = maximise(here, count, limits)
+            n_iter += steps
+            if status is not Status.CONVERGED:
+                return Telescoped(Outcome(point, status, n_iter), path)
+            value = units.whiten(point.coef)
+            model = (
+                *units.whiten_model(point.information("observed"), point.metric.gradient),
+                value,
+            )
+        coef = units.unwhiten(value)
+        path.append(Fit(columns, coef, point.rows.objective, status, n_iter))
+    keep = (count.relative_sizes(coef) > 1) | (cost == 0)
+    last = problem.block(columns[keep]).at(coef[keep])
+    outcome = Outcome(last, status, n_iter) if last else Outcome(point, Status.STALLED, n_iter)
+    return Telescoped(outcome, path)
