@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from dispreg import penalties
-from dispreg._checks import check_flag, check_option, resolve
+from dispreg._checks import check_flag, resolve
 from dispreg._estimators.base import DispersionRegressor, Solution
 from dispreg._estimators.diagnosis import setback_message
 from dispreg._estimators.docstrings import with_shared_docs
@@ -15,7 +15,7 @@ from dispreg._solver.newton import Limits
 from dispreg._solver.problem import Problem
 from dispreg._tuning.paths import Settings
 from dispreg._tuning.search import Selection, select, without_penalty
-from dispreg._tuning.smoothing import SMOOTHING_METHODS, Smoother
+from dispreg._tuning.smoothing import Smoother
 from dispreg.families import Family
 from dispreg.penalties import Penalty
 
@@ -168,7 +168,7 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         given = [read_lambdas(n, getattr(self, n)) for n in ("lambda_mean", "lambda_dispersion")]
         refit = check_flag("refit", self.refit)
         workers = read_workers(self.n_jobs, self.verbose)
-        smoother = Smoother(check_option("smoothing", self.smoothing, SMOOTHING_METHODS), limits)
+        smoother = Smoother(self.smoothing, limits)
         if self.penalty is None:
             outcome = smoother.fit(problem, np.arange(problem.size))
             selection = without_penalty(outcome, criterion)

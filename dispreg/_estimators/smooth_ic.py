@@ -21,7 +21,7 @@ from dispreg._solver.problem import DISPERSION, MEAN
 from dispreg._tuning.criteria import INFORMATION_CRITERIA, CriterionChoice
 from dispreg._tuning.results import coefficient_path
 from dispreg._tuning.smooth_ic import SmoothSearch, SmoothSelection
-from dispreg._tuning.smoothing import SMOOTHING_METHODS, Smoother
+from dispreg._tuning.smoothing import Smoother
 from dispreg._tuning.workers import Workers
 from dispreg._typing import Floats
 from dispreg.families import Family
@@ -164,7 +164,7 @@ class SmoothICRegressor(DispersionRegressor):
 
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
         search = self._search(sample.factors, limits)
-        smoother = Smoother(check_option("smoothing", self.smoothing, SMOOTHING_METHODS), limits)
+        smoother = Smoother(self.smoothing, limits)
         problem = smoother.prepare(sample.problem)
         selection = search.run(problem)
         epsilons = search.epsilons[: len(selection.path)]

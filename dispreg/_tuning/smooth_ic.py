@@ -48,7 +48,7 @@ class SmoothSearch:
         rows, size = criterion.n_rows, problem.count(np.arange(problem.size)).sum()
         cost, scarce = criterion.cost, bool(rows < _SCARCE * size)
         if scarce:  # BIC would go on adding columns until the mean interpolates
-            cost = max(cost, Criterion.build(problem, CriterionChoice("ebic"), forced).cost)
+            cost = max(cost, Criterion.build(problem, CriterionChoice("ebic", 1.0), forced).cost)
         guarded = rows < max(_THIN * size, _FEW_ROWS)
         cost = cost if self.cost is None else self.cost
         return replace(criterion, cost=cost, guarded=guarded, factors=self.factors), scarce

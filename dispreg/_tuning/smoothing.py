@@ -1,15 +1,16 @@
 """Choosing the splines' smoothing, in turn with the fit."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dispreg._checks import check_option
 from dispreg._solver.newton import Limits, Outcome, maximise
 from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
 from dispreg._solver.steps import NewtonStep
 from dispreg._solver.unpenalised import constant_model, fit_from_scratch, without_aliases
-from dispreg._tuning.working_model import Profile, Score, WorkingModel
+from dispreg._tuning.smoothing_criteria import SMOOTHING_METHODS
+from dispreg._tuning.working_model import WorkingModel
 from dispreg._typing import Floats, Indices
 
 # The fit has settled when new strengths would move it by fewer standard errors than this.
@@ -17,38 +18,10 @@ _SETTLED = 0.02
 _INITIAL_DEGREES = 3.0
 _FREE_ROUNDS = 8
 _ROWS_PER_TERM = 10
-_LEAST_DEVIANCE = 1e-4
-
-
-def _reml(point: Point, part: int) -> Score:
-    return lambda profile: profile.restricted_deviance
-
-
-def _bic(point: Point, part: int) -> Score:
-    cost = np.log(point.block.problem.likelihood.n)
-    return lambda profile: profile.deviance + cost * profile.degrees
-
-
-def _gcv(point: Point, part: int) -> Score:
-    """Gijbels, Prosdocimi and Claeskens's (3.4) and (3.5)."""
-    likelihood = point.block.problem.likelihood
-    deviances = likelihood.scaled_deviances(*point.block.predictors(point.coef))
-    if part == DISPERSION:
-        deviances = deviances - 1 - np.log(np.maximum(deviances, _LEAST_DEVIANCE))
-    total = likelihood.weights @ deviances
-
-    def score(profile: Profile) -> Floats:
-        left = np.maximum(likelihood.n - profile.degrees, 1e-3)
-        return np.maximum(total + profile.deviance, 1e-3 * total) / left**2
-
-    return score
-
-
-SMOOTHING_METHODS: dict[str, Callable[[Point, int], Score]] = {
-    "reml": _reml,
-    "gcv": _gcv,
-    "bic": _bic,
-}
+_ROWS_PER_INITIAL_DEGREE = 50
+# How far a log strength may move in one round, and how much worse a round may leave the merit.
+_FIRST_REACH = 12.0
+_SLACK = 1.0
 
 
 def _working_models(point: Point) -> list[tuple[int, Indices, WorkingModel, list[Indices]]]:
@@ -87,11 +60,12 @@ def _with_strengths(point: Point, changes: list[tuple[Indices, Floats]]) -> Poin
 
 
 def _initialised(point: Point, part: int) -> Point:
+    degrees = min(_INITIAL_DEGREES, point.block.problem.likelihood.n / _ROWS_PER_INITIAL_DEGREE)
     changes = []
     for owner, columns, model, terms in _working_models(point):
         if owner == part:
             for own in terms:
-                model.set_degrees(own, _INITIAL_DEGREES)
+                model.set_degrees(own, degrees)
             changes.append((columns, model.strength))
     return _with_strengths(point, changes)
 
@@ -103,27 +77,44 @@ class Smoother:
     method: str
     limits: Limits
 
+    def __post_init__(self) -> None:
+        check_option("smoothing", self.method, SMOOTHING_METHODS)
+
+    def _proposed(self, point: Point, reach: float) -> tuple[Point, float]:
+        """The point under new strengths, and how many standard errors they would move it."""
+        changes, length = [], 0.0
+        for part, columns, model, terms in _working_models(point):
+            score = SMOOTHING_METHODS[self.method].score(point, part)
+            for own in terms:
+                model.optimise(own, score, reach)
+            changes.append((columns, model.strength))
+            length = max(length, model.step_length())
+        return _with_strengths(point, changes), length
+
     def _alternate(self, point: Point, settled: float) -> Outcome:
         """Refit and re-smooth by turns. The search narrows in time, which ends any cycle."""
-        n_iter, n = 0, point.block.problem.likelihood.n
-        length = np.inf
+        merit, root_n = (
+            SMOOTHING_METHODS[self.method].merit,
+            np.sqrt(point.block.problem.likelihood.n),
+        )
+        point, status, n_iter = maximise(point, NewtonStep, self.limits.no_tighter_than(1 / root_n))
+        if status is not Status.CONVERGED:
+            return Outcome(point, status, n_iter)
+        best, reach = merit(point), _FIRST_REACH
         for round_ in range(self.limits.max_iter):
-            rough = self.limits.no_tighter_than(min(max(length, settled), 3) / np.sqrt(n))
-            point, status, steps = maximise(point, NewtonStep, rough)
-            n_iter += steps
-            if status is not Status.CONVERGED:
-                return Outcome(point, status, n_iter)
-            changes, length = [], 0.0
-            reach = 12.0 if round_ < _FREE_ROUNDS else 2 * 0.8 ** (round_ - _FREE_ROUNDS)
-            for part, columns, model, terms in _working_models(point):
-                score = SMOOTHING_METHODS[self.method](point, part)
-                for own in terms:
-                    model.optimise(own, score, reach)
-                changes.append((columns, model.strength))
-                length = max(length, model.step_length())
-            point = _with_strengths(point, changes)
+            proposed, length = self._proposed(point, reach)
             if length < settled:
-                return Outcome(point, Status.CONVERGED, n_iter)
+                return Outcome(proposed, Status.CONVERGED, n_iter)
+            accuracy = self.limits.no_tighter_than(min(length, 1) / root_n)
+            trial, status, steps = maximise(proposed, NewtonStep, accuracy)
+            n_iter += steps
+            if status is Status.EXACT:
+                return Outcome(trial, status, n_iter)
+            if status is Status.CONVERGED and (value := merit(trial)) < best + _SLACK:
+                point, best = trial, min(best, value)
+                reach = reach if round_ < _FREE_ROUNDS else 0.8 * min(reach, 2.5)
+            else:
+                reach /= 3
         return Outcome(point, Status.MAX_ITER, n_iter)
 
     def _converge(self, point: Point, n_before: int) -> Outcome:
