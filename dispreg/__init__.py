@@ -4,11 +4,13 @@ from dispreg import families, metrics, penalties, plotting
 from dispreg._design.spline import Spline
 from dispreg._estimators.functions import nested_test, predict_distribution, predict_interval
 from dispreg._estimators.joint import JointMeanDispersionRegressor
+from dispreg._estimators.robust import RobustDERegressor
 from dispreg._estimators.smooth_ic import SmoothICRegressor
 
 __version__ = "0.1.0"
 __all__ = [
     "JointMeanDispersionRegressor",
+    "RobustDERegressor",
     "SmoothICRegressor",
     "Spline",
     "families",

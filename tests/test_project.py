@@ -16,6 +16,7 @@ LAYERS = [
     {"_design", "_distributions"},
     {"families", "penalties"},
     {"_solver"},
+    {"_robust"},
     {"_tuning"},
     {"_inference"},
     {"_estimators"},

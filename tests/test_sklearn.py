@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import SmoothICRegressor, penalties
+from dispreg import RobustDERegressor, SmoothICRegressor, penalties
 
 FEW = {"lambda_mean": [0.1, 1.0], "lambda_dispersion": [0.5, 1.0]}
 
@@ -25,6 +25,7 @@ FEW = {"lambda_mean": [0.1, 1.0], "lambda_dispersion": [0.5, 1.0]}
         Joint(),
         Joint(penalty=None),
         SmoothICRegressor(),
+        RobustDERegressor(),
         Joint("gamma", penalty="lasso", refit=False, **FEW),
         Joint(criterion="cv", cv=2, **FEW),
     ]

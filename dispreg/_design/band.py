@@ -1,6 +1,7 @@
 """The design columns of a term with a banded basis, such as a spline."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,6 +45,7 @@ class Band:
     def cross(self, other: "Band", weight: Floats) -> Floats:
         return self.mixing.T @ bands.cross(*self._raw, weight, *other._raw) @ other.mixing
 
+    @cached_property
     def dense(self) -> Floats:
         """Transposed, as a design matrix stores its columns."""
         offsets = self.start[:, None] + np.arange(self.values.shape[1])

@@ -11,6 +11,7 @@ from dispreg._kernels.moments import score_and_spread
 from dispreg._typing import Floats, Indices
 
 _BLOCK_CELLS = 1 << 16  # a weighted block of rows should stay in the cache
+_FEW_ROWS = 1000  # up to here one dense product beats a banded one for each pair of terms
 
 
 class Moments(NamedTuple):
@@ -87,6 +88,8 @@ class DesignMatrix:
 
     def cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
         """self' diag(weight) other."""
+        if len(self.bands) + len(other.bands) > 2 and weight.size <= _FEW_ROWS:
+            return _dense_cross(self._whole, other._whole, weight)
         corner = _dense_cross(self.columns, other.columns, weight)
         if not self.bands and not other.bands:
             return corner
@@ -100,8 +103,12 @@ class DesignMatrix:
             )
         return np.block(blocks)
 
+    @cached_property
+    def _whole(self) -> Floats:
+        return np.vstack([self.columns, *(band.dense for band in self.bands)])
+
     def _dense(self, rows: slice) -> Floats:
-        return np.vstack([self.columns[:, rows], *(b.take_rows(rows).dense() for b in self.bands)])
+        return np.vstack([self.columns[:, rows], *(b.take_rows(rows).dense for b in self.bands)])
 
     def row_products(self, matrix: Floats, other: "DesignMatrix") -> Floats:
         """The diagonal of self matrix other'."""

@@ -19,6 +19,7 @@ from dispreg._checks import (
     check_option,
     resolve,
 )
+from dispreg._design.table import Table
 from dispreg._design.vectors import read_vector, read_weights
 from dispreg._estimators.diagnosis import alias_message, convergence_message, warn_of_failures
 from dispreg._estimators.prediction import Predictor
@@ -36,7 +37,16 @@ from dispreg._inference.model import FittedModel
 from dispreg._inference.report import FitReport, Trace
 from dispreg._inference.summary import Summary
 from dispreg._solver.newton import Limits
-from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Fit, Problem, Smoothing, Status
+from dispreg._solver.problem import (
+    DISPERSION,
+    MEAN,
+    PART_NAMES,
+    Fit,
+    Point,
+    Problem,
+    Smoothing,
+    Status,
+)
 from dispreg._solver.restricted import fit_restricted
 from dispreg._solver.steps import PenalisedStep
 from dispreg._tuning.criteria import coefficient_cost
@@ -69,6 +79,13 @@ class Solution:
     paths: list[tuple[str, CoefficientPath]] = field(default_factory=list)
     attributes: dict[str, Any] = field(default_factory=dict)
 
+    def plain_objective(self, sample: Sample) -> float:
+        """The ordinary likelihood's, whatever the fit was made by."""
+        if self.problem.likelihood is sample.problem.likelihood:
+            return self.fit.objective
+        with fitting_context():
+            return sample.problem.resume(self.fit).rows.objective
+
 
 class DispersionRegressor(Predictor):
     family: Any
@@ -90,6 +107,13 @@ class DispersionRegressor(Predictor):
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
         raise NotImplementedError
 
+    def _role_columns(self, table: Table) -> set[int]:
+        """Columns of X that this estimator's own parameters claim."""
+        return set()
+
+    def _covariance(self, point: Point, penalty_form: Floats | None) -> Floats | None:
+        return covariance(point, self.cov_type, penalty_form)
+
     def _fit(self, X: Any, y: Any, sample_weight: Any, **metadata: Any) -> Self:
         limits = self._limits()
         reml = check_flag("reml", getattr(self, "reml", False))
@@ -106,14 +130,11 @@ class DispersionRegressor(Predictor):
         return self._store(X, sample, solution, model)
 
     def _fitted_model(self, sample: Sample, problem: Problem, solution: Solution) -> FittedModel:
-        order = np.argsort(solution.fit.columns)
-        fit = solution.fit._replace(
-            columns=solution.fit.columns[order], coef=solution.fit.coef[order]
-        )
+        fit = solution.fit.sorted()
         point = problem.with_likelihood(exact_information=True).resume(fit)
         local = solution.shrinkage(point) if solution.shrinkage else None
         degrees = point.degrees(local.ridge() if local else None)
-        roughness = strength = np.zeros(order.size)
+        roughness = strength = np.zeros(fit.coef.size)
         if problem.smoothing is not None:
             roughness, strength = (each[fit.columns] for each in problem.smoothing[:2])
         if note := problem.likelihood.boundary_note(point.block.predictors(fit.coef)[DISPERSION]):
@@ -127,10 +148,10 @@ class DispersionRegressor(Predictor):
                 sample.encodings[DISPERSION].take(dispersion),
             ),
             coef=(fit.coef[: mean.size], fit.coef[mean.size :]),
-            covariance=covariance(point, self.cov_type, local.quadratic_form() if local else None),
+            covariance=self._covariance(point, local.quadratic_form() if local else None),
             n_features=sample.table.n_columns,
             inputs=sample.inputs,
-            smoothing=Smoothing(roughness, strength, np.zeros(order.size, dtype=bool), degrees),
+            smoothing=Smoothing(roughness, strength, np.zeros(fit.coef.size, dtype=bool), degrees),
         )
 
     def _store(self, X: Any, sample: Sample, solution: Solution, model: FittedModel) -> Self:
@@ -146,7 +167,7 @@ class DispersionRegressor(Predictor):
             warnings.warn(failure, ConvergenceWarning, stacklevel=4)
 
         labels = [sample.table.label(position) for position in range(model.n_features)]
-        log_likelihood = likelihood.total(fit.objective)
+        log_likelihood = likelihood.total(solution.plain_objective(sample))
         aic, bic = (
             -2 * log_likelihood
             + coefficient_cost(name, likelihood.n) * float(model.smoothing.degrees.sum())
@@ -193,20 +214,36 @@ class DispersionRegressor(Predictor):
         self.converged_, self.n_iter_ = not failure, max(fit.n_iter, 1)
         return self
 
-    def _problem(self, X: Any, y: Any, sample_weight: Any) -> Problem:
+    def _problem(self, X: Any, y: Any, sample_weight: Any) -> tuple[Problem, Table, Indices]:
+        """The fitted columns on some data under the plain likelihood, and the rows with weight."""
         table = self._read(X)
         weights = read_weights(sample_weight, table.n_rows)
-        return self._model.problem(table, self._read_response(y, table), weights)
+        problem = self._model.problem(table, self._read_response(y, table), weights)
+        return problem, table, np.flatnonzero(weights)
+
+    def _as_fitted(self, problem: Problem, table: Table, rows: Indices) -> Problem:
+        """The problem under the scores that this estimator fits by."""
+        return problem
+
+    def _check_comparable(self, reduced: "DispersionRegressor") -> None:
+        if type(reduced)._test is not type(self)._test:
+            raise ValueError("A robust model can only be tested against another robust one.")
+
+    def _test(self, reduced: Point, full: Point) -> NestedTestResult:
+        return likelihood_ratio(reduced, full)
 
     def _test_against(
-        self, reduced: "DispersionRegressor", small: Problem, large: Problem
+        self, reduced: "DispersionRegressor", small: Problem, X: Any, y: Any, sample_weight: Any
     ) -> NestedTestResult:
+        self._check_comparable(reduced)
+        large, table, rows = self._problem(X, y, sample_weight)
         with fitting_context():
             check_nested(small, large)
             fits = [
-                refitted(m._model, p, m._limits()) for m, p in ((reduced, small), (self, large))
+                refitted(model._model, self._as_fitted(problem, table, rows), model._limits())
+                for model, problem in ((reduced, small), (self, large))
             ]
-            result = likelihood_ratio(fits[0].point, fits[1].point)
+            result = self._test(fits[0].point, fits[1].point)
         warn_of_failures([fit.status for fit in fits])
         return result
 
@@ -230,9 +267,11 @@ class DispersionRegressor(Predictor):
             ``part``, ``term``, ``bic_change`` (positive if the term earns its place), and the
             likelihood ratio's ``statistic``, ``df`` and ``p_value``.
         """
-        problem = self._problem(X, y, sample_weight)
+        data = self._problem(X, y, sample_weight)
         with fitting_context():
-            table, statuses = drop_terms(self._model, problem, self._report.labels, self._limits())
+            table, statuses = drop_terms(
+                self._model, self._as_fitted(*data), self._report.labels, self._limits(), self._test
+            )
         warn_of_failures(statuses)
         return table
 

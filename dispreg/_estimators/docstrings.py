@@ -79,6 +79,34 @@ _ENTRIES = {
     feature_names_in_ : ndarray of str
         Their names, if X had any.
     """,
+    "tuning": """
+    lambda_mean, lambda_dispersion : "auto", float or sequence of float, default="auto"
+        Each part's penalty strength. A number fixes it, and a sequence is the grid to search.
+    criterion : {"ebic", "bic", "aic", "cv"}, default="ebic"
+        What chooses the lambdas. "cv" is the held-out log-likelihood.
+    ebic_gamma : "auto" or float, default="auto"
+        EBIC charges ``log(n) + 2 * ebic_gamma * log(P)`` per coefficient, for P candidates in
+        both parts. "auto" is ``max(0, 1 - log(n) / (2 * log(P)))``.
+    cv : int, splitter or iterable of splits, default=None
+        The splits for ``criterion="cv"``. An integer gives that many unshuffled folds, which keep
+        ``groups`` whole; None gives 5.
+    refit : bool, default=True
+        Refit the chosen columns without the penalty. Ridge drops no column and is not refitted.
+    """,
+    "factors": """
+    mean_penalty_factor, dispersion_penalty_factor : dict, default=None
+        Multipliers of lambda by column; 1 where not given. 0 keeps a column in, unpenalised.
+    """,
+    "n_jobs": """
+    n_jobs : int, default=None
+        The number of joblib workers for tuning. The result does not depend on it.
+    """,
+    "tuned": """
+    lambda_mean_, lambda_dispersion_ : float
+        The chosen lambdas.
+    tuning_results_ : dict of ndarray
+        One entry for each pair of lambdas tried, ready for ``pandas.DataFrame``.
+    """,
 }
 
 

@@ -82,7 +82,8 @@ def nested_test(
     """Test a model against a larger one by their likelihood ratio.
 
     Each model's columns are refitted to (X, y) by maximum likelihood, so shrinkage and REML do
-    not enter. The p-value does not allow for any selection of those columns.
+    not enter. Two robust models get the quasi-deviance test instead, both under the full
+    model's leverage weights. The p-value does not allow for any selection of those columns.
 
     Parameters
     ----------
@@ -107,5 +108,5 @@ def nested_test(
         If ``reduced`` is not a special case of ``full``.
     """
     (small, small_X), (large, large_X) = unwrap(reduced, X), unwrap(full, X)
-    problems = small._problem(small_X, y, sample_weight), large._problem(large_X, y, sample_weight)
-    return large._test_against(small, *problems)
+    problem = small._problem(small_X, y, sample_weight)[0]
+    return large._test_against(small, problem, large_X, y, sample_weight)

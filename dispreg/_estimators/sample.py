@@ -127,7 +127,9 @@ def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
     choices = params.mean_features, [] if fixed else params.dispersion_features
     intercepts = check_flag("fit_intercept", params.fit_intercept), not fixed
     terms = [
-        select_terms(f"{name}_features", choice, table, roles.positions)
+        select_terms(
+            f"{name}_features", choice, table, roles.positions | params._role_columns(table)
+        )
         for name, choice in zip(PART_NAMES, choices, strict=True)
     ]
     mean = dispersion = encode(table, terms[MEAN], intercepts[MEAN], rows, likelihood.weights)

@@ -1,5 +1,6 @@
 """Likelihood comparisons between a model and smaller ones."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,12 +34,18 @@ class NestedTestResult(NamedTuple):
     p_value: float
 
 
+def coordinates(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> Floats:
+    """The combinations of one design's columns that come nearest to another's."""
+    solution = np.linalg.lstsq(large.cross(large, weights), large.cross(small, weights), rcond=None)
+    return np.asarray(solution[0], dtype=float)
+
+
 def _spans(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> bool:
     if not small.size or not large.size:
         return not small.size
-    shared, own = large.cross(small, weights), small.cross(small, weights).diagonal()
-    solution = np.linalg.lstsq(large.cross(large, weights), shared, rcond=None)[0]
-    return bool((own - (shared * solution).sum(axis=0) <= 1e-8 * own).all())
+    own = small.cross(small, weights).diagonal()
+    explained = (large.cross(small, weights) * coordinates(large, small, weights)).sum(axis=0)
+    return bool((own - explained <= 1e-8 * own).all())
 
 
 def _obstacle(reduced: Problem, full: Problem) -> str | None:
@@ -89,16 +96,24 @@ def refitted(model: FittedModel, problem: Problem, limits: Limits) -> Outcome:
     return maximum_likelihood(problem, np.arange(problem.size), np.concatenate(model.coef), limits)
 
 
+def degrees_added(reduced: Point, full: Point) -> float:
+    df = float(full.degrees().sum() - reduced.degrees().sum())
+    # Smoothing can leave the larger model with hardly more freedom than the smaller.
+    return int(df) if df.is_integer() and df > 0 else max(df, 1.0)
+
+
 def likelihood_ratio(reduced: Point, full: Point) -> NestedTestResult:
     gain = full.block.problem.likelihood.n * (full.rows.objective - reduced.rows.objective)
-    statistic, df = max(2 * gain, 0.0), float(full.degrees().sum() - reduced.degrees().sum())
-    # Smoothing can leave the larger model with hardly more freedom than the smaller.
-    df = int(df) if df.is_integer() and df > 0 else max(df, 1.0)
+    statistic, df = max(2 * gain, 0.0), degrees_added(reduced, full)
     return NestedTestResult(statistic, df, float(stats.chi2.sf(statistic, df)))
 
 
 def drop_terms(
-    model: FittedModel, problem: Problem, labels: list[str], limits: Limits
+    model: FittedModel,
+    problem: Problem,
+    labels: list[str],
+    limits: Limits,
+    test: Callable[[Point, Point], NestedTestResult],
 ) -> tuple[dict[str, Any], list[Status]]:
     """Each term's loss when it alone is dropped, and how the fits behind them ended."""
     full, status, _ = refitted(model, problem, limits)
@@ -111,7 +126,7 @@ def drop_terms(
             reduced, status, _ = maximum_likelihood(problem, columns[keep], full.coef[keep], limits)
             change = criterion.value(reduced) - criterion.value(full)
             term = encoding.term_name(position, labels)
-            rows.append((PART_NAMES[part], term, change, *likelihood_ratio(reduced, full)))
+            rows.append((PART_NAMES[part], term, change, *test(reduced, full)))
             statuses.append(status)
     keys = ("part", "term", "bic_change", *NestedTestResult._fields)
     return {key: np.array([row[i] for row in rows]) for i, key in enumerate(keys)}, statuses

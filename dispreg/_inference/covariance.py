@@ -9,7 +9,7 @@ from dispreg._typing import Floats
 COV_TYPES = ("expected", "observed", "sandwich")
 
 
-def _score_products(point: Point) -> Floats:
+def score_products(point: Point) -> Floats:
     share, score = point.block.problem.likelihood.share, point.rows.score
     mean, dispersion = score[MEAN] / share, score[DISPERSION] / share
     return point.block.gram(
@@ -31,7 +31,7 @@ def covariance(point: Point, cov_type: str, penalty_form: Floats | None = None) 
     if cov_type == "sandwich":
         inverse = (
             inverse
-            @ (_score_products(point) + np.diag(point.block.problem.ridge[point.block.columns]))
+            @ (score_products(point) + np.diag(point.block.problem.ridge[point.block.columns]))
             @ inverse
         )
     elif penalty_form is not None:

@@ -48,7 +48,7 @@ def spline_curve(
         root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
 
         def loadings(points: Floats) -> Floats:
-            return root[:, :1] + root[:, 1:] @ basis.band(points).dense()
+            return root[:, :1] + root[:, 1:] @ basis.band(points).dense
 
         std_error, on_grid = np.linalg.norm(loadings(x), axis=0), loadings(grid)
         draws = np.random.default_rng(0).standard_normal((_N_DRAWS, len(root)))

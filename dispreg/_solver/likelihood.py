@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -80,6 +80,8 @@ class Likelihood:
     var_weights: PerRow
     adjustment: Adjustment | None = None
     exact_information: bool = False
+    # Whether the scores are the objective's derivatives.
+    is_gradient: ClassVar[bool] = True
 
     @cached_property
     def n(self) -> float:
@@ -99,9 +101,11 @@ class Likelihood:
         """The full log-likelihood at an objective value."""
         return self.n * objective + self._constant
 
-    def take_rows(self, rows: Indices) -> "Likelihood":
+    def take_rows(self, rows: Indices) -> Self:
         offset, var_weights = _rows(self.offset, rows), _rows(self.var_weights, rows)
-        return Likelihood(self.response, self.y[rows], self.weights[rows], offset, var_weights)
+        return replace(
+            self, y=self.y[rows], weights=self.weights[rows], offset=offset, var_weights=var_weights
+        )
 
     def _terms(self, mu: Floats, phi: Floats) -> LikelihoodTerms:
         family = self.response.family
@@ -134,6 +138,8 @@ class Likelihood:
             response.mean_link.slopes(eta, mu), self.share, score[0], observed[0], expected[0]
         )
         _, *dispersion = _along(slopes, self.share, score[1], observed[2], expected[2])
+        if not self.is_gradient:  # such scores have no curvature but their expected one
+            mean[1], dispersion[1] = mean[2], dispersion[2]
         if slopes is not None:
             mixed = mixed * slopes[0]
         if self.adjustment is not None:
@@ -147,20 +153,43 @@ class Likelihood:
             expected=(mean[2], mixed * expected[1], dispersion[2]),
         )
 
-    def scaled_deviances(self, eta: Floats, zeta: Floats) -> Floats:
+    def parameters(self, eta: Floats, zeta: Floats) -> tuple[Floats, Floats, list[PerRow]]:
+        """Each row's mu and its phi over its ``var_weights``, and the slopes of mu and log(phi)."""
         response = self.response
-        mu = response.mean_link.inverse(eta + self.offset)
-        phi = response.dispersion_link.inverse(zeta + response.dispersion_offset)
-        return response.family._deviance_residuals(self.y, mu, phi / self.var_weights) ** 2
+        eta, zeta = eta + self.offset, zeta + response.dispersion_offset
+        mu, phi = response.mean_link.inverse(eta), response.dispersion_link.inverse(zeta)
+        slopes = response.mean_link.slopes(eta, mu), response.dispersion_link.log_slopes(zeta, phi)
+        return mu, phi / self.var_weights, [1.0 if each is None else each[0] for each in slopes]
+
+    def scaled_deviances(self, eta: Floats, zeta: Floats) -> Floats:
+        return (
+            self.response.family._deviance_residuals(self.y, *self.parameters(eta, zeta)[:2]) ** 2
+        )
 
     def boundary_note(self, zeta: Floats) -> str | None:
         phi = self.response.dispersion_link.inverse(zeta) / self.var_weights
         return self.response.family._boundary_note(self.y, phi)
 
     @cached_property
+    def _centre(self) -> float:
+        return self.response.family._initial_mean(self.y, self.weights)
+
+    @cached_property
+    def _typical_size(self) -> float:
+        return float(np.sqrt(self.share @ self.y**2)) or 1.0
+
+    def improve_start(self, point: Any) -> Any:
+        """A better point to start from than the constant model, if the scores need one."""
+        return point
+
+    def _dispersion_guess(self, mu: Floats) -> float:
+        return float(
+            self.share @ (self.response.family._row_dispersions(self.y, mu) * self.var_weights)
+        )
+
+    @cached_property
     def _typical_mean(self) -> float:
-        allowed = self.response.mean_range
-        mean = self.response.family._initial_mean(self.y, self.weights)
+        allowed, mean = self.response.mean_range, self._centre
         if allowed.contains(mean):
             return mean
         nudge = 0.5 / max(self.n, 2)  # every y lies on an end of the range
@@ -171,8 +200,7 @@ class Likelihood:
 
     def initial_dispersion_predictor(self, eta: Floats) -> float:
         mu = self.response.mean_link.inverse(eta + self.offset)
-        estimates = self.response.family._row_dispersions(self.y, mu) * self.var_weights
-        return float(self.response.dispersion_link(self.share @ estimates or 1.0))
+        return float(self.response.dispersion_link(self._dispersion_guess(mu) or 1.0))
 
     @cached_property
     def grain(self) -> float:
@@ -180,6 +208,6 @@ class Likelihood:
         link = self.response.mean_link
         eta = np.array([link(self._typical_mean)])
         slopes = link.slopes(eta, link.inverse(eta))
-        size = np.sqrt(self.share @ self.y**2) or 1.0
+        size = self._typical_size
         in_predictor = size if slopes is None else size / np.abs(slopes[0])
         return float(np.finfo(float).eps * (np.abs(eta) + in_predictor)[0])

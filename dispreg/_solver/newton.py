@@ -58,6 +58,14 @@ def _curvatures(point: Point, drifts: bool) -> Iterator[tuple[Floats, float, boo
         yield expected, 2.0**doublings, True
 
 
+def _gain(point: Point, trial: Point, squared_length: float) -> float:
+    if point.block.problem.likelihood.is_gradient:
+        return trial.objective - point.objective
+    # The scores' integral along the step, which the trapezium rule gets only if it is short.
+    mean_score = (point.metric.gradient + trial.metric.gradient) / 2
+    return float(mean_score @ (trial.coef - point.coef)) if squared_length < 2 else -math.inf
+
+
 def _advance(
     point: Point, step: LocalStep, caution: float, tolerance: float, noise: float
 ) -> tuple[Point, float, Floats] | None:
@@ -82,7 +90,7 @@ def _advance(
         if trial is None:
             continue
         promised = float(gradient @ change) - squared / 2 - proposal.penalty_change
-        gained = trial.objective - point.objective - proposal.penalty_change
+        gained = _gain(point, trial, squared) - proposal.penalty_change
         if gained >= _ENOUGH_GAIN * promised - slack:
             return trial, length, image
     return None
@@ -116,7 +124,7 @@ def maximise(point: Point, step: Step, limits: Limits) -> Outcome:
             return Outcome(point, Status.CONVERGED, n_iter)
         moved = _weight_change(previous, point) if length < max(_STALE, tolerance) else math.inf
         staleness += max(length, moved)
-        if length > tolerance and local.drifts:
+        if length > tolerance and (local.drifts or not point.block.problem.likelihood.is_gradient):
             point = accelerator.improve(previous, point, length, image)
         if staleness < _STALE:
             point.inherit_information(previous)

@@ -50,6 +50,10 @@ class Fit(NamedTuple):
     status: Status
     n_iter: int
 
+    def sorted(self) -> "Fit":
+        order = np.argsort(self.columns)
+        return self._replace(columns=self.columns[order], coef=self.coef[order])
+
     @property
     def support(self) -> bytes:
         return np.sort(self.columns).tobytes()
@@ -79,6 +83,9 @@ class Smoothing(NamedTuple):
     strength: Floats
     automatic: Mask
     degrees: Floats
+
+    def take(self, columns: Indices | Mask) -> "Smoothing":
+        return Smoothing(*(values[columns] for values in self))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ def constant_model(problem: Problem, columns: Indices) -> Point:
 def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Outcome:
     """Maximum likelihood on columns that are sorted and have no aliases."""
     later = (problem.part_of[columns] == DISPERSION) & ~problem.is_intercept[columns]
-    point = constant_model(problem, columns[~later])
+    point = problem.likelihood.improve_start(constant_model(problem, columns[~later]))
     if not later.any():
         return maximise(point, NewtonStep, limits)
     # The mean goes first, or the dispersion would explain the mean's signal as noise.

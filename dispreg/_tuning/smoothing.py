@@ -131,6 +131,7 @@ class Smoother:
             return fit_from_scratch(problem, columns, self.limits)
         later = (problem.part_of[columns] == DISPERSION) & ~problem.is_intercept[columns]
         point = _initialised(constant_model(problem, columns[~later]), MEAN)
+        point = problem.likelihood.improve_start(point)
         if not later.any():
             return self._converge(point, 0)
         point, status, n_iter = self._alternate(point, 3.0)

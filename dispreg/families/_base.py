@@ -37,6 +37,15 @@ class LikelihoodTerms(NamedTuple):
     expected: tuple[PerRow, PerRow, PerRow]
 
 
+class ScoreForm(NamedTuple):
+    """What the distribution of the standardised scores depends on. By default, nothing."""
+
+    # The phi that gives the same distribution at mu = 1.
+    shape: Floats | None = None
+    # For Efron's double families: the largest y.
+    largest_count: float | None = None
+
+
 class Family(BaseEstimator, ABC):
     """Base class of the response distributions.
 
@@ -152,6 +161,17 @@ class Family(BaseEstimator, ABC):
         """The exact expected information."""
         return self.likelihood_terms(mu, mu, phi).expected
 
+    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm | None:
+        """None if a robust fit cannot work out its expectations."""
+        return None
+
+    def _half_scaled_deviance(
+        self, y: Floats, mu: Floats, phi: Floats, terms: LikelihoodTerms
+    ) -> Floats:
+        """How far each row's log-likelihood, given in ``terms``, is below its best over ``mu``."""
+        best = self.likelihood_terms(y, self._best_mean(y, phi), phi)
+        return np.maximum(best.value - terms.value, 0)
+
     def _barrier(self, y: Floats, phi: Floats) -> tuple[Floats, Floats, Floats] | None:
         """A cost that stops phi where the likelihood has gone flat, or None if nowhere in force.
 
@@ -173,8 +193,9 @@ class Family(BaseEstimator, ABC):
 
     def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
         fitted = self.likelihood_terms(y, mu, phi)
-        best = self.likelihood_terms(y, self._best_mean(y, phi), phi)
-        return np.sign(fitted.score[0]) * np.sqrt(2 * np.maximum(best.value - fitted.value, 0))
+        return np.sign(fitted.score[0]) * np.sqrt(
+            2 * self._half_scaled_deviance(y, mu, phi, fitted)
+        )
 
     def _check_parameters(self) -> None:
         """Raise a ValueError for a bad constructor argument."""

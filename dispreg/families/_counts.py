@@ -10,6 +10,7 @@ from dispreg._distributions.double import DoubleLaw, Lattice
 from dispreg._links import POSITIVE_LINKS, PROPORTION_LINKS
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
 from dispreg._typing import Floats, PerRow
+from dispreg.families._base import ScoreForm
 from dispreg.families._deviance import DevianceFamily
 
 
@@ -36,6 +37,9 @@ class _DoubleFamily(DevianceFamily):
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return DoubleLaw(self._log_mass, self._lattice(), mu, phi, var_weights)
+
+    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
+        return ScoreForm(largest_count=self.response_range.high)
 
     def _pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
         return (y - mu) * np.sqrt(self._expected_curvature(mu, phi) / phi)

@@ -38,3 +38,8 @@ class DevianceFamily(Family):
 
     def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return 2 * self._half_deviance(y, mu)[0]
+
+    def _half_scaled_deviance(
+        self, y: Floats, mu: Floats, phi: Floats, terms: LikelihoodTerms
+    ) -> Floats:
+        return self._half_deviance(y, mu)[0] / phi

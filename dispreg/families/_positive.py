@@ -10,7 +10,7 @@ from dispreg._distributions.inverse_gaussian import InverseGaussianLaw
 from dispreg._links import POSITIVE_LINKS
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._base import Family, LikelihoodTerms, ScoreForm
 from dispreg.families._deviance import DevianceFamily
 
 
@@ -40,6 +40,9 @@ class Gamma(_PositiveFamily, DevianceFamily):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return SciPyLaw(stats.gamma, 1 / phi, 0.0, mu * phi)
 
+    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
+        return ScoreForm(shape=phi)
+
 
 class InverseGaussian(_PositiveFamily, DevianceFamily):
     """The inverse Gaussian distribution, with mean ``mu`` and variance ``phi * mu**3``."""
@@ -57,6 +60,9 @@ class InverseGaussian(_PositiveFamily, DevianceFamily):
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return InverseGaussianLaw(mu, phi)
+
+    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
+        return ScoreForm(shape=phi * mu)
 
 
 class LogNormal(_PositiveFamily, DevianceFamily):
@@ -77,6 +83,9 @@ class LogNormal(_PositiveFamily, DevianceFamily):
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return LogNormalLaw(np.sqrt(phi), mu)
+
+    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
+        return ScoreForm()
 
     def _initial_mean(self, y: Floats, weights: Floats) -> float:
         return float(np.exp(np.average(np.log(y), weights=weights)))

@@ -8,7 +8,7 @@ from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import NormalLaw, SciPyLaw
 from dispreg._special import LOG_2PI
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._base import Family, LikelihoodTerms, ScoreForm
 from dispreg.families._deviance import DevianceFamily
 
 
@@ -27,6 +27,9 @@ class Normal(DevianceFamily):
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return NormalLaw(mu, np.sqrt(phi))
+
+    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
+        return ScoreForm()
 
 
 class StudentT(Family):

@@ -101,8 +101,10 @@ class Tweedie(Family):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return CompoundPoissonLaw(self.log_density, mu, phi, self._rate(mu, phi), self._shape)
 
-    def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
-        return np.sign(y - mu) * np.sqrt(2 * self._scaled_deviance(y, mu, self._rate(mu, phi)))
+    def _half_scaled_deviance(
+        self, y: Floats, mu: Floats, phi: Floats, terms: LikelihoodTerms
+    ) -> Floats:
+        return self._scaled_deviance(y, mu, self._rate(mu, phi))
 
     def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return (y - mu) ** 2 / mu**self.power

@@ -7,6 +7,7 @@
 from dispreg.plotting._coefficients import CoefficientDisplay, CoefficientPathDisplay
 from dispreg.plotting._diagnostics import CoverageDisplay, ResidualDisplay
 from dispreg.plotting._fit import PredictionBandDisplay
+from dispreg.plotting._outliers import OutlierDisplay
 from dispreg.plotting._splines import SplineDisplay
 from dispreg.plotting._tuning import TuningDisplay
 
@@ -14,6 +15,7 @@ __all__ = [
     "CoefficientDisplay",
     "CoefficientPathDisplay",
     "CoverageDisplay",
+    "OutlierDisplay",
     "PredictionBandDisplay",
     "ResidualDisplay",
     "SplineDisplay",

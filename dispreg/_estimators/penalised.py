@@ -1,0 +1,98 @@
+"""What the estimators with a penalty and two lambdas share."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from dispreg import penalties
+from dispreg._checks import check_flag, resolve
+from dispreg._estimators.base import DispersionRegressor, Solution
+from dispreg._estimators.diagnosis import setback_message
+from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits, read_workers
+from dispreg._estimators.sample import Sample
+from dispreg._solver.newton import Limits
+from dispreg._solver.problem import Problem
+from dispreg._tuning.paths import Settings
+from dispreg._tuning.search import Selection, select, without_penalty
+from dispreg._tuning.smoothing import Smoother
+from dispreg.penalties import Penalty
+
+
+class PenalisedRegressor(DispersionRegressor):
+    penalty: str | Penalty | None
+    criterion: str
+    ebic_gamma: str | float
+    cv: Any
+    refit: bool
+    smoothing: str
+    n_jobs: int | None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Choose the lambdas and the columns, and estimate both parts.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The candidates, and any ``offset`` and ``var_weights`` columns.
+        y : array-like of shape (n_samples,)
+            The response.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row occurs.
+        groups : array-like of shape (n_samples,), default=None
+            Group labels for the splitter of ``criterion="cv"``.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        return self._fit(X, y, sample_weight, groups=groups)
+
+    def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
+        problem = sample.problem
+        criterion = read_criterion(self.criterion, self.ebic_gamma)
+        given = [read_lambdas(n, getattr(self, n)) for n in ("lambda_mean", "lambda_dispersion")]
+        refit = check_flag("refit", self.refit)
+        workers = read_workers(self.n_jobs, self.verbose)
+        smoother = Smoother(self.smoothing, limits)
+        if self.penalty is None:
+            outcome = smoother.fit(problem, np.arange(problem.size))
+            selection = without_penalty(outcome, criterion)
+            return _solution(outcome.point.block.problem, selection, np.arange(problem.size))
+
+        penalty = resolve("penalty", self.penalty, Penalty, penalties._NAMED)
+        penalty._check_parameters()
+        splits = read_splits(self.cv, sample, **metadata) if self.criterion == "cv" else None
+        problem = smoother.prepare(problem)
+        settings = Settings(penalty, sample.factors, criterion, refit, limits)
+        selection = select(problem, settings, given, splits, workers)
+        solution = _solution(problem, selection, np.flatnonzero(sample.factors == 0))
+        if selection.shrinkage is None:
+            solution.problem, solution.fit = smoother.finish(problem, selection.fit)
+        solution.selected = penalty._selects and solution.forced.size < problem.size
+        solution.facts = self._describe(penalty, selection)
+        return solution
+
+    def _describe(self, penalty: Penalty, selection: Selection) -> list[str]:
+        tuned = f", tuned by {self.criterion.upper()}" * (selection.results["chosen"].size > 1)
+        ending = "shrunken estimates" if selection.shrinkage else "refitted without it"
+        return [
+            f"Penalty {penalty!r}{tuned}; {ending}",
+            "lambda_mean = {:.4g}, lambda_dispersion = {:.4g}".format(*selection.lambdas),
+        ]
+
+
+def _solution(problem: Problem, selection: Selection, forced: np.ndarray) -> Solution:
+    return Solution(
+        problem,
+        selection.fit,
+        forced,
+        shrinkage=selection.shrinkage,
+        failure=selection.setback and setback_message(selection.setback, selection.lambdas),
+        paths=list(zip(("lambda_mean", "lambda_dispersion"), selection.paths, strict=False)),
+        attributes={
+            "lambda_mean_": selection.lambdas[0],
+            "lambda_dispersion_": selection.lambdas[1],
+            "tuning_results_": selection.results,
+        },
+    )

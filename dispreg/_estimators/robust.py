@@ -1,0 +1,317 @@
+"""The outlier-resistant estimator."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from dispreg import families
+from dispreg._checks import OPEN_UNIT, POSITIVE, Range, check_number, check_option
+from dispreg._design.selection import find_column
+from dispreg._design.table import Table
+from dispreg._estimators.base import DispersionRegressor, Solution
+from dispreg._estimators.docstrings import with_shared_docs
+from dispreg._estimators.penalised import PenalisedRegressor
+from dispreg._estimators.sample import Sample
+from dispreg._inference.comparison import NestedTestResult
+from dispreg._inference.covariance import covariance
+from dispreg._inference.model import FittedModel
+from dispreg._inference.robust import quasi_deviance_test, robust_covariance
+from dispreg._robust.leverage import METHODS, Leverage, fit_leverage
+from dispreg._robust.likelihood import RobustLikelihood
+from dispreg._robust.moments import Psi, constant_for
+from dispreg._solver.newton import Limits
+from dispreg._solver.problem import PART_NAMES, Point, Problem
+from dispreg._typing import Floats, Indices, Mask
+from dispreg.families import Family
+from dispreg.penalties import Penalty
+
+
+def _check_family(family: Family) -> None:
+    def is_supported(candidate: Family) -> bool:
+        return candidate._score_form(np.full(1, 0.5), np.ones(1)) is not None
+
+    if not is_supported(family):
+        names = ", ".join(
+            repr(name) for name, kind in families._NAMED.items() if is_supported(kind())
+        )
+        raise ValueError(f"family must be one of {names} for a robust fit; got {family!r}.")
+
+
+@with_shared_docs
+class RobustDERegressor(PenalisedRegressor):
+    """Regression for the mean and the dispersion of y that resists outliers.
+
+    This is a Mallows-type M-estimator: each row's scores are weighted down by the size of its
+    Pearson residual, and corrected to have mean zero under the model. For standard errors that
+    resist a wrong variance, rather than outliers, see ``cov_type`` in the other estimators.
+
+    Parameters
+    ----------
+    family : str or Family, default="normal"
+        One of "normal", "gamma", "inverse_gaussian", "lognormal", "double_poisson" and
+        "double_binomial", or an instance.
+    psi : {"tukey", "huber"}, default="tukey"
+        Tukey's weights reach zero; Huber's only bound a row's influence.
+    efficiency : float, default=0.9
+        Sets the smallest tuning constant at which both parts are this efficient for normal data.
+    tuning_constant : float or pair of float, default=None
+        The constant itself, or one for each part. It overrides ``efficiency``.
+    leverage_weights : None, "mcd", "mcd_hard", str or int, default=None
+        Weights against outlying covariates: falling with the robust distance, zero beyond its
+        cutoff, or taken from a column of X.
+    penalty : str, Penalty or None, default=None
+        A penalty that selects or shrinks, as in ``JointMeanDispersionRegressor``.
+    {tuning}
+    {smoothing}
+    {model}
+    {factors}
+    cov_type : {"sandwich", "expected", "observed"}, default="sandwich"
+        The first two are the paper's sandwich of expectations under the model. "observed" fills
+        it with the observed products of the scores.
+    {iteration}
+    {n_jobs}
+    random_state : int, RandomState or None, default=0
+        Seeds the minimum covariance determinant.
+
+    Attributes
+    ----------
+    {attributes}
+    {tuned}
+    tuning_constant_ : pair of float
+        The constants of the mean and of the dispersion.
+    efficiency_ : float
+        The trace of maximum likelihood's covariance over that of ``covariance_``, at the fit.
+
+    References
+    ----------
+    Ponnet, Segaert, Van Aelst and Verdonck (2023). Robust inference and modeling of mean and
+    dispersion for generalized linear models.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dispreg import RobustDERegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(-1, 1, (500, 1))
+    >>> y = rng.poisson(np.exp(3 + X[:, 0]))
+    >>> y[:3] *= 10
+    >>> model = RobustDERegressor("double_poisson").fit(X, y)
+    >>> model.coef_.round(1), model.robustness_weights(X, y)[:3]
+    (array([1.]), array([0., 0., 0.]))
+    """
+
+    _psi: Psi
+    _leverage: Leverage
+
+    def __init__(
+        self,
+        family: str | Family = "normal",
+        *,
+        psi: str = "tukey",
+        efficiency: float = 0.9,
+        tuning_constant: float | tuple[float, float] | None = None,
+        leverage_weights: str | int | None = None,
+        penalty: str | Penalty | None = None,
+        lambda_mean: Any = "auto",
+        lambda_dispersion: Any = "auto",
+        criterion: str = "ebic",
+        ebic_gamma: str | float = "auto",
+        cv: Any = None,
+        refit: bool = True,
+        smoothing: str = "reml",
+        mean_link: str = "auto",
+        dispersion_link: str = "log",
+        mean_features: Any = None,
+        dispersion_features: Any = None,
+        fit_intercept: bool = True,
+        fixed_dispersion: float | None = None,
+        offset: str | int | None = None,
+        var_weights: str | float | None = None,
+        mean_penalty_factor: dict[Any, float] | None = None,
+        dispersion_penalty_factor: dict[Any, float] | None = None,
+        cov_type: str = "sandwich",
+        max_iter: int = 200,
+        tol: float = 1e-7,
+        verbose: int = 0,
+        n_jobs: int | None = None,
+        random_state: Any = 0,
+    ) -> None:
+        self.family = family
+        self.psi = psi
+        self.efficiency = efficiency
+        self.tuning_constant = tuning_constant
+        self.leverage_weights = leverage_weights
+        self.penalty = penalty
+        self.lambda_mean = lambda_mean
+        self.lambda_dispersion = lambda_dispersion
+        self.criterion = criterion
+        self.ebic_gamma = ebic_gamma
+        self.cv = cv
+        self.refit = refit
+        self.smoothing = smoothing
+        self.mean_link = mean_link
+        self.dispersion_link = dispersion_link
+        self.mean_features = mean_features
+        self.dispersion_features = dispersion_features
+        self.fit_intercept = fit_intercept
+        self.fixed_dispersion = fixed_dispersion
+        self.offset = offset
+        self.var_weights = var_weights
+        self.mean_penalty_factor = mean_penalty_factor
+        self.dispersion_penalty_factor = dispersion_penalty_factor
+        self.cov_type = cov_type
+        self.max_iter = max_iter
+        self.tol = tol
+        self.verbose = verbose
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def _read_psi(self) -> Psi:
+        redescends = check_option("psi", self.psi, ("tukey", "huber")) == "tukey"
+        efficiency = check_number("efficiency", self.efficiency, Range(0.3, 0.9999, closed=True))
+        given = self.tuning_constant
+        if given is None:
+            given = constant_for(redescends, efficiency)
+        pair = (
+            list(given)
+            if isinstance(given, tuple | list | np.ndarray) and len(given) == 2
+            else [given] * 2
+        )
+        mean, dispersion = (
+            1e100
+            if each == np.inf
+            else check_number("tuning_constant", each, POSITIVE, "a pair or ")
+            for each in pair
+        )
+        return Psi(redescends, (min(mean, 1e100), min(dispersion, 1e100)))
+
+    def _role_columns(self, table: Table) -> set[int]:
+        source = self.leverage_weights
+        if source is None or (isinstance(source, str) and source in METHODS):
+            return set()
+        return {
+            find_column("leverage_weights (None, 'mcd', 'mcd_hard' or a column)", source, table)
+        }
+
+    def _read_leverage(self, sample: Sample) -> Leverage:
+        if self.leverage_weights is None or (columns := self._role_columns(sample.table)):
+            return Leverage(None if self.leverage_weights is None else columns.pop())
+        parts, weights = (
+            [each.positions for each in sample.encodings],
+            sample.problem.likelihood.weights,
+        )
+        return fit_leverage(
+            str(self.leverage_weights), sample.table, parts, sample.rows, weights, self.random_state
+        )
+
+    def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
+        _check_family(sample.problem.likelihood.response.family)
+        psi, leverage = self._read_psi(), self._read_leverage(sample)
+        problem = _robustified(sample.problem, psi, leverage.weights(sample.table)[sample.rows])
+        solution = super()._solve(replace(sample, problem=problem), limits, **metadata)
+        name = "Tukey" if psi.redescends else "Huber"
+        solution.facts.insert(
+            0, "{} weights, with constants {:.4g} and {:.4g}".format(name, *psi.constants)
+        )
+        solution.attributes |= {
+            "tuning_constant_": psi.constants,
+            "_psi": psi,
+            "_leverage": leverage,
+        }
+        return solution
+
+    def _covariance(self, point: Point, penalty_form: Floats | None) -> Floats | None:
+        return robust_covariance(point, self.cov_type, penalty_form)
+
+    def _fitted_model(self, sample: Sample, problem: Problem, solution: Solution) -> FittedModel:
+        model = super()._fitted_model(sample, problem, solution)
+        plain = replace(problem, likelihood=sample.problem.likelihood).resume(solution.fit.sorted())
+        best, ours, efficiency = covariance(plain, "expected"), model.covariance, 0.0
+        if best is not None and ours is not None and ours.size:
+            convert = block_diag(*(encoding.to_user_units() for encoding in model.encodings))
+            efficiency = float(np.sum(convert @ best * convert) / np.sum(convert @ ours * convert))
+        solution.attributes["efficiency_"] = efficiency
+        return model
+
+    def _as_fitted(self, problem: Problem, table: Table, rows: Indices) -> Problem:
+        return _robustified(problem, self._psi, self._leverage.weights(table)[rows])
+
+    def _check_comparable(self, reduced: DispersionRegressor) -> None:
+        super()._check_comparable(reduced)
+        assert isinstance(reduced, RobustDERegressor)
+        if reduced._psi != self._psi:
+            raise ValueError("Both models must have the same psi and tuning constants.")
+        if reduced._leverage.source != self._leverage.source:
+            raise ValueError("Both models must have the same leverage_weights.")
+
+    def _test(self, reduced: Point, full: Point) -> NestedTestResult:
+        return quasi_deviance_test(reduced, full)
+
+    def robustness_weights(self, X: Any, y: Any, part: str = "mean") -> Floats:
+        """Give the weight that each row's residual earns it: 1 for a close fit, 0 for none.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+        y : array-like of shape (n_samples,)
+            The response.
+        part : {"mean", "dispersion"}, default="mean"
+            Whose weight function to use.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The weights, apart from ``covariate_weights``.
+        """
+        index = PART_NAMES.index(check_option("part", part, PART_NAMES))
+        prediction, y = self._predict_against(X, y)
+        with np.errstate(all="ignore"):
+            terms = prediction.family.likelihood_terms(y, prediction.mu, prediction.phi)
+            return self._psi.weights(terms.score[0] / np.sqrt(terms.expected[0]))[index]
+
+    def covariate_weights(self, X: Any) -> Floats:
+        """Give each row's weight under ``leverage_weights``.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The weights; all 1 if ``leverage_weights`` is None.
+        """
+        table = self._read(X)
+        return self._leverage.weights(table)
+
+    def outliers(self, X: Any, y: Any, level: float = 0.001) -> Mask:
+        """Flag each y that lies far out in its predicted distribution.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+        y : array-like of shape (n_samples,)
+            The response.
+        level : float, default=0.001
+            The share of sound rows to flag, at most, half of it in each tail.
+
+        Returns
+        -------
+        ndarray of bool of shape (n_samples,)
+            True for the outliers.
+        """
+        prediction, y = self._predict_against(X, y)
+        law = prediction.distribution
+        tail = np.minimum(law.cdf(y), law.sf(y) + law._atom(y))
+        return tail < check_number("level", level, OPEN_UNIT) / 2
+
+
+def _robustified(problem: Problem, psi: Psi, leverage: Floats) -> Problem:
+    if not leverage.any():
+        raise ValueError("leverage_weights is zero in every row.")
+    return replace(problem, likelihood=RobustLikelihood.around(problem.likelihood, psi, leverage))

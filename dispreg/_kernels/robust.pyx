@@ -1,0 +1,191 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
+"""Robustness weights, and the moments of weighted scores under a distribution.
+
+r is the mean's score over its standard deviation, and u the dispersion's score. Their weighted
+forms are a = v1(r) r and b = v2(r) u. Moments come in the order of ``_robust.moments.Moments``.
+"""
+
+from libc.math cimport M_PI, exp, floor, fmax, fmin, isfinite, log, log1p, sqrt
+
+from dispreg._kernels.stirling cimport remainder_at
+
+import numpy as np
+
+cdef enum:
+    N_MOMENTS = 9
+    TABULATED = 4096
+    MOST_TERMS = 5000
+
+cdef double NEGLIGIBLE = -27
+
+
+cdef struct Psi:
+    bint redescends
+    double mean_inverse  # 1 / c^2, for each part
+    double dispersion_inverse
+
+
+cdef inline double bisquare(double ratio) noexcept nogil:
+    return (1 - ratio) * (1 - ratio) if ratio < 1 else 0
+
+
+cdef inline double mean_weight(Psi psi, double r) noexcept nogil:
+    cdef double ratio = r * r * psi.mean_inverse
+    if psi.redescends:
+        return bisquare(ratio)
+    return 1 if ratio <= 1 else 1 / sqrt(ratio)
+
+
+cdef inline double dispersion_weight(Psi psi, double r) noexcept nogil:
+    cdef double ratio = r * r * psi.dispersion_inverse
+    if psi.redescends:
+        return bisquare(ratio)
+    return 1 if ratio <= 1 else 1 / ratio
+
+
+cdef Psi make_psi(redescends, constants):
+    return Psi(redescends, constants[0] ** -2.0, constants[1] ** -2.0)
+
+
+def weights(const double[::1] residuals, redescends, constants):
+    """Rows: v1 and v2."""
+    cdef Psi psi = make_psi(redescends, constants)
+    result = np.empty((2, residuals.shape[0]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(residuals.shape[0]):
+            out[0, i] = mean_weight(psi, residuals[i])
+            out[1, i] = dispersion_weight(psi, residuals[i])
+    return result
+
+
+cdef struct Sums:
+    double total, r, u, a, b, ar, bu, au, br, aa, ab, bb
+
+
+cdef inline void add(Sums* s, Psi psi, double mass, double r, double u, bint full) noexcept nogil:
+    cdef double a = mean_weight(psi, r) * r, b = dispersion_weight(psi, r) * u
+    cdef double ma = mass * a, mb = mass * b
+    s.total += mass
+    s.r += mass * r
+    s.u += mass * u
+    s.a += ma
+    s.b += mb
+    s.ar += ma * r
+    s.bu += mb * u
+    if full:
+        s.au += ma * u
+        s.br += mb * r
+        s.aa += ma * a
+        s.ab += ma * b
+        s.bb += mb * b
+
+
+cdef inline void store(Sums s, double[:, ::1] out, Py_ssize_t i) noexcept nogil:
+    cdef double share = 1 / s.total, a = s.a * share, b = s.b * share
+    out[0, i], out[1, i] = a, b
+    out[2, i], out[3, i] = (s.ar - a * s.r) * share, (s.bu - b * s.u) * share
+    if out.shape[0] == N_MOMENTS:
+        out[4, i], out[5, i] = (s.au - a * s.u) * share, (s.br - b * s.r) * share
+        out[6, i], out[8, i] = s.aa * share - a * a, s.bb * share - b * b
+        out[7, i] = s.ab * share - a * b
+
+
+def moments_at_nodes(
+    const double[:, ::1] mass, const double[:, ::1] r, const double[:, ::1] u, redescends, constants
+):
+    """Under one quadrature rule per row."""
+    cdef Psi psi = make_psi(redescends, constants)
+    result = np.empty((N_MOMENTS, mass.shape[0]))
+    cdef double[:, ::1] out = result
+    cdef Sums sums
+    cdef Py_ssize_t i, k
+    for i in range(mass.shape[0]):
+        sums = Sums(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
+        for k in range(mass.shape[1]):
+            add(&sums, psi, mass[i, k], r[i, k], u[i, k], True)
+        store(sums, out, i)
+    return result
+
+
+cdef inline double saturated_at(double count) noexcept nogil:
+    return -log(2 * M_PI * count) / 2 - remainder_at(count).value if count > 0 else 0
+
+
+cdef double[TABULATED] LOGS
+cdef double[TABULATED] SATURATED
+cdef int index
+for index in range(TABULATED):
+    LOGS[index], SATURATED[index] = log(fmax(index, 1)), saturated_at(index)
+
+
+cdef inline void add_poisson_terms(
+    double count, double mean, double log_mean, double* half_deviance, double* saturated
+) noexcept nogil:
+    cdef int whole = <int>count if count < TABULATED else 0
+    if whole == count:
+        half_deviance[0] += count * (LOGS[whole] - log_mean) - (count - mean)
+        saturated[0] += SATURATED[whole]
+    else:
+        half_deviance[0] += count * log1p((count - mean) / mean) - (count - mean)
+        saturated[0] += saturated_at(count)
+
+
+def moments_of_counts(
+    const double[::1] means,
+    const double[::1] dispersions,
+    const double[::1] trials,
+    redescends,
+    constants,
+    bint full,
+):
+    """Under the normalised double binomial, or the double Poisson where trials are infinite.
+
+    The sum runs outwards from the mean. Where the mass changes slowly a cell of counts is taken
+    at its middle, which bounds the work. Without ``full`` only the first four moments are made.
+    """
+    cdef Psi psi = make_psi(redescends, constants)
+    result = np.empty((N_MOMENTS if full else 4, means.shape[0]))
+    cdef double[:, ::1] out = result
+    cdef double mean, phi, top, log_mean, log_rest, precision, inverse_spread, fineness
+    cdef double edge, width, count, half, saturated, log_mass, peak, room
+    cdef bint bounded
+    cdef int direction, n_terms
+    cdef Sums sums
+    cdef Py_ssize_t i
+    fineness = 12 if psi.redescends else 32  # Huber's weights have kinks
+    with nogil:
+        for i in range(means.shape[0]):
+            mean, phi, top = means[i], dispersions[i], trials[i]
+            bounded, precision = isfinite(top), 1 / phi
+            log_mean, log_rest = log(mean), log(top - mean) if bounded else 0
+            inverse_spread = 1 / sqrt(phi * mean * (1 - mean / top))
+            sums = Sums(0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0)
+            peak = 1
+            for direction in range(1, -2, -2):
+                edge = fmin(floor(mean + 0.5), floor(top)) - (direction < 0)
+                for n_terms in range(MOST_TERMS):
+                    if edge < 0 or edge > top:
+                        break
+                    width, room = 1, edge if edge < top - edge else top - edge
+                    if room > 48 and phi * room > 4 * fineness * fineness:
+                        width = floor(fmin(room / 24, sqrt(phi * room) / fineness))
+                    count = edge + direction * (width - 1) / 2
+                    half = saturated = 0
+                    add_poisson_terms(count, mean, log_mean, &half, &saturated)
+                    if bounded:
+                        add_poisson_terms(top - count, top - mean, log_rest, &half, &saturated)
+                    half *= precision
+                    if peak > 0:
+                        peak = saturated - half
+                    log_mass = saturated - half - peak
+                    if log_mass < NEGLIGIBLE and n_terms > 0:
+                        break
+                    add(
+                        &sums, psi, width * exp(log_mass if log_mass < 300 else 300),
+                        (count - mean) * inverse_spread, half - 0.5, full,
+                    )
+                    edge += direction * width
+            store(sums, out, i)
+    return result

@@ -1,0 +1,151 @@
+"""The estimating functions of Ponnet et al., in the form that the solver takes."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy import stats
+
+from dispreg._robust.moments import Moments, Psi, bounded_loss, moments, normal_limit
+from dispreg._solver.likelihood import Likelihood
+from dispreg._solver.newton import Limits, maximise
+from dispreg._solver.problem import MEAN, Point, Problem
+from dispreg._solver.steps import NewtonStep
+from dispreg._typing import Floats, Indices
+from dispreg.families import LikelihoodTerms
+
+# Tukey's constant over Huber's, at equal efficiency.
+_TUKEY_PER_HUBER = 2.5
+_START = Psi(False, (1.0, 1.0))
+_START_LIMITS = Limits(max_iter=10, tol=0.1)
+_START_ROUNDS = 12
+_LEAST_INFORMATION = 1e-4
+
+
+def _quantile(values: Floats, weights: Floats, level: float) -> float:
+    """The smallest value with more than this share of the weight at or below it."""
+    if (weights == weights[0]).all():
+        rank = min(int(level * values.size + 1e-9), values.size - 1)
+        return float(np.partition(values, rank)[rank])
+    order = np.argsort(values)
+    cumulative = np.cumsum(weights[order])
+    return float(
+        values[order[min(np.sum(cumulative <= (level + 1e-12) * cumulative[-1]), order.size - 1)]]
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RobustLikelihood(Likelihood):
+    """The scores are scaled so that their variance is about their information.
+
+    They are the gradient of nothing. The objective, which only criteria use, is a likelihood
+    whose deviance is bounded.
+    """
+
+    psi: Psi
+    leverage: Floats
+    is_gradient: ClassVar[bool] = False
+
+    @classmethod
+    def around(cls, plain: Likelihood, psi: Psi, leverage: Floats) -> Self:
+        given = {field.name: getattr(plain, field.name) for field in fields(Likelihood)}
+        return cls(**given, psi=psi, leverage=leverage)
+
+    def take_rows(self, rows: Indices) -> Self:
+        return replace(super().take_rows(rows), leverage=self.leverage[rows])
+
+    @cached_property
+    def calibration(self) -> tuple[float, float]:
+        """The factor on each part's estimating function."""
+        limit = normal_limit(self.psi)
+        return limit.ar / limit.aa, limit.bu / limit.bb
+
+    @cached_property
+    def _loss_psi(self) -> Psi:
+        constant = max(self.psi.constants) * (1 if self.psi.redescends else _TUKEY_PER_HUBER)
+        return Psi(True, (constant, constant))
+
+    def _bounded(self, squared: Floats) -> Floats:
+        limit = normal_limit(self._loss_psi)
+        return limit.ar / limit.aa * bounded_loss(squared, self._loss_psi.constants[0])
+
+    def scaled_deviances(self, eta: Floats, zeta: Floats) -> Floats:
+        return 2 * self.leverage * self._bounded(super().scaled_deviances(eta, zeta))
+
+    def moments(self, mu: Floats, phi: Floats, full: bool) -> Moments:
+        return moments(self.response.family, self.psi, mu, phi, self.var_weights, full)
+
+    def _terms(self, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        plain = self.response.family.likelihood_terms(self.y, mu, phi)
+        spread = np.sqrt(plain.expected[0])
+        residual, expected = plain.score[0] / spread, self.moments(mu, phi, full=False)
+        first, second = self.psi.weights(residual)
+        on_mean, on_dispersion = (self.leverage * factor for factor in self.calibration)
+        information = (
+            on_mean * np.maximum(expected.ar, _LEAST_INFORMATION) * plain.expected[0],
+            0.0,
+            on_dispersion * np.maximum(expected.bu, _LEAST_INFORMATION),
+        )
+        # The value is the normaliser less half the scaled deviance; the first is weighted so
+        # that the dispersion stays where it is under the model.
+        half = self.response.family._half_scaled_deviance(self.y, mu, phi, plain)
+        limit = normal_limit(self._loss_psi)
+        value = limit.ar**2 / limit.aa * (plain.value + half) - self._bounded(2 * half)
+        return LikelihoodTerms(
+            self.leverage * value,
+            (
+                on_mean * (first * residual - expected.a) * spread,
+                on_dispersion * (second * plain.score[1] - expected.b),
+            ),
+            information,
+            information,
+        )
+
+    @cached_property
+    def _typical_size(self) -> float:
+        return _quantile(np.abs(self.y), self.weights, 0.75) or super()._typical_size
+
+    @cached_property
+    def _centre(self) -> float:
+        """The median, or for sparse counts a mean that ignores the highest and lowest."""
+        median = _quantile(self.y, self.weights, 0.5)
+        if self.response.mean_range.contains(median):
+            return median
+        low, high = (_quantile(self.y, self.weights, level) for level in (0.02, 0.98))
+        return float(self.share @ np.clip(self.y, low, high))
+
+    def _dispersion_guess(self, mu: Floats, n_coefficients: int = 1) -> float:
+        """From the middle squared residual, leaving aside those that the mean can zero."""
+        terms = self.response.family.likelihood_terms(
+            self.y, mu, np.ones(mu.size) / self.var_weights
+        )
+        squared, weights = terms.score[0] ** 2 / terms.expected[0], self.weights * self.leverage
+        level = min(0.5 + n_coefficients / (2 * weights.sum()), 0.9)
+        # In sparse counts most residuals are those of zeros, and say little of the spread.
+        if np.average(self.y == self.response.mean_range.low, weights=weights) > 0.25:
+            return float(
+                np.average(np.minimum(squared, _quantile(squared, weights, 0.95)), weights=weights)
+            )
+        return _quantile(squared, weights, level) / stats.chi2.ppf(0.5, 1) or float(squared.mean())
+
+    def improve_start(self, point: Point) -> Point:
+        """Huber's fit of the mean, at a constant dispersion that the median residual gives."""
+        problem, response = point.block.problem, self.response
+        columns, mean = point.block.columns, point.block.designs[MEAN]
+        coef, phi = point.coef.copy(), np.inf
+        no_dispersion = replace(problem.designs[1 - MEAN].take(columns[:0]), has_intercept=False)
+        smoothing = problem.smoothing and problem.smoothing.take(problem.part_of == MEAN)
+        for _ in range(_START_ROUNDS):
+            mu = response.mean_link.inverse(mean.predict(coef[: mean.size]) + self.offset)
+            previous, phi = phi, self._dispersion_guess(mu, round(problem.count(columns)[MEAN]))
+            if not 0 < phi < 0.6 * previous or not mean.size:
+                break
+            held = replace(response, dispersion_offset=float(response.dispersion_link(phi)))
+            huber = replace(self, psi=_START, response=held)
+            easier = Problem((problem.designs[MEAN], no_dispersion), huber, smoothing)
+            if start := easier.block(columns[: mean.size]).at(coef[: mean.size]):
+                coef[: mean.size] = maximise(start, NewtonStep, _START_LIMITS).point.coef
+        if coef.size > mean.size and 0 < phi < np.inf:
+            coef[mean.size] = response.dispersion_link(phi)
+        return point.block.at(coef) or point

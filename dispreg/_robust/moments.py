@@ -1,0 +1,120 @@
+"""Weight functions, and the expectations that make the weighted scores unbiased."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, stats
+from scipy.interpolate import BSpline, make_interp_spline
+from scipy.optimize import elementwise
+
+from dispreg._kernels import robust
+from dispreg._typing import Floats, PerRow
+from dispreg.families import Family
+
+_LOG_SHAPES = np.arange(-24, 3.3, 0.125)
+_PANELS = np.linspace(-7.5, 7.5, 16)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+class Psi(NamedTuple):
+    """Tukey's weights if it ``redescends``, else Huber's; with a constant for each part."""
+
+    redescends: bool
+    constants: tuple[float, float]
+
+    def weights(self, residuals: Floats) -> Floats:
+        return robust.weights(residuals, *self)
+
+
+class Moments(NamedTuple):
+    """Of a = v1 r and b = v2 u, where r is the mean's standardised score and u the dispersion's.
+
+    After the two means come covariances. The last five are only made when asked for.
+    """
+
+    a: PerRow
+    b: PerRow
+    ar: PerRow
+    bu: PerRow
+    au: PerRow = None
+    br: PerRow = None
+    aa: PerRow = None
+    ab: PerRow = None
+    bb: PerRow = None
+
+
+def _rule(kinks: Floats) -> tuple[Floats, Floats]:
+    """Normal scores and their masses, a row for each row of kinks."""
+    edges = np.hstack([np.tile(_PANELS, (len(kinks), 1)), np.clip(kinks, _PANELS[0], _PANELS[-1])])
+    edges.sort(axis=1)
+    half = np.diff(edges)[..., None] / 2
+    scores = edges[:, :-1, None] + half * (1 + _NODES)
+    return scores.reshape(len(kinks), -1), (half * _WEIGHTS * stats.norm.pdf(scores)).reshape(
+        len(kinks), -1
+    )
+
+
+def _kinks(psi: Psi) -> Floats:
+    return np.outer([-1, 1], psi.constants).reshape(1, 4)
+
+
+@lru_cache(maxsize=256)
+def normal_limit(psi: Psi) -> Moments:
+    r, mass = _rule(_kinks(psi))
+    return Moments(*robust.moments_at_nodes(mass, r, (r**2 - 1) / 2, *psi)[:, 0])
+
+
+@lru_cache(maxsize=32)
+def constant_for(redescends: bool, efficiency: float) -> float:
+    """The smallest constant at which both parts reach an efficiency, in the normal limit."""
+
+    def shortfall(constant: float) -> float:
+        moments = normal_limit(Psi(redescends, (constant, constant)))
+        return min(moments.ar**2 / moments.aa, 2 * moments.bu**2 / moments.bb) - efficiency
+
+    return float(optimize.brentq(shortfall, 1.9 if redescends else 0.3, 200, xtol=1e-10))
+
+
+@lru_cache(maxsize=32)
+def _shape_curves(family_type: type[Family], psi: Psi) -> BSpline:
+    """The moments at mu = 1, against log(phi)."""
+    family, phi = family_type(), np.exp(_LOG_SHAPES)[:, None]
+
+    def scores_at(score: Floats, phi: Floats) -> tuple[Floats, Floats]:
+        flat, one = np.broadcast_to(phi, score.shape).ravel(), np.ones(score.size)
+        y = family._distribution(one, flat, 1.0)._at_normal_score(score.ravel())
+        terms = family.likelihood_terms(np.maximum(y, 1e-300), one, flat)
+        residual = terms.score[0] / np.sqrt(terms.expected[0])
+        return residual.reshape(score.shape), terms.score[1].reshape(score.shape)
+
+    def gap(score: Floats, phi: Floats, kink: Floats) -> Floats:
+        return np.arcsinh(scores_at(score, phi)[0]) - np.arcsinh(kink)
+
+    bracket, tolerances = (_PANELS[0], _PANELS[-1]), {"xatol": 1e-6}
+    kinks = elementwise.find_root(gap, bracket, args=(phi, _kinks(psi)), tolerances=tolerances).x
+    scores, mass = _rule(np.nan_to_num(kinks))
+    return make_interp_spline(
+        _LOG_SHAPES, robust.moments_at_nodes(mass, *scores_at(scores, phi), *psi).T
+    )
+
+
+def moments(
+    family: Family, psi: Psi, mu: Floats, phi: Floats, units: PerRow, full: bool
+) -> Moments:
+    """``phi`` is already divided by the ``units``."""
+    form = family._score_form(mu, phi)
+    assert form is not None
+    if form.largest_count is not None:
+        trials = form.largest_count * units * np.ones(mu.size)
+        return Moments(*robust.moments_of_counts(mu * units, phi * units, trials, *psi, full))
+    if form.shape is None:
+        return normal_limit(psi)
+    log_shape = np.clip(np.log(form.shape), _LOG_SHAPES[0], _LOG_SHAPES[-1])
+    return Moments(*_shape_curves(type(family), psi)(log_shape).T)
+
+
+def bounded_loss(squared: Floats, constant: float) -> Floats:
+    """Tukey's rho: half the square near zero, and constant beyond the constant."""
+    ratio = np.minimum(squared / constant**2, 1)
+    return constant**2 * ratio * (3 - ratio * (3 - ratio)) / 6
