@@ -100,14 +100,17 @@ def check_option(name: str, value: object, options: Collection[str], alternative
     return value
 
 
-def check_rows(name: str, values: Floats, allowed: Range, context: str = "") -> None:
+def check_rows(
+    name: str, values: Floats, allowed: Range, context: str = "", advice: str = ""
+) -> None:
     inside = allowed.contains(values)
     if not inside.all():
         row = int(np.argmin(inside))
-        raise ValueError(
+        message = (
             f"{name} must lie in {allowed}{context}, but {inside.size - inside.sum()} of "
             f"{inside.size} values do not; the first is {float(values[row])!r} at row {row}."
         )
+        raise ValueError(f"{message} {advice}".rstrip())
 
 
 def resolve(name: str, value: object, kind: type, named: Mapping[str, Callable[[], T]]) -> T:

@@ -203,6 +203,7 @@ def test_collinear_columns_are_set_aside():
 @pytest.mark.parametrize("penalty", ["scad", "lasso", "elastic_net"])
 def test_selection_keeps_the_first_of_two_equal_columns(penalty):
     X, y = simulate("normal")
-    model = Joint(penalty=penalty).fit(np.c_[X, 2 * X], y)
+    with pytest.warns(UserWarning, match="Set aside"):
+        model = Joint(penalty=penalty).fit(np.c_[X, 2 * X], y)
     assert np.flatnonzero(model.mean_support_).tolist() == [0, 1]
     assert np.flatnonzero(model.dispersion_support_).tolist() == [2]

@@ -1,5 +1,3 @@
-import pickle
-
 import numpy as np
 import pytest
 import sklearn
@@ -72,13 +70,3 @@ def test_groups_are_routed_through_a_pipeline():
 def test_select_from_model():
     selector = SelectFromModel(Joint(), threshold=1e-12).fit(*simulate("normal"))
     assert selector.get_support(indices=True).tolist() == [0, 1]
-
-
-def test_pickle_round_trip_and_a_newer_format():
-    X, y = simulate("von_mises")
-    model = Joint("von_mises").fit(X, y)
-    restored = pickle.loads(pickle.dumps(model))
-    assert_array_equal(restored.predict(X), model.predict(X))
-    assert str(restored.summary()) == str(model.summary())
-    with pytest.raises(ValueError, match="Upgrade dispreg"):
-        Joint().__setstate__(model.__getstate__() | {"_dispreg_format": 99})

@@ -97,7 +97,8 @@ def test_the_mean_alone_and_forced_columns():
 def test_collinear_columns_give_a_sparse_fit():
     X, y = simulate("normal")
     wide = np.c_[X, X[:, :3], X[:, 3] + X[:, 4], np.ones(len(y))]
-    model = Smooth().fit(wide, y)
+    with pytest.warns(UserWarning, match="Set aside"):
+        model = Smooth().fit(wide, y)
     assert_allclose(model.predict(wide), Smooth().fit(X, y).predict(X))
     assert list(map(len, supports(model))) == [2, 1]
 

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from dispreg._kernels import bands
 from dispreg._typing import Floats, Indices
@@ -45,8 +47,15 @@ class Band:
     def cross(self, other: "Band", weight: Floats) -> Floats:
         return self.mixing.T @ bands.cross(*self._raw, weight, *other._raw) @ other.mixing
 
+    def sparse_basis(self) -> Any:
+        n_rows, width = self.values.shape
+        entries = self.values.ravel(), self._offsets().ravel(), width * np.arange(n_rows + 1)
+        return sparse.csr_array(entries, (n_rows, len(self.mixing)))
+
+    def _offsets(self) -> Indices:
+        return self.start[:, None] + np.arange(self.values.shape[1])
+
     @cached_property
     def dense(self) -> Floats:
         """Transposed, as a design matrix stores its columns."""
-        offsets = self.start[:, None] + np.arange(self.values.shape[1])
-        return np.einsum("ia,iaj->ji", self.values, self.mixing[offsets])
+        return np.einsum("ia,iaj->ji", self.values, self.mixing[self._offsets()])

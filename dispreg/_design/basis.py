@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 
 from dispreg._design.band import Band
 from dispreg._design.spline import Spline
+from dispreg._design.table import Table
 from dispreg._typing import Floats, Indices
 
 
@@ -34,6 +35,12 @@ class Basis:
 
     def take(self, chosen: Indices) -> "Basis":
         return replace(self, to_user=self.to_user[:, chosen], roughness=self.roughness[chosen])
+
+    def names(self, label: str) -> list[str]:
+        return [f"s({label})[{index}]" for index in range(len(self.to_user))]
+
+    def read(self, table: Table) -> Band:
+        return self.band(table.numbers([self.position])[0])
 
     def band(self, x: Floats) -> Band:
         low, high = self.bounds

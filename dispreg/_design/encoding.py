@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from dispreg._checks import POSITIVE, check_rows
-from dispreg._design.basis import Basis, make_basis
+from dispreg._design.basis import Basis
+from dispreg._design.columns import Columns, DenseColumns, SparseColumns
+from dispreg._design.levels import Levels
 from dispreg._design.matrix import DesignMatrix
-from dispreg._design.spline import Spline
 from dispreg._design.table import Table
 from dispreg._typing import Floats, Indices, PerRow
 
@@ -18,15 +21,17 @@ from dispreg._typing import Floats, Indices, PerRow
 class PartEncoding:
     """The intercept, then ``(X[:, linear] - centre) / spread``, then the bases' columns.
 
-    ``expansions`` labels the coefficients of each column of X that has several, kept or not.
+    ``expansions`` labels the coefficients of each column of X that has several, kept or not,
+    and ``smooth`` lists those of them that are splines.
     """
 
     linear: Indices
     centre: Floats
     spread: Floats
     has_intercept: bool
-    bases: tuple[Basis, ...] = ()
+    bases: tuple[Basis | Levels, ...] = ()
     expansions: dict[int, list[str]] = field(default_factory=dict)
+    smooth: tuple[int, ...] = ()
 
     @cached_property
     def owners(self) -> Indices:
@@ -53,12 +58,29 @@ class PartEncoding:
             bases=bases,
         )
 
+    def _single_columns(self, table: Table) -> Columns:
+        positions = self.linear.tolist()
+        if table.is_sparse and not self.centre.any():
+            rows = table.sparse_numbers(positions)
+            return SparseColumns(scaled_sparse(rows, self.spread, self.has_intercept))
+        columns = read_columns(table, positions, self.has_intercept)
+        slopes = columns[self.has_intercept :]
+        slopes -= self.centre[:, None]
+        slopes /= self.spread[:, None]
+        return DenseColumns(columns)
+
     def transform(self, table: Table) -> DesignMatrix:
-        columns = _read(table, self.linear.tolist(), self.has_intercept)
-        columns[self.has_intercept :] -= self.centre[:, None]
-        columns[self.has_intercept :] /= self.spread[:, None]
-        bands = tuple(basis.band(table.numbers([basis.position])[0]) for basis in self.bases)
-        return DesignMatrix(columns, self.has_intercept, bands)
+        bands = tuple(basis.read(table) for basis in self.bases)
+        return DesignMatrix(self._single_columns(table), self.has_intercept, bands)
+
+    @property
+    def splines(self) -> list[Basis]:
+        return [basis for basis in self.bases if isinstance(basis, Basis)]
+
+    @property
+    def numeric(self) -> Indices:
+        """The columns of X that the part reads as numbers."""
+        return np.union1d(self.linear, np.array(self.smooth, dtype=np.intp))
 
     def to_user_units(self) -> Floats:
         """The matrix from design coefficients to the intercept and the user's; see ``slots``."""
@@ -94,66 +116,20 @@ class PartEncoding:
         return [name for p, label in enumerate(labels) for name in self.expansions.get(p, [label])]
 
     def term_name(self, position: int, labels: list[str]) -> str:
-        return f"s({labels[position]})" if position in self.expansions else labels[position]
+        return f"s({labels[position]})" if position in self.smooth else labels[position]
 
 
-def _read(table: Table, positions: list[int], has_intercept: bool) -> Floats:
-    columns = np.ones((has_intercept + len(positions), table.n_rows))
+def read_columns(table: Table, positions: list[int], has_intercept: bool) -> Floats:
+    columns = np.empty((has_intercept + len(positions), table.n_rows))
+    columns[:has_intercept] = 1
     table.numbers(positions, out=columns[has_intercept:])
     return columns
 
 
-def _standardise(
-    table: Table, positions: list[int], has_intercept: bool, rows: Indices, weights: Floats
-) -> tuple[PartEncoding, DesignMatrix]:
-    """A column with nothing to add to the intercept becomes zero."""
-    columns = _read(table, positions, has_intercept)
-    if rows.size < table.n_rows:
-        columns = columns.take(rows, axis=1)
-    share = weights / weights.sum()
-    centre, spread = np.zeros(len(positions)), np.ones(len(positions))
-    for index, column in enumerate(columns[has_intercept:]):
-        low, high = column.min(), column.max()
-        if has_intercept:
-            centre[index] = column @ share
-            column -= centre[index]
-        reach = max(high - centre[index], centre[index] - low)
-        if reach <= 16 * np.spacing(abs(centre[index])) or (has_intercept and low == high):
-            column[:] = 0
-            continue
-        spread[index] = reach * np.sqrt(np.square(column / reach) @ share)
-        column /= spread[index]
-    encoding = PartEncoding(np.array(positions, dtype=np.intp), centre, spread, has_intercept)
-    return encoding, DesignMatrix(columns, has_intercept)
-
-
-def encode(
-    table: Table,
-    terms: dict[int, Spline | None],
-    has_intercept: bool,
-    rows: Indices,
-    weights: Floats,
-) -> tuple[PartEncoding, DesignMatrix]:
-    """A part's encoding, and its design on the training rows. None marks a linear term."""
-    linear = [position for position, spline in terms.items() if spline is None]
-    encoding, design = _standardise(table, linear, has_intercept, rows, weights)
-    made = [
-        make_basis(spline, p, table.describe(p), table.numbers([p])[0, rows], weights)
-        for p, spline in terms.items()
-        if spline is not None
-    ]
-    if made and not has_intercept:
-        raise ValueError("A Spline averages zero, so it needs fit_intercept=True.")
-    expansions = {
-        basis.position: [
-            f"s({table.label(basis.position)})[{k}]" for k in range(len(basis.to_user))
-        ]
-        for basis, _ in made
-    }
-    return (
-        replace(encoding, bases=tuple(basis for basis, _ in made), expansions=expansions),
-        replace(design, bands=tuple(band for _, band in made)),
-    )
+def scaled_sparse(rows: Any, spread: Floats, has_intercept: bool) -> Any:
+    rows.data /= np.repeat(spread, np.diff(rows.indptr))
+    ones = sparse.csr_array(np.ones((int(has_intercept), rows.shape[1])))
+    return sparse.vstack([ones, rows], format="csr")
 
 
 @dataclass(frozen=True)

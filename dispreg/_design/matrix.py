@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dispreg._design.band import Band
-from dispreg._kernels.moments import score_and_spread
+from dispreg._design.columns import BLOCK_CELLS, Columns, dense_cross
 from dispreg._typing import Floats, Indices
 
-_BLOCK_CELLS = 1 << 16  # a weighted block of rows should stay in the cache
+MOST_COEFFICIENTS = 15_000
 _FEW_ROWS = 1000  # up to here one dense product beats a banded one for each pair of terms
 
 
@@ -23,61 +23,60 @@ class Moments(NamedTuple):
     within: list[Floats]
 
 
-def _dense_cross(left: Floats, right: Floats, weight: Floats) -> Floats:
-    step = max(_BLOCK_CELLS // max(len(left), 1), 256)
-    if weight.size <= step:
-        return (left * weight) @ right.T
-    total = np.zeros((len(left), len(right)))
-    for start in range(0, weight.size, step):
-        rows = slice(start, start + step)
-        total += (left[:, rows] * weight[rows]) @ right[:, rows].T
-    return total
+def check_size(n_coefficients: int) -> None:
+    if n_coefficients > MOST_COEFFICIENTS:
+        raise ValueError(
+            f"This needs a matrix over {n_coefficients} coefficients, and the limit is "
+            f"{MOST_COEFFICIENTS}. Use fewer columns, or a penalty that selects among them."
+        )
 
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    """Dense ``columns``, stored transposed and any intercept first, and then the bands'."""
+    """The single ``columns``, any intercept first, and then the bands'."""
 
-    columns: Floats
+    columns: Columns
     has_intercept: bool
     bands: tuple[Band, ...] = ()
 
+    @property
+    def n_single(self) -> int:
+        return self.columns.array.shape[0]
+
     @cached_property
     def size(self) -> int:
-        return len(self.columns) + sum(band.size for band in self.bands)
+        return self.n_single + sum(band.size for band in self.bands)
 
     @cached_property
     def spans(self) -> list[slice]:
         """Where each band's columns stand."""
-        stops = np.cumsum([len(self.columns), *(band.size for band in self.bands)]).tolist()
+        stops = np.cumsum([self.n_single, *(band.size for band in self.bands)]).tolist()
         return list(map(slice, stops[:-1], stops[1:]))
 
     def take(self, chosen: Indices) -> "DesignMatrix":
-        """Some columns: the intercept, dense ones in any order, then the bands' in theirs."""
+        """Some columns: the intercept, single ones in any order, then the bands' in theirs."""
         bands = []
         if self.bands:
             for band, span in zip(self.bands, self.spans, strict=True):
                 if (own := chosen[(span.start <= chosen) & (chosen < span.stop)]).size:
                     bands.append(band.take(own - span.start))
-            chosen = chosen[chosen < len(self.columns)]
-        leading = chosen.size and chosen[-1] < chosen.size and (np.diff(chosen) == 1).all()
-        columns = self.columns[: chosen.size] if leading else self.columns.take(chosen, axis=0)
-        return DesignMatrix(columns, self.has_intercept, tuple(bands))
+            chosen = chosen[chosen < self.n_single]
+        return DesignMatrix(self.columns.take(chosen), self.has_intercept, tuple(bands))
 
     def take_rows(self, rows: Indices) -> "DesignMatrix":
         bands = tuple(band.take_rows(rows) for band in self.bands)
-        return DesignMatrix(self.columns.take(rows, axis=1), self.has_intercept, bands)
+        return DesignMatrix(self.columns.take_rows(rows), self.has_intercept, bands)
 
     def predict(self, coef: Floats) -> Floats:
         if not self.bands:
-            return coef @ self.columns
-        total = coef[: len(self.columns)] @ self.columns
+            return coef @ self.columns.array
+        total = coef[: self.n_single] @ self.columns.array
         for band, span in zip(self.bands, self.spans, strict=True):
             total += band.predict(coef[span])
         return total
 
     def moments(self, score: Floats, weight: Floats) -> Moments:
-        table, within = score_and_spread(self.columns, score, weight, self.has_intercept), []
+        table, within = self.columns.moments(score, weight, self.has_intercept), []
         for band in self.bands:
             totals = band.totals(weight)
             centre = totals / weight.sum() * self.has_intercept
@@ -88,16 +87,17 @@ class DesignMatrix:
 
     def cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
         """self' diag(weight) other."""
+        check_size(min(self.size, other.size))
         if len(self.bands) + len(other.bands) > 2 and weight.size <= _FEW_ROWS:
-            return _dense_cross(self._whole, other._whole, weight)
-        corner = _dense_cross(self.columns, other.columns, weight)
+            return dense_cross(self._whole, other._whole, weight)
+        corner = self.columns.cross(other.columns, weight)
         if not self.bands and not other.bands:
             return corner
-        blocks = [[corner, *(band.after(self.columns, weight) for band in other.bands)]]
+        blocks = [[corner, *(self.columns.cross_band(band, weight) for band in other.bands)]]
         symmetric = self.bands and other is self
         for row, band in enumerate(self.bands, 1):
             known = [blocks[column][row].T for column in range(row)] if symmetric else []
-            known = known or [band.after(other.columns, weight).T]
+            known = known or [other.columns.cross_band(band, weight).T]
             blocks.append(
                 known + [band.cross(each, weight) for each in other.bands[len(known) - 1 :]]
             )
@@ -105,15 +105,15 @@ class DesignMatrix:
 
     @cached_property
     def _whole(self) -> Floats:
-        return np.vstack([self.columns, *(band.dense for band in self.bands)])
+        return np.vstack([self.columns.dense(slice(None)), *(band.dense for band in self.bands)])
 
     def _dense(self, rows: slice) -> Floats:
-        return np.vstack([self.columns[:, rows], *(b.take_rows(rows).dense for b in self.bands)])
+        return np.vstack([self.columns.dense(rows), *(b.take_rows(rows).dense for b in self.bands)])
 
     def row_products(self, matrix: Floats, other: "DesignMatrix") -> Floats:
         """The diagonal of self matrix other'."""
-        result = np.empty(self.columns.shape[1])
-        step = max(_BLOCK_CELLS // max(self.size, other.size, 1), 256)
+        result = np.empty(self.columns.array.shape[1])
+        step = max(BLOCK_CELLS // max(self.size, other.size, 1), 256)
         for start in range(0, result.size, step):
             rows = slice(start, start + step)
             left = self._dense(rows)

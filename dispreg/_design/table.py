@@ -1,10 +1,12 @@
-"""Reading X, be it an array or a data frame, one column at a time."""
+"""Reading X, be it an array, a sparse matrix or a data frame, one column at a time."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import narwhals.stable.v1 as nw
 import numpy as np
+from scipy import sparse
 from sklearn.utils import check_array
 
 from dispreg._typing import Floats, Indices
@@ -12,23 +14,57 @@ from dispreg._typing import Floats, Indices
 _TRANSPOSE_CELLS = 1 << 15
 
 
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
+
+
+def _is_missing(value: Any) -> bool:
+    # pandas's NA cannot be compared, so it is known by its name.
+    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
+
+
+def _as_array(X: Any) -> Any:
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and _is_plain(X.dtype):
+        return X
+    if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
+        X = np.array(X, dtype=object)  # or the numbers beside the text would become text
+    return check_array(X, accept_sparse="csc", dtype=None, ensure_all_finite=False, input_name="X")
+
+
 class Table:
-    """X, left unconverted, so that only the columns in use need be numbers."""
+    """X, left unconverted, so that only the columns in use need make sense."""
 
     def __init__(self, X: Any) -> None:
-        frame = nw.from_native(X, eager_only=True, pass_through=True)
-        self.source = X
+        self.source, self._frame, self._array = X, None, None
         self.names: list[str] | None = None
-        self._frame = frame if isinstance(frame, nw.DataFrame) else None
-        if self._frame is None:
-            self.source = self._array = check_array(X, ensure_all_finite=False, input_name="X")
+        if not hasattr(X, "columns"):
+            self.source = self._array = _as_array(X)
             self.n_rows, self.n_columns = self._array.shape
             return
-        self.n_rows, self.n_columns = self._frame.shape
+        (self.n_rows, self.n_columns), names = X.shape, list(getattr(X, "column_names", X.columns))
         if not self.n_rows or not self.n_columns:
-            raise ValueError(f"X needs at least one row and column; its shape is {frame.shape}.")
-        if all(isinstance(name, str) for name in self._frame.columns):
-            self.names = list(self._frame.columns)
+            raise ValueError(f"X needs at least one row and column; its shape is {X.shape}.")
+        if all(isinstance(name, str) for name in names):
+            self.names = names
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise ValueError(f"X has more than one column named {twice!r}.")
+        if hasattr(X, "iloc") and all(map(_is_plain, X.dtypes)):
+            self._array = X.to_numpy(dtype=float)
+            return
+        self._frame = nw.from_native(X, eager_only=True)
+        if all(each.is_float() or each.is_integer() for each in self._frame.schema.values()):
+            array = self._frame.to_numpy()
+            if _is_plain(array.dtype):
+                self._frame, self._array = None, array
+
+    @property
+    def is_sparse(self) -> bool:
+        return sparse.issparse(self._array)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self._array is not None and _is_plain(self._array.dtype)
 
     def label(self, position: int) -> str:
         return self.names[position] if self.names else f"x{position}"
@@ -36,38 +72,110 @@ class Table:
     def describe(self, position: int) -> str:
         return f"column {self.names[position]!r}" if self.names else f"column {position}"
 
+    def _series(self, position: int) -> Any:
+        assert self._frame is not None
+        return self._frame.get_column(self._frame.columns[position])
+
+    def values(self, position: int) -> list[Any]:
+        """A column's entries as Python objects, none of them missing."""
+        if self.is_numeric:
+            self.numbers([position])
+        if self._array is None:
+            values = self._series(position).to_list()
+        else:
+            column = self._array[:, [position]]
+            values = (column.toarray() if self.is_sparse else column)[:, 0].tolist()
+        try:
+            distinct = set(values)
+        except TypeError:
+            distinct = set()
+        if any(map(_is_missing, distinct)):
+            self._refuse(position, next(i for i, each in enumerate(values) if _is_missing(each)))
+        return values
+
+    def kind(self, position: int) -> str:
+        """One of "number", "category", "text" and "other"."""
+        if self.is_numeric:
+            return "number"
+        if self._frame is not None:
+            dtype = self._series(position).dtype
+            if dtype.is_numeric() or dtype == nw.Boolean:
+                return "number"
+            if dtype in (nw.Categorical, nw.Enum):
+                return "category"
+        types = set(map(type, self.values(position)))
+        if all(issubclass(each, Real | np.bool_) or each.__name__ == "Decimal" for each in types):
+            return "number"
+        return "text" if any(issubclass(each, str) for each in types) else "other"
+
+    def declared_levels(self, position: int) -> list[Any]:
+        """The order that a categorical type gives its levels, if any."""
+        if self._frame is None:
+            return []
+        series = self._series(position)
+        ordered = series.dtype == nw.Enum or (
+            series.dtype == nw.Categorical and hasattr(self.source, "iloc")
+        )
+        return series.cat.get_categories().to_list() if ordered else []
+
+    def _refuse(self, position: int, row: int, value: float = np.nan) -> None:
+        raise ValueError(
+            f"X contains {'NaN' if np.isnan(value) else 'infinity'} in {self.describe(position)}, "
+            f"first at row {row}. Impute it, or drop those rows."
+        )
+
+    def sparse_numbers(self, positions: Sequence[int]) -> Any:
+        """The columns as the rows of a finite float64 CSR array that the caller owns."""
+        assert self._array is not None
+        rows = sparse.csr_array(self._array[:, positions].T, dtype=float, copy=True)
+        rows.sum_duplicates()
+        if not (finite := np.isfinite(rows.data)).all():
+            entry = finite.argmin()
+            index = np.searchsorted(rows.indptr, entry, side="right") - 1
+            self._refuse(positions[index], rows.indices[entry], rows.data[entry])
+        return rows
+
     def numbers(self, positions: Sequence[int], out: Floats | None = None) -> Floats:
         """The columns as the rows of a finite float64 array that the caller owns."""
         if out is None:
             out = np.empty((len(positions), self.n_rows))
-        if self._frame is None:
+        if self.is_sparse:
+            out[:] = self.sparse_numbers(positions).toarray()
+        elif self._array is not None and self.is_numeric:
             chosen = np.asarray(positions, dtype=np.intp)
             step = max(_TRANSPOSE_CELLS // self.n_columns, 16)
             for start in range(0, self.n_rows, step):
                 out[:, start : start + step] = self._array[start : start + step].T[chosen]
         else:
             for row, position in zip(out, positions, strict=True):
-                row[:] = self._frame_column(position)
-        finite = np.isfinite(out)
-        if not finite.all():
-            index, first = np.argwhere(~finite)[0]
-            fault = "NaN" if np.isnan(out[index, first]) else "infinity"
-            raise ValueError(
-                f"X contains {fault} in {self.describe(positions[index])}, first at row {first}. "
-                "Only finite numbers are allowed: impute or drop those rows."
-            )
+                row[:] = self._converted(position)
+        if out.size and not np.isfinite([out.min(), out.max()]).all():
+            index, first = np.argwhere(~np.isfinite(out))[0]
+            self._refuse(positions[index], first, out[index, first])
         return out
 
     def check_finite(self, positions: Indices) -> None:
-        if self._frame is not None or not np.isfinite(self._array).all():
-            self.numbers(positions.tolist())
+        if self._array is not None and self.is_numeric:
+            if np.isfinite(self._array.data if self.is_sparse else self._array).all():
+                return
+            if self.is_sparse:
+                self.sparse_numbers(positions.tolist())
+                return
+        self.numbers(positions.tolist())
 
-    def _frame_column(self, position: int) -> Floats:
-        assert self._frame is not None
-        series = self._frame.get_column(self._frame.columns[position])
-        if series.dtype.is_numeric() or series.dtype == nw.Boolean:
-            return series.cast(nw.Float64).to_numpy()
+    def _converted(self, position: int) -> Any:
+        if self._frame is not None:
+            series = self._series(position)
+            if series.dtype.is_numeric() or series.dtype == nw.Boolean:
+                return series.cast(nw.Float64).to_numpy()
+        values, kind = self.values(position), self.kind(position)
+        if kind == "number" or (
+            kind == "other" and self._frame is None and isinstance(values[0], dict)
+        ):
+            return [float(value) for value in values]
+        odd = next((value for value in values if not isinstance(value, Real)), values[0])
         raise ValueError(
-            f"X has {series.dtype} values in {self.describe(position)}, where numbers are needed. "
-            "Encode the column, or leave it out of mean_features and dispersion_features."
+            f"X has values such as {odd!r} in {self.describe(position)}, where numbers are needed. "
+            "Convert it to numbers (a date to its year or weekday, say), or leave it out of "
+            "mean_features and dispersion_features."
         )

@@ -21,7 +21,8 @@ from dispreg._checks import (
 )
 from dispreg._design.table import Table
 from dispreg._design.vectors import read_vector, read_weights
-from dispreg._estimators.diagnosis import alias_message, convergence_message, warn_of_failures
+from dispreg._estimators.diagnosis import alias_message, failure_message, warn_of_failures
+from dispreg._estimators.persistence import Versioned
 from dispreg._estimators.prediction import Predictor
 from dispreg._estimators.sample import Sample, read_sample
 from dispreg._inference.comparison import (
@@ -54,8 +55,6 @@ from dispreg._tuning.results import CoefficientPath
 from dispreg._tuning.workers import fitting_context
 from dispreg._typing import Floats, Indices
 
-_FORMAT_KEY = "_dispreg_format"
-_FORMAT = 1
 _NAMED_PARAMETERS: dict[str, tuple[type, Any]] = {
     "family": (families.Family, families._NAMED),
     "penalty": (penalties.Penalty, penalties._NAMED),
@@ -87,7 +86,7 @@ class Solution:
             return sample.problem.resume(self.fit).rows.objective
 
 
-class DispersionRegressor(Predictor):
+class DispersionRegressor(Predictor, Versioned):
     family: Any
     cov_type: str
     max_iter: int
@@ -127,7 +126,7 @@ class DispersionRegressor(Predictor):
                 )
                 solution.facts.append("Dispersion fitted by REML")
             model = self._fitted_model(sample, problem, solution)
-        return self._store(X, sample, solution, model)
+        return self._store(sample, solution, model)
 
     def _fitted_model(self, sample: Sample, problem: Problem, solution: Solution) -> FittedModel:
         fit = solution.fit.sorted()
@@ -139,6 +138,8 @@ class DispersionRegressor(Predictor):
             roughness, strength = (each[fit.columns] for each in problem.smoothing[:2])
         if note := problem.likelihood.boundary_note(point.block.predictors(fit.coef)[DISPERSION]):
             solution.notes.append(note)
+        spread = self._covariance(point, local.quadratic_form() if local else None)
+        solution.failure = failure_message(sample, point, fit.status, spread) or solution.failure
         mean, dispersion = problem.split(fit.columns)
         return FittedModel(
             response=problem.likelihood.response,
@@ -148,17 +149,17 @@ class DispersionRegressor(Predictor):
                 sample.encodings[DISPERSION].take(dispersion),
             ),
             coef=(fit.coef[: mean.size], fit.coef[mean.size :]),
-            covariance=self._covariance(point, local.quadratic_form() if local else None),
+            covariance=spread,
             n_features=sample.table.n_columns,
             inputs=sample.inputs,
             smoothing=Smoothing(roughness, strength, np.zeros(fit.coef.size, dtype=bool), degrees),
         )
 
-    def _store(self, X: Any, sample: Sample, solution: Solution, model: FittedModel) -> Self:
+    def _store(self, sample: Sample, solution: Solution, model: FittedModel) -> Self:
         """Warn, and only then replace the fitted attributes, all at once."""
         fit, likelihood = solution.fit, sample.problem.likelihood
-        failure = solution.failure if fit.status is Status.CONVERGED else convergence_message(fit)
-        notes = [alias_message(sample, solution.forced, fit), *solution.notes]
+        failure = solution.failure
+        notes = [*sample.notes, alias_message(sample, solution.forced, fit), *solution.notes]
         if model.covariance is None and not failure:
             notes.append("The information is not positive definite: standard errors are infinite.")
         for note in filter(None, notes):
@@ -198,8 +199,8 @@ class DispersionRegressor(Predictor):
             link_names=sample.link_names,
             labels=labels,
             candidates=(
-                sample.encodings[MEAN].positions.tolist(),
-                sample.encodings[DISPERSION].positions.tolist(),
+                sample.candidates[MEAN].positions.tolist(),
+                sample.candidates[DISPERSION].positions.tolist(),
             ),
             cov_type=self.cov_type,
             selected=solution.selected,
@@ -209,7 +210,7 @@ class DispersionRegressor(Predictor):
                 for name, (values, chosen, columns, coef) in solution.paths
             ],
         )
-        validate_data(self, X, skip_check_array=True)
+        validate_data(self, sample.table.source, skip_check_array=True)
         self.__dict__.update(state, **solution.attributes, _model=model, _report=report)
         self.converged_, self.n_iter_ = not failure, max(fit.n_iter, 1)
         return self
@@ -307,7 +308,7 @@ class DispersionRegressor(Predictor):
         """
         check_is_fitted(self)
         index = PART_NAMES.index(check_option("part", part, PART_NAMES))
-        labels, bases = self._report.labels, self._model.encodings[index].bases
+        labels, bases = self._report.labels, self._model.encodings[index].splines
         for basis in bases:
             if column in (labels[basis.position], basis.position, basis.position - len(labels)):
                 points = None if x is None else read_vector("x", np.ravel(x), np.size(x))
@@ -356,16 +357,5 @@ class DispersionRegressor(Predictor):
         family = families._NAMED.get(self.family) if isinstance(self.family, str) else self.family
         allowed = getattr(family, "response_range", None)
         tags.target_tags.positive_only = allowed is not None and allowed.low >= 0
+        tags.input_tags.sparse = True
         return tags
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), _FORMAT_KEY: _FORMAT}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if (found := state.pop(_FORMAT_KEY, _FORMAT)) > _FORMAT:
-            raise ValueError(
-                f"This model was saved in format {found}, but this dispreg reads formats up to "
-                f"{_FORMAT}. Upgrade dispreg to open it."
-            )
-        super().__setstate__(state)

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from dispreg._estimators.sample import Sample
-from dispreg._solver.problem import Fit, Status
+from dispreg._estimators.sample import Sample, set_aside_note
+from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Status
+from dispreg._typing import Floats, Indices
 
 _CAUSES = {
     Status.EXACT: (
@@ -15,12 +16,12 @@ _CAUSES = {
         "has no maximum. The mean's coefficients are right; the log-likelihood is arbitrary."
     ),
     Status.COLLAPSED: (
-        "the dispersion collapsed towards zero on rows that the mean fits exactly. Use fewer "
-        "columns, above all in the dispersion, or a stronger penalty."
+        "the dispersion collapsed towards zero on rows that the mean fits exactly, such as a level "
+        "with one row or with equal y. Use fewer columns in the dispersion, or a stronger penalty."
     ),
     Status.DIVERGED: (
-        "coefficients grow without bound while the likelihood stays flat, as under separation. "
-        "Use fewer columns or a stronger penalty."
+        "coefficients grow without bound while the likelihood stays flat. Use fewer columns or a "
+        "stronger penalty."
     ),
     Status.STALLED: (
         "no step improves the fit. The estimate may lie at the edge of the link's range or at "
@@ -29,11 +30,51 @@ _CAUSES = {
     Status.MAX_ITER: "it reached max_iter. Raise max_iter, or use fewer columns.",
     Status.TOO_LARGE: "the model has too many coefficients for the sample.",
 }
-_MOST_NAMED = 5
+# A term is to blame once it moves some rows' information by this many powers of e.
+_RUNAWAY = 8.0
+_UNKNOWN_VARIANCE = 1e3
 
 
-def convergence_message(fit: Fit) -> str:
-    return f"The fit did not converge: {_CAUSES[fit.status]}"
+def _culprit(sample: Sample, point: Point, parts: Sequence[int]) -> str:
+    """Names the term without which the rows' information would differ most."""
+    block, weight = point.block, point.rows.information(MEAN)
+    largest, name = _RUNAWAY, ""
+    slopes = ~block.problem.is_intercept[block.columns] & np.isin(
+        block.problem.part_of[block.columns], parts
+    )
+    sizes = np.bincount(block.leader, point.coef**2 * slopes)
+    for leader in np.argsort(-sizes)[: min(np.count_nonzero(sizes), 20)]:
+        if without := block.at(point.coef * (block.leader != leader)):
+            change = np.log(weight / without.rows.information(MEAN))
+            if (
+                reach := np.ptp(change[np.isfinite(change)], axis=0)
+                if np.isfinite(change).any()
+                else 0
+            ) > largest:
+                largest, name = reach, sample.describe(block.columns[leader])
+    return f" See {name}." if name else ""
+
+
+def failure_message(
+    sample: Sample, point: Point, status: Status, covariance: Floats | None
+) -> str | None:
+    if status is Status.EXACT:
+        return f"The fit did not converge: {_CAUSES[status]}"
+    likelihood, (eta, zeta) = point.block.problem.likelihood, point.block.predictors(point.coef)
+    if (at_end := likelihood.rows_at_an_end(eta, zeta)).any():
+        mean = point.block.designs[MEAN].take_rows(np.flatnonzero(at_end))
+        own = None if covariance is None else covariance[: mean.size, : mean.size]
+        if own is None or mean.row_products(own, mean).max() > _UNKNOWN_VARIANCE:
+            return (
+                "The fit did not converge: the mean has no finite estimate, because the columns "
+                f"single out {at_end.sum()} rows whose y are all at an end of its range (zero "
+                "counts, or separation). Their mean is taken as almost that end, and the "
+                f"coefficients behind it are arbitrary.{_culprit(sample, point, [MEAN])}"
+            )
+    if status is Status.CONVERGED:
+        return None
+    parts = [DISPERSION] if status is Status.COLLAPSED else [MEAN, DISPERSION]
+    return f"The fit did not converge: {_CAUSES[status]}{_culprit(sample, point, parts)}"
 
 
 def setback_message(status: Status, lambdas: tuple[float, float]) -> str:
@@ -45,15 +86,12 @@ def setback_message(status: Status, lambdas: tuple[float, float]) -> str:
     )
 
 
-def alias_message(sample: Sample, wanted: np.ndarray, fit: Fit) -> str | None:
-    """Names the columns that had to be in the fit, and were set aside."""
+def alias_message(sample: Sample, wanted: Indices, fit: Fit) -> str | None:
+    """Names the columns that were set aside: beforehand, or though they had to be in the fit."""
     missing = np.setdiff1d(wanted, fit.columns)
-    if not missing.size or fit.status in (Status.EXACT, Status.COLLAPSED):
-        return None
-    missing = np.unique(sample.problem.leader[missing])
-    names = ", ".join(sample.describe(column) for column in missing[:_MOST_NAMED])
-    more = f" and {missing.size - _MOST_NAMED} more" if missing.size > _MOST_NAMED else ""
-    return f"Set aside as constant or collinear with earlier columns: {names}{more}."
+    if fit.status in (Status.EXACT, Status.COLLAPSED):
+        missing = missing[:0]
+    return set_aside_note([*sample.set_aside, *map(sample.describe, missing)])
 
 
 def warn_of_failures(statuses: Sequence[Status]) -> None:

@@ -32,6 +32,10 @@ _ENTRIES = {
         of these from X. A list may hold ``Spline`` terms.
         None is every column but ``offset`` and ``var_weights``, and ``[]`` the
         intercept alone.
+    categorical_features : column selection, default=None
+        Columns to treat as categories whatever they hold. Text and categorical types need no entry.
+    unseen_level : {"error", "reference"}, default="error"
+        What a level that the fit never saw does in new data.
     fit_intercept : bool, default=True
         Whether the mean has an intercept.
     fixed_dispersion : float, default=None
@@ -53,7 +57,7 @@ _ENTRIES = {
     "attributes": """
     coef_, dispersion_coef_ : ndarray of shape (n_coefficients,)
         The coefficients, in the units and order of X; exactly 0 where unused or dropped.
-        A spline's coefficients expand in its column's place.
+        A spline or a categorical column expands in place.
     intercept_, dispersion_intercept_ : float
         The intercepts. With ``fixed_dispersion``, the second is its logarithm.
     coef_names_, dispersion_coef_names_ : ndarray of str

@@ -75,6 +75,8 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         dispersion_link: str = "log",
         mean_features: Any = None,
         dispersion_features: Any = None,
+        categorical_features: Any = None,
+        unseen_level: str = "error",
         fit_intercept: bool = True,
         fixed_dispersion: float | None = None,
         offset: str | int | None = None,
@@ -101,6 +103,8 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         self.dispersion_link = dispersion_link
         self.mean_features = mean_features
         self.dispersion_features = dispersion_features
+        self.categorical_features = categorical_features
+        self.unseen_level = unseen_level
         self.fit_intercept = fit_intercept
         self.fixed_dispersion = fixed_dispersion
         self.offset = offset

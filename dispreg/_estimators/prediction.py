@@ -23,9 +23,14 @@ class Predictor(RegressorMixin, BaseEstimator):
     _model: FittedModel
 
     def _read(self, X: Any) -> Table:
-        check_is_fitted(self)
-        table = Table(X)
-        validate_data(self, X, reset=False, skip_check_array=True)
+        if "_model" not in self.__dict__:
+            check_is_fitted(self)
+        table, names = Table(X), self.__dict__.get("feature_names_in_")
+        # scikit-learn's check is slow beside a prediction, so it runs only to word a complaint.
+        if table.n_columns != self._model.n_features or table.names != (
+            None if names is None else names.tolist()
+        ):
+            validate_data(self, table.source, reset=False, skip_check_array=True)
         table.check_finite(self._model.inputs)
         return table
 

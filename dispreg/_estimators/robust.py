@@ -125,6 +125,8 @@ class RobustDERegressor(PenalisedRegressor):
         dispersion_link: str = "log",
         mean_features: Any = None,
         dispersion_features: Any = None,
+        categorical_features: Any = None,
+        unseen_level: str = "error",
         fit_intercept: bool = True,
         fixed_dispersion: float | None = None,
         offset: str | int | None = None,
@@ -155,6 +157,8 @@ class RobustDERegressor(PenalisedRegressor):
         self.dispersion_link = dispersion_link
         self.mean_features = mean_features
         self.dispersion_features = dispersion_features
+        self.categorical_features = categorical_features
+        self.unseen_level = unseen_level
         self.fit_intercept = fit_intercept
         self.fixed_dispersion = fixed_dispersion
         self.offset = offset
@@ -199,7 +203,7 @@ class RobustDERegressor(PenalisedRegressor):
         if self.leverage_weights is None or (columns := self._role_columns(sample.table)):
             return Leverage(None if self.leverage_weights is None else columns.pop())
         parts, weights = (
-            [each.positions for each in sample.encodings],
+            [each.numeric for each in sample.encodings],
             sample.problem.likelihood.weights,
         )
         return fit_leverage(

@@ -1,7 +1,7 @@
 """From an estimator's shared parameters and the user's data to a problem for the solver."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,18 @@ from dispreg._checks import (
     is_integer,
     resolve,
 )
-from dispreg._design.encoding import PartEncoding, RowRoles, encode
+from dispreg._design.encoder import Encoder
+from dispreg._design.encoding import PartEncoding, RowRoles
 from dispreg._design.selection import find_column, penalty_factors, select_terms
 from dispreg._design.table import Table
 from dispreg._design.vectors import read_vector, read_weights
 from dispreg._links import LINKS, POSITIVE_LINKS
+from dispreg._solver.aliases import informative_columns
 from dispreg._solver.likelihood import Likelihood, Response
 from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Problem, Smoothing
 from dispreg._typing import Floats, Indices
+
+_MOST_NAMED = 6
 
 
 @dataclass(frozen=True)
@@ -37,19 +41,52 @@ class Sample:
     encodings: tuple[PartEncoding, PartEncoding]
     link_names: tuple[str, str]
     factors: Floats
+    # The encodings before any column was set aside, and the names of those that were.
+    candidates: tuple[PartEncoding, PartEncoding]
+    set_aside: list[str]
+    notes: list[str]
 
     @property
     def inputs(self) -> Indices:
+        """The columns of X that must hold numbers."""
         roles = np.array(list(self.roles.positions), dtype=np.intp)
-        return np.unique(np.concatenate([roles, *(part.positions for part in self.encodings)]))
+        return np.unique(np.concatenate([roles, *(part.numeric for part in self.candidates)]))
 
     def position(self, column: int) -> int:
         """The column of X behind a column of the problem, which is not an intercept."""
-        return int(np.concatenate([encoding.owners for encoding in self.encodings])[column])
+        part = self.problem.part_of[column]
+        return int(self.encodings[part].owners[column - part * self.problem.designs[MEAN].size])
 
     def describe(self, column: int) -> str:
         part = PART_NAMES[self.problem.part_of[column]]
         return f"{self.table.describe(self.position(column))} of the {part}"
+
+
+def set_aside_note(names: list[str]) -> str | None:
+    names = list(dict.fromkeys(names))
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    listed = ", ".join(names[:_MOST_NAMED]) + more
+    return f"Set aside as constant or collinear with other columns: {listed}." if names else None
+
+
+def _without_redundant_columns(sample: Sample) -> Sample:
+    problem = sample.problem
+    keep, thorough = informative_columns(problem, sample.factors == 0)
+    if keep.all():
+        return replace(sample, problem=replace(problem, has_no_aliases=thorough))
+    mean, dispersion = problem.split(np.flatnonzero(keep))
+    designs = problem.designs[MEAN].take(mean), problem.designs[DISPERSION].take(dispersion)
+    smoothing = problem.smoothing and problem.smoothing.take(keep)
+    return replace(
+        sample,
+        problem=Problem(designs, problem.likelihood, smoothing, thorough),
+        encodings=(
+            sample.encodings[MEAN].take(mean),
+            sample.encodings[DISPERSION].take(dispersion),
+        ),
+        factors=sample.factors[keep],
+        set_aside=[*sample.set_aside, *map(sample.describe, np.flatnonzero(~keep).tolist())],
+    )
 
 
 def _row_roles(offset: Any, var_weights: Any, table: Table) -> RowRoles:
@@ -80,19 +117,23 @@ def _response(
     return Response(family, mean_link, LINKS["log"], math.log(phi)), (mean_name, "log")
 
 
-def _factors(params: Any, table: Table, encodings: list[PartEncoding]) -> Floats:
+def _factors(
+    params: Any, table: Table, encodings: list[PartEncoding], constant: set[int]
+) -> Floats:
     factors = []
     for name, encoding in zip(PART_NAMES, encodings, strict=True):
         if name == "dispersion" and not encoding.has_intercept:
             continue
         positions = encoding.positions.tolist()
-        given = penalty_factors(name, getattr(params, f"{name}_penalty_factor"), table, positions)
+        given = penalty_factors(
+            name, getattr(params, f"{name}_penalty_factor"), table, {*positions, *constant}
+        )
         factors += [given.get(owner, float(owner >= 0)) for owner in encoding.owners.tolist()]
     return np.array(factors)
 
 
 def _smoothing(encodings: list[PartEncoding]) -> Smoothing | None:
-    if not any(encoding.bases for encoding in encodings):
+    if not any(encoding.splines for encoding in encodings):
         return None
     roughness, strength = [], []
     for encoding in encodings:
@@ -132,19 +173,30 @@ def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
         )
         for name, choice in zip(PART_NAMES, choices, strict=True)
     ]
-    mean = dispersion = encode(table, terms[MEAN], intercepts[MEAN], rows, likelihood.weights)
+    declared = params.categorical_features
+    categorical = (
+        set()
+        if declared is None
+        else set(select_terms("categorical_features", declared, table, ()))
+    )
+    lenient = check_option("unseen_level", params.unseen_level, ("error", "reference")) != "error"
+    encoder = Encoder(table, rows, likelihood.weights, categorical, lenient)
+    mean = dispersion = encoder.encode(terms[MEAN], intercepts[MEAN])
     if (terms[MEAN], intercepts[MEAN]) != (terms[DISPERSION], intercepts[DISPERSION]):
-        dispersion = encode(table, terms[DISPERSION], not fixed, rows, likelihood.weights)
-    encodings = [mean[0], dispersion[0]]
-    problem = Problem((mean[1], dispersion[1]), likelihood, _smoothing(encodings))
-    factors = _factors(params, table, encodings)
-    return Sample(
+        dispersion = encoder.encode(terms[DISPERSION], not fixed)
+    encodings = mean[0], dispersion[0]
+    note = response.family._sample_note(likelihood.y, likelihood.var_weights, fixed)
+    sample = Sample(
         table,
         y,
         rows,
-        problem,
+        Problem((mean[1], dispersion[1]), likelihood, _smoothing(list(encodings))),
         roles,
-        (encodings[MEAN], encodings[DISPERSION]),
+        encodings,
         link_names,
-        factors,
+        _factors(params, table, list(encodings), encoder.constant),
+        candidates=encodings,
+        set_aside=[table.describe(position) for position in sorted(encoder.constant)],
+        notes=encoder.notes + ([note] if note else []),
     )
+    return _without_redundant_columns(sample)

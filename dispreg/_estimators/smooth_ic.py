@@ -97,6 +97,8 @@ class SmoothICRegressor(DispersionRegressor):
         dispersion_link: str = "log",
         mean_features: Any = None,
         dispersion_features: Any = None,
+        categorical_features: Any = None,
+        unseen_level: str = "error",
         fit_intercept: bool = True,
         fixed_dispersion: float | None = None,
         offset: str | int | None = None,
@@ -120,6 +122,8 @@ class SmoothICRegressor(DispersionRegressor):
         self.dispersion_link = dispersion_link
         self.mean_features = mean_features
         self.dispersion_features = dispersion_features
+        self.categorical_features = categorical_features
+        self.unseen_level = unseen_level
         self.fit_intercept = fit_intercept
         self.fixed_dispersion = fixed_dispersion
         self.offset = offset

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
+from dispreg._design.columns import DenseColumns
 from dispreg._design.matrix import DesignMatrix
 from dispreg._inference.model import FittedModel
+from dispreg._solver.aliases import without_aliases
 from dispreg._solver.newton import Limits, Outcome, maximise
 from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Point, Problem, Status
 from dispreg._solver.steps import NewtonStep
-from dispreg._solver.unpenalised import fit_from_scratch, without_aliases
+from dispreg._solver.unpenalised import fit_from_scratch
 from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._typing import Floats, Indices
 
@@ -65,8 +67,10 @@ def _obstacle(reduced: Problem, full: Problem) -> str | None:
     if not np.allclose(small.var_weights, large.var_weights, rtol=1e-12, atol=0):
         return "their var_weights differ"
     # An offset is a column whose coefficient is held at 1.
-    shift = DesignMatrix((small.offset - large.offset) * np.ones((1, small.y.size)), False)
-    if shift.columns.any() and not _spans(full.designs[MEAN], shift, large.share):
+    shift = DesignMatrix(
+        DenseColumns((small.offset - large.offset) * np.ones((1, small.y.size))), False
+    )
+    if np.any(small.offset != large.offset) and not _spans(full.designs[MEAN], shift, large.share):
         return "their offsets differ"
     for part, name in enumerate(PART_NAMES):
         if not _spans(full.designs[part], reduced.designs[part], large.share):

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from dispreg._checks import POSITIVE, Range
 from dispreg._design.encoding import PartEncoding, RowRoles
-from dispreg._design.matrix import DesignMatrix
+from dispreg._design.matrix import DesignMatrix, check_size
 from dispreg._design.table import Table
 from dispreg._solver.likelihood import Likelihood, Response
 from dispreg._solver.problem import DISPERSION, MEAN, Problem, Smoothing
@@ -25,9 +25,10 @@ class Estimates(NamedTuple):
 
 
 def _confined(values: Floats, allowed: Range, part: str) -> Floats:
-    outside = ~allowed.contains(values)
-    if not outside.any():
+    if allowed.low < values.min() and values.max() < allowed.high:
         return values
+    outside = ~allowed.contains(values)
+    values = np.nan_to_num(values, posinf=np.inf, neginf=-np.inf)
     warnings.warn(
         f"The {part} leaves its range {allowed} in {outside.sum()} of {values.size} rows, first "
         f"at row {outside.argmax()}, and was clipped. They lie far from the training data, or "
@@ -84,7 +85,9 @@ class FittedModel:
         mu, family = self.mu(table), self.response.family
         if type(family).mean is Family.mean:  # the dispersion, which may warn, is not needed
             return mu
-        return family.mean(mu, self.phi(table) / self.roles.var_weights(table))
+        phi = self.phi(table) / self.roles.var_weights(table)
+        with np.errstate(all="ignore"):
+            return _confined(family.mean(mu, phi), self.response.mean_range, "mean")
 
     def _layout(self) -> tuple[Indices, int, int]:
         """The coefficients' places in both parts' (intercept, ``coef_``), and those lengths."""
@@ -109,6 +112,7 @@ class FittedModel:
 
     def full_covariance(self) -> Floats:
         slots, cut, rest = self._layout()
+        check_size(cut + rest)
         full = np.zeros((cut + rest, cut + rest))
         full[np.ix_(slots, slots)] = self._user_covariance()
         return full

@@ -114,8 +114,11 @@ class Prediction:
                 for mu, score in zip(mus, scores, strict=True)
             ]
             result, order = np.clip(np.vstack(values), *self.distribution._support), np.argsort(q)
+        # Far from the training data the parameters overflow, and nothing is known.
+        unknown = np.where(q[:, None] < 0.5, -np.inf, np.inf)
+        result = np.where(np.isnan(result), self._model.response.mean_range._clip(unknown), result)
         result[order] = np.maximum.accumulate(result[order], axis=0)
-        return np.nan_to_num(result.T, nan=np.nan)
+        return np.nan_to_num(result.T)
 
     def mean_interval(self, tails: Floats) -> Floats:
         """By the delta method on the scale of the mean's link."""

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from dispreg._inference.model import FittedModel
 from dispreg._inference.summary import Row, Section, Smooth, Summary, listing
 from dispreg._solver.problem import DISPERSION, PART_NAMES
@@ -50,14 +52,16 @@ class FitReport:
             phi = model.response.dispersion_link.inverse(value[:1])[0]
             return Section(name, f"Dispersion: fixed at {phi:g}", [], [])
         names, edf = ["intercept", *encoding.names(self.labels)], model.edf(part)
-        slots = encoding.slots()[1 - encoding.has_intercept : 1 + encoding.linear.size]
+        used = np.sort(encoding.slots()[encoding.to_user_units().any(axis=1)])
+        hidden = {name for p in encoding.smooth for name in encoding.expansions[p]}
+        slots = [slot for slot in used if names[slot] not in hidden]
         rows = [Row.wald(names[i], float(value[i]), float(std_error[i]), coverage) for i in slots]
         strength = model.smoothing_strength(part)
         smooths = [
             Smooth(
                 encoding.term_name(b.position, self.labels), edf[b.position], strength[b.position]
             )
-            for b in encoding.bases
+            for b in encoding.splines
         ]
         left_out = sorted(set(self.candidates[part]).difference(encoding.positions.tolist()))
         dropped = listing("Left out", [encoding.term_name(p, self.labels) for p in left_out])

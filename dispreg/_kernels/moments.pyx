@@ -1,7 +1,7 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""Weighted column sums in one pass over a design matrix."""
+"""Weighted column sums over a design matrix."""
 
-from libc.math cimport sqrt
+from libc.math cimport fabs, sqrt
 
 import numpy as np
 
@@ -49,4 +49,37 @@ def score_and_spread(
                 out[1, j] = first / total
             variance = second - first * out[1, j]
             out[2, j] = sqrt(variance) if variance > 1e-13 * second else 0
+    return result
+
+
+def standardise(double[:, ::1] columns, const double[::1] share, bint centred):
+    """Centre and scale each column in place. Returns the centres and the spreads.
+
+    A column that varies by no more than its rounding becomes zero, with a spread of 1.
+    """
+    cdef Py_ssize_t n_rows = columns.shape[1], i, j
+    result = np.zeros((2, columns.shape[0]))
+    cdef double[:, ::1] out = result
+    cdef double origin, centre, reach, total, factor
+    cdef double* x
+    with nogil:
+        for j in range(columns.shape[0]):
+            x = &columns[j, 0]
+            origin = x[0] if centred else 0  # so that a large level costs no digits
+            centre = reach = total = 0
+            for i in range(n_rows):
+                x[i] -= origin
+                centre += share[i] * x[i]
+                reach = fabs(x[i]) if fabs(x[i]) > reach else reach
+            out[0, j] = origin + centre if centred else 0
+            centre = out[0, j] - origin
+            factor, out[1, j] = 0, 1
+            if reach > 4e-15 * fabs(origin) and reach > 1e-300:
+                factor = 1 / reach
+                for i in range(n_rows):
+                    total += share[i] * ((x[i] - centre) * factor) ** 2
+                out[1, j] = reach * sqrt(total)
+                factor = 1 / out[1, j]
+            for i in range(n_rows):
+                x[i] = (x[i] - centre) * factor
     return result

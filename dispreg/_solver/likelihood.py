@@ -8,7 +8,8 @@ import numpy as np
 
 from dispreg._checks import POSITIVE, Range
 from dispreg._links import Link, Slopes
-from dispreg._typing import Floats, Indices, PerRow
+from dispreg._solver.barriers import mean_barrier, rows_at_an_end
+from dispreg._typing import Floats, Indices, Mask, PerRow
 from dispreg.families import Family, LikelihoodTerms
 
 
@@ -130,6 +131,11 @@ class Likelihood:
         if not (_within(mu, response.mean_range) and _within(phi, POSITIVE)):
             return None
         value, score, observed, expected = self._terms(mu, phi / self.var_weights)
+        barrier = mean_barrier(self.y, mu, response.family.response_range, self._typical_mean)
+        if barrier is not None:
+            value, score = value - barrier[0], (score[0] - barrier[1], score[1])
+            observed = (observed[0] + barrier[2], *observed[1:])
+            expected = (expected[0] + barrier[2], *expected[1:])
         objective = float(self.share @ value)
         if not np.isfinite(objective):
             return None
@@ -165,6 +171,10 @@ class Likelihood:
         return (
             self.response.family._deviance_residuals(self.y, *self.parameters(eta, zeta)[:2]) ** 2
         )
+
+    def rows_at_an_end(self, eta: Floats, zeta: Floats) -> Mask:
+        mu, allowed = self.parameters(eta, zeta)[0], self.response.family.response_range
+        return rows_at_an_end(self.y, mu, allowed, self._typical_mean)
 
     def boundary_note(self, zeta: Floats) -> str | None:
         phi = self.response.dispersion_link.inverse(zeta) / self.var_weights

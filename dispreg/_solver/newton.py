@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispreg._solver import endings
+from dispreg._solver import endings, interruption
 from dispreg._solver.acceleration import Accelerator
 from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Status
 from dispreg._solver.steps import LocalStep, Step
@@ -111,6 +111,7 @@ def maximise(point: Point, step: Step, limits: Limits) -> Outcome:
         return Outcome(point, Status.CONVERGED, 0)
     accelerator, staleness, flat_steps = Accelerator(), 0.0, 0
     for n_iter in range(1, limits.max_iter + 1):
+        interruption.check()
         noise = endings.noise(point)
         if endings.has_collapsed(point, noise):
             return Outcome(*endings.diagnose(point, Status.COLLAPSED), n_iter)
@@ -136,6 +137,6 @@ def maximise(point: Point, step: Step, limits: Limits) -> Outcome:
                 point.solved = True
                 return Outcome(point, Status.CONVERGED, n_iter)
             flat_steps += length <= _FLAT
-            if flat_steps == 6:
+            if flat_steps == 10:
                 return Outcome(point, Status.DIVERGED, n_iter)
     return Outcome(*endings.diagnose(point, Status.MAX_ITER), limits.max_iter)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from scipy.linalg import lapack
 
-from dispreg._design.matrix import DesignMatrix
+from dispreg._design.matrix import DesignMatrix, check_size
 from dispreg._solver.algebra import solve_definite
 from dispreg._solver.likelihood import Likelihood, RowTerms
 from dispreg._typing import Floats, Indices, Mask
@@ -95,6 +95,7 @@ class Problem:
     designs: tuple[DesignMatrix, DesignMatrix]
     likelihood: Likelihood
     smoothing: Smoothing | None = None
+    has_no_aliases: bool = False
 
     @cached_property
     def ridge(self) -> Floats:
@@ -185,6 +186,7 @@ class Problem:
         return np.argsort(self._rank[columns], kind="stable")
 
     def block(self, columns: Indices) -> "Block":
+        check_size(columns.size)
         mean, dispersion = self.split(columns)
         designs = self.designs[MEAN].take(mean), self.designs[DISPERSION].take(dispersion)
         return Block(self, columns, designs)

@@ -1,47 +1,14 @@
 """Fits without a penalty: the start of every path, the refit and the plain model."""
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from dispreg._solver.algebra import COLLINEAR, cholesky
+from dispreg._solver.aliases import without_aliases
 from dispreg._solver.newton import Limits, Outcome, maximise
 from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
 from dispreg._solver.steps import NewtonStep
-from dispreg._typing import Floats, Indices, Mask
+from dispreg._typing import Indices
 
 _ROUGH = 1e-1
-
-
-def _independent(gram: Floats) -> Mask:
-    """Which columns add something to those before them."""
-    size = len(gram)
-    lower = cholesky(gram) if size else None
-    if lower is not None and (lower.diagonal() ** 2 > 10 * COLLINEAR * gram.diagonal()).all():
-        return np.ones(size, dtype=bool)
-    keep, factor, rank = np.zeros(size, dtype=bool), np.zeros((size, size)), 0
-    for column in range(size):
-        shared = gram[column, keep]
-        row = solve_triangular(factor[:rank, :rank], shared, lower=True) if rank else shared
-        rest = gram[column, column] - row @ row
-        if rest > 10 * COLLINEAR * gram[column, column]:
-            factor[rank, :rank], factor[rank, rank] = row, np.sqrt(rest)
-            keep[column], rank = True, rank + 1
-    return keep
-
-
-def without_aliases(problem: Problem, columns: Indices) -> Indices:
-    """Leave out each column that is a combination of earlier ones in its part."""
-    mean, dispersion = problem.split(columns)
-    share = problem.likelihood.share
-
-    def keep(part: int, chosen: Indices) -> Mask:
-        design = problem.designs[part].take(chosen)
-        smoothed = problem.ridge[chosen + part * problem.designs[MEAN].size] != 0
-        return _independent(design.cross(design, share) + np.diag(smoothed))
-
-    in_mean = keep(MEAN, mean)
-    same = problem.designs[MEAN] is problem.designs[DISPERSION] and np.array_equal(mean, dispersion)
-    return columns[np.concatenate([in_mean, in_mean if same else keep(DISPERSION, dispersion)])]
 
 
 def constant_model(problem: Problem, columns: Indices) -> Point:
@@ -54,7 +21,9 @@ def constant_model(problem: Problem, columns: Indices) -> Point:
         coef[0] = level
     elif mean.size:
         totals = mean.moments(likelihood.share, likelihood.share).score
-        coef[: mean.size] = np.linalg.solve(mean.cross(mean, likelihood.share), level * totals)
+        coef[: mean.size] = np.linalg.lstsq(
+            mean.cross(mean, likelihood.share), level * totals, rcond=None
+        )[0]
     if dispersion.size:
         coef[mean.size] = likelihood.initial_dispersion_predictor(block.predictors(coef)[MEAN])
     point = block.at(coef) if np.isfinite(coef).all() else None

@@ -9,7 +9,7 @@ import numpy as np
 from dispreg._solver.problem import Fit, Point, Problem
 from dispreg._tuning.exploration import Exploration
 from dispreg._tuning.grid import Grid, Pair
-from dispreg._tuning.paths import Paths, Settings, Valued
+from dispreg._tuning.paths import Paths, Valued
 from dispreg._tuning.workers import Workers
 from dispreg._typing import Floats, Indices
 
@@ -33,16 +33,14 @@ class _HeldOut:
             return np.nan
         return self.log_likelihood(fit.columns, fit.coef) / self.problem.likelihood.n
 
-    def judge(self, point: Point, valued: Valued) -> tuple[float, float]:
+    def judge(self, paths: Paths, point: Point, valued: Valued) -> tuple[float, float]:
         deviance = -2 * self.log_likelihood(point.block.columns, point.coef)
         return deviance, deviance
 
 
-def _score_split(
-    problem: Problem, settings: Settings, grid: Grid, split: Split
-) -> dict[Pair, float]:
-    held_out = _HeldOut(problem.take_rows(split.test))
-    paths = Paths.prepare(problem.take_rows(split.train), settings)
+def _score_split(whole: Paths, grid: Grid, split: Split) -> dict[Pair, float]:
+    held_out = _HeldOut(whole.problem.take_rows(split.test))
+    paths = Paths.prepare(whole.problem.take_rows(split.train), whole.settings)
     if not paths.empty.status.usable:
         return {}
     trials = Exploration(paths, grid, Workers()).run(held_out.judge).trials
@@ -50,10 +48,9 @@ def _score_split(
 
 
 def held_out_scores(
-    problem: Problem, settings: Settings, grid: Grid, splits: Sequence[Split], workers: Workers
+    paths: Paths, grid: Grid, splits: Sequence[Split], workers: Workers
 ) -> dict[Pair, Floats]:
     """Each split's score for every pair that all splits reached."""
-    jobs = [(problem, settings, grid, split) for split in splits]
-    scores = workers.map("folds", _score_split, jobs)
+    scores = workers.map("folds", _score_split, paths, [(grid, split) for split in splits])
     shared = [pair for pair in scores[0] if all(pair in each for each in scores)]
     return {pair: np.array([each[pair] for each in scores]) for pair in shared}

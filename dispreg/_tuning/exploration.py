@@ -24,8 +24,8 @@ class Exploration:
     waypoints: dict[Pair, Trial] = field(default_factory=dict)
     _refits: dict[bytes, Valued] = field(default_factory=dict)
 
-    def run(self, judge: Judge | None = None) -> "Exploration":
-        self._walk(judge or self.paths.judge_by_criterion)
+    def run(self, judge: Judge = Paths.judge_by_criterion) -> "Exploration":
+        self._walk(judge)
         self._restart()
         self.trials = dict(sorted(self.trials.items(), reverse=True))
         return self
@@ -49,7 +49,7 @@ class Exploration:
             starts[rung] = start = trial.penalised if trial.penalised.status.can_go_on else start
         branches = self.grid.branches(min(starts, default=np.inf))
         jobs = [(starts.get(rung, start), route, judge, margin) for rung, route in branches]
-        for walked in self.workers.map("paths", paths.walk, jobs):
+        for walked in self.workers.map("paths", Paths.walk, paths, jobs):
             self.waypoints |= walked
         trials = {pair: trial for pair, trial in self.waypoints.items() if pair in self.grid}
         if not any(self.grid.automatic):
@@ -60,7 +60,9 @@ class Exploration:
     def _solved(self, label: str, starts: dict[Pair, Fit]) -> dict[Pair, Trial]:
         """Pairs that the user named are few, and are all solved precisely."""
         jobs = [(start, pair, not any(self.grid.automatic)) for pair, start in starts.items()]
-        return dict(zip(starts, self.workers.map(label, self.paths.trial, jobs), strict=True))
+        return dict(
+            zip(starts, self.workers.map(label, Paths.trial, self.paths, jobs), strict=True)
+        )
 
     def _restart(self) -> None:
         """Solve again from the stepwise fit, where the paths found nothing as good."""
@@ -91,7 +93,9 @@ class Exploration:
             p: t.penalised for p, t in trials.items() if t.penalised.status is Status.CONVERGED
         }
         new = {fit.support: fit for fit in wanted.values() if fit.support not in self._refits}
-        refits = self.workers.map("refits", self.paths.refit, [(fit,) for fit in new.values()])
+        refits = self.workers.map(
+            "refits", Paths.refit, self.paths, [(fit,) for fit in new.values()]
+        )
         self._refits.update(zip(new, refits, strict=True))
         return trials | {
             pair: trials[pair]._replace(reported=self._refits[fit.support])

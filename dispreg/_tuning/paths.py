@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dispreg._solver.algebra import solve_definite
+from dispreg._solver.aliases import without_aliases
 from dispreg._solver.newton import Limits, Outcome
 from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
 from dispreg._solver.sparse import solve_penalised
 from dispreg._solver.steps import PenalisedStep
-from dispreg._solver.unpenalised import fit_from_scratch, refit, without_aliases
+from dispreg._solver.unpenalised import fit_from_scratch, refit
 from dispreg._tuning.adaptive import initial_z_scores
 from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._tuning.grid import Pair, Route, selection_ladder, shrinkage_ladder
@@ -53,7 +54,7 @@ class Trial(NamedTuple):
 
 
 # A point's value on the deviance scale, and a value that its columns are not expected to beat.
-Judge = Callable[[Point, Valued], tuple[float, float]]
+Judge = Callable[["Paths", Point, Valued], tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,7 @@ class Paths:
             if not route.optional:
                 continue
             if status is Status.CONVERGED:
-                value, hope = judge(point, trials[pair].reported)
+                value, hope = judge(self, point, trials[pair].reported)
                 best = min(best, value)
                 strikes = strikes + 1 + (hope > best + 3 * margin) if hope > best + margin else 0
             else:

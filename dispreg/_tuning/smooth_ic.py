@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dispreg._solver.aliases import without_aliases
 from dispreg._solver.newton import Limits, Outcome, maximise
 from dispreg._solver.problem import DISPERSION, Fit, Problem, Status
 from dispreg._solver.steps import NewtonStep
-from dispreg._solver.unpenalised import fit_from_scratch, without_aliases
+from dispreg._solver.unpenalised import fit_from_scratch
 from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._tuning.refinement import refine
 from dispreg._tuning.stepwise import has_ample_rows, stepwise

@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dispreg._checks import check_option
+from dispreg._design.matrix import check_size
+from dispreg._solver.aliases import without_aliases
 from dispreg._solver.newton import Limits, Outcome, maximise
 from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
 from dispreg._solver.steps import NewtonStep
-from dispreg._solver.unpenalised import constant_model, fit_from_scratch, without_aliases
+from dispreg._solver.unpenalised import constant_model, fit_from_scratch
 from dispreg._tuning.smoothing_criteria import SMOOTHING_METHODS
 from dispreg._tuning.working_model import WorkingModel
 from dispreg._typing import Floats, Indices
@@ -21,6 +23,7 @@ _ROWS_PER_TERM = 10
 _ROWS_PER_INITIAL_DEGREE = 50
 # How far a log strength may move in one round, and how much worse a round may leave the merit.
 _FIRST_REACH = 12.0
+_LAST_REACH = 0.01
 _SLACK = 1.0
 
 
@@ -103,7 +106,7 @@ class Smoother:
         best, reach = merit(point), _FIRST_REACH
         for round_ in range(self.limits.max_iter):
             proposed, length = self._proposed(point, reach)
-            if length < settled:
+            if length < settled or reach < _LAST_REACH:
                 return Outcome(proposed, Status.CONVERGED, n_iter)
             accuracy = self.limits.no_tighter_than(min(length, 1) / root_n)
             trial, status, steps = maximise(proposed, NewtonStep, accuracy)
@@ -126,6 +129,7 @@ class Smoother:
 
     def fit(self, problem: Problem, columns: Indices) -> Outcome:
         """From scratch. The outcome's problem holds the smoothing that was chosen."""
+        check_size(columns.size)
         columns = without_aliases(problem, columns)
         if problem.smoothing is None:
             return fit_from_scratch(problem, columns, self.limits)

@@ -5,13 +5,16 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
+
+from dispreg._solver.interruption import Token, watching
 
 Result = TypeVar("Result")
 
@@ -54,26 +57,47 @@ def fitting_context() -> Iterator[None]:
         yield
 
 
-def _run(function: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
-    with fitting_context():
-        return function(*arguments)
+def _run(
+    token: Token, function: Callable[..., Result], shared: Any, job: tuple[Any, ...]
+) -> Result:
+    with fitting_context(), watching(token):
+        return function(shared, *job)
 
 
 @dataclass(frozen=True)
 class Workers:
     n_jobs: int | None = 1
     verbose: bool = False
+    _sent: list[tuple[Any, Any]] = field(default_factory=list)
+
+    def _handle(self, shared: Any) -> Any:
+        """On a Dask cluster, a reference to a copy that every worker is sent once."""
+        client = getattr(get_active_backend(prefer="threads")[0], "client", None)
+        if client is None:
+            return shared
+        if not self._sent or self._sent[0][0] is not shared:
+            self._sent[:] = [(shared, client.scatter([shared], broadcast=True, hash=False)[0])]
+        return self._sent[0][1]
 
     def map(
-        self, label: str, function: Callable[..., Result], jobs: Sequence[tuple[Any, ...]]
+        self,
+        label: str,
+        function: Callable[..., Result],
+        shared: Any,
+        jobs: Sequence[tuple[Any, ...]],
     ) -> list[Result]:
-        """The function's results on each job's arguments, in order."""
-        if self.n_jobs == 1 or len(jobs) < 2:
-            stream = (function(*job) for job in jobs)
+        """``function(shared, *job)`` for each job, in order. Only ``shared`` should be large."""
+        token = Token()
+        if len(jobs) < 2 or effective_n_jobs(self.n_jobs) == 1:
+            stream = (function(shared, *job) for job in jobs)
         else:
+            handle = self._handle(shared)
             parallel = Parallel(self.n_jobs, prefer="threads", return_as="generator")
-            stream = parallel(delayed(_run)(function, job) for job in jobs)
-        return list(_reporting(label, stream, len(jobs)) if self.verbose else stream)
+            stream = parallel(delayed(_run)(token, function, handle, job) for job in jobs)
+        try:
+            return list(_reporting(label, stream, len(jobs)) if self.verbose else stream)
+        finally:
+            token.cancelled = True
 
     def progress(self, label: str, items: Sequence[Result]) -> Iterator[Result]:
         """The items of a loop that cannot run in parallel."""

@@ -64,6 +64,7 @@ class Family(BaseEstimator, ABC):
     response_range: ClassVar[Range] = REAL
     # Whether likelihood_terms can afford only a guess at the expected information.
     _guesses_information: ClassVar[bool] = False
+    _range_advice: ClassVar[str] = ""
 
     @abstractmethod
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
@@ -201,7 +202,12 @@ class Family(BaseEstimator, ABC):
         """Raise a ValueError for a bad constructor argument."""
 
     def _check_response(self, y: Floats) -> None:
-        check_rows("y", y, self.response_range, f" for the {type(self).__name__} family")
+        context = f" for the {type(self).__name__} family"
+        check_rows("y", y, self.response_range, context, self._range_advice)
+
+    def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+        """What to tell the user about a response that is allowed, but is probably not meant."""
+        return None
 
     def _link_name(self, name: object) -> str:
         parameter = f"mean_link of the {type(self).__name__} family"

@@ -78,6 +78,21 @@ class DoubleBinomial(_DoubleFamily):
 
     links = PROPORTION_LINKS
     response_range = CLOSED_UNIT
+    _range_advice = "Divide the successes by the trials, and give the trials as var_weights."
+
+    def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+        if np.any(var_weights != 1):
+            return None
+        if ((y > 0) & (y < 1)).any():
+            return (
+                "y holds proportions, but var_weights gives no trials, so each counts as one trial "
+                "and the dispersion and intervals will be wrong. Give the trials, or use 'beta'."
+            )
+        return (
+            None
+            if is_fixed
+            else "One trial per row says nothing of the dispersion: set fixed_dispersion=1."
+        )
 
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
         hits, misses = _poisson_half_deviance(y, mu), _poisson_half_deviance(1 - y, 1 - mu)

@@ -17,6 +17,7 @@ from dispreg.families._deviance import DevianceFamily
 class _PositiveFamily(Family):
     links = POSITIVE_LINKS
     response_range = POSITIVE
+    _range_advice = "For amounts that may be exactly zero, use 'tweedie'."
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return -LOG_2PI / 2 - np.log(y)

@@ -14,12 +14,15 @@ from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms
 from dispreg.families._deviance import DevianceFamily
 
+_ADVICE = "For proportions of counts, which may be exactly 0 or 1, use 'double_binomial'."
+
 
 class Simplex(DevianceFamily):
     """The simplex distribution, with mean ``mu`` and ``phi`` equal to its ``sigma**2``."""
 
     links = PROPORTION_LINKS
     response_range = OPEN_UNIT
+    _range_advice = _ADVICE
 
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
         rest, spread = 1 - mu, y * (1 - y)
@@ -48,6 +51,7 @@ class Beta(Family):
 
     links = PROPORTION_LINKS
     response_range = OPEN_UNIT
+    _range_advice = _ADVICE
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         # Stirling's formula takes out the terms that grow as 1 / phi and would cancel.

@@ -45,7 +45,7 @@ class SplineDisplay(Display):
                 b.position, part, None, coverage
             )
             for part, encoding in zip(PART_NAMES, model._model.encodings, strict=True)
-            for b in encoding.bases
+            for b in encoding.splines
         }
         if not curves:
             raise ValueError("The estimator has no spline to plot.")

@@ -1,0 +1,108 @@
+"""Making a part's encoding from the training rows."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from dispreg._design.band import Band
+from dispreg._design.basis import Basis, make_basis
+from dispreg._design.columns import DenseColumns, SparseColumns
+from dispreg._design.encoding import PartEncoding, read_columns, scaled_sparse
+from dispreg._design.levels import Levels, make_levels
+from dispreg._design.matrix import DesignMatrix
+from dispreg._design.spline import Spline
+from dispreg._design.table import Table
+from dispreg._design.text import near_twins_note
+from dispreg._kernels.moments import standardise
+from dispreg._typing import Floats, Indices
+
+
+@dataclass
+class Encoder:
+    """``rows`` are those with weight. ``notes`` and ``constant`` collect things to report."""
+
+    table: Table
+    rows: Indices
+    weights: Floats
+    categorical: set[int]
+    unseen_is_reference: bool
+    notes: list[str] = field(default_factory=list)
+    constant: set[int] = field(default_factory=set)
+
+    def _linear(
+        self, positions: list[int], has_intercept: bool
+    ) -> tuple[PartEncoding, DesignMatrix]:
+        """A column with nothing to add to the intercept becomes zero."""
+        share, chosen = self.weights / self.weights.sum(), np.array(positions, dtype=np.intp)
+        whole = self.rows.size == self.table.n_rows
+        if self.table.is_sparse:  # centring would fill it
+            raw = self.table.sparse_numbers(positions)
+            raw = raw if whole else sparse.csr_array(raw[:, self.rows])
+            spread = np.sqrt(raw.power(2) @ share)
+            spread[spread == 0] = 1
+            encoding = PartEncoding(chosen, np.zeros(chosen.size), spread, has_intercept)
+            return encoding, DesignMatrix(
+                SparseColumns(scaled_sparse(raw, spread, has_intercept)), has_intercept
+            )
+        columns = read_columns(self.table, positions, has_intercept)
+        columns = columns if whole else columns.take(self.rows, axis=1)
+        centre, spread = standardise(columns[has_intercept:], share, has_intercept)
+        return PartEncoding(chosen, centre, spread, has_intercept), DesignMatrix(
+            DenseColumns(columns), has_intercept
+        )
+
+    def _spline(self, position: int, spline: Spline, has_intercept: bool) -> tuple[Basis, Band]:
+        if not has_intercept:
+            raise ValueError("A Spline averages zero, so it needs fit_intercept=True.")
+        name, x = self.table.describe(position), self.table.numbers([position])[0, self.rows]
+        if position in self.categorical:
+            raise ValueError(f"A Spline cannot be on {name}, which is in categorical_features.")
+        return make_basis(spline, position, name, x, self.weights)
+
+    def _levels(self, position: int, has_reference: bool) -> tuple[Levels, Band]:
+        declared = position in self.categorical or self.table.kind(position) == "category"
+        levels, band = make_levels(
+            self.table,
+            position,
+            declared,
+            has_reference,
+            self.unseen_is_reference,
+            self.rows,
+            self.weights,
+        )
+        note = near_twins_note(self.table.describe(position), levels.levels)
+        if note and note not in self.notes:
+            self.notes.append(note)
+        return levels, band
+
+    def encode(
+        self, terms: dict[int, Spline | None], has_intercept: bool
+    ) -> tuple[PartEncoding, DesignMatrix]:
+        """A part's encoding, and its design on the training rows."""
+        linear: list[int] = []
+        made: list[tuple[Basis | Levels, Band]] = []
+        for position, spline in terms.items():
+            if spline is not None:
+                made.append(self._spline(position, spline, has_intercept))
+            elif position in self.categorical or self.table.kind(position) in ("category", "text"):
+                # Without an intercept, the first categorical column stands in for it.
+                levels, band = self._levels(position, has_intercept or bool(made))
+                if levels.size:
+                    made.append((levels, band))
+                else:
+                    self.constant.add(position)
+            else:
+                linear.append(position)
+        encoding, design = self._linear(linear, has_intercept)
+        bases = tuple(basis for basis, _ in made)
+        labels = {basis.position: self.table.label(basis.position) for basis in bases}
+        return (
+            replace(
+                encoding,
+                bases=bases,
+                expansions={basis.position: basis.names(labels[basis.position]) for basis in bases},
+                smooth=tuple(position for position, spline in terms.items() if spline),
+            ),
+            replace(design, bands=tuple(band for _, band in made)),
+        )

@@ -1,0 +1,60 @@
+"""Telling categories from text that only a badly read file would hold."""
+
+import re
+import unicodedata
+from collections import Counter
+from typing import Any
+
+_NUMBER = re.compile(
+    r"[-+\u2212(]?[$€£¥]?[-+]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[%$€£¥)]?", re.IGNORECASE
+)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|(19|20)\d\d[-/](0\d|1[0-2])"
+    rf"|(\d{{1,2}}[- ]?)?{_MONTH}[- ]?(\d{{1,2}},? )?\d{{2,4}})([ t]\d{{1,2}}:\d\d.*)?"
+    r"|\d{1,2}:\d\d(:\d\d)?",
+    re.IGNORECASE,
+)
+_FEW_LEVELS = 15
+_DECLARE = "If these are categories, list the column in categorical_features."
+
+
+def check_text(name: str, counts: Counter[Any]) -> None:
+    """Raise unless a text column, given by how often each value occurs, looks like categories."""
+    total = counts.total()
+
+    def matching(pattern: re.Pattern[str]) -> list[Any]:
+        found = [value for value in counts if pattern.fullmatch(str(value).strip())]
+        most_rows = 2 * sum(counts[value] for value in found) > total
+        return found if most_rows or 4 * len(found) > 3 * len(counts) else []
+
+    if dates := matching(_DATE):
+        raise ValueError(
+            f"X's {name} holds dates or times as text, such as {dates[0]!r}. Convert them to "
+            f"numbers, such as the year or the weekday. {_DECLARE}"
+        )
+    if numbers := matching(_NUMBER):
+        others = counts.keys() - set(numbers)
+        odd = f", beside {min(others, key=str)!r}" if others else ""
+        raise ValueError(
+            f"X's {name} holds numbers as text, such as {numbers[0]!r}{odd}. Convert it: "
+            f"when reading the file, set the decimal mark and the missing values. {_DECLARE}"
+        )
+    if len(counts) == total > 5 or len(counts) > max(total / 2, _FEW_LEVELS):
+        raise ValueError(
+            f"X's {name} looks like an identifier, with {len(counts)} different values in {total} "
+            f"rows. Leave it out of mean_features and dispersion_features. {_DECLARE}"
+        )
+
+
+def near_twins_note(name: str, levels: list[Any]) -> str | None:
+    seen: dict[str, str] = {}
+    for level in levels:
+        if isinstance(level, str):
+            key = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+            if seen.setdefault(key, level) != level:
+                return (
+                    f"X's {name} has levels that differ only in case, spaces or encoding, such as "
+                    f"{seen[key]!r} and {level!r}. They are fitted as different levels."
+                )
+    return None
