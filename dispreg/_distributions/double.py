@@ -141,7 +141,7 @@ class DoubleLaw(CountLaw):
     def _tables(self, n_values: int = 1) -> Iterator[tuple[Indices, _Table]]:
         """A row's table depends on that row alone."""
         first, stop = self._window()
-        sizes = np.minimum(2 ** np.ceil(np.log2(np.maximum((stop - first) / 3, 1))), _MOST_CELLS)
+        sizes = np.minimum(2 ** np.ceil(np.log2(np.fmax((stop - first) / 3, 1))), _MOST_CELLS)
         for size in np.unique(sizes).astype(int):
             alike = np.flatnonzero(sizes == size)
             step = max(_CHUNK // max(size, n_values), 1)

@@ -138,8 +138,7 @@ class DispersionRegressor(Predictor, Versioned):
             roughness, strength = (each[fit.columns] for each in problem.smoothing[:2])
         if note := problem.likelihood.boundary_note(point.block.predictors(fit.coef)[DISPERSION]):
             solution.notes.append(note)
-        spread = self._covariance(point, local.quadratic_form() if local else None)
-        solution.failure = failure_message(sample, point, fit.status, spread) or solution.failure
+        solution.failure = failure_message(sample, point, fit.status) or solution.failure
         mean, dispersion = problem.split(fit.columns)
         return FittedModel(
             response=problem.likelihood.response,
@@ -149,7 +148,7 @@ class DispersionRegressor(Predictor, Versioned):
                 sample.encodings[DISPERSION].take(dispersion),
             ),
             coef=(fit.coef[: mean.size], fit.coef[mean.size :]),
-            covariance=spread,
+            covariance=self._covariance(point, local.quadratic_form() if local else None),
             n_features=sample.table.n_columns,
             inputs=sample.inputs,
             smoothing=Smoothing(roughness, strength, np.zeros(fit.coef.size, dtype=bool), degrees),

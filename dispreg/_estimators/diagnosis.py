@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from dispreg._estimators.sample import Sample, set_aside_note
+from dispreg._solver.endings import rests_on_the_barrier
 from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Status
 from dispreg._typing import Floats, Indices
 
@@ -32,7 +33,6 @@ _CAUSES = {
 }
 # A term is to blame once it moves some rows' information by this many powers of e.
 _RUNAWAY = 8.0
-_UNKNOWN_VARIANCE = 1e3
 
 
 def _culprit(sample: Sample, point: Point, parts: Sequence[int]) -> str:
@@ -45,32 +45,24 @@ def _culprit(sample: Sample, point: Point, parts: Sequence[int]) -> str:
     sizes = np.bincount(block.leader, point.coef**2 * slopes)
     for leader in np.argsort(-sizes)[: min(np.count_nonzero(sizes), 20)]:
         if without := block.at(point.coef * (block.leader != leader)):
-            change = np.log(weight / without.rows.information(MEAN))
-            if (
-                reach := np.ptp(change[np.isfinite(change)], axis=0)
-                if np.isfinite(change).any()
-                else 0
-            ) > largest:
+            change = np.nan_to_num(np.log(weight / without.rows.information(MEAN)))
+            if (reach := change.max() - change.min()) > largest:
                 largest, name = reach, sample.describe(block.columns[leader])
     return f" See {name}." if name else ""
 
 
 def failure_message(
-    sample: Sample, point: Point, status: Status, covariance: Floats | None
+    sample: Sample, point: Point, status: Status
 ) -> str | None:
     if status is Status.EXACT:
         return f"The fit did not converge: {_CAUSES[status]}"
-    likelihood, (eta, zeta) = point.block.problem.likelihood, point.block.predictors(point.coef)
-    if (at_end := likelihood.rows_at_an_end(eta, zeta)).any():
-        mean = point.block.designs[MEAN].take_rows(np.flatnonzero(at_end))
-        own = None if covariance is None else covariance[: mean.size, : mean.size]
-        if own is None or mean.row_products(own, mean).max() > _UNKNOWN_VARIANCE:
-            return (
-                "The fit did not converge: the mean has no finite estimate, because the columns "
-                f"single out {at_end.sum()} rows whose y are all at an end of its range (zero "
-                "counts, or separation). Their mean is taken as almost that end, and the "
-                f"coefficients behind it are arbitrary.{_culprit(sample, point, [MEAN])}"
-            )
+    if rests_on_the_barrier(point):
+        return (
+            "The fit did not converge: the mean has no finite estimate, because the columns single "
+            "out rows whose y are all at an end of its range (zero counts, or separation). Their "
+            "mean is taken as almost that end, and the coefficients behind it are arbitrary."
+            f"{_culprit(sample, point, [MEAN])}"
+        )
     if status is Status.CONVERGED:
         return None
     parts = [DISPERSION] if status is Status.COLLAPSED else [MEAN, DISPERSION]

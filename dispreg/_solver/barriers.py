@@ -10,9 +10,9 @@ import numpy as np
 from dispreg._checks import Range
 from dispreg._typing import Floats, Mask
 
-# As shares of a typical mean's distance from the end.
+# A share of a typical mean's distance from the end.
 _ONSET = 1e-5
-_HEIGHT = 1e-9
+_HEIGHT = 1e-8
 
 
 def _ends(allowed: Range) -> list[tuple[float, int]]:
@@ -28,17 +28,8 @@ def mean_barrier(
     for end, inwards in _ends(allowed):
         onset = _ONSET * abs(typical - end)
         if abs((mu.min() if inwards > 0 else mu.max()) - end) < onset:
-            distance = mu - end
-            depth = np.maximum(np.log(onset / np.abs(distance)), 0) * (y == end)
-            cost = _HEIGHT * np.array(
-                [depth**3, -3 * depth**2 / distance, 3 * depth * (2 + depth) / distance**2]
-            )
+            distance, height = mu - end, _HEIGHT * ((y == end) & (np.abs(mu - end) < onset))
+            ratio = np.abs(distance) / onset
+            cost = height * np.array([ratio - 1 - np.log(ratio), (ratio - 1) / distance, distance**-2])
             total = cost if total is None else total + cost
     return None if total is None else (total[0], total[1], total[2])
-
-
-def rows_at_an_end(y: Floats, mu: Floats, allowed: Range, typical: float) -> Mask:
-    rows = np.zeros(y.size, dtype=bool)
-    for end, _ in _ends(allowed):
-        rows |= (y == end) & (np.abs(mu - end) < _ONSET * abs(typical - end))
-    return rows

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dispreg._solver.algebra import solve_definite
 from dispreg._solver.problem import DISPERSION, MEAN, Point, Problem, Status
 
 # A fit has collapsed once rounding is this share of the standard deviation it claims.
@@ -84,3 +85,14 @@ def _concentration(point: Point) -> float:
     ours, theirs = (np.linalg.slogdet(mean.cross(mean, w) + ridge)[1] for w in (fitted, constant))
     excess = ours - theirs - _ORDINARY_CONCENTRATION * problem.count(columns)[MEAN]
     return float(excess) if 0 < excess < np.inf and mean.size < likelihood.y.size else 0.0
+
+
+def rests_on_the_barrier(point: Point) -> bool:
+    """Whether only the barrier keeps some rows' mean from the end of its range."""
+    mean = point.block.designs[MEAN]
+    pull = point.block.problem.likelihood.barrier_scores(*point.block.predictors(point.coef))
+    if pull is None or not mean.size:
+        return False
+    gradient = mean.moments(pull, point.rows.information(MEAN)).score
+    step = solve_definite(point.information("expected")[: mean.size, : mean.size], gradient)
+    return step is None or bool(np.abs(mean.predict(step)).max() > 0.05)

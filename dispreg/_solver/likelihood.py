@@ -8,7 +8,7 @@ import numpy as np
 
 from dispreg._checks import POSITIVE, Range
 from dispreg._links import Link, Slopes
-from dispreg._solver.barriers import mean_barrier, rows_at_an_end
+from dispreg._solver.barriers import mean_barrier
 from dispreg._typing import Floats, Indices, Mask, PerRow
 from dispreg.families import Family, LikelihoodTerms
 
@@ -172,9 +172,11 @@ class Likelihood:
             self.response.family._deviance_residuals(self.y, *self.parameters(eta, zeta)[:2]) ** 2
         )
 
-    def rows_at_an_end(self, eta: Floats, zeta: Floats) -> Mask:
-        mu, allowed = self.parameters(eta, zeta)[0], self.response.family.response_range
-        return rows_at_an_end(self.y, mu, allowed, self._typical_mean)
+    def barrier_scores(self, eta: Floats, zeta: Floats) -> Floats | None:
+        """The part of each row's mean score that comes from the barrier, if any does."""
+        mu, _, (slope, _) = self.parameters(eta, zeta)
+        barrier = mean_barrier(self.y, mu, self.response.family.response_range, self._typical_mean)
+        return None if barrier is None else -self.share * barrier[1] * slope
 
     def boundary_note(self, zeta: Floats) -> str | None:
         phi = self.response.dispersion_link.inverse(zeta) / self.var_weights
