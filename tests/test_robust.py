@@ -303,3 +303,12 @@ def test_reporting():
 def test_bad_parameters_are_named(params, message):
     with pytest.raises(ValueError, match=message):
         Robust(**params).fit(*simulate("gamma"))
+
+
+@pytest.mark.parametrize("psi", PSIS)
+def test_tabulated_expectations_agree_with_summed_ones(psi):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (1000, 1))
+    y, model = rng.poisson(np.exp(2 + 0.4 * X[:, 0])), Robust("double_poisson", psi=psi)
+    summed = coefficients(model.fit(X, y, sample_weight=np.full(1000, 30)))
+    assert_allclose(coefficients(model.fit(X.repeat(30, axis=0), y.repeat(30))), summed, atol=5e-5)

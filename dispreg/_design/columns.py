@@ -8,14 +8,18 @@ import numpy as np
 from scipy import sparse
 
 from dispreg._design.band import Band
-from dispreg._kernels.moments import score_and_spread
+from dispreg._kernels.moments import HAS_VECTORS, cross, score_and_spread
 from dispreg._typing import Floats, Indices
 
 BLOCK_CELLS = 1 << 16  # a weighted block of rows should stay in the cache
 _DENSE_CELLS = 1 << 16
+_NARROW = 64
 
 
 def dense_cross(left: Floats, right: Floats, weight: Floats) -> Floats:
+    narrow = _NARROW * (2 if left is right else 1)
+    if HAS_VECTORS and min(len(left), len(right)) <= narrow:
+        return cross(np.ascontiguousarray(left), np.ascontiguousarray(right), weight)
     step = max(BLOCK_CELLS // max(len(left), 1), 256)
     if weight.size <= step:
         return (left * weight) @ right.T
@@ -31,7 +35,7 @@ class DenseColumns:
     array: Floats
 
     def take(self, chosen: Indices) -> "DenseColumns":
-        leading = chosen.size and chosen[-1] < chosen.size and (np.diff(chosen) == 1).all()
+        leading = chosen.size and chosen[-1] < chosen.size and (chosen[1:] > chosen[:-1]).all()
         return DenseColumns(
             self.array[: chosen.size] if leading else self.array.take(chosen, axis=0)
         )

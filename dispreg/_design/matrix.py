@@ -1,6 +1,6 @@
 """A part's design matrix, reduced to the products that fitting needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -38,14 +38,14 @@ class DesignMatrix:
     columns: Columns
     has_intercept: bool
     bands: tuple[Band, ...] = ()
+    size: int = field(init=False)
 
     @property
     def n_single(self) -> int:
         return self.columns.array.shape[0]
 
-    @cached_property
-    def size(self) -> int:
-        return self.n_single + sum(band.size for band in self.bands)
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", self.n_single + sum(band.size for band in self.bands))
 
     @cached_property
     def spans(self) -> list[slice]:

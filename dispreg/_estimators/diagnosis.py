@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from dispreg._estimators.sample import Sample, set_aside_note
 from dispreg._solver.endings import rests_on_the_barrier
 from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Status
-from dispreg._typing import Floats, Indices
+from dispreg._typing import Indices
 
 _CAUSES = {
     Status.EXACT: (
@@ -51,9 +51,7 @@ def _culprit(sample: Sample, point: Point, parts: Sequence[int]) -> str:
     return f" See {name}." if name else ""
 
 
-def failure_message(
-    sample: Sample, point: Point, status: Status
-) -> str | None:
+def failure_message(sample: Sample, point: Point, status: Status) -> str | None:
     if status is Status.EXACT:
         return f"The fit did not converge: {_CAUSES[status]}"
     if rests_on_the_barrier(point):

@@ -5,8 +5,40 @@ from libc.math cimport fabs, sqrt
 
 import numpy as np
 
-cdef enum:
-    LANES = 8  # independent partial sums, so that the compiler may vectorise
+cdef extern from "wide.h" nogil:
+    bint wide_available()
+    void wide_moments(const double*, const double*, const double*, Py_ssize_t, double*)
+    void wide_cross(
+        const double*, Py_ssize_t, const double*, Py_ssize_t, const double*, Py_ssize_t, int, double*
+    )
+
+cdef bint VECTORS = wide_available()
+HAS_VECTORS = VECTORS
+
+
+cdef inline Py_ssize_t vector_rows(Py_ssize_t n_rows) noexcept nogil:
+    return n_rows - n_rows % 4 if VECTORS else 0
+
+
+def cross(const double[:, ::1] left, const double[:, ::1] right, const double[::1] weight):
+    """left diag(weight) right'. For narrow matrices, with vectors, this beats a BLAS."""
+    cdef Py_ssize_t n_left = left.shape[0], n_right = right.shape[0], n = weight.shape[0], a, b, i
+    result = np.zeros((n_left, n_right))
+    if not n_left or not n_right:
+        return result
+    cdef double[:, ::1] out = result
+    cdef bint symmetric = &left[0, 0] == &right[0, 0] and n_left == n_right
+    with nogil:
+        if VECTORS:
+            wide_cross(&left[0, 0], n_left, &right[0, 0], n_right, &weight[0], n, symmetric, &out[0, 0])
+        for a in range(n_left):
+            for b in range(n_right):
+                if symmetric and b < a:
+                    out[a, b] = out[b, a]
+                    continue
+                for i in range(vector_rows(n), n):
+                    out[a, b] += left[a, i] * weight[i] * right[b, i]
+    return result
 
 
 def score_and_spread(
@@ -17,32 +49,23 @@ def score_and_spread(
     With ``centred`` the first column is the intercept, and the others are centred. The spread
     is 0 where rounding is all that is left of it.
     """
-    cdef Py_ssize_t n_rows = columns.shape[1], whole = n_rows - n_rows % LANES, block, i, j, lane
+    cdef Py_ssize_t n_rows = columns.shape[1], i, j
     result = np.zeros((3, columns.shape[0]))
     cdef double[:, ::1] out = result
-    cdef double sums[3][LANES]
+    cdef double sums[3]
     cdef double total = 0, first, second, variance
     cdef const double* x
     with nogil:
         for j in range(columns.shape[0]):
             x = &columns[j, 0]
-            for lane in range(LANES):
-                sums[0][lane] = sums[1][lane] = sums[2][lane] = 0
-            for block in range(whole // LANES):
-                i = block * LANES
-                for lane in range(LANES):
-                    sums[0][lane] += score[i + lane] * x[i + lane]
-                    sums[1][lane] += weight[i + lane] * x[i + lane]
-                    sums[2][lane] += weight[i + lane] * x[i + lane] * x[i + lane]
-            first = second = 0
-            for i in range(whole, n_rows):
-                out[0, j] += score[i] * x[i]
-                first += weight[i] * x[i]
-                second += weight[i] * x[i] * x[i]
-            for lane in range(LANES):
-                out[0, j] += sums[0][lane]
-                first += sums[1][lane]
-                second += sums[2][lane]
+            sums[0] = sums[1] = sums[2] = 0
+            if VECTORS:
+                wide_moments(x, &score[0], &weight[0], n_rows, sums)
+            for i in range(vector_rows(n_rows), n_rows):
+                sums[0] += score[i] * x[i]
+                sums[1] += weight[i] * x[i]
+                sums[2] += weight[i] * x[i] * x[i]
+            out[0, j], first, second = sums[0], sums[1], sums[2]
             if j == 0:
                 total = first
             elif centred:

@@ -19,27 +19,30 @@ cdef double[N_TERMS] SERIES = [
 
 
 cdef Remainder remainder_at(double a) noexcept nogil:
-    cdef double shifted = a, product = 1, ratios = 0, squares = 0, r0 = 0, r1 = 0, r2 = 0
-    cdef double ratio, inverse, growth
+    cdef double shifted = a, product = 1, slope = 0, bend = 0, r0 = 0, r1 = 0, r2 = 0
+    cdef double ratio, inverse, growth, ratios, power = 1
     cdef int k
-    while 0 < shifted < SERIES_FROM:
-        ratio = a / shifted
-        product *= shifted
-        ratios += ratio
-        squares += ratio * ratio
-        shifted += 1
+    # a (a + 1) ... and its two derivatives carry the gamma function up to where the series holds.
+    if a < SERIES_FROM:
+        for k in range(SERIES_FROM):
+            bend = bend * (a + k) + 2 * slope
+            slope = slope * (a + k) + product
+            product *= a + k
+        shifted += SERIES_FROM
     inverse = 1 / shifted
     for k in range(N_TERMS - 1, -1, -1):
         r0 = r0 * inverse * inverse + SERIES[k]
         r1 = r1 * inverse * inverse - SERIES[k] * (2 * k + 1)
         r2 = r2 * inverse * inverse + SERIES[k] * (2 * k + 1) * (2 * k + 2)
     r0, r1, r2 = r0 * inverse, r1 * inverse, r2 * inverse
-    if shifted != a:
-        ratio = a * inverse
-        growth = -log(ratio)
-        r0 += (a - 0.5) * growth + (shifted - a) * (log(shifted) - 1) - log(product)
+    if a < SERIES_FROM:
+        for k in range(SERIES_FROM):
+            power *= shifted
+        ratio, inverse = a * inverse, a / product
+        growth, ratios = -log(ratio), slope * inverse
+        r0 += (a - 0.5) * growth + log(power / product) - SERIES_FROM
         r1 = ratio * (r1 - 0.5) + a * growth - ratios + 0.5
-        r2 = ratio * ratio * (r2 + 0.5) + a * ratio + squares - a - 0.5
+        r2 = ratio * ratio * (r2 + 0.5) + a * ratio + ratios * ratios - a * bend * inverse - a - 0.5
     return Remainder(r0, r1, r2)
 
 

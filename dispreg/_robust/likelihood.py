@@ -46,13 +46,14 @@ class RobustLikelihood(Likelihood):
     psi: Psi
     leverage: Floats
     is_gradient: ClassVar[bool] = False
+    block_rows: ClassVar[int] = 1 << 17  # large enough to share a table of expectations
 
     @classmethod
     def around(cls, plain: Likelihood, psi: Psi, leverage: Floats) -> Self:
         given = {field.name: getattr(plain, field.name) for field in fields(Likelihood)}
         return cls(**given, psi=psi, leverage=leverage)
 
-    def take_rows(self, rows: Indices) -> Self:
+    def take_rows(self, rows: Indices | slice) -> Self:
         return replace(super().take_rows(rows), leverage=self.leverage[rows])
 
     @cached_property

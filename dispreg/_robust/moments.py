@@ -9,10 +9,12 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.optimize import elementwise
 
 from dispreg._kernels import robust
-from dispreg._typing import Floats, PerRow
+from dispreg._typing import Floats, Indices, PerRow
 from dispreg.families import Family
 
 _LOG_SHAPES = np.arange(-24, 3.3, 0.125)
+_TABULATE_FROM = 20_000
+_LATTICE_STEPS = np.array([[0.005], [0.02]])  # in log(mean) and log(phi)
 _PANELS = np.linspace(-7.5, 7.5, 16)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
@@ -99,6 +101,31 @@ def _shape_curves(family_type: type[Family], psi: Psi) -> BSpline:
     )
 
 
+def _tabulated_counts(psi: Psi, means: Floats, dispersions: Floats) -> Moments | None:
+    """The double Poisson's moments, interpolated on a fixed lattice, if that saves work."""
+    places = np.log([means, dispersions]) / _LATTICE_STEPS
+    first, last = np.floor(places.min(axis=1)), np.ceil(places.max(axis=1)) + 1
+    if np.prod(last - first + 1) > means.size / 4:
+        return None
+    nodes = np.exp(
+        np.mgrid[first[0] : last[0] + 1, first[1] : last[1] + 1] * _LATTICE_STEPS[..., None]
+    )
+    table = robust.moments_of_counts(
+        nodes[0].ravel(), nodes[1].ravel(), np.full(nodes[0].size, np.inf), *psi, False
+    )
+    corner = np.floor(places)
+    (down, across), width = places - corner, nodes.shape[2]
+    index = ((corner[0] - first[0]) * width + corner[1] - first[1]).astype(np.intp)
+
+    def along(values: Floats, start: Indices) -> Floats:
+        low = values.take(start)
+        return low + across * (values.take(start + 1) - low)
+
+    return Moments(
+        *(along(row, index) * (1 - down) + along(row, index + width) * down for row in table)
+    )
+
+
 def moments(
     family: Family, psi: Psi, mu: Floats, phi: Floats, units: PerRow, full: bool
 ) -> Moments:
@@ -106,6 +133,9 @@ def moments(
     form = family._score_form(mu, phi)
     assert form is not None
     if form.largest_count is not None:
+        worth_a_table = form.largest_count == np.inf and not full and mu.size >= _TABULATE_FROM
+        if worth_a_table and (table := _tabulated_counts(psi, mu * units, phi * units)):
+            return table
         trials = form.largest_count * units * np.ones(mu.size)
         return Moments(*robust.moments_of_counts(mu * units, phi * units, trials, *psi, full))
     if form.shape is None:

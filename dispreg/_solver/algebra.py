@@ -2,6 +2,7 @@
 
 from scipy.linalg import lapack
 
+from dispreg._kernels.chain import within
 from dispreg._typing import Floats
 
 # A column counts as collinear when others explain all but this share of its information.
@@ -11,7 +12,7 @@ COLLINEAR = 1e-12
 def cholesky(matrix: Floats) -> Floats | None:
     """The lower factor, or None unless the matrix is safely positive definite."""
     factor, failed = lapack.dpotrf(matrix, lower=True)
-    if failed or not (factor.diagonal() ** 2 > COLLINEAR * matrix.diagonal()).all():
+    if failed or not within(factor.diagonal() ** 2 / matrix.diagonal(), COLLINEAR, 2):
         return None
     return factor
 

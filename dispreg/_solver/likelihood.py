@@ -1,16 +1,20 @@
 """A family and its links, as per-row scores and weights on the two linear predictors."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from dispreg._checks import POSITIVE, Range
-from dispreg._links import Link, Slopes
+from dispreg._checks import Range
+from dispreg._kernels.chain import chain, within
+from dispreg._links import Link
 from dispreg._solver.barriers import mean_barrier
-from dispreg._typing import Floats, Indices, Mask, PerRow
+from dispreg._typing import Floats, Indices, PerRow
 from dispreg.families import Family, LikelihoodTerms
+
+_PLAIN = (1.0, 0.0)
 
 
 class RowTerms(NamedTuple):
@@ -43,23 +47,7 @@ class Response:
         return replace(self.family.response_range, closed=False)
 
 
-def _within(values: Floats, allowed: Range) -> bool:
-    return bool(allowed.low < values.min() and values.max() < allowed.high)
-
-
-def _along(
-    slopes: Slopes, share: Floats, score: PerRow, observed: PerRow, expected: PerRow
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """The chain rule for one parameter; the first result is the factor on its score."""
-    if slopes is None:
-        return share, share * score, share * observed, share * expected
-    factor = share * slopes[0]
-    squared = factor * slopes[0]
-    bent = squared * observed - share * slopes[1] * score
-    return factor, factor * score, bent, squared * expected
-
-
-def _rows(values: PerRow, rows: Indices) -> PerRow:
+def _rows(values: PerRow, rows: Indices | slice) -> PerRow:
     return values[rows] if np.ndim(values) else values
 
 
@@ -83,6 +71,8 @@ class Likelihood:
     exact_information: bool = False
     # Whether the scores are the objective's derivatives.
     is_gradient: ClassVar[bool] = True
+    # Rows are evaluated in blocks, so that the formulas' temporaries stay in the cache.
+    block_rows: ClassVar[int] = 8192
 
     @cached_property
     def n(self) -> float:
@@ -102,7 +92,7 @@ class Likelihood:
         """The full log-likelihood at an objective value."""
         return self.n * objective + self._constant
 
-    def take_rows(self, rows: Indices) -> Self:
+    def take_rows(self, rows: Indices | slice) -> Self:
         offset, var_weights = _rows(self.offset, rows), _rows(self.var_weights, rows)
         return replace(
             self, y=self.y[rows], weights=self.weights[rows], offset=offset, var_weights=var_weights
@@ -123,41 +113,48 @@ class Likelihood:
             (*expected[:2], expected[2] + bend),
         )
 
-    def evaluate(self, eta: Floats, zeta: Floats) -> RowTerms | None:
-        """None where a parameter leaves its range or the likelihood is not finite."""
-        response = self.response
-        eta, zeta = eta + self.offset, zeta + response.dispersion_offset
+    @cached_property
+    def _blocks(self) -> list[Self]:
+        starts = range(0, self.y.size, self.block_rows)
+        return [self.take_rows(slice(start, start + self.block_rows)) for start in starts]
+
+    def _fill(self, block: Self, start: int, eta: Floats, zeta: Floats, out: Floats) -> float:
+        """Write a block's derivatives, and return its part of the objective."""
+        response, rows = self.response, slice(start, start + block.y.size)
+        eta, zeta = eta[rows] + block.offset, zeta[rows] + response.dispersion_offset
         mu, phi = response.mean_link.inverse(eta), response.dispersion_link.inverse(zeta)
-        if not (_within(mu, response.mean_range) and _within(phi, POSITIVE)):
-            return None
-        value, score, observed, expected = self._terms(mu, phi / self.var_weights)
-        barrier = mean_barrier(self.y, mu, response.family.response_range, self._typical_mean)
+        allowed = response.mean_range
+        if not (within(mu, allowed.low, allowed.high) and within(phi, 0, math.inf)):
+            return math.nan
+        value, score, observed, expected = block._terms(mu, phi / block.var_weights)
+        barrier = mean_barrier(block.y, mu, response.family.response_range, self._typical_mean)
         if barrier is not None:
             value, score = value - barrier[0], (score[0] - barrier[1], score[1])
             observed = (observed[0] + barrier[2], *observed[1:])
             expected = (expected[0] + barrier[2], *expected[1:])
-        objective = float(self.share @ value)
-        if not np.isfinite(objective):
-            return None
-        slopes = response.dispersion_link.log_slopes(zeta, phi)
-        mixed, *mean = _along(
-            response.mean_link.slopes(eta, mu), self.share, score[0], observed[0], expected[0]
+        slopes = (
+            *(response.mean_link.slopes(eta, mu) or _PLAIN),
+            *(response.dispersion_link.log_slopes(zeta, phi) or _PLAIN),
         )
-        _, *dispersion = _along(slopes, self.share, score[1], observed[2], expected[2])
-        if not self.is_gradient:  # such scores have no curvature but their expected one
-            mean[1], dispersion[1] = mean[2], dispersion[2]
-        if slopes is not None:
-            mixed = mixed * slopes[0]
+        return chain(
+            (self.share[rows], value, *score, *observed, *expected, *slopes), out, start, mu.size
+        )
+
+    def evaluate(self, eta: Floats, zeta: Floats) -> RowTerms | None:
+        """None where a parameter leaves its range or the likelihood is not finite."""
+        out, objective = np.empty((8, self.y.size)), 0.0
+        for index, block in enumerate(self._blocks if self.y.size > self.block_rows else [self]):
+            objective += self._fill(block, index * self.block_rows, eta, zeta, out)
+            if not math.isfinite(objective):
+                return None
         if self.adjustment is not None:
             objective += float(self.adjustment.score @ zeta)
-            dispersion[0] = dispersion[0] + self.adjustment.score
-            dispersion[2] = dispersion[2] * self.adjustment.information_kept
-        return RowTerms(
-            objective,
-            score=(mean[0], dispersion[0]),
-            observed=(mean[1], mixed * observed[1], dispersion[1]),
-            expected=(mean[2], mixed * expected[1], dispersion[2]),
-        )
+            out[1] += self.adjustment.score
+            out[7] *= self.adjustment.information_kept
+        expected = out[5], out[6], out[7]
+        # Scores that are no gradient have no curvature but their expected one.
+        observed = (out[2], out[3], out[4]) if self.is_gradient else expected
+        return RowTerms(objective, (out[0], out[1]), observed, expected)
 
     def parameters(self, eta: Floats, zeta: Floats) -> tuple[Floats, Floats, list[PerRow]]:
         """Each row's mu and its phi over its ``var_weights``, and the slopes of mu and log(phi)."""

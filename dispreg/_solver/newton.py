@@ -4,8 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
+from dispreg._kernels.chain import largest_change
 from dispreg._solver import endings, interruption
 from dispreg._solver.acceleration import Accelerator
 from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Status
@@ -16,7 +15,7 @@ _MAX_DOUBLINGS = 40
 _ENOUGH_GAIN = 0.1
 _FLAT = 1e-5
 # Information matrices are kept for as long as the rows' weights move by less than this.
-_STALE = 2e-3
+_STALE = 0.05
 # A penalty's scale follows the dispersion, which halves the mean's response to it but not the
 # reverse. This is the geometric mean of the two; the full mixed block overshoots.
 _DRIFTING_COUPLING = 0.7
@@ -98,11 +97,8 @@ def _advance(
 
 def _weight_change(before: Point, after: Point) -> float:
     """The largest relative change in a row's information."""
-    largest = 0.0
-    for part in (MEAN, DISPERSION):
-        old, new = before.rows.information(part), after.rows.information(part)
-        largest = max(largest, float((np.abs(new - old) / (old + 1e-30 * old.max())).max()))
-    return largest
+    old, new = before.rows.information, after.rows.information
+    return max(largest_change(old(part), new(part)) for part in (MEAN, DISPERSION))
 
 
 def maximise(point: Point, step: Step, limits: Limits) -> Outcome:

@@ -61,6 +61,8 @@ class Fit(NamedTuple):
 
 def _groups(designs: tuple[DesignMatrix, DesignMatrix]) -> list[slice]:
     shift = designs[MEAN].size
+    if not designs[MEAN].bands and not designs[DISPERSION].bands:
+        return []
     return designs[MEAN].spans + [
         slice(s.start + shift, s.stop + shift) for s in designs[DISPERSION].spans
     ]
@@ -244,7 +246,7 @@ class Block:
         matrix[:cut, :cut] = mean.cross(mean, weights[0])
         if dispersion.size:
             matrix[cut:, cut:] = dispersion.cross(dispersion, weights[2])
-            if weights[1].any():
+            if weights[1][0] or weights[1].any():
                 matrix[:cut, cut:] = mean.cross(dispersion, weights[1])
                 matrix[cut:, :cut] = matrix[:cut, cut:].T
         return matrix

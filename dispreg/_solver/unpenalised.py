@@ -9,6 +9,8 @@ from dispreg._solver.steps import NewtonStep
 from dispreg._typing import Indices
 
 _ROUGH = 1e-1
+_FEW_ROWS = 5000
+_FEW_ROWS_PER_COLUMN = 100
 
 
 def constant_model(problem: Problem, columns: Indices) -> Point:
@@ -36,8 +38,32 @@ def constant_model(problem: Problem, columns: Indices) -> Point:
     return point
 
 
+def _from_a_subsample(problem: Problem, columns: Indices, limits: Limits) -> Outcome | None:
+    """Where rows are plenty, the first steps are taken on a few of them."""
+    n_rows, n_few = problem.likelihood.y.size, max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * columns.size)
+    if n_rows < 5 * n_few:
+        return None
+    rows = np.sort(np.random.default_rng(0).choice(n_rows, max(n_few, n_rows // 50), replace=False))
+    block = problem.block(columns)
+    smoothing = problem.smoothing and problem.smoothing.take(
+        np.isin(np.arange(problem.size), columns)
+    )
+    few = Problem(block.designs, problem.likelihood, smoothing).take_rows(rows)
+    try:
+        rough = fit_from_scratch(
+            few, np.arange(columns.size), Limits(min(limits.max_iter, 20), 0.02)
+        )
+    except ValueError:  # these rows allow no start, which says nothing of all of them
+        return None
+    start = block.at(rough.point.coef) if rough.status is Status.CONVERGED else None
+    outcome = start and maximise(start, NewtonStep, limits)
+    return outcome if outcome and outcome.status is Status.CONVERGED else None
+
+
 def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Outcome:
     """Maximum likelihood on columns that are sorted and have no aliases."""
+    if outcome := _from_a_subsample(problem, columns, limits):
+        return outcome
     later = (problem.part_of[columns] == DISPERSION) & ~problem.is_intercept[columns]
     point = problem.likelihood.improve_start(constant_model(problem, columns[~later]))
     if not later.any():

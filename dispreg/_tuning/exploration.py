@@ -10,6 +10,7 @@ from dispreg._tuning.paths import Judge, Paths, Trial, Valued
 from dispreg._tuning.workers import Workers
 
 _LEAST_MARGIN = 5.0
+_FIRST_RESTARTS = 4
 FAILED = 2
 
 
@@ -25,8 +26,26 @@ class Exploration:
     _refits: dict[bytes, Valued] = field(default_factory=dict)
 
     def run(self, judge: Judge = Paths.judge_by_criterion) -> "Exploration":
-        self._walk(judge)
-        self._restart()
+        paths, grid = self.paths, self.grid
+        margin = max(paths.criterion.cost, _LEAST_MARGIN)
+        # A refit's criterion is what the stepwise search minimised, so its value is the goal.
+        has_goal = judge is Paths.judge_by_criterion and paths.refits and all(grid.automatic)
+        trunk = paths.walk(paths.empty, grid.trunk(), judge, margin)
+        self._record(trunk)
+        starts, start = {}, paths.empty
+        for (rung, _), trial in trunk.items():
+            starts[rung] = start = trial.penalised if trial.penalised.status.can_go_on else start
+        branches = grid.branches(min(starts, default=np.inf))
+        if has_goal:
+            self._restart()
+        if has_goal and self._is_matched(2 * margin):
+            best = min(self.trials, key=lambda pair: self.rank(self.trials[pair].reported))
+            branches = [(rung, route) for rung, route in branches if best[0] == best[1] == rung]
+        jobs = [(starts.get(rung, start), route, judge, margin) for rung, route in branches]
+        walked = self.workers.map("paths", Paths.walk, paths, jobs)
+        self._record({pair: trial for each in walked for pair, trial in each.items()})
+        if not has_goal:
+            self._restart()
         self.trials = dict(sorted(self.trials.items(), reverse=True))
         return self
 
@@ -41,21 +60,18 @@ class Exploration:
         precise = self.paths.trial(rough.penalised, pair, precise=True)
         return self._refitted({pair: precise._replace(start=rough.start)})[pair]
 
-    def _walk(self, judge: Judge) -> None:
-        paths, margin = self.paths, max(self.paths.criterion.cost, _LEAST_MARGIN)
-        self.waypoints = paths.walk(paths.empty, self.grid.trunk(), judge, margin)
-        starts, start = {}, paths.empty
-        for (rung, _), trial in self.waypoints.items():
-            starts[rung] = start = trial.penalised if trial.penalised.status.can_go_on else start
-        branches = self.grid.branches(min(starts, default=np.inf))
-        jobs = [(starts.get(rung, start), route, judge, margin) for rung, route in branches]
-        for walked in self.workers.map("paths", Paths.walk, paths, jobs):
-            self.waypoints |= walked
-        trials = {pair: trial for pair, trial in self.waypoints.items() if pair in self.grid}
+    def _record(self, walked: dict[Pair, Trial]) -> None:
+        self.waypoints |= walked
+        trials = {pair: trial for pair, trial in walked.items() if pair in self.grid}
         if not any(self.grid.automatic):
             rough = {p: t.penalised for p, t in trials.items() if t.penalised.status.can_go_on}
             trials |= self._solved("given pairs", rough)
-        self.trials = self._refitted(trials)
+        self._keep_better(trials)
+
+    def _keep_better(self, trials: dict[Pair, Trial]) -> None:
+        for pair, trial in self._refitted(trials).items():
+            if pair not in self.trials or self._beats(trial.reported, self.trials[pair].reported):
+                self.trials[pair] = trial
 
     def _solved(self, label: str, starts: dict[Pair, Fit]) -> dict[Pair, Trial]:
         """Pairs that the user named are few, and are all solved precisely."""
@@ -64,20 +80,30 @@ class Exploration:
             zip(starts, self.workers.map(label, Paths.trial, self.paths, jobs), strict=True)
         )
 
+    def _is_matched(self, slack: float = 0.0) -> bool:
+        """Whether some pair is as good as the stepwise fit, or within a slack of it."""
+        if (greedy := self.paths.greedy) is None:
+            return False
+        goal = greedy._replace(surcharge=greedy.surcharge + slack)
+        return not all(self._beats(goal, trial.reported) for trial in self.trials.values())
+
     def _restart(self) -> None:
         """Solve again from the stepwise fit, where the paths found nothing as good."""
         paths, greedy = self.paths, self.paths.greedy
         if greedy is None:
             return
-        pairs = [pair for pair, t in self.trials.items() if self._beats(greedy, t.reported)]
-        if any(self.grid.automatic):  # only the winner matters, and it lies near that fit
-            if len(pairs) < len(self.trials):
-                return
+
+        def solve(pairs: list[Pair]) -> None:
+            solved = self._solved("second start", dict.fromkeys(pairs, greedy.fit))
+            self._keep_better({pair: t._replace(start="stepwise") for pair, t in solved.items()})
+
+        if not any(self.grid.automatic):
+            solve([pair for pair, t in self.trials.items() if self._beats(greedy, t.reported)])
+        elif not self._is_matched():  # only the winner matters, and it lies near that fit
             pairs = self.grid.around(paths.lambdas_to_hold(paths.problem.resume(greedy.fit)))
-        solved = self._solved("second start", dict.fromkeys(pairs, greedy.fit))
-        for pair, trial in self._refitted(solved).items():
-            if pair not in self.trials or self._beats(trial.reported, self.trials[pair].reported):
-                self.trials[pair] = trial._replace(start="stepwise")
+            solve(pairs[:_FIRST_RESTARTS])
+            if not (paths.refits and self._is_matched()):
+                solve(pairs[_FIRST_RESTARTS:])
 
     def _beats(self, first: Valued, second: Valued) -> bool:
         group, value = self.rank(first)

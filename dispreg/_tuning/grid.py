@@ -92,9 +92,12 @@ class Grid:
         return found
 
     def around(self, centre: Pair) -> list[Pair]:
-        """The grid's pairs from two steps above the centre's to one below."""
+        """The grid's pairs from two steps above the centre's to one below, the likeliest first."""
         near = []
         for axis, value in zip(self.axes, centre, strict=True):
             index = max(sum(entry >= value for entry in axis) - 1, 0)
-            near.append(axis[max(index - 2, 0) : index + 2])
-        return [(a, b) for a in near[0] for b in near[1] if (a, b) in self]
+            near.append(
+                [axis[index + step] for step in (0, -1, -2, 1) if 0 <= index + step < len(axis)]
+            )
+        ranked = sorted((max(i, j), i, j) for i in range(len(near[0])) for j in range(len(near[1])))
+        return [pair for _, i, j in ranked if (pair := (near[0][i], near[1][j])) in self]

@@ -64,14 +64,15 @@ def coefficient_path(
 
 
 def paths_through(problem: Problem, trials: dict[Pair, Trial], best: Pair) -> list[CoefficientPath]:
-    """Each part's path along its own lambda, with the other lambda as chosen."""
+    """Each part's path along its own lambda: the other is as chosen, or else falls with it."""
     paths = []
     for part in (MEAN, DISPERSION):
-        line = {
-            pair[part]: trial.penalised
-            for pair, trial in sorted(trials.items())
-            if pair[1 - part] == best[1 - part] and trial.penalised.status.usable
+        usable = {pair: t.penalised for pair, t in trials.items() if t.penalised.status.usable}
+        line = {a: fit for (a, b), fit in usable.items() if a == b}
+        line |= {
+            pair[part]: fit for pair, fit in usable.items() if pair[1 - part] == best[1 - part]
         }
+        line = dict(sorted(line.items()))
         paths.append(coefficient_path(problem, part, list(line), list(line.values()), best[part]))
     return paths
 

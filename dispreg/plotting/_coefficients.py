@@ -77,9 +77,9 @@ class CoefficientDisplay(Display):
 class CoefficientPathDisplay(Display):
     """The penalised coefficients of both parts along their tuning parameter.
 
-    Each part follows epsilon, or its own lambda with the other held as chosen. Coefficients are
-    per standard deviation of their column, and a spline is shown by its standard deviation. The
-    dashed line marks the value chosen.
+    Each part follows epsilon, or its own lambda: the other lambda is as chosen where that was
+    tried, and equal to it elsewhere. Coefficients are per standard deviation of their column, and
+    a spline is shown by its standard deviation. The dashed line marks the value chosen.
 
     Parameters
     ----------
