@@ -182,4 +182,29 @@ def test_any_small_table_gives_finite_output_or_a_clear_error(model, table, fami
         fit_noting(model, table[:, 1:], np.abs(table[:, 0]), family=family)
     except ValueError as error:
         message = str(error)
-        assert message.startswith(("y must lie in", "A fit needs more", "family must be"))
+        assert message.startswith(
+            ("y must lie in", "y is 0 in every row", "A fit needs more", "family must be")
+        )
+
+
+@every_model
+def test_counts_that_are_all_zero_are_refused(model):
+    X = np.random.default_rng(0).normal(size=(30, 2))
+    with pytest.raises(ValueError, match="y is 0 in every row"):
+        clone(model).set_params(family="double_poisson").fit(X, np.zeros(30))
+
+
+def test_counts_of_zero_and_one_say_nothing_of_the_dispersion():
+    X = np.random.default_rng(0).normal(size=(100, 2))
+    model, y = Joint("double_poisson", penalty=None), np.arange(100) % 2
+    with pytest.warns(UserWarning, match="Only 0 of the counts exceed 1"):
+        model.fit(X, y)
+    assert model.set_params(fixed_dispersion=1.0).fit(X, y).converged_
+
+
+def test_text_y_and_mixed_column_names_are_named():
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)))
+    with pytest.raises(ValueError, match=r"y must hold one number for each row.*'low'"):
+        Joint().fit(X, ["low", "high"] * 15)
+    with pytest.raises(ValueError, match=r"mixes column names.*such as 1"):
+        Joint().fit(X.rename(columns={0: "age"}), X[0])

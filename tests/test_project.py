@@ -33,10 +33,12 @@ def test_code_blocks_run(page, tmp_path, monkeypatch):
     exec("\n".join(blocks), {"__name__": "__main__"})
 
 
-def test_diabetes_example(capsys):
-    results = runpy.run_path(str(ROOT / "docs/examples/diabetes.py"))
-    assert results["model"].dispersion_support_.any()
-    assert "Dispersion (log link)" in capsys.readouterr().out
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.name)
+def test_examples_run_and_find_a_varying_dispersion(path):
+    model = runpy.run_path(str(path))["model"]
+    assert model.converged_
+    assert model.dispersion_support_.any()
 
 
 def test_imports_run_only_down_the_layers():

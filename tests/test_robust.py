@@ -312,3 +312,14 @@ def test_tabulated_expectations_agree_with_summed_ones(psi):
     y, model = rng.poisson(np.exp(2 + 0.4 * X[:, 0])), Robust("double_poisson", psi=psi)
     summed = coefficients(model.fit(X, y, sample_weight=np.full(1000, 30)))
     assert_allclose(coefficients(model.fit(X.repeat(30, axis=0), y.repeat(30))), summed, atol=5e-5)
+
+
+@pytest.mark.parametrize("params", [{}, {"psi": "huber", "fixed_dispersion": 1.0}], ids=str)
+def test_sparse_counts_converge_near_the_truth(params):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 1))
+    y = rng.poisson(0.1 * np.exp(X[:, 0] / 2))
+    model = Robust("double_poisson", dispersion_features=[], **params).fit(X, y)
+    assert model.converged_
+    assert abs(model.coef_[0] - 0.5) < 3 * model.coef_se_[0] < 0.5
+    assert abs(model.dispersion_intercept_) <= 3 * model.dispersion_intercept_se_ < 1.5

@@ -46,6 +46,12 @@ class Table:
             raise ValueError(f"X needs at least one row and column; its shape is {X.shape}.")
         if all(isinstance(name, str) for name in names):
             self.names = names
+        elif any(isinstance(name, str) for name in names):
+            odd = next(name for name in names if not isinstance(name, str))
+            raise ValueError(
+                f"X mixes column names that are text with others, such as {odd!r}. "
+                "Make them all text: X.columns = X.columns.astype(str)."
+            )
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise ValueError(f"X has more than one column named {twice!r}.")

@@ -12,9 +12,12 @@ from dispreg._typing import Floats
 def read_vector(name: str, values: Any, n_rows: int) -> Floats:
     if values is None:
         raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
-    array = check_array(
-        values, ensure_2d=False, ensure_all_finite=False, input_name=name, dtype=float
-    )
+    try:
+        array = check_array(
+            values, ensure_2d=False, ensure_all_finite=False, input_name=name, dtype=float
+        )
+    except ValueError as error:
+        raise ValueError(f"{name} must hold one number for each row: {error}") from error
     if array.ndim > 1 and array.shape[1] > 1:
         raise ValueError(f"{name} must be one-dimensional; its shape is {array.shape}.")
     vector = column_or_1d(array, warn=True)

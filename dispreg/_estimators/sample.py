@@ -108,6 +108,9 @@ def _response(
     family = resolve("family", params.family, families.Family, families._NAMED)
     family._check_parameters()
     family._check_response(y)
+    for end in (family.response_range.low, family.response_range.high):
+        if (y[rows] == end).all():
+            raise ValueError(f"y is {end:g} in every row, so the mean has no finite estimate.")
     mean_name = family._link_name(params.mean_link)
     mean_link = family._make_link(mean_name, y[rows], weights)
     name = check_option("dispersion_link", params.dispersion_link, POSITIVE_LINKS)

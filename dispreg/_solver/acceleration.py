@@ -8,6 +8,8 @@ from dispreg._typing import Floats
 _DEPTH = 3
 _NEAR = 0.1
 _FARTHEST = 10.0
+# With no penalty in force, signs do not matter and a leap this long (in information units) is safe.
+_SMOOTH_REACH = 0.1
 
 
 class Accelerator:
@@ -24,7 +26,9 @@ class Accelerator:
         self._last_length = np.inf
         self._n_steps = 0
 
-    def improve(self, before: Point, after: Point, length: float, image: Floats) -> Point:
+    def improve(
+        self, before: Point, after: Point, length: float, image: Floats, drifts: bool
+    ) -> Point:
         """Where to go on from, given a step. ``image`` is the curvature times that step."""
         change = after.coef - before.coef
         self._n_steps += 1
@@ -36,7 +40,7 @@ class Accelerator:
         self._last_change, self._last_length = change, length
 
         signs = np.sign(after.coef)
-        if length > _NEAR or (signs != np.sign(before.coef)).any():
+        if length > _NEAR or (drifts and (signs != np.sign(before.coef)).any()):
             self._targets, self._changes = [], []
             return after
         self._targets = [*self._targets[-_DEPTH:], after.coef]
@@ -47,11 +51,10 @@ class Accelerator:
         changes, targets = np.array(self._changes) * scale, np.array(self._targets)
         mix = np.linalg.lstsq((changes[1:] - changes[:-1]).T, changes[-1], rcond=1e-6)[0]
         leap = mix @ (targets[:-1] - targets[1:])
-        coef = after.coef + leap
-        if (
-            (np.sign(coef) == signs).all()
-            and (change + leap) @ image > 0
-            and np.linalg.norm(leap * scale) < _FARTHEST * np.linalg.norm(changes[-1])
-        ):
+        distance, reach = np.linalg.norm(leap * scale), _FARTHEST * np.linalg.norm(changes[-1])
+        if drifts and (distance > reach or (np.sign(after.coef + leap) != signs).any()):
+            return after
+        coef = after.coef + leap / max(distance / max(reach, _SMOOTH_REACH), 1)
+        if (change + leap) @ image > 0:
             return after.block.at(coef) or after
         return after

@@ -122,7 +122,7 @@ def maximise(point: Point, step: Step, limits: Limits) -> Outcome:
         moved = _weight_change(previous, point) if length < max(_STALE, tolerance) else math.inf
         staleness += max(length, moved)
         if length > tolerance and (local.drifts or not point.block.problem.likelihood.is_gradient):
-            point = accelerator.improve(previous, point, length, image)
+            point = accelerator.improve(previous, point, length, image, local.drifts)
         if staleness < _STALE:
             point.inherit_information(previous)
         else:

@@ -61,6 +61,15 @@ class DoublePoisson(_DoubleFamily):
     def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
         return 1 / mu
 
+    def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+        n_larger = np.count_nonzero(y * var_weights > 1.5)
+        if is_fixed or n_larger >= min(10, 0.03 * y.size):
+            return None
+        return (
+            f"Only {n_larger} of the counts exceed 1, which says almost nothing of the dispersion: "
+            "set fixed_dispersion=1."
+        )
+
     def _lattice(self) -> Lattice:
         return Lattice(np.sqrt, np.square, np.inf)
 

@@ -1,0 +1,136 @@
+"""dispreg beside other packages: time, memory and the quality of the answer.
+
+Each pair of workload and package runs on one thread in its own process. A package that is not
+installed is skipped. Peak memory needs Linux.
+"""
+
+import importlib.util
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+import warnings
+from pathlib import Path
+
+import numpy as np
+from contestants import IN_PYTHON, IN_R
+from workloads import WORKLOADS
+
+ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
+R_SCRIPT = """
+train <- read.csv('train.csv'); new <- read.csv('new.csv')
+cold <- system.time({{library({package}); {fit}}})[[3]]
+warm <- system.time({{{fit}}})[[3]]
+peak <- gsub('[^0-9]', '', grep('VmHWM', readLines('/proc/self/status'), value=TRUE))
+write.csv({{{predict}}}, 'predicted.csv', row.names=FALSE); cat(cold, warm, peak)
+"""
+
+
+def load(workload):
+    return WORKLOADS[workload][0](np.random.default_rng(0))
+
+
+def run_here(workload, package):
+    data = load(workload)
+    start = time.perf_counter()
+    predict = IN_PYTHON[package](data)
+    cold = time.perf_counter() - start
+    warm = min(
+        timeit.repeat(lambda: IN_PYTHON[package](data), number=1, repeat=3 if cold < 4 else 1)
+    )
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    mu, phi, kept = predict(data.new_X)
+    kept = None if kept is None else np.array(kept).tolist()
+    print(json.dumps([cold, warm, float(peak), mu.tolist(), phi.tolist(), kept]))
+
+
+def run_in_r(data, package):
+    import pandas as pd
+
+    with tempfile.TemporaryDirectory() as folder:
+        pd.DataFrame(data.X).add_prefix("x").assign(y=data.y).to_csv(
+            f"{folder}/train.csv", index=False
+        )
+        pd.DataFrame(data.new_X).add_prefix("x").to_csv(f"{folder}/new.csv", index=False)
+        script = R_SCRIPT.format(package=package, fit=IN_R[package][0], predict=IN_R[package][1])
+        Path(folder, "fit.R").write_text(script)
+        figures = subprocess.check_output(
+            ["Rscript", "fit.R"], cwd=folder, env=os.environ | ONE_THREAD
+        )
+        return [
+            *map(float, figures.split()),
+            *pd.read_csv(f"{folder}/predicted.csv").to_numpy().T,
+            None,
+        ]
+
+
+def is_installed(package):
+    if package in IN_PYTHON:
+        return importlib.util.find_spec(package) is not None
+    command = ["Rscript", "-e", f"library({package})"]
+    return shutil.which("Rscript") and not subprocess.run(command, capture_output=True).returncode
+
+
+def measure(workload, data, package):
+    if package in IN_R:
+        return run_in_r(data, package)
+    command = [sys.executable, __file__, workload, package]
+    return json.loads(
+        subprocess.check_output(command, env=os.environ | ONE_THREAD).splitlines()[-1]
+    )
+
+
+def quality(data, mu, phi, kept):
+    from dispreg import families
+
+    law = families._NAMED[data.family]().distribution(np.array(mu), np.array(phi), np.ones(len(mu)))
+    low, high = law.interval(0.9)
+    return {
+        "log-likelihood": f"{law.logpdf(data.new_y).mean():.3f}",
+        "CRPS": f"{law._crps(data.new_y).mean():.4g}",
+        "90% coverage": f"{np.mean((low <= data.new_y) & (data.new_y <= high)):.3f}",
+        "wrong choices": "" if kept is None or data.truth is None else np.sum(kept != data.truth),
+    }
+
+
+def gram_seconds(X):
+    from threadpoolctl import threadpool_limits
+
+    weight = np.linspace(1, 2, len(X))
+    with threadpool_limits(1):
+        return min(timeit.repeat(lambda: X.T * weight @ X, number=1, repeat=5))
+
+
+def main():
+    from common import publish
+
+    costs, answers = [], []
+    for workload, (_, peers) in WORKLOADS.items():
+        data, ours = load(workload), None
+        for package in filter(is_installed, ["dispreg", *peers]):
+            cold, warm, peak, *predicted = measure(workload, data, package)
+            ours, who = ours or warm, {"workload": workload, "package": package}
+            costs.append(
+                who
+                | {
+                    "time over dispreg's": f"{warm / ours:.1f}",
+                    "seconds": f"{warm:.3g}",
+                    "with import and first call": f"{cold:.2g}",
+                    "Gram passes": f"{warm / gram_seconds(data.X):.0f}"
+                    if len(data.y) >= 10_000
+                    else "",
+                    "peak MB": f"{peak / 1024:.0f}",
+                }
+            )
+            answers.append(who | quality(data, *predicted))
+    publish("peer_costs", costs)
+    publish("peer_answers", answers)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    run_here(*sys.argv[1:]) if sys.argv[1:] else main()

@@ -1,0 +1,30 @@
+site_name: dispreg
+strict: true
+theme: readthedocs
+nav:
+  - index.md
+  - joint.md
+  - smooth_ic.md
+  - robust.md
+  - splines.md
+  - families.md
+  - inference.md
+  - tables.md
+  - deployment.md
+  - benchmarks.md
+  - architecture.md
+  - api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            # The estimators' docstrings are completed on import.
+            force_inspection: true
+            docstring_style: numpy
+            docstring_options: { warnings: false }
+            inherited_members: true
+            filters: ["!^_", "!^set_.*_request$", "!^get_metadata_routing$"]
+            show_root_heading: true
+            show_source: false
