@@ -94,7 +94,10 @@ def test_threads_may_predict_at_once(fitted):
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 @pytest.mark.parametrize("n_jobs", [1, 2])
-def test_an_interrupted_fit_stops_its_workers_and_keeps_the_old_model(n_jobs):
+def test_an_interrupted_fit_stops_its_workers_and_keeps_the_old_model(n_jobs, request):
+    # A test run that was started in the background inherits a SIGINT that is ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     calls, main = [], threading.get_ident()
 
     class Interrupting(families.Normal):

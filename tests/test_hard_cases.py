@@ -197,7 +197,7 @@ def test_counts_that_are_all_zero_are_refused(model):
 def test_counts_of_zero_and_one_say_nothing_of_the_dispersion():
     X = np.random.default_rng(0).normal(size=(100, 2))
     model, y = Joint("double_poisson", penalty=None), np.arange(100) % 2
-    with pytest.warns(UserWarning, match="Only 0 of the counts exceed 1"):
+    with pytest.warns(UserWarning, match="exceed 1 in 0 of 100 rows"):
         model.fit(X, y)
     assert model.set_params(fixed_dispersion=1.0).fit(X, y).converged_
 

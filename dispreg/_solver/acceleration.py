@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dispreg._solver.problem import Point
+from dispreg._kernels.chain import largest_change
+from dispreg._solver.problem import DISPERSION, MEAN, Point
 from dispreg._typing import Floats
 
 _DEPTH = 3
@@ -10,6 +11,12 @@ _NEAR = 0.1
 _FARTHEST = 10.0
 # With no penalty in force, signs do not matter and a leap this long (in information units) is safe.
 _SMOOTH_REACH = 0.1
+
+
+def weight_change(before: Point, after: Point) -> float:
+    """The largest relative change in a row's information."""
+    old, new = before.rows.information, after.rows.information
+    return max(largest_change(old(part), new(part)) for part in (MEAN, DISPERSION))
 
 
 class Accelerator:
@@ -55,6 +62,8 @@ class Accelerator:
         if drifts and (distance > reach or (np.sign(after.coef + leap) != signs).any()):
             return after
         coef = after.coef + leap / max(distance / max(reach, _SMOOTH_REACH), 1)
-        if (change + leap) @ image > 0:
-            return after.block.at(coef) or after
-        return after
+        landed = after.block.at(coef) if (change + leap) @ image > 0 else None
+        # Where the information fades, as under separation, its units understate a leap.
+        if landed is None or (distance > reach and weight_change(after, landed) > 1):
+            return after
+        return landed

@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dispreg._kernels.chain import largest_change
 from dispreg._solver import endings, interruption
-from dispreg._solver.acceleration import Accelerator
-from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Status
+from dispreg._solver.acceleration import Accelerator, weight_change
+from dispreg._solver.problem import MEAN, Fit, Point, Status
 from dispreg._solver.steps import LocalStep, Step
 from dispreg._typing import Floats
 
@@ -95,12 +94,6 @@ def _advance(
     return None
 
 
-def _weight_change(before: Point, after: Point) -> float:
-    """The largest relative change in a row's information."""
-    old, new = before.rows.information, after.rows.information
-    return max(largest_change(old(part), new(part)) for part in (MEAN, DISPERSION))
-
-
 def maximise(point: Point, step: Step, limits: Limits) -> Outcome:
     """Iterate on the point's working set until the step is shorter than ``limits.tol``."""
     if not point.coef.size:
@@ -119,7 +112,7 @@ def maximise(point: Point, step: Step, limits: Limits) -> Outcome:
         previous, (point, length, image) = point, advanced
         if point is previous:
             return Outcome(point, Status.CONVERGED, n_iter)
-        moved = _weight_change(previous, point) if length < max(_STALE, tolerance) else math.inf
+        moved = weight_change(previous, point) if length < max(_STALE, tolerance) else math.inf
         staleness += max(length, moved)
         if length > tolerance and (local.drifts or not point.block.problem.likelihood.is_gradient):
             point = accelerator.improve(previous, point, length, image, local.drifts)

@@ -66,8 +66,8 @@ class DoublePoisson(_DoubleFamily):
         if is_fixed or n_larger >= min(10, 0.03 * y.size):
             return None
         return (
-            f"Only {n_larger} of the counts exceed 1, which says almost nothing of the dispersion: "
-            "set fixed_dispersion=1."
+            f"The counts exceed 1 in {n_larger} of {y.size} rows, which says almost nothing of the "
+            "dispersion: set fixed_dispersion=1."
         )
 
     def _lattice(self) -> Lattice:
