@@ -169,3 +169,11 @@ def test_a_row_is_the_same_alone_and_in_a_large_batch_of_bounded_memory():
         alone = build("double_poisson", mu[row], phi[row])
         values = np.hstack([alone.mean(), alone.var(), alone.ppf(0.9), alone.cdf(mu[row])])
         assert_array_equal(values, together[:, row])
+
+
+@pytest.mark.parametrize("mean", [1e13, 1e40])
+def test_negative_binomial_quantiles_of_vast_counts(mean):
+    # At phi = 1 it is geometric, with a quantile in closed form.
+    law = families.NegativeBinomial().distribution(np.array([mean, 3]), np.ones(2), np.ones(2))
+    expected = np.ceil(np.log(0.1) / -np.log1p([1 / mean, 1 / 3])) - 1
+    assert_allclose(law.ppf(0.9), expected, rtol=1e-9)

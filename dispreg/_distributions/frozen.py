@@ -10,6 +10,7 @@ from dispreg._distributions.counts import CountLaw
 from dispreg._typing import Floats
 
 _FARTHEST_SCORE = 37
+_VAST_COUNT = 1e12
 
 
 class SciPyLaw(Distribution):
@@ -68,6 +69,22 @@ class SciPyCountLaw(CountLaw, SciPyLaw):
         mass = self._call("pmf", y)
         return np.where(
             mass > special.ndtr(-_FARTHEST_SCORE), np.log(mass), self._call("logpmf", y)
+        )
+
+
+class NegativeBinomialLaw(SciPyCountLaw):
+    def __init__(self, size: Floats, success: Floats) -> None:
+        super().__init__(stats.nbinom, size, success)
+
+    def _ppf(self, q: Floats) -> Floats:
+        # SciPy's search may never end among vast counts. There the gamma limit is as good.
+        size, success = self._args
+        vast = np.maximum(size * (1 - success), 1) / success > _VAST_COUNT
+        exact = stats.nbinom.ppf(q, np.where(vast, 1, size), np.where(vast, 0.5, success))
+        if not vast.any():
+            return exact
+        return np.where(
+            vast, np.rint(special.gammaincinv(size * (1 - success), q) / success), exact
         )
 
 

@@ -1,11 +1,10 @@
 """The family for counts that are a gamma mixture of Poissons."""
 
 import numpy as np
-from scipy import stats
 
 from dispreg._checks import NON_NEGATIVE
 from dispreg._distributions.base import Distribution
-from dispreg._distributions.frozen import SciPyCountLaw
+from dispreg._distributions.frozen import NegativeBinomialLaw
 from dispreg._links import POSITIVE_LINKS
 from dispreg._special import (
     half_poisson_deviance,
@@ -66,7 +65,7 @@ class NegativeBinomial(Family):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         # SciPy's parameters cannot get nearer to the Poisson than this.
         success = 1 / (1 + np.maximum(phi * mu, 1e-9))
-        return SciPyCountLaw(stats.nbinom, mu * success / (1 - success), success)
+        return NegativeBinomialLaw(mu * success / (1 - success), success)
 
     def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, PerRow, PerRow]:
         on_mean, _, rough = super()._information(mu, phi)
