@@ -102,7 +102,7 @@ def gram_seconds(X):
 
     weight = np.linspace(1, 2, len(X))
     with threadpool_limits(1):
-        return min(timeit.repeat(lambda: X.T * weight @ X, number=1, repeat=5))
+        return min(timeit.repeat(lambda: X.T * weight @ X, number=1, repeat=20))
 
 
 def main():
@@ -111,8 +111,10 @@ def main():
     costs, answers = [], []
     for workload, (_, peers) in WORKLOADS.items():
         data, ours = load(workload), None
+        gram = gram_seconds(data.X)
         for package in filter(is_installed, ["dispreg", *peers]):
             cold, warm, peak, *predicted = measure(workload, data, package)
+            print(f"{workload}: {package}, {warm:.3g} s", flush=True)
             ours, who = ours or warm, {"workload": workload, "package": package}
             costs.append(
                 who
@@ -120,9 +122,7 @@ def main():
                     "time over dispreg's": f"{warm / ours:.1f}",
                     "seconds": f"{warm:.3g}",
                     "with import and first call": f"{cold:.2g}",
-                    "Gram passes": f"{warm / gram_seconds(data.X):.0f}"
-                    if len(data.y) >= 10_000
-                    else "",
+                    "Gram passes": f"{warm / gram:.0f}" if len(data.y) >= 10_000 else "",
                     "peak MB": f"{peak / 1024:.0f}",
                 }
             )
