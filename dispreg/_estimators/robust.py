@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from dispreg import families
 from dispreg._checks import OPEN_UNIT, POSITIVE, Range, check_number, check_option
@@ -20,7 +19,7 @@ from dispreg._inference.model import FittedModel
 from dispreg._inference.robust import quasi_deviance_test, robust_covariance
 from dispreg._robust.leverage import METHODS, Leverage, fit_leverage
 from dispreg._robust.likelihood import RobustLikelihood
-from dispreg._robust.moments import Psi, constant_for
+from dispreg._robust.moments import Psi, constant_for, standardised_score
 from dispreg._solver.newton import Limits
 from dispreg._solver.problem import PART_NAMES, Point, Problem
 from dispreg._typing import Floats, Indices, Mask
@@ -200,12 +199,12 @@ class RobustDERegressor(PenalisedRegressor):
         }
 
     def _read_leverage(self, sample: Sample) -> Leverage:
-        if self.leverage_weights is None or (columns := self._role_columns(sample.table)):
-            return Leverage(None if self.leverage_weights is None else columns.pop())
-        parts, weights = (
-            [each.numeric for each in sample.encodings],
-            sample.problem.likelihood.weights,
-        )
+        if self.leverage_weights is None:
+            return Leverage(None)
+        if columns := self._role_columns(sample.table):
+            return Leverage(columns.pop())
+        parts = [each.numeric for each in sample.encodings]
+        weights = sample.problem.likelihood.weights
         return fit_leverage(
             str(self.leverage_weights), sample.table, parts, sample.rows, weights, self.random_state
         )
@@ -234,7 +233,7 @@ class RobustDERegressor(PenalisedRegressor):
         plain = replace(problem, likelihood=sample.problem.likelihood).resume(solution.fit.sorted())
         best, ours, efficiency = covariance(plain, "expected"), model.covariance, 0.0
         if best is not None and ours is not None and ours.size:
-            convert = block_diag(*(encoding.to_user_units() for encoding in model.encodings))
+            convert = model.to_user_units()
             efficiency = float(np.sum(convert @ best * convert) / np.sum(convert @ ours * convert))
         solution.attributes["efficiency_"] = efficiency
         return model
@@ -274,7 +273,7 @@ class RobustDERegressor(PenalisedRegressor):
         prediction, y = self._predict_against(X, y)
         with np.errstate(all="ignore"):
             terms = prediction.family.likelihood_terms(y, prediction.mu, prediction.phi)
-            return self._psi.weights(terms.score[0] / np.sqrt(terms.expected[0]))[index]
+            return self._psi.weights(standardised_score(terms))[index]
 
     def covariate_weights(self, X: Any) -> Floats:
         """Give each row's weight under ``leverage_weights``.

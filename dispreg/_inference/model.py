@@ -95,8 +95,11 @@ class FittedModel:
         slots = [self.encodings[MEAN].slots(), mean + self.encodings[DISPERSION].slots()]
         return np.concatenate(slots), mean, dispersion
 
+    def to_user_units(self) -> Floats:
+        return block_diag(*(encoding.to_user_units() for encoding in self.encodings))
+
     def _user_covariance(self) -> Floats:
-        convert = block_diag(*(encoding.to_user_units() for encoding in self.encodings))
+        convert = self.to_user_units()
         if self.covariance is None:
             return np.diag(np.where(convert.any(axis=1), np.inf, 0.0))
         return convert @ self.covariance @ convert.T

@@ -10,7 +10,7 @@ from scipy import stats
 from dispreg._robust.moments import Moments, Psi, bounded_loss, moments, normal_limit
 from dispreg._solver.likelihood import Likelihood
 from dispreg._solver.newton import Limits, maximise
-from dispreg._solver.problem import MEAN, Point, Problem
+from dispreg._solver.problem import DISPERSION, MEAN, Point, Problem
 from dispreg._solver.steps import NewtonStep
 from dispreg._typing import Floats, Indices
 from dispreg.families import LikelihoodTerms
@@ -135,7 +135,7 @@ class RobustLikelihood(Likelihood):
         problem, response = point.block.problem, self.response
         columns, mean = point.block.columns, point.block.designs[MEAN]
         coef, phi = point.coef.copy(), np.inf
-        no_dispersion = replace(problem.designs[1 - MEAN].take(columns[:0]), has_intercept=False)
+        no_dispersion = replace(problem.designs[DISPERSION].take(columns[:0]), has_intercept=False)
         smoothing = problem.smoothing and problem.smoothing.take(problem.part_of == MEAN)
         for _ in range(_START_ROUNDS):
             mu = response.mean_link.inverse(mean.predict(coef[: mean.size]) + self.offset)

@@ -10,7 +10,7 @@ from scipy.optimize import elementwise
 
 from dispreg._kernels import robust
 from dispreg._typing import Floats, Indices, PerRow
-from dispreg.families import Family
+from dispreg.families import Family, LikelihoodTerms
 
 _LOG_SHAPES = np.arange(-24, 3.3, 0.125)
 _TABULATE_FROM = 20_000
@@ -44,6 +44,11 @@ class Moments(NamedTuple):
     aa: PerRow = None
     ab: PerRow = None
     bb: PerRow = None
+
+
+def standardised_score(terms: LikelihoodTerms) -> Floats:
+    """The mean's score over its standard deviation: the residual that the weights act on."""
+    return terms.score[0] / np.sqrt(terms.expected[0])
 
 
 def _rule(kinks: Floats) -> tuple[Floats, Floats]:
@@ -87,8 +92,7 @@ def _shape_curves(family_type: type[Family], psi: Psi) -> BSpline:
         flat, one = np.broadcast_to(phi, score.shape).ravel(), np.ones(score.size)
         y = family._distribution(one, flat, 1.0)._at_normal_score(score.ravel())
         terms = family.likelihood_terms(np.maximum(y, 1e-300), one, flat)
-        residual = terms.score[0] / np.sqrt(terms.expected[0])
-        return residual.reshape(score.shape), terms.score[1].reshape(score.shape)
+        return standardised_score(terms).reshape(score.shape), terms.score[1].reshape(score.shape)
 
     def gap(score: Floats, phi: Floats, kink: Floats) -> Floats:
         return np.arcsinh(scores_at(score, phi)[0]) - np.arcsinh(kink)

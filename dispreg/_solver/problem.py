@@ -146,6 +146,10 @@ class Problem:
         return self.part_of.size
 
     @cached_property
+    def is_dispersion_slope(self) -> Mask:
+        return (self.part_of == DISPERSION) & ~self.is_intercept
+
+    @cached_property
     def _row_counts(self) -> tuple[int, int]:
         """The number of distinct rows, without and with their y."""
         mean, dispersion = (d.predict(np.cos(np.arange(d.size) + d.size)) for d in self.designs)

@@ -4,7 +4,7 @@ import numpy as np
 
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
+from dispreg._solver.problem import MEAN, Fit, Point, Problem, Status
 from dispreg._solver.steps import NewtonStep
 from dispreg._typing import Indices
 
@@ -64,7 +64,7 @@ def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Outc
     """Maximum likelihood on columns that are sorted and have no aliases."""
     if outcome := _from_a_subsample(problem, columns, limits):
         return outcome
-    later = (problem.part_of[columns] == DISPERSION) & ~problem.is_intercept[columns]
+    later = problem.is_dispersion_slope[columns]
     point = problem.likelihood.improve_start(constant_model(problem, columns[~later]))
     if not later.any():
         return maximise(point, NewtonStep, limits)

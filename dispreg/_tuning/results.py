@@ -65,9 +65,9 @@ def coefficient_path(
 
 def paths_through(problem: Problem, trials: dict[Pair, Trial], best: Pair) -> list[CoefficientPath]:
     """Each part's path along its own lambda: the other is as chosen, or else falls with it."""
+    usable = {pair: t.penalised for pair, t in trials.items() if t.penalised.status.usable}
     paths = []
     for part in (MEAN, DISPERSION):
-        usable = {pair: t.penalised for pair, t in trials.items() if t.penalised.status.usable}
         line = {a: fit for (a, b), fit in usable.items() if a == b}
         line |= {
             pair[part]: fit for pair, fit in usable.items() if pair[1 - part] == best[1 - part]

@@ -7,7 +7,7 @@ import numpy as np
 
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import DISPERSION, Fit, Problem, Status
+from dispreg._solver.problem import Fit, Problem, Status
 from dispreg._solver.steps import NewtonStep
 from dispreg._solver.unpenalised import fit_from_scratch
 from dispreg._tuning.criteria import Criterion, CriterionChoice
@@ -57,7 +57,7 @@ class SmoothSearch:
     def _telescope(self, criterion: Criterion, columns: Indices) -> tuple[Outcome, list[Fit]]:
         """From the fit of the mean at constant dispersion, to a fit on the terms that are left."""
         problem = criterion.problem
-        later = (problem.part_of[columns] == DISPERSION) & ~problem.is_intercept[columns]
+        later = problem.is_dispersion_slope[columns]
         rough = self.limits.no_tighter_than(1e-2)
         start = fit_from_scratch(problem, columns[~later], rough)
         if start.status is not Status.CONVERGED:

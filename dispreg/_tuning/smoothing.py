@@ -133,7 +133,7 @@ class Smoother:
         columns = without_aliases(problem, columns)
         if problem.smoothing is None:
             return fit_from_scratch(problem, columns, self.limits)
-        later = (problem.part_of[columns] == DISPERSION) & ~problem.is_intercept[columns]
+        later = problem.is_dispersion_slope[columns]
         point = _initialised(constant_model(problem, columns[~later]), MEAN)
         point = problem.likelihood.improve_start(point)
         if not later.any():
