@@ -56,7 +56,7 @@ def test_estimating_functions_have_mean_zero(name, mu, phi, units, error, psi):
     plain = Likelihood(response, y, special.softmax(log_mass), 0.0, float(units))
     rows = RobustLikelihood.around(plain, psi, np.ones(y.size)).evaluate(mu + 0 * y, phi + 0 * y)
     for part in (0, 1):
-        assert abs(rows.score[part].sum()) < error * np.sqrt(rows.information(part).sum())
+        assert abs(rows.score[part].sum()) < error * np.sqrt(rows.information[part].sum())
 
 
 @pytest.mark.parametrize("psi", PSIS)

@@ -37,12 +37,12 @@ class Band:
     def predict(self, coef: Floats) -> Floats:
         return bands.times(self.start, self.values, self.mixing @ coef)
 
-    def after(self, dense: Floats, weight: Floats) -> Floats:
-        """dense diag(weight) self."""
-        return bands.after_dense(dense, weight, *self._raw) @ self.mixing
+    def basis_after(self, dense: Floats, chosen: Indices, weight: Floats) -> Floats:
+        """dense[chosen] diag(weight) B."""
+        return bands.after_dense(dense, chosen, weight, *self._raw)
 
     def totals(self, weight: Floats) -> Floats:
-        return self.after(np.ones((1, weight.size)), weight)[0]
+        return bands.totals(weight, *self._raw) @ self.mixing
 
     def cross(self, other: "Band", weight: Floats) -> Floats:
         return self.mixing.T @ bands.cross(*self._raw, weight, *other._raw) @ other.mixing

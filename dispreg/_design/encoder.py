@@ -7,14 +7,14 @@ from scipy import sparse
 
 from dispreg._design.band import Band
 from dispreg._design.basis import Basis, make_basis
-from dispreg._design.columns import DenseColumns, SparseColumns
-from dispreg._design.encoding import PartEncoding, read_columns, scaled_sparse
+from dispreg._design.encoding import PartEncoding
 from dispreg._design.levels import Levels, make_levels
-from dispreg._design.matrix import DesignMatrix
+from dispreg._design.matrix import Columns, DesignMatrix
+from dispreg._design.source import standardise
+from dispreg._design.sparse import SparseColumns
 from dispreg._design.spline import Spline
 from dispreg._design.table import Table
 from dispreg._design.text import near_twins_note
-from dispreg._kernels.moments import standardise
 from dispreg._typing import Floats, Indices
 
 
@@ -27,6 +27,8 @@ class Encoder:
     weights: Floats
     categorical: set[int]
     unseen_is_reference: bool
+    # A search works on a few columns at a time, which is quicker in a copy stored by column.
+    selects: bool
     notes: list[str] = field(default_factory=list)
     constant: set[int] = field(default_factory=set)
 
@@ -35,22 +37,21 @@ class Encoder:
     ) -> tuple[PartEncoding, DesignMatrix]:
         """A column with nothing to add to the intercept becomes zero."""
         share, chosen = self.weights / self.weights.sum(), np.array(positions, dtype=np.intp)
-        whole = self.rows.size == self.table.n_rows
+        columns: Columns
         if self.table.is_sparse:  # centring would fill it
             raw = self.table.sparse_numbers(positions)
-            raw = raw if whole else sparse.csr_array(raw[:, self.rows])
-            spread = np.sqrt(raw.power(2) @ share)
+            if self.rows.size < self.table.n_rows:
+                raw = sparse.csr_array(raw[:, self.rows])
+            centre, spread = np.zeros(chosen.size), np.sqrt(raw.power(2) @ share)
             spread[spread == 0] = 1
-            encoding = PartEncoding(chosen, np.zeros(chosen.size), spread, has_intercept)
-            return encoding, DesignMatrix(
-                SparseColumns(scaled_sparse(raw, spread, has_intercept)), has_intercept
+            columns = SparseColumns.scaled(raw, spread, has_intercept)
+        else:
+            read, centre, spread = standardise(
+                self.table, positions, self.rows, share, has_intercept
             )
-        columns = read_columns(self.table, positions, has_intercept)
-        columns = columns if whole else columns.take(self.rows, axis=1)
-        centre, spread = standardise(columns[has_intercept:], share, has_intercept)
-        return PartEncoding(chosen, centre, spread, has_intercept), DesignMatrix(
-            DenseColumns(columns), has_intercept
-        )
+            columns = read.copied() if self.selects else read.copied_if_small()
+        encoding = PartEncoding(chosen, centre, spread, has_intercept)
+        return encoding, DesignMatrix(columns, has_intercept)
 
     def _spline(self, position: int, spline: Spline, has_intercept: bool) -> tuple[Basis, Band]:
         if not has_intercept:

@@ -2,17 +2,16 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg import block_diag
 
 from dispreg._checks import POSITIVE, check_rows
 from dispreg._design.basis import Basis
-from dispreg._design.columns import Columns, DenseColumns, SparseColumns
 from dispreg._design.levels import Levels
-from dispreg._design.matrix import DesignMatrix
+from dispreg._design.matrix import Columns, DesignMatrix
+from dispreg._design.source import SourceColumns
+from dispreg._design.sparse import SparseColumns
 from dispreg._design.table import Table
 from dispreg._typing import Floats, Indices, PerRow
 
@@ -62,12 +61,9 @@ class PartEncoding:
         positions = self.linear.tolist()
         if table.is_sparse and not self.centre.any():
             rows = table.sparse_numbers(positions)
-            return SparseColumns(scaled_sparse(rows, self.spread, self.has_intercept))
-        columns = read_columns(table, positions, self.has_intercept)
-        slopes = columns[self.has_intercept :]
-        slopes -= self.centre[:, None]
-        slopes /= self.spread[:, None]
-        return DenseColumns(columns)
+            return SparseColumns.scaled(rows, self.spread, self.has_intercept)
+        columns = SourceColumns(*table.array_with(positions), self.centre, 1 / self.spread)
+        return columns.with_intercept(self.has_intercept).copied_if_small()
 
     def transform(self, table: Table) -> DesignMatrix:
         bands = tuple(basis.read(table) for basis in self.bases)
@@ -117,19 +113,6 @@ class PartEncoding:
 
     def term_name(self, position: int, labels: list[str]) -> str:
         return f"s({labels[position]})" if position in self.smooth else labels[position]
-
-
-def read_columns(table: Table, positions: list[int], has_intercept: bool) -> Floats:
-    columns = np.empty((has_intercept + len(positions), table.n_rows))
-    columns[:has_intercept] = 1
-    table.numbers(positions, out=columns[has_intercept:])
-    return columns
-
-
-def scaled_sparse(rows: Any, spread: Floats, has_intercept: bool) -> Any:
-    rows.data /= np.repeat(spread, np.diff(rows.indptr))
-    ones = sparse.csr_array(np.ones((int(has_intercept), rows.shape[1])))
-    return sparse.vstack([ones, rows], format="csr")
 
 
 @dataclass(frozen=True)

@@ -2,13 +2,21 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from dispreg._design.band import Band
-from dispreg._design.columns import BLOCK_CELLS, Columns, dense_cross
+from dispreg._design.dense import CACHED_CELLS, DenseColumns
+from dispreg._design.source import SourceColumns
+from dispreg._design.sparse import SparseColumns
+from dispreg._kernels.products import centre_and_spread
 from dispreg._typing import Floats, Indices
+
+Columns: TypeAlias = DenseColumns | SourceColumns | SparseColumns
+# What adds up over rows: sum(score x), sum(weight x) and sum(weight x^2) as the rows of a table,
+# and then each band's Gram matrix.
+Sums: TypeAlias = list[Floats]
 
 MOST_COEFFICIENTS = 15_000
 _FEW_ROWS = 1000  # up to here one dense product beats a banded one for each pair of terms
@@ -42,7 +50,7 @@ class DesignMatrix:
 
     @property
     def n_single(self) -> int:
-        return self.columns.array.shape[0]
+        return self.columns.size
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", self.n_single + sum(band.size for band in self.bands))
@@ -63,33 +71,45 @@ class DesignMatrix:
             chosen = chosen[chosen < self.n_single]
         return DesignMatrix(self.columns.take(chosen), self.has_intercept, tuple(bands))
 
-    def take_rows(self, rows: Indices) -> "DesignMatrix":
+    def take_rows(self, rows: Indices | slice) -> "DesignMatrix":
         bands = tuple(band.take_rows(rows) for band in self.bands)
         return DesignMatrix(self.columns.take_rows(rows), self.has_intercept, bands)
 
     def predict(self, coef: Floats) -> Floats:
         if not self.bands:
-            return coef @ self.columns.array
-        total = coef[: self.n_single] @ self.columns.array
+            return self.columns.predict(coef)
+        total = self.columns.predict(coef[: self.n_single])
         for band, span in zip(self.bands, self.spans, strict=True):
             total += band.predict(coef[span])
         return total
 
+    def sums(self, scores: Floats, weights: Floats) -> list[Sums]:
+        """For each row of the scores and the weights."""
+        tables = self.columns.sums(scores, weights)
+        if not self.bands:
+            return [[table] for table in tables]
+        found = []
+        for table, score, weight in zip(tables, scores, weights, strict=True):
+            grams = [band.cross(band, weight) for band in self.bands]
+            pairs = zip(self.bands, grams, strict=True)
+            wide = [[b.totals(score), b.totals(weight), gram.diagonal()] for b, gram in pairs]
+            found.append([np.hstack([table, *wide]), *grams])
+        return found
+
+    def moments_from(self, sums: Sums) -> Moments:
+        score, centre, spread = centre_and_spread(sums[0], self.has_intercept)
+        pairs = zip(self.spans, sums[1:], strict=True) if self.bands else ()
+        within = [gram - np.outer(centre[span], sums[0][1, span]) for span, gram in pairs]
+        return Moments(score, centre, spread, within)
+
     def moments(self, score: Floats, weight: Floats) -> Moments:
-        table, within = self.columns.moments(score, weight, self.has_intercept), []
-        for band in self.bands:
-            totals = band.totals(weight)
-            centre = totals / weight.sum() * self.has_intercept
-            within.append(band.cross(band, weight) - np.outer(centre, totals))
-            spread = np.sqrt(np.maximum(within[-1].diagonal(), 0))
-            table = np.hstack([table, [band.totals(score), centre, spread]])
-        return Moments(table[0], table[1], table[2], within)
+        return self.moments_from(self.sums(score[None], weight[None])[0])
 
     def cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
         """self' diag(weight) other."""
         check_size(min(self.size, other.size))
         if len(self.bands) + len(other.bands) > 2 and weight.size <= _FEW_ROWS:
-            return dense_cross(self._whole, other._whole, weight)
+            return self._whole.cross(other._whole, weight)
         corner = self.columns.cross(other.columns, weight)
         if not self.bands and not other.bands:
             return corner
@@ -104,16 +124,17 @@ class DesignMatrix:
         return np.block(blocks)
 
     @cached_property
-    def _whole(self) -> Floats:
-        return np.vstack([self.columns.dense(slice(None)), *(band.dense for band in self.bands)])
+    def _whole(self) -> DenseColumns:
+        parts = [self.columns.dense(slice(None)), *(band.dense for band in self.bands)]
+        return DenseColumns(np.ascontiguousarray(np.vstack(parts)))
 
     def _dense(self, rows: slice) -> Floats:
         return np.vstack([self.columns.dense(rows), *(b.take_rows(rows).dense for b in self.bands)])
 
     def row_products(self, matrix: Floats, other: "DesignMatrix") -> Floats:
         """The diagonal of self matrix other'."""
-        result = np.empty(self.columns.array.shape[1])
-        step = max(BLOCK_CELLS // max(self.size, other.size, 1), 256)
+        result = np.empty(self.columns.n_rows)
+        step = max(CACHED_CELLS // max(self.size, other.size, 1), 256)
         for start in range(0, result.size, step):
             rows = slice(start, start + step)
             left = self._dense(rows)

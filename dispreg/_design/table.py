@@ -23,6 +23,13 @@ def _is_missing(value: Any) -> bool:
     return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
 
 
+def _kind_of(values: list[Any]) -> str:
+    types = set(map(type, values))
+    if all(issubclass(each, Real | np.bool_) or each.__name__ == "Decimal" for each in types):
+        return "number"
+    return "text" if any(issubclass(each, str) for each in types) else "other"
+
+
 def _as_array(X: Any) -> Any:
     if type(X) is np.ndarray and X.ndim == 2 and X.size and _is_plain(X.dtype):
         return X
@@ -109,10 +116,7 @@ class Table:
                 return "number"
             if dtype in (nw.Categorical, nw.Enum):
                 return "category"
-        types = set(map(type, self.values(position)))
-        if all(issubclass(each, Real | np.bool_) or each.__name__ == "Decimal" for each in types):
-            return "number"
-        return "text" if any(issubclass(each, str) for each in types) else "other"
+        return _kind_of(self.values(position))
 
     def declared_levels(self, position: int) -> list[Any]:
         """The order that a categorical type gives its levels, if any."""
@@ -141,10 +145,15 @@ class Table:
             self._refuse(positions[index], rows.indices[entry], rows.data[entry])
         return rows
 
-    def numbers(self, positions: Sequence[int], out: Floats | None = None) -> Floats:
+    def array_with(self, positions: Sequence[int]) -> tuple[np.ndarray, Indices]:
+        """A dense array and the columns' places in it. It may be X itself, unchecked."""
+        if self._array is not None and self.is_numeric and not self.is_sparse:
+            return self._array, np.array(positions, dtype=np.intp)
+        return self.numbers(positions).T, np.arange(len(positions))
+
+    def numbers(self, positions: Sequence[int]) -> Floats:
         """The columns as the rows of a finite float64 array that the caller owns."""
-        if out is None:
-            out = np.empty((len(positions), self.n_rows))
+        out = np.empty((len(positions), self.n_rows))
         if self.is_sparse:
             out[:] = self.sparse_numbers(positions).toarray()
         elif self._array is not None and self.is_numeric:
@@ -170,14 +179,13 @@ class Table:
         self.numbers(positions.tolist())
 
     def _converted(self, position: int) -> Any:
-        if self._frame is not None:
-            series = self._series(position)
-            if series.dtype.is_numeric() or series.dtype == nw.Boolean:
-                return series.cast(nw.Float64).to_numpy()
-        values, kind = self.values(position), self.kind(position)
-        if kind == "number" or (
-            kind == "other" and self._frame is None and isinstance(values[0], dict)
-        ):
+        dtype = None if self._frame is None else self._series(position).dtype
+        if dtype is not None and (dtype.is_numeric() or dtype == nw.Boolean):
+            return self._series(position).cast(nw.Float64).to_numpy()
+        values = self.values(position)
+        kind = "category" if dtype in (nw.Categorical, nw.Enum) else _kind_of(values)
+        # scikit-learn expects float()'s own TypeError for a dict in an array.
+        if kind == "number" or (kind == "other" and dtype is None and isinstance(values[0], dict)):
             return [float(value) for value in values]
         odd = next((value for value in values if not isinstance(value, Real)), values[0])
         raise ValueError(

@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dispreg import families, penalties
+from dispreg._blas import fitting_context
 from dispreg._checks import (
     OPEN_UNIT,
     POSITIVE,
@@ -19,9 +20,11 @@ from dispreg._checks import (
     check_option,
     resolve,
 )
+from dispreg._design.joint import DISPERSION, MEAN, PART_NAMES
 from dispreg._design.table import Table
 from dispreg._design.vectors import read_vector, read_weights
 from dispreg._estimators.diagnosis import alias_message, failure_message, warn_of_failures
+from dispreg._estimators.lambdas import read_workers
 from dispreg._estimators.persistence import Versioned
 from dispreg._estimators.prediction import Predictor
 from dispreg._estimators.sample import Sample, read_sample
@@ -37,22 +40,15 @@ from dispreg._inference.curves import Curve, spline_curve
 from dispreg._inference.model import FittedModel
 from dispreg._inference.report import FitReport, Trace
 from dispreg._inference.summary import Summary
+from dispreg._solver.endings import boundary_note
+from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits
-from dispreg._solver.problem import (
-    DISPERSION,
-    MEAN,
-    PART_NAMES,
-    Fit,
-    Point,
-    Problem,
-    Smoothing,
-    Status,
-)
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem, Smoothing
 from dispreg._solver.restricted import fit_restricted
 from dispreg._solver.steps import PenalisedStep
 from dispreg._tuning.criteria import coefficient_cost
 from dispreg._tuning.results import CoefficientPath
-from dispreg._tuning.workers import fitting_context
 from dispreg._typing import Floats, Indices
 
 _NAMED_PARAMETERS: dict[str, tuple[type, Any]] = {
@@ -83,7 +79,7 @@ class Solution:
         if self.problem.likelihood is sample.problem.likelihood:
             return self.fit.objective
         with fitting_context():
-            return sample.problem.resume(self.fit).rows.objective
+            return sample.problem.resume(self.fit).plain_objective
 
 
 class DispersionRegressor(Predictor, Versioned):
@@ -106,6 +102,11 @@ class DispersionRegressor(Predictor, Versioned):
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
         raise NotImplementedError
 
+    @property
+    def _selects(self) -> bool:
+        """Whether fits are made on subsets of the columns."""
+        return True
+
     def _role_columns(self, table: Table) -> set[int]:
         """Columns of X that this estimator's own parameters claim."""
         return set()
@@ -116,7 +117,7 @@ class DispersionRegressor(Predictor, Versioned):
     def _fit(self, X: Any, y: Any, sample_weight: Any, **metadata: Any) -> Self:
         limits = self._limits()
         reml = check_flag("reml", getattr(self, "reml", False))
-        with fitting_context():
+        with read_workers(getattr(self, "n_jobs", 1), self.verbose).engaged():
             sample = read_sample(self, X, y, sample_weight)
             solution = self._solve(sample, limits, **metadata)
             problem, converged = solution.problem, solution.fit.status is Status.CONVERGED
@@ -136,10 +137,10 @@ class DispersionRegressor(Predictor, Versioned):
         roughness = strength = np.zeros(fit.coef.size)
         if problem.smoothing is not None:
             roughness, strength = (each[fit.columns] for each in problem.smoothing[:2])
-        if note := problem.likelihood.boundary_note(point.block.predictors(fit.coef)[DISPERSION]):
+        if note := boundary_note(point):
             solution.notes.append(note)
         solution.failure = failure_message(sample, point, fit.status) or solution.failure
-        mean, dispersion = problem.split(fit.columns)
+        mean, dispersion = problem.designs.split(fit.columns)
         return FittedModel(
             response=problem.likelihood.response,
             roles=sample.roles,

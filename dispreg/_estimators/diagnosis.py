@@ -6,9 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._estimators.sample import Sample, set_aside_note
 from dispreg._solver.endings import rests_on_the_barrier
-from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Status
+from dispreg._solver.fit import Fit, Status
+from dispreg._solver.point import Point
 from dispreg._typing import Indices
 
 _CAUSES = {
@@ -37,7 +39,7 @@ _RUNAWAY = 8.0
 
 def _culprit(sample: Sample, point: Point, parts: Sequence[int]) -> str:
     """Names the term without which the rows' information would differ most."""
-    block, weight = point.block, point.rows.information(MEAN)
+    block, weight = point.block, point.row_information[MEAN]
     largest, name = _RUNAWAY, ""
     slopes = ~block.problem.is_intercept[block.columns] & np.isin(
         block.problem.part_of[block.columns], parts
@@ -45,7 +47,7 @@ def _culprit(sample: Sample, point: Point, parts: Sequence[int]) -> str:
     sizes = np.bincount(block.leader, point.coef**2 * slopes)
     for leader in np.argsort(-sizes)[: min(np.count_nonzero(sizes), 20)]:
         if without := block.at(point.coef * (block.leader != leader)):
-            change = np.nan_to_num(np.log(weight / without.rows.information(MEAN)))
+            change = np.nan_to_num(np.log(weight / without.row_information[MEAN]))
             if (reach := change.max() - change.min()) > largest:
                 largest, name = reach, sample.describe(block.columns[leader])
     return f" See {name}." if name else ""

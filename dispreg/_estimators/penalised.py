@@ -48,6 +48,10 @@ class PenalisedRegressor(DispersionRegressor):
         """
         return self._fit(X, y, sample_weight, groups=groups)
 
+    @property
+    def _selects(self) -> bool:
+        return self.penalty is not None
+
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
         problem = sample.problem
         criterion = read_criterion(self.criterion, self.ebic_gamma)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dispreg import families
 from dispreg._checks import OPEN_UNIT, POSITIVE, Range, check_number, check_option
+from dispreg._design.joint import PART_NAMES
 from dispreg._design.selection import find_column
 from dispreg._design.table import Table
 from dispreg._estimators.base import DispersionRegressor, Solution
@@ -21,7 +22,8 @@ from dispreg._robust.leverage import METHODS, Leverage, fit_leverage
 from dispreg._robust.likelihood import RobustLikelihood
 from dispreg._robust.moments import Psi, constant_for, standardised_score
 from dispreg._solver.newton import Limits
-from dispreg._solver.problem import PART_NAMES, Point, Problem
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem
 from dispreg._typing import Floats, Indices, Mask
 from dispreg.families import Family
 from dispreg.penalties import Penalty

@@ -17,13 +17,14 @@ from dispreg._checks import (
 )
 from dispreg._design.encoder import Encoder
 from dispreg._design.encoding import PartEncoding, RowRoles
+from dispreg._design.joint import DISPERSION, MEAN, PART_NAMES, JointDesign
 from dispreg._design.selection import find_column, penalty_factors, select_terms
 from dispreg._design.table import Table
 from dispreg._design.vectors import read_vector, read_weights
 from dispreg._links import LINKS, POSITIVE_LINKS
 from dispreg._solver.aliases import informative_columns
 from dispreg._solver.likelihood import Likelihood, Response
-from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Problem, Smoothing
+from dispreg._solver.problem import Problem, Smoothing
 from dispreg._typing import Floats, Indices
 
 _MOST_NAMED = 6
@@ -74,8 +75,8 @@ def _without_redundant_columns(sample: Sample) -> Sample:
     keep, thorough = informative_columns(problem, sample.factors == 0)
     if keep.all():
         return replace(sample, problem=replace(problem, has_no_aliases=thorough))
-    mean, dispersion = problem.split(np.flatnonzero(keep))
-    designs = problem.designs[MEAN].take(mean), problem.designs[DISPERSION].take(dispersion)
+    mean, dispersion = problem.designs.split(np.flatnonzero(keep))
+    designs = problem.designs.take(np.flatnonzero(keep))
     smoothing = problem.smoothing and problem.smoothing.take(keep)
     return replace(
         sample,
@@ -183,7 +184,7 @@ def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
         else set(select_terms("categorical_features", declared, table, ()))
     )
     lenient = check_option("unseen_level", params.unseen_level, ("error", "reference")) != "error"
-    encoder = Encoder(table, rows, likelihood.weights, categorical, lenient)
+    encoder = Encoder(table, rows, likelihood.weights, categorical, lenient, params._selects)
     mean = dispersion = encoder.encode(terms[MEAN], intercepts[MEAN])
     if (terms[MEAN], intercepts[MEAN]) != (terms[DISPERSION], intercepts[DISPERSION]):
         dispersion = encoder.encode(terms[DISPERSION], not fixed)
@@ -193,7 +194,7 @@ def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
         table,
         y,
         rows,
-        Problem((mean[1], dispersion[1]), likelihood, _smoothing(list(encodings))),
+        Problem(JointDesign(mean[1], dispersion[1]), likelihood, _smoothing(list(encodings))),
         roles,
         encodings,
         link_names,

@@ -13,16 +13,15 @@ from dispreg._checks import (
     check_option,
     is_number,
 )
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._estimators.base import DispersionRegressor, Solution
 from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.sample import Sample
 from dispreg._solver.newton import Limits
-from dispreg._solver.problem import DISPERSION, MEAN
 from dispreg._tuning.criteria import INFORMATION_CRITERIA, CriterionChoice
 from dispreg._tuning.results import coefficient_path
 from dispreg._tuning.smooth_ic import SmoothSearch, SmoothSelection
 from dispreg._tuning.smoothing import Smoother
-from dispreg._tuning.workers import Workers
 from dispreg._typing import Floats
 from dispreg.families import Family
 
@@ -163,8 +162,8 @@ class SmoothICRegressor(DispersionRegressor):
         start = check_number("epsilon_start", self.epsilon_start, Range(0, 1e50))
         end = check_number("epsilon_end", self.epsilon_end, Range(1e-50, start, closed=True))
         epsilons = np.geomspace(start, end, check_integer("n_steps", self.n_steps, 2))
-        refine, workers = check_flag("refine", self.refine), Workers(verbose=bool(self.verbose))
-        return SmoothSearch(CriterionChoice(name), cost, factors, epsilons, refine, limits, workers)
+        refine, verbose = check_flag("refine", self.refine), bool(self.verbose)
+        return SmoothSearch(CriterionChoice(name), cost, factors, epsilons, refine, limits, verbose)
 
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
         search = self._search(sample.factors, limits)
@@ -201,7 +200,7 @@ def _in_user_units(sample: Sample, selection: SmoothSelection) -> dict[str, Floa
     table = np.reshape(
         [fit.coef[order] for fit in selection.path], (len(selection.path), columns.size)
     )
-    chosen = sample.problem.split(columns[order])
+    chosen = sample.problem.designs.split(columns[order])
     result: dict[str, Floats] = {}
     for part, (prefix, coef) in enumerate(
         zip(("", "dispersion_"), np.hsplit(table, [chosen[MEAN].size]), strict=True)

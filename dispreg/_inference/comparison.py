@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from dispreg._design.columns import DenseColumns
+from dispreg._design.dense import DenseColumns
+from dispreg._design.joint import DISPERSION, MEAN, PART_NAMES
 from dispreg._design.matrix import DesignMatrix
 from dispreg._inference.model import FittedModel
 from dispreg._solver.aliases import without_aliases
+from dispreg._solver.fit import Status
 from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import DISPERSION, MEAN, PART_NAMES, Point, Problem, Status
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep
 from dispreg._solver.unpenalised import fit_from_scratch
 from dispreg._tuning.criteria import Criterion, CriterionChoice
@@ -107,7 +110,7 @@ def degrees_added(reduced: Point, full: Point) -> float:
 
 
 def likelihood_ratio(reduced: Point, full: Point) -> NestedTestResult:
-    gain = full.block.problem.likelihood.n * (full.rows.objective - reduced.rows.objective)
+    gain = full.block.problem.likelihood.n * (full.plain_objective - reduced.plain_objective)
     statistic, df = max(2 * gain, 0.0), degrees_added(reduced, full)
     return NestedTestResult(statistic, df, float(stats.chi2.sf(statistic, df)))
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._solver.algebra import solve_definite
-from dispreg._solver.problem import DISPERSION, MEAN, Point
+from dispreg._solver.point import Point
 from dispreg._typing import Floats
 
 COV_TYPES = ("expected", "observed", "sandwich")

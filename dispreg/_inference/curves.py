@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from dispreg._design.basis import Basis
+from dispreg._design.joint import MEAN
 from dispreg._inference.model import FittedModel
-from dispreg._solver.problem import MEAN
 from dispreg._typing import Floats
 
 _N_POINTS = 200

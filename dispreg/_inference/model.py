@@ -9,10 +9,11 @@ from scipy.linalg import block_diag
 
 from dispreg._checks import POSITIVE, Range
 from dispreg._design.encoding import PartEncoding, RowRoles
-from dispreg._design.matrix import DesignMatrix, check_size
+from dispreg._design.joint import DISPERSION, MEAN, JointDesign
+from dispreg._design.matrix import check_size
 from dispreg._design.table import Table
 from dispreg._solver.likelihood import Likelihood, Response
-from dispreg._solver.problem import DISPERSION, MEAN, Problem, Smoothing
+from dispreg._solver.problem import Problem, Smoothing
 from dispreg._typing import Floats, Indices
 from dispreg.families import Family
 
@@ -53,8 +54,8 @@ class FittedModel:
     # Present even without splines, for its degrees of freedom.
     smoothing: Smoothing
 
-    def designs(self, table: Table) -> tuple[DesignMatrix, DesignMatrix]:
-        return self.encodings[MEAN].transform(table), self.encodings[DISPERSION].transform(table)
+    def designs(self, table: Table) -> JointDesign:
+        return JointDesign(*(encoding.transform(table) for encoding in self.encodings))
 
     def problem(self, table: Table, y: Floats, weights: Floats) -> Problem:
         """The model's own columns on a sample. Rows without weight are left out."""

@@ -8,11 +8,11 @@ import numpy as np
 from scipy import special
 
 from dispreg._checks import POSITIVE
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._design.table import Table
 from dispreg._distributions.base import Distribution, as_generator
 from dispreg._inference.model import FittedModel
 from dispreg._links import Slopes
-from dispreg._solver.problem import DISPERSION, MEAN
 from dispreg._typing import Floats, PerRow
 
 RESIDUAL_KINDS = ("quantile", "pearson", "deviance", "response")

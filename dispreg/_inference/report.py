@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dispreg._design.joint import DISPERSION, PART_NAMES
 from dispreg._inference.model import FittedModel
 from dispreg._inference.summary import Row, Section, Smooth, Summary, listing
-from dispreg._solver.problem import DISPERSION, PART_NAMES
 from dispreg._typing import Floats
 
 _SELECTION_NOTE = (

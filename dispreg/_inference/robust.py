@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import stats
 
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._inference.comparison import NestedTestResult, coordinates, degrees_added
 from dispreg._inference.covariance import score_products
 from dispreg._robust.likelihood import RobustLikelihood
-from dispreg._solver.problem import DISPERSION, MEAN, Point
+from dispreg._solver.point import Point
 from dispreg._typing import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -22,7 +23,7 @@ def _robust(point: Point) -> RobustLikelihood:
 def _bread_and_meat(point: Point) -> tuple[Floats, Floats]:
     """The paper's M and Q per row, for the calibrated scores, and with the splines' penalty."""
     likelihood, block = _robust(point), point.block
-    mu, phi, (along_mu, along_phi) = likelihood.parameters(*block.predictors(point.coef))
+    mu, phi, (along_mu, along_phi) = likelihood.parameters(*block.designs.predictors(point.coef))
     x = along_mu * np.sqrt(likelihood.response.family._information(mu, phi)[0])
     z, m = along_phi, likelihood.moments(mu, phi, full=True)
     (first, second), share = likelihood.calibration, likelihood.share * likelihood.leverage
@@ -72,14 +73,14 @@ def weighted_chi_square_tail(statistic: float, weights: Floats) -> float:
 def _statistic(reduced: Point, full: Point) -> float:
     """Twice each part's score, integrated from the reduced fit with the other part at the full."""
     small, large = _robust(reduced), _robust(full)
-    eta, zeta = reduced.block.predictors(reduced.coef)
+    eta, zeta = reduced.predictors()
     phi = small.parameters(eta, zeta)[1] * small.var_weights
     response = large.response
     origin = (
         eta + small.offset - large.offset,
         response.dispersion_link(phi) - response.dispersion_offset,
     )
-    end, total = full.block.predictors(full.coef), 0.0
+    end, total = full.predictors(), 0.0
     for part in (MEAN, DISPERSION):
         if not full.block.designs[part].size:
             continue

@@ -1,12 +1,18 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from dispreg._typing import Floats
+from dispreg._typing import Floats, Indices
 
 def times(start: NDArray[np.intc], values: Floats, coef: Floats) -> Floats: ...
 def after_dense(
-    dense: Floats, weight: Floats, start: NDArray[np.intc], values: Floats, n_columns: int
+    dense: Floats,
+    chosen: Indices,
+    weight: Floats,
+    start: NDArray[np.intc],
+    values: Floats,
+    n_columns: int,
 ) -> Floats: ...
+def totals(weight: Floats, start: NDArray[np.intc], values: Floats, n_columns: int) -> Floats: ...
 def cross(
     start: NDArray[np.intc],
     values: Floats,

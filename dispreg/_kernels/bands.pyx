@@ -20,20 +20,36 @@ def times(const int[::1] start, const double[:, ::1] values, const double[::1] c
 
 
 def after_dense(
-    const double[:, ::1] dense,
+    const double[:, :] dense,
+    const Py_ssize_t[::1] chosen,
     const double[::1] weight,
     const int[::1] start,
     const double[:, ::1] values,
     int n_columns,
 ):
-    """dense diag(weight) B."""
-    result = np.zeros((dense.shape[0], n_columns))
+    """dense[chosen] diag(weight) B."""
+    result = np.zeros((chosen.shape[0], n_columns))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t i, j
+    cdef const double* x
     with nogil:
-        for j in range(dense.shape[0]):
+        for j in range(chosen.shape[0]):
+            x = &dense[chosen[j], 0]
             for i in range(start.shape[0]):
-                add_scaled(&out[j, start[i]], dense[j, i] * weight[i], &values[i, 0], values.shape[1])
+                add_scaled(&out[j, start[i]], x[i] * weight[i], &values[i, 0], values.shape[1])
+    return result
+
+
+def totals(
+    const double[::1] weight, const int[::1] start, const double[:, ::1] values, int n_columns
+):
+    """weight' B."""
+    result = np.zeros(n_columns)
+    cdef double[::1] out = result
+    cdef Py_ssize_t i
+    with nogil:
+        for i in range(start.shape[0]):
+            add_scaled(&out[start[i]], weight[i], &values[i, 0], values.shape[1])
     return result
 
 

@@ -11,6 +11,7 @@ import numpy as np
 cdef enum:
     N_TERMS = 7
     SERIES_FROM = 10
+    TILE = 64
 
 # B(2k) / (2k (2k - 1)), the coefficients of a^(1 - 2k).
 cdef double[N_TERMS] SERIES = [
@@ -18,42 +19,71 @@ cdef double[N_TERMS] SERIES = [
 ]
 
 
-cdef Remainder remainder_at(double a) noexcept nogil:
-    cdef double shifted = a, product = 1, slope = 0, bend = 0, r0 = 0, r1 = 0, r2 = 0
-    cdef double ratio, inverse, growth, ratios, power = 1
-    cdef int k
+cdef inline void remainders(
+    const double* a, int n, double* value, double* first, double* second
+) noexcept nogil:
+    """For up to a tile of values, in stages, so that the compiler may vectorise each."""
+    cdef double[TILE] product, slope, bend, inverse
+    cdef double square, r0, r1, r2, ratio, scale, growth, ratios
+    cdef int i, k
+    cdef bint any_small = False
+    for i in range(n):
+        any_small |= a[i] < SERIES_FROM
+        inverse[i] = a[i] + SERIES_FROM if a[i] < SERIES_FROM else a[i]
+    for i in range(n):
+        inverse[i] = 1 / inverse[i]
+        square, r0, r1, r2 = inverse[i] * inverse[i], 0, 0, 0
+        for k in range(N_TERMS - 1, -1, -1):
+            r0 = r0 * square + SERIES[k]
+            r1 = r1 * square - SERIES[k] * (2 * k + 1)
+            r2 = r2 * square + SERIES[k] * (2 * k + 1) * (2 * k + 2)
+        value[i], first[i], second[i] = r0 * inverse[i], r1 * inverse[i], r2 * inverse[i]
+    if not any_small:
+        return
     # a (a + 1) ... and its two derivatives carry the gamma function up to where the series holds.
-    if a < SERIES_FROM:
-        for k in range(SERIES_FROM):
-            bend = bend * (a + k) + 2 * slope
-            slope = slope * (a + k) + product
-            product *= a + k
-        shifted += SERIES_FROM
-    inverse = 1 / shifted
-    for k in range(N_TERMS - 1, -1, -1):
-        r0 = r0 * inverse * inverse + SERIES[k]
-        r1 = r1 * inverse * inverse - SERIES[k] * (2 * k + 1)
-        r2 = r2 * inverse * inverse + SERIES[k] * (2 * k + 1) * (2 * k + 2)
-    r0, r1, r2 = r0 * inverse, r1 * inverse, r2 * inverse
-    if a < SERIES_FROM:
-        for k in range(SERIES_FROM):
-            power *= shifted
-        ratio, inverse = a * inverse, a / product
-        growth, ratios = -log(ratio), slope * inverse
-        r0 += (a - 0.5) * growth + log(power / product) - SERIES_FROM
-        r1 = ratio * (r1 - 0.5) + a * growth - ratios + 0.5
-        r2 = ratio * ratio * (r2 + 0.5) + a * ratio + ratios * ratios - a * bend * inverse - a - 0.5
-    return Remainder(r0, r1, r2)
+    for i in range(n):
+        product[i], slope[i], bend[i] = a[i] * (a[i] + 1), 2 * a[i] + 1, 2
+    for k in range(2, SERIES_FROM):
+        for i in range(n):
+            bend[i] = bend[i] * (a[i] + k) + 2 * slope[i]
+            slope[i] = slope[i] * (a[i] + k) + product[i]
+            product[i] *= a[i] + k
+    for i in range(n):
+        scale, square = a[i] / product[i], inverse[i] * inverse[i]
+        slope[i], bend[i] = slope[i] * scale, a[i] * bend[i] * scale
+        product[i] *= square * (square * square) * (square * square)  # over (a + 10)^10
+    for i in range(n):
+        if a[i] < SERIES_FROM:
+            ratio, ratios = a[i] * inverse[i], slope[i]
+            growth = -log(ratio)
+            value[i] += (a[i] - 0.5) * growth - log(product[i]) - SERIES_FROM
+            first[i] = ratio * (first[i] - 0.5) + a[i] * growth - ratios + 0.5
+            second[i] = ratio * ratio * (second[i] + 0.5) + a[i] * ratio + ratios * ratios
+            second[i] -= bend[i] + a[i] + 0.5
+
+
+cdef Remainder remainder_at(double a) noexcept nogil:
+    cdef Remainder at
+    remainders(&a, 1, &at.value, &at.first, &at.second)
+    return at
 
 
 def remainder(const double[::1] values):
     """Rows: r(a), a r'(a) and a^2 r''(a), for positive a."""
-    result = np.empty((3, values.shape[0]))
+    cdef Py_ssize_t n = values.shape[0], start = 0, i = 1
+    result = np.empty((3, n))
     cdef double[:, ::1] out = result
     cdef Remainder at
-    cdef Py_ssize_t i
     with nogil:
-        for i in range(values.shape[0]):
-            at = remainder_at(values[i])
-            out[0, i], out[1, i], out[2, i] = at.value, at.first, at.second
+        while i < n and values[i] == values[0]:
+            i += 1
+        if i == n:  # a constant dispersion
+            at = remainder_at(values[0])
+            for i in range(n):
+                out[0, i], out[1, i], out[2, i] = at.value, at.first, at.second
+        else:
+            while start < n:
+                i = min(n - start, TILE)
+                remainders(&values[start], i, &out[0, start], &out[1, start], &out[2, start])
+                start += i
     return result

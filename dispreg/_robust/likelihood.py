@@ -7,10 +7,12 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy import stats
 
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._robust.moments import Moments, Psi, bounded_loss, moments, normal_limit
 from dispreg._solver.likelihood import Likelihood
 from dispreg._solver.newton import Limits, maximise
-from dispreg._solver.problem import DISPERSION, MEAN, Point, Problem
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep
 from dispreg._typing import Floats, Indices
 from dispreg.families import LikelihoodTerms
@@ -46,7 +48,7 @@ class RobustLikelihood(Likelihood):
     psi: Psi
     leverage: Floats
     is_gradient: ClassVar[bool] = False
-    block_rows: ClassVar[int] = 1 << 17  # large enough to share a table of expectations
+    piece_rows: ClassVar[int] = 1 << 17  # large enough to share a table of expectations
 
     @classmethod
     def around(cls, plain: Likelihood, psi: Psi, leverage: Floats) -> Self:
@@ -144,7 +146,7 @@ class RobustLikelihood(Likelihood):
                 break
             held = replace(response, dispersion_offset=float(response.dispersion_link(phi)))
             huber = replace(self, psi=_START, response=held)
-            easier = Problem((problem.designs[MEAN], no_dispersion), huber, smoothing)
+            easier = Problem(problem.designs._replace(dispersion=no_dispersion), huber, smoothing)
             if start := easier.block(columns[: mean.size]).at(coef[: mean.size]):
                 coef[: mean.size] = maximise(start, NewtonStep, _START_LIMITS).point.coef
         if coef.size > mean.size and 0 < phi < np.inf:

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._kernels.chain import largest_change
-from dispreg._solver.problem import DISPERSION, MEAN, Point
+from dispreg._solver.point import Point
+from dispreg._threads import PIECE_ROWS, spread
 from dispreg._typing import Floats
 
 _DEPTH = 3
@@ -15,8 +17,10 @@ _SMOOTH_REACH = 0.1
 
 def weight_change(before: Point, after: Point) -> float:
     """The largest relative change in a row's information."""
-    old, new = before.rows.information, after.rows.information
-    return max(largest_change(old(part), new(part)) for part in (MEAN, DISPERSION))
+    old, new = before.row_information, after.row_information
+    if old.shape[1] <= PIECE_ROWS:
+        return largest_change(old, new)
+    return max(spread(lambda p: largest_change(old[p : p + 1], new[p : p + 1]), (MEAN, DISPERSION)))
 
 
 class Accelerator:

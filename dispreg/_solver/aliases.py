@@ -3,9 +3,10 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._design.matrix import DesignMatrix
 from dispreg._solver.algebra import COLLINEAR, cholesky
-from dispreg._solver.problem import DISPERSION, MEAN, Problem
+from dispreg._solver.problem import Problem
 from dispreg._typing import Floats, Indices, Mask
 
 _LEAST = 10 * COLLINEAR
@@ -63,7 +64,7 @@ def without_aliases(problem: Problem, columns: Indices) -> Indices:
     if problem.has_no_aliases:
         return columns
     keep = []
-    for part, chosen in enumerate(problem.split(columns)):
+    for part, chosen in enumerate(problem.designs.split(columns)):
         smoothed = problem.ridge[chosen + part * problem.designs[MEAN].size] != 0
         design, first = problem.designs[part].take(chosen), np.zeros(chosen.size, dtype=bool)
         keep.append(_unaliased(design, smoothed, problem.likelihood.share, first))

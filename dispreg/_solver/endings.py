@@ -4,8 +4,11 @@ import math
 
 import numpy as np
 
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._solver.algebra import solve_definite
-from dispreg._solver.problem import DISPERSION, MEAN, Point, Problem, Status
+from dispreg._solver.fit import Status
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem
 
 # A fit has collapsed once rounding is this share of the standard deviation it claims.
 _COLLAPSE_NOISE = 1e-3
@@ -17,7 +20,7 @@ _ORDINARY_CONCENTRATION = 1.0
 
 def noise(point: Point) -> float:
     """The rounding error of the mean's predictor, in information units."""
-    return point.block.problem.likelihood.grain * math.sqrt(point.rows.information(MEAN).sum())
+    return point.block.problem.likelihood.grain * math.sqrt(point.row_information[MEAN].sum())
 
 
 def has_collapsed(point: Point, noise: float) -> bool:
@@ -35,7 +38,7 @@ def _interpolates(problem: Problem, n_coefficients: int) -> bool:
 def _exact_fit(point: Point) -> Point | None:
     """The point without its idle columns, if its mean reproduces every y."""
     problem, columns = point.block.problem, point.block.columns
-    information = point.rows.information(MEAN)
+    information = point.row_information[MEAN]
     negligible = _NEGLIGIBLE * problem.likelihood.grain
     if not (np.abs(point.rows.score[MEAN]) <= negligible * information).all():
         return None
@@ -44,7 +47,7 @@ def _exact_fit(point: Point) -> Point | None:
     if _interpolates(problem, int(np.sum(keep & in_mean))):
         return None
     coef = point.coef[keep]
-    coef[-1] = point.block.predictors(point.coef)[DISPERSION][np.argmax(information)]
+    coef[-1] = point.predictors()[DISPERSION][np.argmax(information)]
     return problem.block(columns[keep]).at(coef)
 
 
@@ -54,7 +57,7 @@ def diagnose(point: Point, symptom: Status) -> tuple[Point, Status]:
         return point, symptom
     if (exact := _exact_fit(point)) is not None:
         return exact, Status.EXACT
-    per_row = point.rows.information(MEAN) / point.block.problem.likelihood.share
+    per_row = point.row_information[MEAN] / point.block.problem.likelihood.share
     few_rows_hold_all = per_row.max() > 1e9 * np.median(per_row) > 0
     return point, Status.COLLAPSED if few_rows_hold_all else symptom
 
@@ -73,11 +76,11 @@ def _concentration(point: Point) -> float:
     if not mean.size or dispersion.size <= dispersion.has_intercept:
         return 0.0
     likelihood = point.block.problem.likelihood
-    eta, zeta = point.block.predictors(point.coef)
+    eta, zeta = point.predictors()
     level = likelihood.evaluate(eta, np.full_like(zeta, likelihood.share @ zeta))
     if level is None:
         return 0.0
-    fitted, constant = point.rows.information(MEAN), level.information(MEAN)
+    fitted, constant = point.row_information[MEAN], level.information[MEAN]
     if likelihood.share @ np.square(np.log(fitted / constant)) < _ORDINARY_CONCENTRATION / 2:
         return 0.0
     problem, columns = point.block.problem, point.block.columns[: mean.size]
@@ -87,12 +90,22 @@ def _concentration(point: Point) -> float:
     return float(excess) if 0 < excess < np.inf and mean.size < likelihood.y.size else 0.0
 
 
+def boundary_note(point: Point) -> str | None:
+    """What the family says of a fit that ended against the dispersion's barrier."""
+    likelihood = point.block.problem.likelihood
+    if not likelihood.has_dispersion_barrier:
+        return None
+    phi = likelihood.parameters(*point.predictors())[1]
+    return likelihood.response.family._boundary_note(likelihood.y, phi)
+
+
 def rests_on_the_barrier(point: Point) -> bool:
     """Whether only the barrier keeps some rows' mean from the end of its range."""
-    mean = point.block.designs[MEAN]
-    pull = point.block.problem.likelihood.barrier_scores(*point.block.predictors(point.coef))
-    if pull is None or not mean.size:
+    mean, likelihood = point.block.designs[MEAN], point.block.problem.likelihood
+    if not (mean.size and likelihood.has_mean_barrier):
         return False
-    gradient = mean.moments(pull, point.rows.information(MEAN)).score
+    if (pull := likelihood.barrier_scores(*point.predictors())) is None:
+        return False
+    gradient = mean.moments(pull, point.row_information[MEAN]).score
     step = solve_definite(point.information("expected")[: mean.size, : mean.size], gradient)
     return step is None or bool(np.abs(mean.predict(step)).max() > 0.05)

@@ -8,28 +8,16 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from dispreg._checks import Range
+from dispreg._design.joint import DISPERSION
 from dispreg._kernels.chain import chain, within
 from dispreg._links import Link
 from dispreg._solver.barriers import mean_barrier
+from dispreg._solver.rows import RowTerms
+from dispreg._threads import PIECE_ROWS, pieces, total
 from dispreg._typing import Floats, Indices, PerRow
 from dispreg.families import Family, LikelihoodTerms
 
 _PLAIN = (1.0, 0.0)
-
-
-class RowTerms(NamedTuple):
-    """All that the solver asks of the rows. Each row is weighted by its share of the sample.
-
-    Pairs are (mean, dispersion) and triples (mean, mixed, dispersion).
-    """
-
-    objective: float
-    score: tuple[Floats, Floats]
-    observed: tuple[Floats, Floats, Floats]
-    expected: tuple[Floats, Floats, Floats]
-
-    def information(self, part: int) -> Floats:
-        return self.expected[2 * part]
 
 
 @dataclass(frozen=True)
@@ -49,6 +37,14 @@ class Response:
 
 def _rows(values: PerRow, rows: Indices | slice) -> PerRow:
     return values[rows] if np.ndim(values) else values
+
+
+def _is_just(values: PerRow, number: float) -> bool:
+    return type(values) is float and values == number
+
+
+def _shifted(predictor: Floats, offset: PerRow) -> Floats:
+    return predictor if _is_just(offset, 0) else predictor + offset
 
 
 class Adjustment(NamedTuple):
@@ -71,8 +67,7 @@ class Likelihood:
     exact_information: bool = False
     # Whether the scores are the objective's derivatives.
     is_gradient: ClassVar[bool] = True
-    # Rows are evaluated in blocks, so that the formulas' temporaries stay in the cache.
-    block_rows: ClassVar[int] = 8192
+    piece_rows: ClassVar[int] = PIECE_ROWS
 
     @cached_property
     def n(self) -> float:
@@ -84,9 +79,8 @@ class Likelihood:
 
     @cached_property
     def _constant(self) -> float:
-        return float(
-            np.sum(self.weights * self.response.family.log_constant(self.y, self.var_weights))
-        )
+        constants = self.response.family.log_constant(self.y, self.var_weights)
+        return float(np.sum(self.weights * constants))
 
     def total(self, objective: float) -> float:
         """The full log-likelihood at an objective value."""
@@ -114,70 +108,70 @@ class Likelihood:
         )
 
     @cached_property
-    def _blocks(self) -> list[Self]:
-        starts = range(0, self.y.size, self.block_rows)
-        return [self.take_rows(slice(start, start + self.block_rows)) for start in starts]
+    def pieces(self) -> list[tuple[slice, Self]]:
+        """Rows that are evaluated together, and their likelihood. Empty if all of them are."""
+        spans = pieces(self.y.size, self.piece_rows)
+        return [(span, self.take_rows(span)) for span in spans] if len(spans) > 1 else []
 
-    def _fill(self, block: Self, start: int, eta: Floats, zeta: Floats, out: Floats) -> float:
-        """Write a block's derivatives, and return its part of the objective."""
-        response, rows = self.response, slice(start, start + block.y.size)
-        eta, zeta = eta[rows] + block.offset, zeta[rows] + response.dispersion_offset
-        mu, phi = response.mean_link.inverse(eta), response.dispersion_link.inverse(zeta)
-        allowed = response.mean_range
+    def _linked(self, eta: Floats, zeta: Floats) -> tuple[Floats, Floats, tuple[PerRow, ...]]:
+        """mu, phi over the ``var_weights``, and two derivatives of mu and then two of log(phi)."""
+        mean, dispersion = self.response.mean_link, self.response.dispersion_link
+        eta, zeta = _shifted(eta, self.offset), _shifted(zeta, self.response.dispersion_offset)
+        mu, phi = mean.inverse(eta), dispersion.inverse(zeta)
+        slopes = *(mean.slopes(eta, mu) or _PLAIN), *(dispersion.log_slopes(zeta, phi) or _PLAIN)
+        return mu, phi if _is_just(self.var_weights, 1) else phi / self.var_weights, slopes
+
+    def fill(self, piece: tuple[slice, Self], eta: Floats, zeta: Floats, out: RowTerms) -> float:
+        """Write a piece's derivatives, and return its part of the objective."""
+        (span, own), allowed = piece, self.response.mean_range
+        mu, phi, slopes = own._linked(eta, zeta)
         if not (within(mu, allowed.low, allowed.high) and within(phi, 0, math.inf)):
             return math.nan
-        value, score, observed, expected = block._terms(mu, phi / block.var_weights)
-        barrier = mean_barrier(block.y, mu, response.family.response_range, self._typical_mean)
+        value, score, observed, expected = own._terms(mu, phi)
+        barrier = mean_barrier(own.y, mu, self.response.family.response_range, self._typical_mean)
         if barrier is not None:
             value, score = value - barrier[0], (score[0] - barrier[1], score[1])
             observed = (observed[0] + barrier[2], *observed[1:])
             expected = (expected[0] + barrier[2], *expected[1:])
-        slopes = (
-            *(response.mean_link.slopes(eta, mu) or _PLAIN),
-            *(response.dispersion_link.log_slopes(zeta, phi) or _PLAIN),
-        )
-        return chain(
-            (self.share[rows], value, *score, *observed, *expected, *slopes), out, start, mu.size
-        )
+        inputs = self.share[span], value, *score, *observed, *expected, *slopes
+        objective = chain(inputs, out.information, out.rest, span.start, mu.size)
+        if self.adjustment is not None:
+            objective += float(self.adjustment.score[span] @ zeta)
+            out.score[DISPERSION, span] += self.adjustment.score[span]
+            out.information[DISPERSION, span] *= self.adjustment.information_kept[span]
+        return objective
 
     def evaluate(self, eta: Floats, zeta: Floats) -> RowTerms | None:
         """None where a parameter leaves its range or the likelihood is not finite."""
-        out, objective = np.empty((8, self.y.size)), 0.0
-        for index, block in enumerate(self._blocks if self.y.size > self.block_rows else [self]):
-            objective += self._fill(block, index * self.block_rows, eta, zeta, out)
-            if not math.isfinite(objective):
-                return None
-        if self.adjustment is not None:
-            objective += float(self.adjustment.score @ zeta)
-            out[1] += self.adjustment.score
-            out[7] *= self.adjustment.information_kept
-        expected = out[5], out[6], out[7]
-        # Scores that are no gradient have no curvature but their expected one.
-        observed = (out[2], out[3], out[4]) if self.is_gradient else expected
-        return RowTerms(objective, (out[0], out[1]), observed, expected)
+        out = RowTerms.empty(self.y.size, self.is_gradient)
+        if self.pieces:
+            objective = total(lambda p: self.fill(p, eta[p[0]], zeta[p[0]], out), self.pieces)
+        else:
+            objective = self.fill((slice(0, None), self), eta, zeta, out)
+        return RowTerms(objective, *out[1:]) if math.isfinite(objective) else None
 
-    def parameters(self, eta: Floats, zeta: Floats) -> tuple[Floats, Floats, list[PerRow]]:
+    def parameters(self, eta: Floats, zeta: Floats) -> tuple[Floats, Floats, tuple[PerRow, ...]]:
         """Each row's mu and its phi over its ``var_weights``, and the slopes of mu and log(phi)."""
-        response = self.response
-        eta, zeta = eta + self.offset, zeta + response.dispersion_offset
-        mu, phi = response.mean_link.inverse(eta), response.dispersion_link.inverse(zeta)
-        slopes = response.mean_link.slopes(eta, mu), response.dispersion_link.log_slopes(zeta, phi)
-        return mu, phi / self.var_weights, [1.0 if each is None else each[0] for each in slopes]
+        mu, phi, slopes = self._linked(eta, zeta)
+        return mu, phi, slopes[::2]
 
     def scaled_deviances(self, eta: Floats, zeta: Floats) -> Floats:
-        return (
-            self.response.family._deviance_residuals(self.y, *self.parameters(eta, zeta)[:2]) ** 2
-        )
+        mu, phi, _ = self._linked(eta, zeta)
+        return self.response.family._deviance_residuals(self.y, mu, phi) ** 2
+
+    @property
+    def has_mean_barrier(self) -> bool:
+        return self.response.family.response_range.closed
+
+    @property
+    def has_dispersion_barrier(self) -> bool:
+        return type(self.response.family)._barrier is not Family._barrier
 
     def barrier_scores(self, eta: Floats, zeta: Floats) -> Floats | None:
         """The part of each row's mean score that comes from the barrier, if any does."""
         mu, _, (slope, _) = self.parameters(eta, zeta)
         barrier = mean_barrier(self.y, mu, self.response.family.response_range, self._typical_mean)
         return None if barrier is None else -self.share * barrier[1] * slope
-
-    def boundary_note(self, zeta: Floats) -> str | None:
-        phi = self.response.dispersion_link.inverse(zeta) / self.var_weights
-        return self.response.family._boundary_note(self.y, phi)
 
     @cached_property
     def _centre(self) -> float:
@@ -192,9 +186,8 @@ class Likelihood:
         return point
 
     def _dispersion_guess(self, mu: Floats) -> float:
-        return float(
-            self.share @ (self.response.family._row_dispersions(self.y, mu) * self.var_weights)
-        )
+        guesses = self.response.family._row_dispersions(self.y, mu)
+        return float(self.share @ (guesses * self.var_weights))
 
     @cached_property
     def _typical_mean(self) -> float:

@@ -4,10 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dispreg._solver import endings, interruption
+from dispreg._design.joint import MEAN
+from dispreg._solver import endings
 from dispreg._solver.acceleration import Accelerator, weight_change
-from dispreg._solver.problem import MEAN, Fit, Point, Status
+from dispreg._solver.fit import Fit, Status
+from dispreg._solver.point import Point
 from dispreg._solver.steps import LocalStep, Step
+from dispreg._threads import check_cancelled
 from dispreg._typing import Floats
 
 _MAX_DOUBLINGS = 40
@@ -36,7 +39,7 @@ class Outcome(NamedTuple):
     @property
     def fit(self) -> Fit:
         point = self.point
-        return Fit(point.block.columns, point.coef, point.rows.objective, self.status, self.n_iter)
+        return Fit(point.block.columns, point.coef, point.plain_objective, self.status, self.n_iter)
 
 
 def _curvatures(point: Point, drifts: bool) -> Iterator[tuple[Floats, float, bool]]:
@@ -69,7 +72,7 @@ def _advance(
 ) -> tuple[Point, float, Floats] | None:
     """The next point, the length of the full step in information units, and H times the step."""
     gradient = point.metric.gradient
-    slack = noise + 1e-14 * (1 + abs(point.rows.objective))
+    slack = noise + 1e-14 * (1 + abs(point.plain_objective))
     for matrix, inflation, semidefinite in _curvatures(point, step.drifts):
         inflation *= caution
         curvature = matrix if inflation == 1 else inflation * matrix
@@ -84,6 +87,7 @@ def _advance(
         length = math.sqrt(abs(squared) * inflation)
         if point.solved and length <= tolerance / 10:
             return point, length, image
+        point.let_rows_go()
         trial = point.block.at(proposal.coef)
         if trial is None:
             continue
@@ -91,6 +95,7 @@ def _advance(
         gained = _gain(point, trial, squared) - proposal.penalty_change
         if gained >= _ENOUGH_GAIN * promised - slack:
             return trial, length, image
+        trial.let_rows_go()
     return None
 
 
@@ -100,7 +105,7 @@ def maximise(point: Point, step: Step, limits: Limits) -> Outcome:
         return Outcome(point, Status.CONVERGED, 0)
     accelerator, staleness, flat_steps = Accelerator(), 0.0, 0
     for n_iter in range(1, limits.max_iter + 1):
-        interruption.check()
+        check_cancelled()
         noise = endings.noise(point)
         if endings.has_collapsed(point, noise):
             return Outcome(*endings.diagnose(point, Status.COLLAPSED), n_iter)

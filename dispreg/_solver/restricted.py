@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from dispreg._design.joint import MEAN
 from dispreg._solver.algebra import solve_definite
+from dispreg._solver.fit import Fit, Status
 from dispreg._solver.likelihood import Adjustment
 from dispreg._solver.newton import Limits, maximise
-from dispreg._solver.problem import MEAN, Fit, Point, Problem, Status
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep, PenalisedStep
 
 _STEP = 1e-4
@@ -13,20 +16,20 @@ _STEP = 1e-4
 
 def _adjustment(point: Point, problem: Problem, penalty: PenalisedStep | None) -> Adjustment | None:
     """The derivative of -log det(X'WX) / 2 along each row's dispersion predictor."""
-    design, weight = point.block.designs[MEAN], point.rows.information(MEAN)
+    design, weight = point.block.designs[MEAN], point.row_information[MEAN]
     information = design.cross(design, weight)
     information += np.diag(problem.ridge[point.block.columns[: design.size]])
     if penalty is not None and (ridge := penalty(point).ridge()) is not None:
         information += ridge[: design.size, : design.size]
     inverse = solve_definite(information, np.eye(design.size))
-    likelihood, (eta, zeta) = problem.likelihood, point.block.predictors(point.coef)
+    likelihood, (eta, zeta) = problem.likelihood, point.predictors()
     link = likelihood.response.dispersion_link
     step = _STEP / np.abs((link.log_slopes(zeta, link.inverse(zeta)) or (1.0,))[0])
     above, below = likelihood.evaluate(eta, zeta + step), likelihood.evaluate(eta, zeta - step)
     if inverse is None or above is None or below is None:
         return None
     leverage = weight * design.row_products(inverse, design)
-    fall = np.nan_to_num(np.log(below.information(MEAN) / above.information(MEAN)) / (2 * step))
+    fall = np.nan_to_num(np.log(below.information[MEAN] / above.information[MEAN]) / (2 * step))
     kept = np.maximum(1 - leverage / likelihood.weights, 1e-6)
     return Adjustment(leverage * fall / (2 * likelihood.n), kept)
 
@@ -48,4 +51,4 @@ def fit_restricted(
             status = ending
             break
     result = Fit(point.block.columns, point.coef, 0.0, status, n_iter)
-    return result._replace(objective=problem.resume(result).rows.objective), adjusted
+    return result._replace(objective=problem.resume(result).plain_objective), adjusted

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from dispreg._solver.fit import Status
 from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import Point, Status
+from dispreg._solver.point import Point
 from dispreg._solver.steps import PenalisedStep
 from dispreg._typing import Floats, Indices
 

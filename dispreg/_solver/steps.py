@@ -8,7 +8,7 @@ import numpy as np
 
 from dispreg._kernels.coordinate_descent import descend
 from dispreg._solver.algebra import cholesky, solve_definite
-from dispreg._solver.problem import Point
+from dispreg._solver.point import Point
 from dispreg._solver.whitening import Whitening
 from dispreg._typing import Floats
 from dispreg.penalties import Penalty, _piece_in_force

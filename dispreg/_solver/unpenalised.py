@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from dispreg._design.joint import MEAN
 from dispreg._solver.aliases import without_aliases
+from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import MEAN, Fit, Point, Problem, Status
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep
 from dispreg._typing import Indices
 
@@ -27,7 +30,9 @@ def constant_model(problem: Problem, columns: Indices) -> Point:
             mean.cross(mean, likelihood.share), level * totals, rcond=None
         )[0]
     if dispersion.size:
-        coef[mean.size] = likelihood.initial_dispersion_predictor(block.predictors(coef)[MEAN])
+        coef[mean.size] = likelihood.initial_dispersion_predictor(
+            block.designs.predictors(coef)[MEAN]
+        )
     point = block.at(coef) if np.isfinite(coef).all() else None
     if point is None:
         raise ValueError(

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from dispreg._solver.problem import Point
+from dispreg._solver.point import Point
 from dispreg._typing import Floats, Mask
 
 

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._solver.aliases import without_aliases
+from dispreg._solver.fit import Status
 from dispreg._solver.newton import Limits, Outcome
-from dispreg._solver.problem import DISPERSION, MEAN, Point, Status
+from dispreg._solver.point import Point
 from dispreg._solver.unpenalised import fit_from_scratch
 from dispreg._solver.whitening import Whitening
 from dispreg._tuning.stepwise import conditional_steps

@@ -7,8 +7,10 @@ from typing import Self
 
 import numpy as np
 
+from dispreg._design.joint import MEAN
 from dispreg._solver.endings import concentration
-from dispreg._solver.problem import MEAN, Point, Problem
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem
 from dispreg._typing import Floats, Indices
 
 INFORMATION_CRITERIA = ("ebic", "bic", "aic")
@@ -71,7 +73,7 @@ class Criterion:
         degrees = point.remember("degrees", Point.degrees)
         if self.factors is not None:
             degrees = degrees * self.factors[point.block.columns]
-        return self(point.rows.objective, float(degrees.sum())) + self.surcharge(point)
+        return self(point.plain_objective, float(degrees.sum())) + self.surcharge(point)
 
     @cached_property
     def term_costs(self) -> Floats:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispreg._solver.problem import Fit, Point, Problem
+from dispreg._solver.fit import Fit
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem
 from dispreg._tuning.exploration import Exploration
 from dispreg._tuning.grid import Grid, Pair
 from dispreg._tuning.paths import Paths, Valued
@@ -25,7 +27,7 @@ class _HeldOut:
 
     def log_likelihood(self, columns: Indices, coef: Floats) -> float:
         point = self.problem.block(columns).at(coef)
-        return -np.inf if point is None else self.problem.likelihood.total(point.rows.objective)
+        return -np.inf if point is None else self.problem.likelihood.total(point.plain_objective)
 
     def score(self, fit: Fit) -> float:
         """The log-likelihood per row, or NaN for a fit that failed."""
@@ -51,6 +53,8 @@ def held_out_scores(
     paths: Paths, grid: Grid, splits: Sequence[Split], workers: Workers
 ) -> dict[Pair, Floats]:
     """Each split's score for every pair that all splits reached."""
-    scores = workers.map("folds", _score_split, paths, [(grid, split) for split in splits])
+    scores = workers.map(
+        "folds", _score_split, paths, [(grid, split) for split in splits], nests=True
+    )
     shared = [pair for pair in scores[0] if all(pair in each for each in scores)]
     return {pair: np.array([each[pair] for each in scores]) for pair in shared}

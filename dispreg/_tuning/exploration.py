@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dispreg._solver.problem import Fit, Status
+from dispreg._solver.fit import Fit, Status
 from dispreg._tuning.grid import Grid, Pair
 from dispreg._tuning.paths import Judge, Paths, Trial, Valued
 from dispreg._tuning.workers import Workers

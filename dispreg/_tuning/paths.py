@@ -7,13 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._solver.algebra import solve_definite
 from dispreg._solver.aliases import without_aliases
+from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits, Outcome
-from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem
 from dispreg._solver.sparse import solve_penalised
 from dispreg._solver.steps import PenalisedStep
 from dispreg._solver.unpenalised import fit_from_scratch, refit
+from dispreg._threads import PIECE_ROWS
 from dispreg._tuning.adaptive import initial_z_scores
 from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._tuning.grid import Pair, Route, selection_ladder, shrinkage_ladder
@@ -24,6 +28,7 @@ from dispreg.penalties import Penalty
 # Along a route the coefficients need only be right to this fraction of a standard error.
 _ROUTE_ACCURACY = 0.1
 _NO_PENALTY_MATTERS_BELOW_Z = 8
+_FEW_CELLS = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,12 @@ class Paths:
     def refits(self) -> bool:
         """A penalty that drops nothing is never refitted: that would undo it."""
         return self.settings.refit and self.settings.penalty._selects
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a step is mostly Python, rather than products that run outside its lock."""
+        n_rows, width = self.problem.likelihood.y.size, max(d.size for d in self.problem.designs)
+        return n_rows <= PIECE_ROWS and n_rows * width <= _FEW_CELLS
 
     def penalises(self, part: int) -> bool:
         return bool(self.factors[self.problem.part_of == part].any())

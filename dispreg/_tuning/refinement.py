@@ -11,9 +11,11 @@ from itertools import count
 
 import numpy as np
 
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._solver.algebra import solve_definite
+from dispreg._solver.fit import Status
 from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import DISPERSION, MEAN, Point, Status
+from dispreg._solver.point import Point
 from dispreg._solver.steps import NewtonStep
 from dispreg._tuning.criteria import Criterion
 from dispreg._tuning.stepwise import conditional_steps

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dispreg._solver.problem import DISPERSION, MEAN, Fit, Problem, Status
+from dispreg._design.joint import DISPERSION, MEAN
+from dispreg._solver.fit import Fit, Status
+from dispreg._solver.problem import Problem
 from dispreg._tuning.grid import Pair
 from dispreg._tuning.paths import Trial
 from dispreg._typing import Floats, Indices
@@ -56,7 +58,7 @@ def coefficient_path(
     shown = (problem.part_of[seen] == part) & ~problem.is_intercept[seen]
     for group in problem.groups:  # shown as one line: the spread of the term's contribution
         if (own := np.flatnonzero((seen >= group.start) & (seen < group.stop) & shown)).size:
-            design = problem.designs[part].take(problem.split(seen[own])[part])
+            design = problem.designs[part].take(problem.designs.split(seen[own])[part])
             gram = design.cross(design, problem.likelihood.share)
             coef[:, own[0]] = np.sqrt(np.abs(np.sum(coef[:, own] @ gram * coef[:, own], axis=1)))
             shown[own[1:]] = False

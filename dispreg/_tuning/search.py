@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dispreg._design.joint import DISPERSION, MEAN
+from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Outcome
-from dispreg._solver.problem import DISPERSION, MEAN, Fit, Problem, Status
+from dispreg._solver.problem import Problem
 from dispreg._solver.steps import PenalisedStep
 from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._tuning.cross_validation import Split, held_out_scores

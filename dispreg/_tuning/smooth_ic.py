@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dispreg._solver.aliases import without_aliases
+from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import Fit, Problem, Status
+from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep
 from dispreg._solver.unpenalised import fit_from_scratch
 from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._tuning.refinement import refine
 from dispreg._tuning.stepwise import has_ample_rows, stepwise
 from dispreg._tuning.telescope import telescope
-from dispreg._tuning.workers import Workers
 from dispreg._typing import Floats, Indices
 
 # Rows per candidate coefficient. Below the first the full model cannot be fitted at all; below
@@ -41,7 +41,7 @@ class SmoothSearch:
     epsilons: Floats
     refines: bool
     limits: Limits
-    workers: Workers
+    verbose: bool
 
     def _criterion(self, problem: Problem, forced: Indices) -> tuple[Criterion, bool]:
         """The criterion, and whether rows are too scarce for the full model."""
@@ -64,7 +64,7 @@ class SmoothSearch:
             return start, []
         point = start.point.extended(columns[later])
         ended, path = telescope(
-            point, criterion.term_costs, self.epsilons, self.limits, self.workers
+            point, criterion.term_costs, self.epsilons, self.limits, self.verbose
         )
         if ended.status is not Status.CONVERGED:
             return ended, path

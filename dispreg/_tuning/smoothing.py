@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dispreg._checks import check_option
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._design.matrix import check_size
 from dispreg._solver.aliases import without_aliases
+from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import DISPERSION, MEAN, Fit, Point, Problem, Status
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep
 from dispreg._solver.unpenalised import constant_model, fit_from_scratch
 from dispreg._tuning.smoothing_criteria import SMOOTHING_METHODS

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispreg._solver.problem import DISPERSION, Point
+from dispreg._design.joint import DISPERSION
+from dispreg._solver.point import Point
 from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._tuning.working_model import Profile, Score
 from dispreg._typing import Floats
@@ -36,7 +37,7 @@ def _bic(point: Point, part: int) -> Score:
 def _gcv(point: Point, part: int) -> Score:
     """Gijbels, Prosdocimi and Claeskens's (3.4) and (3.5)."""
     likelihood = point.block.problem.likelihood
-    deviances = likelihood.scaled_deviances(*point.block.predictors(point.coef))
+    deviances = likelihood.scaled_deviances(*point.predictors())
     if part == DISPERSION:
         deviances = deviances - 1 - np.log(np.maximum(deviances, _LEAST_DEVIANCE))
     total = likelihood.weights @ deviances

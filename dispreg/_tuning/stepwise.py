@@ -7,9 +7,12 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._solver.algebra import cholesky, solve_definite
+from dispreg._solver.fit import Status
 from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import DISPERSION, MEAN, Point, Problem, Status
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep
 from dispreg._tuning.criteria import Criterion
 from dispreg._typing import Floats, Indices
@@ -46,8 +49,11 @@ def conditional_steps(point: Point, part: int, by_rank: bool = False) -> tuple[F
     """
     problem = point.block.problem
     design, kept = problem.designs[part], point.block.designs[part]
-    inside, ridge = problem.split(point.block.columns)[part], problem.ridge[problem.part_of == part]
-    rows, weight = point.rows.score[part], point.rows.information(part)
+    inside, ridge = (
+        problem.designs.split(point.block.columns)[part],
+        problem.ridge[problem.part_of == part],
+    )
+    rows, weight = point.rows.score[part], point.row_information[part]
     if by_rank:
         rows = _normal_scores(rows, weight, problem.likelihood.share)
     score, _, spread, within = design.moments(rows, weight)

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import Fit, Point, Status
+from dispreg._solver.point import Point
 from dispreg._solver.smooth_count import SmoothCount
 from dispreg._solver.whitening import Whitening
-from dispreg._tuning.workers import Workers
+from dispreg._tuning.progress import Progress
 from dispreg._typing import Floats
 
 # The likelihood is expanded anew once the coefficients have moved this far, in information units.
@@ -24,7 +25,7 @@ class Telescoped(NamedTuple):
 
 
 def telescope(
-    start: Point, costs: Floats, epsilons: Floats, limits: Limits, workers: Workers
+    start: Point, costs: Floats, epsilons: Floats, limits: Limits, verbose: bool
 ) -> Telescoped:
     """``costs`` has, for each of the problem's columns, what its term adds to the criterion."""
     problem, columns = start.block.problem, start.block.columns
@@ -34,7 +35,7 @@ def telescope(
     point, coef, n_iter = start, start.coef, 0
     path: list[Fit] = []
     model, status = None, Status.CONVERGED
-    for epsilon in workers.progress("telescope", epsilons.tolist()):
+    for epsilon in Progress("telescope", epsilons.size, verbose).over(epsilons.tolist()):
         count, value = SmoothCount(units, cost, width, epsilon), None
         if model is not None:
             value = count.descend(*model, units.whiten(coef), limits.tol)
@@ -54,7 +55,7 @@ def telescope(
                 value,
             )
         coef = units.unwhiten(value)
-        path.append(Fit(columns, coef, point.rows.objective, status, n_iter))
+        path.append(Fit(columns, coef, point.plain_objective, status, n_iter))
     keep = (count.relative_sizes(coef) > 1) | (cost == 0)
     last = problem.block(columns[keep]).at(coef[keep])
     outcome = Outcome(last, status, n_iter) if last else Outcome(point, Status.STALLED, n_iter)

@@ -1,115 +1,93 @@
-"""Running independent jobs through joblib, with the same answers for any number of workers."""
+"""Running a search's independent jobs, with the same answers for any number of workers."""
 
-import sys
-import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import cache
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
-import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
-from threadpoolctl import ThreadpoolController
 
-from dispreg._solver.interruption import Token, watching
+from dispreg._threads import Batch, Team, current_team
+from dispreg._tuning.processes import ExportedBatch, Parcel
+from dispreg._tuning.progress import Progress
 
 Result = TypeVar("Result")
 
-_REPORT_SECONDS = 0.5
+
+class Shared(Protocol):
+    @property
+    def is_small(self) -> bool:
+        """Whether jobs on it spend their time in Python, and it is cheap to send."""
 
 
-@cache
-def _blas() -> Any:
-    return ThreadpoolController().select(user_api="blas")
+def _chosen_backend() -> Any:
+    """The backend that the user or an outer joblib call has set, if any."""
+    threaded, plain = get_active_backend(prefer="threads")[0], get_active_backend()[0]
+    return plain if type(threaded) is type(plain) else None
 
 
-class _BlasLimit:
-    """One BLAS thread. The setting is the whole process's, so the last user restores it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._n_users = 0
-        self._limiter: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._n_users:
-                self._limiter = _blas().limit(limits=1)
-            self._n_users += 1
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._n_users -= 1
-            if not self._n_users:
-                self._limiter.restore_original_limits()
-
-
-_BLAS_LIMIT = _BlasLimit()
-
-
-@contextmanager
-def fitting_context() -> Iterator[None]:
-    """One BLAS thread, and no NumPy warnings: the solver rejects overflowing steps itself."""
-    with _BLAS_LIMIT, np.errstate(all="ignore"):
-        yield
-
-
-def _run(
-    token: Token, function: Callable[..., Result], shared: Any, job: tuple[Any, ...]
-) -> Result:
-    with fitting_context(), watching(token):
+def _run(team: Team, function: Callable[..., Result], shared: Any, job: tuple[Any, ...]) -> Result:
+    with team.joined():
         return function(shared, *job)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Workers:
+    """Unless a joblib backend is chosen, jobs go to the present team, whatever ``n_jobs`` is."""
+
     n_jobs: int | None = 1
     verbose: bool = False
-    _sent: list[tuple[Any, Any]] = field(default_factory=list)
+    # The data last made ready for sending, and the form that it took.
+    _packed: tuple[Any, Any] = (None, None)
 
-    def _handle(self, shared: Any) -> Any:
-        """On a Dask cluster, a reference to a copy that every worker is sent once."""
-        client = getattr(get_active_backend(prefer="threads")[0], "client", None)
-        if client is None:
-            return shared
-        if not self._sent or self._sent[0][0] is not shared:
-            self._sent[:] = [(shared, client.scatter([shared], broadcast=True, hash=False)[0])]
-        return self._sent[0][1]
+    @contextmanager
+    def engaged(self) -> Iterator[None]:
+        """The span of a fit, during which its large products are shared among threads too."""
+        backend = _chosen_backend()
+        is_local = backend is None or getattr(backend, "uses_threads", False)
+        with Team(effective_n_jobs(self.n_jobs) - 1 if is_local else 0) as team, team.joined():
+            yield
+
+    def _pack(self, shared: Shared, pack: Callable[[Any], Any]) -> Any:
+        if self._packed[0] is not shared:
+            self._packed = shared, pack(shared)
+        return self._packed[1]
+
+    def _through_joblib(
+        self,
+        function: Callable[..., Result],
+        shared: Any,
+        jobs: Sequence[tuple[Any, ...]],
+        progress: Progress,
+    ) -> list[Result]:
+        if (dask := getattr(_chosen_backend(), "client", None)) is not None:
+            shared = self._pack(shared, lambda s: dask.scatter([s], broadcast=True, hash=False)[0])
+        with Team() as team:
+            parallel = Parallel(self.n_jobs, return_as="generator")
+            calls = (delayed(_run)(team, function, shared, job) for job in jobs)
+            return list(progress.over(parallel(calls)))
 
     def map(
         self,
         label: str,
         function: Callable[..., Result],
-        shared: Any,
+        shared: Shared,
         jobs: Sequence[tuple[Any, ...]],
+        nests: bool = False,
     ) -> list[Result]:
-        """``function(shared, *job)`` for each job, in order. Only ``shared`` should be large."""
-        token = Token()
-        if len(jobs) < 2 or effective_n_jobs(self.n_jobs) == 1:
-            stream = (function(shared, *job) for job in jobs)
-        else:
-            handle = self._handle(shared)
-            parallel = Parallel(self.n_jobs, prefer="threads", return_as="generator")
-            stream = parallel(delayed(_run)(token, function, handle, job) for job in jobs)
-        try:
-            return list(_reporting(label, stream, len(jobs)) if self.verbose else stream)
-        finally:
-            token.cancelled = True
+        """``function(shared, *job)`` for each job, in order. Only ``shared`` should be large.
 
-    def progress(self, label: str, items: Sequence[Result]) -> Iterator[Result]:
-        """The items of a loop that cannot run in parallel."""
-        return _reporting(label, iter(items), len(items)) if self.verbose else iter(items)
-
-
-def _reporting(label: str, stream: Iterator[Result], total: int) -> Iterator[Result]:
-    start, last_report = time.monotonic(), -np.inf
-    for done, result in enumerate(stream, 1):
-        elapsed = time.monotonic() - start
-        if done == total or elapsed - last_report >= _REPORT_SECONDS:
-            last_report, left = elapsed, elapsed * (total - done) / done
-            line = f"[dispreg] {label}: {done}/{total}, {elapsed:.1f} s elapsed, {left:.1f} s left"
-            print(line, file=sys.stdout, flush=True)
-        yield result
+        ``nests`` says that each job has jobs of its own.
+        """
+        progress, team = Progress(label, len(jobs), self.verbose), current_team()
+        if len(jobs) > 1 and effective_n_jobs(self.n_jobs) > 1 and _chosen_backend():
+            return self._through_joblib(function, shared, jobs, progress)
+        if len(jobs) < 2 or not team.n_helpers:
+            return list(progress.over(function(shared, *job) for job in jobs))
+        # An odd job out stays with the caller, so that the helpers can join in on its jobs.
+        reserved = int(nests and len(jobs) % (team.n_helpers + 1) == 1)
+        batch = (lambda job: function(shared, *job)), jobs, reserved, progress.tick
+        if shared.is_small:
+            return ExportedBatch(*batch, function=function, parcel=self._pack(shared, Parcel)).run()
+        return Batch(*batch).run()

@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from dispreg._design.joint import PART_NAMES
 from dispreg._estimators.functions import unwrap
 from dispreg._inference.report import Trace
-from dispreg._solver.problem import PART_NAMES
 from dispreg._typing import Floats
 from dispreg.plotting._base import GUIDE, Display, literal
 

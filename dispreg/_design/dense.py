@@ -1,0 +1,130 @@
+"""Dense design columns, stored transposed. Large products are cut up, for the cache and threads."""
+
+from abc import ABC, abstractmethod
+from itertools import combinations_with_replacement, product
+from typing import Any
+
+import numpy as np
+
+from dispreg._design.band import Band
+from dispreg._kernels import products
+from dispreg._threads import PIECE_ROWS, pieces, spread, total
+from dispreg._typing import Floats, Indices
+
+# Up to so many columns, a matrix for each piece of the rows takes little memory beside them.
+NARROW = 256
+CACHED_CELLS = 1 << 16
+_TASK_CELLS = 1 << 19
+_TILE_COLUMNS = 96
+
+
+def column_pieces(n_columns: int, n_rows: int) -> list[slice]:
+    return pieces(n_columns, max(_TASK_CELLS // n_rows, _TILE_COLUMNS))
+
+
+class PiecewiseColumns(ABC):
+    """Products put together from those on pieces of the rows."""
+
+    size: int
+    n_rows: int
+
+    @abstractmethod
+    def take_rows(self, rows: Indices | slice) -> "DenseColumns": ...
+
+    def dense(self, rows: slice) -> Floats:
+        piece = self.take_rows(rows)
+        return piece.array[piece.chosen]
+
+    def predict(self, coef: Floats) -> Floats:
+        result = np.empty(self.n_rows)
+
+        def fill(rows: slice) -> None:
+            result[rows] = self.take_rows(rows).predict(coef)
+
+        spread(fill, pieces(self.n_rows))
+        return result
+
+    def sums(self, scores: Floats, weights: Floats) -> Floats:
+        def on(rows: slice) -> Floats:
+            return self.take_rows(rows).sums(scores[:, rows], weights[:, rows])
+
+        return total(on, pieces(self.n_rows))
+
+    def cross(self, other: Any, weight: Floats) -> Floats:
+        def on(rows: slice) -> Floats:
+            piece = self.take_rows(rows)
+            return piece.cross(piece if other is self else other.take_rows(rows), weight[rows])
+
+        return total(on, pieces(self.n_rows))
+
+    def cross_band(self, band: Band, weight: Floats) -> Floats:
+        def on(rows: slice) -> Floats:
+            piece = self.take_rows(rows)
+            return band.take_rows(rows).basis_after(piece.array, piece.chosen, weight[rows])
+
+        return total(on, pieces(self.n_rows)) @ band.mixing
+
+
+class DenseColumns(PiecewiseColumns):
+    """The ``chosen`` rows of an array, so that taking columns copies nothing."""
+
+    def __init__(self, array: Floats, chosen: Indices | None = None) -> None:
+        self.array, self.chosen = array, np.arange(len(array)) if chosen is None else chosen
+        self.size, self.n_rows = self.chosen.size, array.shape[1]
+
+    def take(self, chosen: Indices | slice) -> "DenseColumns":
+        return DenseColumns(self.array, self.chosen[chosen])
+
+    def take_rows(self, rows: Indices | slice) -> "DenseColumns":
+        if isinstance(rows, slice):
+            return DenseColumns(self.array[:, rows], self.chosen)
+        if self.size == len(self.array):
+            return DenseColumns(self.array.take(rows, axis=1), self.chosen)
+        return DenseColumns(np.ascontiguousarray(self.array[np.ix_(self.chosen, rows)]))
+
+    def predict(self, coef: Floats) -> Floats:
+        if self.n_rows > PIECE_ROWS:
+            return super().predict(coef)
+        return products.times(self.array, self.chosen, coef)
+
+    def sums(self, scores: Floats, weights: Floats) -> Floats:
+        if self.n_rows > PIECE_ROWS:
+            return super().sums(scores, weights)
+
+        def on(some: slice) -> Floats:
+            return products.sums(self.array, self.chosen[some], scores, weights)
+
+        if self.size <= NARROW:
+            return on(slice(None))
+        return np.concatenate(spread(on, column_pieces(self.size, self.n_rows)), axis=2)
+
+    def cross(self, other: Any, weight: Floats) -> Floats:
+        if not isinstance(other, DenseColumns) or other.size < self.size:
+            return other.cross(self, weight).T
+        if self.n_rows > PIECE_ROWS and self.size <= NARROW:
+            return super().cross(other, weight)
+        if other.size <= _TILE_COLUMNS:
+            return self._tile(other, weight)
+        result, ours = np.empty((self.size, other.size)), pieces(self.size, _TILE_COLUMNS)
+
+        def fill(tile: tuple[slice, slice]) -> None:
+            (a, b), left = tile, self.take(tile[0])
+            result[a, b] = left._tile(left if other is self and a == b else other.take(b), weight)
+            if other is self:
+                result[b, a] = result[a, b].T
+
+        if other is self:
+            spread(fill, list(combinations_with_replacement(ours, 2)))
+        else:
+            spread(fill, list(product(ours, column_pieces(other.size, self.n_rows))))
+        return result
+
+    def _tile(self, other: "DenseColumns", weight: Floats) -> Floats:
+        if products.HAS_VECTORS:
+            return products.cross(
+                self.array, self.chosen, other.array, other.chosen, weight, other is self
+            )
+        result = np.zeros((self.size, other.size))
+        for rows in pieces(self.n_rows, max(CACHED_CELLS // max(other.size, 1), 256)):
+            result += (self.dense(rows) * weight[rows]) @ other.dense(rows).T
+        return result

@@ -1,0 +1,113 @@
+"""Dense columns that are standardised as they are read from X, so that it need not be copied."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from dispreg._design.dense import NARROW, DenseColumns, PiecewiseColumns, column_pieces
+from dispreg._design.table import Table
+from dispreg._kernels.products import aligned_empty
+from dispreg._kernels.reading import gather, summarise
+from dispreg._threads import PIECE_ROWS, pieces, spread
+from dispreg._typing import Floats, Indices
+
+_ROUNDING = 4e-15
+_TINY = 1e-300
+_COPIED_CELLS = 1 << 23
+
+
+@dataclass
+class SourceColumns(PiecewiseColumns):
+    """``(source[:, positions] - centre) * factor``. A position of -1 stands for ones."""
+
+    source: np.ndarray
+    positions: Indices
+    centre: Floats
+    factor: Floats
+
+    def __post_init__(self) -> None:
+        self.size, self.n_rows = self.positions.size, len(self.source)
+
+    def take(self, chosen: Indices | slice) -> "SourceColumns":
+        taken = self.positions[chosen], self.centre[chosen], self.factor[chosen]
+        return SourceColumns(self.source, *taken)
+
+    def with_intercept(self, wanted: bool) -> "SourceColumns":
+        if not wanted:
+            return self
+        extended = (np.concatenate(([-1], v)) for v in (self.positions, self.centre, self.factor))
+        return SourceColumns(self.source, *extended)
+
+    def _read(self, rows: Indices | slice, out: Floats) -> None:
+        block, positions = self.source[rows], self.positions
+        if block.dtype != float or not block.flags.aligned:
+            block = block[:, positions].astype(float)
+            positions = np.where(positions < 0, -1, np.arange(self.size))
+        gather(block, positions, self.centre, self.factor, out)
+
+    def take_rows(self, rows: Indices | slice) -> DenseColumns:
+        out = aligned_empty(
+            self.size, len(range(self.n_rows)[rows] if type(rows) is slice else rows)
+        )
+        self._read(rows, out)
+        return DenseColumns(out)
+
+    def _tiles(self) -> list[tuple[slice, slice]]:
+        rows = pieces(self.n_rows)
+        return list(product(rows, column_pieces(self.size, rows[0].stop)))
+
+    def copied(self) -> DenseColumns:
+        if self.n_rows <= PIECE_ROWS and self.size <= NARROW:
+            return self.take_rows(slice(None))
+        out = aligned_empty(self.size, self.n_rows)
+        spread(lambda at: self.take(at[1])._read(at[0], out[at[1], at[0]]), self._tiles())
+        return DenseColumns(out)
+
+    def copied_if_small(self) -> "DenseColumns | SourceColumns":
+        """A copy is quicker to read. One is made, too, of a few columns among many, and of many."""
+        is_large = self.size * self.n_rows > _COPIED_CELLS
+        return (
+            self if is_large and self.source.shape[1] / 4 < self.size <= NARROW else self.copied()
+        )
+
+    def _measure(self, share: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each column's mean, largest size and standard deviation."""
+        rows = pieces(self.n_rows)
+        mass, found = (
+            np.array([share[each].sum() for each in rows]),
+            np.empty((3, len(rows), self.size)),
+        )
+
+        def fill(tile: tuple[slice, slice]) -> None:
+            index, piece = tile[0].start // rows[0].stop, self.take(tile[1]).take_rows(tile[0])
+            found[:, index, tile[1]] = summarise(piece.array, share[tile[0]] / mass[index])
+
+        spread(fill, self._tiles())
+        mean, reach = mass @ found[0], np.maximum(found[1].max(axis=0), _TINY)
+        squares = np.square(found[2] / reach) + np.square((found[0] - mean) / reach)
+        return mean, reach, reach * np.sqrt(mass @ squares)
+
+
+def standardise(
+    table: Table, positions: list[int], rows: Indices, share: Floats, has_intercept: bool
+) -> tuple[SourceColumns, Floats, Floats]:
+    """The standardised columns after any intercept, and their centres and spreads.
+
+    Without an intercept they are not centred. One that varies by no more than its rounding
+    becomes zero, with a spread of 1.
+    """
+    source, places = table.array_with(positions)
+    if rows.size < table.n_rows:
+        source, places = table.numbers(positions).take(rows, axis=1).T, np.arange(places.size)
+    # Measuring from the first row, a large level costs no digits.
+    origin = source[0, places].astype(float) * has_intercept
+    shifted = SourceColumns(source, places, origin, np.ones(places.size))
+    mean, reach, deviation = shifted._measure(share)
+    if not np.isfinite(mean).all():
+        table.numbers(positions)
+    centre = origin + mean * has_intercept
+    varies = reach > np.maximum(_ROUNDING * np.abs(origin), _TINY)
+    scale = np.where(varies, np.hypot(deviation, centre - origin - mean), 1)
+    columns = replace(shifted, centre=centre, factor=varies / scale)
+    return columns.with_intercept(has_intercept), centre, scale

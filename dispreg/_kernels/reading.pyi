@@ -1,0 +1,6 @@
+from dispreg._typing import Floats, Indices
+
+def gather(
+    source: Floats, positions: Indices, centre: Floats, factor: Floats, out: Floats
+) -> None: ...
+def summarise(columns: Floats, share: Floats) -> Floats: ...
