@@ -8,7 +8,7 @@ import numpy as np
 cdef extern from "wide.h" nogil:
     bint wide_available()
     void wide_sums(const double**, const double*, const double*, Py_ssize_t, double[3][3])
-    void wide_dots(const double**, const double**, Py_ssize_t, double[3][3])
+    void wide_dots(const double**, const double**, Py_ssize_t, const double*, double[3][3])
     void wide_multiply(const double*, const double*, Py_ssize_t, double*)
 
 cdef enum:
@@ -151,6 +151,7 @@ def cross(
     cdef double[:, :] weighted = aligned_empty(x.size, min(n, TILE))
     cdef const double* ours[3]
     cdef const double* theirs[3]
+    cdef const double* ahead
     cdef double found[3][3]
     with nogil:
         while start < whole:
@@ -163,7 +164,13 @@ def cross(
                 for a in range(0, b + 1 if symmetric else x.size, 3):
                     for k in range(3):
                         ours[k] = &weighted[min(a + k, x.size - 1), 0]
-                    wide_dots(ours, theirs, count, found)
+                    if symmetric:
+                        ahead = column(&z, b + a // 3 % 3, start + TILE)
+                    elif a < 9:
+                        ahead = column(&z, b + 3 + a // 3, start)
+                    else:
+                        ahead = column(&x, b + a // 3 % 3, start + TILE)
+                    wide_dots(ours, theirs, count, ahead, found)
                     for k in range(min(3, x.size - a)):
                         for l in range(min(3, z.size - b)):
                             out[a + k, b + l] += found[k][l]

@@ -34,12 +34,14 @@ WIDE static void wide_sums(const double **columns, const double *score, const do
             out[k][l] = TOTAL(sums[k][l]);
 }
 
-/* out[k][l] = sum left[k] right[l], for three columns of each, summed in registers. */
+/* out[k][l] = sum left[k] right[l], for three columns of each, summed in registers. Meanwhile n
+   entries from `ahead` on are fetched from memory; they need not exist. */
 WIDE static void wide_dots(const double **left, const double **right, ptrdiff_t n,
-                           double out[3][3]) {
+                           const double *ahead, double out[3][3]) {
     quad sums[3][3] = {{{0}}};
     for (ptrdiff_t i = 0; i + 4 <= n; i += 4) {
         quad x0 = AT(right[0], i), x1 = AT(right[1], i), x2 = AT(right[2], i);
+        __builtin_prefetch(ahead + i, 0, 2);
         for (int k = 0; k < 3; k++) {
             quad weighted = AT(left[k], i);
             sums[k][0] += weighted * x0;
@@ -62,7 +64,8 @@ WIDE static void wide_multiply(const double *x, const double *weight, ptrdiff_t 
 static int wide_available(void) { return 0; }
 static void wide_sums(const double **columns, const double *score, const double *weight,
                       ptrdiff_t n, double out[3][3]) {}
-static void wide_dots(const double **left, const double **right, ptrdiff_t n, double out[3][3]) {}
+static void wide_dots(const double **left, const double **right, ptrdiff_t n, const double *ahead,
+                      double out[3][3]) {}
 static void wide_multiply(const double *x, const double *weight, ptrdiff_t n, double *out) {}
 
 #endif

@@ -176,11 +176,15 @@ class Point:
         return np.ones(self.coef.size) if lost is None else 1 - lost.diagonal()
 
     @cached_property
+    def all_sums(self) -> list[Sums]:
+        """Over every column of the problem."""
+        return self.block.problem.designs.sums(self.rows.score, self.row_information)
+
+    @cached_property
     def all_scores(self) -> Floats:
         """The size of every term's score in information units, on each of its columns."""
         problem = self.block.problem
-        sums = problem.designs.sums(self.rows.score, self.row_information)
-        gradient, scale, centre, roots = _metric(problem.designs, sums, problem.ridge)
+        gradient, scale, centre, roots = _metric(problem.designs, self.all_sums, problem.ridge)
         for part, design in enumerate(problem.designs):
             if design.has_intercept:
                 own = slice(first := part * problem.designs[MEAN].size, first + design.size)

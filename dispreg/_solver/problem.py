@@ -14,6 +14,12 @@ from dispreg._solver.point import Block, Point
 from dispreg._typing import Floats, Indices, Mask
 
 
+def _repeats(values: np.ndarray) -> np.ndarray:
+    """Each entry that equals an earlier one."""
+    ordered = np.sort(values)
+    return ordered[1:][ordered[1:] == ordered[:-1]]
+
+
 class Smoothing(NamedTuple):
     """The splines' penalty, column by column: ``strength * roughness * coef**2 / 2`` in all.
 
@@ -85,10 +91,9 @@ class Problem:
         """The number of distinct rows, without and with their y."""
         mean, dispersion = (d.predict(np.cos(np.arange(d.size) + d.size)) for d in self.designs)
         prints = np.round(mean + np.pi * dispersion, 10)
-        n_without = np.unique(prints).size
-        if n_without == prints.size:
-            return n_without, n_without
-        return n_without, np.unique(prints + 1j * self.likelihood.y).size
+        tied = np.isin(prints, _repeats(prints))
+        with_y = prints[tied] + 1j * self.likelihood.y[tied]
+        return prints.size - _repeats(with_y.real).size, prints.size - _repeats(with_y).size
 
     @property
     def n_distinct_rows(self) -> int:

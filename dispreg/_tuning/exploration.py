@@ -7,10 +7,14 @@ import numpy as np
 from dispreg._solver.fit import Fit, Status
 from dispreg._tuning.grid import Grid, Pair
 from dispreg._tuning.paths import Judge, Paths, Trial, Valued
+from dispreg._tuning.stepwise import has_ample_rows
 from dispreg._tuning.workers import Workers
 
 _LEAST_MARGIN = 5.0
 _FIRST_RESTARTS = 4
+# A lambda this many times what keeps noise out shuts out columns that any criterion wants.
+_HOPELESS = 4.0
+_NOISE_Z = 3.0
 FAILED = 2
 
 
@@ -29,7 +33,7 @@ class Exploration:
         paths, grid = self.paths, self.grid
         margin = max(paths.criterion.cost, _LEAST_MARGIN)
         # A refit's criterion is what the stepwise search minimised, so its value is the goal.
-        has_goal = judge is Paths.judge_by_criterion and paths.refits and all(grid.automatic)
+        has_goal = paths.refits and all(grid.automatic) and not grid.centre
         trunk = paths.walk(paths.empty, grid.trunk(), judge, margin)
         self._record(trunk)
         starts, start = {}, paths.empty
@@ -41,6 +45,10 @@ class Exploration:
         if has_goal and self._is_matched(2 * margin):
             best = min(self.trials, key=lambda pair: self.rank(self.trials[pair].reported))
             branches = [(rung, route) for rung, route in branches if best[0] == best[1] == rung]
+        elif paths.greedy and grid.only is None and has_ample_rows(paths.problem):
+            least = _NOISE_Z / np.sqrt(paths.problem.likelihood.n)
+            ceiling = _HOPELESS * np.maximum(grid.centre or paths.centre, least)
+            branches = [each for each in branches if not grid.holds_above(each[1], ceiling)]
         jobs = [(starts.get(rung, start), route, judge, margin) for rung, route in branches]
         walked = self.workers.map("paths", Paths.walk, paths, jobs)
         self._record({pair: trial for each in walked for pair, trial in each.items()})
@@ -97,10 +105,15 @@ class Exploration:
             solved = self._solved("second start", dict.fromkeys(pairs, greedy.fit))
             self._keep_better({pair: t._replace(start="stepwise") for pair, t in solved.items()})
 
+        def is_poor(pair: Pair) -> bool:
+            return pair not in self.trials or self._beats(greedy, self.trials[pair].reported)
+
         if not any(self.grid.automatic):
-            solve([pair for pair, t in self.trials.items() if self._beats(greedy, t.reported)])
+            solve(list(filter(is_poor, self.trials)))
+        elif self.grid.centre:  # a pair can win only if it is good in every fold
+            solve(list(filter(is_poor, self.grid.around(self.grid.centre))))
         elif not self._is_matched():  # only the winner matters, and it lies near that fit
-            pairs = self.grid.around(paths.lambdas_to_hold(paths.problem.resume(greedy.fit)))
+            pairs = self.grid.around(paths.centre)
             solve(pairs[:_FIRST_RESTARTS])
             if not (paths.refits and self._is_matched()):
                 solve(pairs[_FIRST_RESTARTS:])

@@ -51,6 +51,8 @@ class Grid:
     automatic: tuple[bool, bool]
     # If given, the only pairs wanted.
     only: Collection[Pair] | None = None
+    # Under cross-validation, the whole sample's ``Paths.centre``, which every fold must share.
+    centre: Pair | None = None
 
     def __contains__(self, pair: Pair) -> bool:
         if self.only is not None:
@@ -90,6 +92,11 @@ class Grid:
                 if route.pairs:
                     found.append((max(value, reached), route))
         return found
+
+    def holds_above(self, branch: Route, ceiling: Floats) -> bool:
+        """Whether a branch holds an automatic lambda above that part's ceiling."""
+        held = int(np.argmax(branch.pairs[-1]))
+        return self.automatic[held] and branch.pairs[-1][held] > ceiling[held]
 
     def around(self, centre: Pair) -> list[Pair]:
         """The grid's pairs from two steps above the centre's to one below, the likeliest first."""

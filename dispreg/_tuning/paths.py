@@ -25,8 +25,10 @@ from dispreg._tuning.stepwise import stepwise
 from dispreg._typing import Floats
 from dispreg.penalties import Penalty
 
-# Along a route the coefficients need only be right to this fraction of a standard error.
+# Along a route the coefficients need only be right to this fraction of a standard error, or to
+# a share of the lowest threshold for entering. The two meet at a z-score of 8.
 _ROUTE_ACCURACY = 0.1
+_SHARE_OF_THRESHOLD = 0.0125
 _NO_PENALTY_MATTERS_BELOW_Z = 8
 _FEW_CELLS = 1 << 22
 
@@ -115,6 +117,11 @@ class Paths:
         mean, dispersion = (needed[self.problem.part_of == part] for part in (MEAN, DISPERSION))
         return float(mean.max(initial=0)), float(dispersion.max(initial=0))
 
+    @cached_property
+    def centre(self) -> Pair:
+        """Where the winner is expected: at the lambdas that hold the stepwise fit."""
+        return self.lambdas_to_hold(self.problem.resume(self.greedy.fit)) if self.greedy else (0, 0)
+
     def ladder(self) -> Floats:
         n, penalised = self.problem.likelihood.n, self.factors[self.factors > 0]
         if not self.settings.penalty._selects or not penalised.size:
@@ -129,11 +136,16 @@ class Paths:
         ridge = None if self.refits else step(point).ridge()
         return self.problem.count(point.block.columns, point.degrees(ridge))
 
+    def _route_tolerance(self, step: PenalisedStep) -> float:
+        thresholds = step.entry_levels[step.strength > 0]
+        least = _ROUTE_ACCURACY / np.sqrt(self.problem.likelihood.n)
+        return max(least, _SHARE_OF_THRESHOLD * thresholds.min()) if thresholds.size else least
+
     def solve(self, point: Point, pair: Pair, precise: bool = False) -> tuple[Point, Trial]:
         """The solution from a warm start. It stands for itself until it is refitted."""
         step, limits = self.step(pair), self.settings.limits
         if not precise:
-            limits = limits.no_tighter_than(_ROUTE_ACCURACY / np.sqrt(self.problem.likelihood.n))
+            limits = limits.no_tighter_than(self._route_tolerance(step))
 
         def fits(candidate: Point) -> bool:
             return not self.capped or self.criterion.allows(self.degrees(candidate, step))

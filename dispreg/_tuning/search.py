@@ -102,6 +102,7 @@ def select(
         trials = {first: Trial(paths.empty, Valued(paths.empty, paths.empty.coef.size))}
     else:
         if splits is not None:
+            grid = replace(grid, centre=paths.centre)
             scores = held_out_scores(paths, grid, splits, workers)
             scores = scores or {first: np.full(len(splits), np.nan)}
             sizes = np.array([problem.likelihood.weights[split.test].sum() for split in splits])

@@ -53,10 +53,12 @@ def conditional_steps(point: Point, part: int, by_rank: bool = False) -> tuple[F
         problem.designs.split(point.block.columns)[part],
         problem.ridge[problem.part_of == part],
     )
-    rows, weight = point.rows.score[part], point.row_information[part]
+    weight = point.row_information[part]
     if by_rank:
-        rows = _normal_scores(rows, weight, problem.likelihood.share)
-    score, _, spread, within = design.moments(rows, weight)
+        ranked = _normal_scores(point.rows.score[part], weight, problem.likelihood.share)
+        score, _, spread, within = design.moments(ranked, weight)
+    else:
+        score, _, spread, within = design.moments_from(point.all_sums[part])
     explained = np.zeros((0, design.size))
     if kept.size:
         shared = kept.cross(design, weight)
@@ -99,9 +101,11 @@ class _Search:
         gain = gain[open_] - cost * (problem.term_degrees[columns] - 1)
         most = float(gain.max())
         # Rounding must not decide between twins: the earlier column wins.
-        order = np.argsort(-(gain / abs(most)).round(9), kind="stable")
-        n_obvious = np.count_nonzero(gain > max(most / 4, 3 * cost))
-        return most, columns[order[: np.clip(n_obvious, 1, point.coef.size + 4)]]
+        shortfall, obvious = -(gain / abs(most)).round(9), gain > max(most / 4, 3 * cost)
+        if not obvious.any():
+            return most, columns[[shortfall.argmin()]]
+        order = np.argsort(shortfall[obvious], kind="stable")
+        return most, columns[obvious][order[: point.coef.size + 4]]
 
     def _grown(self, point: Point, batch: Indices) -> Outcome | None:
         """The fit with the whole batch, or failing that with its first column."""
