@@ -15,7 +15,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Few enough rows to stay in the cache, and enough to hide the cost of Python and of its lock.
-PIECE_ROWS = 1 << 15
+PIECE_ROWS = 1 << 16
 _CACHE_LINE = 8
 
 

@@ -1,13 +1,13 @@
 """The design columns of a term with a banded basis, such as a spline."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from dispreg._caching import cached_property
 from dispreg._kernels import bands
 from dispreg._typing import Floats, Indices
 

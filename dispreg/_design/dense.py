@@ -90,21 +90,26 @@ class DenseColumns(PiecewiseColumns):
     def sums(self, scores: Floats, weights: Floats) -> Floats:
         if self.n_rows > PIECE_ROWS:
             return super().sums(scores, weights)
+        if self.size <= NARROW:
+            return products.sums(self.array, self.chosen, scores, weights)
 
         def on(some: slice) -> Floats:
             return products.sums(self.array, self.chosen[some], scores, weights)
 
-        if self.size <= NARROW:
-            return on(slice(None))
         return np.concatenate(spread(on, column_pieces(self.size, self.n_rows)), axis=2)
 
     def cross(self, other: Any, weight: Floats) -> Floats:
-        if not isinstance(other, DenseColumns) or other.size < self.size:
+        if type(other) is not DenseColumns:
+            return other.cross(self, weight).T
+        if self.n_rows <= PIECE_ROWS and max(self.size, other.size) <= _TILE_COLUMNS:
+            return self._tile(other, weight)
+        if other.size < self.size:
             return other.cross(self, weight).T
         if self.n_rows > PIECE_ROWS and self.size <= NARROW:
             return super().cross(other, weight)
-        if other.size <= _TILE_COLUMNS:
-            return self._tile(other, weight)
+        return self._tiled(other, weight)
+
+    def _tiled(self, other: "DenseColumns", weight: Floats) -> Floats:
         result, ours = np.empty((self.size, other.size)), pieces(self.size, _TILE_COLUMNS)
 
         def fill(tile: tuple[slice, slice]) -> None:

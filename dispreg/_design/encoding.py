@@ -1,11 +1,11 @@
 """The map from X to the design matrices, frozen at fit."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from dispreg._caching import cached_property
 from dispreg._checks import POSITIVE, check_rows
 from dispreg._design.basis import Basis
 from dispreg._design.levels import Levels

@@ -1,11 +1,11 @@
 """A part's design matrix, reduced to the products that fitting needs."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from dispreg._caching import cached_property
 from dispreg._design.band import Band
 from dispreg._design.dense import CACHED_CELLS, DenseColumns
 from dispreg._design.source import SourceColumns
@@ -23,11 +23,9 @@ _FEW_ROWS = 1000  # up to here one dense product beats a banded one for each pai
 
 
 class Moments(NamedTuple):
-    """Each column's score and weighted centre and spread, and each band's centred Gram matrix."""
+    """Rows of the columns' score, weighted centre and spread; each band's centred Gram matrix."""
 
-    score: Floats
-    centre: Floats
-    spread: Floats
+    table: Floats
     within: list[Floats]
 
 
@@ -87,7 +85,7 @@ class DesignMatrix:
         """For each row of the scores and the weights."""
         tables = self.columns.sums(scores, weights)
         if not self.bands:
-            return [[table] for table in tables]
+            return [[tables[index]] for index in range(len(tables))]
         found = []
         for table, score, weight in zip(tables, scores, weights, strict=True):
             grams = [band.cross(band, weight) for band in self.bands]
@@ -97,10 +95,11 @@ class DesignMatrix:
         return found
 
     def moments_from(self, sums: Sums) -> Moments:
-        score, centre, spread = centre_and_spread(sums[0], self.has_intercept)
-        pairs = zip(self.spans, sums[1:], strict=True) if self.bands else ()
-        within = [gram - np.outer(centre[span], sums[0][1, span]) for span, gram in pairs]
-        return Moments(score, centre, spread, within)
+        table, within = centre_and_spread(sums[0], self.has_intercept), []
+        if self.bands:
+            pairs = zip(self.spans, sums[1:], strict=True)
+            within = [gram - np.outer(table[1, span], sums[0][1, span]) for span, gram in pairs]
+        return Moments(table, within)
 
     def moments(self, score: Floats, weight: Floats) -> Moments:
         return self.moments_from(self.sums(score[None], weight[None])[0])
@@ -108,11 +107,11 @@ class DesignMatrix:
     def cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
         """self' diag(weight) other."""
         check_size(min(self.size, other.size))
+        if not self.bands and not other.bands:
+            return self.columns.cross(other.columns, weight)
         if len(self.bands) + len(other.bands) > 2 and weight.size <= _FEW_ROWS:
             return self._whole.cross(other._whole, weight)
         corner = self.columns.cross(other.columns, weight)
-        if not self.bands and not other.bands:
-            return corner
         blocks = [[corner, *(self.columns.cross_band(band, weight) for band in other.bands)]]
         symmetric = self.bands and other is self
         for row, band in enumerate(self.bands, 1):

@@ -1,12 +1,12 @@
 """Sparse design columns, stored transposed."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from dispreg._caching import cached_property
 from dispreg._design.band import Band
 from dispreg._design.dense import CACHED_CELLS, DenseColumns
 from dispreg._typing import Floats, Indices

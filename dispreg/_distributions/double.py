@@ -6,11 +6,11 @@ each: exactly if it holds three counts or fewer, and to rounding where the mass 
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from dispreg._caching import cached_property
 from dispreg._distributions.counts import CountLaw
 from dispreg._typing import Floats, Indices
 

@@ -1,12 +1,12 @@
 """Quantiles and intervals at new rows, with or without the uncertainty of the estimates."""
 
 import warnings
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from dispreg._caching import cached_property
 from dispreg._checks import POSITIVE
 from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._design.table import Table

@@ -115,19 +115,16 @@ def within(const double[::1] values, double low, double high):
     return inside
 
 
-def largest_change(const double[:, ::1] old, const double[:, ::1] new):
-    """The largest relative change, ignoring entries that are nothing beside the rest of their row."""
+def largest_change(const double[:, :] old, const double[:, :] new, const double[::1] totals):
+    """The largest relative change, ignoring what is nothing beside its contiguous row's total."""
     cdef double floor, largest = 0
     cdef const double* before
     cdef const double* after
     cdef Py_ssize_t row, i, n = old.shape[1]
     with nogil:
         for row in range(old.shape[0]):
-            before, after, floor = &old[row, 0], &new[row, 0], 0
-            for i in range(n):
-                if before[i] > floor:
-                    floor = before[i]
-            floor *= 1e-30
+            before, after = &old[row, 0], &new[row, 0]
+            floor = 1e-30 * totals[row]
             for i in range(n):
                 if fabs(after[i] - before[i]) > largest * (before[i] + floor):
                     largest = fabs(after[i] - before[i]) / (before[i] + floor)

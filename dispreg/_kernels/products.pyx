@@ -2,6 +2,7 @@
 """Products with dense design columns: the ``chosen`` rows of an array, each contiguous."""
 
 from libc.math cimport sqrt
+from libc.stdlib cimport free, malloc
 
 import numpy as np
 
@@ -14,6 +15,7 @@ cdef extern from "wide.h" nogil:
 cdef enum:
     TILE = 512  # rows at a time, so that what is read again is still in the nearest cache
     LONG_TILE = 4096
+    LINE = 8  # numbers in a line of the cache
 
 cdef bint VECTORS = wide_available()
 HAS_VECTORS = VECTORS
@@ -41,14 +43,23 @@ cdef inline const double* column(Columns* x, Py_ssize_t j, Py_ssize_t start) noe
     return <const double*>(x.data + x.chosen[min(j, x.size - 1)] * x.stride) + start
 
 
+cdef inline Py_ssize_t padded(Py_ssize_t n_rows) noexcept nogil:
+    """An odd number of lines, so that neighbouring columns do not compete in the cache."""
+    return LINE * (n_rows // LINE + 1 | 1)
+
+
+cdef inline Py_ssize_t to_next_line(const double* place) noexcept nogil:
+    return LINE - <size_t>place // sizeof(double) % LINE
+
+
 def aligned_empty(Py_ssize_t n_columns, Py_ssize_t n_rows):
-    """Room for design columns. Each starts on a line of the cache, and not on its neighbour's."""
+    """Room for design columns. If they are long, each starts on a line of the cache."""
     if n_rows < TILE:
         return np.empty((n_columns, n_rows))
-    cdef Py_ssize_t width = 8 * (n_rows // 8 + 1 | 1)
-    room = np.empty(n_columns * width + 8)
+    cdef Py_ssize_t width = padded(n_rows)
+    room = np.empty(n_columns * width + LINE)
     cdef double[::1] view = room
-    cdef Py_ssize_t skip = (64 - <size_t>&view[0] % 64) // 8
+    cdef Py_ssize_t skip = to_next_line(&view[0])
     return room[skip : skip + n_columns * width].reshape(n_columns, width)[:, :n_rows]
 
 
@@ -56,7 +67,7 @@ def times(const double[:, :] array, const Py_ssize_t[::1] chosen, const double[:
     """The columns' linear combination."""
     cdef Py_ssize_t n = array.shape[1], start = 0, count, i, j
     cdef Columns x = columns_of(array, chosen)
-    result = np.zeros(n)
+    result = np.empty(n)
     cdef double[::1] total = result
     cdef const double* first
     cdef const double* second
@@ -66,6 +77,8 @@ def times(const double[:, :] array, const Py_ssize_t[::1] chosen, const double[:
     with nogil:
         while start < n:
             count, out = min(n - start, LONG_TILE), &total[start]
+            for i in range(count):
+                out[i] = 0
             for j in range(0, x.size, 3):
                 first, a = column(&x, j, start), coef[j]
                 second, b = column(&x, j + 1, start), coef[j + 1] if j + 1 < x.size else 0
@@ -148,7 +161,11 @@ def cross(
     if not x.size or not z.size:
         return result
     cdef double[:, ::1] out = result
-    cdef double[:, :] weighted = aligned_empty(x.size, min(n, TILE))
+    cdef Py_ssize_t width = padded(min(n, TILE))
+    cdef double* room = <double*>malloc((x.size * width + LINE) * sizeof(double))
+    if room == NULL:
+        raise MemoryError
+    cdef double* weighted = room + to_next_line(room)
     cdef const double* ours[3]
     cdef const double* theirs[3]
     cdef const double* ahead
@@ -157,13 +174,13 @@ def cross(
         while start < whole:
             count = min(whole - start, TILE)
             for a in range(x.size):
-                wide_multiply(column(&x, a, start), &weight[start], count, &weighted[a, 0])
+                wide_multiply(column(&x, a, start), &weight[start], count, weighted + a * width)
             for b in range(0, z.size, 3):
                 for l in range(3):
                     theirs[l] = column(&z, b + l, start)
                 for a in range(0, b + 1 if symmetric else x.size, 3):
                     for k in range(3):
-                        ours[k] = &weighted[min(a + k, x.size - 1), 0]
+                        ours[k] = weighted + min(a + k, x.size - 1) * width
                     if symmetric:
                         ahead = column(&z, b + a // 3 % 3, start + TILE)
                     elif a < 9:
@@ -175,6 +192,7 @@ def cross(
                         for l in range(min(3, z.size - b)):
                             out[a + k, b + l] += found[k][l]
             start += count
+        free(room)
         for a in range(x.size):
             for b in range(z.size):
                 if symmetric and b < a:

@@ -189,3 +189,20 @@ def moments_of_counts(
                     edge += direction * width
             store(sums, out, i)
     return result
+
+
+def interpolate(const double[:, :, :] tables, const double[:, ::1] places):
+    """Each table, bilinearly, at fractional (row, column) places before its last row and column."""
+    result = np.empty((tables.shape[0], places.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t i, k, a, b
+    cdef double down, across, upper, lower
+    with nogil:
+        for i in range(places.shape[1]):
+            a, b = <Py_ssize_t>places[0, i], <Py_ssize_t>places[1, i]
+            down, across = places[0, i] - a, places[1, i] - b
+            for k in range(tables.shape[0]):
+                upper = tables[k, a, b] + across * (tables[k, a, b + 1] - tables[k, a, b])
+                lower = tables[k, a + 1, b] + across * (tables[k, a + 1, b + 1] - tables[k, a + 1, b])
+                out[k, i] = upper + down * (lower - upper)
+    return result

@@ -11,13 +11,35 @@ cdef double NEGLIGIBLE = -38
 # Beyond this the saddlepoint expansion is exact to rounding, and the series is not.
 cdef double ASYMPTOTIC_FROM = 1e6
 
+cdef enum:
+    N_KEPT = 64
 
-cdef inline double log_term(double count, double peak, double shape) noexcept nogil:
-    cdef double log_ratio = log1p((count - peak) / peak) if peak > 1 else log(count / peak)
-    return (
-        -(1 + shape) * (count * log_ratio - (count - peak))
-        - remainder_at(count).value - remainder_at(shape * count).value
-    )
+
+cdef struct Series:
+    double shape
+    double peak
+    double log_peak
+    # For the small counts met so far, what is the same in every row.
+    int n_known
+    double logs[N_KEPT]
+    double remainders[N_KEPT]
+
+
+cdef inline double remainders_of(double count, double shape) noexcept nogil:
+    return remainder_at(count).value + remainder_at(shape * count).value
+
+
+cdef inline double log_term(Series* s, double count) noexcept nogil:
+    cdef double log_ratio, remainders
+    if count <= N_KEPT:
+        while s.n_known < count:
+            s.logs[s.n_known] = log(s.n_known + 1)
+            s.remainders[s.n_known] = remainders_of(s.n_known + 1, s.shape)
+            s.n_known += 1
+        log_ratio, remainders = s.logs[<int>count - 1] - s.log_peak, s.remainders[<int>count - 1]
+    else:
+        log_ratio, remainders = log1p((count - s.peak) / s.peak), remainders_of(count, s.shape)
+    return -(1 + s.shape) * (count * log_ratio - (count - s.peak)) - remainders
 
 
 def normaliser(const double[::1] peaks, double shape):
@@ -32,6 +54,8 @@ def normaliser(const double[::1] peaks, double shape):
     cdef double growth = 1 + shape
     cdef int direction
     cdef Py_ssize_t i
+    cdef Series series
+    series.shape, series.n_known = shape, 0
     with nogil:
         for i in range(peaks.shape[0]):
             peak = peaks[i]
@@ -40,17 +64,18 @@ def normaliser(const double[::1] peaks, double shape):
                 out[0, i] = log(shape * peak / (2 * M_PI * growth)) / 2 + small
                 out[1, i], out[2, i] = small - 0.5, small
                 continue
+            series.peak, series.log_peak = peak, log(peak)
             # The terms are a smooth bell, so every stride-th gives the same sum.
             stride = fmax(floor(sqrt(peak / growth) / 2), 1)
             centre = fmax(floor(peak), 1)
-            if log_term(centre + 1, peak, shape) > log_term(centre, peak, shape):
+            if log_term(&series, centre + 1) > log_term(&series, centre):
                 centre += 1
-            top = log_term(centre, peak, shape)
+            top = log_term(&series, centre)
             total, first, second = 1, 0, 0
             for direction in range(-1, 2, 2):
                 count = centre + direction * stride
                 while count >= 1:
-                    term = log_term(count, peak, shape) - top
+                    term = log_term(&series, count) - top
                     if not term > NEGLIGIBLE:
                         break
                     weight = exp(term)

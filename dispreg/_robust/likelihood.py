@@ -1,14 +1,22 @@
 """The estimating functions of Ponnet et al., in the form that the solver takes."""
 
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
 from scipy import stats
 
+from dispreg._caching import cached_property
 from dispreg._design.joint import DISPERSION, MEAN
-from dispreg._robust.moments import Moments, Psi, bounded_loss, moments, normal_limit
+from dispreg._robust.moments import (
+    Moments,
+    Psi,
+    bounded_loss,
+    moments,
+    normal_limit,
+    standardised_score,
+    sums_each_row,
+)
 from dispreg._solver.likelihood import Likelihood
 from dispreg._solver.newton import Limits, maximise
 from dispreg._solver.point import Point
@@ -32,9 +40,8 @@ def _quantile(values: Floats, weights: Floats, level: float) -> float:
         return float(np.partition(values, rank)[rank])
     order = np.argsort(values)
     cumulative = np.cumsum(weights[order])
-    return float(
-        values[order[min(np.sum(cumulative <= (level + 1e-12) * cumulative[-1]), order.size - 1)]]
-    )
+    rank = int(np.sum(cumulative <= (level + 1e-12) * cumulative[-1]))
+    return float(values[order[min(rank, order.size - 1)]])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +55,6 @@ class RobustLikelihood(Likelihood):
     psi: Psi
     leverage: Floats
     is_gradient: ClassVar[bool] = False
-    piece_rows: ClassVar[int] = 1 << 17  # large enough to share a table of expectations
 
     @classmethod
     def around(cls, plain: Likelihood, psi: Psi, leverage: Floats) -> Self:
@@ -57,6 +63,10 @@ class RobustLikelihood(Likelihood):
 
     def take_rows(self, rows: Indices | slice) -> Self:
         return replace(super().take_rows(rows), leverage=self.leverage[rows])
+
+    @property
+    def _is_costly(self) -> bool:
+        return sums_each_row(self.response.family, self.y.size)
 
     @cached_property
     def calibration(self) -> tuple[float, float]:
@@ -82,7 +92,7 @@ class RobustLikelihood(Likelihood):
     def _terms(self, mu: Floats, phi: Floats) -> LikelihoodTerms:
         plain = self.response.family.likelihood_terms(self.y, mu, phi)
         spread = np.sqrt(plain.expected[0])
-        residual, expected = plain.score[0] / spread, self.moments(mu, phi, full=False)
+        residual, expected = standardised_score(plain), self.moments(mu, phi, full=False)
         first, second = self.psi.weights(residual)
         on_mean, on_dispersion = (self.leverage * factor for factor in self.calibration)
         information = (
@@ -120,16 +130,14 @@ class RobustLikelihood(Likelihood):
 
     def _dispersion_guess(self, mu: Floats, n_coefficients: int = 1) -> float:
         """From the middle squared residual, leaving aside those that the mean can zero."""
-        terms = self.response.family.likelihood_terms(
-            self.y, mu, np.ones(mu.size) / self.var_weights
-        )
-        squared, weights = terms.score[0] ** 2 / terms.expected[0], self.weights * self.leverage
+        unit = np.ones(mu.size) / self.var_weights
+        terms = self.response.family.likelihood_terms(self.y, mu, unit)
+        squared, weights = standardised_score(terms) ** 2, self.weights * self.leverage
         level = min(0.5 + n_coefficients / (2 * weights.sum()), 0.9)
         # In sparse counts most residuals are those of zeros, and say little of the spread.
         if np.average(self.y == self.response.mean_range.low, weights=weights) > 0.25:
-            return float(
-                np.average(np.minimum(squared, _quantile(squared, weights, 0.95)), weights=weights)
-            )
+            clipped = np.minimum(squared, _quantile(squared, weights, 0.95))
+            return float(np.average(clipped, weights=weights))
         return _quantile(squared, weights, level) / stats.chi2.ppf(0.5, 1) or float(squared.mean())
 
     def improve_start(self, point: Point) -> Point:

@@ -9,8 +9,9 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.optimize import elementwise
 
 from dispreg._kernels import robust
-from dispreg._typing import Floats, Indices, PerRow
+from dispreg._typing import Floats, PerRow
 from dispreg.families import Family, LikelihoodTerms
+from dispreg.families._base import ScoreForm
 
 _LOG_SHAPES = np.arange(-24, 3.3, 0.125)
 _TABULATE_FROM = 20_000
@@ -57,9 +58,8 @@ def _rule(kinks: Floats) -> tuple[Floats, Floats]:
     edges.sort(axis=1)
     half = np.diff(edges)[..., None] / 2
     scores = edges[:, :-1, None] + half * (1 + _NODES)
-    return scores.reshape(len(kinks), -1), (half * _WEIGHTS * stats.norm.pdf(scores)).reshape(
-        len(kinks), -1
-    )
+    masses = half * _WEIGHTS * stats.norm.pdf(scores)
+    return scores.reshape(len(kinks), -1), masses.reshape(len(kinks), -1)
 
 
 def _kinks(psi: Psi) -> Floats:
@@ -109,25 +109,25 @@ def _tabulated_counts(psi: Psi, means: Floats, dispersions: Floats) -> Moments |
     """The double Poisson's moments, interpolated on a fixed lattice, if that saves work."""
     places = np.log([means, dispersions]) / _LATTICE_STEPS
     first, last = np.floor(places.min(axis=1)), np.ceil(places.max(axis=1)) + 1
-    if np.prod(last - first + 1) > means.size / 4:
+    if not np.prod(last - first + 1) <= means.size / 4:  # NaN too
         return None
-    nodes = np.exp(
-        np.mgrid[first[0] : last[0] + 1, first[1] : last[1] + 1] * _LATTICE_STEPS[..., None]
-    )
+    steps = np.mgrid[first[0] : last[0] + 1, first[1] : last[1] + 1]
+    nodes = np.exp(steps.reshape(2, -1) * _LATTICE_STEPS)
     table = robust.moments_of_counts(
-        nodes[0].ravel(), nodes[1].ravel(), np.full(nodes[0].size, np.inf), *psi, False
+        nodes[0], nodes[1], np.full(nodes.shape[1], np.inf), *psi, False
     )
-    corner = np.floor(places)
-    (down, across), width = places - corner, nodes.shape[2]
-    index = ((corner[0] - first[0]) * width + corner[1] - first[1]).astype(np.intp)
+    tables = table.reshape(-1, *steps.shape[1:])
+    return Moments(*robust.interpolate(tables, places - first[:, None]))
 
-    def along(values: Floats, start: Indices) -> Floats:
-        low = values.take(start)
-        return low + across * (values.take(start + 1) - low)
 
-    return Moments(
-        *(along(row, index) * (1 - down) + along(row, index + width) * down for row in table)
-    )
+def _worth_a_table(form: ScoreForm, n_rows: int) -> bool:
+    return form.largest_count == np.inf and n_rows >= _TABULATE_FROM
+
+
+def sums_each_row(family: Family, n_rows: int) -> bool:
+    """Whether the moments take a sum over the counts for every row."""
+    form = family._score_form(np.full(1, 0.5), np.ones(1))
+    return form is not None and form.largest_count is not None and not _worth_a_table(form, n_rows)
 
 
 def moments(
@@ -137,8 +137,8 @@ def moments(
     form = family._score_form(mu, phi)
     assert form is not None
     if form.largest_count is not None:
-        worth_a_table = form.largest_count == np.inf and not full and mu.size >= _TABULATE_FROM
-        if worth_a_table and (table := _tabulated_counts(psi, mu * units, phi * units)):
+        tabulates = not full and _worth_a_table(form, mu.size)
+        if tabulates and (table := _tabulated_counts(psi, mu * units, phi * units)):
             return table
         trials = form.largest_count * units * np.ones(mu.size)
         return Moments(*robust.moments_of_counts(mu * units, phi * units, trials, *psi, full))

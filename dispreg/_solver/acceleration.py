@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._kernels.chain import largest_change
 from dispreg._solver.point import Point
-from dispreg._threads import PIECE_ROWS, spread
+from dispreg._threads import PIECE_ROWS, pieces, spread
 from dispreg._typing import Floats
 
 _DEPTH = 3
@@ -18,9 +17,10 @@ _SMOOTH_REACH = 0.1
 def weight_change(before: Point, after: Point) -> float:
     """The largest relative change in a row's information."""
     old, new = before.row_information, after.row_information
+    totals = before.total_information
     if old.shape[1] <= PIECE_ROWS:
-        return largest_change(old, new)
-    return max(spread(lambda p: largest_change(old[p : p + 1], new[p : p + 1]), (MEAN, DISPERSION)))
+        return largest_change(old, new, totals)
+    return max(spread(lambda s: largest_change(old[:, s], new[:, s], totals), pieces(old.shape[1])))
 
 
 class Accelerator:

@@ -49,11 +49,10 @@ def _unrepeated(design: DesignMatrix, share: Floats, first: Mask) -> Mask:
     prints = []
     for probe in np.random.default_rng(0).standard_normal((2, share.size)):
         probe -= design.has_intercept * (share @ probe)
-        score, _, spread, _ = design.moments(share * probe, share)
+        score, _, spread = design.moments(share * probe, share).table
         prints.append(np.abs(score) / np.where(spread > 0, spread, 1) * np.sqrt(share.size))
-    keep[order[np.unique((prints[0] + 1j * prints[1]).round(9)[order], return_index=True)[1]]] = (
-        True
-    )
+    firsts = np.unique((prints[0] + 1j * prints[1]).round(9)[order], return_index=True)[1]
+    keep[order[firsts]] = True
     keep &= spread > 0
     keep[: design.has_intercept] = keep[design.n_single :] = True
     return keep

@@ -20,7 +20,7 @@ _ORDINARY_CONCENTRATION = 1.0
 
 def noise(point: Point) -> float:
     """The rounding error of the mean's predictor, in information units."""
-    return point.block.problem.likelihood.grain * math.sqrt(point.row_information[MEAN].sum())
+    return point.block.problem.likelihood.grain * math.sqrt(point.total_information[MEAN])
 
 
 def has_collapsed(point: Point, noise: float) -> bool:
@@ -106,6 +106,6 @@ def rests_on_the_barrier(point: Point) -> bool:
         return False
     if (pull := likelihood.barrier_scores(*point.predictors())) is None:
         return False
-    gradient = mean.moments(pull, point.row_information[MEAN]).score
+    gradient = mean.moments(pull, point.row_information[MEAN]).table[0]
     step = solve_definite(point.information("expected")[: mean.size, : mean.size], gradient)
     return step is None or bool(np.abs(mean.predict(step)).max() > 0.05)

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from dispreg._caching import cached_property
 from dispreg._checks import Range
 from dispreg._design.joint import DISPERSION
 from dispreg._kernels.chain import chain, within
@@ -18,6 +18,8 @@ from dispreg._typing import Floats, Indices, PerRow
 from dispreg.families import Family, LikelihoodTerms
 
 _PLAIN = (1.0, 0.0)
+# Where each row takes long, few are enough to be worth a thread.
+_COSTLY_PIECE_ROWS = 1 << 12
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,6 @@ class Likelihood:
     exact_information: bool = False
     # Whether the scores are the objective's derivatives.
     is_gradient: ClassVar[bool] = True
-    piece_rows: ClassVar[int] = PIECE_ROWS
 
     @cached_property
     def n(self) -> float:
@@ -107,10 +108,14 @@ class Likelihood:
             (*expected[:2], expected[2] + bend),
         )
 
+    @property
+    def _is_costly(self) -> bool:
+        return self.response.family._sums_series
+
     @cached_property
     def pieces(self) -> list[tuple[slice, Self]]:
         """Rows that are evaluated together, and their likelihood. Empty if all of them are."""
-        spans = pieces(self.y.size, self.piece_rows)
+        spans = pieces(self.y.size, _COSTLY_PIECE_ROWS if self._is_costly else PIECE_ROWS)
         return [(span, self.take_rows(span)) for span in spans] if len(spans) > 1 else []
 
     def _linked(self, eta: Floats, zeta: Floats) -> tuple[Floats, Floats, tuple[PerRow, ...]]:

@@ -110,11 +110,11 @@ def maximise(point: Point, step: Step, limits: Limits) -> Outcome:
         if endings.has_collapsed(point, noise):
             return Outcome(*endings.diagnose(point, Status.COLLAPSED), n_iter)
         tolerance = max(limits.tol, 10 * noise)
-        local = step(point)
+        previous, local = point, step(point)
         advanced = _advance(point, local, accelerator.caution, tolerance, noise)
         if advanced is None:
             return Outcome(*endings.diagnose(point, Status.STALLED), n_iter)
-        previous, (point, length, image) = point, advanced
+        point, length, image = advanced
         if point is previous:
             return Outcome(point, Status.CONVERGED, n_iter)
         moved = weight_change(previous, point) if length < max(_STALE, tolerance) else math.inf

@@ -3,18 +3,18 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.linalg import lapack
 
+from dispreg._caching import cached_property
 from dispreg._design.joint import MEAN, JointDesign
 from dispreg._design.matrix import Sums
 from dispreg._solver.algebra import solve_definite
 from dispreg._solver.likelihood import Likelihood
 from dispreg._solver.rows import RowTerms
-from dispreg._threads import pieces, total
+from dispreg._threads import PIECE_ROWS, pieces, total
 from dispreg._typing import Floats, Indices, Mask
 
 if TYPE_CHECKING:
@@ -65,9 +65,9 @@ class Block:
         return Point(self, coef, empty._replace(objective=objective), sums=sums)
 
     def gram(self, weights: Sequence[Floats]) -> Floats:
-        spans = pieces(weights[0].size)
-        if len(spans) == 1 or not self.designs.is_cheap_to_cut:
+        if weights[0].size <= PIECE_ROWS or not self.designs.is_cheap_to_cut:
             return self.designs.gram(weights)
+        spans = pieces(weights[0].size)
         return total(lambda s: self.designs.take_rows(s).gram([w[s] for w in weights]), spans)
 
 
@@ -82,8 +82,8 @@ class Metric(NamedTuple):
 
 def _metric(designs: JointDesign, sums: list[Sums], ridge: Floats | None) -> Metric:
     mean, dispersion = designs.mean.moments_from(sums[0]), designs.dispersion.moments_from(sums[1])
-    score, centre, scale = np.concatenate((mean[:3], dispersion[:3]), axis=1)
-    roots = []
+    table = np.concatenate((mean.table, dispersion.table), axis=1)
+    score, centre, scale, roots = table[0], table[1], table[2], []
     for group, within in zip(designs.groups(), mean.within + dispersion.within, strict=True):
         # The floor is for basis functions that no row touches.
         floor = 1e-10 * abs(within.trace()) / len(within) + 1e-300
@@ -141,12 +141,23 @@ class Point:
     def predictors(self) -> tuple[Floats, Floats]:
         return self.block.designs.predictors(self.coef)
 
+    def _own_sums(self) -> list[Sums]:
+        if self._sums is None:
+            self._sums = self.block.designs.sums(self.rows.score, self.row_information)
+        return self._sums
+
+    @cached_property
+    def total_information(self) -> Floats:
+        """Each part's. Intercepts' sums already hold it."""
+        if not all(design.has_intercept for design in self.block.designs):
+            return self.row_information.sum(axis=1)
+        mean, dispersion = self._own_sums()
+        return np.array((mean[0][1, 0], dispersion[0][1, 0]))
+
     @cached_property
     def metric(self) -> Metric:
-        designs, ridge = self.block.designs, self.block.ridge
-        if self._sums is None:
-            self._sums = designs.sums(self.rows.score, self.row_information)
-        metric = _metric(designs, self._sums, ridge)
+        ridge = self.block.ridge
+        metric = _metric(self.block.designs, self._own_sums(), ridge)
         if ridge is not None:
             metric.gradient[:] -= ridge * self.coef
         return metric

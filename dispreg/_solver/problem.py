@@ -1,11 +1,11 @@
 """Two design matrices and a likelihood, as one function of one coefficient vector."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dispreg._caching import cached_property
 from dispreg._design.joint import DISPERSION, MEAN, JointDesign
 from dispreg._design.matrix import check_size
 from dispreg._solver.fit import Fit, Status

@@ -1,11 +1,11 @@
 """The inner steps: each maximises a quadratic model of the likelihood, less its penalty."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from dispreg._caching import cached_property
 from dispreg._kernels.coordinate_descent import descend
 from dispreg._solver.algebra import cholesky, solve_definite
 from dispreg._solver.point import Point

@@ -25,7 +25,7 @@ def constant_model(problem: Problem, columns: Indices) -> Point:
     if mean.has_intercept:
         coef[0] = level
     elif mean.size:
-        totals = mean.moments(likelihood.share, likelihood.share).score
+        totals = mean.moments(likelihood.share, likelihood.share).table[0]
         coef[: mean.size] = np.linalg.lstsq(
             mean.cross(mean, likelihood.share), level * totals, rcond=None
         )[0]

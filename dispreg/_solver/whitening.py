@@ -1,10 +1,9 @@
 """Coefficients in information units."""
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import lapack
 
+from dispreg._caching import cached_property
 from dispreg._solver.point import Point
 from dispreg._typing import Floats, Mask
 

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from dispreg._caching import cached_property
 from dispreg._design.joint import MEAN
 from dispreg._solver.endings import concentration
 from dispreg._solver.point import Point

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from dispreg._caching import cached_property
 from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._solver.algebra import solve_definite
 from dispreg._solver.aliases import without_aliases
@@ -17,7 +17,6 @@ from dispreg._solver.problem import Problem
 from dispreg._solver.sparse import solve_penalised
 from dispreg._solver.steps import PenalisedStep
 from dispreg._solver.unpenalised import fit_from_scratch, refit
-from dispreg._threads import PIECE_ROWS
 from dispreg._tuning.adaptive import initial_z_scores
 from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._tuning.grid import Pair, Route, selection_ladder, shrinkage_ladder
@@ -97,9 +96,9 @@ class Paths:
 
     @property
     def is_small(self) -> bool:
-        """Whether a step is mostly Python, rather than products that run outside its lock."""
-        n_rows, width = self.problem.likelihood.y.size, max(d.size for d in self.problem.designs)
-        return n_rows <= PIECE_ROWS and n_rows * width <= _FEW_CELLS
+        """Whether the sample is cheap to send to a process. A band stores few values a row."""
+        width = max(design.n_single + 4 * len(design.bands) for design in self.problem.designs)
+        return self.problem.likelihood.y.size * width <= _FEW_CELLS
 
     def penalises(self, part: int) -> bool:
         return bool(self.factors[self.problem.part_of == part].any())

@@ -1,4 +1,4 @@
-"""Helper processes, for jobs on small samples: those hold Python's lock, so threads gain nothing.
+"""Helper processes, for jobs on small samples: threads would wait for Python's lock.
 
 The caller works on while a process starts, and does whatever one fails to do. So a short search
 loses nothing by asking for help.

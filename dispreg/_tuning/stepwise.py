@@ -56,9 +56,9 @@ def conditional_steps(point: Point, part: int, by_rank: bool = False) -> tuple[F
     weight = point.row_information[part]
     if by_rank:
         ranked = _normal_scores(point.rows.score[part], weight, problem.likelihood.share)
-        score, _, spread, within = design.moments(ranked, weight)
+        (score, _, spread), within = design.moments(ranked, weight)
     else:
-        score, _, spread, within = design.moments_from(point.all_sums[part])
+        (score, _, spread), within = design.moments_from(point.all_sums[part])
     explained = np.zeros((0, design.size))
     if kept.size:
         shared = kept.cross(design, weight)

@@ -18,7 +18,7 @@ Result = TypeVar("Result")
 class Shared(Protocol):
     @property
     def is_small(self) -> bool:
-        """Whether jobs on it spend their time in Python, and it is cheap to send."""
+        """Whether it is cheap to send to another process."""
 
 
 def _chosen_backend() -> Any:

@@ -64,6 +64,8 @@ class Family(BaseEstimator, ABC):
     response_range: ClassVar[Range] = REAL
     # Whether likelihood_terms can afford only a guess at the expected information.
     _guesses_information: ClassVar[bool] = False
+    # Whether it sums a series for each row.
+    _sums_series: ClassVar[bool] = False
     _range_advice: ClassVar[str] = ""
 
     @abstractmethod

@@ -60,6 +60,7 @@ class Tweedie(Family):
 
     links = POSITIVE_LINKS
     response_range = NON_NEGATIVE
+    _sums_series = True
 
     def __init__(self, power: float = 1.5) -> None:
         self.power = power
