@@ -18,9 +18,9 @@ from pathlib import Path
 
 import numpy as np
 from contestants import IN_PYTHON, IN_R
+from processes import ONE_THREAD, in_new_process, memory
 from workloads import WORKLOADS
 
-ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 R_SCRIPT = """
 train <- read.csv('train.csv'); new <- read.csv('new.csv')
 cold <- system.time({{library({package}); {fit}}})[[3]]
@@ -42,10 +42,10 @@ def run_here(workload, package):
     warm = min(
         timeit.repeat(lambda: IN_PYTHON[package](data), number=1, repeat=3 if cold < 4 else 1)
     )
-    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    peak = memory("VmHWM") / 1024
     mu, phi, kept = predict(data.new_X)
     kept = None if kept is None else np.array(kept).tolist()
-    print(json.dumps([cold, warm, float(peak), mu.tolist(), phi.tolist(), kept]))
+    print(json.dumps([cold, warm, peak, mu.tolist(), phi.tolist(), kept]))
 
 
 def run_in_r(data, package):
@@ -78,10 +78,7 @@ def is_installed(package):
 def measure(workload, data, package):
     if package in IN_R:
         return run_in_r(data, package)
-    command = [sys.executable, __file__, workload, package]
-    return json.loads(
-        subprocess.check_output(command, env=os.environ | ONE_THREAD).splitlines()[-1]
-    )
+    return in_new_process(__file__, workload, package)
 
 
 def quality(data, mu, phi, kept):
@@ -103,6 +100,27 @@ def gram_seconds(X):
     weight = np.linspace(1, 2, len(X))
     with threadpool_limits(1):
         return min(timeit.repeat(lambda: X.T * weight @ X, number=1, repeat=20))
+
+
+def draw(costs):
+    from common import DOCS
+    from matplotlib.figure import Figure
+
+    ours = {row["workload"]: row for row in costs if row["package"] == "dispreg"}
+    peers = [row for row in costs if row["package"] != "dispreg"]
+    figure = Figure(figsize=(9, 5), layout="constrained")
+    axes = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
+    for ax, key, name in zip(axes, ("seconds", "peak MB"), ("time", "peak memory"), strict=True):
+        ratio = np.array([float(row[key]) / float(ours[row["workload"]][key]) for row in peers])
+        labels = [f"{row['workload']}: {row['package']}" for row in peers]
+        bars = ax.barh(labels, ratio - 1, left=1, color=np.where(ratio < 1, "C1", "C0"))
+        ax.bar_label(bars, [f"{each:.1f}" for each in ratio], padding=2, fontsize="small")
+        ax.set(xscale="log", xlim=(ratio.min() ** 1.3 / 2, ratio.max() ** 1.3 * 1.2), xticks=[])
+        ax.set_xlabel(f"{name} over dispreg's")
+        ax.minorticks_off()
+        ax.axvline(1, color="0.3", linewidth=0.8)
+    axes[0].invert_yaxis()
+    figure.savefig(DOCS / "figures" / "peers.png", dpi=90)
 
 
 def main():
@@ -129,6 +147,7 @@ def main():
             answers.append(who | quality(data, *predicted))
     publish("peer_costs", costs)
     publish("peer_answers", answers)
+    draw(costs)
 
 
 if __name__ == "__main__":

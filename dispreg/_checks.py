@@ -50,9 +50,8 @@ class Range:
     def _clip(self, values: Floats) -> Floats:
         """Into the interior, and far enough from 0 and infinity to be squared."""
         low = max(self.low, -1e100) if self.low else 1e-100
-        return np.clip(
-            values, np.nextafter(low, np.inf), np.nextafter(min(self.high, 1e100), -np.inf)
-        )
+        high = min(self.high, 1e100)
+        return np.clip(values, np.nextafter(low, np.inf), np.nextafter(high, -np.inf))
 
     def __str__(self) -> str:
         left = "[" if self.closed and math.isfinite(self.low) else "("
@@ -73,6 +72,10 @@ def is_number(value: object) -> bool:
 
 def is_integer(value: object) -> bool:
     return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def is_auto(value: object) -> bool:
+    return isinstance(value, str) and value == "auto"
 
 
 def check_number(name: str, value: Any, allowed: Range, alternatives: str = "") -> float:

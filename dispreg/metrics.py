@@ -10,9 +10,11 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import UNUSED
 
-from dispreg._checks import check_integer
+from dispreg._checks import check_flag, check_integer
 from dispreg._design.vectors import read_weights
 from dispreg._estimators.functions import unwrap
+from dispreg._estimators.prediction import tails
+from dispreg._inference.predictive import Prediction
 from dispreg._typing import Floats
 
 __all__ = ["coverage_by_spread", "crps_scorer", "interval_coverage", "log_likelihood_scorer"]
@@ -49,14 +51,17 @@ log_likelihood_scorer = _Scorer("log_likelihood")
 crps_scorer = _Scorer("crps")
 
 
-def _covered(model: Any, X: Any, y: Any, coverage: float, uncertain: bool) -> tuple[Floats, Floats]:
-    """Whether each y is in its interval, and its predicted standard deviation."""
+def _covered(
+    model: Any, X: Any, y: Any, coverage: float, uncertain: bool
+) -> tuple[Floats, Prediction]:
+    """Whether each y is in its interval, and the prediction behind that."""
     estimator, X = unwrap(model, X)
-    low, high = estimator.predict_interval(X, coverage, parameter_uncertainty=uncertain).T
     prediction, y = estimator._predict_against(X, y)
+    uncertain = check_flag("parameter_uncertainty", uncertain)
+    low, high = prediction.quantiles(tails(coverage), uncertain).T
     y = prediction.distribution._unwrap(y)
     slack = 1e-12 * np.abs(y)  # a rate may round to just beside its interval's end
-    return 1.0 * ((low <= y + slack) & (y - slack <= high)), prediction.distribution.std()
+    return 1.0 * ((low <= y + slack) & (y - slack <= high)), prediction
 
 
 def interval_coverage(
@@ -129,8 +134,8 @@ def coverage_by_spread(
         Each group's mean ``std``, its ``coverage`` and its weight ``n``.
     """
     check_integer("n_bins", n_bins, 1)
-    covered, spread = _covered(model, X, y, coverage, parameter_uncertainty)
-    weights = read_weights(sample_weight, covered.size)
+    covered, prediction = _covered(model, X, y, coverage, parameter_uncertainty)
+    spread, weights = prediction.distribution.std(), read_weights(sample_weight, covered.size)
     level = np.unique(spread, return_inverse=True)[1]
     mass = np.bincount(level, weights) / weights.sum()
     group = np.minimum(n_bins * (np.cumsum(mass) - mass / 2), n_bins - 1).astype(int)[level]

@@ -93,17 +93,19 @@ def test_threads_may_predict_at_once(fitted):
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
-@pytest.mark.parametrize("n_jobs", [1, 2])
-def test_an_interrupted_fit_stops_its_workers_and_keeps_the_old_model(n_jobs, request):
+@pytest.mark.parametrize(("n_jobs", "backend"), [(1, None), (2, None), (2, "threading")])
+def test_an_interrupted_fit_stops_its_workers_and_keeps_the_old_model(n_jobs, backend, request):
+    if backend:
+        request.addfinalizer(joblib.parallel_config(backend).unregister)
     # A test run that was started in the background inherits a SIGINT that is ignored.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    calls, main = [], threading.get_ident()
+    calls, main, process = [], threading.get_ident(), os.getpid()
 
     class Interrupting(families.Normal):
         def likelihood_terms(self, y, mu, phi):
             calls.append(None)
-            if len(calls) == 600:
+            if len(calls) == 600 and os.getpid() == process:
                 signal.pthread_kill(main, signal.SIGINT)
             return super().likelihood_terms(y, mu, phi)
 

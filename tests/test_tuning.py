@@ -1,7 +1,6 @@
 import itertools
 import re
 
-import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,10 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GroupKFold, ShuffleSplit
-from threadpoolctl import threadpool_info, threadpool_limits
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import families, penalties
+from dispreg import penalties
 
 GRID = {"lambda_mean": [0.02, 0.9, 0.12], "lambda_dispersion": [0.9, 0.15]}
 
@@ -134,33 +132,25 @@ def test_cross_validation_scores_the_held_out_likelihood(cv):
     assert_allclose(coefficients(model), coefficients(Joint(**pair).fit(X, y)), atol=1e-7)
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky"])
-@pytest.mark.parametrize("params", [{}, {"refit": False}, {"criterion": "cv", "cv": 2}], ids=str)
-def test_n_jobs_changes_nothing(params, backend):
-    X, y = simulate("gamma", p=10)
-    serial = Joint("gamma", **params).fit(X, y)
-    with joblib.parallel_config(backend):
-        parallel = Joint("gamma", n_jobs=2, **params).fit(X, y)
-    assert_array_equal(coefficients(parallel), coefficients(serial))
-    np.testing.assert_equal(parallel.tuning_results_, serial.tuning_results_)
+@pytest.mark.parametrize("seed", range(3))
+def test_cross_validation_sees_through_strong_heteroscedasticity(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(200, 60))
+    y = rng.normal(2 * X[:, :8].sum(axis=1), np.exp(2 + X[:, 8:16] @ np.tile([0.7, -0.7], 4)))
+    model = Joint(criterion="cv").fit(X, y)
+    assert model.mean_support_[:8].all()
+    assert model.dispersion_support_[8:16].all()
 
 
-def test_workers_use_one_blas_thread_and_the_setting_is_restored():
-    def blas_threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
-    seen = []
-
-    class Spy(families.Normal):
-        def likelihood_terms(self, y, mu, phi):
-            seen.append(blas_threads() if len(seen) % 50 == 0 else {1})
-            return super().likelihood_terms(y, mu, phi)
-
-    with threadpool_limits(2):
-        before = blas_threads()
-        Joint(Spy(), n_jobs=2).fit(*simulate("normal"))
-        assert blas_threads() == before
-    assert set().union(*seen) == {1}
+def test_branches_from_high_lambdas_are_skipped_at_no_loss():
+    X, y = simulate("normal", n=2000)
+    model, y = Joint(penalty="lasso", refit=False), y + 5 * X[:, 3]
+    tuned = model.fit(X, y).tuning_results_
+    axes = {name: np.unique(tuned[name]) for name in GRID}
+    whole = model.set_params(**axes).fit(X, y).tuning_results_
+    highest = whole["lambda_mean"].max()
+    assert np.sum(tuned["lambda_mean"] == highest) == 1 < np.sum(whole["lambda_mean"] == highest)
+    assert np.nanmin(tuned["criterion"]) < np.nanmin(whole["criterion"]) + 0.1
 
 
 def test_verbose_shows_time_left(capsys):

@@ -69,7 +69,8 @@ class DenseColumns(PiecewiseColumns):
     """The ``chosen`` rows of an array, so that taking columns copies nothing."""
 
     def __init__(self, array: Floats, chosen: Indices | None = None) -> None:
-        self.array, self.chosen = array, np.arange(len(array)) if chosen is None else chosen
+        self.array = array
+        self.chosen = np.arange(len(array), dtype=np.intp) if chosen is None else chosen
         self.size, self.n_rows = self.chosen.size, array.shape[1]
 
     def take(self, chosen: Indices | slice) -> "DenseColumns":
@@ -78,9 +79,10 @@ class DenseColumns(PiecewiseColumns):
     def take_rows(self, rows: Indices | slice) -> "DenseColumns":
         if isinstance(rows, slice):
             return DenseColumns(self.array[:, rows], self.chosen)
-        if self.size == len(self.array):
-            return DenseColumns(self.array.take(rows, axis=1), self.chosen)
-        return DenseColumns(np.ascontiguousarray(self.array[np.ix_(self.chosen, rows)]))
+        out = products.aligned_empty(self.size, rows.size)
+        for column, taken in zip(self.chosen, out, strict=True):
+            taken[:] = self.array[column].take(rows)
+        return DenseColumns(out)
 
     def predict(self, coef: Floats) -> Floats:
         if self.n_rows > PIECE_ROWS:

@@ -43,13 +43,12 @@ class SourceColumns(PiecewiseColumns):
         block, positions = self.source[rows], self.positions
         if block.dtype != float or not block.flags.aligned:
             block = block[:, positions].astype(float)
-            positions = np.where(positions < 0, -1, np.arange(self.size))
+            positions = np.where(positions < 0, -1, np.arange(self.size, dtype=np.intp))
         gather(block, positions, self.centre, self.factor, out)
 
     def take_rows(self, rows: Indices | slice) -> DenseColumns:
-        out = aligned_empty(
-            self.size, len(range(self.n_rows)[rows] if type(rows) is slice else rows)
-        )
+        count = len(range(self.n_rows)[rows]) if isinstance(rows, slice) else rows.size
+        out = aligned_empty(self.size, count)
         self._read(rows, out)
         return DenseColumns(out)
 
@@ -61,27 +60,30 @@ class SourceColumns(PiecewiseColumns):
         if self.n_rows <= PIECE_ROWS and self.size <= NARROW:
             return self.take_rows(slice(None))
         out = aligned_empty(self.size, self.n_rows)
-        spread(lambda at: self.take(at[1])._read(at[0], out[at[1], at[0]]), self._tiles())
+
+        def fill(tile: tuple[slice, slice]) -> None:
+            rows, columns = tile
+            self.take(columns)._read(rows, out[columns, rows])
+
+        spread(fill, self._tiles())
         return DenseColumns(out)
 
     def copied_if_small(self) -> "DenseColumns | SourceColumns":
         """A copy is quicker to read. One is made, too, of a few columns among many, and of many."""
         is_large = self.size * self.n_rows > _COPIED_CELLS
-        return (
-            self if is_large and self.source.shape[1] / 4 < self.size <= NARROW else self.copied()
-        )
+        fills_source = self.size > self.source.shape[1] / 4
+        return self if is_large and fills_source and self.size <= NARROW else self.copied()
 
     def _measure(self, share: Floats) -> tuple[Floats, Floats, Floats]:
         """Each column's mean, largest size and standard deviation."""
-        rows = pieces(self.n_rows)
-        mass, found = (
-            np.array([share[each].sum() for each in rows]),
-            np.empty((3, len(rows), self.size)),
-        )
+        spans = pieces(self.n_rows)
+        mass = np.array([share[span].sum() for span in spans])
+        found = np.empty((3, len(spans), self.size))
 
         def fill(tile: tuple[slice, slice]) -> None:
-            index, piece = tile[0].start // rows[0].stop, self.take(tile[1]).take_rows(tile[0])
-            found[:, index, tile[1]] = summarise(piece.array, share[tile[0]] / mass[index])
+            rows, columns = tile
+            index, piece = rows.start // spans[0].stop, self.take(columns).take_rows(rows)
+            found[:, index, columns] = summarise(piece.array, share[rows] / mass[index])
 
         spread(fill, self._tiles())
         mean, reach = mass @ found[0], np.maximum(found[1].max(axis=0), _TINY)
@@ -99,13 +101,14 @@ def standardise(
     """
     source, places = table.array_with(positions)
     if rows.size < table.n_rows:
-        source, places = table.numbers(positions).take(rows, axis=1).T, np.arange(places.size)
+        source = table.numbers(positions).take(rows, axis=1).T
+        places = np.arange(places.size, dtype=np.intp)
     # Measuring from the first row, a large level costs no digits.
     origin = source[0, places].astype(float) * has_intercept
     shifted = SourceColumns(source, places, origin, np.ones(places.size))
     mean, reach, deviation = shifted._measure(share)
     if not np.isfinite(mean).all():
-        table.numbers(positions)
+        table.check_finite(np.array(positions))
     centre = origin + mean * has_intercept
     varies = reach > np.maximum(_ROUNDING * np.abs(origin), _TINY)
     scale = np.where(varies, np.hypot(deviation, centre - origin - mean), 1)

@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
-from dispreg._checks import NON_NEGATIVE, REAL, check_integer, check_number, check_option
+from dispreg._checks import NON_NEGATIVE, REAL, check_integer, check_number, check_option, is_auto
 
 MOST_BASIS_FUNCTIONS = 1000
 
@@ -53,7 +53,7 @@ class Spline:
         least = 3 if self.kind == "natural" else max(degree, order, 1) + 1
         if check_integer(f"{name} n_basis", self.n_basis, least) > MOST_BASIS_FUNCTIONS:
             raise ValueError(f"{name} n_basis must be at most {MOST_BASIS_FUNCTIONS}.")
-        if not (isinstance(self.smoothing, str) and self.smoothing == "auto"):
+        if not is_auto(self.smoothing):
             check_number(f"{name} smoothing", self.smoothing, NON_NEGATIVE, "'auto' or ")
         if self.kind == "natural" and (degree, order) != (3, 2):
             raise ValueError(f"{name} degree and penalty_order must be 3 and 2 if it is natural.")

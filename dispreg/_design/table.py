@@ -149,7 +149,7 @@ class Table:
         """A dense array and the columns' places in it. It may be X itself, unchecked."""
         if self._array is not None and self.is_numeric and not self.is_sparse:
             return self._array, np.array(positions, dtype=np.intp)
-        return self.numbers(positions).T, np.arange(len(positions))
+        return self.numbers(positions).T, np.arange(len(positions), dtype=np.intp)
 
     def numbers(self, positions: Sequence[int]) -> Floats:
         """The columns as the rows of a finite float64 array that the caller owns."""

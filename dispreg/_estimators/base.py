@@ -1,7 +1,6 @@
-"""What the estimators share: storing a fit, predicting from it and describing it."""
+"""What the estimators share: the steps of a fit, and the methods that describe one."""
 
 import warnings
-from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -20,14 +19,14 @@ from dispreg._checks import (
     check_option,
     resolve,
 )
-from dispreg._design.joint import DISPERSION, MEAN, PART_NAMES
+from dispreg._design.joint import PART_NAMES
 from dispreg._design.table import Table
 from dispreg._design.vectors import read_vector, read_weights
-from dispreg._estimators.diagnosis import alias_message, failure_message, warn_of_failures
-from dispreg._estimators.lambdas import read_workers
+from dispreg._estimators.diagnosis import warn_of_failures
 from dispreg._estimators.persistence import Versioned
 from dispreg._estimators.prediction import Predictor
 from dispreg._estimators.sample import Sample, read_sample
+from dispreg._estimators.solution import Solution
 from dispreg._inference.comparison import (
     NestedTestResult,
     check_nested,
@@ -38,48 +37,18 @@ from dispreg._inference.comparison import (
 from dispreg._inference.covariance import COV_TYPES, covariance
 from dispreg._inference.curves import Curve, spline_curve
 from dispreg._inference.model import FittedModel
-from dispreg._inference.report import FitReport, Trace
+from dispreg._inference.report import FitReport
 from dispreg._inference.summary import Summary
-from dispreg._solver.endings import boundary_note
-from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits
 from dispreg._solver.point import Point
-from dispreg._solver.problem import Problem, Smoothing
-from dispreg._solver.restricted import fit_restricted
-from dispreg._solver.steps import PenalisedStep
-from dispreg._tuning.criteria import coefficient_cost
-from dispreg._tuning.results import CoefficientPath
+from dispreg._solver.problem import Problem
+from dispreg._tuning.workers import Workers
 from dispreg._typing import Floats, Indices
 
 _NAMED_PARAMETERS: dict[str, tuple[type, Any]] = {
     "family": (families.Family, families._NAMED),
     "penalty": (penalties.Penalty, penalties._NAMED),
 }
-
-
-@dataclass
-class Solution:
-    """What an estimator's own method hands to the shared base."""
-
-    problem: Problem
-    fit: Fit
-    # The columns that no penalty or criterion could drop.
-    forced: Indices
-    selected: bool = False
-    shrinkage: PenalisedStep | None = None
-    facts: list[str] = field(default_factory=list)
-    failure: str | None = None
-    notes: list[str] = field(default_factory=list)
-    # Each part's path, by the name of the parameter that it follows.
-    paths: list[tuple[str, CoefficientPath]] = field(default_factory=list)
-    attributes: dict[str, Any] = field(default_factory=dict)
-
-    def plain_objective(self, sample: Sample) -> float:
-        """The ordinary likelihood's, whatever the fit was made by."""
-        if self.problem.likelihood is sample.problem.likelihood:
-            return self.fit.objective
-        with fitting_context():
-            return sample.problem.resume(self.fit).plain_objective
 
 
 class DispersionRegressor(Predictor, Versioned):
@@ -102,6 +71,9 @@ class DispersionRegressor(Predictor, Versioned):
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
         raise NotImplementedError
 
+    def _workers(self) -> Workers:
+        return Workers()
+
     @property
     def _selects(self) -> bool:
         """Whether fits are made on subsets of the columns."""
@@ -117,103 +89,24 @@ class DispersionRegressor(Predictor, Versioned):
     def _fit(self, X: Any, y: Any, sample_weight: Any, **metadata: Any) -> Self:
         limits = self._limits()
         reml = check_flag("reml", getattr(self, "reml", False))
-        with read_workers(getattr(self, "n_jobs", 1), self.verbose).engaged():
+        with self._workers().engaged():
             sample = read_sample(self, X, y, sample_weight)
             solution = self._solve(sample, limits, **metadata)
-            problem, converged = solution.problem, solution.fit.status is Status.CONVERGED
-            if reml and converged and problem.designs[DISPERSION].size:
-                solution.fit, problem = fit_restricted(
-                    problem, solution.fit, solution.shrinkage, limits
-                )
-                solution.facts.append("Dispersion fitted by REML")
-            model = self._fitted_model(sample, problem, solution)
-        return self._store(sample, solution, model)
-
-    def _fitted_model(self, sample: Sample, problem: Problem, solution: Solution) -> FittedModel:
-        fit = solution.fit.sorted()
-        point = problem.with_likelihood(exact_information=True).resume(fit)
-        local = solution.shrinkage(point) if solution.shrinkage else None
-        degrees = point.degrees(local.ridge() if local else None)
-        roughness = strength = np.zeros(fit.coef.size)
-        if problem.smoothing is not None:
-            roughness, strength = (each[fit.columns] for each in problem.smoothing[:2])
-        if note := boundary_note(point):
-            solution.notes.append(note)
-        solution.failure = failure_message(sample, point, fit.status) or solution.failure
-        mean, dispersion = problem.designs.split(fit.columns)
-        return FittedModel(
-            response=problem.likelihood.response,
-            roles=sample.roles,
-            encodings=(
-                sample.encodings[MEAN].take(mean),
-                sample.encodings[DISPERSION].take(dispersion),
-            ),
-            coef=(fit.coef[: mean.size], fit.coef[mean.size :]),
-            covariance=self._covariance(point, local.quadratic_form() if local else None),
-            n_features=sample.table.n_columns,
-            inputs=sample.inputs,
-            smoothing=Smoothing(roughness, strength, np.zeros(fit.coef.size, dtype=bool), degrees),
-        )
-
-    def _store(self, sample: Sample, solution: Solution, model: FittedModel) -> Self:
-        """Warn, and only then replace the fitted attributes, all at once."""
-        fit, likelihood = solution.fit, sample.problem.likelihood
-        failure = solution.failure
-        notes = [*sample.notes, alias_message(sample, solution.forced, fit), *solution.notes]
-        if model.covariance is None and not failure:
-            notes.append("The information is not positive definite: standard errors are infinite.")
-        for note in filter(None, notes):
-            warnings.warn(note, stacklevel=4)
-        if failure:
-            warnings.warn(failure, ConvergenceWarning, stacklevel=4)
-
-        labels = [sample.table.label(position) for position in range(model.n_features)]
-        log_likelihood = likelihood.total(solution.plain_objective(sample))
-        aic, bic = (
-            -2 * log_likelihood
-            + coefficient_cost(name, likelihood.n) * float(model.smoothing.degrees.sum())
-            for name in ("aic", "bic")
-        )
-        state: dict[str, Any] = {"log_likelihood_": log_likelihood, "aic_": aic, "bic_": bic}
-        parts = zip(("", "dispersion_"), model.encodings, model.estimates(), strict=True)
-        for prefix, encoding, (value, std_error) in parts:
-            state |= {
-                f"{prefix}intercept_": float(value[0]),
-                f"{prefix}intercept_se_": float(std_error[0]),
-                f"{prefix}coef_": value[1:],
-                f"{prefix}coef_se_": std_error[1:],
-                f"{prefix}coef_names_": np.array(encoding.names(labels), dtype=object),
-            }
-        for part, name in enumerate(PART_NAMES):
-            used = model.encodings[part].positions
-            state[f"{name}_support_"] = np.isin(np.arange(model.n_features), used)
-            state[f"{name}_edf_"] = model.edf(part)
-            state[f"{name}_smoothing_"] = model.smoothing_strength(part)
-        report = FitReport(
-            title=f"{type(self).__name__}, family {likelihood.response.family!r}",
-            facts=[
-                f"n = {likelihood.n:.10g}, log-likelihood = {log_likelihood:.2f}, "
-                f"AIC = {aic:.2f}, BIC = {bic:.2f}",
-                *solution.facts,
-            ],
-            link_names=sample.link_names,
-            labels=labels,
-            candidates=(
-                sample.candidates[MEAN].positions.tolist(),
-                sample.candidates[DISPERSION].positions.tolist(),
-            ),
-            cov_type=self.cov_type,
-            selected=solution.selected,
-            notes=list(filter(None, [failure, *notes])),
-            traces=[
-                Trace(name, values, chosen, [labels[sample.position(c)] for c in columns], coef)
-                for name, (values, chosen, columns, coef) in solution.paths
-            ],
-        )
+            if reml:
+                solution.restrict(limits)
+            model = self._fitted_model(sample, solution)
+            state = solution.state(sample, model, type(self).__name__, self.cov_type)
+        # A warning may be raised as an error, so only after them is the estimator changed.
+        for note in solution.notes:
+            warnings.warn(note, stacklevel=3)
+        if solution.failure:
+            warnings.warn(solution.failure, ConvergenceWarning, stacklevel=3)
         validate_data(self, sample.table.source, skip_check_array=True)
-        self.__dict__.update(state, **solution.attributes, _model=model, _report=report)
-        self.converged_, self.n_iter_ = not failure, max(fit.n_iter, 1)
+        self.__dict__.update(state)
         return self
+
+    def _fitted_model(self, sample: Sample, solution: Solution) -> FittedModel:
+        return solution.model(sample, self._covariance)
 
     def _problem(self, X: Any, y: Any, sample_weight: Any) -> tuple[Problem, Table, Indices]:
         """The fitted columns on some data under the plain likelihood, and the rows with weight."""

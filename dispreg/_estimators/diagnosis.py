@@ -7,7 +7,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from dispreg._design.joint import DISPERSION, MEAN
-from dispreg._estimators.sample import Sample, set_aside_note
+from dispreg._estimators.sample import Sample
+from dispreg._inference.summary import listed
 from dispreg._solver.endings import rests_on_the_barrier
 from dispreg._solver.fit import Fit, Status
 from dispreg._solver.point import Point
@@ -35,15 +36,14 @@ _CAUSES = {
 }
 # A term is to blame once it moves some rows' information by this many powers of e.
 _RUNAWAY = 8.0
+_MOST_NAMED = 6
 
 
 def _culprit(sample: Sample, point: Point, parts: Sequence[int]) -> str:
     """Names the term without which the rows' information would differ most."""
     block, weight = point.block, point.row_information[MEAN]
     largest, name = _RUNAWAY, ""
-    slopes = ~block.problem.is_intercept[block.columns] & np.isin(
-        block.problem.part_of[block.columns], parts
-    )
+    slopes = (~block.problem.is_intercept & np.isin(block.problem.part_of, parts))[block.columns]
     sizes = np.bincount(block.leader, point.coef**2 * slopes)
     for leader in np.argsort(-sizes)[: min(np.count_nonzero(sizes), 20)]:
         if without := block.at(point.coef * (block.leader != leader)):
@@ -83,7 +83,10 @@ def alias_message(sample: Sample, wanted: Indices, fit: Fit) -> str | None:
     missing = np.setdiff1d(wanted, fit.columns)
     if fit.status in (Status.EXACT, Status.COLLAPSED):
         missing = missing[:0]
-    return set_aside_note([*sample.set_aside, *map(sample.describe, missing)])
+    names = list(dict.fromkeys([*sample.set_aside, *map(sample.describe, missing)]))
+    if not names:
+        return None
+    return f"Set aside as constant or collinear with other columns: {listed(names, _MOST_NAMED)}."
 
 
 def warn_of_failures(statuses: Sequence[Status]) -> None:

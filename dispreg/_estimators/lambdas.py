@@ -6,16 +6,22 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import GroupKFold, check_cv
 
-from dispreg._checks import NON_NEGATIVE, check_integer, check_number, check_option, is_integer
+from dispreg._checks import (
+    NON_NEGATIVE,
+    check_integer,
+    check_number,
+    check_option,
+    is_auto,
+    is_integer,
+)
 from dispreg._estimators.sample import Sample
 from dispreg._tuning.criteria import INFORMATION_CRITERIA, CriterionChoice
 from dispreg._tuning.cross_validation import Split
-from dispreg._tuning.workers import Workers
 
 
 def read_lambdas(name: str, value: Any) -> list[float] | None:
     """The distinct values, falling, or None for "auto"."""
-    if isinstance(value, str) and value == "auto":
+    if is_auto(value):
         return None
     values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     alternatives = "'auto', a non-empty sequence of numbers or "
@@ -26,17 +32,10 @@ def read_lambdas(name: str, value: Any) -> list[float] | None:
 def read_criterion(criterion: Any, ebic_gamma: Any) -> CriterionChoice:
     """The information criterion. Under "cv" it only compares two starts within one sample."""
     name = check_option("criterion", criterion, (*INFORMATION_CRITERIA, "cv"))
-    automatic = isinstance(ebic_gamma, str) and ebic_gamma == "auto"
-    gamma = (
-        None if automatic else check_number("ebic_gamma", ebic_gamma, NON_NEGATIVE, "'auto' or ")
-    )
+    gamma = None
+    if not is_auto(ebic_gamma):
+        gamma = check_number("ebic_gamma", ebic_gamma, NON_NEGATIVE, "'auto' or ")
     return CriterionChoice("ebic" if name == "cv" else name, gamma)
-
-
-def read_workers(n_jobs: Any, verbose: int) -> Workers:
-    if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
-        raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
-    return Workers(n_jobs, bool(verbose))
 
 
 def read_splits(cv: Any, sample: Sample, groups: Any) -> list[Split]:

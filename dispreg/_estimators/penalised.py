@@ -5,16 +5,19 @@ from typing import Any, Self
 import numpy as np
 
 from dispreg import penalties
-from dispreg._checks import check_flag, resolve
-from dispreg._estimators.base import DispersionRegressor, Solution
+from dispreg._checks import check_flag, is_integer, resolve
+from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.diagnosis import setback_message
-from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits, read_workers
+from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits
 from dispreg._estimators.sample import Sample
+from dispreg._estimators.solution import Solution
 from dispreg._solver.newton import Limits
 from dispreg._solver.problem import Problem
 from dispreg._tuning.paths import Settings
 from dispreg._tuning.search import Selection, select, without_penalty
 from dispreg._tuning.smoothing import Smoother
+from dispreg._tuning.workers import Workers
+from dispreg._typing import Indices
 from dispreg.penalties import Penalty
 
 
@@ -48,6 +51,13 @@ class PenalisedRegressor(DispersionRegressor):
         """
         return self._fit(X, y, sample_weight, groups=groups)
 
+    def _workers(self) -> Workers:
+        if self.n_jobs is not None and (not is_integer(self.n_jobs) or self.n_jobs == 0):
+            raise ValueError(
+                f"n_jobs must be None or an integer other than 0; got {self.n_jobs!r}."
+            )
+        return Workers(self.n_jobs, bool(self.verbose))
+
     @property
     def _selects(self) -> bool:
         return self.penalty is not None
@@ -57,7 +67,6 @@ class PenalisedRegressor(DispersionRegressor):
         criterion = read_criterion(self.criterion, self.ebic_gamma)
         given = [read_lambdas(n, getattr(self, n)) for n in ("lambda_mean", "lambda_dispersion")]
         refit = check_flag("refit", self.refit)
-        workers = read_workers(self.n_jobs, self.verbose)
         smoother = Smoother(self.smoothing, limits)
         if self.penalty is None:
             outcome = smoother.fit(problem, np.arange(problem.size))
@@ -69,7 +78,7 @@ class PenalisedRegressor(DispersionRegressor):
         splits = read_splits(self.cv, sample, **metadata) if self.criterion == "cv" else None
         problem = smoother.prepare(problem)
         settings = Settings(penalty, sample.factors, criterion, refit, limits)
-        selection = select(problem, settings, given, splits, workers)
+        selection = select(problem, settings, given, splits, self._workers())
         solution = _solution(problem, selection, np.flatnonzero(sample.factors == 0))
         if selection.shrinkage is None:
             solution.problem, solution.fit = smoother.finish(problem, selection.fit)
@@ -86,7 +95,7 @@ class PenalisedRegressor(DispersionRegressor):
         ]
 
 
-def _solution(problem: Problem, selection: Selection, forced: np.ndarray) -> Solution:
+def _solution(problem: Problem, selection: Selection, forced: Indices) -> Solution:
     return Solution(
         problem,
         selection.fit,

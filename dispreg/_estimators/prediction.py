@@ -15,7 +15,7 @@ from dispreg._inference.predictive import RESIDUAL_KINDS, Prediction
 from dispreg._typing import Floats
 
 
-def _tails(coverage: object) -> Floats:
+def tails(coverage: object) -> Floats:
     return (1 + np.array([-1, 1]) * check_number("coverage", coverage, OPEN_UNIT)) / 2
 
 
@@ -144,7 +144,7 @@ class Predictor(RegressorMixin, BaseEstimator):
             The ends, which belong to the interval. For angles it is the arc from first to second.
         """
         return self.predict_quantiles(
-            X, _tails(coverage), parameter_uncertainty=parameter_uncertainty
+            X, tails(coverage), parameter_uncertainty=parameter_uncertainty
         )
 
     def predict_mean_interval(self, X: Any, coverage: float = 0.95) -> Floats:
@@ -162,7 +162,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples, 2)
             The ends.
         """
-        return self._predict(X).mean_interval(_tails(coverage))
+        return self._predict(X).mean_interval(tails(coverage))
 
     def predict_dispersion_interval(self, X: Any, coverage: float = 0.95) -> Floats:
         """Give a confidence interval for what ``predict_dispersion`` estimates.
@@ -179,7 +179,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples, 2)
             The ends.
         """
-        return self._predict(X).dispersion_interval(_tails(coverage))
+        return self._predict(X).dispersion_interval(tails(coverage))
 
     def residuals(self, X: Any, y: Any, kind: str = "quantile", *, random_state: Any = 0) -> Floats:
         """Compute residuals, each on the scale of its own row's dispersion.

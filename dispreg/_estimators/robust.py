@@ -10,17 +10,18 @@ from dispreg._checks import OPEN_UNIT, POSITIVE, Range, check_number, check_opti
 from dispreg._design.joint import PART_NAMES
 from dispreg._design.selection import find_column
 from dispreg._design.table import Table
-from dispreg._estimators.base import DispersionRegressor, Solution
+from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.penalised import PenalisedRegressor
 from dispreg._estimators.sample import Sample
+from dispreg._estimators.solution import Solution
 from dispreg._inference.comparison import NestedTestResult
 from dispreg._inference.covariance import covariance
 from dispreg._inference.model import FittedModel
 from dispreg._inference.robust import quasi_deviance_test, robust_covariance
 from dispreg._robust.leverage import METHODS, Leverage, fit_leverage
 from dispreg._robust.likelihood import RobustLikelihood
-from dispreg._robust.moments import Psi, constant_for, standardised_score
+from dispreg._robust.moments import Psi, constant_for, standardised_score, typical_form
 from dispreg._solver.newton import Limits
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
@@ -28,16 +29,20 @@ from dispreg._typing import Floats, Indices, Mask
 from dispreg.families import Family
 from dispreg.penalties import Penalty
 
+_LARGEST_CONSTANT = 1e100
+
 
 def _check_family(family: Family) -> None:
-    def is_supported(candidate: Family) -> bool:
-        return candidate._score_form(np.full(1, 0.5), np.ones(1)) is not None
-
-    if not is_supported(family):
-        names = ", ".join(
-            repr(name) for name, kind in families._NAMED.items() if is_supported(kind())
-        )
+    if typical_form(family) is None:
+        supported = [name for name, kind in families._NAMED.items() if typical_form(kind())]
+        names = ", ".join(map(repr, supported))
         raise ValueError(f"family must be one of {names} for a robust fit; got {family!r}.")
+
+
+def _read_constant(value: Any) -> float:
+    if value == np.inf:
+        return _LARGEST_CONSTANT
+    return min(check_number("tuning_constant", value, POSITIVE, "a pair or "), _LARGEST_CONSTANT)
 
 
 @with_shared_docs
@@ -176,21 +181,12 @@ class RobustDERegressor(PenalisedRegressor):
     def _read_psi(self) -> Psi:
         redescends = check_option("psi", self.psi, ("tukey", "huber")) == "tukey"
         efficiency = check_number("efficiency", self.efficiency, Range(0.3, 0.9999, closed=True))
-        given = self.tuning_constant
+        given: Any = self.tuning_constant
         if given is None:
             given = constant_for(redescends, efficiency)
-        pair = (
-            list(given)
-            if isinstance(given, tuple | list | np.ndarray) and len(given) == 2
-            else [given] * 2
-        )
-        mean, dispersion = (
-            1e100
-            if each == np.inf
-            else check_number("tuning_constant", each, POSITIVE, "a pair or ")
-            for each in pair
-        )
-        return Psi(redescends, (min(mean, 1e100), min(dispersion, 1e100)))
+        is_pair = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
+        mean, dispersion = map(_read_constant, given if is_pair else [given] * 2)
+        return Psi(redescends, (mean, dispersion))
 
     def _role_columns(self, table: Table) -> set[int]:
         source = self.leverage_weights
@@ -217,9 +213,8 @@ class RobustDERegressor(PenalisedRegressor):
         problem = _robustified(sample.problem, psi, leverage.weights(sample.table)[sample.rows])
         solution = super()._solve(replace(sample, problem=problem), limits, **metadata)
         name = "Tukey" if psi.redescends else "Huber"
-        solution.facts.insert(
-            0, "{} weights, with constants {:.4g} and {:.4g}".format(name, *psi.constants)
-        )
+        fact = "{} weights, with constants {:.4g} and {:.4g}".format(name, *psi.constants)
+        solution.facts.insert(0, fact)
         solution.attributes |= {
             "tuning_constant_": psi.constants,
             "_psi": psi,
@@ -230,10 +225,11 @@ class RobustDERegressor(PenalisedRegressor):
     def _covariance(self, point: Point, penalty_form: Floats | None) -> Floats | None:
         return robust_covariance(point, self.cov_type, penalty_form)
 
-    def _fitted_model(self, sample: Sample, problem: Problem, solution: Solution) -> FittedModel:
-        model = super()._fitted_model(sample, problem, solution)
-        plain = replace(problem, likelihood=sample.problem.likelihood).resume(solution.fit.sorted())
-        best, ours, efficiency = covariance(plain, "expected"), model.covariance, 0.0
+    def _fitted_model(self, sample: Sample, solution: Solution) -> FittedModel:
+        model = super()._fitted_model(sample, solution)
+        plain = replace(solution.problem, likelihood=sample.problem.likelihood)
+        best = covariance(plain.resume(solution.fit.sorted()), "expected")
+        ours, efficiency = model.covariance, 0.0
         if best is not None and ours is not None and ours.size:
             convert = model.to_user_units()
             efficiency = float(np.sum(convert @ best * convert) / np.sum(convert @ ours * convert))

@@ -27,8 +27,6 @@ from dispreg._solver.likelihood import Likelihood, Response
 from dispreg._solver.problem import Problem, Smoothing
 from dispreg._typing import Floats, Indices
 
-_MOST_NAMED = 6
-
 
 @dataclass(frozen=True)
 class Sample:
@@ -53,6 +51,11 @@ class Sample:
         roles = np.array(list(self.roles.positions), dtype=np.intp)
         return np.unique(np.concatenate([roles, *(part.numeric for part in self.candidates)]))
 
+    def encodings_of(self, columns: Indices) -> tuple[PartEncoding, PartEncoding]:
+        """For some of the problem's columns, in rising order."""
+        mean, dispersion = self.problem.designs.split(columns)
+        return self.encodings[MEAN].take(mean), self.encodings[DISPERSION].take(dispersion)
+
     def position(self, column: int) -> int:
         """The column of X behind a column of the problem, which is not an intercept."""
         part = self.problem.part_of[column]
@@ -63,28 +66,16 @@ class Sample:
         return f"{self.table.describe(self.position(column))} of the {part}"
 
 
-def set_aside_note(names: list[str]) -> str | None:
-    names = list(dict.fromkeys(names))
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    listed = ", ".join(names[:_MOST_NAMED]) + more
-    return f"Set aside as constant or collinear with other columns: {listed}." if names else None
-
-
 def _without_redundant_columns(sample: Sample) -> Sample:
     problem = sample.problem
     keep, thorough = informative_columns(problem, sample.factors == 0)
     if keep.all():
         return replace(sample, problem=replace(problem, has_no_aliases=thorough))
-    mean, dispersion = problem.designs.split(np.flatnonzero(keep))
-    designs = problem.designs.take(np.flatnonzero(keep))
-    smoothing = problem.smoothing and problem.smoothing.take(keep)
+    kept, smoothing = np.flatnonzero(keep), problem.smoothing and problem.smoothing.take(keep)
     return replace(
         sample,
-        problem=Problem(designs, problem.likelihood, smoothing, thorough),
-        encodings=(
-            sample.encodings[MEAN].take(mean),
-            sample.encodings[DISPERSION].take(dispersion),
-        ),
+        problem=Problem(problem.designs.take(kept), problem.likelihood, smoothing, thorough),
+        encodings=sample.encodings_of(kept),
         factors=sample.factors[keep],
         set_aside=[*sample.set_aside, *map(sample.describe, np.flatnonzero(~keep).tolist())],
     )
@@ -152,7 +143,7 @@ def _smoothing(encodings: list[PartEncoding]) -> Smoothing | None:
 
 
 def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
-    """``params`` is the estimator; only its constructor's arguments are read."""
+    """``params`` is the estimator; nothing fitted is read from it."""
     table = Table(X)
     y = read_vector("y", y, table.n_rows)
     weights = read_weights(sample_weight, table.n_rows)
@@ -171,18 +162,13 @@ def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
     fixed = params.fixed_dispersion is not None
     choices = params.mean_features, [] if fixed else params.dispersion_features
     intercepts = check_flag("fit_intercept", params.fit_intercept), not fixed
+    taken = roles.positions | params._role_columns(table)
     terms = [
-        select_terms(
-            f"{name}_features", choice, table, roles.positions | params._role_columns(table)
-        )
+        select_terms(f"{name}_features", choice, table, taken)
         for name, choice in zip(PART_NAMES, choices, strict=True)
     ]
-    declared = params.categorical_features
-    categorical = (
-        set()
-        if declared is None
-        else set(select_terms("categorical_features", declared, table, ()))
-    )
+    declared = [] if params.categorical_features is None else params.categorical_features
+    categorical = set(select_terms("categorical_features", declared, table, ()))
     lenient = check_option("unseen_level", params.unseen_level, ("error", "reference")) != "error"
     encoder = Encoder(table, rows, likelihood.weights, categorical, lenient, params._selects)
     mean = dispersion = encoder.encode(terms[MEAN], intercepts[MEAN])

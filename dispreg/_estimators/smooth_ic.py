@@ -14,9 +14,10 @@ from dispreg._checks import (
     is_number,
 )
 from dispreg._design.joint import DISPERSION, MEAN
-from dispreg._estimators.base import DispersionRegressor, Solution
+from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.sample import Sample
+from dispreg._estimators.solution import PREFIXES, Solution
 from dispreg._solver.newton import Limits
 from dispreg._tuning.criteria import INFORMATION_CRITERIA, CriterionChoice
 from dispreg._tuning.results import coefficient_path
@@ -173,23 +174,17 @@ class SmoothICRegressor(DispersionRegressor):
         epsilons = search.epsilons[: len(selection.path)]
         forced = np.flatnonzero(sample.factors == 0)
         fact = f"Selected by a smooth criterion, at a cost of {selection.cost:.3g} per coefficient"
+        screening = ["The candidates were screened first, for want of rows"] * selection.screened
+        paths = (
+            coefficient_path(problem, part, epsilons.tolist(), selection.path, self.epsilon_end)
+            for part in (MEAN, DISPERSION)
+        )
         return Solution(
             *smoother.finish(problem, selection.fit),
             forced,
             selected=forced.size < problem.size,
-            facts=[
-                fact,
-                *["The candidates were screened first, for want of rows"] * selection.screened,
-            ],
-            paths=[
-                (
-                    "epsilon",
-                    coefficient_path(
-                        problem, part, epsilons.tolist(), selection.path, self.epsilon_end
-                    ),
-                )
-                for part in (MEAN, DISPERSION)
-            ],
+            facts=[fact, *screening],
+            paths=[("epsilon", path) for path in paths],
             attributes={"path_": {"epsilon": epsilons, **_in_user_units(sample, selection)}},
         )
 
@@ -198,14 +193,12 @@ def _in_user_units(sample: Sample, selection: SmoothSelection) -> dict[str, Floa
     columns = (selection.path[0] if selection.path else selection.fit).columns
     order = np.argsort(columns)
     table = np.reshape(
-        [fit.coef[order] for fit in selection.path], (len(selection.path), columns.size)
+        [fit.coef[order] for fit in selection.path], (len(selection.path), order.size)
     )
-    chosen = sample.problem.designs.split(columns[order])
+    encodings = sample.encodings_of(columns[order])
     result: dict[str, Floats] = {}
-    for part, (prefix, coef) in enumerate(
-        zip(("", "dispersion_"), np.hsplit(table, [chosen[MEAN].size]), strict=True)
-    ):
-        values = sample.encodings[part].take(chosen[part]).spread_out(coef, sample.table.n_columns)
+    for part, coef in enumerate(np.hsplit(table, [encodings[MEAN].owners.size])):
+        values, prefix = encodings[part].spread_out(coef, sample.table.n_columns), PREFIXES[part]
         shift = part * sample.problem.likelihood.response.dispersion_offset
         result |= {f"{prefix}intercept": values[:, 0] + shift, f"{prefix}coef": values[:, 1:]}
     return result

@@ -56,16 +56,13 @@ def _spans(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> bool:
 def _obstacle(reduced: Problem, full: Problem) -> str | None:
     small, large = reduced.likelihood, full.likelihood
     ours, theirs = small.response, large.response
-    if (type(ours.family), ours.family.get_params()) != (
-        type(theirs.family),
-        theirs.family.get_params(),
-    ):
+    same_kind = type(ours.family) is type(theirs.family)
+    if not same_kind or ours.family.get_params() != theirs.family.get_params():
         return f"their families differ ({ours.family!r} and {theirs.family!r})"
     if not ours.mean_link.same_as(theirs.mean_link):
         return "their mean links differ"
-    if reduced.designs[DISPERSION].size > 1 and not ours.dispersion_link.same_as(
-        theirs.dispersion_link
-    ):
+    dispersion_varies = reduced.designs[DISPERSION].size > 1
+    if dispersion_varies and not ours.dispersion_link.same_as(theirs.dispersion_link):
         return "their dispersion links differ"
     if not np.allclose(small.var_weights, large.var_weights, rtol=1e-12, atol=0):
         return "their var_weights differ"

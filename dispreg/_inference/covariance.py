@@ -30,11 +30,8 @@ def covariance(point: Point, cov_type: str, penalty_form: Floats | None = None) 
     if inverse is None:
         return None
     if cov_type == "sandwich":
-        inverse = (
-            inverse
-            @ (score_products(point) + np.diag(point.block.problem.ridge[point.block.columns]))
-            @ inverse
-        )
+        meat = score_products(point) + np.diag(point.block.problem.ridge[point.block.columns])
+        inverse = inverse @ meat @ inverse
     elif penalty_form is not None:
         inverse = inverse @ information @ inverse
     if not (inverse.diagonal() >= 0).all():

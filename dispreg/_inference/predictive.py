@@ -46,9 +46,8 @@ class Prediction:
 
     @cached_property
     def _predictors(self) -> tuple[Floats, Floats]:
-        return self._model.predictor(MEAN, self._table), self._model.predictor(
-            DISPERSION, self._table
-        )
+        eta, zeta = (self._model.predictor(part, self._table) for part in (MEAN, DISPERSION))
+        return eta, zeta
 
     @cached_property
     def _slopes(self) -> tuple[PerRow, PerRow]:
@@ -77,10 +76,8 @@ class Prediction:
     @cached_property
     def _information(self) -> _Triple:
         """What one new y would say about its row's two predictors."""
-        (mean, mixed, dispersion), (a, b) = (
-            self.family._information(self.mu, self.phi),
-            self._slopes,
-        )
+        mean, mixed, dispersion = self.family._information(self.mu, self.phi)
+        a, b = self._slopes
         return _Triple(np.maximum(mean * a * a, 1e-300), mixed * a * b, dispersion * b * b)
 
     def _t_scores(self, q: Floats) -> Floats:

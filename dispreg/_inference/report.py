@@ -7,9 +7,10 @@ import numpy as np
 
 from dispreg._design.joint import DISPERSION, PART_NAMES
 from dispreg._inference.model import FittedModel
-from dispreg._inference.summary import Row, Section, Smooth, Summary, listing
+from dispreg._inference.summary import Row, Section, Smooth, Summary, listed
 from dispreg._typing import Floats
 
+_MOST_LISTED = 12
 _SELECTION_NOTE = (
     "The p-values and intervals follow selection: they treat the columns as chosen in advance, "
     "so they overstate the evidence for them."
@@ -64,7 +65,8 @@ class FitReport:
             for b in encoding.splines
         ]
         left_out = sorted(set(self.candidates[part]).difference(encoding.positions.tolist()))
-        dropped = listing("Left out", [encoding.term_name(p, self.labels) for p in left_out])
+        terms = [encoding.term_name(position, self.labels) for position in left_out]
+        dropped = [f"Left out: {listed(terms, _MOST_LISTED)}"] if terms else []
         return Section(name, f"{name.title()} ({link} link)", rows, dropped, smooths)
 
     def summary(self, model: FittedModel, coverage: float) -> Summary:

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from scipy import special
 
 _WIDTH = 88
-_MOST_LISTED = 12
 
 
 class Row(NamedTuple):
@@ -53,10 +52,9 @@ class Section(NamedTuple):
         return [*(line.format(*smooth) for smooth in self.smooths), *self.remarks]
 
 
-def listing(label: str, names: Sequence[str]) -> list[str]:
-    """A remark that names some columns, or no remark if there are none."""
-    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
-    return [f"{label}: {', '.join(names[:_MOST_LISTED])}{more}"] if names else []
+def listed(names: Sequence[str], most: int) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 @dataclass(frozen=True, repr=False)

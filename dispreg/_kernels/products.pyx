@@ -32,9 +32,14 @@ cdef struct Columns:
     Py_ssize_t size
 
 
-cdef Columns columns_of(const double[:, :] array, const Py_ssize_t[::1] chosen) except *:
+cdef int check_contiguous(const double[:, :] array) except -1:
     if array.shape[0] and array.shape[1] > 1 and array.strides[1] != sizeof(double):
-        raise ValueError("Each design column must be contiguous.")
+        raise ValueError("Each row of the array must be contiguous.")
+    return 0
+
+
+cdef Columns columns_of(const double[:, :] array, const Py_ssize_t[::1] chosen) except *:
+    check_contiguous(array)
     return Columns(<const char*>&array[0, 0], array.strides[0], &chosen[0], chosen.shape[0])
 
 
@@ -95,9 +100,11 @@ def sums(
     const double[:, :] scores,
     const double[:, :] weights,
 ):
-    """For each contiguous row of scores and weights: sum(score x), sum(weight x), sum(weight x^2)."""
+    """For each row of scores and weights: sum(score x), sum(weight x), sum(weight x^2)."""
     cdef Py_ssize_t n = array.shape[1], start = 0, count, part, i, j, k, l
     cdef Columns x = columns_of(array, chosen)
+    check_contiguous(scores)
+    check_contiguous(weights)
     result = np.zeros((scores.shape[0], 3, x.size))
     cdef double[:, :, ::1] out = result
     cdef const double* three[3]
@@ -181,6 +188,7 @@ def cross(
                 for a in range(0, b + 1 if symmetric else x.size, 3):
                     for k in range(3):
                         ours[k] = weighted + min(a + k, x.size - 1) * width
+                    # While these are multiplied, fetch a column that is soon to be read.
                     if symmetric:
                         ahead = column(&z, b + a // 3 % 3, start + TILE)
                     elif a < 9:

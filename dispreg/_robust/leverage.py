@@ -30,10 +30,8 @@ class Cloud:
 
     def excess(self, table: Table) -> Floats:
         """Each row's distance over the cutoff."""
-        scores, size = (
-            (table.numbers(self.positions.tolist()).T - self.centre) / self.spread,
-            self.centre.size,
-        )
+        scores = (table.numbers(self.positions.tolist()).T - self.centre) / self.spread
+        size = self.centre.size
         if self.root is None:
             return np.abs(scores).max(axis=1) / stats.norm.isf((1 - _LEVEL) / (2 * size))
         return np.linalg.norm(scores @ self.root, axis=1) / stats.chi.ppf(_LEVEL, size)
@@ -63,9 +61,8 @@ def _representative(values: Floats, weights: Floats) -> Floats:
     order = np.lexsort(values.T[::-1])
     cumulative = np.cumsum(weights[order])
     size = int(np.clip(round(cumulative[-1]), 2, _MOST_ROWS))
-    return values[
-        order[np.searchsorted(cumulative, (np.arange(size) + 0.5) * cumulative[-1] / size)]
-    ]
+    ranks = np.searchsorted(cumulative, (np.arange(size) + 0.5) * cumulative[-1] / size)
+    return values[order[ranks]]
 
 
 def _cloud(
@@ -96,7 +93,8 @@ def fit_leverage(
     method: str, table: Table, parts: list[Indices], rows: Indices, weights: Floats, seed: Any
 ) -> Leverage:
     """One cloud for each part's continuous columns, unless the other part's contains them."""
-    clouds = [cloud for part in parts if (cloud := _cloud(table, part, rows, weights, seed))]
+    distinct = {part.tobytes(): part for part in parts}.values()
+    clouds = [cloud for part in distinct if (cloud := _cloud(table, part, rows, weights, seed))]
     clouds.sort(key=lambda cloud: -cloud.positions.size)
     if len(clouds) == 2 and np.isin(clouds[1].positions, clouds[0].positions).all():
         clouds.pop()

@@ -124,9 +124,14 @@ def _worth_a_table(form: ScoreForm, n_rows: int) -> bool:
     return form.largest_count == np.inf and n_rows >= _TABULATE_FROM
 
 
+def typical_form(family: Family) -> ScoreForm | None:
+    """At parameters that every family allows. None if it cannot be fitted robustly."""
+    return family._score_form(np.full(1, 0.5), np.ones(1))
+
+
 def sums_each_row(family: Family, n_rows: int) -> bool:
     """Whether the moments take a sum over the counts for every row."""
-    form = family._score_form(np.full(1, 0.5), np.ones(1))
+    form = typical_form(family)
     return form is not None and form.largest_count is not None and not _worth_a_table(form, n_rows)
 
 

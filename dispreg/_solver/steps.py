@@ -66,10 +66,8 @@ class LocalPenalty:
 
     def __init__(self, point: Point, penalty: Penalty, strength: Floats) -> None:
         self._units = units = Whitening(point)
-        self._coef, self._gradient = (
-            units.mix(point.coef),
-            units.mix_gradient(point.metric.gradient),
-        )
+        self._coef = units.mix(point.coef)
+        self._gradient = units.mix_gradient(point.metric.gradient)
         self._size = units.norms(self._coef * units.scale)
         self._tables = penalty._tables(self._size, strength)
         _, self._level, self._slope = _piece_in_force(self._tables, self._size).T

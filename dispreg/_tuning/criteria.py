@@ -53,13 +53,9 @@ class Criterion:
     def build(
         cls, problem: Problem, choice: CriterionChoice, forced: Indices, guarded: bool = True
     ) -> Self:
-        n, n_candidates = (
-            problem.likelihood.n,
-            np.setdiff1d(problem.leader, problem.leader[forced]).size,
-        )
-        return cls(
-            problem, coefficient_cost(choice.name, n, n_candidates, choice.gamma), forced, guarded
-        )
+        n_candidates = np.setdiff1d(problem.leader, problem.leader[forced]).size
+        cost = coefficient_cost(choice.name, problem.likelihood.n, n_candidates, choice.gamma)
+        return cls(problem, cost, forced, guarded)
 
     def __call__(self, objective: float, degrees: float) -> float:
         return -2 * self.problem.likelihood.total(objective) + self.cost * degrees

@@ -12,7 +12,7 @@ from dispreg._tuning.workers import Workers
 
 _LEAST_MARGIN = 5.0
 _FIRST_RESTARTS = 4
-# A lambda this many times what keeps noise out shuts out columns that any criterion wants.
+# Beyond this many times what keeps noise out, a lambda only drops or shrinks clear columns.
 _HOPELESS = 4.0
 _NOISE_Z = 3.0
 FAILED = 2

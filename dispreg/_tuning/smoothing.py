@@ -99,10 +99,8 @@ class Smoother:
 
     def _alternate(self, point: Point, settled: float) -> Outcome:
         """Refit and re-smooth by turns. The search narrows in time, which ends any cycle."""
-        merit, root_n = (
-            SMOOTHING_METHODS[self.method].merit,
-            np.sqrt(point.block.problem.likelihood.n),
-        )
+        merit = SMOOTHING_METHODS[self.method].merit
+        root_n = np.sqrt(point.block.problem.likelihood.n)
         point, status, n_iter = maximise(point, NewtonStep, self.limits.no_tighter_than(1 / root_n))
         if status is not Status.CONVERGED:
             return Outcome(point, status, n_iter)
@@ -167,9 +165,8 @@ class Smoother:
         # Term by term, so that this works however many terms there are.
         for group, root in zip(point.block.groups, point.metric.roots, strict=True):
             own = point.block.columns[group]
-            degrees[own] = 1 - point.block.problem.ridge[own] * np.square(np.linalg.inv(root)).sum(
-                1
-            )
+            variances = np.square(np.linalg.inv(root)).sum(axis=1)
+            degrees[own] = 1 - point.block.problem.ridge[own] * variances
         return replace(problem, smoothing=smoothing._replace(degrees=np.maximum(degrees, 1e-3)))
 
     def finish(self, problem: Problem, fit: Fit) -> tuple[Problem, Fit]:

@@ -1,7 +1,5 @@
 """Following the smooth criterion's maximum as epsilon shrinks."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from dispreg._solver.fit import Fit, Status
@@ -17,17 +15,13 @@ _TRUSTED = 0.05
 _ACCURACY = 0.2
 
 
-class Telescoped(NamedTuple):
-    """The last point with its vanished terms taken out, and the fit at every epsilon."""
-
-    outcome: Outcome
-    path: list[Fit]
-
-
 def telescope(
     start: Point, costs: Floats, epsilons: Floats, limits: Limits, verbose: bool
-) -> Telescoped:
-    """``costs`` has, for each of the problem's columns, what its term adds to the criterion."""
+) -> tuple[Outcome, list[Fit]]:
+    """The last point with its vanished terms taken out, and the fit at every epsilon.
+
+    ``costs`` has, for each of the problem's columns, what its term adds to the criterion.
+    """
     problem, columns = start.block.problem, start.block.columns
     n, units = problem.likelihood.n, Whitening(start)
     cost, width = costs[columns] / (2 * n), np.sqrt(problem.term_degrees[columns])
@@ -48,15 +42,12 @@ def telescope(
             point, status, steps = maximise(here, count, limits)
             n_iter += steps
             if status is not Status.CONVERGED:
-                return Telescoped(Outcome(point, status, n_iter), path)
+                return Outcome(point, status, n_iter), path
             value = units.whiten(point.coef)
-            model = (
-                *units.whiten_model(point.information("observed"), point.metric.gradient),
-                value,
-            )
+            model = *units.whiten_model(point.information("observed"), point.metric.gradient), value
         coef = units.unwhiten(value)
         path.append(Fit(columns, coef, point.plain_objective, status, n_iter))
     keep = (count.relative_sizes(coef) > 1) | (cost == 0)
     last = problem.block(columns[keep]).at(coef[keep])
     outcome = Outcome(last, status, n_iter) if last else Outcome(point, Status.STALLED, n_iter)
-    return Telescoped(outcome, path)
+    return outcome, path

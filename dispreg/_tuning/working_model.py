@@ -39,9 +39,8 @@ class WorkingModel:
     def log_range(self, own: Indices) -> tuple[float, float]:
         """From no smoothing to speak of, to a fit in the roughness's null space."""
         typical = self.information.diagonal()[own].mean()
-        return np.log(1e-6 * typical / self.roughness[own].max()), np.log(
-            1e4 * typical / self.roughness[own].min()
-        )
+        roughness = self.roughness[own]
+        return np.log(1e-6 * typical / roughness.max()), np.log(1e4 * typical / roughness.min())
 
     def _profiler(self, own: Indices, least: float) -> Callable[[Floats], Profile] | None:
         """Raising the strength from ``least`` is an update of low rank, diagonalised here."""

@@ -1,4 +1,4 @@
-"""Plots, as scikit-learn Displays. They need matplotlib: ``pip install dispreg[plot]``.
+"""Plots, as scikit-learn Displays. They need matplotlib, which the ``plot`` extra installs.
 
 ``from_estimator`` computes and draws; ``plot`` draws again. Either takes ``ax`` and leaves
 ``ax_`` and ``figure_``. Estimators may be wrapped in pipelines and searches.

@@ -42,7 +42,7 @@ class Display(ABC):
             try:
                 from matplotlib import pyplot
             except ImportError as error:
-                raise ImportError("Plots need matplotlib: pip install dispreg[plot]") from error
+                raise ImportError("Plots need matplotlib: pip install matplotlib") from error
             columns = min(self._n_panels, 3)
             rows = -(-self._n_panels // columns)
             size = (1.6 + 3.8 * columns, 0.4 + 3.4 * rows)

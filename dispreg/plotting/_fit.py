@@ -80,9 +80,8 @@ class PredictionBandDisplay(Display):
         if y is not None:
             predicted, y = model._predict_against(inner, y)
             y = predicted.distribution._unwrap(y)
-        return cls(x, prediction, model.predict_interval(inner, coverage), y, name, coverage).plot(
-            ax
-        )
+        interval = model.predict_interval(inner, coverage)
+        return cls(x, prediction, interval, y, name, coverage).plot(ax)
 
     def _draw(self, *axes: Any) -> None:
         (ax,), order = axes, np.argsort(self.x)

@@ -1,0 +1,130 @@
+"""From what an estimator's method found to the model, the report and the attributes it keeps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dispreg._design.joint import DISPERSION, MEAN, PART_NAMES
+from dispreg._estimators.diagnosis import alias_message, failure_message
+from dispreg._estimators.sample import Sample
+from dispreg._inference.model import FittedModel
+from dispreg._inference.report import FitReport, Trace
+from dispreg._solver.endings import boundary_note
+from dispreg._solver.fit import Fit, Status
+from dispreg._solver.newton import Limits
+from dispreg._solver.point import Point
+from dispreg._solver.problem import Problem, Smoothing
+from dispreg._solver.restricted import fit_restricted
+from dispreg._solver.steps import PenalisedStep
+from dispreg._tuning.criteria import coefficient_cost
+from dispreg._tuning.results import CoefficientPath
+from dispreg._typing import Floats, Indices
+
+PREFIXES = ("", "dispersion_")
+Covariance = Callable[[Point, Floats | None], Floats | None]
+
+
+@dataclass
+class Solution:
+    """What an estimator's own method hands to the shared base."""
+
+    problem: Problem
+    fit: Fit
+    # The columns that no penalty or criterion could drop.
+    forced: Indices
+    selected: bool = False
+    shrinkage: PenalisedStep | None = None
+    facts: list[str] = field(default_factory=list)
+    failure: str | None = None
+    notes: list[str] = field(default_factory=list)
+    # Each part's path, by the name of the parameter that it follows.
+    paths: list[tuple[str, CoefficientPath]] = field(default_factory=list)
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    def restrict(self, limits: Limits) -> None:
+        """Refit by REML, if there is a sound fit and a dispersion to refit."""
+        if self.fit.status is Status.CONVERGED and self.problem.designs[DISPERSION].size:
+            self.fit, self.problem = fit_restricted(self.problem, self.fit, self.shrinkage, limits)
+            self.facts.append("Dispersion fitted by REML")
+
+    def model(self, sample: Sample, covariance: Covariance) -> FittedModel:
+        """The model to keep. What the user should know of it joins ``notes`` and ``failure``."""
+        problem, fit = self.problem, self.fit.sorted()
+        point = problem.with_likelihood(exact_information=True).resume(fit)
+        local = self.shrinkage(point) if self.shrinkage else None
+        degrees = point.degrees(local.ridge() if local else None)
+        matrix = covariance(point, local.quadratic_form() if local else None)
+        self._diagnose(sample, point, has_covariance=matrix is not None)
+        roughness = strength = np.zeros(fit.coef.size)
+        if problem.smoothing is not None:
+            roughness, strength = (each[fit.columns] for each in problem.smoothing[:2])
+        cut = point.block.designs[MEAN].size
+        return FittedModel(
+            response=problem.likelihood.response,
+            roles=sample.roles,
+            encodings=sample.encodings_of(fit.columns),
+            coef=(fit.coef[:cut], fit.coef[cut:]),
+            covariance=matrix,
+            n_features=sample.table.n_columns,
+            inputs=sample.inputs,
+            smoothing=Smoothing(roughness, strength, np.zeros(fit.coef.size, dtype=bool), degrees),
+        )
+
+    def _diagnose(self, sample: Sample, point: Point, has_covariance: bool) -> None:
+        self.failure = failure_message(sample, point, self.fit.status) or self.failure
+        notes = [*sample.notes, alias_message(sample, self.forced, self.fit), boundary_note(point)]
+        if not has_covariance and not self.failure:
+            notes.append("The information is not positive definite: standard errors are infinite.")
+        self.notes = list(filter(None, notes))
+
+    def _criteria(self, sample: Sample, model: FittedModel) -> dict[str, float]:
+        """By the ordinary likelihood, whatever the fit was made by."""
+        likelihood, objective = sample.problem.likelihood, self.fit.objective
+        if self.problem.likelihood is not likelihood:
+            objective = sample.problem.resume(self.fit).plain_objective
+        total, degrees = likelihood.total(objective), float(model.smoothing.degrees.sum())
+        costs = {f"{name}_": coefficient_cost(name, likelihood.n) for name in ("aic", "bic")}
+        return {"log_likelihood_": total} | {k: c * degrees - 2 * total for k, c in costs.items()}
+
+    def state(self, sample: Sample, model: FittedModel, name: str, cov_type: str) -> dict[str, Any]:
+        """Every fitted attribute of the estimator of that name."""
+        likelihood, criteria = sample.problem.likelihood, self._criteria(sample, model)
+        labels = [sample.table.label(position) for position in range(model.n_features)]
+        headline = "n = {:.10g}, log-likelihood = {:.2f}, AIC = {:.2f}, BIC = {:.2f}"
+        mean, dispersion = (encoding.positions.tolist() for encoding in sample.candidates)
+        report = FitReport(
+            title=f"{name}, family {likelihood.response.family!r}",
+            facts=[headline.format(likelihood.n, *criteria.values()), *self.facts],
+            link_names=sample.link_names,
+            labels=labels,
+            candidates=(mean, dispersion),
+            cov_type=cov_type,
+            selected=self.selected,
+            notes=[self.failure, *self.notes] if self.failure else self.notes,
+            traces=[
+                Trace(along, values, chosen, [labels[sample.position(c)] for c in columns], coef)
+                for along, (values, chosen, columns, coef) in self.paths
+            ],
+        )
+        ending = {"converged_": not self.failure, "n_iter_": max(self.fit.n_iter, 1)}
+        public = criteria | _coefficients(model, labels) | self.attributes | ending
+        return public | {"_model": model, "_report": report}
+
+
+def _coefficients(model: FittedModel, labels: list[str]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for part, (value, std_error) in enumerate(model.estimates()):
+        name, prefix, encoding = PART_NAMES[part], PREFIXES[part], model.encodings[part]
+        found |= {
+            f"{prefix}intercept_": float(value[0]),
+            f"{prefix}intercept_se_": float(std_error[0]),
+            f"{prefix}coef_": value[1:],
+            f"{prefix}coef_se_": std_error[1:],
+            f"{prefix}coef_names_": np.array(encoding.names(labels), dtype=object),
+            f"{name}_support_": np.isin(np.arange(model.n_features), encoding.positions),
+            f"{name}_edf_": model.edf(part),
+            f"{name}_smoothing_": model.smoothing_strength(part),
+        }
+    return found
