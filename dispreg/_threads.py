@@ -10,6 +10,7 @@ from functools import reduce
 from typing import Any, Self, TypeVar
 
 from dispreg._blas import fitting_context
+from dispreg._buffers import Buffers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -20,10 +21,11 @@ _CACHE_LINE = 8
 
 
 class Team:
-    """A caller's helper threads. A copy in another process has none, and is never cancelled."""
+    """A caller's helper threads and spare memory. A copy in another process has neither."""
 
     def __init__(self, n_helpers: int = 0) -> None:
         self.n_helpers, self.started, self.cancelled = n_helpers, time.monotonic(), False
+        self.buffers = Buffers()
         self._idle = threading.Semaphore(n_helpers)
         self._pool = ThreadPoolExecutor(max(n_helpers, 1), "dispreg")
 
@@ -31,10 +33,12 @@ class Team:
         return Team, ()
 
     def __enter__(self) -> Self:
+        self.buffers.open()
         return self
 
     def __exit__(self, *error: object) -> None:
         self.cancelled = True
+        self.buffers.close()
         self._pool.shutdown(wait=False)
 
     @contextmanager

@@ -12,7 +12,17 @@ import dispreg
 ROOT = Path(__file__).parent.parent
 PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text()]
 LAYERS = [
-    {"_typing", "_kernels", "_checks", "_special", "_links", "_blas", "_caching", "_threads"},
+    {
+        "_typing",
+        "_kernels",
+        "_checks",
+        "_special",
+        "_links",
+        "_blas",
+        "_buffers",
+        "_caching",
+        "_threads",
+    },
     {"_design", "_distributions"},
     {"families", "penalties"},
     {"_solver"},

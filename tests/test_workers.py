@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import families
+from dispreg._estimators.sample import read_sample
 from dispreg._threads import Team, spread
 from dispreg._tuning.workers import Workers
 
@@ -90,7 +91,7 @@ class Errand:
     caller: int
     marker: Path
     fault: str
-    is_small = True
+    problem: object
 
     def run(self, index):
         if os.getpid() != self.caller:
@@ -106,7 +107,8 @@ class Errand:
 
 @pytest.mark.parametrize("fault", ["none", "dies", "raises"])
 def test_a_helper_process_takes_jobs_and_its_failures_lose_none(fault, tmp_path):
-    errand, workers = Errand(os.getpid(), tmp_path / "helped", fault), Workers(2)
+    problem = read_sample(Joint(), *simulate("normal"), None).problem
+    errand, workers = Errand(os.getpid(), tmp_path / "helped", fault, problem), Workers(2)
     with workers.engaged():
         done = workers.map("errands", Errand.run, errand, [(index,) for index in range(400)])
     indices, processes = zip(*done, strict=True)

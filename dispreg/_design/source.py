@@ -9,7 +9,7 @@ from dispreg._design.dense import NARROW, DenseColumns, PiecewiseColumns, column
 from dispreg._design.table import Table
 from dispreg._kernels.products import aligned_empty
 from dispreg._kernels.reading import gather, summarise
-from dispreg._threads import PIECE_ROWS, pieces, spread
+from dispreg._threads import PIECE_ROWS, current_team, pieces, spread
 from dispreg._typing import Floats, Indices
 
 _ROUNDING = 4e-15
@@ -48,7 +48,7 @@ class SourceColumns(PiecewiseColumns):
 
     def take_rows(self, rows: Indices | slice) -> DenseColumns:
         count = len(range(self.n_rows)[rows]) if isinstance(rows, slice) else rows.size
-        out = aligned_empty(self.size, count)
+        out = aligned_empty(self.size, count, current_team().buffers.empty)
         self._read(rows, out)
         return DenseColumns(out)
 

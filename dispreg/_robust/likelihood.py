@@ -17,11 +17,12 @@ from dispreg._robust.moments import (
     standardised_score,
     sums_each_row,
 )
-from dispreg._solver.likelihood import Likelihood
+from dispreg._solver.likelihood import COSTLY_PIECE_ROWS, Likelihood
 from dispreg._solver.newton import Limits, maximise
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep
+from dispreg._threads import PIECE_ROWS
 from dispreg._typing import Floats, Indices
 from dispreg.families import LikelihoodTerms
 
@@ -64,9 +65,9 @@ class RobustLikelihood(Likelihood):
     def take_rows(self, rows: Indices | slice) -> Self:
         return replace(super().take_rows(rows), leverage=self.leverage[rows])
 
-    @property
-    def _is_costly(self) -> bool:
-        return sums_each_row(self.response.family, self.y.size)
+    def _piece_rows(self, wanted: int) -> int:
+        """Few if each is costly, and otherwise enough to share a table of expectations."""
+        return COSTLY_PIECE_ROWS if sums_each_row(self.response.family, self.y.size) else PIECE_ROWS
 
     @cached_property
     def calibration(self) -> tuple[float, float]:

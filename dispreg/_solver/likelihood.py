@@ -19,7 +19,7 @@ from dispreg.families import Family, LikelihoodTerms
 
 _PLAIN = (1.0, 0.0)
 # Where each row takes long, few are enough to be worth a thread.
-_COSTLY_PIECE_ROWS = 1 << 12
+COSTLY_PIECE_ROWS = 1 << 12
 
 
 @dataclass(frozen=True)
@@ -108,15 +108,19 @@ class Likelihood:
             (*expected[:2], expected[2] + bend),
         )
 
-    @property
-    def _is_costly(self) -> bool:
-        return self.response.family._sums_series
+    def _piece_rows(self, wanted: int) -> int:
+        return COSTLY_PIECE_ROWS if self.response.family._sums_series else wanted
 
     @cached_property
-    def pieces(self) -> list[tuple[slice, Self]]:
+    def _cuts(self) -> dict[int, list[tuple[slice, Self]]]:
+        return {}
+
+    def pieces(self, wanted_rows: int = PIECE_ROWS) -> list[tuple[slice, Self]]:
         """Rows that are evaluated together, and their likelihood. Empty if all of them are."""
-        spans = pieces(self.y.size, _COSTLY_PIECE_ROWS if self._is_costly else PIECE_ROWS)
-        return [(span, self.take_rows(span)) for span in spans] if len(spans) > 1 else []
+        if wanted_rows not in self._cuts:
+            spans = pieces(self.y.size, self._piece_rows(wanted_rows))
+            self._cuts[wanted_rows] = [(s, self.take_rows(s)) for s in spans if len(spans) > 1]
+        return self._cuts[wanted_rows]
 
     def _linked(self, eta: Floats, zeta: Floats) -> tuple[Floats, Floats, tuple[PerRow, ...]]:
         """mu, phi over the ``var_weights``, and two derivatives of mu and then two of log(phi)."""
@@ -149,8 +153,8 @@ class Likelihood:
     def evaluate(self, eta: Floats, zeta: Floats) -> RowTerms | None:
         """None where a parameter leaves its range or the likelihood is not finite."""
         out = RowTerms.empty(self.y.size, self.is_gradient)
-        if self.pieces:
-            objective = total(lambda p: self.fill(p, eta[p[0]], zeta[p[0]], out), self.pieces)
+        if cut := self.pieces():
+            objective = total(lambda p: self.fill(p, eta[p[0]], zeta[p[0]], out), cut)
         else:
             objective = self.fill((slice(0, None), self), eta, zeta, out)
         return RowTerms(objective, *out[1:]) if math.isfinite(objective) else None

@@ -24,6 +24,7 @@ T = TypeVar("T")
 
 # From here on, memory matters more than the rare second evaluation that letting rows go causes.
 _MANY_ROWS = 1 << 19
+_FEW_COLUMNS = 24
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,16 @@ class Block:
     def ridge(self) -> Floats | None:
         return None if self.problem.smoothing is None else self.problem.ridge[self.columns]
 
+    @property
+    def _piece_rows(self) -> int:
+        """Fewer where there are many columns to keep in the cache."""
+        n_single = self.designs.mean.n_single + self.designs.dispersion.n_single
+        return PIECE_ROWS if n_single <= _FEW_COLUMNS else PIECE_ROWS // 4
+
     def at(self, coef: Floats) -> "Point | None":
         likelihood = self.problem.likelihood
-        if not likelihood.pieces or not self.designs.is_cheap_to_cut:
+        cut = likelihood.pieces(self._piece_rows)
+        if not cut or not self.designs.is_cheap_to_cut:
             rows = likelihood.evaluate(*self.designs.predictors(coef))
             return None if rows is None else Point(self, coef, rows)
         empty = RowTerms.empty(likelihood.y.size, likelihood.is_gradient)
@@ -59,15 +67,15 @@ class Block:
             objective = likelihood.fill(piece, *designs.predictors(coef), empty)
             return objective, designs.sums(empty.score[:, span], empty.information[:, span])
 
-        objective, sums = total(visit, likelihood.pieces)
+        objective, sums = total(visit, cut)
         if not math.isfinite(objective):
             return None
         return Point(self, coef, empty._replace(objective=objective), sums=sums)
 
     def gram(self, weights: Sequence[Floats]) -> Floats:
-        if weights[0].size <= PIECE_ROWS or not self.designs.is_cheap_to_cut:
+        if weights[0].size <= self._piece_rows or not self.designs.is_cheap_to_cut:
             return self.designs.gram(weights)
-        spans = pieces(weights[0].size)
+        spans = pieces(weights[0].size, self._piece_rows)
         return total(lambda s: self.designs.take_rows(s).gram([w[s] for w in weights]), spans)
 
 

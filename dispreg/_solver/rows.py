@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dispreg._threads import current_team
 from dispreg._typing import Floats
 
 
@@ -21,7 +22,9 @@ class RowTerms(NamedTuple):
 
     @classmethod
     def empty(cls, n_rows: int, is_gradient: bool) -> "RowTerms":
-        return cls(np.nan, np.empty((2, n_rows)), np.empty((6, n_rows)), is_gradient)
+        empty = current_team().buffers.empty
+        information, rest = empty(2 * n_rows).reshape(2, -1), empty(6 * n_rows).reshape(6, -1)
+        return cls(np.nan, information, rest, is_gradient)
 
     @property
     def score(self) -> Floats:

@@ -17,6 +17,7 @@ Pair: TypeAlias = tuple[float, float]
 # Lambda times sqrt(n) is a z-score. Selection is decided between 8 and 1, so steps are short there.
 _DECISIVE = 8 / 1.25 ** np.arange(10)
 _LONG_STEP = 1.6
+_MOST_LONG_STEPS = 8  # so that more rows, with their larger z-scores, do not lengthen the path
 _SMALLEST_Z = 0.02
 _RIDGE_STEP = 2.5
 
@@ -24,9 +25,11 @@ _RIDGE_STEP = 2.5
 def selection_ladder(n: float, largest: float, typical_factor: float) -> Floats:
     """Falling lambdas, from one at or above ``largest``."""
     middle = _DECISIVE / np.sqrt(n)
-    n_above = np.ceil(np.log(max(largest / middle[0], 1)) / np.log(_LONG_STEP))
+    span = max(largest / middle[0], 1)
+    step = max(_LONG_STEP, span ** (1 / _MOST_LONG_STEPS))
+    n_above = min(np.ceil(np.log(span) / np.log(step)), _MOST_LONG_STEPS)
     n_below = np.log(_DECISIVE[-1] * max(typical_factor, 1) / _SMALLEST_Z) // np.log(_LONG_STEP)
-    above = middle[0] * _LONG_STEP ** np.arange(n_above, 0, -1)
+    above = middle[0] * step ** np.arange(n_above, 0, -1)
     return np.concatenate([above, middle, middle[-1] / _LONG_STEP ** np.arange(1, n_below + 1)])
 
 

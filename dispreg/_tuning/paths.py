@@ -29,7 +29,6 @@ from dispreg.penalties import Penalty
 _ROUTE_ACCURACY = 0.1
 _SHARE_OF_THRESHOLD = 0.0125
 _NO_PENALTY_MATTERS_BELOW_Z = 8
-_FEW_CELLS = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -93,12 +92,6 @@ class Paths:
     def refits(self) -> bool:
         """A penalty that drops nothing is never refitted: that would undo it."""
         return self.settings.refit and self.settings.penalty._selects
-
-    @property
-    def is_small(self) -> bool:
-        """Whether the sample is cheap to send to a process. A band stores few values a row."""
-        width = max(design.n_single + 4 * len(design.bands) for design in self.problem.designs)
-        return self.problem.likelihood.y.size * width <= _FEW_CELLS
 
     def penalises(self, part: int) -> bool:
         return bool(self.factors[self.problem.part_of == part].any())

@@ -8,17 +8,25 @@ from typing import Any, Protocol, TypeVar
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 
+from dispreg._solver.problem import Problem
 from dispreg._threads import Batch, Team, current_team
 from dispreg._tuning.processes import ExportedBatch, Parcel
 from dispreg._tuning.progress import Progress
 
 Result = TypeVar("Result")
 
+_FEW_CELLS = 1 << 22
+_BAND_WIDTH = 4
+
 
 class Shared(Protocol):
     @property
-    def is_small(self) -> bool:
-        """Whether it is cheap to send to another process."""
+    def problem(self) -> Problem: ...
+
+
+def _is_cheap_to_send(problem: Problem) -> bool:
+    width = max(design.n_single + _BAND_WIDTH * len(design.bands) for design in problem.designs)
+    return problem.likelihood.y.size * width <= _FEW_CELLS
 
 
 def _chosen_backend() -> Any:
@@ -83,11 +91,13 @@ class Workers:
         progress, team = Progress(label, len(jobs), self.verbose), current_team()
         if len(jobs) > 1 and effective_n_jobs(self.n_jobs) > 1 and _chosen_backend():
             return self._through_joblib(function, shared, jobs, progress)
-        if len(jobs) < 2 or not team.n_helpers:
-            return list(progress.over(function(shared, *job) for job in jobs))
-        # An odd job out stays with the caller, so that the helpers can join in on its jobs.
-        reserved = int(nests and len(jobs) % (team.n_helpers + 1) == 1)
-        batch = (lambda job: function(shared, *job)), jobs, reserved, progress.tick
-        if shared.is_small:
-            return ExportedBatch(*batch, function=function, parcel=self._pack(shared, Parcel)).run()
-        return Batch(*batch).run()
+        if len(jobs) > 1 and team.n_helpers:
+            # An odd job out stays with the caller, so that the helpers can join in on its jobs.
+            reserved = int(nests and len(jobs) % (team.n_helpers + 1) == 1)
+            batch = (lambda job: function(shared, *job)), jobs, reserved, progress.tick
+            if not _is_cheap_to_send(shared.problem):
+                return Batch(*batch).run()
+            if not _chosen_backend():
+                parcel = self._pack(shared, Parcel)
+                return ExportedBatch(*batch, function=function, parcel=parcel).run()
+        return list(progress.over(function(shared, *job) for job in jobs))
