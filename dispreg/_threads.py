@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import reduce
 from typing import Any, Self, TypeVar
@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 # Few enough rows to stay in the cache, and enough to hide the cost of Python and of its lock.
 PIECE_ROWS = 1 << 16
 _CACHE_LINE = 8
+_LONG_WAIT_SECONDS = 0.01
 
 
 class Team:
@@ -26,8 +27,9 @@ class Team:
     def __init__(self, n_helpers: int = 0) -> None:
         self.n_helpers, self.started, self.cancelled = n_helpers, time.monotonic(), False
         self.buffers = Buffers()
-        self._idle = threading.Semaphore(n_helpers)
-        self._pool = ThreadPoolExecutor(max(n_helpers, 1), "dispreg")
+        self._vacancies, self._lock = n_helpers, threading.Lock()
+        # The thread that worked last is taken first, since its memory is still in the cache.
+        self._resting: list[ThreadPoolExecutor] = []
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return Team, ()
@@ -39,7 +41,7 @@ class Team:
     def __exit__(self, *error: object) -> None:
         self.cancelled = True
         self.buffers.close()
-        self._pool.shutdown(wait=False)
+        self._vacate(0)
 
     @contextmanager
     def joined(self) -> Iterator[None]:
@@ -51,19 +53,40 @@ class Team:
         finally:
             _CURRENT.team = previous
 
+    def _vacate(self, n_places: int, *threads: ThreadPoolExecutor) -> None:
+        with self._lock:
+            self._vacancies += n_places
+            self._resting += threads
+            while self.cancelled and self._resting:
+                self._resting.pop().shutdown(wait=False)
+
     def recruit(self, task: Callable[[], None]) -> Future[None] | None:
-        """Give the task to an idle helper, if there is one."""
-        if not self._idle.acquire(blocking=False):
-            return None
+        """Give the task to a helper, if there is room for one."""
+        with self._lock:
+            if self._vacancies <= 0:
+                return None
+            self._vacancies -= 1
+            thread = self._resting.pop() if self._resting else ThreadPoolExecutor(1, "dispreg")
 
         def run() -> None:
             try:
                 with self.joined():
                     task()
             finally:
-                self._idle.release()
+                self._vacate(1, thread)
 
-        return self._pool.submit(run)
+        return thread.submit(run)
+
+    def wait_for(self, helpers: list[Future[None]]) -> None:
+        """In a long wait another thread may take this one's place, and help those it waits for."""
+        if wait(helpers, _LONG_WAIT_SECONDS).not_done:
+            self._vacate(1)
+            try:
+                wait(helpers)
+            finally:
+                self._vacate(-1)
+        for helper in helpers:
+            helper.result()
 
 
 class _Current(threading.local):
@@ -138,8 +161,8 @@ class Batch:
         finally:
             self.close()
         self.compute(range(len(self.items) - self._reserved, len(self.items)))
-        for helper in helpers:
-            helper.result()
+        if helpers:
+            _CURRENT.team.wait_for(helpers)
         return self._results
 
 

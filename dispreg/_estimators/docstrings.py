@@ -103,7 +103,8 @@ _ENTRIES = {
     """,
     "n_jobs": """
     n_jobs : int, default=None
-        The number of joblib workers for tuning. The result does not depend on it.
+        The number of workers, counted as in joblib. They share the tuning, and the rows of a large
+        sample. The result does not depend on it.
     """,
     "tuned": """
     lambda_mean_, lambda_dispersion_ : float
