@@ -1,6 +1,8 @@
 """More workers change nothing but the time."""
 
 import os
+import subprocess
+import sys
 import threading
 import time
 from dataclasses import dataclass
@@ -105,14 +107,17 @@ class Errand:
         return index, os.getpid()
 
 
+def run_errands(marker, fault):
+    problem, workers = read_sample(Joint(), *simulate("normal"), None).problem, Workers(2)
+    errand = Errand(os.getpid(), marker, fault, problem)
+    with workers.engaged():
+        return workers.map("errands", Errand.run, errand, [(index,) for index in range(400)])
+
+
 @pytest.mark.parametrize("fault", ["none", "dies", "raises"])
 def test_a_helper_process_takes_jobs_and_its_failures_lose_none(fault, tmp_path):
-    problem = read_sample(Joint(), *simulate("normal"), None).problem
-    errand, workers = Errand(os.getpid(), tmp_path / "helped", fault, problem), Workers(2)
-    with workers.engaged():
-        done = workers.map("errands", Errand.run, errand, [(index,) for index in range(400)])
-    indices, processes = zip(*done, strict=True)
-    assert errand.marker.exists()
+    indices, processes = zip(*run_errands(tmp_path / "helped", fault), strict=True)
+    assert (tmp_path / "helped").exists()
     assert indices == tuple(range(400))
     assert len(set(processes)) == (2 if fault == "none" else 1)
 
@@ -128,3 +133,33 @@ def test_a_family_that_cannot_be_pickled_is_fitted_by_the_caller():
     X, y = simulate("normal")
     params = {"criterion": "cv", "cv": 2}
     assert_same_fit(Joint(Locked(), n_jobs=2, **params).fit(X, y), Joint(**params).fit(X, y))
+
+
+SCRIPT = """
+import multiprocessing, os, sys
+from pathlib import Path
+from test_workers import Joint, run_errands, simulate
+
+def fit():
+    Joint(criterion="cv", n_jobs=2).fit(*simulate("normal"))
+
+if __name__ == "__main__" and sys.argv[1] == "child":
+    child = multiprocessing.get_context("spawn").Process(target=fit)
+    child.start()
+    child.join()
+    print(child.exitcode)
+elif __name__ == "__main__":
+    print(len({process for _, process in run_errands(Path("helped"), "none")}), flush=True)
+    os._exit(0)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="a helper watches its parent only there")
+@pytest.mark.parametrize(("ending", "printed"), [("child", b"0"), ("abrupt", b"2")])
+def test_no_helper_holds_up_or_outlives_its_caller(ending, printed, tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    # The output ends only when every process that inherited it has.
+    command = [sys.executable, "script.py", ending]
+    output = subprocess.check_output(command, cwd=tmp_path, env=environment, timeout=120)
+    assert output.strip() == printed

@@ -4,9 +4,11 @@ The caller works on while a process starts, and does whatever one fails to do. S
 loses nothing by asking for help.
 """
 
+import multiprocessing
 import os
 import pickle
 import signal
+import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -40,6 +42,19 @@ class Parcel:
             self.contents = pickle.dumps(wrap_non_picklable_objects(shared, keep_wrapper=False))
 
 
+def _serve(caller: int) -> None:
+    """A helper leaves Ctrl-C to its caller, and does not outlive it."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == caller:
+            time.sleep(1)
+        os._exit(1)
+
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
 def _receive(key: str, contents: bytes) -> None:
     _RECEIVED.clear()
     _RECEIVED[key] = pickle.loads(contents)
@@ -52,9 +67,8 @@ def _work(key: str, function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]
 
 class _Helper:
     def __init__(self) -> None:
-        # Ctrl-C is the caller's to handle.
         self._executor = ProcessPoolExecutor(
-            1, timeout=_IDLE_SECONDS, initializer=_ignore_interrupts
+            1, timeout=_IDLE_SECONDS, initializer=_serve, initargs=(os.getpid(),)
         )
         self._key, self._delivery = "", Future[None]()
 
@@ -75,8 +89,9 @@ class _Helper:
         self._executor.shutdown(wait=False, kill_workers=True)
 
 
-def _ignore_interrupts() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+def can_export() -> bool:
+    """A child of ``multiprocessing`` would wait at its exit for its idle helpers."""
+    return multiprocessing.parent_process() is None
 
 
 class ExportedBatch(Batch):

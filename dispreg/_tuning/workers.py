@@ -5,12 +5,12 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 
 from dispreg._solver.problem import Problem
 from dispreg._threads import Batch, Team, current_team
-from dispreg._tuning.processes import ExportedBatch, Parcel
+from dispreg._tuning.processes import ExportedBatch, Parcel, can_export
 from dispreg._tuning.progress import Progress
 
 Result = TypeVar("Result")
@@ -49,12 +49,16 @@ class Workers:
     # The data last made ready for sending, and the form that it took.
     _packed: tuple[Any, Any] = (None, None)
 
+    def _count(self) -> int:
+        n_jobs = get_active_backend()[1] if self.n_jobs is None else self.n_jobs
+        return get_active_backend(prefer="threads")[0].effective_n_jobs(n_jobs)
+
     @contextmanager
     def engaged(self) -> Iterator[None]:
         """The span of a fit, during which its large products are shared among threads too."""
         backend = _chosen_backend()
         is_local = backend is None or getattr(backend, "uses_threads", False)
-        with Team(effective_n_jobs(self.n_jobs) - 1 if is_local else 0) as team, team.joined():
+        with Team(self._count() - 1 if is_local else 0) as team, team.joined():
             yield
 
     def _pack(self, shared: Shared, pack: Callable[[Any], Any]) -> Any:
@@ -89,7 +93,7 @@ class Workers:
         ``nests`` says that each job has jobs of its own.
         """
         progress, team = Progress(label, len(jobs), self.verbose), current_team()
-        if len(jobs) > 1 and effective_n_jobs(self.n_jobs) > 1 and _chosen_backend():
+        if len(jobs) > 1 and _chosen_backend() and self._count() > 1:
             return self._through_joblib(function, shared, jobs, progress)
         if len(jobs) > 1 and team.n_helpers:
             # An odd job out stays with the caller, so that the helpers can join in on its jobs.
@@ -97,7 +101,7 @@ class Workers:
             batch = (lambda job: function(shared, *job)), jobs, reserved, progress.tick
             if not _is_cheap_to_send(shared.problem):
                 return Batch(*batch).run()
-            if not _chosen_backend():
+            if can_export() and not _chosen_backend():
                 parcel = self._pack(shared, Parcel)
                 return ExportedBatch(*batch, function=function, parcel=parcel).run()
         return list(progress.over(function(shared, *job) for job in jobs))
