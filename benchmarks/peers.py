@@ -110,13 +110,14 @@ def draw(costs):
     peers = [row for row in costs if row["package"] != "dispreg"]
     figure = Figure(figsize=(9, 5), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
-    for ax, key, name in zip(axes, ("seconds", "peak MB"), ("time", "peak memory"), strict=True):
+    panels = {"time": "time over dispreg's", "peak memory": "peak MB"}
+    for ax, (name, key) in zip(axes, panels.items(), strict=True):
         ratio = np.array([float(row[key]) / float(ours[row["workload"]][key]) for row in peers])
         labels = [f"{row['workload']}: {row['package']}" for row in peers]
         bars = ax.barh(labels, ratio - 1, left=1, color=np.where(ratio < 1, "C1", "C0"))
         ax.bar_label(bars, [f"{each:.1f}" for each in ratio], padding=2, fontsize="small")
         ax.set(xscale="log", xlim=(ratio.min() ** 1.3 / 2, ratio.max() ** 1.3 * 1.2), xticks=[])
-        ax.set_xlabel(f"{name} over dispreg's")
+        ax.set_xlabel(f"{name} over dispreg's (log scale)")
         ax.minorticks_off()
         ax.axvline(1, color="0.3", linewidth=0.8)
     axes[0].invert_yaxis()

@@ -15,6 +15,7 @@ from dispreg import JointMeanDispersionRegressor
 GRID = np.geomspace(0.5, 0.02, 20)
 # The shape of X, with the share of it that is stored if it is sparse, and the parameters.
 LARGE = {
+    "100,000 x 20, no penalty": ((10**5, 20), {"penalty": None}),
     "1,000,000 x 20, no penalty": ((10**6, 20), {"penalty": None}),
     "10,000,000 x 20, no penalty": ((10**7, 20), {"penalty": None}),
     "100,000 x 100": ((10**5, 100), {}),

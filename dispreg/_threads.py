@@ -15,8 +15,9 @@ from dispreg._buffers import Buffers
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Few enough rows to stay in the cache, and enough to hide the cost of Python and of its lock.
-PIECE_ROWS = 1 << 16
+# Few enough rows to stay in the cache, and enough to hide the cost of Python and of its lock:
+# for a few columns, and for many.
+PIECE_ROWS, SHORT_PIECE_ROWS = 1 << 16, 1 << 14
 _CACHE_LINE = 8
 _LONG_WAIT_SECONDS = 0.01
 

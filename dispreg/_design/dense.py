@@ -31,6 +31,9 @@ class PiecewiseColumns(ABC):
     @abstractmethod
     def take_rows(self, rows: Indices | slice) -> "DenseColumns": ...
 
+    def _row_pieces(self) -> list[slice]:
+        return pieces(self.n_rows)
+
     def dense(self, rows: slice) -> Floats:
         piece = self.take_rows(rows)
         return piece.array[piece.chosen]
@@ -41,28 +44,28 @@ class PiecewiseColumns(ABC):
         def fill(rows: slice) -> None:
             result[rows] = self.take_rows(rows).predict(coef)
 
-        spread(fill, pieces(self.n_rows))
+        spread(fill, self._row_pieces())
         return result
 
     def sums(self, scores: Floats, weights: Floats) -> Floats:
         def on(rows: slice) -> Floats:
             return self.take_rows(rows).sums(scores[:, rows], weights[:, rows])
 
-        return total(on, pieces(self.n_rows))
+        return total(on, self._row_pieces())
 
     def cross(self, other: Any, weight: Floats) -> Floats:
         def on(rows: slice) -> Floats:
             piece = self.take_rows(rows)
             return piece.cross(piece if other is self else other.take_rows(rows), weight[rows])
 
-        return total(on, pieces(self.n_rows))
+        return total(on, self._row_pieces())
 
     def cross_band(self, band: Band, weight: Floats) -> Floats:
         def on(rows: slice) -> Floats:
             piece = self.take_rows(rows)
             return band.take_rows(rows).basis_after(piece.array, piece.chosen, weight[rows])
 
-        return total(on, pieces(self.n_rows)) @ band.mixing
+        return total(on, self._row_pieces()) @ band.mixing
 
 
 class DenseColumns(PiecewiseColumns):

@@ -9,7 +9,7 @@ from dispreg._design.dense import NARROW, DenseColumns, PiecewiseColumns, column
 from dispreg._design.table import Table
 from dispreg._kernels.products import aligned_empty
 from dispreg._kernels.reading import gather, summarise
-from dispreg._threads import PIECE_ROWS, current_team, pieces, spread
+from dispreg._threads import PIECE_ROWS, SHORT_PIECE_ROWS, current_team, pieces, spread
 from dispreg._typing import Floats, Indices
 
 _ROUNDING = 4e-15
@@ -52,8 +52,11 @@ class SourceColumns(PiecewiseColumns):
         self._read(rows, out)
         return DenseColumns(out)
 
+    def _row_pieces(self) -> list[slice]:
+        return pieces(self.n_rows, SHORT_PIECE_ROWS)
+
     def _tiles(self) -> list[tuple[slice, slice]]:
-        rows = pieces(self.n_rows)
+        rows = self._row_pieces()
         return list(product(rows, column_pieces(self.size, rows[0].stop)))
 
     def copied(self) -> DenseColumns:
@@ -76,7 +79,7 @@ class SourceColumns(PiecewiseColumns):
 
     def _measure(self, share: Floats) -> tuple[Floats, Floats, Floats]:
         """Each column's mean, largest size and standard deviation."""
-        spans = pieces(self.n_rows)
+        spans = self._row_pieces()
         mass = np.array([share[span].sum() for span in spans])
         found = np.empty((3, len(spans), self.size))
 

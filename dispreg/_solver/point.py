@@ -14,7 +14,7 @@ from dispreg._design.matrix import Sums
 from dispreg._solver.algebra import solve_definite
 from dispreg._solver.likelihood import Likelihood
 from dispreg._solver.rows import RowTerms
-from dispreg._threads import PIECE_ROWS, pieces, total
+from dispreg._threads import PIECE_ROWS, SHORT_PIECE_ROWS, pieces, total
 from dispreg._typing import Floats, Indices, Mask
 
 if TYPE_CHECKING:
@@ -49,9 +49,8 @@ class Block:
 
     @property
     def _piece_rows(self) -> int:
-        """Fewer where there are many columns to keep in the cache."""
         n_single = self.designs.mean.n_single + self.designs.dispersion.n_single
-        return PIECE_ROWS if n_single <= _FEW_COLUMNS else PIECE_ROWS // 4
+        return PIECE_ROWS if n_single <= _FEW_COLUMNS else SHORT_PIECE_ROWS
 
     def at(self, coef: Floats) -> "Point | None":
         likelihood = self.problem.likelihood
