@@ -22,6 +22,11 @@ def column_pieces(n_columns: int, n_rows: int) -> list[slice]:
     return pieces(n_columns, max(_TASK_CELLS // n_rows, _TILE_COLUMNS))
 
 
+def cached_pieces(n_rows: int, n_columns: int) -> list[slice]:
+    """Pieces of the rows whose NumPy temporaries stay in the cache."""
+    return pieces(n_rows, max(CACHED_CELLS // max(n_columns, 1), 256))
+
+
 class PiecewiseColumns(ABC):
     """Products put together from those on pieces of the rows."""
 
@@ -135,6 +140,6 @@ class DenseColumns(PiecewiseColumns):
                 self.array, self.chosen, other.array, other.chosen, weight, other is self
             )
         result = np.zeros((self.size, other.size))
-        for rows in pieces(self.n_rows, max(CACHED_CELLS // max(other.size, 1), 256)):
+        for rows in cached_pieces(self.n_rows, other.size):
             result += (self.dense(rows) * weight[rows]) @ other.dense(rows).T
         return result

@@ -17,7 +17,7 @@ PART_NAMES = ("mean", "dispersion")
 class JointDesign(NamedTuple):
     """Columns are numbered through the mean's design and on through the dispersion's.
 
-    Where the two are one object, its columns are read once for both.
+    Where the two are one object, they stay so when cut, and share their sums' pass over X.
     """
 
     mean: DesignMatrix

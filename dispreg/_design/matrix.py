@@ -7,7 +7,7 @@ import numpy as np
 
 from dispreg._caching import cached_property
 from dispreg._design.band import Band
-from dispreg._design.dense import CACHED_CELLS, DenseColumns
+from dispreg._design.dense import DenseColumns, cached_pieces
 from dispreg._design.source import SourceColumns
 from dispreg._design.sparse import SparseColumns
 from dispreg._kernels.products import centre_and_spread
@@ -113,9 +113,8 @@ class DesignMatrix:
             return self._whole.cross(other._whole, weight)
         corner = self.columns.cross(other.columns, weight)
         blocks = [[corner, *(self.columns.cross_band(band, weight) for band in other.bands)]]
-        symmetric = self.bands and other is self
         for row, band in enumerate(self.bands, 1):
-            known = [blocks[column][row].T for column in range(row)] if symmetric else []
+            known = [blocks[column][row].T for column in range(row)] if other is self else []
             known = known or [other.columns.cross_band(band, weight).T]
             blocks.append(
                 known + [band.cross(each, weight) for each in other.bands[len(known) - 1 :]]
@@ -133,9 +132,7 @@ class DesignMatrix:
     def row_products(self, matrix: Floats, other: "DesignMatrix") -> Floats:
         """The diagonal of self matrix other'."""
         result = np.empty(self.columns.n_rows)
-        step = max(CACHED_CELLS // max(self.size, other.size, 1), 256)
-        for start in range(0, result.size, step):
-            rows = slice(start, start + step)
+        for rows in cached_pieces(result.size, max(self.size, other.size)):
             left = self._dense(rows)
             right = left if other is self else other._dense(rows)
             result[rows] = np.einsum("ji,ji->i", matrix @ right, left)

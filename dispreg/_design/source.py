@@ -102,10 +102,11 @@ def standardise(
     Without an intercept they are not centred. One that varies by no more than its rounding
     becomes zero, with a spread of 1.
     """
-    source, places = table.array_with(positions)
-    if rows.size < table.n_rows:
+    if rows.size == table.n_rows:
+        source, places = table.array_with(positions)
+    else:
         source = table.numbers(positions).take(rows, axis=1).T
-        places = np.arange(places.size, dtype=np.intp)
+        places = np.arange(len(positions), dtype=np.intp)
     # Measuring from the first row, a large level costs no digits.
     origin = source[0, places].astype(float) * has_intercept
     shifted = SourceColumns(source, places, origin, np.ones(places.size))

@@ -38,7 +38,7 @@ class Solution:
     shrinkage: PenalisedStep | None = None
     facts: list[str] = field(default_factory=list)
     failure: str | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list, init=False)
     # Each part's path, by the name of the parameter that it follows.
     paths: list[tuple[str, CoefficientPath]] = field(default_factory=list)
     attributes: dict[str, Any] = field(default_factory=dict)
