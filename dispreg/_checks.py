@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from sklearn.base import clone
 
-from dispreg._typing import Floats, Mask
+from dispreg._typing import Floats, Indices, Mask
 
 T = TypeVar("T")
 
@@ -104,14 +104,21 @@ def check_option(name: str, value: object, options: Collection[str], alternative
 
 
 def check_rows(
-    name: str, values: Floats, allowed: Range, context: str = "", advice: str = ""
+    name: str,
+    values: Floats,
+    allowed: Range,
+    context: str = "",
+    advice: str = "",
+    rows: Indices | None = None,
 ) -> None:
+    """``rows`` are the values' positions in the user's data, if they are only some of it."""
     inside = allowed.contains(values)
     if not inside.all():
-        row = int(np.argmin(inside))
+        first = int(np.argmin(inside))
+        row = first if rows is None else rows[first]
         message = (
             f"{name} must lie in {allowed}{context}, but {inside.size - inside.sum()} of "
-            f"{inside.size} values do not; the first is {float(values[row])!r} at row {row}."
+            f"{inside.size} values do not; the first is {float(values[first])!r} at row {row}."
         )
         raise ValueError(f"{message} {advice}".rstrip())
 

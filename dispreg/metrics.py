@@ -11,18 +11,38 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import UNUSED
 
 from dispreg._checks import check_flag, check_integer
-from dispreg._design.vectors import read_weights
-from dispreg._estimators.functions import unwrap
+from dispreg._distributions.base import Distribution
 from dispreg._estimators.prediction import tails
+from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.predictive import Prediction
 from dispreg._typing import Floats
 
 __all__ = ["coverage_by_spread", "crps_scorer", "interval_coverage", "log_likelihood_scorer"]
 
 
-def _average(values: Floats, sample_weight: Any) -> float:
-    weights = read_weights(sample_weight, values.size)
-    return float(np.average(values[weights > 0], weights=weights[weights > 0]))
+class _Scored:
+    """A model's predictions beside y, on the rows that have weight."""
+
+    def __init__(self, model: Any, X: Any, y: Any, sample_weight: Any) -> None:
+        self._inner = inner = unwrap(model, X)
+        data = inner.estimator._observations(inner.X, y, sample_weight, not inner.transformers)
+        self._prediction = Prediction(inner.estimator._model, data.table)
+        self.y, self.weights = data.y, data.weights
+
+    @property
+    def distribution(self) -> Distribution:
+        return self._inner.outer_distribution(self._prediction.distribution)
+
+    def average(self, values: Floats) -> float:
+        return float(np.average(values, weights=self.weights))
+
+    def covered(self, coverage: float, uncertain: bool) -> Floats:
+        """Whether each y is in its interval."""
+        uncertain = check_flag("parameter_uncertainty", uncertain)
+        ends = self._prediction.quantiles(tails(coverage), uncertain)
+        (low, high), y = self._inner.outer_interval(ends).T, self.distribution._unwrap(self.y)
+        slack = 1e-12 * np.abs(y)  # a rate may round to just beside its interval's end
+        return 1.0 * ((low <= y + slack) & (y - slack <= high))
 
 
 class _Scorer(BaseEstimator):
@@ -34,14 +54,17 @@ class _Scorer(BaseEstimator):
         self.rule = rule
 
     def score(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-        estimator, X = unwrap(model, X)
-        prediction, y = estimator._predict_against(X, y)
-        law = prediction.distribution
+        scored = _Scored(model, X, y, sample_weight)
+        law, y = scored.distribution, scored.y
         with np.errstate(all="ignore"):
             values = -law._crps(y) if self.rule == "crps" else law._log_score(y)
-        return _average(values, sample_weight)
+        return scored.average(values)
 
     __call__ = score
+
+    def _accept_sample_weight(self) -> bool:
+        """scikit-learn asks this of each scorer in a dict, when a search is given weights."""
+        return True
 
     def __repr__(self) -> str:
         return f"{self.rule}_scorer"
@@ -49,19 +72,6 @@ class _Scorer(BaseEstimator):
 
 log_likelihood_scorer = _Scorer("log_likelihood")
 crps_scorer = _Scorer("crps")
-
-
-def _covered(
-    model: Any, X: Any, y: Any, coverage: float, uncertain: bool
-) -> tuple[Floats, Prediction]:
-    """Whether each y is in its interval, and the prediction behind that."""
-    estimator, X = unwrap(model, X)
-    prediction, y = estimator._predict_against(X, y)
-    uncertain = check_flag("parameter_uncertainty", uncertain)
-    low, high = prediction.quantiles(tails(coverage), uncertain).T
-    y = prediction.distribution._unwrap(y)
-    slack = 1e-12 * np.abs(y)  # a rate may round to just beside its interval's end
-    return 1.0 * ((low <= y + slack) & (y - slack <= high)), prediction
 
 
 def interval_coverage(
@@ -78,7 +88,8 @@ def interval_coverage(
     Parameters
     ----------
     model : estimator
-        A fitted dispreg estimator, or a ``Pipeline`` or search that ends in one.
+        A fitted dispreg estimator, or a ``Pipeline``, search or ``TransformedTargetRegressor``
+        that ends in one.
     X : array-like or data frame
         The input of ``model``, best held out from its fit.
     y : array-like of shape (n_samples,)
@@ -95,7 +106,8 @@ def interval_coverage(
     float
         The share covered.
     """
-    return _average(_covered(model, X, y, coverage, parameter_uncertainty)[0], sample_weight)
+    scored = _Scored(model, X, y, sample_weight)
+    return scored.average(scored.covered(coverage, parameter_uncertainty))
 
 
 def coverage_by_spread(
@@ -113,7 +125,8 @@ def coverage_by_spread(
     Parameters
     ----------
     model : estimator
-        A fitted dispreg estimator, or a ``Pipeline`` or search that ends in one.
+        A fitted dispreg estimator, or a ``Pipeline``, search or ``TransformedTargetRegressor``
+        that ends in one.
     X : array-like or data frame
         The input of ``model``, best held out from its fit.
     y : array-like of shape (n_samples,)
@@ -134,8 +147,9 @@ def coverage_by_spread(
         Each group's mean ``std``, its ``coverage`` and its weight ``n``.
     """
     check_integer("n_bins", n_bins, 1)
-    covered, prediction = _covered(model, X, y, coverage, parameter_uncertainty)
-    spread, weights = prediction.distribution.std(), read_weights(sample_weight, covered.size)
+    scored = _Scored(model, X, y, sample_weight)
+    covered = scored.covered(coverage, parameter_uncertainty)
+    spread, weights = scored.distribution.std(), scored.weights
     level = np.unique(spread, return_inverse=True)[1]
     mass = np.bincount(level, weights) / weights.sum()
     group = np.minimum(n_bins * (np.cumsum(mass) - mass / 2), n_bins - 1).astype(int)[level]

@@ -87,8 +87,22 @@ def tweedie_draw(rng, mu, phi, w):
     return rng.gamma(rng.poisson(rate), scale)
 
 
-def negative_binomial(mu, phi):
-    return stats.nbinom(1 / phi, 1 / (1 + mu * phi))
+def negative_binomial(mu, phi, w=1):
+    """The total of w units: their sizes add up, at the same chance of success."""
+    return stats.nbinom(w / phi, 1 / (1 + mu * phi))
+
+
+def normalised(logpdf, largest):
+    """A double family's density over its sum, by brute force."""
+
+    def exact(y, mu, phi, w):
+        y, mu, phi, w = np.broadcast_arrays(y, mu, phi, w)
+        counts = np.arange(3000.0).reshape(-1, *[1] * y.ndim)
+        terms = logpdf(np.minimum(counts / w, largest), mu, phi, w)
+        total = special.logsumexp(np.where(counts <= largest * w, terms, -np.inf), axis=0)
+        return logpdf(y, mu, phi, w) - total
+
+    return exact
 
 
 POSITIVE = (0, np.inf)
@@ -109,8 +123,8 @@ LAWS = {
     "lognormal_mean": from_scipy(lognormal_by_mean, np.exp, POSITIVE, 3, 0.2),
     "tweedie": Law(tweedie_logpdf, tweedie_draw, np.exp, POSITIVE, 3, 0.7),
     "negative_binomial": Law(
-        lambda y, mu, phi, w: negative_binomial(mu, phi / w).logpmf(y),
-        lambda rng, mu, phi, w: 1.0 * negative_binomial(mu, phi / w).rvs(random_state=rng),
+        lambda y, mu, phi, w: negative_binomial(mu, phi, w).logpmf(np.rint(y * w)),
+        lambda rng, mu, phi, w: negative_binomial(mu, phi, w).rvs(random_state=rng) / w,
         np.exp,
         POSITIVE,
         30,

@@ -24,19 +24,23 @@ def fitted(**params):
     return Joint(**{"penalty": None} | defaults | params).fit(X, y)
 
 
+# The wrong offset inflates the dispersion.
+@pytest.mark.filterwarnings("ignore:The counts are small beside the dispersion")
 @pytest.mark.parametrize(
     ("params", "df"),
     [
         ({"dispersion_features": [2]}, 1),
         ({"dispersion_features": [], "dispersion_link": "sqrt"}, 2),
         ({"fixed_dispersion": 1.0}, 3),
-        ({"mean_features": [0], "offset": 1}, 1),
+        ({"mean_features": [0], "offset": 1, "dispersion_features": [2]}, 2),
     ],
 )
 def test_likelihood_ratio(params, df):
-    reduced, full = fitted(**params), fitted()
-    statistic = 2 * (full.log_likelihood_ - reduced.log_likelihood_)
-    assert_allclose(nested_test(reduced, full, X, y), [statistic, df, stats.chi2.sf(statistic, df)])
+    exact = {"family": families.DoublePoisson(normalised=True)}
+    statistic = 2 * (fitted(**exact).log_likelihood_ - fitted(**exact, **params).log_likelihood_)
+    for family in ({}, exact):
+        result = nested_test(fitted(**family, **params), fitted(), X, y)
+        assert_allclose(result, [statistic, df, stats.chi2.sf(statistic, df)])
 
 
 def test_reml_and_shrinkage_do_not_enter_the_test():
@@ -45,6 +49,7 @@ def test_reml_and_shrinkage_do_not_enter_the_test():
     assert_allclose(nested_test(fitted(mean_features=[0], reml=True), shrunk, X, y), wanted)
 
 
+@pytest.mark.filterwarnings("ignore:The counts are small beside the dispersion")
 @pytest.mark.parametrize(
     ("reduced", "full", "reason"),
     [

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
+import pandas as pd
 import pytest
 import saved_models
 import skops.io
@@ -18,7 +19,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from saved_models import NEW, claims, outputs
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import families, plotting
+from dispreg import ModelWarning, families, plotting
 from dispreg._estimators import persistence
 
 SAVED = sorted(saved_models.FOLDER.glob("*.pickle"))
@@ -43,6 +44,7 @@ def test_every_format_has_its_fixtures():
 def test_saved_models_keep_opening(path):
     model = pickle.loads(path.read_bytes())
     assert_allclose(outputs(model), json.loads(path.with_suffix(".json").read_text()), 1e-8, 1e-12)
+    assert model.feature_importances_.sum() == pytest.approx(1)
     assert "region[süd]" in str(model.summary())
     assert model.get_params().keys() == type(model)().get_params().keys()
     assert plotting.SplineDisplay.from_estimator(model).ax_.size == 2
@@ -146,3 +148,18 @@ def test_a_dask_cluster_gives_the_local_result_and_gets_the_data_once():
             assert_array_equal(coefficients(remote), coefficients(local))
             np.testing.assert_equal(remote.tuning_results_, local.tuning_results_)
             assert sent.count(True) == 1
+
+
+def test_models_that_format_1_got_wrong_are_mended_or_say_so():
+    """Both were saved by release 58acd88, after fitting 300 rows of the columns a, b and w."""
+    folder, new = (
+        saved_models.FOLDER / "corrected",
+        pd.DataFrame([[0.5, -0.5, 2]], columns=[*"abw"]),
+    )
+    named = pickle.loads((folder / "numpy_names-1.pickle").read_bytes())
+    assert_allclose(named.predict(new), named.intercept_ + new.to_numpy() @ named.coef_)
+    with pytest.raises(ValueError, match="same order"):
+        named.predict(new.iloc[:, ::-1])
+    with pytest.warns(ModelWarning, match="var_weights the wrong variance"):
+        counts = pickle.loads((folder / "weighted_counts-1.pickle").read_bytes())
+    assert_allclose(np.log(counts.predict(new)), counts.intercept_ + new.to_numpy() @ counts.coef_)

@@ -177,3 +177,30 @@ def test_negative_binomial_quantiles_of_vast_counts(mean):
     law = families.NegativeBinomial().distribution(np.array([mean, 3]), np.ones(2), np.ones(2))
     expected = np.ceil(np.log(0.1) / -np.log1p([1 / mean, 1 / 3])) - 1
     assert_allclose(law.ppf(0.9), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_the_everyday_methods_of_scipy(name):
+    law = typical(name, np.array([0.5, 2]), n=2)
+    y = law.ppf([[0.1], [0.8]])
+    assert_allclose(np.exp([law.logcdf(y), law.logsf(y)]), [law.cdf(y), law.sf(y)])
+    assert_allclose(law.isf([[0.9], [0.2]]), y, rtol=1e-8)
+    assert_array_equal(law.support(), law.isf([[1], [0]]))
+    assert_array_equal(law.support(), law.ppf([[0], [1]]))
+    is_atom = LAWS[name].discrete | ((y == 0) & (name == "tweedie"))
+    assert_allclose(law.pmf(y), np.where(is_atom, law.pdf(y), 0))
+    with pytest.raises(ValueError, match="confidence must be between 0 and 1; got 95"):
+        law.interval(95)
+
+
+@pytest.mark.parametrize("name", ["normal", "gamma", "inverse_gaussian", "negative_binomial"])
+def test_isf_reaches_tails_that_ppf_cannot(name):
+    law = typical(name)
+    assert law.logsf(law.isf(1e-30)) == pytest.approx(np.log(1e-30), abs=0.2)
+
+
+def test_draws_follow_the_global_seed():
+    law, state = typical("gamma", n=3), np.random.get_state()  # noqa: NPY002
+    first = law.rvs()
+    np.random.set_state(state)  # noqa: NPY002
+    assert_array_equal(law.rvs(), first)

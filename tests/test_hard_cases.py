@@ -13,8 +13,14 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
+from dispreg import (
+    DispregWarning,
+    ExtrapolationWarning,
+    RobustDERegressor,
+    SmoothICRegressor,
+    metrics,
+)
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import RobustDERegressor, SmoothICRegressor, metrics
 
 MODELS = [Joint(), Joint(penalty=None), SmoothICRegressor(), RobustDERegressor()]
 every_model = pytest.mark.parametrize("model", MODELS, ids=repr)
@@ -36,7 +42,7 @@ def fit_noting(model, X, y, **params):
         assert np.isfinite(model.predict_dispersion(X)).all()
         assert not np.isnan(np.r_[model.coef_se_, model.dispersion_coef_se_, model.bic_]).any()
         assert str(model.summary())
-    assert {each.category for each in caught} <= {UserWarning, ConvergenceWarning}
+    assert all(issubclass(each.category, DispregWarning | ConvergenceWarning) for each in caught)
     return model, [str(each.message) for each in caught]
 
 
@@ -51,7 +57,9 @@ def test_redundant_columns_are_set_aside_with_one_warning(model):
     X = pd.DataFrame(X, columns=list("abc"))
     wide = X.assign(one=7.0, twin=X.a, total=X.a - 2 * X.c, only="level")
     fitted, (message,) = fit_noting(model, wide, y)
-    assert all(f"column '{name}'" in message for name in ("one", "twin", "total", "only"))
+    assert all(f"column '{name}'" in message for name in ("one", "twin", "only"))
+    # A selection may choose the total, and here does not.
+    assert ("column 'total'" in message) == (getattr(model, "penalty", "smooth") is None)
     assert_allclose(fitted.predict_interval(wide), clone(model).fit(X, y).predict_interval(X))
 
 
@@ -63,8 +71,13 @@ def test_a_level_with_one_row_or_equal_y(model, size):
     y = np.where(X.group == "rare", 0.5, rng.normal(X.x))
     fitted, messages = fit_noting(model, X, y)
     assert fitted.coef_[0] == pytest.approx(1, abs=0.25)
-    assert len(messages) == (not fitted.converged_)
-    assert all("column 'group' of the dispersion" in message for message in messages)
+    assert fitted.predict_dispersion(X).min() > 0.3
+    if size == 1:
+        assert "one row" in messages[0]
+        assert "'rare' in column 'group'" in messages.pop(0)
+    # A selection passes the column over; a fit that must have it leaves it out, and says so.
+    assert len(messages) == (getattr(model, "penalty", "smooth") is None)
+    assert all("leaves out column 'group' of the dispersion" in message for message in messages)
 
 
 @every_model
@@ -137,7 +150,7 @@ def test_rows_far_outside_the_training_data(family):
     model = Joint(family, var_weights=LAWS[family].units, penalty=None).fit(X, y)
     far = np.r_[1e4 * X[:6], 1e150 * X[:4]]
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The (mean|dispersion) leaves its range")
+        warnings.filterwarnings("ignore", category=ExtrapolationWarning)
         results = [model.predict(far), model.predict_dispersion(far), model.predict_interval(far)]
     assert all(np.isfinite(each).all() for each in results)
 

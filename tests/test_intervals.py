@@ -67,6 +67,8 @@ def test_reml_treats_weights_as_repetition():
     assert_allclose(weighted.predict_interval(X), repeated.predict_interval(X), rtol=1e-7)
 
 
+# The last rows are asked far outside the training data.
+@pytest.mark.filterwarnings("ignore::dispreg.ExtrapolationWarning")
 @pytest.mark.parametrize("family", LAWS)
 def test_intervals_cover_and_uncertainty_widens_them(family):
     X, y = simulate(family, n=3000, p=3)

@@ -50,7 +50,7 @@ def test_columns_are_standardised_as_they_are_read(layout, has_intercept):
     rng, n = np.random.default_rng(0), 140_001
     X = LAYOUTS[layout](rng.normal(size=(n, 4)) * 9 + np.linspace(0, 99, n)[:, None])
     share = rng.dirichlet(np.ones(n))
-    columns, centre, spread = standardise(Table(X), [3, 1], np.arange(n), share, has_intercept)
+    columns, centre, spread = standardise(Table(X), [3, 1], share, has_intercept)
     raw = X[:, [3, 1]].astype(float)
     assert_allclose(centre, has_intercept * share @ raw)
     assert_allclose(spread, np.sqrt(share @ (raw - centre) ** 2))

@@ -22,6 +22,7 @@ LAYERS = [
         "_buffers",
         "_caching",
         "_threads",
+        "exceptions",
     },
     {"_design", "_distributions"},
     {"families", "penalties"},

@@ -4,14 +4,14 @@ import sklearn
 from laws import simulate
 from numpy.testing import assert_array_equal
 from sklearn.base import clone
-from sklearn.feature_selection import SelectFromModel
+from sklearn.feature_selection import RFE, SelectFromModel
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import RobustDERegressor, SmoothICRegressor, penalties
+from dispreg import RobustDERegressor, SmoothICRegressor, metrics, penalties
 
 FEW = {"lambda_mean": [0.1, 1.0], "lambda_dispersion": [0.5, 1.0]}
 
@@ -70,3 +70,31 @@ def test_groups_are_routed_through_a_pipeline():
 def test_select_from_model():
     selector = SelectFromModel(Joint(), threshold=1e-12).fit(*simulate("normal"))
     assert selector.get_support(indices=True).tolist() == [0, 1]
+
+
+def test_feature_importances_have_one_entry_for_each_column():
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.integers(0, 4, 2000), rng.normal(size=(2000, 3)) * [1e3, 1, 1]]
+    y = rng.normal(X[:, 1] / 500 + (X[:, 0] == 2), np.exp(X[:, 2] / 4))
+    model = Joint(categorical_features=[0]).fit(X, y)
+    # Each is the spread of its effect times the root of the information on its predictor.
+    precision = np.exp(1 / 8)
+    wanted = np.array([np.sqrt(3 / 16 * precision), 2 * np.sqrt(precision), 0.5 / np.sqrt(2), 0])
+    assert model.feature_importances_ == pytest.approx(wanted / wanted.sum(), abs=0.02)
+    selector = RFE(model, n_features_to_select=3, importance_getter="feature_importances_")
+    assert selector.fit(X, y).support_.tolist() == [True, True, True, False]
+
+
+def test_a_very_wide_model_displays_in_a_notebook():
+    model = Joint(lambda_mean=0.6, lambda_dispersion=0.6).fit(*simulate("normal", n=60, p=7600))
+    assert "JointMeanDispersionRegressor" in model._repr_html_()
+    with pytest.raises(ValueError, match="the limit is 15000"):
+        _ = model.covariance_
+
+
+def test_cross_validation_scores_a_single_pair():
+    X, y = simulate("normal")
+    model = Joint(lambda_mean=0.15, lambda_dispersion=0.15)
+    wanted = cross_val_score(model, X, y, cv=3, scoring=metrics.log_likelihood_scorer).mean()
+    results = model.set_params(criterion="cv", cv=3).fit(X, y).tuning_results_
+    assert results["mean_test_score"] == pytest.approx([wanted], rel=1e-4)

@@ -6,10 +6,19 @@ import pytest
 from laws import LAWS, numerical_gradient, settings, simulate
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import interpolate, optimize, special
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score
 
+from dispreg import (
+    ExtrapolationWarning,
+    SmoothICRegressor,
+    Spline,
+    metrics,
+    nested_test,
+    penalties,
+    plotting,
+)
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import SmoothICRegressor, Spline, metrics, nested_test, penalties, plotting
 from dispreg._estimators.sample import read_sample
 
 
@@ -194,9 +203,9 @@ def test_units_do_not_matter_and_weights_repeat_rows():
 def test_new_values_keep_the_value_at_the_edge():
     X, y = wave()
     model = additive([Spline(0)], [Spline(0)]).fit(X, y)
-    assert_allclose(
-        model.predict_interval([[-1e300], [7]]), model.predict_interval([X.min(0), X.max(0)])
-    )
+    with pytest.warns(ExtrapolationWarning, match="Spline on column 0.*in 2 of 2 rows"):
+        far = model.predict_interval([[-1e300], [7]])
+    assert_allclose(far, model.predict_interval([X.min(0), X.max(0)]))
     order = np.argsort(X[:, 0])
     assert np.isfinite(
         cross_val_score(model, X[order], y[order], scoring=metrics.crps_scorer)
@@ -260,6 +269,7 @@ def test_reporting():
         ({"kind": "cyclic"}, r"bounds must be \(low, high\)"),
         ({"kind": "natural", "degree": 2}, "must be 3 and 2"),
         ({"kind": "thin_plate"}, "kind must be one of"),
+        ({"knots": 5}, "knots must be one of"),
     ],
 )
 def test_a_bad_spline_is_named(params, message):
@@ -275,3 +285,87 @@ def test_bad_uses_of_a_spline():
         additive([0, Spline(0)]).fit(X, y)
     with pytest.raises(ValueError, match="fit_intercept=True"):
         additive([Spline(0)], fit_intercept=False).fit(X, y)
+
+
+def skewed(seed, n=250):
+    """The variance is at least 1 everywhere."""
+    rng = np.random.default_rng(seed)
+    X = rng.lognormal(0, 1.5, (n, 2))
+    return X, rng.normal(np.log1p(X[:, 0]), np.exp(np.log1p(X) @ [0.3, 0.2]))
+
+
+@pytest.mark.parametrize("model", [Joint(penalty=None), Joint(), SmoothICRegressor()], ids=repr)
+@pytest.mark.parametrize("n_basis", [8, 20])
+def test_the_dispersion_does_not_collapse_on_skewed_columns(model, n_basis):
+    terms = [Spline(0, n_basis), Spline(1, n_basis)]
+    for seed in range(100, 106):
+        X, y = skewed(seed)
+        model.set_params(mean_features=terms, dispersion_features=terms).fit(X, y)
+        assert model.predict_dispersion(X).min() > 0.2
+
+
+def test_automatic_dispersion_curves_maximise_the_posterior():
+    X, y = wave(p=2)
+    model = additive([], [Spline(0, 7), Spline(1, 7)]).fit(X, y)
+    bases = [b_splines(x, 7) for x in X.T]
+
+    def objective(theta):
+        curves = np.split(theta, 2)
+        zeta = model.dispersion_intercept_ + bases[0] @ curves[0] + bases[1] @ curves[1]
+        cost = sum(
+            strength * b @ roughness(7) @ b + 2 * b.var()  # a precision of 2, for two curves
+            for strength, b in zip(model.dispersion_smoothing_, curves, strict=True)
+        )
+        return LAWS["normal"].logpdf(y, model.intercept_, np.exp(zeta), 1).sum() - cost / 2
+
+    assert_allclose(numerical_gradient(objective, model.dispersion_coef_), 0, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["pspline", "natural"])
+def test_one_far_x_leaves_the_curve_alone(kind):
+    X, y = wave(n=500)
+    truth = np.sin(6 * X[1:, 0])
+    X[0] = 500
+    fitted = additive([Spline(0, kind=kind)]).fit(X, y).predict(X[1:])
+    assert np.sqrt(np.mean((fitted - truth) ** 2)) < 0.1
+
+
+def test_quantile_knots_are_at_the_quantiles():
+    X, y = skewed(0, n=241)
+    X = X[:, :1]
+    knots = np.quantile(X[:, 0], np.linspace(0, 1, 7))
+    basis = interpolate.make_interp_spline(knots, np.eye(7), k=1)(X[:, 0])
+    wanted = basis @ np.linalg.solve(basis.T @ basis + 3 * roughness(7), basis.T @ y)
+    for rule in ("quantile", "auto"):
+        model = additive([Spline(0, 7, 1, 2, 3.0, knots=rule)], fixed_dispersion=1.0)
+        assert_allclose(model.fit(X, y).predict(X), wanted, atol=1e-9)
+    even = np.linspace(X[:, 0].min(), X[:, 0].max(), 7)
+    basis = interpolate.make_interp_spline(even, np.eye(7), k=1)(X[:, 0])
+    model = additive([Spline(0, 7, 1, 2, 3.0, knots="uniform")], fixed_dispersion=1.0).fit(X, y)
+    assert_allclose(model.predict(X), model.intercept_ + basis @ model.coef_, atol=1e-9)
+
+
+def test_knots_on_ties_and_around_a_circle():
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random(600) < 0.7, 0, rng.exponential(2, 600)) % 24
+    y = rng.normal(np.sin(np.pi * x / 12), 0.1)
+    for params in ({}, {"kind": "cyclic", "bounds": (0, 24)}):
+        model = additive([Spline(0, 10, knots="quantile", **params)]).fit(x[:, None], y)
+        assert np.std(model.predict(x[:, None]) - np.sin(np.pi * x / 12)) < 0.03
+    before, at, after = model.predict([[24 - 1e-5], [0], [1e-5]])
+    assert after - at == pytest.approx(at - before, rel=0.01)
+
+
+@pytest.mark.parametrize("max_iter", [5, 20])
+def test_max_iter_bounds_smoothing_and_reml_together(max_iter):
+    terms = [Spline(0), Spline(1)]
+    with pytest.warns(ConvergenceWarning, match="max_iter.*The model returned"):
+        model = additive(terms, terms, reml=True, max_iter=max_iter).fit(*skewed(0))
+    assert model.n_iter_ <= max_iter
+
+
+def test_values_that_differ_by_rounding_share_a_knot():
+    x = np.resize([0.3, 0.1 + 0.2, 1, 2, 3, 4, 100], (280, 1))
+    y = np.random.default_rng(0).normal(np.log(x[:, 0]), 0.1)
+    model = additive([Spline(0, kind="natural")]).fit(x, y)
+    assert_allclose(model.predict(x), np.log(x[:, 0]), atol=0.05)

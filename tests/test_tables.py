@@ -160,6 +160,7 @@ BADLY_READ = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Some levels have one row.*'n/a'")
 @pytest.mark.parametrize(
     ("message", "values"), [(m, v) for m, each in BADLY_READ.items() for v in each]
 )
@@ -197,3 +198,59 @@ def test_requests_past_the_limits_are_refused():
     for penalty in (None, "ridge"):
         with pytest.raises(ValueError, match="the limit is 15000"):
             Joint(penalty=penalty).fit(wide, y)
+
+
+def test_columns_named_by_numpy_strings_are_checked():
+    X, y = simulate("normal", p=3)
+    frame = pd.DataFrame(X, columns=pd.Index(list(np.array(list("abc"))), dtype=object))
+    model = Joint().fit(frame, y)
+    assert model.feature_names_in_.tolist() == list("abc")
+    assert_allclose(model.predict(pd.DataFrame(X, columns=list("abc"))), model.predict(frame))
+    with pytest.raises(ValueError, match="same order"):
+        model.predict(frame.iloc[:, ::-1])
+
+
+@pytest.mark.parametrize("container", [pd.DataFrame, pl.DataFrame, list])
+def test_large_integer_codes_stay_apart(container):
+    X, y = simulate("normal", p=3)
+    group = np.arange(300) % 3
+    columns = {"x": X[:, 0].tolist(), "code": (2**60 + group).tolist()}
+    table = list(zip(*columns.values(), strict=True)) if container is list else container(columns)
+    model = Joint(penalty=None, categorical_features=[1]).fit(table, y + group)
+    wanted = Joint(penalty=None, categorical_features=[1]).fit(np.c_[X[:, 0], group], y + group)
+    assert_allclose(model.predict(table), wanted.predict(np.c_[X[:, 0], group]))
+    assert model.coef_names_[-1].endswith(f"[{2**60 + 2}]")
+
+
+def test_an_arrow_dictionary_is_a_category(data):
+    pyarrow = pytest.importorskip("pyarrow")
+    X, y = data
+    encoded = pd.arrays.ArrowExtensionArray(pyarrow.array(X.region).dictionary_encode())
+    assert_allclose(Joint().fit(X.assign(region=encoded), y).coef_, Joint().fit(X, y).coef_)
+
+
+def test_wide_integers_and_lazy_frames():
+    X, y = simulate("normal", p=3)
+    counts = np.arange(300) % 7
+    wanted = Joint(penalty=None).fit(np.c_[counts, counts**2], y).coef_
+    for dtype in (pl.Int128, pl.UInt64):
+        frame = pl.DataFrame({"a": counts, "b": pl.Series(counts**2).cast(dtype)})
+        assert_allclose(Joint(penalty=None).fit(frame, y).coef_, wanted)
+    with pytest.raises(TypeError, match=r"Pass X\.collect\(\)"):
+        Joint().fit(pl.DataFrame(X).lazy(), y)
+
+
+@pytest.mark.parametrize("levels", [["market01", "market02"], ["decile10", "junior12", "mayor20"]])
+def test_words_that_start_like_months_are_levels(data, levels):
+    X, y = data
+    model = Joint(penalty=None).fit(X.assign(idle=np.resize(levels, 300)), y)
+    assert f"idle[{max(levels)}]" in model.coef_names_
+
+
+def test_text_in_y_and_an_empty_column_are_located(data):
+    X, y = data
+    with pytest.raises(ValueError, match=r"y must hold one number.*'1,312\.19' at row 37"):
+        Joint().fit(X, pd.Series(y).astype(str).mask(X.index == 37, "1,312.19"))
+    for nothing in (np.nan, None):
+        with pytest.raises(ValueError, match=r"column 'extra', in every row\. Drop that column"):
+            Joint().fit(X.assign(extra=nothing), y)

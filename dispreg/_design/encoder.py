@@ -1,9 +1,9 @@
 """Making a part's encoding from the training rows."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dispreg._design.band import Band
 from dispreg._design.basis import Basis, make_basis
@@ -15,15 +15,14 @@ from dispreg._design.sparse import SparseColumns
 from dispreg._design.spline import Spline
 from dispreg._design.table import Table
 from dispreg._design.text import near_twins_note
-from dispreg._typing import Floats, Indices
+from dispreg._typing import Floats
 
 
 @dataclass
 class Encoder:
-    """``rows`` are those with weight. ``notes`` and ``constant`` collect things to report."""
+    """Encodes the columns of a table. ``notes`` and the two after it collect things to report."""
 
     table: Table
-    rows: Indices
     weights: Floats
     categorical: set[int]
     unseen_is_reference: bool
@@ -31,6 +30,8 @@ class Encoder:
     selects: bool
     notes: list[str] = field(default_factory=list)
     constant: set[int] = field(default_factory=set)
+    # By column, the levels that occur once.
+    single_levels: dict[int, list[Any]] = field(default_factory=dict)
 
     def _linear(
         self, positions: list[int], has_intercept: bool
@@ -40,15 +41,11 @@ class Encoder:
         columns: Columns
         if self.table.is_sparse:  # centring would fill it
             raw = self.table.sparse_numbers(positions)
-            if self.rows.size < self.table.n_rows:
-                raw = sparse.csr_array(raw[:, self.rows])
             centre, spread = np.zeros(chosen.size), np.sqrt(raw.power(2) @ share)
             spread[spread == 0] = 1
             columns = SparseColumns.scaled(raw, spread, has_intercept)
         else:
-            read, centre, spread = standardise(
-                self.table, positions, self.rows, share, has_intercept
-            )
+            read, centre, spread = standardise(self.table, positions, share, has_intercept)
             columns = read.copied() if self.selects else read.copied_if_small()
         encoding = PartEncoding(chosen, centre, spread, has_intercept)
         return encoding, DesignMatrix(columns, has_intercept)
@@ -56,7 +53,7 @@ class Encoder:
     def _spline(self, position: int, spline: Spline, has_intercept: bool) -> tuple[Basis, Band]:
         if not has_intercept:
             raise ValueError("A Spline averages zero, so it needs fit_intercept=True.")
-        name, x = self.table.describe(position), self.table.numbers([position])[0, self.rows]
+        name, x = self.table.describe(position), self.table.numbers([position])[0]
         if position in self.categorical:
             raise ValueError(f"A Spline cannot be on {name}, which is in categorical_features.")
         return make_basis(spline, position, name, x, self.weights)
@@ -69,12 +66,15 @@ class Encoder:
             declared,
             has_reference,
             self.unseen_is_reference,
-            self.rows,
             self.weights,
         )
         note = near_twins_note(self.table.describe(position), levels.levels)
         if note and note not in self.notes:
             self.notes.append(note)
+        # One row of weight 2 or more stands for several.
+        once = (np.bincount(band.start) == 1) & (np.bincount(band.start, self.weights) < 2)
+        if once.any():
+            self.single_levels[position] = [levels.levels[code] for code in np.flatnonzero(once)]
         return levels, band
 
     def encode(

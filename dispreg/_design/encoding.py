@@ -134,5 +134,6 @@ class RowRoles:
         if self.var_weights_column is None:
             return self.var_weights_value
         values = table.numbers([self.var_weights_column])[0]
-        check_rows(f"var_weights ({table.describe(self.var_weights_column)})", values, POSITIVE)
+        name = f"var_weights ({table.describe(self.var_weights_column)})"
+        check_rows(name, values, POSITIVE, rows=table.rows)
         return values

@@ -60,12 +60,15 @@ class Levels:
     def read(self, table: Table) -> Band:
         values = table.values(self.position)
         codes = _codes(values, self.levels)
+        if codes.min() < 0 and all(type(level) is float for level in self.levels):
+            # The fit saw floats, in which a large integer is rounded.
+            codes = _codes([float(v) if type(v) is int else v for v in values], self.levels)
         if codes.min() < 0 and not self.unseen_is_reference:
             row = int(codes.argmin())
             raise ValueError(
                 f"X has the level {values[row]!r} in {table.describe(self.position)}, at row "
-                f"{row}, which the fit never saw. With unseen_level='reference' it is treated as "
-                f"{self.levels[0]!r}."
+                f"{table.row_number(row)}, which the fit never saw. With unseen_level='reference' "
+                f"it is treated as {self.levels[0]!r}."
             )
         return self._band(np.maximum(codes, 0))
 
@@ -81,13 +84,10 @@ def make_levels(
     declared: bool,
     has_reference: bool,
     unseen_is_reference: bool,
-    rows: Indices,
     weights: Floats,
 ) -> tuple[Levels, Band]:
-    """The levels among the training rows, and their band on those rows."""
+    """The levels of the training rows, and their band."""
     name, values = table.describe(position), table.values(position)
-    if rows.size < table.n_rows:
-        values = [values[row] for row in rows]
     counts = Counter(values)
     if len(counts) > MOST_LEVELS:
         raise ValueError(

@@ -29,9 +29,9 @@ class Moments(NamedTuple):
     within: list[Floats]
 
 
-def check_size(n_coefficients: int) -> None:
+def check_size(n_coefficients: int, error: type[ValueError] = ValueError) -> None:
     if n_coefficients > MOST_COEFFICIENTS:
-        raise ValueError(
+        raise error(
             f"This needs a matrix over {n_coefficients} coefficients, and the limit is "
             f"{MOST_COEFFICIENTS}. Use fewer columns, or a penalty that selects among them."
         )

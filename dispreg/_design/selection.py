@@ -10,14 +10,24 @@ from dispreg._checks import NON_NEGATIVE, check_number, is_integer
 from dispreg._design.spline import Spline
 from dispreg._design.table import Table
 
+POSITIONS_ADVICE = (
+    "An integer is always a position. To choose by label, make the labels text: "
+    "X.columns = X.columns.astype(str)."
+)
+
 
 def find_column(parameter: str, column: Any, table: Table) -> int:
     """The position of a column given by name or position."""
     if is_integer(column):
+        labels = table.other_labels or []
+        if column in labels and labels.index(column) != column:
+            table.ambiguous.append(int(column))
         if not -table.n_columns <= column < table.n_columns:
             raise ValueError(
                 f"{parameter} refers to column {column}, but X has {table.n_columns} feature(s), "
                 f"at positions 0 to {table.n_columns - 1}."
+                + f" {POSITIONS_ADVICE}"
+                * (column in labels)
             )
         return int(column) % table.n_columns
     if not isinstance(column, str):

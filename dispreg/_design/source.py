@@ -95,18 +95,14 @@ class SourceColumns(PiecewiseColumns):
 
 
 def standardise(
-    table: Table, positions: list[int], rows: Indices, share: Floats, has_intercept: bool
+    table: Table, positions: list[int], share: Floats, has_intercept: bool
 ) -> tuple[SourceColumns, Floats, Floats]:
     """The standardised columns after any intercept, and their centres and spreads.
 
     Without an intercept they are not centred. One that varies by no more than its rounding
     becomes zero, with a spread of 1.
     """
-    if rows.size == table.n_rows:
-        source, places = table.array_with(positions)
-    else:
-        source = table.numbers(positions).take(rows, axis=1).T
-        places = np.arange(len(positions), dtype=np.intp)
+    source, places = table.array_with(positions)
     # Measuring from the first row, a large level costs no digits.
     origin = source[0, places].astype(float) * has_intercept
     shifted = SourceColumns(source, places, origin, np.ones(places.size))

@@ -28,12 +28,16 @@ class Spline:
         A number fixes the penalty: ``smoothing / 2`` times the roughness is taken off the
         log-likelihood. "auto" leaves it to the estimator's ``smoothing`` method.
     kind : {"pspline", "cyclic", "natural"}, default="pspline"
-        "pspline" has equally spaced knots, and its roughness is the sum of squared differences.
-        "cyclic" is the same around a circle. "natural" is the natural cubic spline with knots at
-        quantiles, whose roughness is the integrated squared second derivative.
+        "pspline" has B-splines, and its roughness is the sum of squared differences. "cyclic" is
+        the same around a circle. "natural" is the natural cubic spline, whose roughness is the
+        integrated squared second derivative.
     bounds : pair of float, default=None
         The interval that the basis covers; None takes the training range. A cyclic spline needs
         it: ``(0, 24)`` for hours, where 24 is 0 again.
+    knots : {"auto", "uniform", "quantile"}, default="auto"
+        Equally spaced knots, or knots at the column's quantiles. "auto" is "uniform" unless that
+        leaves a quarter of the intervals between knots almost without data, as on a skewed
+        column. For a natural spline it is "quantile".
     """
 
     column: str | int
@@ -44,10 +48,12 @@ class Spline:
     _: KW_ONLY
     kind: str = "pspline"
     bounds: tuple[float, float] | None = None
+    knots: str = "auto"
 
     def __post_init__(self) -> None:
         name = f"Spline({self.column!r})'s"
         check_option(f"{name} kind", self.kind, ("pspline", "cyclic", "natural"))
+        check_option(f"{name} knots", self.knots, ("auto", "uniform", "quantile"))
         degree = check_integer(f"{name} degree", self.degree, 0)
         order = check_integer(f"{name} penalty_order", self.penalty_order, 0)
         least = 3 if self.kind == "natural" else max(degree, order, 1) + 1

@@ -1,5 +1,6 @@
 """Reading X, be it an array, a sparse matrix or a data frame, one column at a time."""
 
+import copy
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -12,6 +13,8 @@ from sklearn.utils import check_array
 from dispreg._typing import Floats, Indices
 
 _TRANSPOSE_CELLS = 1 << 15
+# From here on, float64 cannot tell neighbouring integers apart.
+_INEXACT = 2.0**53
 
 
 def _is_plain(dtype: Any) -> bool:
@@ -38,12 +41,35 @@ def _as_array(X: Any) -> Any:
     return check_array(X, accept_sparse="csc", dtype=None, ensure_all_finite=False, input_name="X")
 
 
+def _fits_an_array(dtypes: set[Any]) -> bool:
+    """Whether the columns are numbers with a common NumPy type. 128-bit integers have none."""
+    mixes_signs = nw.UInt64 in dtypes and any(each.is_signed_integer() for each in dtypes)
+    is_wide = mixes_signs or nw.Int128 in dtypes or nw.UInt128 in dtypes
+    return not is_wide and all(each.is_float() or each.is_integer() for each in dtypes)
+
+
+def _refuse_lazy(X: Any) -> None:
+    for method in ("collect", "compute"):
+        if hasattr(type(X), method) and hasattr(type(X), "columns"):
+            raise TypeError(f"X is a lazy {type(X).__name__}. Pass X.{method}() instead.")
+
+
 class Table:
-    """X, left unconverted, so that only the columns in use need make sense."""
+    """X, left unconverted, so that only the columns in use need make sense.
+
+    ``names`` are its column labels if they are text, and ``other_labels`` if they are not.
+    ``rows`` are the positions in ``source`` of the rows that it holds, or None for all of them.
+    """
 
     def __init__(self, X: Any) -> None:
-        self.source, self._frame, self._array = X, None, None
+        self.source = self._given = X
+        self._frame, self._array = None, None
         self.names: list[str] | None = None
+        self.other_labels: list[Any] | None = None
+        self.rows: Indices | None = None
+        # The integers that were taken as positions, though they also label other columns.
+        self.ambiguous: list[int] = []
+        _refuse_lazy(X)
         if not hasattr(X, "columns"):
             self.source = self._array = _as_array(X)
             self.n_rows, self.n_columns = self._array.shape
@@ -52,13 +78,17 @@ class Table:
         if not self.n_rows or not self.n_columns:
             raise ValueError(f"X needs at least one row and column; its shape is {X.shape}.")
         if all(isinstance(name, str) for name in names):
-            self.names = names
+            self.names = list(map(str, names))
+            if any(type(name) is not str for name in names):  # scikit-learn would ignore them
+                self.source = X = X.set_axis(self.names, axis=1)
         elif any(isinstance(name, str) for name in names):
             odd = next(name for name in names if not isinstance(name, str))
             raise ValueError(
                 f"X mixes column names that are text with others, such as {odd!r}. "
                 "Make them all text: X.columns = X.columns.astype(str)."
             )
+        else:
+            self.other_labels = names
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise ValueError(f"X has more than one column named {twice!r}.")
@@ -66,10 +96,26 @@ class Table:
             self._array = X.to_numpy(dtype=float)
             return
         self._frame = nw.from_native(X, eager_only=True)
-        if all(each.is_float() or each.is_integer() for each in self._frame.schema.values()):
+        if _fits_an_array(set(self._frame.schema.values())):
             array = self._frame.to_numpy()
             if _is_plain(array.dtype):
                 self._frame, self._array = None, array
+
+    def take_rows(self, rows: Indices) -> "Table":
+        """Some rows, in rising order. Messages still count rows as in ``source``."""
+        if rows.size == self.n_rows:
+            return self
+        taken = copy.copy(self)
+        taken.n_rows, taken.rows = rows.size, rows if self.rows is None else self.rows[rows]
+        if self._array is not None:
+            taken._array = self._array[rows]
+        else:
+            assert self._frame is not None
+            taken._frame = self._frame[rows]
+        return taken
+
+    def row_number(self, row: int) -> int:
+        return int(row if self.rows is None else self.rows[row])
 
     @property
     def is_sparse(self) -> bool:
@@ -91,8 +137,8 @@ class Table:
 
     def values(self, position: int) -> list[Any]:
         """A column's entries as Python objects, none of them missing."""
-        if self.is_numeric:
-            self.numbers([position])
+        if self.is_numeric and np.abs(self.numbers([position])).max() >= _INEXACT:
+            return self._unrounded(position)
         if self._array is None:
             values = self._series(position).to_list()
         else:
@@ -103,8 +149,20 @@ class Table:
         except TypeError:
             distinct = set()
         if any(map(_is_missing, distinct)):
-            self._refuse(position, next(i for i, each in enumerate(values) if _is_missing(each)))
+            missing = np.flatnonzero(list(map(_is_missing, values)))
+            self._refuse(position, missing[0], n_faulty=missing.size)
         return values
+
+    def _unrounded(self, position: int) -> list[Any]:
+        """A column as it was given, before it shared an array with floats."""
+        if isinstance(self._given, list | tuple):
+            values = [row[position] for row in self._given]
+        elif hasattr(self._given, "columns"):
+            values = nw.from_native(self._given, eager_only=True)[:, position].to_list()
+        else:
+            column = self.source[:, [position]]
+            values = (column.toarray() if self.is_sparse else column)[:, 0].tolist()
+        return values if self.rows is None else [values[row] for row in self.rows]
 
     def kind(self, position: int) -> str:
         """One of "number", "category", "text" and "other"."""
@@ -123,15 +181,19 @@ class Table:
         if self._frame is None:
             return []
         series = self._series(position)
-        ordered = series.dtype == nw.Enum or (
-            series.dtype == nw.Categorical and hasattr(self.source, "iloc")
-        )
-        return series.cat.get_categories().to_list() if ordered else []
+        if series.dtype == nw.Categorical and hasattr(self.source, "iloc"):
+            # A pandas column that is backed by an Arrow dictionary declares no order.
+            return list(getattr(series.to_native().dtype, "categories", []))
+        return series.cat.get_categories().to_list() if series.dtype == nw.Enum else []
 
-    def _refuse(self, position: int, row: int, value: float = np.nan) -> None:
+    def _refuse(self, position: int, row: int, value: float = np.nan, n_faulty: int = 1) -> None:
+        fault = (
+            f"X contains {'NaN' if np.isnan(value) else 'infinity'} in {self.describe(position)}"
+        )
+        if n_faulty == self.n_rows > 1:
+            raise ValueError(f"{fault}, in every row. Drop that column.")
         raise ValueError(
-            f"X contains {'NaN' if np.isnan(value) else 'infinity'} in {self.describe(position)}, "
-            f"first at row {row}. Impute it, or drop those rows."
+            f"{fault}, first at row {self.row_number(row)}. Impute it, or drop those rows."
         )
 
     def sparse_numbers(self, positions: Sequence[int]) -> Any:
@@ -166,7 +228,8 @@ class Table:
                 row[:] = self._converted(position)
         if out.size and not np.isfinite([out.min(), out.max()]).all():
             index, first = np.argwhere(~np.isfinite(out))[0]
-            self._refuse(positions[index], first, out[index, first])
+            n_faulty = int(np.sum(~np.isfinite(out[index])))
+            self._refuse(positions[index], first, out[index, first], n_faulty)
         return out
 
     def check_finite(self, positions: Indices) -> None:

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 from scipy.optimize import elementwise
+from sklearn.utils import check_random_state
 
+from dispreg._checks import CLOSED_UNIT
 from dispreg._typing import Floats
 
 # The normal score of the smallest tail that 1 - p can express.
@@ -18,8 +20,10 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 
 def as_generator(random_state: Any) -> Any:
-    is_legacy = isinstance(random_state, np.random.RandomState)
-    return random_state if is_legacy else np.random.default_rng(random_state)
+    """None is NumPy's global state, as in SciPy."""
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return check_random_state(random_state)
+    return np.random.default_rng(random_state)
 
 
 def integrate(function: Callable[[Floats], Floats], edges: Floats) -> Floats:
@@ -71,12 +75,28 @@ class Distribution(ABC):
     def _sf(self, y: Floats) -> Floats:
         return 1 - self._cdf(y)
 
+    def _isf(self, q: Floats) -> Floats:
+        return self._ppf(np.minimum(1 - q, 1 - 2.0**-53))
+
+    def _logcdf(self, y: Floats) -> Floats:
+        return np.log(self.cdf(y))
+
+    def _logsf(self, y: Floats) -> Floats:
+        return np.log(self.sf(y))
+
     def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
         return self._ppf(rng.uniform(size=shape))
 
     def _atom(self, y: Floats) -> Floats:
         """The probability of exactly y."""
         return np.zeros(y.shape)
+
+    def _is_discrete_at(self, y: Floats) -> Any:
+        """Whether ``pdf`` gives a probability there."""
+        return self._atom(y) > 0
+
+    def _logpmf(self, y: Floats) -> Floats:
+        return np.log(self._atom(y))
 
     def _unwrap(self, y: Floats) -> Floats:
         """y as it compares with this distribution's quantiles."""
@@ -138,6 +158,14 @@ class Distribution(ABC):
         """Return the density at y."""
         return np.exp(self.logpdf(y))
 
+    def logpmf(self, y: ArrayLike) -> Floats:
+        """Return the logarithm of ``pmf``."""
+        return self._per_row(self._logpmf, y)
+
+    def pmf(self, y: ArrayLike) -> Floats:
+        """Return the probability of exactly y, which is 0 where y is continuous."""
+        return np.exp(self.logpmf(y))
+
     def cdf(self, y: ArrayLike) -> Floats:
         """Return the probability of a value up to y."""
         return np.clip(self._per_row(self._cdf, y), 0, 1)
@@ -146,18 +174,39 @@ class Distribution(ABC):
         """Return the probability of a value above y."""
         return np.clip(self._per_row(self._sf, y), 0, 1)
 
-    def ppf(self, q: ArrayLike) -> Floats:
-        """Return the smallest y whose cdf reaches q; at 0 and 1, the ends of the support."""
+    def logcdf(self, y: ArrayLike) -> Floats:
+        """Return the logarithm of ``cdf``."""
+        return self._per_row(self._logcdf, y)
 
+    def logsf(self, y: ArrayLike) -> Floats:
+        """Return the logarithm of ``sf``."""
+        return self._per_row(self._logsf, y)
+
+    def _quantiles(self, inverse: Callable[[Floats], Floats], q: ArrayLike, ends: Any) -> Floats:
         def quantile(q: Floats) -> Floats:
             inside = (q > 0) & (q < 1)
-            values = self._ppf(np.where(inside, q, 0.5))
-            return np.select([inside, q == 0, q == 1], [values, *self._support], np.nan)
+            values = inverse(np.where(inside, q, 0.5))
+            return np.select([inside, q == 0, q == 1], [values, *ends], np.nan)
 
         return self._per_row(quantile, q)
 
+    def ppf(self, q: ArrayLike) -> Floats:
+        """Return the smallest y whose cdf reaches q; at 0 and 1, the ends of the support."""
+        return self._quantiles(self._ppf, q, self._support)
+
+    def isf(self, q: ArrayLike) -> Floats:
+        """Return the smallest y that is exceeded with a probability of at most q."""
+        return self._quantiles(self._isf, q, self._support[::-1])
+
+    def support(self) -> tuple[Floats, Floats]:
+        """Return each row's lowest and highest possible values."""
+        low, high = (end + np.zeros(self._n_rows) for end in self._support)
+        return low, high
+
     def interval(self, confidence: float) -> tuple[Floats, Floats]:
         """Return the ends of the central interval with this probability."""
+        if not CLOSED_UNIT.contains(np.asarray(confidence, dtype=float)).all():
+            raise ValueError(f"confidence must be between 0 and 1; got {confidence!r}.")
         return self.ppf((1 - confidence) / 2), self.ppf((1 + confidence) / 2)
 
     def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Floats:
@@ -168,7 +217,7 @@ class Distribution(ABC):
         size : int or tuple of int, default=None
             The result's shape, whose last axis is the rows'. None draws once for each row.
         random_state : int, Generator or RandomState, default=None
-            The source of randomness.
+            The source of randomness. None is NumPy's global state.
 
         Returns
         -------

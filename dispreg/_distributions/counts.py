@@ -29,6 +29,12 @@ class CountLaw(Distribution):
     def _atom(self, y: Floats) -> Floats:
         return self.pdf(y)
 
+    def _is_discrete_at(self, y: Floats) -> Any:
+        return True
+
+    def _logpmf(self, y: Floats) -> Floats:
+        return self._logpdf(y)
+
     def _crps(self, y: Floats) -> Floats:
         observed = self._count(y)
         edges = np.sort(np.vstack([np.rint(self._landmarks() * self._units), observed]), axis=0)

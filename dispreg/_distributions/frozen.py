@@ -1,5 +1,6 @@
 """Distributions that SciPy has."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -37,11 +38,24 @@ class SciPyLaw(Distribution):
     def _ppf(self, q: Floats) -> Floats:
         return self._call("ppf", q)
 
+    def _isf(self, q: Floats) -> Floats:
+        return self._call("isf", q)
+
     def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
         return self._call("rvs", size=shape, random_state=rng).astype(float)
 
 
-class NormalLaw(SciPyLaw):
+class _LogTailLaw(SciPyLaw):
+    """One whose tails SciPy gives in logarithms, beyond where they underflow."""
+
+    def _logcdf(self, y: Floats) -> Floats:
+        return self._call("logcdf", y)
+
+    def _logsf(self, y: Floats) -> Floats:
+        return self._call("logsf", y)
+
+
+class NormalLaw(_LogTailLaw):
     def __init__(self, mean: Floats, std: Floats) -> None:
         super().__init__(stats.norm, mean, std)
 
@@ -54,7 +68,7 @@ class NormalLaw(SciPyLaw):
         return (y - mean) / std
 
 
-class LogNormalLaw(SciPyLaw):
+class LogNormalLaw(_LogTailLaw):
     def __init__(self, log_std: Floats, median: Floats) -> None:
         super().__init__(stats.lognorm, log_std, 0.0, median)
 
@@ -73,19 +87,49 @@ class SciPyCountLaw(CountLaw, SciPyLaw):
 
 
 class NegativeBinomialLaw(SciPyCountLaw):
-    def __init__(self, size: Floats, success: Floats) -> None:
-        super().__init__(stats.nbinom, size, success)
+    """The average of some units' counts. SciPy's distribution is that of their total."""
 
-    def _ppf(self, q: Floats) -> Floats:
+    def __init__(
+        self, log_density: Callable[..., Floats], mu: Floats, phi: Floats, units: Floats
+    ) -> None:
+        # SciPy's parameters cannot get nearer to the Poisson than this.
+        success = 1 / (1 + np.maximum(phi * mu * units, 1e-9))
+        super().__init__(stats.nbinom, mu * units * success / (1 - success), success)
+        self._log_density, self._mu, self._phi, self._units = log_density, mu, phi, units
+
+    def _moments(self) -> tuple[Floats, Floats]:
+        mean, variance = super()._moments()
+        return mean / self._units, variance / self._units**2
+
+    def _log_score(self, y: Floats) -> Floats:
+        return self._log_density(y, self._mu, self._phi * self._units, self._units)
+
+    def _logpdf(self, y: Floats) -> Floats:
+        return np.where(self._on_lattice(y), super()._logpdf(self._count(y)), -np.inf)
+
+    def _cdf(self, y: Floats) -> Floats:
+        return super()._cdf(self._count(y))
+
+    def _sf(self, y: Floats) -> Floats:
+        return super()._sf(self._count(y))
+
+    def _search(self, exact: Callable[..., Floats], gamma: Any, q: Floats) -> Floats:
         # SciPy's search may never end among vast counts. There the gamma limit is as good.
         size, success = self._args
         vast = np.maximum(size * (1 - success), 1) / success > _VAST_COUNT
-        exact = stats.nbinom.ppf(q, np.where(vast, 1, size), np.where(vast, 0.5, success))
-        if not vast.any():
-            return exact
-        return np.where(
-            vast, np.rint(special.gammaincinv(size * (1 - success), q) / success), exact
-        )
+        count = exact(q, np.where(vast, 1, size), np.where(vast, 0.5, success))
+        if vast.any():
+            count = np.where(vast, np.rint(gamma(size * (1 - success), q) / success), count)
+        return count / self._units
+
+    def _ppf(self, q: Floats) -> Floats:
+        return self._search(stats.nbinom.ppf, special.gammaincinv, q)
+
+    def _isf(self, q: Floats) -> Floats:
+        return self._search(stats.nbinom.isf, special.gammainccinv, q)
+
+    def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
+        return super()._draw(shape, rng) / self._units
 
 
 def from_frozen(frozen: Any) -> Distribution:

@@ -42,6 +42,9 @@ class InverseGaussianLaw(SciPyLaw):
     def _ppf(self, q: Floats) -> Floats:
         return self._mu * _quantile_ratio(q, self._shape, 1)
 
+    def _isf(self, q: Floats) -> Floats:
+        return self._mu / _quantile_ratio(q, self._shape, -1)
+
 
 class SimplexLaw(Distribution):
     _support = (0.0, 1.0)

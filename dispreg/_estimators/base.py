@@ -1,6 +1,6 @@
 """What the estimators share: the steps of a fit, and the methods that describe one."""
 
-import warnings
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,10 +19,12 @@ from dispreg._checks import (
     check_option,
     resolve,
 )
-from dispreg._design.joint import PART_NAMES
+from dispreg._design.joint import DISPERSION, PART_NAMES
 from dispreg._design.table import Table
-from dispreg._design.vectors import read_vector, read_weights
+from dispreg._design.vectors import Observations, read_vector
 from dispreg._estimators.diagnosis import warn_of_failures
+from dispreg._estimators.fallback import Solve, without_runaway
+from dispreg._estimators.mistakes import index_note
 from dispreg._estimators.persistence import Versioned
 from dispreg._estimators.prediction import Predictor
 from dispreg._estimators.sample import Sample, read_sample
@@ -31,6 +33,7 @@ from dispreg._inference.comparison import (
     NestedTestResult,
     check_nested,
     drop_terms,
+    for_dispersion_tests,
     likelihood_ratio,
     refitted,
 )
@@ -44,6 +47,7 @@ from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
 from dispreg._tuning.workers import Workers
 from dispreg._typing import Floats, Indices
+from dispreg.exceptions import _warn
 
 _NAMED_PARAMETERS: dict[str, tuple[type, Any]] = {
     "family": (families.Family, families._NAMED),
@@ -54,6 +58,7 @@ _NAMED_PARAMETERS: dict[str, tuple[type, Any]] = {
 class DispersionRegressor(Predictor, Versioned):
     family: Any
     cov_type: str
+    weight_type: str
     max_iter: int
     tol: float
     verbose: int
@@ -83,24 +88,41 @@ class DispersionRegressor(Predictor, Versioned):
         """Columns of X that this estimator's own parameters claim."""
         return set()
 
+    def _chooses_among_aliases(self) -> tuple[bool, bool]:
+        """For each part, whether a fit can be offered columns that are combinations of others."""
+        return True, True
+
+    def _read_sample(self, X: Any, y: Any, sample_weight: Any) -> Sample:
+        return read_sample(self, X, y, sample_weight)
+
+    def _covariance_kind(self) -> str:
+        return "sandwich" if self.weight_type == "sampling" else self.cov_type
+
     def _covariance(self, point: Point, penalty_form: Floats | None) -> Floats | None:
-        return covariance(point, self.cov_type, penalty_form)
+        return covariance(point, self._covariance_kind(), penalty_form)
+
+    def _sound(self, sample: Sample, solve: Solve) -> tuple[Sample, Solution]:
+        """The solution, or that of a simpler model if it is not sound, with its sample."""
+        return without_runaway(sample, solve(sample), solve)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, **metadata: Any) -> Self:
         limits = self._limits()
         reml = check_flag("reml", getattr(self, "reml", False))
         with self._workers().engaged():
-            sample = read_sample(self, X, y, sample_weight)
-            solution = self._solve(sample, limits, **metadata)
+            sample, solution = self._sound(
+                self._read_sample(X, y, sample_weight),
+                partial(self._solve, limits=limits, **metadata),
+            )
             if reml:
                 solution.restrict(limits)
             model = self._fitted_model(sample, solution)
-            state = solution.state(sample, model, type(self).__name__, self.cov_type)
+            state = solution.state(sample, model, type(self).__name__, self._covariance_kind())
         # A warning may be raised as an error, so only after them is the estimator changed.
-        for note in solution.notes:
-            warnings.warn(note, stacklevel=3)
+        misaligned = index_note(sample.table, y=y, sample_weight=sample_weight)
+        for note in filter(None, [misaligned, *solution.notes]):
+            _warn(note)
         if solution.failure:
-            warnings.warn(solution.failure, ConvergenceWarning, stacklevel=3)
+            _warn(ConvergenceWarning(solution.failure))
         validate_data(self, sample.table.source, skip_check_array=True)
         self.__dict__.update(state)
         return self
@@ -108,33 +130,38 @@ class DispersionRegressor(Predictor, Versioned):
     def _fitted_model(self, sample: Sample, solution: Solution) -> FittedModel:
         return solution.model(sample, self._covariance)
 
-    def _problem(self, X: Any, y: Any, sample_weight: Any) -> tuple[Problem, Table, Indices]:
-        """The fitted columns on some data under the plain likelihood, and the rows with weight."""
-        table = self._read(X)
-        weights = read_weights(sample_weight, table.n_rows)
-        problem = self._model.problem(table, self._read_response(y, table), weights)
-        return problem, table, np.flatnonzero(weights)
+    def _rows_fitted(self, data: Observations) -> Indices:
+        """The rows of a sample that this estimator would not set aside."""
+        return np.arange(data.y.size)
 
-    def _as_fitted(self, problem: Problem, table: Table, rows: Indices) -> Problem:
+    def _as_fitted(self, problem: Problem, table: Table) -> Problem:
         """The problem under the scores that this estimator fits by."""
         return problem
 
     def _check_comparable(self, reduced: "DispersionRegressor") -> None:
         if type(reduced)._test is not type(self)._test:
             raise ValueError("A robust model can only be tested against another robust one.")
+        if reduced._model.weight_type != self._model.weight_type:
+            raise ValueError("Both models must have the same weight_type.")
 
     def _test(self, reduced: Point, full: Point) -> NestedTestResult:
         return likelihood_ratio(reduced, full)
 
     def _test_against(
-        self, reduced: "DispersionRegressor", small: Problem, X: Any, y: Any, sample_weight: Any
+        self, reduced: "DispersionRegressor", theirs: Observations, ours: Observations
     ) -> NestedTestResult:
+        """``theirs`` and ``ours`` are one sample, as it reaches each of the two estimators."""
         self._check_comparable(reduced)
-        large, table, rows = self._problem(X, y, sample_weight)
+        rows = self._rows_fitted(ours)
+        theirs, ours = theirs.take_rows(rows), ours.take_rows(rows)
+        small = self._as_fitted(reduced._model.problem(theirs), ours.table)
+        large = self._as_fitted(self._model.problem(ours), ours.table)
+        if small.designs[DISPERSION].size != large.designs[DISPERSION].size:
+            small, large = for_dispersion_tests(small), for_dispersion_tests(large)
         with fitting_context():
             check_nested(small, large)
             fits = [
-                refitted(model._model, self._as_fitted(problem, table, rows), model._limits())
+                refitted(model._model, problem, model._limits())
                 for model, problem in ((reduced, small), (self, large))
             ]
             result = self._test(fits[0].point, fits[1].point)
@@ -161,10 +188,12 @@ class DispersionRegressor(Predictor, Versioned):
             ``part``, ``term``, ``bic_change`` (positive if the term earns its place), and the
             likelihood ratio's ``statistic``, ``df`` and ``p_value``.
         """
-        data = self._problem(X, y, sample_weight)
+        data = self._observations(X, y, sample_weight)
+        data = data.take_rows(self._rows_fitted(data))
+        problem = self._as_fitted(self._model.problem(data), data.table)
         with fitting_context():
             table, statuses = drop_terms(
-                self._model, self._as_fitted(*data), self._report.labels, self._limits(), self._test
+                self._model, problem, self._report.labels, self._limits(), self._test
             )
         warn_of_failures(statuses)
         return table

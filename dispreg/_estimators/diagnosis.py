@@ -1,20 +1,20 @@
 """Warnings about a fit, in the user's terms."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from dispreg._design.joint import DISPERSION, MEAN
+from dispreg._design.joint import MEAN
 from dispreg._estimators.sample import Sample
 from dispreg._inference.summary import listed
 from dispreg._solver.endings import rests_on_the_barrier
 from dispreg._solver.fit import Fit, Status
 from dispreg._solver.point import Point
 from dispreg._typing import Indices
+from dispreg.exceptions import _warn
 
-_CAUSES = {
+CAUSES = {
     Status.EXACT: (
         "the mean reproduces y exactly, so the dispersion is zero to rounding and the likelihood "
         "has no maximum. The mean's coefficients are right; the log-likelihood is arbitrary."
@@ -39,42 +39,52 @@ _RUNAWAY = 8.0
 _MOST_NAMED = 6
 
 
-def _culprit(sample: Sample, point: Point, parts: Sequence[int]) -> str:
-    """Names the term without which the rows' information would differ most."""
-    block, weight = point.block, point.row_information[MEAN]
-    largest, name = _RUNAWAY, ""
+def culprits(point: Point, parts: Sequence[int]) -> list[int]:
+    """The first column of each term without which the rows' information would differ vastly."""
+    block, weight, found = point.block, point.row_information[MEAN], []
     slopes = (~block.problem.is_intercept & np.isin(block.problem.part_of, parts))[block.columns]
     sizes = np.bincount(block.leader, point.coef**2 * slopes)
     for leader in np.argsort(-sizes)[: min(np.count_nonzero(sizes), 20)]:
         if without := block.at(point.coef * (block.leader != leader)):
             change = np.nan_to_num(np.log(weight / without.row_information[MEAN]))
-            if (reach := change.max() - change.min()) > largest:
-                largest, name = reach, sample.describe(block.columns[leader])
-    return f" See {name}." if name else ""
+            if (reach := change.max() - change.min()) > _RUNAWAY:
+                found.append((reach, int(block.columns[leader])))
+    return [column for _, column in sorted(found, reverse=True)]
 
 
-def failure_message(sample: Sample, point: Point, status: Status) -> str | None:
-    if status is Status.EXACT:
-        return f"The fit did not converge: {_CAUSES[status]}"
-    if rests_on_the_barrier(point):
-        return (
-            "The fit did not converge: the mean has no finite estimate, because the columns single "
-            "out rows whose y are all at an end of its range (zero counts, or separation). Their "
-            "mean is taken as almost that end, and the coefficients behind it are arbitrary."
-            f"{_culprit(sample, point, [MEAN])}"
-        )
-    if status is Status.CONVERGED:
+def described(sample: Sample, columns: Sequence[int]) -> str:
+    return listed(list(map(sample.describe, columns)), _MOST_NAMED)
+
+
+def failure_message(status: Status, returned: str = "") -> str:
+    return f"The fit did not converge: {CAUSES[status]} {returned}".rstrip()
+
+
+def barrier_message(sample: Sample, point: Point) -> str | None:
+    if not rests_on_the_barrier(point):
         return None
-    parts = [DISPERSION] if status is Status.COLLAPSED else [MEAN, DISPERSION]
-    return f"The fit did not converge: {_CAUSES[status]}{_culprit(sample, point, parts)}"
+    blamed = culprits(point, [MEAN])[:1]
+    return (
+        "The fit did not converge: the mean has no finite estimate, because the columns single "
+        "out rows whose y are all at an end of its range (zero counts, or separation). Their "
+        "mean is taken as almost that end, and the coefficients behind it are arbitrary."
+    ) + (f" See {described(sample, blamed)}." if blamed else "")
 
 
 def setback_message(status: Status, lambdas: tuple[float, float]) -> str:
-    cause = _CAUSES.get(status, "it failed in a cross-validation fold.")
+    cause = CAUSES.get(status, "it failed in a cross-validation fold.")
     return (
         f"The fit did not converge at any of the lambdas tried. At the largest, {cause} The model "
-        f"is the nearest sound one, at lambda_mean={lambdas[0]:.4g} and "
+        f"returned is the nearest sound one, at lambda_mean={lambdas[0]:.4g} and "
         f"lambda_dispersion={lambdas[1]:.4g}."
+    )
+
+
+def unfinished_message(status: Status) -> str:
+    cause = CAUSES.get(status, "it failed in a cross-validation fold.")
+    return (
+        f"The fit did not converge on a much better set of columns: {cause} The model returned "
+        "is the best that did converge, and may lack columns that matter."
     )
 
 
@@ -91,5 +101,5 @@ def alias_message(sample: Sample, wanted: Indices, fit: Fit) -> str | None:
 
 def warn_of_failures(statuses: Sequence[Status]) -> None:
     if failed := [status for status in statuses if status is not Status.CONVERGED]:
-        message = f"A fit behind this comparison did not converge: {_CAUSES[failed[0]]}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        message = f"A fit behind this comparison did not converge: {CAUSES[failed[0]]}"
+        _warn(ConvergenceWarning(message))

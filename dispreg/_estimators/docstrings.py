@@ -43,12 +43,16 @@ _ENTRIES = {
     offset : str or int, default=None
         A column of X to add to the mean's linear predictor.
     var_weights : str, int or float, default=None
-        How many units each y averages, so that its dispersion is ``phi / var_weights``. A name or
-        an integer is a column of X; a float holds for every row.
+        How many units each y averages, which divides its variance. A name or an integer is a
+        column of X; a float holds for every row.
+    weight_type : {"frequency", "sampling"}, default="frequency"
+        What ``sample_weight`` means: how many times each row occurs, or a survey or importance
+        weight. Sampling weights may have any scale. The criteria then use the effective sample
+        size, and the standard errors are a sandwich.
     """,
     "iteration": """
     max_iter : int, default=200
-        The most Newton steps for one set of columns.
+        The most Newton steps for one set of columns, those of smoothing and REML included.
     tol : float, default=1e-7
         A fit has converged when its step is below ``tol * sqrt(n)`` standard errors.
     verbose : int, default=0
@@ -72,6 +76,8 @@ _ENTRIES = {
         Each column's effective degrees of freedom.
     mean_smoothing_, dispersion_smoothing_ : ndarray of shape (n_features,)
         The smoothing of each column's spline; 0 where there is none.
+    feature_importances_ : ndarray of shape (n_features,)
+        Each column's share of the effects on both parts, measured in standard errors.
     log_likelihood_, aic_, bic_ : float
         The full log-likelihood and its criteria, which count the estimated intercepts.
     converged_ : bool

@@ -2,34 +2,12 @@
 
 from typing import Any
 
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
+import numpy as np
 
 from dispreg._distributions.base import Distribution
-from dispreg._estimators.base import DispersionRegressor
+from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.comparison import NestedTestResult
 from dispreg._typing import Floats
-
-
-def unwrap(model: Any, X: Any = None) -> tuple[DispersionRegressor, Any]:
-    """The fitted dispreg estimator inside a model, and X as it reaches that estimator."""
-    while not isinstance(model, DispersionRegressor):
-        if isinstance(model, Pipeline):
-            if X is not None and len(model) > 1:
-                X = model[:-1].transform(X)
-            model = model[-1]
-        elif isinstance(model, FrozenEstimator):
-            model = model.estimator
-        elif hasattr(model, "best_estimator_"):
-            model = model.best_estimator_
-        else:
-            raise ValueError(
-                "model must be a fitted dispreg estimator, or a Pipeline or refitted search that "
-                f"ends in one; got {type(model).__name__}."
-            )
-    check_is_fitted(model)
-    return model, X
 
 
 def predict_distribution(model: Any, X: Any) -> Distribution:
@@ -38,7 +16,8 @@ def predict_distribution(model: Any, X: Any) -> Distribution:
     Parameters
     ----------
     model : estimator
-        A fitted dispreg estimator, or a ``Pipeline`` or search that ends in one.
+        A fitted dispreg estimator, or a ``Pipeline``, search or ``TransformedTargetRegressor``
+        that ends in one.
     X : array-like or data frame
         The input of ``model``.
 
@@ -47,8 +26,8 @@ def predict_distribution(model: Any, X: Any) -> Distribution:
     Distribution
         One object for all rows.
     """
-    estimator, X = unwrap(model, X)
-    return estimator.predict_distribution(X)
+    inner = unwrap(model, X)
+    return inner.outer_distribution(inner.estimator.predict_distribution(inner.X))
 
 
 def predict_interval(
@@ -59,7 +38,8 @@ def predict_interval(
     Parameters
     ----------
     model : estimator
-        A fitted dispreg estimator, or a ``Pipeline`` or search that ends in one.
+        A fitted dispreg estimator, or a ``Pipeline``, search or ``TransformedTargetRegressor``
+        that ends in one.
     X : array-like or data frame
         The input of ``model``.
     coverage : float, default=0.95
@@ -72,8 +52,11 @@ def predict_interval(
     ndarray of shape (n_samples, 2)
         The ends.
     """
-    estimator, X = unwrap(model, X)
-    return estimator.predict_interval(X, coverage, parameter_uncertainty=parameter_uncertainty)
+    inner = unwrap(model, X)
+    ends = inner.estimator.predict_interval(
+        inner.X, coverage, parameter_uncertainty=parameter_uncertainty
+    )
+    return inner.outer_interval(ends)
 
 
 def nested_test(
@@ -82,8 +65,9 @@ def nested_test(
     """Test a model against a larger one by their likelihood ratio.
 
     Each model's columns are refitted to (X, y) by maximum likelihood, so shrinkage and REML do
-    not enter. Two robust models get the quasi-deviance test instead, both under the full
-    model's leverage weights. The p-value does not allow for any selection of those columns.
+    not enter. The double families' tests are corrected for small counts. Two robust models get the
+    quasi-deviance test instead, both under the full model's leverage weights. The p-value does
+    not allow for any selection of those columns.
 
     Parameters
     ----------
@@ -107,6 +91,11 @@ def nested_test(
     ValueError
         If ``reduced`` is not a special case of ``full``.
     """
-    (small, small_X), (large, large_X) = unwrap(reduced, X), unwrap(full, X)
-    problem = small._problem(small_X, y, sample_weight)[0]
-    return large._test_against(small, problem, large_X, y, sample_weight)
+    small, large = unwrap(reduced, X), unwrap(full, X)
+    ours, theirs = (
+        each.estimator._observations(each.X, each.inner_y(y), sample_weight)
+        for each in (small, large)
+    )
+    if not np.allclose(ours.y, theirs.y, rtol=1e-12, atol=0):
+        raise ValueError("The models are not nested: they transform y differently.")
+    return large.estimator._test_against(small.estimator, ours, theirs)

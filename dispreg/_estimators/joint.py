@@ -81,6 +81,7 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         fixed_dispersion: float | None = None,
         offset: str | int | None = None,
         var_weights: str | float | None = None,
+        weight_type: str = "frequency",
         mean_penalty_factor: dict[Any, float] | None = None,
         dispersion_penalty_factor: dict[Any, float] | None = None,
         cov_type: str = "expected",
@@ -109,6 +110,7 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         self.fixed_dispersion = fixed_dispersion
         self.offset = offset
         self.var_weights = var_weights
+        self.weight_type = weight_type
         self.mean_penalty_factor = mean_penalty_factor
         self.dispersion_penalty_factor = dispersion_penalty_factor
         self.cov_type = cov_type

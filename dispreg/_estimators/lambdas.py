@@ -43,11 +43,11 @@ def read_splits(cv: Any, sample: Sample, groups: Any) -> list[Split]:
     if cv is None or is_integer(cv):
         cv = 5 if cv is None else check_integer("cv", cv, 2)
         cv = cv if groups is None else GroupKFold(cv)
-    position = np.full(sample.table.n_rows, -1)
-    position[sample.rows] = np.arange(sample.rows.size)
+    position, rows = np.full(sample.data.all_y.size, -1), sample.table.rows
+    position[slice(None) if rows is None else rows] = np.arange(sample.table.n_rows)
     weights, splits = sample.problem.likelihood.weights, []
-    for rows in check_cv(cv).split(sample.table.source, sample.y, groups):
-        train, test = (kept[kept >= 0] for kept in (position[each] for each in rows))
+    for split in check_cv(cv).split(sample.table.source, sample.data.all_y, groups):
+        train, test = (kept[kept >= 0] for kept in (position[each] for each in split))
         if weights[train].sum() <= 1:
             raise ValueError("cv leaves a training fold with no more than 1 sample.")
         if test.size:

@@ -7,7 +7,7 @@ import numpy as np
 from dispreg import penalties
 from dispreg._checks import check_flag, is_integer, resolve
 from dispreg._estimators.base import DispersionRegressor
-from dispreg._estimators.diagnosis import setback_message
+from dispreg._estimators.diagnosis import setback_message, unfinished_message
 from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits
 from dispreg._estimators.sample import Sample
 from dispreg._estimators.solution import Solution
@@ -62,10 +62,16 @@ class PenalisedRegressor(DispersionRegressor):
     def _selects(self) -> bool:
         return self.penalty is not None
 
+    def _chooses_among_aliases(self) -> tuple[bool, bool]:
+        mean, dispersion = (self._selects and given != [0] for given in self._given_lambdas())
+        return mean, dispersion
+
+    def _given_lambdas(self) -> list[list[float] | None]:
+        return [read_lambdas(n, getattr(self, n)) for n in ("lambda_mean", "lambda_dispersion")]
+
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
         problem = sample.problem
         criterion = read_criterion(self.criterion, self.ebic_gamma)
-        given = [read_lambdas(n, getattr(self, n)) for n in ("lambda_mean", "lambda_dispersion")]
         refit = check_flag("refit", self.refit)
         smoother = Smoother(self.smoothing, limits)
         if self.penalty is None:
@@ -78,7 +84,7 @@ class PenalisedRegressor(DispersionRegressor):
         splits = read_splits(self.cv, sample, **metadata) if self.criterion == "cv" else None
         problem = smoother.prepare(problem)
         settings = Settings(penalty, sample.factors, criterion, refit, limits)
-        selection = select(problem, settings, given, splits, self._workers())
+        selection = select(problem, settings, self._given_lambdas(), splits, self._workers())
         solution = _solution(problem, selection, np.flatnonzero(sample.factors == 0))
         if selection.shrinkage is None:
             solution.problem, solution.fit = smoother.finish(problem, selection.fit)
@@ -96,12 +102,15 @@ class PenalisedRegressor(DispersionRegressor):
 
 
 def _solution(problem: Problem, selection: Selection, forced: Indices) -> Solution:
+    failure = selection.unfinished and unfinished_message(selection.unfinished)
     return Solution(
         problem,
         selection.fit,
         forced,
         shrinkage=selection.shrinkage,
-        failure=selection.setback and setback_message(selection.setback, selection.lambdas),
+        failure=setback_message(selection.setback, selection.lambdas)
+        if selection.setback
+        else failure,
         paths=list(zip(("lambda_mean", "lambda_dispersion"), selection.paths, strict=False)),
         attributes={
             "lambda_mean_": selection.lambdas[0],

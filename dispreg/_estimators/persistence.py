@@ -5,13 +5,40 @@ move or change its fields without a new format and a migration.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
-FORMAT = 1
+from dispreg.exceptions import ModelWarning, _warn
+from dispreg.families import NegativeBinomial
+
+
+def _from_format_1(state: dict[str, Any]) -> dict[str, Any]:
+    state = state | {"weight_type": "frequency"}
+    if (model := state.get("_model")) is None:
+        return state
+    smoothing = model.smoothing._replace(prior=np.zeros(model.smoothing.strength.size))
+    state["_model"], labels = replace(model, smoothing=smoothing), state["_report"].labels
+    # The information was not saved, so z-scores stand for the coefficients in its units.
+    errors = 1.0 if model.covariance is None else np.sqrt(model.covariance.diagonal())
+    state["feature_importances_"] = model.importances(np.concatenate(model.coef) / errors)
+    if any(type(label) is not str for label in labels):  # NumPy strings went unrecorded
+        state["feature_names_in_"] = np.array(list(map(str, labels)), dtype=object)
+    is_weighted = model.roles.var_weights_column is not None or model.roles.var_weights_value != 1
+    if is_weighted and isinstance(model.response.family, NegativeBinomial):
+        message = (
+            "This negative binomial model was fitted by a dispreg that gave var_weights the wrong "
+            "variance. Its means are as they were; refit it for right dispersions and intervals."
+        )
+        _warn(ModelWarning(message))
+    return state
+
+
+FORMAT = 2
 # From a format, to the function that turns its state into the next format's.
-MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {}
+MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {1: _from_format_1}
 _KEY = "_dispreg_format"
 
 

@@ -7,12 +7,16 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dispreg._checks import OPEN_UNIT, check_flag, check_number, check_option
+from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._design.table import Table
-from dispreg._design.vectors import read_vector
+from dispreg._design.vectors import Observations, read_observations
 from dispreg._distributions.base import Distribution
+from dispreg._estimators.mistakes import index_note
+from dispreg._inference.extrapolation import parameters
 from dispreg._inference.model import FittedModel
 from dispreg._inference.predictive import RESIDUAL_KINDS, Prediction
 from dispreg._typing import Floats
+from dispreg.exceptions import _warn
 
 
 def tails(coverage: object) -> Floats:
@@ -22,7 +26,8 @@ def tails(coverage: object) -> Floats:
 class Predictor(RegressorMixin, BaseEstimator):
     _model: FittedModel
 
-    def _read(self, X: Any) -> Table:
+    def _table(self, X: Any) -> Table:
+        """X, once its columns are known to be those of the fit."""
         if "_model" not in self.__dict__:
             check_is_fitted(self)
         table, names = Table(X), self.__dict__.get("feature_names_in_")
@@ -31,21 +36,37 @@ class Predictor(RegressorMixin, BaseEstimator):
             None if names is None else names.tolist()
         ):
             validate_data(self, table.source, reset=False, skip_check_array=True)
+        ours, theirs = self._model.other_labels, table.other_labels
+        if ours and theirs and ours != theirs and set(ours) == set(theirs):
+            raise ValueError(
+                f"X has the columns of the fit in another order: {theirs[:10]}, not {ours[:10]}."
+            )
+        return table
+
+    def _read(self, X: Any) -> Table:
+        table = self._table(X)
         table.check_finite(self._model.inputs)
         return table
 
-    def _read_response(self, y: Any, table: Table) -> Floats:
-        y = read_vector("y", y, table.n_rows)
-        self._model.response.family._check_response(y)
-        return y
+    def _observations(
+        self, X: Any, y: Any, sample_weight: Any, is_own_y: bool = True
+    ) -> Observations:
+        """A y that is not ``is_own_y`` is yet to be transformed, so the family's range is moot."""
+        data = read_observations(self._table(X), y, sample_weight)
+        data.table.check_finite(self._model.inputs)
+        if is_own_y:
+            self._model.response.family._check_response(data.y, data.table.rows)
+        if note := index_note(data.table, y=y, sample_weight=sample_weight):
+            _warn(note)
+        return data
 
     def _predict(self, X: Any) -> Prediction:
         table = self._read(X)
         return Prediction(self._model, table)
 
     def _predict_against(self, X: Any, y: Any) -> tuple[Prediction, Floats]:
-        table = self._read(X)
-        return Prediction(self._model, table), self._read_response(y, table)
+        data = self._observations(X, y, None)
+        return Prediction(self._model, data.table), data.y
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict the expectation of y, or its mean direction for the von Mises family.
@@ -64,9 +85,11 @@ class Predictor(RegressorMixin, BaseEstimator):
         std : ndarray of shape (n_samples,)
             Only with ``return_std=True``.
         """
+        if return_std:
+            prediction = self._predict(X)
+            return prediction.mean, prediction.distribution.std()
         table = self._read(X)
-        mean = self._model.mean(table)
-        return (mean, Prediction(self._model, table).distribution.std()) if return_std else mean
+        return parameters(self._model, table, (MEAN,)).mean
 
     def predict_dispersion(self, X: Any) -> Floats:
         """Predict ``phi``, the dispersion of one unit: it is not divided by ``var_weights``.
@@ -82,7 +105,7 @@ class Predictor(RegressorMixin, BaseEstimator):
             The dispersions. For the normal family they are variances.
         """
         table = self._read(X)
-        return self._model.phi(table)
+        return parameters(self._model, table, (DISPERSION,)).phi
 
     def predict_distribution(self, X: Any) -> Distribution:
         """Predict the distribution of y, taking the estimates as exact.

@@ -7,25 +7,31 @@ import numpy as np
 
 from dispreg import families
 from dispreg._checks import OPEN_UNIT, POSITIVE, Range, check_number, check_option
-from dispreg._design.joint import PART_NAMES
+from dispreg._design.joint import MEAN, PART_NAMES
+from dispreg._design.levels import Levels
 from dispreg._design.selection import find_column
 from dispreg._design.table import Table
+from dispreg._design.vectors import Observations
 from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.docstrings import with_shared_docs
+from dispreg._estimators.fallback import Solve, without_runaway
 from dispreg._estimators.penalised import PenalisedRegressor
-from dispreg._estimators.sample import Sample
+from dispreg._estimators.robust_fallback import identified
+from dispreg._estimators.sample import Sample, make_sample
 from dispreg._estimators.solution import Solution
 from dispreg._inference.comparison import NestedTestResult
 from dispreg._inference.covariance import covariance
 from dispreg._inference.model import FittedModel
 from dispreg._inference.robust import quasi_deviance_test, robust_covariance
+from dispreg._inference.summary import listed
+from dispreg._robust.far_values import find_fences, start_weights, within_fences
 from dispreg._robust.leverage import METHODS, Leverage, fit_leverage
 from dispreg._robust.likelihood import RobustLikelihood
 from dispreg._robust.moments import Psi, constant_for, standardised_score, typical_form
 from dispreg._solver.newton import Limits
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
-from dispreg._typing import Floats, Indices, Mask
+from dispreg._typing import Floats, Indices, Mask, PerRow
 from dispreg.families import Family
 from dispreg.penalties import Penalty
 
@@ -137,6 +143,7 @@ class RobustDERegressor(PenalisedRegressor):
         fixed_dispersion: float | None = None,
         offset: str | int | None = None,
         var_weights: str | float | None = None,
+        weight_type: str = "frequency",
         mean_penalty_factor: dict[Any, float] | None = None,
         dispersion_penalty_factor: dict[Any, float] | None = None,
         cov_type: str = "sandwich",
@@ -169,6 +176,7 @@ class RobustDERegressor(PenalisedRegressor):
         self.fixed_dispersion = fixed_dispersion
         self.offset = offset
         self.var_weights = var_weights
+        self.weight_type = weight_type
         self.mean_penalty_factor = mean_penalty_factor
         self.dispersion_penalty_factor = dispersion_penalty_factor
         self.cov_type = cov_type
@@ -196,6 +204,24 @@ class RobustDERegressor(PenalisedRegressor):
             find_column("leverage_weights (None, 'mcd', 'mcd_hard' or a column)", source, table)
         }
 
+    def _read_sample(self, X: Any, y: Any, sample_weight: Any) -> Sample:
+        sample = super()._read_sample(X, y, sample_weight)
+        data = sample.data
+        fences = find_fences(data.table, sample.covariates, data.weights)
+        inside = within_fences(data.table, fences)
+        # Where most rows hold some far value, those values are no accidents.
+        if inside.all() or data.weights @ inside <= data.weights.sum() / 2:
+            return sample
+        rest = make_sample(self, data.take_rows(np.flatnonzero(inside)))
+        # Nor are they if they make up a whole level, which the model must go on knowing.
+        return replace(rest, fences=fences) if _levels(rest) == _levels(sample) else sample
+
+    def _rows_fitted(self, data: Observations) -> Indices:
+        return np.flatnonzero(within_fences(data.table, self._leverage.fences or {}))
+
+    def _sound(self, sample: Sample, solve: Solve) -> tuple[Sample, Solution]:
+        return without_runaway(*identified(sample, solve), solve)
+
     def _read_leverage(self, sample: Sample) -> Leverage:
         if self.leverage_weights is None:
             return Leverage(None)
@@ -203,24 +229,32 @@ class RobustDERegressor(PenalisedRegressor):
             return Leverage(columns.pop())
         parts = [each.numeric for each in sample.encodings]
         weights = sample.problem.likelihood.weights
-        return fit_leverage(
-            str(self.leverage_weights), sample.table, parts, sample.rows, weights, self.random_state
-        )
+        method = str(self.leverage_weights)
+        return fit_leverage(method, sample.table, parts, weights, self.random_state)
 
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
         _check_family(sample.problem.likelihood.response.family)
-        psi, leverage = self._read_psi(), self._read_leverage(sample)
-        problem = _robustified(sample.problem, psi, leverage.weights(sample.table)[sample.rows])
+        psi, leverage = self._read_psi(), replace(self._read_leverage(sample), fences=sample.fences)
+        if metadata.pop("monotone", False):
+            psi = psi.monotone()
+        start = start_weights(sample.table, sample.encodings[MEAN].numeric, sample.data.weights)
+        problem = _robustified(sample.problem, psi, leverage.weights(sample.table), start)
         solution = super()._solve(replace(sample, problem=problem), limits, **metadata)
         name = "Tukey" if psi.redescends else "Huber"
         fact = "{} weights, with constants {:.4g} and {:.4g}".format(name, *psi.constants)
         solution.facts.insert(0, fact)
+        if sample.fences:
+            names = listed(list(map(sample.table.describe, sample.fences)), 6)
+            solution.facts.insert(1, f"Rows with a far value in {names} were given no weight")
         solution.attributes |= {
             "tuning_constant_": psi.constants,
             "_psi": psi,
             "_leverage": leverage,
         }
         return solution
+
+    def _covariance_kind(self) -> str:
+        return "observed sandwich" if self.cov_type == "observed" else "sandwich"
 
     def _covariance(self, point: Point, penalty_form: Floats | None) -> Floats | None:
         return robust_covariance(point, self.cov_type, penalty_form)
@@ -236,8 +270,8 @@ class RobustDERegressor(PenalisedRegressor):
         solution.attributes["efficiency_"] = efficiency
         return model
 
-    def _as_fitted(self, problem: Problem, table: Table, rows: Indices) -> Problem:
-        return _robustified(problem, self._psi, self._leverage.weights(table)[rows])
+    def _as_fitted(self, problem: Problem, table: Table) -> Problem:
+        return _robustified(problem, self._psi, self._leverage.weights(table))
 
     def _check_comparable(self, reduced: DispersionRegressor) -> None:
         super()._check_comparable(reduced)
@@ -270,7 +304,8 @@ class RobustDERegressor(PenalisedRegressor):
         index = PART_NAMES.index(check_option("part", part, PART_NAMES))
         prediction, y = self._predict_against(X, y)
         with np.errstate(all="ignore"):
-            terms = prediction.family.likelihood_terms(y, prediction.mu, prediction.phi)
+            family = prediction.family._for_robust_scores()
+            terms = family.likelihood_terms(y, prediction.mu, prediction.phi)
             return self._psi.weights(standardised_score(terms))[index]
 
     def covariate_weights(self, X: Any) -> Floats:
@@ -284,7 +319,8 @@ class RobustDERegressor(PenalisedRegressor):
         Returns
         -------
         ndarray of shape (n_samples,)
-            The weights; all 1 if ``leverage_weights`` is None.
+            The weights. A row with a far value, such as a wrong entry, gets 0 under any setting;
+            with ``leverage_weights=None`` the others get 1.
         """
         table = self._read(X)
         return self._leverage.weights(table)
@@ -312,7 +348,12 @@ class RobustDERegressor(PenalisedRegressor):
         return tail < check_number("level", level, OPEN_UNIT) / 2
 
 
-def _robustified(problem: Problem, psi: Psi, leverage: Floats) -> Problem:
+def _levels(sample: Sample) -> list[list[Any]]:
+    return [b.levels for part in sample.candidates for b in part.bases if isinstance(b, Levels)]
+
+
+def _robustified(problem: Problem, psi: Psi, leverage: Floats, start: PerRow = 1.0) -> Problem:
     if not leverage.any():
         raise ValueError("leverage_weights is zero in every row.")
-    return replace(problem, likelihood=RobustLikelihood.around(problem.likelihood, psi, leverage))
+    likelihood = RobustLikelihood.around(problem.likelihood, psi, leverage, start)
+    return replace(problem, likelihood=likelihood)

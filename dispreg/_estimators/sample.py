@@ -20,21 +20,22 @@ from dispreg._design.encoding import PartEncoding, RowRoles
 from dispreg._design.joint import DISPERSION, MEAN, PART_NAMES, JointDesign
 from dispreg._design.selection import find_column, penalty_factors, select_terms
 from dispreg._design.table import Table
-from dispreg._design.vectors import read_vector, read_weights
-from dispreg._links import LINKS, POSITIVE_LINKS
+from dispreg._design.vectors import WEIGHT_TYPES, Observations, read_observations
+from dispreg._estimators import mistakes
+from dispreg._links import LINKS, POSITIVE_LINKS, Log
+from dispreg._robust.far_values import Fences
 from dispreg._solver.aliases import informative_columns
 from dispreg._solver.likelihood import Likelihood, Response
 from dispreg._solver.problem import Problem, Smoothing
 from dispreg._typing import Floats, Indices
+from dispreg.exceptions import DataWarning
 
 
 @dataclass(frozen=True)
 class Sample:
-    """``rows`` are those of the table that have weight; the problem holds only them."""
+    """The problem that a fit solves, and its origin."""
 
-    table: Table
-    y: Floats
-    rows: Indices
+    data: Observations
     problem: Problem
     roles: RowRoles
     encodings: tuple[PartEncoding, PartEncoding]
@@ -43,18 +44,54 @@ class Sample:
     # The encodings before any column was set aside, and the names of those that were.
     candidates: tuple[PartEncoding, PartEncoding]
     set_aside: list[str]
-    notes: list[str]
+    notes: list[Warning]
+    y_is_doubted: bool
+    # The limits on X beyond which a robust fit has set rows aside.
+    fences: Fences | None = None
+
+    @property
+    def table(self) -> Table:
+        return self.data.table
 
     @property
     def inputs(self) -> Indices:
         """The columns of X that must hold numbers."""
-        roles = np.array(list(self.roles.positions), dtype=np.intp)
-        return np.unique(np.concatenate([roles, *(part.numeric for part in self.candidates)]))
+        return np.union1d(np.array(list(self.roles.positions), dtype=np.intp), self.covariates)
+
+    @property
+    def covariates(self) -> Indices:
+        """The numeric columns of X that are candidates in either part."""
+        return np.union1d(*(part.numeric for part in self.candidates))
 
     def encodings_of(self, columns: Indices) -> tuple[PartEncoding, PartEncoding]:
         """For some of the problem's columns, in rising order."""
         mean, dispersion = self.problem.designs.split(columns)
         return self.encodings[MEAN].take(mean), self.encodings[DISPERSION].take(dispersion)
+
+    def take(self, kept: Indices) -> "Sample":
+        """The same rows with some of the problem's columns, in rising order."""
+        problem = self.problem
+        smoothing = problem.smoothing and problem.smoothing.take(kept)
+        return replace(
+            self,
+            problem=replace(problem, designs=problem.designs.take(kept), smoothing=smoothing),
+            encodings=self.encodings_of(kept),
+            factors=self.factors[kept],
+        )
+
+    def with_fixed_dispersion(self, phi: float) -> "Sample":
+        mean = self.take(np.flatnonzero(self.problem.part_of == MEAN))
+        designs, likelihood = mean.problem.designs, mean.problem.likelihood
+        response = replace(
+            likelihood.response, dispersion_link=LINKS["log"], dispersion_offset=math.log(phi)
+        )
+        problem = replace(
+            mean.problem.with_likelihood(response=response),
+            designs=designs._replace(dispersion=replace(designs.dispersion, has_intercept=False)),
+        )
+        encodings = mean.encodings[MEAN], replace(mean.encodings[DISPERSION], has_intercept=False)
+        link_names = self.link_names[MEAN], "log"
+        return replace(mean, problem=problem, encodings=encodings, link_names=link_names)
 
     def position(self, column: int) -> int:
         """The column of X behind a column of the problem, which is not an intercept."""
@@ -66,19 +103,13 @@ class Sample:
         return f"{self.table.describe(self.position(column))} of the {part}"
 
 
-def _without_redundant_columns(sample: Sample) -> Sample:
-    problem = sample.problem
-    keep, thorough = informative_columns(problem, sample.factors == 0)
+def _without_redundant_columns(sample: Sample, chooses: tuple[bool, bool]) -> Sample:
+    keep, has_no_aliases = informative_columns(sample.problem, sample.factors, chooses)
+    sample = replace(sample, problem=replace(sample.problem, has_no_aliases=has_no_aliases))
     if keep.all():
-        return replace(sample, problem=replace(problem, has_no_aliases=thorough))
-    kept, smoothing = np.flatnonzero(keep), problem.smoothing and problem.smoothing.take(keep)
-    return replace(
-        sample,
-        problem=Problem(problem.designs.take(kept), problem.likelihood, smoothing, thorough),
-        encodings=sample.encodings_of(kept),
-        factors=sample.factors[keep],
-        set_aside=[*sample.set_aside, *map(sample.describe, np.flatnonzero(~keep).tolist())],
-    )
+        return sample
+    set_aside = [*sample.set_aside, *map(sample.describe, np.flatnonzero(~keep).tolist())]
+    return replace(sample.take(np.flatnonzero(keep)), set_aside=set_aside)
 
 
 def _row_roles(offset: Any, var_weights: Any, table: Table) -> RowRoles:
@@ -94,17 +125,15 @@ def _row_roles(offset: Any, var_weights: Any, table: Table) -> RowRoles:
     return RowRoles(offset_column, None, value)
 
 
-def _response(
-    params: Any, y: Floats, rows: Indices, weights: Floats
-) -> tuple[Response, tuple[str, str]]:
+def _response(params: Any, data: Observations) -> tuple[Response, tuple[str, str]]:
     family = resolve("family", params.family, families.Family, families._NAMED)
     family._check_parameters()
-    family._check_response(y)
+    family._check_response(data.y, data.table.rows)
     for end in (family.response_range.low, family.response_range.high):
-        if (y[rows] == end).all():
+        if (data.y == end).all():
             raise ValueError(f"y is {end:g} in every row, so the mean has no finite estimate.")
     mean_name = family._link_name(params.mean_link)
-    mean_link = family._make_link(mean_name, y[rows], weights)
+    mean_link = family._make_link(mean_name, data.y, data.weights)
     name = check_option("dispersion_link", params.dispersion_link, POSITIVE_LINKS)
     if params.fixed_dispersion is None:
         return Response(family, mean_link, LINKS[name]), (mean_name, name)
@@ -127,7 +156,7 @@ def _factors(
     return np.array(factors)
 
 
-def _smoothing(encodings: list[PartEncoding]) -> Smoothing | None:
+def _smoothing(encodings: list[PartEncoding], response: Response) -> Smoothing | None:
     if not any(encoding.splines for encoding in encodings):
         return None
     roughness, strength = [], []
@@ -137,27 +166,35 @@ def _smoothing(encodings: list[PartEncoding]) -> Smoothing | None:
         strength += [plain, *(np.full(basis.size, basis.smoothing) for basis in encoding.bases)]
     given = np.concatenate(strength)
     automatic = np.isnan(given)
-    return Smoothing(
-        np.concatenate(roughness), np.where(automatic, 1, given), automatic, np.ones(given.size)
-    )
+    # Without a proper prior the likelihood rewards a dispersion that dives at a few rows. Each of
+    # K curves gets the precision K, so that their sum has a prior variance of about 1. Of 201
+    # folds of real tables, 33 had wild held-out densities without it, and 10 with it. Only a log
+    # link gives the curves a scale that is free of the units of y.
+    in_dispersion = np.arange(given.size) >= encodings[MEAN].owners.size
+    n_curves = len(encodings[DISPERSION].splines) * isinstance(response.dispersion_link, Log)
+    prior = float(n_curves) * (automatic & in_dispersion)
+    strengths = np.where(automatic, 1, given)
+    return Smoothing(np.concatenate(roughness), strengths, automatic, np.ones(given.size), prior)
 
 
 def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
     """``params`` is the estimator; nothing fitted is read from it."""
-    table = Table(X)
-    y = read_vector("y", y, table.n_rows)
-    weights = read_weights(sample_weight, table.n_rows)
+    return make_sample(params, read_observations(Table(X), y, sample_weight))
+
+
+def make_sample(params: Any, data: Observations) -> Sample:
+    is_sampled = check_option("weight_type", params.weight_type, WEIGHT_TYPES) == "sampling"
+    table, y, weights, _ = data.counted_as(params.weight_type)
     if weights.sum() <= 1 + 1e-9:
         raise ValueError(
             f"A fit needs more than 1 sample, but got {weights.sum():g}. sample_weight counts "
-            "repetitions of a row, so it must not be scaled to sum to 1."
+            "repetitions of a row, so it must not be scaled to sum to 1, unless "
+            "weight_type='sampling'."
         )
-    rows = np.flatnonzero(weights)
-    response, link_names = _response(params, y, rows, weights[rows])
+    response, link_names = _response(params, data)
     roles = _row_roles(params.offset, params.var_weights, table)
-    likelihood = Likelihood(response, y, weights, roles.offset(table), roles.var_weights(table))
-    if rows.size < table.n_rows:
-        likelihood = likelihood.take_rows(rows)
+    offset, var_weights = roles.offset(table), roles.var_weights(table)
+    likelihood = Likelihood(response, y, weights, offset, var_weights, is_sampled=is_sampled)
 
     fixed = params.fixed_dispersion is not None
     choices = params.mean_features, [] if fixed else params.dispersion_features
@@ -170,23 +207,32 @@ def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
     declared = [] if params.categorical_features is None else params.categorical_features
     categorical = set(select_terms("categorical_features", declared, table, ()))
     lenient = check_option("unseen_level", params.unseen_level, ("error", "reference")) != "error"
-    encoder = Encoder(table, rows, likelihood.weights, categorical, lenient, params._selects)
+    encoder = Encoder(table, weights, categorical, lenient, params._selects)
     mean = dispersion = encoder.encode(terms[MEAN], intercepts[MEAN])
     if (terms[MEAN], intercepts[MEAN]) != (terms[DISPERSION], intercepts[DISPERSION]):
         dispersion = encoder.encode(terms[DISPERSION], not fixed)
     encodings = mean[0], dispersion[0]
-    note = response.family._sample_note(likelihood.y, likelihood.var_weights, fixed)
+    smoothing = _smoothing(list(encodings), response)
+    factors = _factors(params, table, list(encodings), encoder.constant)
+    on_y = response.family._sample_note(y, var_weights, fixed)
+    notes = [
+        *map(DataWarning, encoder.notes),
+        DataWarning(on_y) if on_y else None,
+        None if is_sampled else mistakes.weights_note(data),
+        mistakes.single_levels_note(encoder),
+        mistakes.labels_note(table),
+        mistakes.offset_note(table, roles, likelihood),
+    ]
     sample = Sample(
-        table,
-        y,
-        rows,
-        Problem(JointDesign(mean[1], dispersion[1]), likelihood, _smoothing(list(encodings))),
+        data,
+        Problem(JointDesign(mean[1], dispersion[1]), likelihood, smoothing),
         roles,
         encodings,
         link_names,
-        _factors(params, table, list(encodings), encoder.constant),
+        factors,
         candidates=encodings,
         set_aside=[table.describe(position) for position in sorted(encoder.constant)],
-        notes=encoder.notes + ([note] if note else []),
+        notes=[note for note in notes if note is not None],
+        y_is_doubted=on_y is not None,
     )
-    return _without_redundant_columns(sample)
+    return _without_redundant_columns(sample, params._chooses_among_aliases())

@@ -15,6 +15,7 @@ from dispreg._checks import (
 )
 from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._estimators.base import DispersionRegressor
+from dispreg._estimators.diagnosis import unfinished_message
 from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.sample import Sample
 from dispreg._estimators.solution import PREFIXES, Solution
@@ -103,6 +104,7 @@ class SmoothICRegressor(DispersionRegressor):
         fixed_dispersion: float | None = None,
         offset: str | int | None = None,
         var_weights: str | float | None = None,
+        weight_type: str = "frequency",
         mean_penalty_factor: dict[Any, float] | None = None,
         dispersion_penalty_factor: dict[Any, float] | None = None,
         cov_type: str = "observed",
@@ -128,6 +130,7 @@ class SmoothICRegressor(DispersionRegressor):
         self.fixed_dispersion = fixed_dispersion
         self.offset = offset
         self.var_weights = var_weights
+        self.weight_type = weight_type
         self.mean_penalty_factor = mean_penalty_factor
         self.dispersion_penalty_factor = dispersion_penalty_factor
         self.cov_type = cov_type
@@ -184,6 +187,7 @@ class SmoothICRegressor(DispersionRegressor):
             forced,
             selected=forced.size < problem.size,
             facts=[fact, *screening],
+            failure=selection.unfinished and unfinished_message(selection.unfinished),
             paths=[("epsilon", path) for path in paths],
             attributes={"path_": {"epsilon": epsilons, **_in_user_units(sample, selection)}},
         )

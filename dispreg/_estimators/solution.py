@@ -7,20 +7,22 @@ from typing import Any
 import numpy as np
 
 from dispreg._design.joint import DISPERSION, MEAN, PART_NAMES
-from dispreg._estimators.diagnosis import alias_message, failure_message
+from dispreg._estimators.diagnosis import CAUSES, alias_message, barrier_message, failure_message
 from dispreg._estimators.sample import Sample
-from dispreg._inference.model import FittedModel
+from dispreg._inference.model import FittedModel, Seen
 from dispreg._inference.report import FitReport, Trace
-from dispreg._solver.endings import boundary_note
+from dispreg._solver.endings import family_note
 from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem, Smoothing
 from dispreg._solver.restricted import fit_restricted
 from dispreg._solver.steps import PenalisedStep
+from dispreg._solver.whitening import Whitening
 from dispreg._tuning.criteria import coefficient_cost
 from dispreg._tuning.results import CoefficientPath
 from dispreg._typing import Floats, Indices
+from dispreg.exceptions import DataWarning, ModelWarning
 
 PREFIXES = ("", "dispersion_")
 Covariance = Callable[[Point, Floats | None], Floats | None]
@@ -38,16 +40,28 @@ class Solution:
     shrinkage: PenalisedStep | None = None
     facts: list[str] = field(default_factory=list)
     failure: str | None = None
-    notes: list[str] = field(default_factory=list, init=False)
+    notes: list[Warning] = field(default_factory=list, init=False)
     # Each part's path, by the name of the parameter that it follows.
     paths: list[tuple[str, CoefficientPath]] = field(default_factory=list)
     attributes: dict[str, Any] = field(default_factory=dict)
 
+    def point(self) -> Point:
+        return self.problem.resume(self.fit)
+
     def restrict(self, limits: Limits) -> None:
         """Refit by REML, if there is a sound fit and a dispersion to refit."""
-        if self.fit.status is Status.CONVERGED and self.problem.designs[DISPERSION].size:
-            self.fit, self.problem = fit_restricted(self.problem, self.fit, self.shrinkage, limits)
+        if self.fit.status is not Status.CONVERGED or not self.problem.designs[DISPERSION].size:
+            return
+        fit, problem = fit_restricted(self.problem, self.fit, self.shrinkage, limits)
+        if fit.status is Status.CONVERGED:
+            self.fit, self.problem = fit, problem
             self.facts.append("Dispersion fitted by REML")
+            return
+        failure = (
+            f"The fit did not converge under REML: {CAUSES[fit.status]} The model returned is the "
+            "one by maximum likelihood."
+        )
+        self.failure = f"{self.failure} {failure}" if self.failure else failure
 
     def model(self, sample: Sample, covariance: Covariance) -> FittedModel:
         """The model to keep. What the user should know of it joins ``notes`` and ``failure``."""
@@ -57,11 +71,13 @@ class Solution:
         degrees = point.degrees(local.ridge() if local else None)
         matrix = covariance(point, local.quadratic_form() if local else None)
         self._diagnose(sample, point, has_covariance=matrix is not None)
-        roughness = strength = np.zeros(fit.coef.size)
+        zeros = np.zeros(fit.coef.size)
+        smoothing = Smoothing(zeros, zeros, zeros > 0, degrees, zeros)
         if problem.smoothing is not None:
-            roughness, strength = (each[fit.columns] for each in problem.smoothing[:2])
+            kept = problem.smoothing.take(fit.columns)
+            smoothing = kept._replace(automatic=smoothing.automatic, degrees=degrees)
         cut = point.block.designs[MEAN].size
-        return FittedModel(
+        model = FittedModel(
             response=problem.likelihood.response,
             roles=sample.roles,
             encodings=sample.encodings_of(fit.columns),
@@ -69,15 +85,31 @@ class Solution:
             covariance=matrix,
             n_features=sample.table.n_columns,
             inputs=sample.inputs,
-            smoothing=Smoothing(roughness, strength, np.zeros(fit.coef.size, dtype=bool), degrees),
+            smoothing=smoothing,
+            seen=Seen.at(point),
+            weight_type="sampling" if problem.likelihood.is_sampled else "frequency",
+            other_labels=sample.table.other_labels,
         )
+        standardised = np.nan_to_num(Whitening(point).whiten(fit.coef))
+        self.attributes["feature_importances_"] = model.importances(standardised)
+        return model
 
     def _diagnose(self, sample: Sample, point: Point, has_covariance: bool) -> None:
-        self.failure = failure_message(sample, point, self.fit.status) or self.failure
-        notes = [*sample.notes, alias_message(sample, self.forced, self.fit), boundary_note(point)]
+        status = self.fit.status
+        barrier = None if status is Status.EXACT else barrier_message(sample, point)
+        if not (self.failure or barrier or status is Status.CONVERGED):
+            returned = "" if status is Status.EXACT else "The model returned is its last step."
+            self.failure = failure_message(status, returned)
+        self.failure = " ".join(filter(None, [self.failure, barrier])) or None
+        self.notes = [*sample.notes, *self.notes]
+        if aliases := alias_message(sample, self.forced, self.fit):
+            self.notes.append(DataWarning(aliases))
+        # A failure, or what the family has said of y, already explains any oddity of the fit.
+        if status.usable and not sample.y_is_doubted and (unsuited := family_note(point)):
+            self.notes.append(ModelWarning(unsuited))
         if not has_covariance and not self.failure:
-            notes.append("The information is not positive definite: standard errors are infinite.")
-        self.notes = list(filter(None, notes))
+            infinite = "The information is not positive definite: standard errors are infinite."
+            self.notes.append(ModelWarning(infinite))
 
     def _criteria(self, sample: Sample, model: FittedModel) -> dict[str, float]:
         """By the ordinary likelihood, whatever the fit was made by."""
@@ -102,7 +134,7 @@ class Solution:
             candidates=(mean, dispersion),
             cov_type=cov_type,
             selected=self.selected,
-            notes=[self.failure, *self.notes] if self.failure else self.notes,
+            notes=[str(note) for note in (self.failure, *self.notes) if note],
             traces=[
                 Trace(along, values, chosen, [labels[sample.position(c)] for c in columns], coef)
                 for along, (values, chosen, columns, coef) in self.paths

@@ -1,6 +1,7 @@
 """Likelihood comparisons between a model and smaller ones."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,6 +97,15 @@ def maximum_likelihood(
     return fit_from_scratch(problem, without_aliases(problem, columns), limits)
 
 
+def for_dispersion_tests(problem: Problem) -> Problem:
+    """The problem under a likelihood whose phi is unbiased, if its own is not."""
+    likelihood = problem.likelihood
+    family = likelihood.response.family._for_tests(likelihood.y, likelihood.var_weights)
+    if family is likelihood.response.family or not likelihood.is_gradient:
+        return problem
+    return problem.with_likelihood(response=replace(likelihood.response, family=family))
+
+
 def refitted(model: FittedModel, problem: Problem, limits: Limits) -> Outcome:
     return maximum_likelihood(problem, np.arange(problem.size), np.concatenate(model.coef), limits)
 
@@ -106,9 +116,22 @@ def degrees_added(reduced: Point, full: Point) -> float:
     return int(df) if df.is_integer() and df > 0 else max(df, 1.0)
 
 
+def _pearson_factor(reduced: Point, full: Point) -> float:
+    """What corrects a test of the mean for a phi that was estimated from deviances.
+
+    It is the average squared Pearson residual, as in a quasi-Poisson GLM.
+    """
+    dispersion = full.block.designs[DISPERSION]
+    if not dispersion.size or dispersion.size != reduced.block.designs[DISPERSION].size:
+        return 1.0
+    return float(np.sum(full.rows.score[MEAN] ** 2 / full.row_information[MEAN]))
+
+
 def likelihood_ratio(reduced: Point, full: Point) -> NestedTestResult:
     gain = full.block.problem.likelihood.n * (full.plain_objective - reduced.plain_objective)
     statistic, df = max(2 * gain, 0.0), degrees_added(reduced, full)
+    if full.block.problem.likelihood.family._is_quasi_likelihood:
+        statistic /= _pearson_factor(reduced, full)
     return NestedTestResult(statistic, df, float(stats.chi2.sf(statistic, df)))
 
 
@@ -120,17 +143,35 @@ def drop_terms(
     test: Callable[[Point, Point], NestedTestResult],
 ) -> tuple[dict[str, Any], list[Status]]:
     """Each term's loss when it alone is dropped, and how the fits behind them ended."""
-    full, status, _ = refitted(model, problem, limits)
-    statuses, rows, columns = [status], [], full.block.columns
-    owners = np.concatenate([encoding.owners for encoding in model.encodings])[columns]
-    criterion = Criterion.build(problem, CriterionChoice("bic"), columns, guarded=False)
+    owners = np.concatenate([encoding.owners for encoding in model.encodings])
+    statuses, rows = [], []
+
+    def checked(outcome: Outcome) -> Point:
+        statuses.append(outcome.status)
+        return outcome.point
+
+    def without(full: Point, part: int, position: int) -> Point:
+        columns = full.block.columns
+        keep = (owners[columns] != position) | (problem.part_of[columns] != part)
+        return checked(
+            maximum_likelihood(full.block.problem, columns[keep], full.coef[keep], limits)
+        )
+
+    full = exact = checked(refitted(model, problem, limits))
+    criterion = Criterion.build(problem, CriterionChoice("bic"), full.block.columns, guarded=False)
+    if (
+        problem.is_dispersion_slope.any()
+        and (other := for_dispersion_tests(problem)) is not problem
+    ):
+        exact = checked(refitted(model, other, limits))
     for part, encoding in enumerate(model.encodings):
         for position in encoding.positions.tolist():
-            keep = (owners != position) | (problem.part_of[columns] != part)
-            reduced, status, _ = maximum_likelihood(problem, columns[keep], full.coef[keep], limits)
-            change = criterion.value(reduced) - criterion.value(full)
-            term = encoding.term_name(position, labels)
-            rows.append((PART_NAMES[part], term, change, *test(reduced, full)))
-            statuses.append(status)
+            pair = without(full, part, position), full
+            change = criterion.value(pair[0]) - criterion.value(full)
+            if part == DISPERSION and exact is not full:
+                pair = without(exact, part, position), exact
+            rows.append(
+                (PART_NAMES[part], encoding.term_name(position, labels), change, *test(*pair))
+            )
     keys = ("part", "term", "bic_change", *NestedTestResult._fields)
     return {key: np.array([row[i] for row in rows]) for i, key in enumerate(keys)}, statuses

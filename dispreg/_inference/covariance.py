@@ -11,8 +11,9 @@ COV_TYPES = ("expected", "observed", "sandwich")
 
 
 def score_products(point: Point) -> Floats:
-    share, score = point.block.problem.likelihood.share, point.rows.score
-    mean, dispersion = score[MEAN] / share, score[DISPERSION] / share
+    """The scores' covariance per row. A sampling weight enters it squared, and a count once."""
+    likelihood, score = point.block.problem.likelihood, point.rows.score
+    mean, dispersion = score * (likelihood.n if likelihood.is_sampled else 1 / likelihood.share)
     return point.block.gram(
         (score[MEAN] * mean, score[MEAN] * dispersion, score[DISPERSION] * dispersion)
     )

@@ -37,7 +37,7 @@ class Curve(NamedTuple):
 def spline_curve(
     model: FittedModel, part: int, basis: Basis, x: Floats | None, coverage: float
 ) -> Curve:
-    grid = np.linspace(*basis.bounds, _N_POINTS)
+    grid = basis.grid(_N_POINTS)
     x = grid if x is None else x
     own = np.flatnonzero(model.encodings[part].owners == basis.position)
     value = basis.band(x).predict(model.coef[part][own])

@@ -1,21 +1,20 @@
 """A fitted model: all that is needed after ``fit``, and no training rows."""
 
-import warnings
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from dispreg._checks import POSITIVE, Range
 from dispreg._design.encoding import PartEncoding, RowRoles
 from dispreg._design.joint import DISPERSION, MEAN, JointDesign
 from dispreg._design.matrix import check_size
 from dispreg._design.table import Table
+from dispreg._design.vectors import Observations
 from dispreg._solver.likelihood import Likelihood, Response
+from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem, Smoothing
 from dispreg._typing import Floats, Indices
-from dispreg.families import Family
 
 
 class Estimates(NamedTuple):
@@ -25,18 +24,27 @@ class Estimates(NamedTuple):
     std_error: Floats
 
 
-def _confined(values: Floats, allowed: Range, part: str) -> Floats:
-    if allowed.low < values.min() and values.max() < allowed.high:
-        return values
-    outside = ~allowed.contains(values)
-    values = np.nan_to_num(values, posinf=np.inf, neginf=-np.inf)
-    warnings.warn(
-        f"The {part} leaves its range {allowed} in {outside.sum()} of {values.size} rows, first "
-        f"at row {outside.argmax()}, and was clipped. They lie far from the training data, or "
-        f"{part}_link does not keep it in range.",
-        stacklevel=5,
-    )
-    return np.where(outside, allowed._clip(values), values)
+class _TooLargeError(ValueError, AttributeError):
+    """An AttributeError too, so that ``dir`` and a notebook's display pass over the attribute."""
+
+
+class Seen(NamedTuple):
+    """The least and the largest y, offset and fitted dispersion of the training rows."""
+
+    y: tuple[float, float]
+    offset: tuple[float, float]
+    phi: tuple[float, float]
+
+    @classmethod
+    def at(cls, point: Point) -> "Seen":
+        likelihood, (mean, dispersion) = point.block.problem.likelihood, point.block.designs
+        zeta = dispersion.predict(point.coef[mean.size :]) + likelihood.response.dispersion_offset
+        phi = likelihood.response.dispersion_link.inverse(np.array([zeta.min(), zeta.max()]))
+        y, offset, phi_range = (
+            (float(np.min(each)), float(np.max(each)))
+            for each in (likelihood.y, likelihood.offset, phi)
+        )
+        return cls(y, offset, phi_range)
 
 
 @dataclass(frozen=True)
@@ -53,42 +61,29 @@ class FittedModel:
     inputs: Indices
     # Present even without splines, for its degrees of freedom.
     smoothing: Smoothing
+    # The defaults are those of a model saved in format 1.
+    seen: Seen | None = None
+    weight_type: str = "frequency"
+    # The labels of a data frame's columns, if they were not text.
+    other_labels: list[Any] | None = None
 
     def designs(self, table: Table) -> JointDesign:
         return JointDesign(*(encoding.transform(table) for encoding in self.encodings))
 
-    def problem(self, table: Table, y: Floats, weights: Floats) -> Problem:
-        """The model's own columns on a sample. Rows without weight are left out."""
+    def problem(self, data: Observations) -> Problem:
+        """The model's own columns on a sample."""
+        table, y, weights, _ = data.counted_as(self.weight_type)
         offset, var_weights = self.roles.offset(table), self.roles.var_weights(table)
-        likelihood = Likelihood(self.response, y, weights, offset, var_weights)
-        problem = Problem(
+        is_sampled = self.weight_type == "sampling"
+        return Problem(
             self.designs(table),
-            likelihood,
-            self.smoothing if self.smoothing.roughness.any() else None,
+            Likelihood(self.response, y, weights, offset, var_weights, is_sampled=is_sampled),
+            self.smoothing if self.smoothing.precision.any() else None,
         )
-        return problem if weights.all() else problem.take_rows(np.flatnonzero(weights))
 
     def predictor(self, part: int, table: Table) -> Floats:
         offset = self.roles.offset(table) if part == MEAN else self.response.dispersion_offset
         return self.encodings[part].transform(table).predict(self.coef[part]) + offset
-
-    def mu(self, table: Table) -> Floats:
-        with np.errstate(all="ignore"):
-            mu = self.response.mean_link.inverse(self.predictor(MEAN, table))
-        return _confined(mu, self.response.mean_range, "mean")
-
-    def phi(self, table: Table) -> Floats:
-        with np.errstate(all="ignore"):
-            phi = self.response.dispersion_link.inverse(self.predictor(DISPERSION, table))
-        return _confined(phi, POSITIVE, "dispersion")
-
-    def mean(self, table: Table) -> Floats:
-        mu, family = self.mu(table), self.response.family
-        if type(family).mean is Family.mean:  # the dispersion, which may warn, is not needed
-            return mu
-        phi = self.phi(table) / self.roles.var_weights(table)
-        with np.errstate(all="ignore"):
-            return _confined(family.mean(mu, phi), self.response.mean_range, "mean")
 
     def _layout(self) -> tuple[Indices, int, int]:
         """The coefficients' places in both parts' (intercept, ``coef_``), and those lengths."""
@@ -116,7 +111,7 @@ class FittedModel:
 
     def full_covariance(self) -> Floats:
         slots, cut, rest = self._layout()
-        check_size(cut + rest)
+        check_size(cut + rest, _TooLargeError)
         full = np.zeros((cut + rest, cut + rest))
         full[np.ix_(slots, slots)] = self._user_covariance()
         return full
@@ -134,3 +129,9 @@ class FittedModel:
 
     def smoothing_strength(self, part: int) -> Floats:
         return self._by_feature(part, self.smoothing.strength, total=False)
+
+    def importances(self, standardised: Floats) -> Floats:
+        """Each column's share of the norms of its coefficients, given in information units."""
+        squares = sum(self._by_feature(part, standardised**2, True) for part in (MEAN, DISPERSION))
+        sizes = np.sqrt(squares)
+        return sizes / (sizes.sum() or 1)

@@ -1,6 +1,5 @@
 """Quantiles and intervals at new rows, with or without the uncertainty of the estimates."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -11,9 +10,11 @@ from dispreg._checks import POSITIVE
 from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._design.table import Table
 from dispreg._distributions.base import Distribution, as_generator
+from dispreg._inference.extrapolation import parameters
 from dispreg._inference.model import FittedModel
 from dispreg._links import Slopes
 from dispreg._typing import Floats, PerRow
+from dispreg.exceptions import ModelWarning, _warn
 
 RESIDUAL_KINDS = ("quantile", "pearson", "deviance", "response")
 
@@ -36,9 +37,10 @@ class Prediction:
     """A model at the rows of a table. ``phi`` is each row's, divided by its ``var_weights``."""
 
     def __init__(self, model: FittedModel, table: Table) -> None:
-        self._model, self._table, self.family = model, table, model.response.family
-        self._units = model.roles.var_weights(table)
-        self.mu, self.phi = model.mu(table), model.phi(table) / self._units
+        self._model, self._table, self._units = model, table, model.roles.var_weights(table)
+        self.family = model.response.family._averaging(self._units)
+        self.mu, phi, self.mean = parameters(model, table, (MEAN, DISPERSION))
+        self.phi = phi / self._units
 
     @cached_property
     def distribution(self) -> Distribution:
@@ -61,10 +63,8 @@ class Prediction:
         """Of each row's two predictors."""
         covariance, (mean, dispersion) = self._model.covariance, self._model.designs(self._table)
         if covariance is None:
-            warnings.warn(
-                "The fit has no finite standard errors, so their uncertainty is left out.",
-                stacklevel=2,
-            )
+            message = "The fit has no finite standard errors, so their uncertainty is left out."
+            _warn(ModelWarning(message))
             covariance = np.zeros((mean.size + dispersion.size,) * 2)
         cut = mean.size
         return _Triple(
@@ -148,5 +148,5 @@ class Prediction:
             if kind == "pearson":
                 return family._pearson_residuals(y, mu, phi, self._units)
             if kind == "response":
-                return self.distribution._unwrap(y) - family.mean(mu, phi)
+                return self.distribution._unwrap(y) - self.mean
             return self.distribution._normal_scores(y, as_generator(random_state))

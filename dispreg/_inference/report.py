@@ -19,6 +19,7 @@ _COVARIANCE_NOTES = {
     "expected": "Standard errors use the expected information.",
     "observed": "Standard errors use the observed information.",
     "sandwich": "Standard errors are sandwich estimates.",
+    "observed sandwich": "Standard errors are sandwich estimates, from the observed scores.",
 }
 
 

@@ -24,7 +24,7 @@ def _bread_and_meat(point: Point) -> tuple[Floats, Floats]:
     """The paper's M and Q per row, for the calibrated scores, and with the splines' penalty."""
     likelihood, block = _robust(point), point.block
     mu, phi, (along_mu, along_phi) = likelihood.parameters(*block.designs.predictors(point.coef))
-    x = along_mu * np.sqrt(likelihood.response.family._information(mu, phi)[0])
+    x = along_mu * np.sqrt(likelihood.family._information(mu, phi)[0])
     z, m = along_phi, likelihood.moments(mu, phi, full=True)
     (first, second), share = likelihood.calibration, likelihood.share * likelihood.leverage
     bread = block.gram(
@@ -33,6 +33,8 @@ def _bread_and_meat(point: Point) -> tuple[Floats, Floats]:
     mean, dispersion = block.designs
     bread[mean.size :, : mean.size] = dispersion.cross(mean, share * second * m.br * x * z)
     share, x, z = share * likelihood.leverage, first * x, second * z
+    if likelihood.is_sampled:
+        share = share * likelihood.weights
     meat = block.gram((share * m.aa * x * x, share * m.ab * x * z, share * m.bb * z * z))
     ridge = np.diag(block.problem.ridge[block.columns])
     return bread + ridge, meat + ridge

@@ -5,15 +5,14 @@ r is the mean's score over its standard deviation, and u the dispersion's score.
 forms are a = v1(r) r and b = v2(r) u. Moments come in the order of ``_robust.moments.Moments``.
 """
 
-from libc.math cimport M_PI, exp, floor, fmax, fmin, isfinite, log, log1p, sqrt
-
-from dispreg._kernels.stirling cimport remainder_at
+from libc.math cimport exp, floor, fmin, isfinite, sqrt
 
 import numpy as np
 
+include "poisson.pxi"
+
 cdef enum:
     N_MOMENTS = 9
-    TABULATED = 4096
     MOST_TERMS = 5000
 
 cdef double NEGLIGIBLE = -27
@@ -107,29 +106,6 @@ def moments_at_nodes(
             add(&sums, psi, mass[i, k], r[i, k], u[i, k], True)
         store(sums, out, i)
     return result
-
-
-cdef inline double saturated_at(double count) noexcept nogil:
-    return -log(2 * M_PI * count) / 2 - remainder_at(count).value if count > 0 else 0
-
-
-cdef double[TABULATED] LOGS
-cdef double[TABULATED] SATURATED
-cdef int index
-for index in range(TABULATED):
-    LOGS[index], SATURATED[index] = log(fmax(index, 1)), saturated_at(index)
-
-
-cdef inline void add_poisson_terms(
-    double count, double mean, double log_mean, double* half_deviance, double* saturated
-) noexcept nogil:
-    cdef int whole = <int>count if count < TABULATED else 0
-    if whole == count:
-        half_deviance[0] += count * (LOGS[whole] - log_mean) - (count - mean)
-        saturated[0] += SATURATED[whole]
-    else:
-        half_deviance[0] += count * log1p((count - mean) / mean) - (count - mean)
-        saturated[0] += saturated_at(count)
 
 
 def moments_of_counts(

@@ -9,6 +9,7 @@ from sklearn.covariance import MinCovDet
 
 from dispreg._checks import NON_NEGATIVE, check_rows
 from dispreg._design.table import Table
+from dispreg._robust.far_values import Fences, within_fences
 from dispreg._typing import Floats, Indices
 
 METHODS = ("mcd", "mcd_hard")
@@ -43,11 +44,17 @@ class Leverage:
 
     source: str | int | None
     clouds: tuple[Cloud, ...] = ()
+    # Rows beyond these have no weight, whatever the source.
+    fences: Fences | None = None
 
     def weights(self, table: Table) -> Floats:
+        return self._from_source(table) * within_fences(table, self.fences or {})
+
+    def _from_source(self, table: Table) -> Floats:
         if isinstance(self.source, int):
             values = table.numbers([self.source])[0]
-            check_rows(f"leverage_weights ({table.describe(self.source)})", values, NON_NEGATIVE)
+            name = f"leverage_weights ({table.describe(self.source)})"
+            check_rows(name, values, NON_NEGATIVE, rows=table.rows)
             return values
         values = np.ones(table.n_rows)
         for cloud in self.clouds:
@@ -65,12 +72,10 @@ def _representative(values: Floats, weights: Floats) -> Floats:
     return values[order[ranks]]
 
 
-def _cloud(
-    table: Table, positions: Indices, rows: Indices, weights: Floats, seed: Any
-) -> Cloud | None:
+def _cloud(table: Table, positions: Indices, weights: Floats, seed: Any) -> Cloud | None:
     if not positions.size:
         return None
-    values = _representative(table.numbers(positions.tolist()).T[rows], weights)
+    values = _representative(table.numbers(positions.tolist()).T, weights)
     spread = stats.median_abs_deviation(values, scale="normal")
     continuous = (spread > 0) & [np.unique(column).size > _FEW_VALUES for column in values.T]
     if not continuous.any():
@@ -90,11 +95,11 @@ def _cloud(
 
 
 def fit_leverage(
-    method: str, table: Table, parts: list[Indices], rows: Indices, weights: Floats, seed: Any
+    method: str, table: Table, parts: list[Indices], weights: Floats, seed: Any
 ) -> Leverage:
     """One cloud for each part's continuous columns, unless the other part's contains them."""
     distinct = {part.tobytes(): part for part in parts}.values()
-    clouds = [cloud for part in distinct if (cloud := _cloud(table, part, rows, weights, seed))]
+    clouds = [cloud for part in distinct if (cloud := _cloud(table, part, weights, seed))]
     clouds.sort(key=lambda cloud: -cloud.positions.size)
     if len(clouds) == 2 and np.isin(clouds[1].positions, clouds[0].positions).all():
         clouds.pop()

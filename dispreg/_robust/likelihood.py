@@ -9,6 +9,7 @@ from scipy import stats
 from dispreg._caching import cached_property
 from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._robust.moments import (
+    TUKEY_PER_HUBER,
     Moments,
     Psi,
     bounded_loss,
@@ -17,32 +18,20 @@ from dispreg._robust.moments import (
     standardised_score,
     sums_each_row,
 )
-from dispreg._solver.likelihood import COSTLY_PIECE_ROWS, Likelihood
+from dispreg._robust.quantiles import weighted_quantile, weighted_quantiles
+from dispreg._solver.likelihood import COSTLY_PIECE_ROWS, Likelihood, some_rows
 from dispreg._solver.newton import Limits, maximise
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep
 from dispreg._threads import PIECE_ROWS
-from dispreg._typing import Floats, Indices
-from dispreg.families import LikelihoodTerms
+from dispreg._typing import Floats, Indices, PerRow
+from dispreg.families import Family, LikelihoodTerms
 
-# Tukey's constant over Huber's, at equal efficiency.
-_TUKEY_PER_HUBER = 2.5
 _START = Psi(False, (1.0, 1.0))
 _START_LIMITS = Limits(max_iter=10, tol=0.1)
 _START_ROUNDS = 12
 _LEAST_INFORMATION = 1e-4
-
-
-def _quantile(values: Floats, weights: Floats, level: float) -> float:
-    """The smallest value with more than this share of the weight at or below it."""
-    if (weights == weights[0]).all():
-        rank = min(int(level * values.size + 1e-9), values.size - 1)
-        return float(np.partition(values, rank)[rank])
-    order = np.argsort(values)
-    cumulative = np.cumsum(weights[order])
-    rank = int(np.sum(cumulative <= (level + 1e-12) * cumulative[-1]))
-    return float(values[order[min(rank, order.size - 1)]])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,15 +44,22 @@ class RobustLikelihood(Likelihood):
 
     psi: Psi
     leverage: Floats
+    # Further weights against far covariates, for the start alone.
+    start_weights: PerRow = 1.0
     is_gradient: ClassVar[bool] = False
 
     @classmethod
-    def around(cls, plain: Likelihood, psi: Psi, leverage: Floats) -> Self:
+    def around(cls, plain: Likelihood, psi: Psi, leverage: Floats, start: PerRow = 1.0) -> Self:
         given = {field.name: getattr(plain, field.name) for field in fields(Likelihood)}
-        return cls(**given, psi=psi, leverage=leverage)
+        return cls(**given, psi=psi, leverage=leverage, start_weights=start)
+
+    @cached_property
+    def family(self) -> Family:
+        return self.response.family._for_robust_scores()._averaging(self.var_weights)
 
     def take_rows(self, rows: Indices | slice) -> Self:
-        return replace(super().take_rows(rows), leverage=self.leverage[rows])
+        start = some_rows(self.start_weights, rows)
+        return replace(super().take_rows(rows), leverage=self.leverage[rows], start_weights=start)
 
     def _piece_rows(self, wanted: int) -> int:
         """Few if each is costly, and otherwise enough to share a table of expectations."""
@@ -77,7 +73,7 @@ class RobustLikelihood(Likelihood):
 
     @cached_property
     def _loss_psi(self) -> Psi:
-        constant = max(self.psi.constants) * (1 if self.psi.redescends else _TUKEY_PER_HUBER)
+        constant = max(self.psi.constants) * (1 if self.psi.redescends else TUKEY_PER_HUBER)
         return Psi(True, (constant, constant))
 
     def _bounded(self, squared: Floats) -> Floats:
@@ -91,7 +87,7 @@ class RobustLikelihood(Likelihood):
         return moments(self.response.family, self.psi, mu, phi, self.var_weights, full)
 
     def _terms(self, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        plain = self.response.family.likelihood_terms(self.y, mu, phi)
+        plain = self.family.likelihood_terms(self.y, mu, phi)
         spread = np.sqrt(plain.expected[0])
         residual, expected = standardised_score(plain), self.moments(mu, phi, full=False)
         first, second = self.psi.weights(residual)
@@ -103,7 +99,7 @@ class RobustLikelihood(Likelihood):
         )
         # The value is the normaliser less half the scaled deviance; the first is weighted so
         # that the dispersion stays where it is under the model.
-        half = self.response.family._half_scaled_deviance(self.y, mu, phi, plain)
+        half = self.family._half_scaled_deviance(self.y, mu, phi, plain)
         limit = normal_limit(self._loss_psi)
         value = limit.ar**2 / limit.aa * (plain.value + half) - self._bounded(2 * half)
         return LikelihoodTerms(
@@ -118,31 +114,46 @@ class RobustLikelihood(Likelihood):
 
     @cached_property
     def _typical_size(self) -> float:
-        return _quantile(np.abs(self.y), self.weights, 0.75) or super()._typical_size
+        return weighted_quantile(np.abs(self.y), self.weights, 0.75) or super()._typical_size
 
     @cached_property
     def _centre(self) -> float:
         """The median, or for sparse counts a mean that ignores the highest and lowest."""
-        median = _quantile(self.y, self.weights, 0.5)
-        if self.response.mean_range.contains(median):
-            return median
-        low, high = (_quantile(self.y, self.weights, level) for level in (0.02, 0.98))
-        return float(self.share @ np.clip(self.y, low, high))
+        median = weighted_quantile(self.y, self.weights, 0.5)
+        return median if self.response.mean_range.contains(median) else self._clipped_mean
+
+    @cached_property
+    def _clipped_mean(self) -> float:
+        """The mean once the outer 2% of the rows not at an end of the range are pulled in."""
+        inner = self.response.mean_range.contains(self.y)
+        if not inner.any():
+            return float(self.share @ self.y)
+        low, high = weighted_quantiles(self.y[inner], self.weights[inner], 0.02, 0.98)
+        return float(self.share @ np.where(inner, np.clip(self.y, low, high), self.y))
 
     def _dispersion_guess(self, mu: Floats, n_coefficients: int = 1) -> float:
         """From the middle squared residual, leaving aside those that the mean can zero."""
         unit = np.ones(mu.size) / self.var_weights
-        terms = self.response.family.likelihood_terms(self.y, mu, unit)
+        terms = self.family.likelihood_terms(self.y, mu, unit)
         squared, weights = standardised_score(terms) ** 2, self.weights * self.leverage
         level = min(0.5 + n_coefficients / (2 * weights.sum()), 0.9)
+        allowed = self.response.mean_range
         # In sparse counts most residuals are those of zeros, and say little of the spread.
-        if np.average(self.y == self.response.mean_range.low, weights=weights) > 0.25:
-            clipped = np.minimum(squared, _quantile(squared, weights, 0.95))
-            return float(np.average(clipped, weights=weights))
-        return _quantile(squared, weights, level) / stats.chi2.ppf(0.5, 1) or float(squared.mean())
+        if np.average(~allowed.contains(self.y), weights=weights) > 0.25:
+            clipped = np.minimum(squared, weighted_quantile(squared, weights, 0.95))
+            # Below 1, or above the average count, a double family's mu is no longer its mean.
+            room = min(self._clipped_mean - allowed.low, allowed.high - self._clipped_mean)
+            count = room * np.average(self.var_weights * np.ones(mu.size), weights=weights)
+            return max(min(float(np.average(clipped, weights=weights)), float(count)), 1.0)
+        return weighted_quantile(squared, weights, level) / stats.chi2.ppf(0.5, 1) or float(
+            squared.mean()
+        )
 
     def improve_start(self, point: Point) -> Point:
-        """Huber's fit of the mean, at a constant dispersion that the median residual gives."""
+        """Huber's fit of the mean, with far covariates weighted down.
+
+        The dispersion is constant, and is renewed from the median residual while it falls fast.
+        """
         problem, response = point.block.problem, self.response
         columns, mean = point.block.columns, point.block.designs[MEAN]
         coef, phi = point.coef.copy(), np.inf
@@ -154,7 +165,8 @@ class RobustLikelihood(Likelihood):
             if not 0 < phi < 0.6 * previous or not mean.size:
                 break
             held = replace(response, dispersion_offset=float(response.dispersion_link(phi)))
-            huber = replace(self, psi=_START, response=held)
+            leverage = self.leverage * self.start_weights
+            huber = replace(self, psi=_START, response=held, leverage=leverage)
             easier = Problem(problem.designs._replace(dispersion=no_dispersion), huber, smoothing)
             if start := easier.block(columns[: mean.size]).at(coef[: mean.size]):
                 coef[: mean.size] = maximise(start, NewtonStep, _START_LIMITS).point.coef

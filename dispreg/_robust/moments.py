@@ -13,6 +13,8 @@ from dispreg._typing import Floats, PerRow
 from dispreg.families import Family, LikelihoodTerms
 from dispreg.families._base import ScoreForm
 
+# Tukey's constant over Huber's, at equal efficiency.
+TUKEY_PER_HUBER = 2.5
 _LOG_SHAPES = np.arange(-24, 3.3, 0.125)
 _TABULATE_FROM = 20_000
 _LATTICE_STEPS = np.array([[0.005], [0.02]])  # in log(mean) and log(phi)
@@ -28,6 +30,11 @@ class Psi(NamedTuple):
 
     def weights(self, residuals: Floats) -> Floats:
         return robust.weights(residuals, *self)
+
+    def monotone(self) -> "Psi":
+        """Huber's weights, at about the same efficiency."""
+        mean, dispersion = (c / TUKEY_PER_HUBER if self.redescends else c for c in self.constants)
+        return Psi(False, (mean, dispersion))
 
 
 class Moments(NamedTuple):
@@ -80,7 +87,7 @@ def constant_for(redescends: bool, efficiency: float) -> float:
         moments = normal_limit(Psi(redescends, (constant, constant)))
         return min(moments.ar**2 / moments.aa, 2 * moments.bu**2 / moments.bb) - efficiency
 
-    return float(optimize.brentq(shortfall, 1.9 if redescends else 0.3, 200, xtol=1e-10))
+    return float(optimize.brentq(shortfall, 1.0 if redescends else 0.1, 200, xtol=1e-10))
 
 
 @lru_cache(maxsize=32)

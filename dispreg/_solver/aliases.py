@@ -36,16 +36,17 @@ def _independent(gram: Floats) -> Mask:
     return keep
 
 
-def _unaliased(design: DesignMatrix, smoothed: Mask, share: Floats, first: Mask) -> Mask:
-    order, keep = np.argsort(~first, kind="stable"), np.empty(design.size, dtype=bool)
+def _unaliased(design: DesignMatrix, smoothed: Mask, share: Floats, rank: Floats) -> Mask:
+    """Leave out each column that is a combination of those of lower rank, or else earlier."""
+    order, keep = np.argsort(rank, kind="stable"), np.empty(design.size, dtype=bool)
     gram = design.cross(design, share) + np.diag(smoothed)
     keep[order] = _independent(gram[np.ix_(order, order)])
     return keep
 
 
-def _unrepeated(design: DesignMatrix, share: Floats, first: Mask) -> Mask:
+def _unrepeated(design: DesignMatrix, share: Floats, rank: Floats) -> Mask:
     """Leave out the single columns that are constant or copy another, by their fingerprints."""
-    order, keep = np.argsort(~first, kind="stable"), np.zeros(design.size, dtype=bool)
+    order, keep = np.argsort(rank, kind="stable"), np.zeros(design.size, dtype=bool)
     prints = []
     for probe in np.random.default_rng(0).standard_normal((2, share.size)):
         probe -= design.has_intercept * (share @ probe)
@@ -58,35 +59,49 @@ def _unrepeated(design: DesignMatrix, share: Floats, first: Mask) -> Mask:
     return keep
 
 
-def without_aliases(problem: Problem, columns: Indices) -> Indices:
-    """Leave out each column that is a combination of earlier ones in its part."""
+def without_aliases(problem: Problem, columns: Indices, last: Mask | None = None) -> Indices:
+    """Leave out each column that is a combination of earlier ones in its part.
+
+    The columns marked as ``last`` count as later than the others.
+    """
     if problem.has_no_aliases:
         return columns
-    keep = []
+    keep, rank = [], np.zeros(columns.size) if last is None else 1.0 * last
     for part, chosen in enumerate(problem.designs.split(columns)):
         smoothed = problem.ridge[chosen + part * problem.designs[MEAN].size] != 0
-        design, first = problem.designs[part].take(chosen), np.zeros(chosen.size, dtype=bool)
-        keep.append(_unaliased(design, smoothed, problem.likelihood.share, first))
+        design, own = problem.designs[part].take(chosen), problem.part_of[columns] == part
+        keep.append(_unaliased(design, smoothed, problem.likelihood.share, rank[own]))
     return columns[np.concatenate(keep)]
 
 
-def informative_columns(problem: Problem, forced: Mask) -> tuple[Mask, bool]:
-    """The candidates worth keeping, forced ones first, and whether every alias was looked for.
+def informative_columns(
+    problem: Problem, factors: Floats, chooses: tuple[bool, bool]
+) -> tuple[Mask, bool]:
+    """The candidates worth keeping, and whether they are known to have no aliases.
 
-    Where columns are as many as rows, all are combinations of others, so only copies are sought.
+    Of two aliases the one with the lower penalty factor stays. Only constants and copies go from
+    a part in which the fit ``chooses`` among collinear columns, and from one with as many columns
+    as rows, where all are combinations of others.
     """
     keep: list[Mask] = []
-    share, thorough = problem.likelihood.share, True
-    is_forced, smoothed = (
-        np.split(each, [problem.designs[MEAN].size]) for each in (forced, problem.ridge != 0)
+    share, has_no_aliases = problem.likelihood.share, True
+    ranks, smoothed = (
+        np.split(each, [problem.designs[MEAN].size]) for each in (factors, problem.ridge != 0)
     )
+    is_shared = problem.designs[MEAN] is problem.designs[DISPERSION] and np.array_equal(*ranks)
     for part, design in enumerate(problem.designs):
-        rough_size = design.size - smoothed[part].sum()
-        if part == DISPERSION and design is problem.designs[MEAN] and np.array_equal(*is_forced):
+        if part == DISPERSION and is_shared and chooses[MEAN] == chooses[DISPERSION]:
             keep.append(keep[MEAN])
-        elif design.size <= _MOST_SEARCHED and 2 * rough_size <= problem.likelihood.n:
-            keep.append(_unaliased(design, smoothed[part], share, is_forced[part]))
-        else:
-            keep.append(_unrepeated(design, share, is_forced[part]))
-            thorough = False
-    return np.concatenate(keep), thorough
+            continue
+        rough_size = design.size - smoothed[part].sum()
+        if design.size > _MOST_SEARCHED or 2 * rough_size > problem.likelihood.n:
+            keep.append(_unrepeated(design, share, ranks[part]))
+            has_no_aliases = False
+            continue
+        kept = _unaliased(design, smoothed[part], share, ranks[part])
+        if chooses[part] and not kept.all():
+            candidates = _unrepeated(design, share, ranks[part]) & (ranks[part] > 0)
+            has_no_aliases &= not (candidates & ~kept).any()
+            kept |= candidates
+        keep.append(kept)
+    return np.concatenate(keep), has_no_aliases

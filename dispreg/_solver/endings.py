@@ -9,9 +9,10 @@ from dispreg._solver.algebra import solve_definite
 from dispreg._solver.fit import Status
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
+from dispreg.families import Family
 
 # A fit has collapsed once rounding is this share of the standard deviation it claims.
-_COLLAPSE_NOISE = 1e-3
+COLLAPSE_NOISE = 1e-3
 # A residual of this many rounding errors counts as zero.
 _NEGLIGIBLE = 1e5
 # Per coefficient, this is what a normal log dispersion of variance 2 gives.
@@ -24,7 +25,7 @@ def noise(point: Point) -> float:
 
 
 def has_collapsed(point: Point, noise: float) -> bool:
-    return point.block.designs[DISPERSION].size > 0 and noise > _COLLAPSE_NOISE
+    return point.block.designs[DISPERSION].size > 0 and noise > COLLAPSE_NOISE
 
 
 def _interpolates(problem: Problem, n_coefficients: int) -> bool:
@@ -57,9 +58,13 @@ def diagnose(point: Point, symptom: Status) -> tuple[Point, Status]:
         return point, symptom
     if (exact := _exact_fit(point)) is not None:
         return exact, Status.EXACT
+    return point, Status.COLLAPSED if few_rows_hold_all(point, 1e9) else symptom
+
+
+def few_rows_hold_all(point: Point, ratio: float) -> bool:
+    """Whether some row has so many times the median row's information on the mean."""
     per_row = point.row_information[MEAN] / point.block.problem.likelihood.share
-    few_rows_hold_all = per_row.max() > 1e9 * np.median(per_row) > 0
-    return point, Status.COLLAPSED if few_rows_hold_all else symptom
+    return bool(per_row.max() > ratio * np.median(per_row) > 0)
 
 
 def concentration(point: Point) -> float:
@@ -90,13 +95,14 @@ def _concentration(point: Point) -> float:
     return float(excess) if 0 < excess < np.inf and mean.size < likelihood.y.size else 0.0
 
 
-def boundary_note(point: Point) -> str | None:
-    """What the family says of a fit that ended against the dispersion's barrier."""
+def family_note(point: Point) -> str | None:
+    """What the family says of the fitted parameters."""
     likelihood = point.block.problem.likelihood
-    if not likelihood.has_dispersion_barrier:
+    family = likelihood.response.family._averaging(likelihood.var_weights)
+    if type(family)._fit_note is Family._fit_note:
         return None
-    phi = likelihood.parameters(*point.predictors())[1]
-    return likelihood.response.family._boundary_note(likelihood.y, phi)
+    mu, phi, _ = likelihood.parameters(*point.predictors())
+    return family._fit_note(likelihood.y, mu, phi, likelihood.weights)
 
 
 def rests_on_the_barrier(point: Point) -> bool:

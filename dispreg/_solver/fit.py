@@ -24,6 +24,11 @@ class Status(StrEnum):
         return self in (Status.CONVERGED, Status.EXACT)
 
     @property
+    def was_cut_short(self) -> bool:
+        """Whether the fit stopped on its way up, so that its columns can do at least as well."""
+        return self in (Status.MAX_ITER, Status.STALLED, Status.DIVERGED)
+
+    @property
     def can_go_on(self) -> bool:
         """Whether the fit is a sound start for the next one."""
         return self.usable or self is Status.MAX_ITER

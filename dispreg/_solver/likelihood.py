@@ -1,6 +1,7 @@
 """A family and its links, as per-row scores and weights on the two linear predictors."""
 
 import math
+import operator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -37,7 +38,7 @@ class Response:
         return replace(self.family.response_range, closed=False)
 
 
-def _rows(values: PerRow, rows: Indices | slice) -> PerRow:
+def some_rows(values: PerRow, rows: Indices | slice) -> PerRow:
     return values[rows] if np.ndim(values) else values
 
 
@@ -67,12 +68,19 @@ class Likelihood:
     var_weights: PerRow
     adjustment: Adjustment | None = None
     exact_information: bool = False
+    # Whether the weights are sampling weights instead, scaled to the effective sample size.
+    is_sampled: bool = False
     # Whether the scores are the objective's derivatives.
     is_gradient: ClassVar[bool] = True
 
     @cached_property
     def n(self) -> float:
         return float(self.weights.sum())
+
+    @cached_property
+    def family(self) -> Family:
+        """The family of these rows, each of which averages its ``var_weights`` units."""
+        return self.response.family._averaging(self.var_weights)
 
     @cached_property
     def share(self) -> Floats:
@@ -88,25 +96,22 @@ class Likelihood:
         return self.n * objective + self._constant
 
     def take_rows(self, rows: Indices | slice) -> Self:
-        offset, var_weights = _rows(self.offset, rows), _rows(self.var_weights, rows)
+        offset, var_weights = some_rows(self.offset, rows), some_rows(self.var_weights, rows)
         return replace(
             self, y=self.y[rows], weights=self.weights[rows], offset=offset, var_weights=var_weights
         )
 
     def _terms(self, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        family = self.response.family
+        family = self.family
         terms = family.likelihood_terms(self.y, mu, phi)
         if self.exact_information and family._guesses_information:
             terms = terms._replace(expected=family._information(mu, phi))
-        if (barrier := family._barrier(self.y, phi)) is None:
+        if (barrier := family._barrier(self.y, mu, phi)) is None:
             return terms
-        (value, score, observed, expected), (cost, slope, bend) = terms, barrier
-        return LikelihoodTerms(
-            value - cost,
-            (score[0], score[1] - slope),
-            (*observed[:2], observed[2] + bend),
-            (*expected[:2], expected[2] + bend),
+        score, observed, expected = (
+            tuple(map(operator.add, *pair)) for pair in zip(terms[1:], barrier[1:], strict=True)
         )
+        return LikelihoodTerms(terms.value + barrier.value, score, observed, expected)
 
     def _piece_rows(self, wanted: int) -> int:
         return COSTLY_PIECE_ROWS if self.response.family._sums_series else wanted
@@ -166,15 +171,11 @@ class Likelihood:
 
     def scaled_deviances(self, eta: Floats, zeta: Floats) -> Floats:
         mu, phi, _ = self._linked(eta, zeta)
-        return self.response.family._deviance_residuals(self.y, mu, phi) ** 2
+        return self.family._deviance_residuals(self.y, mu, phi) ** 2
 
     @property
     def has_mean_barrier(self) -> bool:
         return self.response.family.response_range.closed
-
-    @property
-    def has_dispersion_barrier(self) -> bool:
-        return type(self.response.family)._barrier is not Family._barrier
 
     def barrier_scores(self, eta: Floats, zeta: Floats) -> Floats | None:
         """The part of each row's mean score that comes from the barrier, if any does."""
@@ -195,7 +196,7 @@ class Likelihood:
         return point
 
     def _dispersion_guess(self, mu: Floats) -> float:
-        guesses = self.response.family._row_dispersions(self.y, mu)
+        guesses = self.family._row_dispersions(self.y, mu)
         return float(self.share @ (guesses * self.var_weights))
 
     @cached_property

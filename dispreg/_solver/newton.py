@@ -30,6 +30,10 @@ class Limits(NamedTuple):
     def no_tighter_than(self, tol: float) -> "Limits":
         return Limits(self.max_iter, max(self.tol, tol))
 
+    def after(self, n_iter: int) -> "Limits":
+        """What is left once so many steps are spent."""
+        return Limits(max(self.max_iter - n_iter, 0), self.tol)
+
 
 class Outcome(NamedTuple):
     point: Point

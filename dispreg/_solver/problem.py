@@ -21,15 +21,22 @@ def _repeats(values: np.ndarray) -> np.ndarray:
 
 
 class Smoothing(NamedTuple):
-    """The splines' penalty, column by column: ``strength * roughness * coef**2 / 2`` in all.
+    """The splines' penalty, column by column: ``(strength * roughness + prior) * coef**2 / 2``.
 
-    ``degrees`` is what each column counted for when the strengths were chosen.
+    ``degrees`` is what each column counted for when the strengths were chosen. ``prior`` is a
+    precision that no choice of strength can lower.
     """
 
     roughness: Floats
     strength: Floats
     automatic: Mask
     degrees: Floats
+    # A model saved in format 1 has none until it is migrated.
+    prior: Floats = np.zeros(0)
+
+    @property
+    def precision(self) -> Floats:
+        return self.strength * self.roughness + self.prior
 
     def take(self, columns: Indices | Mask) -> "Smoothing":
         return Smoothing(*(values[columns] for values in self))  # type: ignore[arg-type]
@@ -47,7 +54,7 @@ class Problem:
         """The smoothing penalty's curvature, per row of the sample."""
         if self.smoothing is None:
             return np.zeros(self.size)
-        return self.smoothing.strength * self.smoothing.roughness / self.likelihood.n
+        return self.smoothing.precision / self.likelihood.n
 
     @cached_property
     def groups(self) -> list[slice]:

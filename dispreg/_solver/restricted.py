@@ -39,15 +39,15 @@ def fit_restricted(
 ) -> tuple[Fit, Problem]:
     """The REML fit on a converged fit's columns, and the adjusted problem that it solves."""
     point, adjusted, status, n_iter = problem.resume(fit), problem, Status.MAX_ITER, fit.n_iter
-    for _ in range(limits.max_iter):
+    while n_iter < limits.max_iter:
         if (adjustment := _adjustment(point, problem, penalty)) is None:
             status = Status.STALLED
             break
         adjusted = problem.with_likelihood(adjustment=adjustment)
         start = adjusted.resume(fit._replace(coef=point.coef, status=Status.MAX_ITER))
-        point, ending, n_steps = maximise(start, penalty or NewtonStep, limits)
+        point, ending, n_steps = maximise(start, penalty or NewtonStep, limits.after(n_iter))
         n_iter += n_steps
-        if ending is not Status.CONVERGED or n_steps == 1:
+        if ending is not Status.CONVERGED or n_steps <= 1:
             status = ending
             break
     result = Fit(point.block.columns, point.coef, 0.0, status, n_iter)

@@ -11,7 +11,6 @@ from dispreg._solver.steps import PenalisedStep
 from dispreg._typing import Floats, Indices
 
 _LEAST_BATCH = 10
-_MAX_ROUNDS = 50
 
 
 def _violators(point: Point, levels: Floats, tolerance: float) -> Indices:
@@ -36,8 +35,8 @@ def solve_penalised(
     levels = step.entry_levels
     entering = _violators(point, levels, limits.tol)
     total = 0
-    for _ in range(_MAX_ROUNDS):
-        point, status, n_iter = maximise(point.extended(entering), step, limits)
+    while total < limits.max_iter:
+        point, status, n_iter = maximise(point.extended(entering), step, limits.after(total))
         total += n_iter
         point = point.restricted(point.nonzero_terms() | (levels[point.block.columns] == 0))
         if status is not Status.CONVERGED:

@@ -77,9 +77,22 @@ def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Outc
     point, status, n_first = maximise(point, NewtonStep, limits.no_tighter_than(_ROUGH))
     if status in (Status.EXACT, Status.COLLAPSED):
         return Outcome(point, status, n_first)
-    remaining = limits._replace(max_iter=limits.max_iter - n_first)
-    point, status, n_second = maximise(point.extended(columns[later]), NewtonStep, remaining)
+    point = point.extended(columns[later])
+    point, status, n_second = maximise(point, NewtonStep, limits.after(n_first))
     return Outcome(point, status, n_first + n_second)
+
+
+def fit_extended(point: Point, entering: Indices, limits: Limits) -> Outcome:
+    """Maximum likelihood with more columns, less any of them that the others already span."""
+    start = point.extended(entering)
+    outcome = maximise(start, NewtonStep, limits)
+    if outcome.status is Status.STALLED and outcome.point is start:
+        columns = start.block.columns
+        is_new = np.isin(columns, entering)
+        keep = ~is_new | np.isin(columns, without_aliases(start.block.problem, columns, is_new))
+        if not keep.all() and (keep & is_new).any():
+            return maximise(start.restricted(keep), NewtonStep, limits)
+    return outcome
 
 
 def refit(problem: Problem, fit: Fit, limits: Limits) -> Outcome:

@@ -20,12 +20,14 @@ def initial_z_scores(greedy: Outcome, limits: Limits) -> Floats:
     """Every column's absolute estimate times the square root of its information.
 
     The estimate is the full model's where rows are plenty and it converges. Elsewhere that fit
-    may run away, so the stepwise fit stands in, with one scoring step for each column outside it.
+    may run away, and among collinear columns it is arbitrary, so the stepwise fit stands in, with
+    one scoring step for each column outside it.
     """
     problem, point = greedy.point.block.problem, greedy.point
-    n = problem.likelihood.n
-    if n >= _ROWS_PER_COEFFICIENT * problem.size:
-        full = fit_from_scratch(problem, without_aliases(problem, np.arange(problem.size)), limits)
+    n, columns = problem.likelihood.n, np.arange(problem.size)
+    is_ample = n >= _ROWS_PER_COEFFICIENT * problem.size
+    if is_ample and without_aliases(problem, columns).size == problem.size:
+        full = fit_from_scratch(problem, columns, limits)
         if full.status is Status.CONVERGED:
             point = full.point
     estimate = np.concatenate([conditional_steps(point, part)[0] for part in (MEAN, DISPERSION)])

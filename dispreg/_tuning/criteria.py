@@ -14,6 +14,8 @@ from dispreg._solver.problem import Problem
 from dispreg._typing import Floats, Indices
 
 INFORMATION_CRITERIA = ("ebic", "bic", "aic")
+# The usual mark of very strong evidence between two values of BIC.
+_DECISIVE_LEAD = 10.0
 
 
 def coefficient_cost(
@@ -59,6 +61,9 @@ class Criterion:
 
     def __call__(self, objective: float, degrees: float) -> float:
         return -2 * self.problem.likelihood.total(objective) + self.cost * degrees
+
+    def far_better(self, value: float, other: float) -> bool:
+        return value < other - _DECISIVE_LEAD
 
     def surcharge(self, point: Point) -> float:
         """What the likelihood gains merely by leaning towards a collapse."""

@@ -120,7 +120,9 @@ class Paths:
             return shrinkage_ladder(n)
         # High enough, too, for the dispersion to stay constant once the mean is fitted.
         least = _NO_PENALTY_MATTERS_BELOW_Z / np.sqrt(n)
-        largest = max(self.lambdas_to_hold(self.problem.resume(self.empty), least))
+        largest = least  # a fit that failed may have no finite scores
+        if self.empty.status is Status.CONVERGED:
+            largest = max(self.lambdas_to_hold(self.problem.resume(self.empty), least))
         return selection_ladder(n, largest * (1 - 1e-9), float(np.median(penalised)))
 
     def degrees(self, point: Point, step: PenalisedStep) -> Floats:

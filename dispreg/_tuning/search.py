@@ -30,6 +30,8 @@ class Selection(NamedTuple):
     # Set when no pair of the grid could win: how the first of them ended.
     setback: Status | None = None
     paths: Sequence[CoefficientPath] = ()
+    # Set when a pair that failed was far better than all that did not: how it ended.
+    unfinished: Status | None = None
 
 
 def _make_grid(paths: Paths, given: Sequence[list[float] | None]) -> Grid:
@@ -59,6 +61,26 @@ def _choose(exploration: Exploration, held_out: dict[Pair, float]) -> Pair | Non
         trials[best] = exploration.polished(best, trials[best])
         polished.add(best)
     return None
+
+
+def _unfinished(exploration: Exploration, held_out: dict[Pair, float]) -> Status | None:
+    """How the best pair failed, if it was far better than all that could win."""
+    paths, sound, failed = exploration.paths, [np.inf], []
+    for pair, trial in exploration.trials.items():
+        fit = trial.reported.fit
+        if fit.status is Status.EXACT:
+            return None
+        if fit.status.usable and np.isfinite(held_out.get(pair, 0)):
+            sound.append(paths.value(trial.reported))
+        elif fit.status.usable or fit.status.was_cut_short:
+            failed.append(trial.reported)
+    best = min(failed, key=paths.value, default=None)
+    if best is None or not paths.criterion.far_better(paths.value(best), min(sound)):
+        return None
+    # A penalised fit is valued without the surcharge, which may be all of its lead.
+    surcharge = paths.criterion.surcharge(paths.problem.resume(best.fit))
+    value = paths.value(best._replace(surcharge=surcharge))
+    return best.fit.status if paths.criterion.far_better(value, min(sound)) else None
 
 
 def _retreat(exploration: Exploration, first: Pair) -> Pair:
@@ -93,11 +115,11 @@ def select(
     paths = Paths.prepare(problem, settings)
     grid = _make_grid(paths, given)
     if grid.is_single:
-        paths, splits = replace(paths, capped=False), None
+        paths = replace(paths, capped=False)
     best = first = (grid.axes[MEAN][0], grid.axes[DISPERSION][0])
     scores: dict[Pair, Floats] = {}
     held_out: dict[Pair, float] = {}
-    setback = None
+    setback = unfinished = None
     if paths.empty.status is not Status.CONVERGED:
         trials = {first: Trial(paths.empty, Valued(paths.empty, paths.empty.coef.size))}
     else:
@@ -111,11 +133,15 @@ def select(
             grid = replace(grid, only=set(scores))
         exploration = Exploration(paths, grid, workers).run()
         trials = exploration.trials
-        if (winner := _choose(exploration, held_out)) is None:
+        # A single pair has no rival, so its folds only report on it.
+        ranking = {} if grid.is_single else held_out
+        if (winner := _choose(exploration, ranking)) is None:
             first = next(iter(trials))
             setback, winner = trials[first].reported.fit.status, _retreat(exploration, first)
-            if winner == first and grid.is_single:  # it only needed more steps
-                setback = None
+            if winner == first and (grid.is_single or not trials[first].reported.fit.status.usable):
+                setback = None  # there was no retreat, so the fit's own status tells all
+        else:
+            unfinished = _unfinished(exploration, ranking)
         best = winner
 
     def shown(pair: Pair) -> Pair:
@@ -133,6 +159,5 @@ def select(
         results = with_split_scores(results, np.array([scores.get(p, missing) for p in trials]))
     penalised, (fit, _, _), _ = trials[best]
     shrinkage = paths.step(best) if fit is penalised else None
-    return Selection(
-        fit, shown(best), shrinkage, results, setback, paths_through(problem, trials, best)
-    )
+    traces = paths_through(problem, trials, best)
+    return Selection(fit, shown(best), shrinkage, results, setback, traces, unfinished)

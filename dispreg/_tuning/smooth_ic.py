@@ -10,10 +10,10 @@ from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits, Outcome, maximise
 from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep
-from dispreg._solver.unpenalised import fit_from_scratch
+from dispreg._solver.unpenalised import fit_from_scratch, refit
 from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._tuning.refinement import refine
-from dispreg._tuning.stepwise import has_ample_rows, stepwise
+from dispreg._tuning.stepwise import failed_step, has_ample_rows, stepwise
 from dispreg._tuning.telescope import telescope
 from dispreg._typing import Floats, Indices
 
@@ -29,6 +29,8 @@ class SmoothSelection(NamedTuple):
     path: list[Fit]
     cost: float
     screened: bool
+    # Set when a fit that failed was far better: how it ended.
+    unfinished: Status | None
 
 
 @dataclass(frozen=True)
@@ -59,17 +61,17 @@ class SmoothSearch:
         problem = criterion.problem
         later = problem.is_dispersion_slope[columns]
         rough = self.limits.no_tighter_than(1e-2)
-        start = fit_from_scratch(problem, columns[~later], rough)
+        # Collinear columns join at zero; the penalty then shares the effect out among them.
+        start = fit_from_scratch(problem, without_aliases(problem, columns[~later]), rough)
         if start.status is not Status.CONVERGED:
             return start, []
-        point = start.point.extended(columns[later])
+        point = start.point.extended(np.setdiff1d(columns, start.point.block.columns))
         ended, path = telescope(
             point, criterion.term_costs, self.epsilons, self.limits, self.verbose
         )
         if ended.status is not Status.CONVERGED:
             return ended, path
-        point, status, n_iter = maximise(ended.point, NewtonStep, rough)
-        return Outcome(point, status, start.n_iter + ended.n_iter + n_iter), path
+        return refit(problem, ended.fit, rough), path
 
     def run(self, problem: Problem) -> SmoothSelection:
         forced = without_aliases(problem, np.flatnonzero(self.factors == 0))
@@ -77,11 +79,9 @@ class SmoothSearch:
         found = greedy = None
         path: list[Fit] = []
         if not screened:
-            found, path = self._telescope(
-                criterion, without_aliases(problem, np.arange(problem.size))
-            )
+            found, path = self._telescope(criterion, np.arange(problem.size))
             screened = not found.status.usable
-        if screened or (self.refines and not has_ample_rows(problem)):
+        if screened or (self.refines and not (has_ample_rows(problem) and problem.has_no_aliases)):
             greedy = fit_from_scratch(problem, forced, self.limits)
             if greedy.status is Status.CONVERGED:
                 greedy = stepwise(greedy, criterion, self.limits)
@@ -91,10 +91,12 @@ class SmoothSearch:
                 ended, path = self._telescope(criterion, np.sort(greedy.point.block.columns))
                 found = ended if ended.status.usable else greedy
         assert found is not None
-        n_iter = found.n_iter
         if found.status is Status.CONVERGED:
             found = self._finish(found, greedy, criterion)
-        return SmoothSelection(found.fit._replace(n_iter=n_iter), path, criterion.cost, screened)
+        unfinished = None
+        if screened and found.status is Status.CONVERGED:
+            unfinished = failed_step(found.point, criterion, self.limits)
+        return SmoothSelection(found.fit, path, criterion.cost, screened, unfinished)
 
     def _finish(self, found: Outcome, greedy: Outcome | None, criterion: Criterion) -> Outcome:
         seeds = [found, greedy] if greedy and greedy.status is Status.CONVERGED else [found]

@@ -35,19 +35,21 @@ def _working_models(point: Point) -> list[tuple[int, Indices, WorkingModel, list
     block, problem = point.block, point.block.problem
     smoothing, n, found = problem.smoothing, problem.likelihood.n, []
     assert smoothing is not None
-    assert block.ridge is not None
     free = smoothing.automatic[block.columns] & (smoothing.roughness[block.columns] > 0)
     for part in (MEAN, DISPERSION):
         places = np.flatnonzero(problem.part_of[block.columns] == part)
         leaders = np.where(free, block.leader, -1)[places]
         if terms := [np.flatnonzero(leaders == each) for each in np.unique(leaders[leaders >= 0])]:
-            columns = block.columns[places]
+            columns, coef = block.columns[places], point.coef[places]
+            roughness, strength = smoothing.roughness[columns], smoothing.strength[columns]
+            information = n * point.unsmoothed_information("expected")[np.ix_(places, places)]
+            # The prior counts as data here, since the strengths do not change it.
             model = WorkingModel(
-                n * point.unsmoothed_information("expected")[np.ix_(places, places)],
-                n * (point.metric.gradient + block.ridge * point.coef)[places],
-                point.coef[places],
-                smoothing.roughness[columns],
-                smoothing.strength[columns],
+                information + np.diag(smoothing.prior[columns]),
+                n * point.metric.gradient[places] + strength * roughness * coef,
+                coef,
+                roughness,
+                strength,
             )
             found.append((part, columns, model, terms))
     return found
@@ -97,11 +99,13 @@ class Smoother:
             length = max(length, model.step_length())
         return _with_strengths(point, changes), length
 
-    def _alternate(self, point: Point, settled: float) -> Outcome:
-        """Refit and re-smooth by turns. The search narrows in time, which ends any cycle."""
+    def _alternate(self, point: Point, settled: float, n_iter: int) -> Outcome:
+        """Refit and re-smooth by turns, after ``n_iter`` steps. The search narrows in time."""
         merit = SMOOTHING_METHODS[self.method].merit
         root_n = np.sqrt(point.block.problem.likelihood.n)
-        point, status, n_iter = maximise(point, NewtonStep, self.limits.no_tighter_than(1 / root_n))
+        rough = self.limits.after(n_iter).no_tighter_than(1 / root_n)
+        point, status, steps = maximise(point, NewtonStep, rough)
+        n_iter += steps
         if status is not Status.CONVERGED:
             return Outcome(point, status, n_iter)
         best, reach = merit(point), _FIRST_REACH
@@ -109,10 +113,10 @@ class Smoother:
             proposed, length = self._proposed(point, reach)
             if length < settled or reach < _LAST_REACH:
                 return Outcome(proposed, Status.CONVERGED, n_iter)
-            accuracy = self.limits.no_tighter_than(min(length, 1) / root_n)
+            accuracy = self.limits.after(n_iter).no_tighter_than(min(length, 1) / root_n)
             trial, status, steps = maximise(proposed, NewtonStep, accuracy)
             n_iter += steps
-            if status is Status.EXACT:
+            if status in (Status.EXACT, Status.MAX_ITER):
                 return Outcome(trial, status, n_iter)
             if status is Status.CONVERGED and (value := merit(trial)) < best + _SLACK:
                 point, best = trial, min(best, value)
@@ -122,11 +126,11 @@ class Smoother:
         return Outcome(point, Status.MAX_ITER, n_iter)
 
     def _converge(self, point: Point, n_before: int) -> Outcome:
-        point, status, n_iter = self._alternate(point, _SETTLED)
+        point, status, n_iter = self._alternate(point, _SETTLED, n_before)
         if status is Status.CONVERGED:
-            point, status, n_last = maximise(point, NewtonStep, self.limits)
+            point, status, n_last = maximise(point, NewtonStep, self.limits.after(n_iter))
             n_iter += n_last
-        return Outcome(point, status, n_before + n_iter)
+        return Outcome(point, status, n_iter)
 
     def fit(self, problem: Problem, columns: Indices) -> Outcome:
         """From scratch. The outcome's problem holds the smoothing that was chosen."""
@@ -139,7 +143,7 @@ class Smoother:
         point = problem.likelihood.improve_start(point)
         if not later.any():
             return self._converge(point, 0)
-        point, status, n_iter = self._alternate(point, 3.0)
+        point, status, n_iter = self._alternate(point, 3.0, 0)
         if status in (Status.EXACT, Status.COLLAPSED):
             return Outcome(point, status, n_iter)
         return self._converge(_initialised(point.extended(columns[later]), DISPERSION), n_iter)

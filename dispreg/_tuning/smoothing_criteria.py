@@ -51,7 +51,9 @@ def _gcv(point: Point, part: int) -> Score:
 
 def _restricted_deviance(point: Point) -> float:
     """Laplace's approximation to -2 times the log marginal likelihood, up to a constant."""
-    n, ridge = point.block.problem.likelihood.n, point.block.problem.ridge[point.block.columns]
+    n, smoothing = point.block.problem.likelihood.n, point.block.problem.smoothing
+    assert smoothing is not None
+    ridge = (smoothing.strength * smoothing.roughness)[point.block.columns]
     volume = np.linalg.slogdet(point.information("expected"))[1] - np.log(ridge[ridge > 0]).sum()
     return float(volume - 2 * n * point.objective)
 

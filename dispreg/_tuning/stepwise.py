@@ -14,6 +14,7 @@ from dispreg._solver.newton import Limits, Outcome, maximise
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep
+from dispreg._solver.unpenalised import fit_extended
 from dispreg._tuning.criteria import Criterion
 from dispreg._typing import Floats, Indices
 
@@ -114,7 +115,7 @@ class _Search:
             entering = problem.whole_terms(batch[:size])
             degrees = problem.count(np.concatenate([point.block.columns, entering]))
             if self.criterion.allows(degrees):
-                outcome = maximise(point.extended(entering), NewtonStep, self.limits)
+                outcome = fit_extended(point, entering, self.limits)
                 if outcome.status.usable:
                     return outcome
         return None
@@ -206,3 +207,18 @@ def stepwise(start: Outcome, criterion: Criterion, limits: Limits) -> Outcome:
         if any(_agree(found[0], other) for other in found[1:]):
             break
     return found[0]
+
+
+def failed_step(point: Point, criterion: Criterion, limits: Limits) -> Status | None:
+    """How the fit with each part's best further term fails, if it does and is far better."""
+    search, problem = _Search(criterion, limits), criterion.problem
+    for part in (MEAN, DISPERSION):
+        gain, batch = search._candidates(point, part, by_rank=False)
+        entering = problem.whole_terms(batch[:1])
+        degrees = problem.count(np.concatenate([point.block.columns, entering]))
+        if criterion.far_better(criterion.cost, gain) and criterion.allows(degrees):
+            grown, status, _ = fit_extended(point, entering, limits)
+            is_better = criterion.far_better(criterion.value(grown), criterion.value(point))
+            if status.was_cut_short and is_better:
+                return status
+    return None

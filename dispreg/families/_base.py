@@ -1,7 +1,8 @@
 """What the rest of the library needs from a family."""
 
+import copy
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from dispreg._checks import REAL, Range, check_option, check_rows
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import from_frozen
 from dispreg._links import LINKS, Link
-from dispreg._typing import Floats, PerRow
+from dispreg._typing import Floats, Indices, PerRow
 
 
 class LikelihoodTerms(NamedTuple):
@@ -35,6 +36,15 @@ class LikelihoodTerms(NamedTuple):
     score: tuple[PerRow, PerRow]
     observed: tuple[PerRow, PerRow, PerRow]
     expected: tuple[PerRow, PerRow, PerRow]
+
+
+def cubic_barrier(depth: Floats, along: tuple[PerRow, float], height: float) -> LikelihoodTerms:
+    """Minus ``height * depth**3``, for a depth with these slopes in mu and log(phi)."""
+    slope, bend = -3 * height * depth**2, 6 * height * depth
+    curvature = bend * along[0] ** 2, bend * along[0] * along[1], bend * along[1] ** 2
+    return LikelihoodTerms(
+        -height * depth**3, (slope * along[0], slope * along[1]), curvature, curvature
+    )
 
 
 class ScoreForm(NamedTuple):
@@ -67,6 +77,9 @@ class Family(BaseEstimator, ABC):
     # Whether it sums a series for each row.
     _sums_series: ClassVar[bool] = False
     _range_advice: ClassVar[str] = ""
+    # Whether var_weights does more than divide phi; ``_averaging`` then sets the rows' ``_units``.
+    _needs_units: ClassVar[bool] = False
+    _units: PerRow = 1.0
 
     @abstractmethod
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
@@ -153,8 +166,34 @@ class Family(BaseEstimator, ABC):
         response, location, dispersion, units = (np.ravel(a).astype(float) for a in arrays)
         self._check_parameters()
         self._check_response(response)
-        value = self.likelihood_terms(response, location, dispersion / units).value
+        family = self._averaging(units)
+        value = family.likelihood_terms(response, location, dispersion / units).value
         return np.reshape(value + self.log_constant(response, units), arrays[0].shape)
+
+    def _averaging(self, var_weights: PerRow) -> Self:
+        """The family of rows that each average so many units."""
+        if not self._needs_units:
+            return self
+        family = copy.copy(self)
+        family._units = var_weights
+        return family
+
+    def _for_tests(self, y: Floats, var_weights: PerRow) -> Self:
+        """The family under which to test the dispersion of this y."""
+        return self
+
+    @property
+    def _is_quasi_likelihood(self) -> bool:
+        """Whether phi estimates the mean deviance, which need not be the scores' variance."""
+        return False
+
+    def _for_robust_scores(self) -> Self:
+        """The family whose scores a robust fit weights and recentres."""
+        return self
+
+    @property
+    def _mean_is_mu(self) -> bool:
+        return type(self).mean is Family.mean
 
     def _distribution(self, mu: Floats, phi: Floats, var_weights: PerRow) -> Distribution:
         built = self.distribution(mu, phi, np.broadcast_to(var_weights, mu.shape))
@@ -175,15 +214,16 @@ class Family(BaseEstimator, ABC):
         best = self.likelihood_terms(y, self._best_mean(y, phi), phi)
         return np.maximum(best.value - terms.value, 0)
 
-    def _barrier(self, y: Floats, phi: Floats) -> tuple[Floats, Floats, Floats] | None:
-        """A cost that stops phi where the likelihood has gone flat, or None if nowhere in force.
-
-        Its value and its two derivatives in log(phi).
-        """
+    def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
+        """Terms to add, which stop phi where the likelihood goes flat. None if nowhere in force."""
         return None
 
-    def _boundary_note(self, y: Floats, phi: Floats) -> str | None:
-        """What to tell the user if the fit ended against the barrier."""
+    def _mean_gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
+        """How far ``mean`` is from the mean of ``distribution``, as a share, on average."""
+        return 0.0
+
+    def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
+        """What to tell the user if the fitted parameters show that the family does not suit y."""
         return None
 
     def _pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
@@ -203,9 +243,9 @@ class Family(BaseEstimator, ABC):
     def _check_parameters(self) -> None:
         """Raise a ValueError for a bad constructor argument."""
 
-    def _check_response(self, y: Floats) -> None:
+    def _check_response(self, y: Floats, rows: Indices | None = None) -> None:
         context = f" for the {type(self).__name__} family"
-        check_rows("y", y, self.response_range, context, self._range_advice)
+        check_rows("y", y, self.response_range, context, self._range_advice, rows)
 
     def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         """What to tell the user about a response that is allowed, but is probably not meant."""

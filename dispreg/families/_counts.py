@@ -1,17 +1,31 @@
 """Efron's double exponential families, for over- and underdispersed counts."""
 
 from abc import abstractmethod
+from typing import ClassVar, Self
 
 import numpy as np
+from sklearn.base import clone
 
-from dispreg._checks import CLOSED_UNIT, NON_NEGATIVE
+from dispreg._checks import CLOSED_UNIT, NON_NEGATIVE, check_flag
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.double import DoubleLaw, Lattice
+from dispreg._kernels.double import normaliser
 from dispreg._links import POSITIVE_LINKS, PROPORTION_LINKS
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import ScoreForm
+from dispreg.families._base import Family, LikelihoodTerms, ScoreForm, cubic_barrier
 from dispreg.families._deviance import DevianceFamily
+from dispreg.families._lattice import fractions_note, off_lattice
+
+# mu may differ from its distribution's mean by this share on average.
+_TOLERATED_GAP = 0.05
+_GAP_OF_NO_MEAN = 0.5
+_MOST_ROWS_CHECKED = 2000
+# As phi grows with log(mu) / phi held, the normalised distribution tends to a limit, much like a
+# negative binomial of size 1/2. Counts with a longer tail pull the fit there until mu underflows,
+# so a barrier starts at this multiple of 1 + the count's variance at phi = 1.
+_MOST_DISPERSED = 20.0
+_BARRIER_HEIGHT = 0.1
 
 
 def _arcsine_root(y: Floats) -> Floats:
@@ -27,9 +41,118 @@ def _poisson_half_deviance(y: Floats, mu: Floats) -> tuple[Floats, Floats, Float
 
 
 class _DoubleFamily(DevianceFamily):
+    _needs_units = True
+    # The family to suggest for y that are too dispersed for this one.
+    _advice: ClassVar[str] = ""
+    # The default stands here too, for families that were saved without it.
+    normalised = False
+
+    def __init__(self, normalised: bool = False) -> None:
+        self.normalised = normalised
+
+    def _check_parameters(self) -> None:
+        check_flag("family__normalised", self.normalised)
+
     @abstractmethod
     def _lattice(self) -> Lattice:
         """The geometry of the counts."""
+
+    def _normaliser_sums(self, mu: Floats, phi: Floats, units: PerRow) -> Floats:
+        trials = self.response_range.high * units * np.ones(mu.size)
+        return normaliser(mu * units, phi * units, trials)
+
+    def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        if not self.normalised:
+            return super().likelihood_terms(y, mu, phi)
+        # Normalising centres each score and curvature, and adds the scores' covariance.
+        units = self._units
+        log_total, count, centre, *covariances = self._normaliser_sums(mu, phi, units)
+        half, _, curvature = self._half_deviance(y, mu)
+        slope, mean = self._expected_curvature(mu, phi) / phi, count / units
+        score = slope * (y - mean), half / phi - centre
+        per_count = slope / units
+        expected = (
+            covariances[0] * per_count * per_count,
+            covariances[1] * per_count,
+            covariances[2],
+        )
+        bend = (curvature - self._half_deviance(self.response_range._clip(mean), mu)[2]) / phi
+        return LikelihoodTerms(
+            value=np.log(units) / 2 - half / phi - log_total,
+            score=score,
+            observed=(expected[0] + bend, expected[1] + score[0], expected[2] + score[1]),
+            expected=expected,
+        )
+
+    def mean(self, mu: Floats, phi: Floats) -> Floats:
+        if not self.normalised:
+            return mu
+        exact = self._normaliser_sums(mu, phi, self._units)[1] / self._units
+        return self.response_range._clip(exact)
+
+    @property
+    def _mean_is_mu(self) -> bool:
+        return not self.normalised
+
+    def _for_tests(self, y: Floats, var_weights: PerRow) -> Self:
+        # The normalised likelihood needs counts, and more than 0 and 1 to tell mu from phi.
+        if self.normalised or off_lattice(y, var_weights).any() or np.max(y * var_weights) < 1.5:
+            return self
+        return clone(self).set_params(normalised=True)
+
+    @property
+    def _is_quasi_likelihood(self) -> bool:
+        return not self.normalised
+
+    def _for_robust_scores(self) -> Self:
+        return clone(self).set_params(normalised=False) if self.normalised else self
+
+    def _depth(self, mu: Floats, phi: Floats) -> tuple[Floats, Floats]:
+        """log(phi / (limit (1 + V))) for the count's variance V at phi = 1, and its slope in mu."""
+        relative = mu / self.response_range.high
+        room = 1 + self._units * mu * (1 - relative)
+        depth = np.log(phi * self._units / (_MOST_DISPERSED * room))
+        return depth, self._units * (2 * relative - 1) / room
+
+    def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
+        if not self.normalised or np.max(phi * self._units) <= _MOST_DISPERSED:
+            return None
+        depth, along_mu = self._depth(mu, phi)
+        return cubic_barrier(np.maximum(depth, 0), (along_mu, 1.0), _BARRIER_HEIGHT)
+
+    def _gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
+        """The average distance of mu from the exact mean, as a share of the expected counts."""
+        if np.allclose(phi * self._units, 1):
+            return 0.0
+        rows = slice(None, None, -(-mu.size // _MOST_ROWS_CHECKED))
+        mu, weights, units = mu[rows], weights[rows], np.broadcast_to(self._units, mu.shape)[rows]
+        mean = self._normaliser_sums(mu, phi[rows], units)[1] / units
+        predicted = mean if self.normalised else mu
+        room = np.minimum(predicted, self.response_range.high - predicted)
+        return float((weights * units) @ np.abs(mean - mu) / ((weights * units) @ room))
+
+    def _mean_gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
+        return 0.0 if self.normalised else self._gap(mu, phi, weights)
+
+    def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
+        gap, name = self._gap(mu, phi, weights), type(self).__name__
+        advice = self._advice if np.average(phi * self._units, weights=weights) > 1 else ""
+        if not self.normalised and gap > _TOLERATED_GAP:
+            return (
+                "The counts are small beside the dispersion, so predict differs from the mean of "
+                f"the predicted distribution by {gap:.0%} on average, and probabilities are off "
+                f"too. Use family={name}(normalised=True).{advice}"
+            )
+        if self.normalised and (gap > _GAP_OF_NO_MEAN or self._depth(mu, phi)[0].max() > 0):
+            return (
+                f"y is about as dispersed as a {name} can be, or more. predict is the exact mean, "
+                f"but mu differs from it by {gap:.0%} on average, so the coefficients are not "
+                f"effects on the mean, and a column may be in the wrong part.{advice}"
+            )
+        return None
+
+    def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
+        return np.sign(y - mu) * np.sqrt(2 * self._half_deviance(y, mu)[0] / phi)
 
     def _log_mass(self, count: Floats, mu: Floats, phi: Floats, units: Floats) -> Floats:
         y, mu = np.broadcast_arrays(count / units, mu)
@@ -42,18 +165,26 @@ class _DoubleFamily(DevianceFamily):
         return ScoreForm(largest_count=self.response_range.high)
 
     def _pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
+        if self.normalised:
+            return Family._pearson_residuals(self, y, mu, phi, var_weights)
         return (y - mu) * np.sqrt(self._expected_curvature(mu, phi) / phi)
 
 
 class DoublePoisson(_DoubleFamily):
     """Counts with a mean of about ``mu`` and a variance of about ``phi * mu``.
 
-    The fit maximises Efron's likelihood without its normalising constant. At ``phi = 1`` that
-    is the Poisson likelihood. With ``var_weights``, y is a count divided by its exposure.
+    At ``phi = 1`` it is the Poisson. With ``var_weights``, y is a count divided by its exposure.
+
+    Parameters
+    ----------
+    normalised : bool, default=False
+        Maximise the exact likelihood, and predict the exact mean. False leaves out the normalising
+        constant, as Efron does, which is quicker and close unless the counts are small.
     """
 
     links = POSITIVE_LINKS
     response_range = NON_NEGATIVE
+    _advice = " For counts with a long tail, 'negative_binomial' is better."
 
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
         return _poisson_half_deviance(y, mu)
@@ -62,6 +193,8 @@ class DoublePoisson(_DoubleFamily):
         return 1 / mu
 
     def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+        if note := fractions_note(y, var_weights):
+            return note
         n_larger = np.count_nonzero(y * var_weights > 1.5)
         if is_fixed or n_larger >= min(10, 0.03 * y.size):
             return None
@@ -80,9 +213,14 @@ class DoublePoisson(_DoubleFamily):
 class DoubleBinomial(_DoubleFamily):
     """Proportions with a variance of about ``phi * mu * (1 - mu) / trials``.
 
-    y is successes divided by trials, and ``var_weights`` gives the trials. The fit maximises
-    Efron's likelihood without its normalising constant. At ``phi = 1`` that is the binomial
-    likelihood.
+    y is successes divided by trials, and ``var_weights`` gives the trials. At ``phi = 1`` it is
+    the binomial.
+
+    Parameters
+    ----------
+    normalised : bool, default=False
+        Maximise the exact likelihood, and predict the exact mean. False leaves out the normalising
+        constant, as Efron does, which is quicker and close unless successes or failures are few.
     """
 
     links = PROPORTION_LINKS
@@ -91,7 +229,14 @@ class DoubleBinomial(_DoubleFamily):
 
     def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         if np.any(var_weights != 1):
-            return None
+            if not (impossible := off_lattice(y, var_weights)).any():
+                return None
+            first, trials = impossible.argmax(), np.broadcast_to(var_weights, y.shape)
+            return (
+                f"In {impossible.sum()} of {y.size} rows y is a proportion that the trials cannot "
+                f"give, such as {y[first]:.4g} of {trials[first]:g}. "
+                "Give each row's own trials as var_weights, or use 'beta' if y is not from counts."
+            )
         if ((y > 0) & (y < 1)).any():
             return (
                 "y holds proportions, but var_weights gives no trials, so each counts as one trial "

@@ -13,7 +13,8 @@ from dispreg._special import (
     stirling_remainder,
 )
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._base import Family, LikelihoodTerms, cubic_barrier
+from dispreg.families._lattice import fractions_note
 
 # Below this value of phi (1 + y) the distribution is the Poisson for every practical purpose.
 _POISSON_LIMIT = 1e-7
@@ -29,16 +30,20 @@ def _rough_information(mu: Floats, phi: Floats) -> Floats:
 class NegativeBinomial(Family):
     """Counts with mean ``mu`` and variance ``mu + phi * mu**2``.
 
-    It cannot describe underdispersion; :class:`DoublePoisson` can.
+    It cannot describe underdispersion; :class:`DoublePoisson` can. With ``var_weights``, y is the
+    average of ``w`` such counts: a multiple of ``1 / w``, with ``1 / w`` of that variance.
     """
 
     links = POSITIVE_LINKS
     response_range = NON_NEGATIVE
     _guesses_information = True
+    _needs_units = True
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        # The units' total is a negative binomial too, with their total mean and size.
+        units, size = self._units, 1 / phi
+        y, mu = y * units, mu * units
         # Written about the Poisson limit, so that nothing cancels as phi goes to zero.
-        size = 1 / phi
         total, mixed = y + size, mu + size
         gap, share = (y - mu) / mixed, size / total
         excess = size * log_excess(total, mixed, y - mu)
@@ -50,25 +55,24 @@ class NegativeBinomial(Family):
         deviance = half_poisson_deviance(y, mu * total / mixed) + excess
         return LikelihoodTerms(
             value=of_total[0] - of_size[0] - np.log1p(y * phi) / 2 - deviance,
-            score=(mean_score, score),
+            score=(mean_score * units, score),
             observed=(
-                precision + mean_score * (1 / mu + 1 / mixed),
-                size * gap / mixed,
+                (precision + mean_score * (1 / mu + 1 / mixed)) * units**2,
+                size * gap / mixed * units,
                 score - bend - size * share * gap**2,
             ),
-            expected=(precision, 0.0, _rough_information(mu, phi)),
+            expected=(precision * units**2, 0.0, _rough_information(mu, phi)),
         )
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
-        return log_saturated_poisson(y)
+        return log_saturated_poisson(y * var_weights)
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        # SciPy's parameters cannot get nearer to the Poisson than this.
-        success = 1 / (1 + np.maximum(phi * mu, 1e-9))
-        return NegativeBinomialLaw(mu * success / (1 - success), success)
+        return NegativeBinomialLaw(self.log_density, mu, phi, var_weights)
 
     def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, PerRow, PerRow]:
         on_mean, _, rough = super()._information(mu, phi)
+        mu = mu * self._units
         # The expected trigamma is an integral of the generating function, here over log(t / phi).
         odds, total = phi * mu, np.zeros(mu.size)
         lowest = -18 - np.log1p(mu.max() * phi.max())
@@ -81,18 +85,17 @@ class NegativeBinomial(Family):
         exact = _LOG_STEP * total
         return on_mean, 0.0, np.where((phi > 1e-6) & (odds > 1e-5), exact, rough)
 
-    def _barrier(self, y: Floats, phi: Floats) -> tuple[Floats, Floats, Floats] | None:
+    def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
         if phi.min() >= _POISSON_LIMIT:
             return None
-        depth = np.maximum(np.log(_POISSON_LIMIT / (phi * (1 + y))), 0)
-        return (
-            _BARRIER_HEIGHT * depth**3,
-            -3 * _BARRIER_HEIGHT * depth**2,
-            6 * _BARRIER_HEIGHT * depth,
-        )
+        depth = np.maximum(np.log(_POISSON_LIMIT / (phi * (1 + y * self._units))), 0)
+        return cubic_barrier(depth, (0.0, -1.0), _BARRIER_HEIGHT)
 
-    def _boundary_note(self, y: Floats, phi: Floats) -> str | None:
-        n_rows = np.count_nonzero(phi * (1 + y) < 100 * _POISSON_LIMIT)
+    def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+        return fractions_note(y, var_weights)
+
+    def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
+        n_rows = np.count_nonzero(phi * (1 + y * self._units) < 100 * _POISSON_LIMIT)
         if not n_rows:
             return None
         return (
@@ -101,4 +104,5 @@ class NegativeBinomial(Family):
         )
 
     def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
-        return np.maximum((y / mu - 1) ** 2 - 1 / mu, 0.1 / (1 + mu))
+        total = mu * self._units
+        return np.maximum((y / mu - 1) ** 2 - 1 / total, 0.1 / (1 + total))

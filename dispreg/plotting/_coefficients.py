@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from dispreg._design.joint import PART_NAMES
-from dispreg._estimators.functions import unwrap
+from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.report import Trace
 from dispreg._typing import Floats
 from dispreg.plotting._base import GUIDE, Display, literal
@@ -47,7 +47,7 @@ class CoefficientDisplay(Display):
         CoefficientDisplay
             The display.
         """
-        model, names, estimates = unwrap(estimator)[0], [], []
+        model, names, estimates = unwrap(estimator).estimator, [], []
         sections = model.summary(coverage)._sections
         for section, encoding in zip(sections, model._model.encodings, strict=True):
             rows = section.rows[encoding.has_intercept :]
@@ -105,7 +105,7 @@ class CoefficientPathDisplay(Display):
         CoefficientPathDisplay
             The display.
         """
-        traces = unwrap(estimator)[0]._report.traces
+        traces = unwrap(estimator).estimator._report.traces
         if not traces:
             raise ValueError("The estimator was fitted without a penalty, so it has no path.")
         return cls(traces).plot(ax)

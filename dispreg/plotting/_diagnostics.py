@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special, stats
 
-from dispreg._estimators.functions import unwrap
+from dispreg._estimators.wrappers import unwrap
 from dispreg._typing import Floats
 from dispreg.metrics import coverage_by_spread
 from dispreg.plotting._base import GUIDE, Display, dots
@@ -51,7 +51,8 @@ class ResidualDisplay(Display):
         ResidualDisplay
             The display.
         """
-        model, X = unwrap(estimator, X)
+        inner = unwrap(estimator, X)
+        model, X, y = inner.estimator, inner.X, inner.inner_y(y)
         return cls(model.residuals(X, y, random_state=random_state), model.predict(X)).plot(ax)
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 
 from dispreg._design.selection import find_column
 from dispreg._design.table import Table
-from dispreg._estimators.functions import unwrap
+from dispreg._estimators.wrappers import unwrap
 from dispreg._typing import Floats
 from dispreg.plotting._base import Display, dots, literal
 
@@ -71,16 +71,17 @@ class PredictionBandDisplay(Display):
         PredictionBandDisplay
             The display.
         """
-        (model, inner), table = unwrap(estimator, X), Table(X)
-        x = prediction = model.predict(inner)
+        inner, table = unwrap(estimator, X), Table(X)
+        model = inner.estimator
+        x = prediction = inner.outer_y(model.predict(inner.X))
         name = "prediction"
         if feature is not None or table.n_columns == 1:
             position = find_column("feature", feature or 0, table)
             x, name = table.numbers([position])[0], table.label(position)
         if y is not None:
-            predicted, y = model._predict_against(inner, y)
-            y = predicted.distribution._unwrap(y)
-        interval = model.predict_interval(inner, coverage)
+            predicted, y = model._predict_against(inner.X, inner.inner_y(y))
+            y = inner.outer_y(predicted.distribution._unwrap(y))
+        interval = inner.outer_interval(model.predict_interval(inner.X, coverage))
         return cls(x, prediction, interval, y, name, coverage).plot(ax)
 
     def _draw(self, *axes: Any) -> None:

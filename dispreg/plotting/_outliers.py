@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from dispreg._estimators.functions import unwrap
 from dispreg._estimators.robust import RobustDERegressor
+from dispreg._estimators.wrappers import unwrap
 from dispreg._typing import Floats, Mask
 from dispreg.plotting._base import GUIDE, Display
 
@@ -45,7 +45,8 @@ class OutlierDisplay(Display):
         OutlierDisplay
             The display.
         """
-        model, X = unwrap(estimator, X)
+        inner = unwrap(estimator, X)
+        model, X, y = inner.estimator, inner.X, inner.inner_y(y)
         if not isinstance(model, RobustDERegressor):
             raise ValueError(f"estimator must be a RobustDERegressor; got {type(model).__name__}.")
         weights = model.robustness_weights(X, y) * model.covariate_weights(X)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from dispreg._design.joint import PART_NAMES
-from dispreg._estimators.functions import unwrap
+from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.curves import Curve
 from dispreg.plotting._base import GUIDE, Display, literal
 
@@ -39,7 +39,7 @@ class SplineDisplay(Display):
         SplineDisplay
             The display.
         """
-        model = unwrap(estimator)[0]
+        model = unwrap(estimator).estimator
         curves = {
             (part, model._report.labels[b.position]): model.spline_curve(
                 b.position, part, None, coverage

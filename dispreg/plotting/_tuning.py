@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dispreg._estimators.functions import unwrap
+from dispreg._estimators.wrappers import unwrap
 from dispreg.plotting._base import Display
 
 
@@ -37,7 +37,7 @@ class TuningDisplay(Display):
         TuningDisplay
             The display.
         """
-        results = getattr(unwrap(estimator)[0], "tuning_results_", None)
+        results = getattr(unwrap(estimator).estimator, "tuning_results_", None)
         if results is None or not np.isfinite(results["criterion"]).any():
             raise ValueError("The estimator has no converged search over lambdas to plot.")
         return cls(results).plot(ax)

@@ -1,0 +1,105 @@
+"""Recognising input that is allowed, but is probably not what the user meant."""
+
+from typing import Any
+
+import numpy as np
+
+from dispreg._design.encoder import Encoder
+from dispreg._design.encoding import RowRoles
+from dispreg._design.selection import POSITIONS_ADVICE
+from dispreg._design.table import Table
+from dispreg._design.vectors import Observations
+from dispreg._inference.summary import listed
+from dispreg._links import Log
+from dispreg._solver.likelihood import Likelihood
+from dispreg.exceptions import DataWarning, WeightWarning
+
+_MOST_NAMED = 6
+# Whole weights are doubted if every row repeats this often and yet no two rows share their y.
+_VAST_COUNT = 100
+_CLEAR_Z = 3.0
+
+
+def index_note(table: Table, **vectors: Any) -> DataWarning | None:
+    """For a pandas vector with the rows of X in another order."""
+    if not hasattr(table.source, "iloc"):
+        return None
+    index = table.source.index
+    for name, vector in vectors.items():
+        other = vector.index if hasattr(vector, "iloc") else index
+        if not other.equals(index) and other.isin(index).all() and index.isin(other).all():
+            return DataWarning(
+                f"{name} has the index of X in another order, but rows are matched by position. "
+                f"Pass {name}.loc[X.index] to match them by label, or {name}.to_numpy() if the "
+                "order is right."
+            )
+    return None
+
+
+def labels_note(table: Table) -> DataWarning | None:
+    if not table.ambiguous:
+        return None
+    assert table.other_labels is not None
+    given = table.ambiguous[0]
+    return DataWarning(
+        f"Column {given} was taken as the one at position {given}, labelled "
+        f"{table.other_labels[given]}, though another has the label {given}. {POSITIONS_ADVICE}"
+    )
+
+
+def weights_note(data: Observations) -> WeightWarning | None:
+    """For frequency weights."""
+    weights = data.weights
+    if weights.min() == weights.max() == round(weights[0]):
+        return None
+    if not np.allclose(weights, np.rint(weights), rtol=1e-6, atol=0):
+        reason = "are not whole numbers"
+    elif weights.min() >= _VAST_COUNT and np.unique(data.y).size == weights.size > _VAST_COUNT / 5:
+        reason = f"are all at least {weights.min():g}, though no two y are equal"
+    else:
+        return None
+    return WeightWarning(
+        f"sample_weight counts repetitions of a row, so selection and standard errors take these "
+        f"{weights.size} rows for {weights.sum():.6g}. But the weights {reason}. For survey or "
+        "importance weights set weight_type='sampling'. For exposures, trials or precisions use "
+        "var_weights."
+    )
+
+
+def offset_note(table: Table, roles: RowRoles, likelihood: Likelihood) -> DataWarning | None:
+    """Under a log link: whether y is proportional to the offset rather than to its exponential.
+
+    The two Poisson quasi-likelihoods are compared by Vuong's test.
+    """
+    offset, is_log = likelihood.offset, isinstance(likelihood.response.mean_link, Log)
+    if roles.offset_column is None or not is_log or min(offset.min(), likelihood.y.min()) < 0:
+        return None
+    rows = offset > 0
+    y, weights, offset = likelihood.y[rows], likelihood.weights[rows], offset[rows]
+    if not y.any() or np.ptp(offset) == 0:
+        return None
+    gain = np.zeros(y.size)
+    for sign, eta in ((1, np.log(offset)), (-1, offset - offset.max())):
+        eta = eta + np.log(weights @ y / (weights @ np.exp(eta)))
+        gain += sign * (y * eta - np.exp(eta))
+    if not weights @ gain > _CLEAR_Z * np.sqrt(weights @ gain**2):
+        return None
+    return DataWarning(
+        f"The offset ({table.describe(roles.offset_column)}) is added to log(mu), but y grows "
+        "like the offset itself and not like its exponential. If it is an exposure, pass its "
+        "logarithm."
+    )
+
+
+def single_levels_note(encoder: Encoder) -> DataWarning | None:
+    names = [
+        f"{level!r} in {encoder.table.describe(position)}"
+        for position, levels in sorted(encoder.single_levels.items())
+        for level in levels
+    ]
+    if not names:
+        return None
+    return DataWarning(
+        f"Some levels have one row, to whose own y they would be fitted: "
+        f"{listed(names, _MOST_NAMED)}. Correct them if they are mistyped, or pool rare levels."
+    )

@@ -1,0 +1,119 @@
+"""The simpler dispersions that a robust fit falls back on.
+
+Outliers and a large dispersion explain the same rows. Where the data cannot tell them apart, the
+robust equations have no root, or only one that is no model of y.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dispreg._design.joint import DISPERSION, MEAN
+from dispreg._estimators.fallback import Simpler, Solve, simpler_dispersions
+from dispreg._estimators.sample import Sample
+from dispreg._estimators.solution import Solution
+from dispreg._inference.extrapolation import far_means
+from dispreg._inference.model import Seen
+from dispreg._robust.likelihood import RobustLikelihood
+from dispreg._robust.moments import standardised_score
+from dispreg._solver.endings import COLLAPSE_NOISE, noise, rests_on_the_barrier
+from dispreg._solver.fit import Status
+from dispreg._solver.point import Point
+from dispreg._solver.unpenalised import constant_model
+from dispreg._typing import Floats
+from dispreg.exceptions import ModelWarning
+
+# On real counts, fits with a larger gap between mu and the mean had dispersions of 1e-3 to 1e6.
+_LARGEST_GAP = 0.25
+# More rows than this with a mean far outside y are a misfit, and not a few wrong entries.
+_MOST_FAR_MEANS = 0.005
+_NOT_CONVERGED = "The fit did not converge"
+_ADVICE = (
+    "If y's long tail is real, fit a family that has one, such as 'negative_binomial' or "
+    "'student_t', in JointMeanDispersionRegressor."
+)
+
+
+def _rejects_most_events(likelihood: RobustLikelihood, mu: Floats, phi: Floats) -> bool:
+    """Where most y are at one end of their range, the others hold all the information."""
+    allowed, share = likelihood.response.mean_range, likelihood.share
+    for end in (allowed.low, allowed.high):
+        if 0 < share @ (events := likelihood.y != end) < 0.5:
+            residuals = standardised_score(
+                likelihood.family.likelihood_terms(likelihood.y, mu, phi)
+            )
+            rejected = likelihood.psi.weights(residuals)[MEAN] == 0
+            return bool(np.average(rejected, weights=share * events) > 0.5)
+    return False
+
+
+def _obstacle(solution: Solution) -> str | None:
+    """Why a fit is not to be trusted, if it is not."""
+    if solution.fit.status is Status.EXACT:
+        return None
+    if solution.failure or solution.fit.status is not Status.CONVERGED:
+        return _NOT_CONVERGED
+    point = solution.point()
+    if rests_on_the_barrier(point):
+        return "The mean has no finite estimate"
+    likelihood = point.block.problem.likelihood
+    assert isinstance(likelihood, RobustLikelihood)
+    mu, phi, _ = likelihood.parameters(*point.predictors())
+    share = likelihood.share * likelihood.leverage
+    if _rejects_most_events(likelihood, mu, phi):
+        return "The weights reject most of the few y that differ from the rest"
+    if not point.block.designs[DISPERSION].size:
+        return None
+    family = likelihood.response.family._averaging(likelihood.var_weights)
+    if family._mean_gap(mu, phi, share) > _LARGEST_GAP:
+        return "Among so many small counts the dispersion cannot be told from the mean"
+    if point.block.designs[DISPERSION].size == 1:
+        return None
+    if share @ far_means(mu, Seen.at(point), likelihood.response.mean_range) > _MOST_FAR_MEANS:
+        return "The dispersion excuses means that lie far outside y"
+    return None
+
+
+def _with_starting_dispersion(sample: Sample, point: Point) -> Simpler:
+    problem, columns = point.block.problem, np.sort(point.block.columns)
+    if not problem.designs[DISPERSION].size:
+        return Simpler(sample, "has Huber's weights")
+    start = constant_model(problem, columns[~problem.is_dispersion_slope[columns]])
+    zeta = problem.likelihood.improve_start(start).predictors()[DISPERSION]
+    phi = float(problem.likelihood.response.dispersion_link.inverse(zeta[:1])[0])
+    description = f"holds the dispersion at {phi:.3g}, and has Huber's weights"
+    return Simpler(sample.with_fixed_dispersion(phi), description)
+
+
+def _attempts(sample: Sample, point: Point, solve: Solve) -> Iterator[tuple[Simpler, Solution]]:
+    for simpler in simpler_dispersions(sample, point):
+        yield simpler, solve(simpler.sample)
+    # Tukey's equations also hold where every positive count is rejected. Huber's have one root.
+    simpler = _with_starting_dispersion(sample, point)
+    yield simpler, solve(simpler.sample, monotone=True)
+
+
+def identified(sample: Sample, solve: Solve) -> tuple[Sample, Solution]:
+    """The solution if it can be trusted, or else that of the first simpler model that can."""
+    solution = solve(sample)
+    if not (obstacle := _obstacle(solution)):
+        return sample, solution
+    for attempt in _attempts(sample, solution.point(), solve):
+        if not (remaining := _obstacle(attempt[1])):
+            break
+    is_fixed = not sample.problem.designs[DISPERSION].size
+    if remaining == obstacle or (remaining and is_fixed):  # the simplest model is no better
+        return sample, solution
+    (simpler, description), other = attempt
+    if noise(other.point()) > COLLAPSE_NOISE:
+        other.failure = (
+            f"{_NOT_CONVERGED}: the mean reproduces most y exactly, so their dispersion is zero to "
+            f"rounding. The model returned {description}."
+        )
+        return simpler, other
+    message = (
+        f"{obstacle}, so the requested {'model' if is_fixed else 'dispersion'} cannot be estimated "
+        f"robustly. The model returned {description}. {_ADVICE}"
+    )
+    other.notes.append(ModelWarning(message))
+    return simpler, other

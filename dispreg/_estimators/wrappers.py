@@ -1,0 +1,97 @@
+"""Finding the estimator inside pipelines, searches and transformations of y."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from dispreg._caching import cached_property
+from dispreg._design.joint import MEAN
+from dispreg._distributions.base import Distribution
+from dispreg._distributions.transformed import Transformation, TransformedLaw
+from dispreg._estimators.base import DispersionRegressor
+from dispreg._typing import Floats
+
+
+def _through(methods: list[Callable[[Floats], Any]], values: Floats) -> Floats:
+    """Transformers take one column, and refuse what is not finite. That stays as it is."""
+    result = np.array(values, dtype=float)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        # Such a NaN is how the end of the inverse's domain is found.
+        warnings.filterwarnings("ignore", ".*inverse-transformed data are NaN")
+        warnings.filterwarnings("ignore", "invalid value", RuntimeWarning)
+        for method in methods:
+            if (finite := np.isfinite(result)).any():
+                result[finite] = np.ravel(method(result[finite][:, None]))
+    return result
+
+
+@dataclass(frozen=True)
+class Unwrapped:
+    """A fitted estimator, X as it reaches it, and the transformers of y, outermost first."""
+
+    estimator: DispersionRegressor
+    X: Any
+    transformers: list[Any]
+
+    def inner_y(self, y: Any) -> Any:
+        """y as it reaches the estimator."""
+        return self._forward(np.ravel(y)) if self.transformers else y
+
+    def _forward(self, y: Floats) -> Floats:
+        return _through([each.transform for each in self.transformers], y)
+
+    def _inverse(self, z: Floats) -> Floats:
+        return _through([each.inverse_transform for each in self.transformers[::-1]], z)
+
+    @cached_property
+    def _transformation(self) -> Transformation:
+        model = self.estimator._model
+        if model.seen is not None:
+            known = np.array(model.seen.y)
+        else:  # saved in format 1, which holds only the typical mean
+            centre = model.response.mean_link.inverse(model.coef[MEAN][:1]).sum()
+            known = centre + 0.1 * (abs(centre) or 1) * np.array([-1, 1])
+        with np.errstate(all="ignore"):
+            return Transformation(self._forward, self._inverse, known)
+
+    def outer_y(self, z: Floats) -> Floats:
+        """Values of the estimator's y, on the user's scale."""
+        return self._transformation.inverse(z) if self.transformers else z
+
+    def outer_interval(self, ends: Floats) -> Floats:
+        return self.outer_y(ends)[:, :: self._transformation.sign] if self.transformers else ends
+
+    def outer_distribution(self, inner: Distribution) -> Distribution:
+        return TransformedLaw(inner, self._transformation) if self.transformers else inner
+
+
+def unwrap(model: Any, X: Any = None) -> Unwrapped:
+    transformers = []
+    while not isinstance(model, DispersionRegressor):
+        if isinstance(model, Pipeline):
+            # Step by step: a slice that ends in a stateless step would count as not fitted.
+            for _, step in model.steps[:-1] if X is not None else ():
+                X = X if step is None or step == "passthrough" else step.transform(X)
+            model = model[-1]
+        elif isinstance(model, TransformedTargetRegressor):
+            check_is_fitted(model)
+            transformers.append(model.transformer_)
+            model = model.regressor_
+        elif isinstance(model, FrozenEstimator):
+            model = model.estimator
+        elif hasattr(model, "best_estimator_"):
+            model = model.best_estimator_
+        else:
+            raise ValueError(
+                "model must be a fitted dispreg estimator, or a Pipeline, refitted search or "
+                f"TransformedTargetRegressor that ends in one; got {type(model).__name__}."
+            )
+    check_is_fitted(model)
+    return Unwrapped(model, X, transformers)

@@ -1,0 +1,3 @@
+from dispreg._typing import Floats
+
+def normaliser(means: Floats, dispersions: Floats, trials: Floats) -> Floats: ...

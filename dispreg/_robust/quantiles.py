@@ -1,0 +1,20 @@
+"""Quantiles in which a weight acts as repetition."""
+
+import numpy as np
+
+from dispreg._typing import Floats
+
+
+def weighted_quantiles(values: Floats, weights: Floats, *levels: float) -> list[float]:
+    """For each level, the smallest value with more than that share of the weight at or below it."""
+    if (weights == weights[0]).all():
+        ordered, ranks = np.sort(values), (np.array(levels) * values.size + 1e-9).astype(int)
+    else:
+        order = np.argsort(values)
+        ordered, cumulative = values[order], np.cumsum(weights[order])
+        ranks = np.searchsorted(cumulative, (np.array(levels) + 1e-12) * cumulative[-1], "right")
+    return ordered[np.minimum(ranks, values.size - 1)].tolist()
+
+
+def weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
+    return weighted_quantiles(values, weights, level)[0]

@@ -1,0 +1,43 @@
+"""The classes of dispreg's warnings, for ``warnings.filterwarnings``.
+
+A fit that did not converge raises scikit-learn's ``ConvergenceWarning`` instead.
+"""
+
+import inspect
+import warnings
+
+__all__ = [
+    "DataWarning",
+    "DispregWarning",
+    "ExtrapolationWarning",
+    "ModelWarning",
+    "WeightWarning",
+]
+
+
+class DispregWarning(UserWarning):
+    """The base class of the others."""
+
+
+class DataWarning(DispregWarning):
+    """X or y is allowed, but probably does not hold what was meant."""
+
+
+class WeightWarning(DataWarning):
+    """``sample_weight`` is read as counts of rows, but does not look like counts."""
+
+
+class ModelWarning(DispregWarning):
+    """The fit converged, but its model does not suit the data, or is simpler than requested."""
+
+
+class ExtrapolationWarning(DispregWarning):
+    """New rows, or the predictions for them, lie far outside what the fit saw."""
+
+
+def _warn(warning: Warning) -> None:
+    """Raise a warning at the nearest line of code outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "dispreg":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(warning, stacklevel=level)
