@@ -10,6 +10,7 @@ nav:
   - families.md
   - inference.md
   - tables.md
+  - warnings.md
   - deployment.md
   - benchmarks.md
   - architecture.md

@@ -86,6 +86,8 @@ def ngboost(data):
     return predict
 
 
+# This is not R's package of the same name.
+LABELS = {"gamlss": "gamlss (PyPI port)"}
 IN_PYTHON = {each.__name__: each for each in (dispreg, ondil, gamlss, glum, ngboost)}
 # The call that fits `model` to `train`, and the mean and dispersion on `new`.
 IN_R = {

@@ -17,7 +17,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from contestants import IN_PYTHON, IN_R
+from contestants import IN_PYTHON, IN_R, LABELS
 from processes import ONE_THREAD, in_new_process, memory
 from workloads import WORKLOADS
 
@@ -108,7 +108,7 @@ def draw(costs):
 
     ours = {row["workload"]: row for row in costs if row["package"] == "dispreg"}
     peers = [row for row in costs if row["package"] != "dispreg"]
-    figure = Figure(figsize=(9, 5), layout="constrained")
+    figure = Figure(figsize=(10.5, 5), layout="constrained")
     axes = figure.subplots(1, 2, sharey=True, width_ratios=[3, 2])
     panels = {"time": "time over dispreg's", "peak memory": "peak MB"}
     for ax, (name, key) in zip(axes, panels.items(), strict=True):
@@ -134,7 +134,10 @@ def main():
         for package in filter(is_installed, ["dispreg", *peers]):
             cold, warm, peak, *predicted = measure(workload, data, package)
             print(f"{workload}: {package}, {warm:.3g} s", flush=True)
-            ours, who = ours or warm, {"workload": workload, "package": package}
+            ours, who = (
+                ours or warm,
+                {"workload": workload, "package": LABELS.get(package, package)},
+            )
             costs.append(
                 who
                 | {
