@@ -24,6 +24,8 @@ _TAIL = 0.1
 # The start weights a row down beyond this many interquartile ranges from the middle: 2.7 standard
 # deviations of a normal column.
 _START_REACH = 2.0
+# A core needs no precision, and sorting all of 100,000 rows took a third of the fit's time.
+_MOST_SORTED = 5000
 
 
 def _columns(
@@ -34,16 +36,22 @@ def _columns(
     The core holds the median, and all but ``level`` of the other rows on each side. Rows at the
     median are left out of that count, so that a column of mostly zeros has a core too.
     """
+    rows: Indices | slice = slice(None)
+    if table.n_rows > _MOST_SORTED:
+        rows = np.random.default_rng(0).choice(table.n_rows, _MOST_SORTED, replace=False)
     for position in positions.tolist():
         x = table.numbers([position])[0]
-        median = weighted_quantile(x, weights, 0.5)
-        if (others := x != median).any():
-            low, high = weighted_quantiles(x[others], weights[others], level, 1 - level)
+        values, mass = x[rows], weights[rows]
+        median = weighted_quantile(values, mass, 0.5)
+        if (others := values != median).any():
+            low, high = weighted_quantiles(values[others], mass[others], level, 1 - level)
             yield position, x, min(low, median), max(high, median)
 
 
 def _first_gap(x: Floats, low: float, high: float) -> float:
     """The middle of the first wide gap above the core, or infinity."""
+    if x.max() - high <= _GAP * (high - low):
+        return np.inf
     values = np.append(high, np.unique(x[x > high]))
     is_wide = np.diff(values) > _GAP * (values[:-1] - low) * np.arange(values.size - 1, 0, -1)
     return float(values[is_wide.argmax() :][:2].mean()) if is_wide.any() else np.inf
