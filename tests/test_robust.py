@@ -311,7 +311,9 @@ def test_tabulated_expectations_agree_with_summed_ones(psi):
     X = rng.uniform(-1, 1, (1000, 1))
     y, model = rng.poisson(np.exp(2 + 0.4 * X[:, 0])), Robust("double_poisson", psi=psi)
     summed = coefficients(model.fit(X, y, sample_weight=np.full(1000, 30)))
+    errors = standard_errors(model)
     assert_allclose(coefficients(model.fit(X.repeat(30, axis=0), y.repeat(30))), summed, atol=5e-5)
+    assert_allclose(standard_errors(model), errors, rtol=1e-4)
 
 
 @pytest.mark.parametrize("params", [{}, {"psi": "huber", "fixed_dispersion": 1.0}], ids=str)

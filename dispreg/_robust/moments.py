@@ -112,7 +112,7 @@ def _shape_curves(family_type: type[Family], psi: Psi) -> BSpline:
     )
 
 
-def _tabulated_counts(psi: Psi, means: Floats, dispersions: Floats) -> Moments | None:
+def _tabulated_counts(psi: Psi, means: Floats, dispersions: Floats, full: bool) -> Moments | None:
     """The double Poisson's moments, interpolated on a fixed lattice, if that saves work."""
     places = np.log([means, dispersions]) / _LATTICE_STEPS
     first, last = np.floor(places.min(axis=1)), np.ceil(places.max(axis=1)) + 1
@@ -121,7 +121,7 @@ def _tabulated_counts(psi: Psi, means: Floats, dispersions: Floats) -> Moments |
     steps = np.mgrid[first[0] : last[0] + 1, first[1] : last[1] + 1]
     nodes = np.exp(steps.reshape(2, -1) * _LATTICE_STEPS)
     table = robust.moments_of_counts(
-        nodes[0], nodes[1], np.full(nodes.shape[1], np.inf), *psi, False
+        nodes[0], nodes[1], np.full(nodes.shape[1], np.inf), *psi, full
     )
     tables = table.reshape(-1, *steps.shape[1:])
     return Moments(*robust.interpolate(tables, places - first[:, None]))
@@ -149,8 +149,8 @@ def moments(
     form = family._score_form(mu, phi)
     assert form is not None
     if form.largest_count is not None:
-        tabulates = not full and _worth_a_table(form, mu.size)
-        if tabulates and (table := _tabulated_counts(psi, mu * units, phi * units)):
+        tabulates = _worth_a_table(form, mu.size)
+        if tabulates and (table := _tabulated_counts(psi, mu * units, phi * units, full)):
             return table
         trials = form.largest_count * units * np.ones(mu.size)
         return Moments(*robust.moments_of_counts(mu * units, phi * units, trials, *psi, full))
