@@ -1,11 +1,11 @@
 """scikit-learn regression in which both the mean and the dispersion depend on the covariates."""
 
-from dispreg import exceptions, families, metrics, penalties, plotting
-from dispreg._design.spline import Spline
+from dispreg import exceptions, families, metrics, penalties, plotting, terms
 from dispreg._estimators.functions import nested_test, predict_distribution, predict_interval
 from dispreg._estimators.joint import JointMeanDispersionRegressor
 from dispreg._estimators.robust import RobustDERegressor
 from dispreg._estimators.smooth_ic import SmoothICRegressor
+from dispreg._persistence import format_1 as _format_1
 from dispreg.exceptions import (
     DataWarning,
     DispregWarning,
@@ -13,6 +13,7 @@ from dispreg.exceptions import (
     ModelWarning,
     WeightWarning,
 )
+from dispreg.terms._spline import Spline
 
 __version__ = "0.1.0"
 __all__ = [
@@ -33,4 +34,12 @@ __all__ = [
     "plotting",
     "predict_distribution",
     "predict_interval",
+    "terms",
 ]
+
+# A pickle names a class by its module, and only the public paths are sure to last.
+for _class in (JointMeanDispersionRegressor, RobustDERegressor, SmoothICRegressor, Spline):
+    _class.__module__ = __name__
+for _name in families.__all__:
+    getattr(families, _name).__module__ = families.__name__
+_format_1.provide_names()

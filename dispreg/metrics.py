@@ -10,14 +10,20 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import UNUSED
 
-from dispreg._checks import check_flag, check_integer
+from dispreg._checks import check_flag, check_integer, check_option
 from dispreg._distributions.base import Distribution
 from dispreg._estimators.prediction import tails
 from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.predictive import Prediction
 from dispreg._typing import Floats
 
-__all__ = ["coverage_by_spread", "crps_scorer", "interval_coverage", "log_likelihood_scorer"]
+__all__ = [
+    "Scorer",
+    "coverage_by_spread",
+    "crps_scorer",
+    "interval_coverage",
+    "log_likelihood_scorer",
+]
 
 
 class _Scored:
@@ -45,8 +51,17 @@ class _Scored:
         return 1.0 * ((low <= y + slack) & (y - slack <= high))
 
 
-class _Scorer(BaseEstimator):
-    """An estimator only so that it has ``set_score_request``. It asks for weights by default."""
+class Scorer(BaseEstimator):
+    """The class of ``log_likelihood_scorer`` and ``crps_scorer``.
+
+    Call one as ``scorer(model, X, y, sample_weight=None)``. With metadata routing on it asks for
+    the weights, unless ``set_score_request`` says otherwise.
+
+    Parameters
+    ----------
+    rule : {"log_likelihood", "crps"}
+        What it averages over the rows.
+    """
 
     __metadata_request__score: ClassVar = {"model": UNUSED, "sample_weight": True}
 
@@ -54,6 +69,7 @@ class _Scorer(BaseEstimator):
         self.rule = rule
 
     def score(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+        check_option("rule", self.rule, ("log_likelihood", "crps"))
         scored = _Scored(model, X, y, sample_weight)
         law, y = scored.distribution, scored.y
         with np.errstate(all="ignore"):
@@ -70,8 +86,8 @@ class _Scorer(BaseEstimator):
         return f"{self.rule}_scorer"
 
 
-log_likelihood_scorer = _Scorer("log_likelihood")
-crps_scorer = _Scorer("crps")
+log_likelihood_scorer = Scorer("log_likelihood")
+crps_scorer = Scorer("crps")
 
 
 def interval_coverage(

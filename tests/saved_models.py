@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dispreg import JointMeanDispersionRegressor, RobustDERegressor, SmoothICRegressor, Spline
-from dispreg._estimators.persistence import FORMAT
+from dispreg._persistence.versioned import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
 TERMS = {

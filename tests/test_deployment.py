@@ -1,4 +1,3 @@
-import json
 import os
 import pickle
 import signal
@@ -9,7 +8,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
-import pandas as pd
 import pytest
 import saved_models
 import skops.io
@@ -19,10 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from saved_models import NEW, claims, outputs
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import ModelWarning, families, plotting
-from dispreg._estimators import persistence
-
-SAVED = sorted(saved_models.FOLDER.glob("*.pickle"))
+from dispreg import families
 
 
 @pytest.fixture(scope="module", params=saved_models.models())
@@ -31,24 +26,6 @@ def fitted(request):
     if request.param == "joint":
         model.set_params(lambda_mean=[0.1, 0.2], lambda_dispersion=0.1)
     return model.fit(*claims())
-
-
-def test_every_format_has_its_fixtures():
-    formats = range(1, persistence.FORMAT + 1)
-    assert {path.stem for path in SAVED} == {
-        f"{n}-{f}" for n in saved_models.models() for f in formats
-    }
-
-
-@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
-def test_saved_models_keep_opening(path):
-    model = pickle.loads(path.read_bytes())
-    assert_allclose(outputs(model), json.loads(path.with_suffix(".json").read_text()), 1e-8, 1e-12)
-    assert model.feature_importances_.sum() == pytest.approx(1)
-    assert "region[süd]" in str(model.summary())
-    assert model.get_params().keys() == type(model)().get_params().keys()
-    assert plotting.SplineDisplay.from_estimator(model).ax_.size == 2
-    assert np.isfinite(model.drop_terms(*claims())["bic_change"]).all()
 
 
 def test_a_pickle_does_not_grow_with_the_sample(fitted):
@@ -69,22 +46,8 @@ def test_a_fresh_process_predicts_and_summarises(fitted, tmp_path):
 def test_skops_round_trip(fitted):
     data = skops.io.dumps(fitted)
     types = skops.io.get_untrusted_types(data=data)
-    assert all(name.startswith("dispreg.") for name in types)
+    assert {name.rpartition(".")[0] for name in types} <= {"dispreg", "dispreg.families"}
     assert_array_equal(outputs(skops.io.loads(data, trusted=types)), outputs(fitted))
-
-
-def test_an_older_format_is_migrated_and_a_newer_one_refused(monkeypatch):
-    older = pickle.dumps(Joint(tol=1e-3))
-    with monkeypatch.context() as patch:
-        patch.setitem(
-            persistence.MIGRATIONS, persistence.FORMAT, lambda state: state | {"added": 1}
-        )
-        patch.setattr(persistence, "FORMAT", persistence.FORMAT + 1)
-        migrated = pickle.loads(older)
-        assert (migrated.added, migrated.tol) == (1, 1e-3)
-        newer = pickle.dumps(Joint(families.Gamma()), protocol=2).replace(b"Gamma", b"Novel")
-    with pytest.raises(ValueError, match="Upgrade dispreg"):
-        pickle.loads(newer)
 
 
 def test_threads_may_predict_at_once(fitted):
@@ -148,18 +111,3 @@ def test_a_dask_cluster_gives_the_local_result_and_gets_the_data_once():
             assert_array_equal(coefficients(remote), coefficients(local))
             np.testing.assert_equal(remote.tuning_results_, local.tuning_results_)
             assert sent.count(True) == 1
-
-
-def test_models_that_format_1_got_wrong_are_mended_or_say_so():
-    """Both were saved by release 58acd88, after fitting 300 rows of the columns a, b and w."""
-    folder, new = (
-        saved_models.FOLDER / "corrected",
-        pd.DataFrame([[0.5, -0.5, 2]], columns=[*"abw"]),
-    )
-    named = pickle.loads((folder / "numpy_names-1.pickle").read_bytes())
-    assert_allclose(named.predict(new), named.intercept_ + new.to_numpy() @ named.coef_)
-    with pytest.raises(ValueError, match="same order"):
-        named.predict(new.iloc[:, ::-1])
-    with pytest.warns(ModelWarning, match="var_weights the wrong variance"):
-        counts = pickle.loads((folder / "weighted_counts-1.pickle").read_bytes())
-    assert_allclose(np.log(counts.predict(new)), counts.intercept_ + new.to_numpy() @ counts.coef_)

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from dispreg import JointMeanDispersionRegressor, families
-from dispreg._links import LINKS, POSITIVE_LINKS
-from dispreg._solver.likelihood import Likelihood, Response
+from dispreg._objective.likelihood import Likelihood, Response
 from dispreg._special import bessel_ratio, stirling_remainder
+from dispreg.families._links import LINKS, POSITIVE_LINKS
 
 FAMILY_LINKS = [(name, link) for name in LAWS for link in families._NAMED[name].links]
 

@@ -7,13 +7,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import Spline
-from dispreg._buffers import Buffers
-from dispreg._design.dense import DenseColumns
-from dispreg._design.source import SourceColumns, standardise
-from dispreg._design.table import Table
+from dispreg._data.table import Table
 from dispreg._estimators.sample import read_sample
 from dispreg._kernels import products
+from dispreg._linalg.dense import DenseColumns
+from dispreg._linalg.source import SourceColumns
 from dispreg._solver import point
+from dispreg.terms._linear import standardise
 
 
 @pytest.mark.parametrize("vectors", sorted({False, products.HAS_VECTORS}))
@@ -102,14 +102,3 @@ def test_letting_rows_go_changes_nothing(monkeypatch):
     model = Joint("inverse_gaussian").fit(X, y)
     assert_array_equal(coefficients(model), coefficients(kept))
     np.testing.assert_equal(model.tuning_results_, kept.tuning_results_)
-
-
-def test_a_buffer_is_lent_again_only_when_no_view_of_it_is_left():
-    buffers, size = Buffers(), 1 << 18
-    buffers.open()
-    view = buffers.empty(size).reshape(2, -1)[1, 5:]
-    other = buffers.empty(size)
-    assert not np.shares_memory(view, other)
-    view[:] = 7
-    del view
-    assert buffers.empty(size)[-1] == 7

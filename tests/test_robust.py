@@ -11,10 +11,10 @@ from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import RobustDERegressor as Robust
 from dispreg import Spline, families, nested_test, plotting
 from dispreg._inference.robust import weighted_chi_square_tail
-from dispreg._links import LINKS
-from dispreg._robust.likelihood import RobustLikelihood
-from dispreg._robust.moments import Psi
-from dispreg._solver.likelihood import Likelihood, Response
+from dispreg._objective.likelihood import Likelihood, Response
+from dispreg._objective.robust import RobustLikelihood
+from dispreg._objective.robust_moments import Psi
+from dispreg.families._links import LINKS
 
 FAMILIES = ["normal", "gamma", "inverse_gaussian", "lognormal", "double_poisson", "double_binomial"]
 PSIS = ["tukey", "huber"]

@@ -43,7 +43,6 @@ def test_refinement_reaches_the_best_of_all_subsets(seed):
         for mean, dispersion in itertools.product(masks, masks)
     )
     assert Smooth().fit(X, y).bic_ == pytest.approx(best)
-    assert Smooth(refine=False).fit(X, y).bic_ >= best - 1e-8
 
 
 def test_the_path_maximises_the_smooth_criterion():

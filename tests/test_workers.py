@@ -4,8 +4,7 @@ import os
 import subprocess
 import sys
 import threading
-import time
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import joblib
@@ -16,10 +15,14 @@ from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import families
-from dispreg._estimators.sample import read_sample
-from dispreg._threads import Team, spread
-from dispreg._tuning.workers import Workers
+from dispreg import _workers, families
+from dispreg._parallel import row_threads, spread
+
+LAMBDAS = ("lambda_mean", "lambda_dispersion")
+
+
+def blas_threads():
+    return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
 
 
 def assert_same_fit(first, second):
@@ -28,7 +31,9 @@ def assert_same_fit(first, second):
     np.testing.assert_equal(first.tuning_results_, second.tuning_results_)
 
 
-@pytest.mark.parametrize("backend", ["threading", "loky"])
+# From Python 3.12 on, forking beside other threads is warned of.
+@pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing", "sequential"])
 @pytest.mark.parametrize("params", [{}, {"refit": False}, {"criterion": "cv", "cv": 2}], ids=str)
 def test_n_jobs_changes_nothing(params, backend):
     X, y = simulate("gamma", p=10)
@@ -39,9 +44,6 @@ def test_n_jobs_changes_nothing(params, backend):
 
 
 def test_workers_use_one_blas_thread_and_the_setting_is_restored():
-    def blas_threads():
-        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-
     seen = []
 
     class Spy(families.Normal):
@@ -73,53 +75,87 @@ def test_n_jobs_changes_nothing_without_a_backend(family, n, p, params):
         assert_same_fit(Joint(family, n_jobs=n_jobs, **params).fit(X, y), serial)
 
 
-def test_threads_share_a_batch_and_pass_on_its_errors():
+def test_threads_share_the_rows_and_pass_on_their_errors():
     both = threading.Barrier(2, timeout=60)
 
     def meet(item):
         both.wait()
         return 1 / item
 
-    with Team(1) as team, team.joined():
+    with row_threads(2):
         assert spread(meet, [1, 2, 4, 8]) == [1, 0.5, 0.25, 0.125]
         with pytest.raises(ZeroDivisionError):
             spread(meet, [1, 0])
 
 
-@dataclass
-class Errand:
-    """Jobs that last until another process has taken one."""
+class Witness(families.Normal):
+    """Leaves a file for each process other than the caller's that uses it, and may fail there."""
 
-    caller: int
-    marker: Path
-    fault: str
-    problem: object
+    def __init__(self, folder=None, caller=None, fails=False):
+        self.folder, self.caller, self.fails = folder, caller, fails
 
-    def run(self, index):
+    def likelihood_terms(self, y, mu, phi):
         if os.getpid() != self.caller:
-            self.marker.touch()
-            if self.fault == "dies":
-                os._exit(1)
-            if self.fault == "raises":
-                raise MemoryError
-        elif not self.marker.exists():
-            time.sleep(0.2)
-        return index, os.getpid()
+            (self.folder / f"{os.getpid()} {max(blas_threads())}").touch()
+            if self.fails:
+                raise MemoryError("in a worker")
+        return super().likelihood_terms(y, mu, phi)
 
 
-def run_errands(marker, fault):
-    problem, workers = read_sample(Joint(), *simulate("normal"), None).problem, Workers(2)
-    errand = Errand(os.getpid(), marker, fault, problem)
-    with workers.engaged():
-        return workers.map("errands", Errand.run, errand, [(index,) for index in range(400)])
+@pytest.mark.parametrize(
+    "params",
+    [{"criterion": "cv", "cv": 2}, dict.fromkeys(LAMBDAS, np.geomspace(0.5, 0.02, 25))],
+    ids=["folds", "grid"],
+)
+def test_jobs_run_in_worker_processes_whose_errors_are_raised(params, tmp_path, monkeypatch):
+    monkeypatch.setattr(_workers, "_SHORT_SECONDS", 1e-3)
+    X, y = simulate("normal", n=100, p=3)
+    with pytest.raises(MemoryError, match="in a worker"):
+        Joint(Witness(tmp_path, os.getpid(), True), n_jobs=2, **params).fit(X, y)
+    assert {path.name.split()[1] for path in tmp_path.iterdir()} == {"1"}
 
 
-@pytest.mark.parametrize("fault", ["none", "dies", "raises"])
-def test_a_helper_process_takes_jobs_and_its_failures_lose_none(fault, tmp_path):
-    indices, processes = zip(*run_errands(tmp_path / "helped", fault), strict=True)
-    assert (tmp_path / "helped").exists()
-    assert indices == tuple(range(400))
-    assert len(set(processes)) == (2 if fault == "none" else 1)
+def test_a_small_fit_starts_no_worker(tmp_path, monkeypatch):
+    monkeypatch.setattr(_workers, "_SHORT_SECONDS", 60)
+    Joint(Witness(tmp_path, os.getpid()), n_jobs=2).fit(*simulate("normal"))
+    assert not list(tmp_path.iterdir())
+
+
+def test_overlapping_fits_give_the_blas_threads_back():
+    first_in, second_in, first_out = (threading.Event() for _ in range(3))
+
+    def fit(arrived, proceed):
+        class Paced(families.Normal):
+            def likelihood_terms(self, y, mu, phi):
+                arrived.set()
+                assert proceed.wait(60)
+                return super().likelihood_terms(y, mu, phi)
+
+        Joint(Paced(), penalty=None).fit(*simulate("normal"))
+
+    def limit():
+        with threadpool_limits(3, "blas"):
+            return blas_threads()
+
+    def in_a_passing_thread(call, *args):
+        """It ends, and so does not keep control of the limits."""
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(call, *args).result()
+
+    before = max(blas_threads())
+    in_a_passing_thread(threadpool_limits, 2, "blas")
+    try:
+        with ThreadPoolExecutor(2) as pool:
+            first = pool.submit(fit, first_in, second_in)
+            assert first_in.wait(60)
+            second = pool.submit(fit, second_in, first_out)
+            first.result()
+            first_out.set()
+            second.result()
+            assert blas_threads() == {2}
+            assert in_a_passing_thread(limit) == {3}
+    finally:
+        in_a_passing_thread(threadpool_limits, before, "blas")
 
 
 def test_a_family_that_cannot_be_pickled_is_fitted_by_the_caller():
@@ -136,30 +172,24 @@ def test_a_family_that_cannot_be_pickled_is_fitted_by_the_caller():
 
 
 SCRIPT = """
-import multiprocessing, os, sys
-from pathlib import Path
-from test_workers import Joint, run_errands, simulate
+import multiprocessing
+from laws import simulate
+from dispreg import JointMeanDispersionRegressor
 
 def fit():
-    Joint(criterion="cv", n_jobs=2).fit(*simulate("normal"))
+    JointMeanDispersionRegressor(criterion="cv", cv=2, n_jobs=2).fit(*simulate("normal"))
 
-if __name__ == "__main__" and sys.argv[1] == "child":
+if __name__ == "__main__":
     child = multiprocessing.get_context("spawn").Process(target=fit)
     child.start()
     child.join()
     print(child.exitcode)
-elif __name__ == "__main__":
-    print(len({process for _, process in run_errands(Path("helped"), "none")}), flush=True)
-    os._exit(0)
 """
 
 
-@pytest.mark.skipif(os.name != "posix", reason="a helper watches its parent only there")
-@pytest.mark.parametrize(("ending", "printed"), [("child", b"0"), ("abrupt", b"2")])
-def test_no_helper_holds_up_or_outlives_its_caller(ending, printed, tmp_path):
+def test_no_worker_holds_up_a_child_process(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
-    # The output ends only when every process that inherited it has.
-    command = [sys.executable, "script.py", ending]
+    command = [sys.executable, "script.py"]
     output = subprocess.check_output(command, cwd=tmp_path, env=environment, timeout=120)
-    assert output.strip() == printed
+    assert output.strip() == b"0"

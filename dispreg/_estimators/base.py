@@ -9,7 +9,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dispreg import families, penalties
-from dispreg._blas import fitting_context
 from dispreg._checks import (
     OPEN_UNIT,
     POSITIVE,
@@ -19,13 +18,11 @@ from dispreg._checks import (
     check_option,
     resolve,
 )
-from dispreg._design.joint import DISPERSION, PART_NAMES
-from dispreg._design.table import Table
-from dispreg._design.vectors import Observations, read_vector
+from dispreg._data.observations import Observations, read_vector
+from dispreg._data.table import Table
 from dispreg._estimators.diagnosis import warn_of_failures
 from dispreg._estimators.fallback import Solve, without_runaway
 from dispreg._estimators.mistakes import index_note
-from dispreg._estimators.persistence import Versioned
 from dispreg._estimators.prediction import Predictor
 from dispreg._estimators.sample import Sample, read_sample
 from dispreg._estimators.solution import Solution
@@ -39,14 +36,17 @@ from dispreg._inference.comparison import (
 )
 from dispreg._inference.covariance import COV_TYPES, covariance
 from dispreg._inference.curves import Curve, spline_curve
-from dispreg._inference.model import FittedModel
-from dispreg._inference.report import FitReport
+from dispreg._inference.fit_report import FitReport
+from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.summary import Summary
+from dispreg._linalg.joint import DISPERSION, PART_NAMES
+from dispreg._parallel import fitting_context
+from dispreg._persistence.versioned import Versioned
 from dispreg._solver.newton import Limits
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
-from dispreg._tuning.workers import Workers
 from dispreg._typing import Floats, Indices
+from dispreg._workers import Workers
 from dispreg.exceptions import _warn
 
 _NAMED_PARAMETERS: dict[str, tuple[type, Any]] = {

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from dispreg._design.joint import MEAN
 from dispreg._estimators.sample import Sample
 from dispreg._inference.summary import listed
+from dispreg._linalg.joint import MEAN
 from dispreg._solver.endings import rests_on_the_barrier
 from dispreg._solver.fit import Fit, Status
 from dispreg._solver.point import Point

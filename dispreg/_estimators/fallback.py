@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._estimators.diagnosis import culprits, described, failure_message
 from dispreg._estimators.sample import Sample
 from dispreg._estimators.solution import Solution
 from dispreg._inference.extrapolation import far_means
-from dispreg._inference.model import Seen
+from dispreg._inference.fitted_model import Seen
+from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._solver.endings import few_rows_hold_all
 from dispreg._solver.fit import Status
 from dispreg._solver.point import Point

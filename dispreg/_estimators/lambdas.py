@@ -15,8 +15,8 @@ from dispreg._checks import (
     is_integer,
 )
 from dispreg._estimators.sample import Sample
-from dispreg._tuning.criteria import INFORMATION_CRITERIA, CriterionChoice
-from dispreg._tuning.cross_validation import Split
+from dispreg._selection.criteria import INFORMATION_CRITERIA, CriterionChoice
+from dispreg._selection.cross_validation import Split
 
 
 def read_lambdas(name: str, value: Any) -> list[float] | None:

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from dispreg._design.encoder import Encoder
-from dispreg._design.encoding import RowRoles
-from dispreg._design.selection import POSITIONS_ADVICE
-from dispreg._design.table import Table
-from dispreg._design.vectors import Observations
+from dispreg._data.observations import Observations
+from dispreg._data.table import Table
 from dispreg._inference.summary import listed
-from dispreg._links import Log
-from dispreg._solver.likelihood import Likelihood
+from dispreg._objective.likelihood import Likelihood
 from dispreg.exceptions import DataWarning, WeightWarning
+from dispreg.families._links import Log
+from dispreg.terms._columns import POSITIONS_ADVICE
+from dispreg.terms._encoder import Encoder
+from dispreg.terms._encoding import RowRoles
 
 _MOST_NAMED = 6
 # Whole weights are doubted if every row repeats this often and yet no two rows share their y.

@@ -11,13 +11,13 @@ from dispreg._estimators.diagnosis import setback_message, unfinished_message
 from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits
 from dispreg._estimators.sample import Sample
 from dispreg._estimators.solution import Solution
+from dispreg._selection.paths import Settings
+from dispreg._selection.search import Selection, select, without_penalty
+from dispreg._smoothing.smoother import Smoother
 from dispreg._solver.newton import Limits
 from dispreg._solver.problem import Problem
-from dispreg._tuning.paths import Settings
-from dispreg._tuning.search import Selection, select, without_penalty
-from dispreg._tuning.smoothing import Smoother
-from dispreg._tuning.workers import Workers
 from dispreg._typing import Indices
+from dispreg._workers import Workers
 from dispreg.penalties import Penalty
 
 

@@ -7,14 +7,14 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dispreg._checks import OPEN_UNIT, check_flag, check_number, check_option
-from dispreg._design.joint import DISPERSION, MEAN
-from dispreg._design.table import Table
-from dispreg._design.vectors import Observations, read_observations
+from dispreg._data.observations import Observations, read_observations
+from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
 from dispreg._estimators.mistakes import index_note
 from dispreg._inference.extrapolation import parameters
-from dispreg._inference.model import FittedModel
+from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.predictive import RESIDUAL_KINDS, Prediction
+from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._typing import Floats
 from dispreg.exceptions import _warn
 

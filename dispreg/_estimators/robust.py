@@ -7,11 +7,8 @@ import numpy as np
 
 from dispreg import families
 from dispreg._checks import OPEN_UNIT, POSITIVE, Range, check_number, check_option
-from dispreg._design.joint import MEAN, PART_NAMES
-from dispreg._design.levels import Levels
-from dispreg._design.selection import find_column
-from dispreg._design.table import Table
-from dispreg._design.vectors import Observations
+from dispreg._data.observations import Observations
+from dispreg._data.table import Table
 from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.fallback import Solve, without_runaway
@@ -21,19 +18,22 @@ from dispreg._estimators.sample import Sample, make_sample
 from dispreg._estimators.solution import Solution
 from dispreg._inference.comparison import NestedTestResult
 from dispreg._inference.covariance import covariance
-from dispreg._inference.model import FittedModel
+from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.robust import quasi_deviance_test, robust_covariance
 from dispreg._inference.summary import listed
-from dispreg._robust.far_values import find_fences, start_weights, within_fences
-from dispreg._robust.leverage import METHODS, Leverage, fit_leverage
-from dispreg._robust.likelihood import RobustLikelihood
-from dispreg._robust.moments import Psi, constant_for, standardised_score, typical_form
+from dispreg._linalg.joint import MEAN, PART_NAMES
+from dispreg._objective.far_values import find_fences, start_weights, within_fences
+from dispreg._objective.leverage import METHODS, Leverage, fit_leverage
+from dispreg._objective.robust import RobustLikelihood
+from dispreg._objective.robust_moments import Psi, constant_for, standardised_score, typical_form
 from dispreg._solver.newton import Limits
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
 from dispreg._typing import Floats, Indices, Mask, PerRow
 from dispreg.families import Family
 from dispreg.penalties import Penalty
+from dispreg.terms._columns import find_column
+from dispreg.terms._levels import Levels
 
 _LARGEST_CONSTANT = 1e100
 

@@ -8,18 +8,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._estimators.fallback import Simpler, Solve, simpler_dispersions
 from dispreg._estimators.sample import Sample
 from dispreg._estimators.solution import Solution
 from dispreg._inference.extrapolation import far_means
-from dispreg._inference.model import Seen
-from dispreg._robust.likelihood import RobustLikelihood
-from dispreg._robust.moments import standardised_score
+from dispreg._inference.fitted_model import Seen
+from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._objective.robust import RobustLikelihood
+from dispreg._objective.robust_moments import standardised_score
 from dispreg._solver.endings import COLLAPSE_NOISE, noise, rests_on_the_barrier
 from dispreg._solver.fit import Status
 from dispreg._solver.point import Point
-from dispreg._solver.unpenalised import constant_model
+from dispreg._solver.starts import constant_model, improved
 from dispreg._typing import Floats
 from dispreg.exceptions import ModelWarning
 
@@ -79,7 +79,7 @@ def _with_starting_dispersion(sample: Sample, point: Point) -> Simpler:
     if not problem.designs[DISPERSION].size:
         return Simpler(sample, "has Huber's weights")
     start = constant_model(problem, columns[~problem.is_dispersion_slope[columns]])
-    zeta = problem.likelihood.improve_start(start).predictors()[DISPERSION]
+    zeta = improved(start).predictors()[DISPERSION]
     phi = float(problem.likelihood.response.dispersion_link.inverse(zeta[:1])[0])
     description = f"holds the dispersion at {phi:.3g}, and has Huber's weights"
     return Simpler(sample.with_fixed_dispersion(phi), description)

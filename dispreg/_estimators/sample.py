@@ -15,20 +15,20 @@ from dispreg._checks import (
     is_integer,
     resolve,
 )
-from dispreg._design.encoder import Encoder
-from dispreg._design.encoding import PartEncoding, RowRoles
-from dispreg._design.joint import DISPERSION, MEAN, PART_NAMES, JointDesign
-from dispreg._design.selection import find_column, penalty_factors, select_terms
-from dispreg._design.table import Table
-from dispreg._design.vectors import WEIGHT_TYPES, Observations, read_observations
+from dispreg._data.observations import WEIGHT_TYPES, Observations, read_observations
+from dispreg._data.table import Table
 from dispreg._estimators import mistakes
-from dispreg._links import LINKS, POSITIVE_LINKS, Log
-from dispreg._robust.far_values import Fences
+from dispreg._linalg.joint import DISPERSION, MEAN, PART_NAMES, JointDesign
+from dispreg._objective.far_values import Fences
+from dispreg._objective.likelihood import Likelihood, Response
 from dispreg._solver.aliases import informative_columns
-from dispreg._solver.likelihood import Likelihood, Response
-from dispreg._solver.problem import Problem, Smoothing
+from dispreg._solver.problem import Problem, SmoothingPenalty
 from dispreg._typing import Floats, Indices
 from dispreg.exceptions import DataWarning
+from dispreg.families._links import LINKS, POSITIVE_LINKS, Log
+from dispreg.terms._columns import find_column, penalty_factors, select_terms
+from dispreg.terms._encoder import Encoder
+from dispreg.terms._encoding import PartEncoding, RowRoles
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,7 @@ def _factors(
     return np.array(factors)
 
 
-def _smoothing(encodings: list[PartEncoding], response: Response) -> Smoothing | None:
+def _smoothing(encodings: list[PartEncoding], response: Response) -> SmoothingPenalty | None:
     if not any(encoding.splines for encoding in encodings):
         return None
     roughness, strength = [], []
@@ -174,7 +174,9 @@ def _smoothing(encodings: list[PartEncoding], response: Response) -> Smoothing |
     n_curves = len(encodings[DISPERSION].splines) * isinstance(response.dispersion_link, Log)
     prior = float(n_curves) * (automatic & in_dispersion)
     strengths = np.where(automatic, 1, given)
-    return Smoothing(np.concatenate(roughness), strengths, automatic, np.ones(given.size), prior)
+    return SmoothingPenalty(
+        np.concatenate(roughness), strengths, automatic, np.ones(given.size), prior
+    )
 
 
 def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:

@@ -13,17 +13,17 @@ from dispreg._checks import (
     check_option,
     is_number,
 )
-from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.diagnosis import unfinished_message
 from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.sample import Sample
 from dispreg._estimators.solution import PREFIXES, Solution
+from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._selection.criteria import INFORMATION_CRITERIA, CriterionChoice
+from dispreg._selection.results import coefficient_path
+from dispreg._selection.smooth_ic import SmoothSearch, SmoothSelection
+from dispreg._smoothing.smoother import Smoother
 from dispreg._solver.newton import Limits
-from dispreg._tuning.criteria import INFORMATION_CRITERIA, CriterionChoice
-from dispreg._tuning.results import coefficient_path
-from dispreg._tuning.smooth_ic import SmoothSearch, SmoothSelection
-from dispreg._tuning.smoothing import Smoother
 from dispreg._typing import Floats
 from dispreg.families import Family
 

@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from dispreg._design.joint import DISPERSION, MEAN, PART_NAMES
 from dispreg._estimators.diagnosis import CAUSES, alias_message, barrier_message, failure_message
 from dispreg._estimators.sample import Sample
-from dispreg._inference.model import FittedModel, Seen
-from dispreg._inference.report import FitReport, Trace
+from dispreg._inference.fit_report import FitReport, Trace
+from dispreg._inference.fitted_model import FittedModel, Seen
+from dispreg._linalg.joint import DISPERSION, MEAN, PART_NAMES
+from dispreg._selection.criteria import coefficient_cost
+from dispreg._selection.results import CoefficientPath
 from dispreg._solver.endings import family_note
 from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits
 from dispreg._solver.point import Point
-from dispreg._solver.problem import Problem, Smoothing
+from dispreg._solver.problem import Problem, SmoothingPenalty
 from dispreg._solver.restricted import fit_restricted
 from dispreg._solver.steps import PenalisedStep
 from dispreg._solver.whitening import Whitening
-from dispreg._tuning.criteria import coefficient_cost
-from dispreg._tuning.results import CoefficientPath
 from dispreg._typing import Floats, Indices
 from dispreg.exceptions import DataWarning, ModelWarning
 
@@ -72,7 +72,7 @@ class Solution:
         matrix = covariance(point, local.quadratic_form() if local else None)
         self._diagnose(sample, point, has_covariance=matrix is not None)
         zeros = np.zeros(fit.coef.size)
-        smoothing = Smoothing(zeros, zeros, zeros > 0, degrees, zeros)
+        smoothing = SmoothingPenalty(zeros, zeros, zeros > 0, degrees, zeros)
         if problem.smoothing is not None:
             kept = problem.smoothing.take(fit.columns)
             smoothing = kept._replace(automatic=smoothing.automatic, degrees=degrees)

@@ -12,10 +12,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from dispreg._caching import cached_property
-from dispreg._design.joint import MEAN
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.transformed import Transformation, TransformedLaw
 from dispreg._estimators.base import DispersionRegressor
+from dispreg._linalg.joint import MEAN
 from dispreg._typing import Floats
 
 

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from dispreg._design.dense import DenseColumns
-from dispreg._design.joint import DISPERSION, MEAN, PART_NAMES
-from dispreg._design.matrix import DesignMatrix
-from dispreg._inference.model import FittedModel
+from dispreg._inference.fitted_model import FittedModel
+from dispreg._linalg.dense import DenseColumns
+from dispreg._linalg.joint import DISPERSION, MEAN, PART_NAMES
+from dispreg._linalg.matrix import DesignMatrix
+from dispreg._selection.criteria import Criterion, CriterionChoice
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.fit import Status
 from dispreg._solver.newton import Limits, Outcome, maximise
@@ -18,7 +19,6 @@ from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
 from dispreg._solver.steps import NewtonStep
 from dispreg._solver.unpenalised import fit_from_scratch
-from dispreg._tuning.criteria import Criterion, CriterionChoice
 from dispreg._typing import Floats, Indices
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dispreg._design.joint import DISPERSION, MEAN
-from dispreg._solver.algebra import solve_definite
+from dispreg._linalg.cholesky import solve_definite
+from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._solver.point import Point
 from dispreg._typing import Floats
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from dispreg._design.basis import Basis
-from dispreg._design.joint import MEAN
-from dispreg._inference.model import FittedModel
+from dispreg._inference.fitted_model import FittedModel
+from dispreg._linalg.joint import MEAN
 from dispreg._typing import Floats
+from dispreg.terms._basis import Basis
 
 _N_POINTS = 200
 _N_DRAWS = 10_000

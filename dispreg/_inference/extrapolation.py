@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dispreg._checks import POSITIVE, Range
-from dispreg._design.joint import DISPERSION, MEAN
-from dispreg._design.table import Table
-from dispreg._inference.model import FittedModel, Seen
+from dispreg._data.table import Table
+from dispreg._inference.fitted_model import FittedModel, Seen
+from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._typing import Floats, Mask, PerRow
 from dispreg.exceptions import ExtrapolationWarning, _warn
 

@@ -7,14 +7,14 @@ from scipy import special
 
 from dispreg._caching import cached_property
 from dispreg._checks import POSITIVE
-from dispreg._design.joint import DISPERSION, MEAN
-from dispreg._design.table import Table
+from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution, as_generator
 from dispreg._inference.extrapolation import parameters
-from dispreg._inference.model import FittedModel
-from dispreg._links import Slopes
+from dispreg._inference.fitted_model import FittedModel
+from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._typing import Floats, PerRow
 from dispreg.exceptions import ModelWarning, _warn
+from dispreg.families._links import Slopes
 
 RESIDUAL_KINDS = ("quantile", "pearson", "deviance", "response")
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import stats
 
-from dispreg._design.joint import DISPERSION, MEAN
 from dispreg._inference.comparison import NestedTestResult, coordinates, degrees_added
 from dispreg._inference.covariance import score_products
-from dispreg._robust.likelihood import RobustLikelihood
+from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._objective.robust import RobustLikelihood
 from dispreg._solver.point import Point
 from dispreg._typing import Floats
 

@@ -57,12 +57,12 @@ cdef inline Py_ssize_t to_next_line(const double* place) noexcept nogil:
     return LINE - <size_t>place // sizeof(double) % LINE
 
 
-def aligned_empty(Py_ssize_t n_columns, Py_ssize_t n_rows, empty=np.empty):
+def aligned_empty(Py_ssize_t n_columns, Py_ssize_t n_rows):
     """Room for design columns. If they are long, each starts on a line of the cache."""
     if n_rows < TILE:
         return np.empty((n_columns, n_rows))
     cdef Py_ssize_t width = padded(n_rows)
-    room = empty(n_columns * width + LINE)
+    room = np.empty(n_columns * width + LINE)
     cdef double[::1] view = room
     cdef Py_ssize_t skip = to_next_line(&view[0])
     return room[skip : skip + n_columns * width].reshape(n_columns, width)[:, :n_rows]

@@ -2,7 +2,7 @@
 """Robustness weights, and the moments of weighted scores under a distribution.
 
 r is the mean's score over its standard deviation, and u the dispersion's score. Their weighted
-forms are a = v1(r) r and b = v2(r) u. Moments come in the order of ``_robust.moments.Moments``.
+forms are a = v1(r) r and b = v2(r) u. Moments come in the order of ``_objective.robust_moments.Moments``.
 """
 
 from libc.math cimport exp, floor, fmin, isfinite, sqrt

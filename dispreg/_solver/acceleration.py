@@ -3,8 +3,8 @@
 import numpy as np
 
 from dispreg._kernels.chain import largest_change
+from dispreg._parallel import PIECE_ROWS, pieces, spread
 from dispreg._solver.point import Point
-from dispreg._threads import PIECE_ROWS, pieces, spread
 from dispreg._typing import Floats
 
 _DEPTH = 3

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from dispreg._design.joint import DISPERSION, MEAN
-from dispreg._design.matrix import DesignMatrix
-from dispreg._solver.algebra import COLLINEAR, cholesky
+from dispreg._linalg.cholesky import COLLINEAR, cholesky
+from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.matrix import DesignMatrix
 from dispreg._solver.problem import Problem
 from dispreg._typing import Floats, Indices, Mask
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from dispreg._design.joint import DISPERSION, MEAN
-from dispreg._solver.algebra import solve_definite
+from dispreg._linalg.cholesky import solve_definite
+from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._solver.fit import Status
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem

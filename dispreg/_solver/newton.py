@@ -4,13 +4,13 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dispreg._design.joint import MEAN
+from dispreg._linalg.joint import MEAN
+from dispreg._parallel import check_cancelled
 from dispreg._solver import endings
 from dispreg._solver.acceleration import Accelerator, weight_change
 from dispreg._solver.fit import Fit, Status
 from dispreg._solver.point import Point
 from dispreg._solver.steps import LocalStep, Step
-from dispreg._threads import check_cancelled
 from dispreg._typing import Floats
 
 _MAX_DOUBLINGS = 40

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dispreg._caching import cached_property
-from dispreg._design.joint import MEAN, JointDesign
-from dispreg._design.matrix import Sums
-from dispreg._solver.algebra import solve_definite
-from dispreg._solver.likelihood import Likelihood
-from dispreg._solver.rows import RowTerms
-from dispreg._threads import PIECE_ROWS, SHORT_PIECE_ROWS, pieces, total
+from dispreg._linalg.cholesky import solve_definite
+from dispreg._linalg.joint import MEAN, JointDesign
+from dispreg._linalg.matrix import Sums
+from dispreg._objective.likelihood import Likelihood
+from dispreg._objective.rows import RowTerms
+from dispreg._parallel import PIECE_ROWS, SHORT_PIECE_ROWS, pieces, total
 from dispreg._typing import Floats, Indices, Mask
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dispreg._caching import cached_property
-from dispreg._design.joint import DISPERSION, MEAN, JointDesign
-from dispreg._design.matrix import check_size
+from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
+from dispreg._linalg.matrix import check_size
+from dispreg._objective.likelihood import Likelihood
 from dispreg._solver.fit import Fit, Status
-from dispreg._solver.likelihood import Likelihood
 from dispreg._solver.point import Block, Point
 from dispreg._typing import Floats, Indices, Mask
 
@@ -20,7 +20,7 @@ def _repeats(values: np.ndarray) -> np.ndarray:
     return ordered[1:][ordered[1:] == ordered[:-1]]
 
 
-class Smoothing(NamedTuple):
+class SmoothingPenalty(NamedTuple):
     """The splines' penalty, column by column: ``(strength * roughness + prior) * coef**2 / 2``.
 
     ``degrees`` is what each column counted for when the strengths were chosen. ``prior`` is a
@@ -31,22 +31,21 @@ class Smoothing(NamedTuple):
     strength: Floats
     automatic: Mask
     degrees: Floats
-    # A model saved in format 1 has none until it is migrated.
-    prior: Floats = np.zeros(0)
+    prior: Floats
 
     @property
     def precision(self) -> Floats:
         return self.strength * self.roughness + self.prior
 
-    def take(self, columns: Indices | Mask) -> "Smoothing":
-        return Smoothing(*(values[columns] for values in self))  # type: ignore[arg-type]
+    def take(self, columns: Indices | Mask) -> "SmoothingPenalty":
+        return SmoothingPenalty(*(values[columns] for values in self))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class Problem:
     designs: JointDesign
     likelihood: Likelihood
-    smoothing: Smoothing | None = None
+    smoothing: SmoothingPenalty | None = None
     has_no_aliases: bool = False
 
     @cached_property

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dispreg._design.joint import MEAN
-from dispreg._solver.algebra import solve_definite
+from dispreg._linalg.cholesky import solve_definite
+from dispreg._linalg.joint import MEAN
+from dispreg._objective.likelihood import Adjustment
 from dispreg._solver.fit import Fit, Status
-from dispreg._solver.likelihood import Adjustment
 from dispreg._solver.newton import Limits, maximise
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dispreg._solver.algebra import solve_definite
+from dispreg._linalg.cholesky import solve_definite
 from dispreg._solver.point import Point
 from dispreg._solver.steps import Proposal
 from dispreg._solver.whitening import Whitening

@@ -7,7 +7,7 @@ import numpy as np
 
 from dispreg._caching import cached_property
 from dispreg._kernels.coordinate_descent import descend
-from dispreg._solver.algebra import cholesky, solve_definite
+from dispreg._linalg.cholesky import cholesky, solve_definite
 from dispreg._solver.point import Point
 from dispreg._solver.whitening import Whitening
 from dispreg._typing import Floats

@@ -2,45 +2,18 @@
 
 import numpy as np
 
-from dispreg._design.joint import MEAN
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits, Outcome, maximise
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
+from dispreg._solver.starts import constant_model, improved
 from dispreg._solver.steps import NewtonStep
 from dispreg._typing import Indices
 
 _ROUGH = 1e-1
 _FEW_ROWS = 5000
 _FEW_ROWS_PER_COLUMN = 100
-
-
-def constant_model(problem: Problem, columns: Indices) -> Point:
-    """The point nearest to a constant mean and dispersion."""
-    likelihood, block = problem.likelihood, problem.block(columns)
-    mean, dispersion = block.designs
-    coef = np.zeros(columns.size)
-    level = likelihood.initial_mean_predictor()
-    if mean.has_intercept:
-        coef[0] = level
-    elif mean.size:
-        totals = mean.moments(likelihood.share, likelihood.share).table[0]
-        coef[: mean.size] = np.linalg.lstsq(
-            mean.cross(mean, likelihood.share), level * totals, rcond=None
-        )[0]
-    if dispersion.size:
-        coef[mean.size] = likelihood.initial_dispersion_predictor(
-            block.designs.predictors(coef)[MEAN]
-        )
-    point = block.at(coef) if np.isfinite(coef).all() else None
-    if point is None:
-        raise ValueError(
-            "The likelihood is not finite at the starting values. Check that mean_link suits the "
-            "average of y, that offset is on the link's scale (a logarithm, for a log link), and "
-            "that the link can do without an intercept if fit_intercept=False."
-        )
-    return point
 
 
 def _from_a_subsample(problem: Problem, columns: Indices, limits: Limits) -> Outcome | None:
@@ -70,7 +43,7 @@ def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Outc
     if outcome := _from_a_subsample(problem, columns, limits):
         return outcome
     later = problem.is_dispersion_slope[columns]
-    point = problem.likelihood.improve_start(constant_model(problem, columns[~later]))
+    point = improved(constant_model(problem, columns[~later]))
     if not later.any():
         return maximise(point, NewtonStep, limits)
     # The mean goes first, or the dispersion would explain the mean's signal as noise.

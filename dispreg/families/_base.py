@@ -11,8 +11,8 @@ from sklearn.base import BaseEstimator
 from dispreg._checks import REAL, Range, check_option, check_rows
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import from_frozen
-from dispreg._links import LINKS, Link
 from dispreg._typing import Floats, Indices, PerRow
+from dispreg.families._links import LINKS, Link
 
 
 class LikelihoodTerms(NamedTuple):

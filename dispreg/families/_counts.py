@@ -10,12 +10,12 @@ from dispreg._checks import CLOSED_UNIT, NON_NEGATIVE, check_flag
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.double import DoubleLaw, Lattice
 from dispreg._kernels.double import normaliser
-from dispreg._links import POSITIVE_LINKS, PROPORTION_LINKS
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms, ScoreForm, cubic_barrier
 from dispreg.families._deviance import DevianceFamily
 from dispreg.families._lattice import fractions_note, off_lattice
+from dispreg.families._links import POSITIVE_LINKS, PROPORTION_LINKS
 
 # mu may differ from its distribution's mean by this share on average.
 _TOLERATED_GAP = 0.05

@@ -5,7 +5,6 @@ import numpy as np
 from dispreg._checks import NON_NEGATIVE
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import NegativeBinomialLaw
-from dispreg._links import POSITIVE_LINKS
 from dispreg._special import (
     half_poisson_deviance,
     log_excess,
@@ -15,6 +14,7 @@ from dispreg._special import (
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms, cubic_barrier
 from dispreg.families._lattice import fractions_note
+from dispreg.families._links import POSITIVE_LINKS
 
 # Below this value of phi (1 + y) the distribution is the Poisson for every practical purpose.
 _POISSON_LIMIT = 1e-7

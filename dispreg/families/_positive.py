@@ -7,11 +7,11 @@ from dispreg._checks import POSITIVE
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import LogNormalLaw, SciPyLaw
 from dispreg._distributions.inverse_gaussian import InverseGaussianLaw
-from dispreg._links import POSITIVE_LINKS
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms, ScoreForm
 from dispreg.families._deviance import DevianceFamily
+from dispreg.families._links import POSITIVE_LINKS
 
 
 class _PositiveFamily(Family):

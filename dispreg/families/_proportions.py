@@ -8,11 +8,11 @@ from dispreg._checks import OPEN_UNIT
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import SciPyLaw
 from dispreg._distributions.inverse_gaussian import SimplexLaw
-from dispreg._links import PROPORTION_LINKS
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms
 from dispreg.families._deviance import DevianceFamily
+from dispreg.families._links import PROPORTION_LINKS
 
 _ADVICE = "For proportions of counts, which may be exactly 0 or 1, use 'double_binomial'."
 

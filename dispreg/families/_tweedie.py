@@ -9,10 +9,10 @@ from dispreg._checks import NON_NEGATIVE, Range, check_number
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.compound import CompoundPoissonLaw
 from dispreg._kernels.tweedie import normaliser
-from dispreg._links import POSITIVE_LINKS
 from dispreg._special import log_excess
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._links import POSITIVE_LINKS
 
 _LOG_RATES = np.arange(-14, 12.1, 0.2)
 

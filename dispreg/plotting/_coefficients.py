@@ -5,9 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from dispreg._design.joint import PART_NAMES
 from dispreg._estimators.wrappers import unwrap
-from dispreg._inference.report import Trace
+from dispreg._inference.fit_report import Trace
+from dispreg._linalg.joint import PART_NAMES
 from dispreg._typing import Floats
 from dispreg.plotting._base import GUIDE, Display, literal
 

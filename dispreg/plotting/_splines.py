@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-from dispreg._design.joint import PART_NAMES
 from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.curves import Curve
+from dispreg._linalg.joint import PART_NAMES
 from dispreg.plotting._base import GUIDE, Display, literal
 
 

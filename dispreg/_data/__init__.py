@@ -1,0 +1,1 @@
+"""The user's table, y and weights, read and checked."""

@@ -1,0 +1,94 @@
+"""Reading y and the sample weights."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils import check_array, column_or_1d
+
+from dispreg._checks import NON_NEGATIVE, check_rows
+from dispreg._data.table import Table
+from dispreg._typing import Floats, Indices
+
+WEIGHT_TYPES = ("frequency", "sampling")
+
+
+def _first_non_number(values: Any) -> str | None:
+    for row, value in enumerate(np.asarray(values, dtype=object).ravel().tolist()):
+        try:
+            float(value)
+        except (TypeError, ValueError):
+            return f"it has {value!r} at row {row}."
+    return None
+
+
+def _as_vector(name: str, values: Any, n_rows: int) -> Floats:
+    if values is None:
+        raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
+    try:
+        array = check_array(
+            values, ensure_2d=False, ensure_all_finite=False, input_name=name, dtype=float
+        )
+    except ValueError as error:
+        cause = "could not convert" in str(error) and _first_non_number(values)
+        raise ValueError(f"{name} must hold one number for each row: {cause or error}") from error
+    if array.ndim > 1 and array.shape[1] > 1:
+        raise ValueError(f"{name} must be one-dimensional; its shape is {array.shape}.")
+    vector = column_or_1d(array, warn=True)
+    if vector.size != n_rows:
+        raise ValueError(f"X has {n_rows} rows, but {name} has {vector.size}.")
+    return vector
+
+
+def _finite(name: str, vector: Floats, rows: Indices | None = None) -> Floats:
+    if not (finite := np.isfinite(vector)).all():
+        first = int(finite.argmin())
+        fault = "NaN" if np.isnan(vector[first]) else "infinity"
+        row = first if rows is None else rows[first]
+        raise ValueError(f"{name} contains {fault}, first at row {row}; it must be finite.")
+    return vector
+
+
+def read_vector(name: str, values: Any, n_rows: int) -> Floats:
+    return _finite(name, _as_vector(name, values, n_rows))
+
+
+def read_weights(sample_weight: Any, n_rows: int) -> Floats:
+    if sample_weight is None:
+        return np.ones(n_rows)
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, sample_weight)
+    weights = read_vector("sample_weight", sample_weight, n_rows)
+    check_rows("sample_weight", weights, NON_NEGATIVE)
+    if not weights.any():
+        raise ValueError("sample_weight is zero in every row; at least one must be positive.")
+    return weights
+
+
+class Observations(NamedTuple):
+    """The rows that have weight. The others may hold anything. ``all_y`` is every row's."""
+
+    table: Table
+    y: Floats
+    weights: Floats
+    all_y: Floats
+
+    def take_rows(self, rows: Indices) -> "Observations":
+        if rows.size == self.y.size:
+            return self
+        return Observations(
+            self.table.take_rows(rows), self.y[rows], self.weights[rows], self.all_y
+        )
+
+    def counted_as(self, weight_type: str) -> "Observations":
+        """Sampling weights are scaled to sum to Kish's effective size, sum(w)^2 / sum(w^2)."""
+        if weight_type == "frequency":
+            return self
+        relative = self.weights / self.weights.max()
+        return self._replace(weights=relative * (relative.sum() / (relative @ relative)))
+
+
+def read_observations(table: Table, y: Any, sample_weight: Any) -> Observations:
+    y, weights = _as_vector("y", y, table.n_rows), read_weights(sample_weight, table.n_rows)
+    kept = Observations(table, y, weights, y).take_rows(np.flatnonzero(weights))
+    _finite("y", kept.y, kept.table.rows)
+    return kept

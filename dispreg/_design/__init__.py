@@ -1,1 +1,0 @@
-"""From the user's X to two standardised design matrices, and back."""

@@ -1,0 +1,1 @@
+"""Design matrices, the products that fitting needs of them, and linear systems."""

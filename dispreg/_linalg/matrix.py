@@ -1,0 +1,144 @@
+"""A part's design matrix, reduced to the products that fitting needs."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from dispreg._caching import cached_property
+from dispreg._kernels.products import centre_and_spread
+from dispreg._linalg.band import Band
+from dispreg._linalg.dense import DenseColumns, cached_pieces
+from dispreg._linalg.source import SourceColumns
+from dispreg._linalg.sparse import SparseColumns
+from dispreg._typing import Floats, Indices
+
+Columns: TypeAlias = DenseColumns | SourceColumns | SparseColumns
+# What adds up over rows: sum(score x), sum(weight x) and sum(weight x^2) as the rows of a table,
+# and then each band's Gram matrix.
+Sums: TypeAlias = list[Floats]
+
+MOST_COEFFICIENTS = 15_000
+_FEW_ROWS = 1000  # up to here one dense product beats a banded one for each pair of terms
+
+
+class Moments(NamedTuple):
+    """Rows of the columns' score, weighted centre and spread; each band's centred Gram matrix."""
+
+    table: Floats
+    within: list[Floats]
+
+
+def check_size(n_coefficients: int, error: type[ValueError] = ValueError) -> None:
+    if n_coefficients > MOST_COEFFICIENTS:
+        raise error(
+            f"This needs a matrix over {n_coefficients} coefficients, and the limit is "
+            f"{MOST_COEFFICIENTS}. Use fewer columns, or a penalty that selects among them."
+        )
+
+
+@dataclass(frozen=True)
+class DesignMatrix:
+    """The single ``columns``, any intercept first, and then the bands'."""
+
+    columns: Columns
+    has_intercept: bool
+    bands: tuple[Band, ...] = ()
+    size: int = field(init=False)
+
+    @property
+    def n_single(self) -> int:
+        return self.columns.size
+
+    @property
+    def stored_width(self) -> int:
+        """The numbers stored for each row, if the single columns are dense."""
+        return self.n_single + sum(band.values.shape[1] for band in self.bands)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", self.n_single + sum(band.size for band in self.bands))
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each band's columns stand."""
+        stops = np.cumsum([self.n_single, *(band.size for band in self.bands)]).tolist()
+        return list(map(slice, stops[:-1], stops[1:]))
+
+    def take(self, chosen: Indices) -> "DesignMatrix":
+        """Some columns: the intercept, single ones in any order, then the bands' in theirs."""
+        bands = []
+        if self.bands:
+            for band, span in zip(self.bands, self.spans, strict=True):
+                if (own := chosen[(span.start <= chosen) & (chosen < span.stop)]).size:
+                    bands.append(band.take(own - span.start))
+            chosen = chosen[chosen < self.n_single]
+        return DesignMatrix(self.columns.take(chosen), self.has_intercept, tuple(bands))
+
+    def take_rows(self, rows: Indices | slice) -> "DesignMatrix":
+        bands = tuple(band.take_rows(rows) for band in self.bands)
+        return DesignMatrix(self.columns.take_rows(rows), self.has_intercept, bands)
+
+    def predict(self, coef: Floats) -> Floats:
+        if not self.bands:
+            return self.columns.predict(coef)
+        total = self.columns.predict(coef[: self.n_single])
+        for band, span in zip(self.bands, self.spans, strict=True):
+            total += band.predict(coef[span])
+        return total
+
+    def sums(self, scores: Floats, weights: Floats) -> list[Sums]:
+        """For each row of the scores and the weights."""
+        tables = self.columns.sums(scores, weights)
+        if not self.bands:
+            return [[tables[index]] for index in range(len(tables))]
+        found = []
+        for table, score, weight in zip(tables, scores, weights, strict=True):
+            grams = [band.cross(band, weight) for band in self.bands]
+            pairs = zip(self.bands, grams, strict=True)
+            wide = [[b.totals(score), b.totals(weight), gram.diagonal()] for b, gram in pairs]
+            found.append([np.hstack([table, *wide]), *grams])
+        return found
+
+    def moments_from(self, sums: Sums) -> Moments:
+        table, within = centre_and_spread(sums[0], self.has_intercept), []
+        if self.bands:
+            pairs = zip(self.spans, sums[1:], strict=True)
+            within = [gram - np.outer(table[1, span], sums[0][1, span]) for span, gram in pairs]
+        return Moments(table, within)
+
+    def moments(self, score: Floats, weight: Floats) -> Moments:
+        return self.moments_from(self.sums(score[None], weight[None])[0])
+
+    def cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
+        """self' diag(weight) other."""
+        check_size(min(self.size, other.size))
+        if not self.bands and not other.bands:
+            return self.columns.cross(other.columns, weight)
+        if len(self.bands) + len(other.bands) > 2 and weight.size <= _FEW_ROWS:
+            return self._whole.cross(other._whole, weight)
+        corner = self.columns.cross(other.columns, weight)
+        blocks = [[corner, *(self.columns.cross_band(band, weight) for band in other.bands)]]
+        for row, band in enumerate(self.bands, 1):
+            known = [blocks[column][row].T for column in range(row)] if other is self else []
+            known = known or [other.columns.cross_band(band, weight).T]
+            blocks.append(
+                known + [band.cross(each, weight) for each in other.bands[len(known) - 1 :]]
+            )
+        return np.block(blocks)
+
+    @cached_property
+    def _whole(self) -> DenseColumns:
+        parts = [self.columns.dense(slice(None)), *(band.dense for band in self.bands)]
+        return DenseColumns(np.ascontiguousarray(np.vstack(parts)))
+
+    def _dense(self, rows: slice) -> Floats:
+        return np.vstack([self.columns.dense(rows), *(b.take_rows(rows).dense for b in self.bands)])
+
+    def row_products(self, matrix: Floats, other: "DesignMatrix") -> Floats:
+        """The diagonal of self matrix other'."""
+        result = np.empty(self.columns.n_rows)
+        for rows in cached_pieces(result.size, max(self.size, other.size)):
+            left = self._dense(rows)
+            right = left if other is self else other._dense(rows)
+            result[rows] = np.einsum("ji,ji->i", matrix @ right, left)
+        return result

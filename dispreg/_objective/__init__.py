@@ -1,0 +1,1 @@
+"""The likelihood or the robust scores, row by row."""

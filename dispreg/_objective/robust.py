@@ -1,0 +1,150 @@
+"""The estimating functions of Ponnet et al., in the form that the solver takes."""
+
+from dataclasses import dataclass, fields, replace
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy import stats
+
+from dispreg._caching import cached_property
+from dispreg._linalg.quantiles import weighted_quantile, weighted_quantiles
+from dispreg._objective.likelihood import COSTLY_PIECE_ROWS, Likelihood, some_rows
+from dispreg._objective.robust_moments import (
+    TUKEY_PER_HUBER,
+    Moments,
+    Psi,
+    bounded_loss,
+    moments,
+    normal_limit,
+    standardised_score,
+    sums_each_row,
+)
+from dispreg._parallel import PIECE_ROWS
+from dispreg._typing import Floats, Indices, PerRow
+from dispreg.families import Family, LikelihoodTerms
+
+_START = Psi(False, (1.0, 1.0))
+_LEAST_INFORMATION = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class RobustLikelihood(Likelihood):
+    """The scores are scaled so that their variance is about their information.
+
+    They are the gradient of nothing. The objective, which only criteria use, is a likelihood
+    whose deviance is bounded.
+    """
+
+    psi: Psi
+    leverage: Floats
+    # Further weights against far covariates, for the start alone.
+    start_weights: PerRow = 1.0
+    is_gradient: ClassVar[bool] = False
+
+    @classmethod
+    def around(cls, plain: Likelihood, psi: Psi, leverage: Floats, start: PerRow = 1.0) -> Self:
+        given = {field.name: getattr(plain, field.name) for field in fields(Likelihood)}
+        return cls(**given, psi=psi, leverage=leverage, start_weights=start)
+
+    @cached_property
+    def family(self) -> Family:
+        return self.response.family._for_robust_scores()._averaging(self.var_weights)
+
+    def take_rows(self, rows: Indices | slice) -> Self:
+        start = some_rows(self.start_weights, rows)
+        return replace(super().take_rows(rows), leverage=self.leverage[rows], start_weights=start)
+
+    def _piece_rows(self, wanted: int) -> int:
+        """Few if each is costly, and otherwise enough to share a table of expectations."""
+        return COSTLY_PIECE_ROWS if sums_each_row(self.response.family, self.y.size) else PIECE_ROWS
+
+    @cached_property
+    def calibration(self) -> tuple[float, float]:
+        """The factor on each part's estimating function."""
+        limit = normal_limit(self.psi)
+        return limit.ar / limit.aa, limit.bu / limit.bb
+
+    @cached_property
+    def _loss_psi(self) -> Psi:
+        constant = max(self.psi.constants) * (1 if self.psi.redescends else TUKEY_PER_HUBER)
+        return Psi(True, (constant, constant))
+
+    def _bounded(self, squared: Floats) -> Floats:
+        limit = normal_limit(self._loss_psi)
+        return limit.ar / limit.aa * bounded_loss(squared, self._loss_psi.constants[0])
+
+    def scaled_deviances(self, eta: Floats, zeta: Floats) -> Floats:
+        return 2 * self.leverage * self._bounded(super().scaled_deviances(eta, zeta))
+
+    def moments(self, mu: Floats, phi: Floats, full: bool) -> Moments:
+        return moments(self.response.family, self.psi, mu, phi, self.var_weights, full)
+
+    def _terms(self, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        plain = self.family.likelihood_terms(self.y, mu, phi)
+        spread = np.sqrt(plain.expected[0])
+        residual, expected = standardised_score(plain), self.moments(mu, phi, full=False)
+        first, second = self.psi.weights(residual)
+        on_mean, on_dispersion = (self.leverage * factor for factor in self.calibration)
+        information = (
+            on_mean * np.maximum(expected.ar, _LEAST_INFORMATION) * plain.expected[0],
+            0.0,
+            on_dispersion * np.maximum(expected.bu, _LEAST_INFORMATION),
+        )
+        # The value is the normaliser less half the scaled deviance; the first is weighted so
+        # that the dispersion stays where it is under the model.
+        half = self.family._half_scaled_deviance(self.y, mu, phi, plain)
+        limit = normal_limit(self._loss_psi)
+        value = limit.ar**2 / limit.aa * (plain.value + half) - self._bounded(2 * half)
+        return LikelihoodTerms(
+            self.leverage * value,
+            (
+                on_mean * (first * residual - expected.a) * spread,
+                on_dispersion * (second * plain.score[1] - expected.b),
+            ),
+            information,
+            information,
+        )
+
+    @cached_property
+    def _typical_size(self) -> float:
+        return weighted_quantile(np.abs(self.y), self.weights, 0.75) or super()._typical_size
+
+    @cached_property
+    def _centre(self) -> float:
+        """The median, or for sparse counts a mean that ignores the highest and lowest."""
+        median = weighted_quantile(self.y, self.weights, 0.5)
+        return median if self.response.mean_range.contains(median) else self._clipped_mean
+
+    @cached_property
+    def _clipped_mean(self) -> float:
+        """The mean once the outer 2% of the rows not at an end of the range are pulled in."""
+        inner = self.response.mean_range.contains(self.y)
+        if not inner.any():
+            return float(self.share @ self.y)
+        low, high = weighted_quantiles(self.y[inner], self.weights[inner], 0.02, 0.98)
+        return float(self.share @ np.where(inner, np.clip(self.y, low, high), self.y))
+
+    def _dispersion_guess(self, mu: Floats, n_coefficients: int = 1) -> float:
+        """From the middle squared residual, leaving aside those that the mean can zero."""
+        unit = np.ones(mu.size) / self.var_weights
+        terms = self.family.likelihood_terms(self.y, mu, unit)
+        squared, weights = standardised_score(terms) ** 2, self.weights * self.leverage
+        level = min(0.5 + n_coefficients / (2 * weights.sum()), 0.9)
+        allowed = self.response.mean_range
+        # In sparse counts most residuals are those of zeros, and say little of the spread.
+        if np.average(~allowed.contains(self.y), weights=weights) > 0.25:
+            clipped = np.minimum(squared, weighted_quantile(squared, weights, 0.95))
+            # Below 1, or above the average count, a double family's mu is no longer its mean.
+            room = min(self._clipped_mean - allowed.low, allowed.high - self._clipped_mean)
+            count = room * np.average(self.var_weights * np.ones(mu.size), weights=weights)
+            return max(min(float(np.average(clipped, weights=weights)), float(count)), 1.0)
+        return weighted_quantile(squared, weights, level) / stats.chi2.ppf(0.5, 1) or float(
+            squared.mean()
+        )
+
+    def for_start(self, mu: Floats, n_coefficients: int) -> tuple[Self, float]:
+        """Huber's scores with far covariates weighted down, at the median residual's dispersion."""
+        phi, response = self._dispersion_guess(mu, n_coefficients), self.response
+        held = replace(response, dispersion_offset=float(response.dispersion_link(phi)))
+        leverage = self.leverage * self.start_weights
+        return replace(self, psi=_START, response=held, leverage=leverage), phi

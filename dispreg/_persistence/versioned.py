@@ -1,0 +1,48 @@
+"""Pickling an estimator under a format number."""
+
+from typing import Any
+
+from sklearn.base import BaseEstimator
+
+from dispreg._persistence import format_1, tree
+
+FORMAT = 2
+# From a format, to the function that turns its state into the next format's.
+MIGRATIONS = {1: format_1.migrate}
+_KEY = "_dispreg_format"
+
+
+def _check_format(found: int) -> None:
+    if found > FORMAT:
+        raise ValueError(
+            f"This model was saved in format {found}, but this dispreg reads formats up to "
+            f"{FORMAT}. Upgrade dispreg to open it."
+        )
+
+
+def restore(cls: type, found: int) -> Any:
+    """Runs before the state is read, which in a newer format might fail obscurely."""
+    _check_format(found)
+    return object.__new__(cls)
+
+
+# Every release has the loader under this name, and so can refuse a later release's pickle clearly.
+restore.__module__ = "dispreg._estimators.persistence"
+
+
+class Versioned(BaseEstimator):
+    """An estimator whose private state is saved as plain data."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return tree.write(dict(super().__getstate__())) | {_KEY: FORMAT}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore, (type(self), FORMAT), self.__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        found = state.pop(_KEY, 1)
+        _check_format(found)
+        for older in range(found, FORMAT):
+            state = MIGRATIONS[older](state)
+        super().__setstate__(tree.read(state))

@@ -1,1 +1,0 @@
-"""The robust estimator's scores and weights, which stand in for the likelihood's."""

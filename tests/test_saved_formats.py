@@ -1,0 +1,130 @@
+"""A model saved by any release opens whole."""
+
+import io
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import saved_catalogue
+import saved_models
+import skops.io
+from numpy.testing import assert_allclose
+from saved_models import claims, outputs
+
+import dispreg
+from dispreg import JointMeanDispersionRegressor as Joint
+from dispreg import ModelWarning, families, metrics, plotting
+from dispreg._persistence import versioned
+
+SAVED = sorted(saved_models.FOLDER.glob("*.pickle"))
+CATALOGUE = saved_catalogue.models()
+LOADER = "dispreg._estimators.persistence.restore"
+
+
+def read(name):
+    return (saved_catalogue.FOLDER / name).read_bytes()
+
+
+@pytest.fixture(scope="module")
+def released():
+    """The catalogue's models as format 1's release saved them, and what it said of them."""
+    return pickle.loads(read("models-1.pickle")), json.loads(read("expected-1.json"))
+
+
+def assert_behaves(model, name, expected):
+    found = saved_catalogue.behaviour(model, CATALOGUE[name][1])
+    assert found.keys() == expected[name].keys()
+    assert found.pop("words") == expected[name]["words"]
+    for key, values in found.items():
+        assert_allclose(values, expected[name][key], rtol=1e-5, atol=1e-6, err_msg=key)
+
+
+@pytest.mark.parametrize("name", CATALOGUE)
+def test_every_kind_of_model_opens_whole_and_can_be_saved_again(released, name):
+    model, (X, y) = released[0][name], saved_catalogue.data(CATALOGUE[name][1])
+    assert_behaves(model, name, released[1])
+    assert_behaves(pickle.loads(pickle.dumps(model)), name, released[1])
+    assert model.get_params(deep=False).keys() == type(model)().get_params().keys()
+    assert plotting.CoefficientDisplay.from_estimator(model).figure_.axes
+    assert plotting.PredictionBandDisplay.from_estimator(model, X, y).interval.shape == (150, 2)
+    if getattr(model, "penalty", "smooth") is not None:
+        assert plotting.CoefficientPathDisplay.from_estimator(model).traces
+
+
+def test_an_unfitted_model_and_a_skops_file_open(released):
+    assert released[0]["unfitted"].get_params() == Joint(tol=1e-3).get_params()
+    data = read("models-1.skops")
+    models = skops.io.loads(data, trusted=skops.io.get_untrusted_types(data=data))
+    assert len(models) == 2
+    for name, model in models.items():
+        assert_behaves(model, name, released[1])
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_search_opens_with_its_scorer(released):
+    search, (X, y) = pickle.loads(read("search-1.pickle")), saved_catalogue.data("gamma")
+    model = search.best_estimator_[-1]
+    assert_allclose(model.predict_interval(X[:3]), released[1]["search"])
+    assert search.scorer_(model, X, y) == pytest.approx(model.log_likelihood_ / 150)
+
+
+def test_a_pickle_names_one_loader_and_public_classes(released):
+    names = set()
+
+    class Recorder(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    search = saved_catalogue.search().fit(*saved_catalogue.data("gamma"))
+    Recorder(io.BytesIO(pickle.dumps([released[0], search]))).load()
+    modules = dispreg, families, metrics, dispreg.penalties
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
+    assert {name for name in names if name.startswith("dispreg")} - public == {LOADER}
+
+
+def test_every_format_has_its_fixtures():
+    formats = range(1, versioned.FORMAT + 1)
+    assert {path.stem for path in SAVED} == {
+        f"{n}-{f}" for n in saved_models.models() for f in formats
+    }
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_saved_models_keep_opening(path):
+    model = pickle.loads(path.read_bytes())
+    assert_allclose(outputs(model), json.loads(path.with_suffix(".json").read_text()), 1e-8, 1e-12)
+    assert model.feature_importances_.sum() == pytest.approx(1)
+    assert "region[süd]" in str(model.summary())
+    assert model.get_params().keys() == type(model)().get_params().keys()
+    assert plotting.SplineDisplay.from_estimator(model).ax_.size == 2
+    assert np.isfinite(model.drop_terms(*claims())["bic_change"]).all()
+
+
+def test_an_older_format_is_migrated_and_a_newer_one_refused(monkeypatch):
+    older = pickle.dumps(Joint(tol=1e-3))
+    with monkeypatch.context() as patch:
+        patch.setitem(versioned.MIGRATIONS, versioned.FORMAT, lambda state: state | {"added": 1})
+        patch.setattr(versioned, "FORMAT", versioned.FORMAT + 1)
+        migrated = pickle.loads(older)
+        assert (migrated.added, migrated.tol) == (1, 1e-3)
+        newer = pickle.dumps(Joint(families.Gamma()), protocol=2).replace(b"Gamma", b"Novel")
+    with pytest.raises(ValueError, match="Upgrade dispreg"):
+        pickle.loads(newer)
+
+
+def test_models_that_format_1_got_wrong_are_mended_or_say_so():
+    """Both were saved by release 58acd88, after fitting 300 rows of the columns a, b and w."""
+    folder, new = (
+        saved_models.FOLDER / "corrected",
+        pd.DataFrame([[0.5, -0.5, 2]], columns=[*"abw"]),
+    )
+    named = pickle.loads((folder / "numpy_names-1.pickle").read_bytes())
+    assert_allclose(named.predict(new), named.intercept_ + new.to_numpy() @ named.coef_)
+    with pytest.raises(ValueError, match="same order"):
+        named.predict(new.iloc[:, ::-1])
+    with pytest.warns(ModelWarning, match="var_weights the wrong variance"):
+        counts = pickle.loads((folder / "weighted_counts-1.pickle").read_bytes())
+    assert_allclose(np.log(counts.predict(new)), counts.intercept_ + new.to_numpy() @ counts.coef_)
