@@ -1,5 +1,6 @@
 """Running a search's independent jobs through joblib, with the same answers for any n_jobs."""
 
+import math
 import multiprocessing
 import pickle
 import threading
@@ -16,12 +17,15 @@ from dispreg._parallel import cancellable, fitting_context, row_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+Job = tuple[Any, ...]
 
 # From this many entries of X on, copying them to a process costs more than Python's lock does.
 _MANY_CELLS = 1 << 22
 # A batch stays with the caller for this long. Sending one out takes tens of milliseconds, which
 # is all that a small fit's batch takes.
 _SHORT_SECONDS = 0.1
+# Each task carries a copy of the rows, so jobs are grouped: just finely enough to share out evenly.
+_TASKS_PER_WORKER = 4
 _REPORT_SECONDS = 0.5
 
 
@@ -58,9 +62,11 @@ class _Cancellation(threading.Event):
         return _Cancellation, ()
 
 
-def _run(stop: _Cancellation, function: Callable[..., Result], *arguments: Any) -> Result:
+def _run(
+    stop: _Cancellation, function: Callable[..., Result], shared: Any, jobs: Sequence[Job]
+) -> list[Result]:
     with fitting_context(), cancellable(stop):
-        return function(*arguments)
+        return [function(shared, *job) for job in jobs]
 
 
 @dataclass
@@ -96,7 +102,7 @@ class Workers:
         return self._is_large or is_child or not _can_be_pickled(self._plug_ins)
 
     def _through_joblib(
-        self, function: Callable[..., Result], shared: Any, jobs: Sequence[tuple[Any, ...]]
+        self, function: Callable[..., Result], shared: Any, jobs: Sequence[Job]
     ) -> Iterator[Result]:
         backend, stop = _chosen_backend(), _Cancellation()
         if (dask := getattr(backend, "client", None)) is not None:
@@ -110,13 +116,16 @@ class Workers:
             return_as="generator" if streams else "list",
             max_nbytes=None,  # a read-only map of the rows would not suit the kernels
         )
+        size = math.ceil(len(jobs) / (_TASKS_PER_WORKER * self._count()))
+        tasks = [jobs[start : start + size] for start in range(0, len(jobs), size)]
         try:
-            yield from parallel(delayed(_run)(stop, function, shared, *job) for job in jobs)
+            for results in parallel(delayed(_run)(stop, function, shared, each) for each in tasks):
+                yield from results
         finally:
             stop.set()
 
     def _results(
-        self, function: Callable[..., Result], shared: Any, jobs: list[tuple[Any, ...]], long: bool
+        self, function: Callable[..., Result], shared: Any, jobs: list[Job], long: bool
     ) -> Iterator[Result]:
         is_alone, sends_at_once = self._count() == 1, long or self._is_large or _chosen_backend()
         deadline = time.monotonic() + (0 if sends_at_once else _SHORT_SECONDS)
@@ -131,7 +140,7 @@ class Workers:
         label: str,
         function: Callable[..., Result],
         shared: Any,
-        jobs: list[tuple[Any, ...]],
+        jobs: list[Job],
         long: bool = False,
     ) -> list[Result]:
         """``function(shared, *job)`` for each job, in order. Only ``shared`` should be large.
