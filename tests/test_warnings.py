@@ -142,3 +142,14 @@ def test_cross_validation_on_ordinary_input_is_quiet(family):
     scoring = metrics.log_likelihood_scorer
     scores = cross_val_score(model, frame, pd.Series(y), scoring=scoring, error_score="raise")
     assert np.isfinite(scores).all()
+
+
+def test_a_distribution_that_is_narrower_than_the_error_of_its_mean():
+    X, y = simulate("normal", n=40, p=3)
+    model = Joint(penalty=None, dispersion_features=[]).fit(X, y)
+    design = np.c_[np.ones(40), X]
+    # The ratio of the two variances is the row's leverage, which grows along an idle column.
+    inverse = np.linalg.inv(design.T @ design)
+    near, far = ([[0, 0, np.sqrt(leverage / inverse[3, 3])]] for leverage in (3, 5))
+    assert model.predict_distribution(near).std() > 0
+    once(ExtrapolationWarning, "too narrow.*predict_interval", model.predict_distribution, far)

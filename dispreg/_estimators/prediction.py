@@ -120,7 +120,9 @@ class Predictor(RegressorMixin, BaseEstimator):
         Distribution
             One object for all rows, with the methods of SciPy's frozen distributions.
         """
-        return self._predict(X).distribution
+        prediction = self._predict(X)
+        prediction.warn_if_overconfident()
+        return prediction.distribution
 
     def predict_quantiles(self, X: Any, q: Any, *, parameter_uncertainty: bool = True) -> Floats:
         """Predict quantiles of y.

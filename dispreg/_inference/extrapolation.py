@@ -28,6 +28,7 @@ class Parameters(NamedTuple):
     mu: Floats
     phi: Floats
     mean: Floats
+    was_warned_of: bool
 
 
 def far_means(mean: Floats, seen: Seen, allowed: Range, stretch: PerRow = 1.0) -> Mask:
@@ -40,7 +41,7 @@ def far_means(mean: Floats, seen: Seen, allowed: Range, stretch: PerRow = 1.0) -
     return (mean * stretch < least) | (mean / stretch > high + margin)
 
 
-def _where(rows: Mask, table: Table) -> str:
+def located(rows: Mask, table: Table) -> str:
     first = table.row_number(int(rows.argmax()))
     return f"in {rows.sum()} of {rows.size} rows, first at row {first}"
 
@@ -57,7 +58,7 @@ class _Checks:
             return values
         outside = ~allowed.contains(values)
         self.notes.append(
-            f"The {part} leaves its range {allowed} {_where(outside, self._table)}, and was "
+            f"The {part} leaves its range {allowed} {located(outside, self._table)}, and was "
             f"clipped. They lie far from the training data, or {part}_link does not keep it in "
             "range."
         )
@@ -74,7 +75,7 @@ class _Checks:
         if (far := far_means(mean, seen, allowed, np.exp(beyond))).any():
             self.notes.append(
                 f"The prediction lies far outside the y that were seen, {seen.y[0]:.4g} to "
-                f"{seen.y[1]:.4g}, {_where(far, self._table)}, where it is {mean[far][0]:.4g}. "
+                f"{seen.y[1]:.4g}, {located(far, self._table)}, where it is {mean[far][0]:.4g}. "
                 f"{_SKEW_ADVICE}"
             )
 
@@ -84,7 +85,7 @@ class _Checks:
         if (far := (phi < low / factor) | (phi > high * factor)).any():
             self.notes.append(
                 f"The dispersion lies far outside the fitted ones, {low:.4g} to {high:.4g}, "
-                f"{_where(far, self._table)}, where it is {phi[far][0]:.4g}. {_SKEW_ADVICE}"
+                f"{located(far, self._table)}, where it is {phi[far][0]:.4g}. {_SKEW_ADVICE}"
             )
 
     def splines(self, part: int) -> None:
@@ -99,7 +100,7 @@ class _Checks:
                 self.notes.append(
                     f"The Spline on {self._table.describe(basis.position)} covers {low:.4g} to "
                     f"{high:.4g}, but is asked for values such as {x[far][0]:.4g}, "
-                    f"{_where(far, self._table)}. It keeps its value at the edge, and intervals do "
+                    f"{located(far, self._table)}. It keeps its value at the edge, and intervals do "
                     "not widen. To carry a trend on, use the column as a linear term."
                 )
 
@@ -128,4 +129,4 @@ def parameters(model: FittedModel, table: Table, parts: tuple[int, ...]) -> Para
             checks.splines(part)
     if checks.notes:
         _warn(ExtrapolationWarning(checks.notes[0]))
-    return Parameters(mu, phi, mean)
+    return Parameters(mu, phi, mean, bool(checks.notes))
