@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import SmoothICRegressor
+from dispreg import SmoothICRegressor, Spline
 
 
 @pytest.mark.parametrize(
@@ -88,3 +88,12 @@ def test_reml_that_fails_leaves_the_maximum_likelihood_fit():
     with pytest.warns(ConvergenceWarning, match="under REML.*by maximum likelihood"):
         model = clone(plain).set_params(reml=True, max_iter=plain.n_iter_ + 1).fit(X, y)
     assert_allclose(coefficients(model), coefficients(plain))
+
+
+def test_splines_that_interpolate_are_not_returned():
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(24, 12))
+    y, terms = rng.normal(X[:, 0]), [Spline(column, 8) for column in range(12)]
+    with pytest.warns(ConvergenceWarning, match="The model returned (leaves out|has its)"):
+        model = Joint(penalty=None, mean_features=terms, dispersion_features=[]).fit(X, y)
+    assert model.predict_dispersion(X).min() > 1e-3

@@ -36,6 +36,10 @@ def _ran_away(solution: Solution) -> bool:
         return False
     point = solution.point()
     likelihood = point.block.problem.likelihood
+    problem = point.block.problem
+    edf = problem.count(point.block.columns, point.degrees())
+    if edf[DISPERSION] and edf[MEAN] > problem.n_distinct_rows - 1:  # the mean interpolates y
+        return True
     mu, phi, _ = likelihood.parameters(*point.predictors())
     has_dived = np.median(phi) > _NEAR_COLLAPSE * phi.min()
     if status is Status.COLLAPSED or (has_dived and few_rows_hold_all(point, _NEAR_COLLAPSE)):

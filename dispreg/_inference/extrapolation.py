@@ -100,8 +100,8 @@ class _Checks:
                 self.notes.append(
                     f"The Spline on {self._table.describe(basis.position)} covers {low:.4g} to "
                     f"{high:.4g}, but is asked for values such as {x[far][0]:.4g}, "
-                    f"{located(far, self._table)}. It keeps its value at the edge, and intervals do "
-                    "not widen. To carry a trend on, use the column as a linear term."
+                    f"{located(far, self._table)}. It keeps its value at the edge, and intervals "
+                    "do not widen. To carry a trend on, use the column as a linear term."
                 )
 
 
