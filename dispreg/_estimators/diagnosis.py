@@ -8,7 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 from dispreg._estimators.sample import Sample
 from dispreg._inference.summary import listed
 from dispreg._linalg.joint import MEAN
-from dispreg._solver.endings import rests_on_the_barrier
+from dispreg._solver.convergence import rests_on_the_barrier
 from dispreg._solver.fit import Fit, Status
 from dispreg._solver.point import Point
 from dispreg._typing import Indices
@@ -71,7 +71,7 @@ def barrier_message(sample: Sample, point: Point) -> str | None:
     ) + (f" See {described(sample, blamed)}." if blamed else "")
 
 
-def setback_message(status: Status, lambdas: tuple[float, float]) -> str:
+def retreat_message(status: Status, lambdas: tuple[float, float]) -> str:
     cause = CAUSES.get(status, "it failed in a cross-validation fold.")
     return (
         f"The fit did not converge at any of the lambdas tried. At the largest, {cause} The model "

@@ -12,7 +12,7 @@ from dispreg._estimators.solution import Solution
 from dispreg._inference.extrapolation import far_means
 from dispreg._inference.fitted_model import Seen
 from dispreg._linalg.joint import DISPERSION, MEAN
-from dispreg._solver.endings import few_rows_hold_all
+from dispreg._solver.convergence import few_rows_hold_all
 from dispreg._solver.fit import Status
 from dispreg._solver.point import Point
 from dispreg._typing import Mask
@@ -37,7 +37,7 @@ def _ran_away(solution: Solution) -> bool:
     point = solution.point()
     likelihood = point.block.problem.likelihood
     problem = point.block.problem
-    edf = problem.count(point.block.columns, point.degrees())
+    edf = problem.count(point.block.columns, point.edf())
     if edf[DISPERSION] and edf[MEAN] > problem.n_distinct_rows - 1:  # the mean interpolates y
         return True
     mu, phi, _ = likelihood.parameters(*point.predictors())

@@ -7,7 +7,7 @@ import numpy as np
 from dispreg import penalties
 from dispreg._checks import check_flag, is_integer, resolve
 from dispreg._estimators.base import DispersionRegressor
-from dispreg._estimators.diagnosis import setback_message, unfinished_message
+from dispreg._estimators.diagnosis import retreat_message, unfinished_message
 from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits
 from dispreg._estimators.sample import Sample
 from dispreg._estimators.solution import Solution
@@ -108,8 +108,8 @@ def _solution(problem: Problem, selection: Selection, forced: Indices) -> Soluti
         selection.fit,
         forced,
         shrinkage=selection.shrinkage,
-        failure=setback_message(selection.setback, selection.lambdas)
-        if selection.setback
+        failure=retreat_message(selection.failure_everywhere, selection.lambdas)
+        if selection.failure_everywhere
         else failure,
         paths=list(zip(("lambda_mean", "lambda_dispersion"), selection.paths, strict=False)),
         attributes={

@@ -16,7 +16,7 @@ from dispreg._inference.fitted_model import Seen
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._objective.robust import RobustLikelihood
 from dispreg._objective.robust_moments import standardised_score
-from dispreg._solver.endings import COLLAPSE_NOISE, noise, rests_on_the_barrier
+from dispreg._solver.convergence import COLLAPSE_NOISE, noise, rests_on_the_barrier
 from dispreg._solver.fit import Status
 from dispreg._solver.point import Point
 from dispreg._solver.starts import constant_model, improved

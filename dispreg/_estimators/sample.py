@@ -96,7 +96,9 @@ class Sample:
     def position(self, column: int) -> int:
         """The column of X behind a column of the problem, which is not an intercept."""
         part = self.problem.part_of[column]
-        return int(self.encodings[part].owners[column - part * self.problem.designs[MEAN].size])
+        return int(
+            self.encodings[part].source_columns[column - part * self.problem.designs[MEAN].size]
+        )
 
     def describe(self, column: int) -> str:
         part = PART_NAMES[self.problem.part_of[column]]
@@ -152,7 +154,9 @@ def _factors(
         given = penalty_factors(
             name, getattr(params, f"{name}_penalty_factor"), table, {*positions, *constant}
         )
-        factors += [given.get(owner, float(owner >= 0)) for owner in encoding.owners.tolist()]
+        factors += [
+            given.get(owner, float(owner >= 0)) for owner in encoding.source_columns.tolist()
+        ]
     return np.array(factors)
 
 
@@ -170,7 +174,7 @@ def _smoothing(encodings: list[PartEncoding], response: Response) -> SmoothingPe
     # K curves gets the precision K, so that their sum has a prior variance of about 1. Of 201
     # folds of real tables, 33 had wild held-out densities without it, and 10 with it. Only a log
     # link gives the curves a scale that is free of the units of y.
-    in_dispersion = np.arange(given.size) >= encodings[MEAN].owners.size
+    in_dispersion = np.arange(given.size) >= encodings[MEAN].source_columns.size
     n_curves = len(encodings[DISPERSION].splines) * isinstance(response.dispersion_link, Log)
     prior = float(n_curves) * (automatic & in_dispersion)
     strengths = np.where(automatic, 1, given)

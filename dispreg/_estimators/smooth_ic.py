@@ -201,7 +201,7 @@ def _in_user_units(sample: Sample, selection: SmoothSelection) -> dict[str, Floa
     )
     encodings = sample.encodings_of(columns[order])
     result: dict[str, Floats] = {}
-    for part, coef in enumerate(np.hsplit(table, [encodings[MEAN].owners.size])):
+    for part, coef in enumerate(np.hsplit(table, [encodings[MEAN].source_columns.size])):
         values, prefix = encodings[part].spread_out(coef, sample.table.n_columns), PREFIXES[part]
         shift = part * sample.problem.likelihood.response.dispersion_offset
         result |= {f"{prefix}intercept": values[:, 0] + shift, f"{prefix}coef": values[:, 1:]}

@@ -13,7 +13,7 @@ from dispreg._inference.fitted_model import FittedModel, Seen
 from dispreg._linalg.joint import DISPERSION, MEAN, PART_NAMES
 from dispreg._selection.criteria import coefficient_cost
 from dispreg._selection.results import CoefficientPath
-from dispreg._solver.endings import family_note
+from dispreg._solver.convergence import family_note
 from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Limits
 from dispreg._solver.point import Point
@@ -68,14 +68,14 @@ class Solution:
         problem, fit = self.problem, self.fit.sorted()
         point = problem.with_likelihood(exact_information=True).resume(fit)
         local = self.shrinkage(point) if self.shrinkage else None
-        degrees = point.degrees(local.ridge() if local else None)
+        edf = point.edf(local.ridge() if local else None)
         matrix = covariance(point, local.quadratic_form() if local else None)
         self._diagnose(sample, point, has_covariance=matrix is not None)
         zeros = np.zeros(fit.coef.size)
-        smoothing = SmoothingPenalty(zeros, zeros, zeros > 0, degrees, zeros)
+        smoothing = SmoothingPenalty(zeros, zeros, zeros > 0, edf, zeros)
         if problem.smoothing is not None:
             kept = problem.smoothing.take(fit.columns)
-            smoothing = kept._replace(automatic=smoothing.automatic, degrees=degrees)
+            smoothing = kept._replace(automatic=smoothing.automatic, edf=edf)
         cut = point.block.designs[MEAN].size
         model = FittedModel(
             response=problem.likelihood.response,
@@ -116,9 +116,9 @@ class Solution:
         likelihood, objective = sample.problem.likelihood, self.fit.objective
         if self.problem.likelihood is not likelihood:
             objective = sample.problem.resume(self.fit).plain_objective
-        total, degrees = likelihood.total(objective), float(model.smoothing.degrees.sum())
+        total, edf = likelihood.total(objective), float(model.smoothing.edf.sum())
         costs = {f"{name}_": coefficient_cost(name, likelihood.n) for name in ("aic", "bic")}
-        return {"log_likelihood_": total} | {k: c * degrees - 2 * total for k, c in costs.items()}
+        return {"log_likelihood_": total} | {k: c * edf - 2 * total for k, c in costs.items()}
 
     def state(self, sample: Sample, model: FittedModel, name: str, cov_type: str) -> dict[str, Any]:
         """Every fitted attribute of the estimator of that name."""

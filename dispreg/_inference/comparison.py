@@ -110,8 +110,8 @@ def refitted(model: FittedModel, problem: Problem, limits: Limits) -> Outcome:
     return maximum_likelihood(problem, np.arange(problem.size), np.concatenate(model.coef), limits)
 
 
-def degrees_added(reduced: Point, full: Point) -> float:
-    df = float(full.degrees().sum() - reduced.degrees().sum())
+def edf_added(reduced: Point, full: Point) -> float:
+    df = float(full.edf().sum() - reduced.edf().sum())
     # Smoothing can leave the larger model with hardly more freedom than the smaller.
     return int(df) if df.is_integer() and df > 0 else max(df, 1.0)
 
@@ -129,7 +129,7 @@ def _pearson_factor(reduced: Point, full: Point) -> float:
 
 def likelihood_ratio(reduced: Point, full: Point) -> NestedTestResult:
     gain = full.block.problem.likelihood.n * (full.plain_objective - reduced.plain_objective)
-    statistic, df = max(2 * gain, 0.0), degrees_added(reduced, full)
+    statistic, df = max(2 * gain, 0.0), edf_added(reduced, full)
     if full.block.problem.likelihood.family._is_quasi_likelihood:
         statistic /= _pearson_factor(reduced, full)
     return NestedTestResult(statistic, df, float(stats.chi2.sf(statistic, df)))
@@ -143,7 +143,7 @@ def drop_terms(
     test: Callable[[Point, Point], NestedTestResult],
 ) -> tuple[dict[str, Any], list[Status]]:
     """Each term's loss when it alone is dropped, and how the fits behind them ended."""
-    owners = np.concatenate([encoding.owners for encoding in model.encodings])
+    source_columns = np.concatenate([encoding.source_columns for encoding in model.encodings])
     statuses, rows = [], []
 
     def checked(outcome: Outcome) -> Point:
@@ -152,7 +152,7 @@ def drop_terms(
 
     def without(full: Point, part: int, position: int) -> Point:
         columns = full.block.columns
-        keep = (owners[columns] != position) | (problem.part_of[columns] != part)
+        keep = (source_columns[columns] != position) | (problem.part_of[columns] != part)
         return checked(
             maximum_likelihood(full.block.problem, columns[keep], full.coef[keep], limits)
         )

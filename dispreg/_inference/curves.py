@@ -39,7 +39,7 @@ def spline_curve(
 ) -> Curve:
     grid = basis.grid(_N_POINTS)
     x = grid if x is None else x
-    own = np.flatnonzero(model.encodings[part].owners == basis.position)
+    own = np.flatnonzero(model.encodings[part].source_columns == basis.position)
     value = basis.band(x).predict(model.coef[part][own])
     std_error, widest = np.full(x.size, np.inf), 1.0
     if model.covariance is not None:

@@ -54,10 +54,12 @@ class FitReport:
             phi = model.response.dispersion_link.inverse(value[:1])[0]
             return Section(name, f"Dispersion: fixed at {phi:g}", [], [])
         names, edf = ["intercept", *encoding.names(self.labels)], model.edf(part)
-        used = np.sort(encoding.slots()[encoding.to_user_units().any(axis=1)])
+        used = np.sort(encoding.coef_indices()[encoding.to_user_units().any(axis=1)])
         hidden = {name for p in encoding.smooth for name in encoding.expansions[p]}
-        slots = [slot for slot in used if names[slot] not in hidden]
-        rows = [Row.wald(names[i], float(value[i]), float(std_error[i]), coverage) for i in slots]
+        coef_indices = [slot for slot in used if names[slot] not in hidden]
+        rows = [
+            Row.wald(names[i], float(value[i]), float(std_error[i]), coverage) for i in coef_indices
+        ]
         strength = model.smoothing_strength(part)
         smooths = [
             Smooth(

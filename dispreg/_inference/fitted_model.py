@@ -87,9 +87,14 @@ class FittedModel:
 
     def _layout(self) -> tuple[Indices, int, int]:
         """The coefficients' places in both parts' (intercept, ``coef_``), and those lengths."""
-        mean, dispersion = (encoding.n_slots(self.n_features) for encoding in self.encodings)
-        slots = [self.encodings[MEAN].slots(), mean + self.encodings[DISPERSION].slots()]
-        return np.concatenate(slots), mean, dispersion
+        mean, dispersion = (
+            encoding.n_user_coefficients(self.n_features) for encoding in self.encodings
+        )
+        coef_indices = [
+            self.encodings[MEAN].coef_indices(),
+            mean + self.encodings[DISPERSION].coef_indices(),
+        ]
+        return np.concatenate(coef_indices), mean, dispersion
 
     def to_user_units(self) -> Floats:
         return block_diag(*(encoding.to_user_units() for encoding in self.encodings))
@@ -101,31 +106,35 @@ class FittedModel:
         return convert @ self.covariance @ convert.T
 
     def estimates(self) -> tuple[Estimates, Estimates]:
-        slots, cut, rest = self._layout()
+        coef_indices, cut, rest = self._layout()
         value, std_error = np.zeros((2, cut + rest))
         pairs = zip(self.encodings, self.coef, strict=True)
-        value[slots] = np.concatenate([part.to_user_units() @ coef for part, coef in pairs])
+        value[coef_indices] = np.concatenate([part.to_user_units() @ coef for part, coef in pairs])
         value[cut] += self.response.dispersion_offset
-        std_error[slots] = np.sqrt(np.abs(self._user_covariance().diagonal()))
+        std_error[coef_indices] = np.sqrt(np.abs(self._user_covariance().diagonal()))
         return Estimates(value[:cut], std_error[:cut]), Estimates(value[cut:], std_error[cut:])
 
     def full_covariance(self) -> Floats:
-        slots, cut, rest = self._layout()
+        coef_indices, cut, rest = self._layout()
         check_size(cut + rest, _TooLargeError)
         full = np.zeros((cut + rest, cut + rest))
-        full[np.ix_(slots, slots)] = self._user_covariance()
+        full[np.ix_(coef_indices, coef_indices)] = self._user_covariance()
         return full
 
     def _by_feature(self, part: int, values: Floats, total: bool) -> Floats:
         """Per-column values of the joint design, as a total or a mean for each column of X."""
         encoding = self.encodings[part]
         own = np.split(values, [self.coef[MEAN].size])[part][encoding.has_intercept :]
-        owners = encoding.owners[encoding.has_intercept :]
-        sums = np.bincount(owners, own, self.n_features).astype(float)
-        return sums if total else sums / np.maximum(np.bincount(owners, None, self.n_features), 1)
+        source_columns = encoding.source_columns[encoding.has_intercept :]
+        sums = np.bincount(source_columns, own, self.n_features).astype(float)
+        return (
+            sums
+            if total
+            else sums / np.maximum(np.bincount(source_columns, None, self.n_features), 1)
+        )
 
     def edf(self, part: int) -> Floats:
-        return self._by_feature(part, self.smoothing.degrees, total=True)
+        return self._by_feature(part, self.smoothing.edf, total=True)
 
     def smoothing_strength(self, part: int) -> Floats:
         return self._by_feature(part, self.smoothing.strength, total=False)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from dispreg._inference.comparison import NestedTestResult, coordinates, degrees_added
+from dispreg._inference.comparison import NestedTestResult, coordinates, edf_added
 from dispreg._inference.covariance import score_products
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._objective.robust import RobustLikelihood
@@ -121,4 +121,4 @@ def quasi_deviance_test(reduced: Point, full: Point) -> NestedTestResult:
     weights = _eigenvalues(reduced, full)
     known = weights.size and not np.isnan(statistic)
     p_value = weighted_chi_square_tail(statistic, weights) if known else np.nan
-    return NestedTestResult(statistic, degrees_added(reduced, full), p_value)
+    return NestedTestResult(statistic, edf_added(reduced, full), p_value)

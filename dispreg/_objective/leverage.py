@@ -21,7 +21,7 @@ _FEW_VALUES = 10
 
 
 @dataclass(frozen=True)
-class Cloud:
+class Scatter:
     """A robust centre and scatter. Without a ``root`` each column is judged on its own."""
 
     positions: Indices
@@ -43,7 +43,7 @@ class Leverage:
     """``source`` is None, one of the methods, or the position of a column of X."""
 
     source: str | int | None
-    clouds: tuple[Cloud, ...] = ()
+    scatters: tuple[Scatter, ...] = ()
     # Rows beyond these have no weight, whatever the source.
     fences: Fences | None = None
 
@@ -57,8 +57,8 @@ class Leverage:
             check_rows(name, values, NON_NEGATIVE, rows=table.rows)
             return values
         values = np.ones(table.n_rows)
-        for cloud in self.clouds:
-            excess = cloud.excess(table)
+        for scatter in self.scatters:
+            excess = scatter.excess(table)
             values *= excess <= 1 if self.source == "mcd_hard" else 1 / np.maximum(excess, 1)
         return values
 
@@ -72,7 +72,7 @@ def _representative(values: Floats, weights: Floats) -> Floats:
     return values[order[ranks]]
 
 
-def _cloud(table: Table, positions: Indices, weights: Floats, seed: Any) -> Cloud | None:
+def _scatter(table: Table, positions: Indices, weights: Floats, seed: Any) -> Scatter | None:
     if not positions.size:
         return None
     values = _representative(table.numbers(positions.tolist()).T, weights)
@@ -87,20 +87,20 @@ def _cloud(table: Table, positions: Indices, weights: Floats, seed: Any) -> Clou
         len(values) < _ROWS_PER_COLUMN * positions.size
         or np.linalg.matrix_rank(scores, 1e-6) < positions.size
     ):
-        return Cloud(positions, centre, spread, None)
+        return Scatter(positions, centre, spread, None)
     estimate = MinCovDet(support_fraction=_SUPPORT, random_state=seed).fit(scores)
     variances, axes = np.linalg.eigh(estimate.precision_)
     root = axes * np.sqrt(np.maximum(variances, 0))
-    return Cloud(positions, centre + spread * estimate.location_, spread, root)
+    return Scatter(positions, centre + spread * estimate.location_, spread, root)
 
 
 def fit_leverage(
     method: str, table: Table, parts: list[Indices], weights: Floats, seed: Any
 ) -> Leverage:
-    """One cloud for each part's continuous columns, unless the other part's contains them."""
+    """One scatter for each part's continuous columns, unless the other part's contains them."""
     distinct = {part.tobytes(): part for part in parts}.values()
-    clouds = [cloud for part in distinct if (cloud := _cloud(table, part, weights, seed))]
-    clouds.sort(key=lambda cloud: -cloud.positions.size)
-    if len(clouds) == 2 and np.isin(clouds[1].positions, clouds[0].positions).all():
-        clouds.pop()
-    return Leverage(method, tuple(clouds))
+    scatters = [scatter for part in distinct if (scatter := _scatter(table, part, weights, seed))]
+    scatters.sort(key=lambda scatter: -scatter.positions.size)
+    if len(scatters) == 2 and np.isin(scatters[1].positions, scatters[0].positions).all():
+        scatters.pop()
+    return Leverage(method, tuple(scatters))

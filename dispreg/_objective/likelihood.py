@@ -215,7 +215,7 @@ class Likelihood:
         return float(self.response.dispersion_link(self._dispersion_guess(mu) or 1.0))
 
     @cached_property
-    def grain(self) -> float:
+    def rounding_error(self) -> float:
         """The rounding error to expect in the mean's linear predictor."""
         link = self.response.mean_link
         eta = np.array([link(self._typical_mean)])

@@ -29,10 +29,10 @@ _LEAST_INFORMATION = 1e-4
 
 @dataclass(frozen=True, kw_only=True)
 class RobustLikelihood(Likelihood):
-    """The scores are scaled so that their variance is about their information.
+    """Robust scores, scaled so that their variance is about their information.
 
-    They are the gradient of nothing. The objective, which only criteria use, is a likelihood
-    whose deviance is bounded.
+    No function has them as its gradient, so steps are judged by their line integral. The
+    objective, which only criteria use, is a likelihood whose deviance is bounded.
     """
 
     psi: Psi

@@ -11,7 +11,7 @@ import numpy as np
 from dispreg._inference.fit_report import FitReport, Trace
 from dispreg._inference.fitted_model import FittedModel, Seen
 from dispreg._linalg.joint import DISPERSION, MEAN, PART_NAMES
-from dispreg._objective.leverage import Cloud, Leverage
+from dispreg._objective.leverage import Leverage, Scatter
 from dispreg._objective.likelihood import Response
 from dispreg._objective.robust_moments import Psi
 from dispreg._solver.problem import SmoothingPenalty
@@ -56,14 +56,14 @@ _ENCODING = _Layout(
     coefficient_names="expansions",
 )
 _ROLES = _Layout(RowRoles, "offset_column", "var_weights_column", "var_weights_value")
-_SMOOTHING = _Layout(SmoothingPenalty, "roughness", "strength", "prior", edf="degrees")
+_SMOOTHING = _Layout(SmoothingPenalty, "roughness", "strength", "prior", "edf")
 _SEEN = _Layout(Seen, "y", "offset", "phi")
 _MODEL = _Layout(FittedModel, "covariance", "n_features", "inputs", "weight_type", "other_labels")
 _REPORT = _Layout(FitReport, "title", "facts", "labels", "cov_type", "selected", "notes")
 _PATH = _Layout(Trace, "parameter", "values", "chosen", "names", "coef")
 _PSI = _Layout(Psi, "redescends", "constants")
 _LEVERAGE = _Layout(Leverage, "source", "fences")
-_SCATTER = _Layout(Cloud, "centre", "root", columns="positions", scale="spread")
+_SCATTER = _Layout(Scatter, "centre", "root", columns="positions", scale="spread")
 
 
 def _write_term(term: Basis | Levels) -> Tree:
@@ -98,7 +98,7 @@ def write(state: Tree) -> Tree:
         "report": _REPORT.write(report) | {"paths": list(map(_PATH.write, report.traces))},
     }
     if (leverage := state.pop("_leverage", None)) is not None:
-        scatters = {"scatters": list(map(_SCATTER.write, leverage.clouds))}
+        scatters = {"scatters": list(map(_SCATTER.write, leverage.scatters))}
         fitted["robust"] = _PSI.write(state.pop("_psi")) | _LEVERAGE.write(leverage) | scatters
     return state | {"_fitted": fitted}
 
@@ -139,6 +139,6 @@ def read(state: Tree) -> Tree:
     )
     if robust := fitted.get("robust"):
         state["_psi"] = _PSI.read(robust)
-        clouds = tuple(map(_SCATTER.read, robust["scatters"]))
-        state["_leverage"] = _LEVERAGE.read(robust, clouds=clouds)
+        scatters = tuple(map(_SCATTER.read, robust["scatters"]))
+        state["_leverage"] = _LEVERAGE.read(robust, scatters=scatters)
     return state

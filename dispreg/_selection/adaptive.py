@@ -16,14 +16,14 @@ _ROWS_PER_COEFFICIENT = 10
 _LEAST_Z = 1e-3
 
 
-def initial_z_scores(greedy: Outcome, limits: Limits) -> Floats:
+def initial_z_scores(stepwise_fit: Outcome, limits: Limits) -> Floats:
     """Every column's absolute estimate times the square root of its information.
 
     The estimate is the full model's where rows are plenty and it converges. Elsewhere that fit
     may run away, and among collinear columns it is arbitrary, so the stepwise fit stands in, with
     one scoring step for each column outside it.
     """
-    problem, point = greedy.point.block.problem, greedy.point
+    problem, point = stepwise_fit.point.block.problem, stepwise_fit.point
     n, columns = problem.likelihood.n, np.arange(problem.size)
     is_ample = n >= _ROWS_PER_COEFFICIENT * problem.size
     if is_ample and without_aliases(problem, columns).size == problem.size:
@@ -34,4 +34,4 @@ def initial_z_scores(greedy: Outcome, limits: Limits) -> Floats:
     estimate[point.block.columns] = point.coef
     units = Whitening(Point(problem.block(np.arange(problem.size)), estimate, point.rows))
     sizes = units.norms(units.whiten(estimate))
-    return np.maximum(sizes * np.sqrt(n / problem.term_degrees), _LEAST_Z)
+    return np.maximum(sizes * np.sqrt(n / problem.term_edf), _LEAST_Z)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dispreg._caching import cached_property
 from dispreg._linalg.joint import MEAN
-from dispreg._solver.endings import concentration
+from dispreg._solver.convergence import concentration
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
 from dispreg._typing import Floats, Indices
@@ -59,27 +59,30 @@ class Criterion:
         cost = coefficient_cost(choice.name, problem.likelihood.n, n_candidates, choice.gamma)
         return cls(problem, cost, forced, guarded)
 
-    def __call__(self, objective: float, degrees: float) -> float:
-        return -2 * self.problem.likelihood.total(objective) + self.cost * degrees
+    def __call__(self, objective: float, edf: float) -> float:
+        return -2 * self.problem.likelihood.total(objective) + self.cost * edf
 
     def far_better(self, value: float, other: float) -> bool:
         return value < other - _DECISIVE_LEAD
 
     def surcharge(self, point: Point) -> float:
-        """What the likelihood gains merely by leaning towards a collapse."""
+        """What the likelihood gains merely by leaning towards a collapse.
+
+        Without it, wrong choices rise by half or more where rows are few beside the candidates.
+        """
         return concentration(point) if self.guarded else 0.0
 
     def value(self, point: Point) -> float:
         """Of a fit that no penalty but the splines' shrinks."""
-        degrees = point.remember("degrees", Point.degrees)
+        edf = point.remember("edf", Point.edf)
         if self.factors is not None:
-            degrees = degrees * self.factors[point.block.columns]
-        return self(point.plain_objective, float(degrees.sum())) + self.surcharge(point)
+            edf = edf * self.factors[point.block.columns]
+        return self(point.plain_objective, float(edf.sum())) + self.surcharge(point)
 
     @cached_property
     def term_costs(self) -> Floats:
         """For each column, what its whole term is expected to cost."""
-        return self.cost * self.problem.term_degrees * (1 if self.factors is None else self.factors)
+        return self.cost * self.problem.term_edf * (1 if self.factors is None else self.factors)
 
     @cached_property
     def _least(self) -> Floats:
@@ -95,7 +98,7 @@ class Criterion:
         n = self.problem.likelihood.n
         return n if self.problem.has_replicates else min(n, self.problem.n_distinct_rows)
 
-    def allows(self, degrees: Floats) -> bool:
+    def allows(self, edf: Floats) -> bool:
         """Whether the sample can carry these degrees of freedom (mean, dispersion).
 
         Past the limit some rows can be interpolated and given no variance, and any criterion
@@ -103,7 +106,7 @@ class Criterion:
         """
         if not self.guarded:
             return True
-        mean, dispersion = degrees - self._least
+        mean, dispersion = edf - self._least
         if dispersion < 0.5 and self._most_in_mean <= 0.8 * self.n_rows:
             return True
         return bool(mean + 4 * dispersion <= max(self.n_rows - np.sum(self._least), 2) / 2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dispreg._selection.exploration import Exploration
 from dispreg._selection.grid import Grid, Pair
-from dispreg._selection.paths import Paths, Valued
+from dispreg._selection.paths import Paths, ScoredFit
 from dispreg._solver.fit import Fit
 from dispreg._solver.point import Point
 from dispreg._solver.problem import Problem
@@ -35,7 +35,7 @@ class _HeldOut:
             return np.nan
         return self.log_likelihood(fit.columns, fit.coef) / self.problem.likelihood.n
 
-    def judge(self, paths: Paths, point: Point, valued: Valued) -> tuple[float, float]:
+    def scorer(self, paths: Paths, point: Point, scored: ScoredFit) -> tuple[float, float]:
         deviance = -2 * self.log_likelihood(point.block.columns, point.coef)
         return deviance, deviance
 
@@ -43,9 +43,9 @@ class _HeldOut:
 def _score_split(whole: Paths, grid: Grid, split: Split) -> dict[Pair, float]:
     held_out = _HeldOut(whole.problem.take_rows(split.test))
     paths = Paths.prepare(whole.problem.take_rows(split.train), whole.settings)
-    if not paths.empty.status.usable:
+    if not paths.null_fit.status.usable:
         return {}
-    trials = Exploration(paths, grid, Workers()).run(held_out.judge).trials
+    trials = Exploration(paths, grid, Workers()).run(held_out.scorer).trials
     return {pair: held_out.score(trial.reported.fit) for pair, trial in trials.items()}
 
 

@@ -1,6 +1,6 @@
-"""The lambdas to try, and the warm-started routes that reach them from the empty model.
+"""The lambdas to try, and the warm-started paths that reach them from the null model.
 
-A route follows the diagonal, where both lambdas are equal, down to the larger of its pair, and
+A path follows the diagonal, where both lambdas are equal, down to the larger of its pair, and
 then lowers the other alone. A pair is reached the same way whether or not it is part of a grid.
 """
 
@@ -22,7 +22,7 @@ _SMALLEST_Z = 0.02
 _RIDGE_STEP = 2.5
 
 
-def selection_ladder(n: float, largest: float, typical_factor: float) -> Floats:
+def selection_lambdas(n: float, largest: float, typical_factor: float) -> Floats:
     """Falling lambdas, from one at or above ``largest``."""
     middle = _DECISIVE / np.sqrt(n)
     span = max(largest / middle[0], 1)
@@ -33,13 +33,13 @@ def selection_ladder(n: float, largest: float, typical_factor: float) -> Floats:
     return np.concatenate([above, middle, middle[-1] / _LONG_STEP ** np.arange(1, n_below + 1)])
 
 
-def shrinkage_ladder(n: float) -> Floats:
+def shrinkage_lambdas(n: float) -> Floats:
     """For a penalty that drops nothing: from almost total shrinkage to almost none."""
     return 100 / _RIDGE_STEP ** np.arange(np.log(1e3 * n) // np.log(_RIDGE_STEP) + 1)
 
 
-class Route(NamedTuple):
-    """Pairs to solve in order. An ``optional`` route may end once it overfits."""
+class LambdaPath(NamedTuple):
+    """Pairs to solve in order. An ``optional`` path may end once it overfits."""
 
     pairs: list[Pair]
     optional: bool
@@ -47,9 +47,9 @@ class Route(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """``axes`` hold each part's lambdas, falling; the ladder bridges the gaps between them."""
+    """``axes`` hold each part's lambdas, falling; the sequence bridges the gaps between them."""
 
-    ladder: Floats
+    sequence: Floats
     axes: tuple[list[float], list[float]]
     automatic: tuple[bool, bool]
     # If given, the only pairs wanted.
@@ -66,40 +66,42 @@ class Grid:
     def is_single(self) -> bool:
         return len(self.axes[0]) == len(self.axes[1]) == 1
 
-    def _route(self, pairs: list[Pair], optional: bool) -> Route:
+    def _path(self, pairs: list[Pair], optional: bool) -> LambdaPath:
         while pairs and pairs[-1] not in self:
             pairs.pop()
-        return Route(pairs, optional and self.only is None)
+        return LambdaPath(pairs, optional and self.only is None)
 
-    def _rungs(self, extra: list[float]) -> list[float]:
-        return sorted({*self.ladder.tolist(), *extra}, reverse=True)
+    def _merged(self, extra: list[float]) -> list[float]:
+        return sorted({*self.sequence.tolist(), *extra}, reverse=True)
 
-    def trunk(self) -> Route:
+    def diagonal(self) -> LambdaPath:
         ends = self.only if self.only is not None else [(self.axes[0][-1], self.axes[1][-1])]
         lowest = min((max(pair) for pair in ends), default=np.inf)
-        pairs = [(rung, rung) for rung in self._rungs([*self.axes[0], *self.axes[1]])]
+        pairs = [(lambda_, lambda_) for lambda_ in self._merged([*self.axes[0], *self.axes[1]])]
         optional = any(self.automatic) and self.only is None
-        return Route([pair for pair in pairs if pair[0] >= lowest], optional)
+        return LambdaPath([pair for pair in pairs if pair[0] >= lowest], optional)
 
-    def branches(self, reached: float) -> list[tuple[float, Route]]:
-        """(where it leaves the trunk, route), for a trunk that was walked down to ``reached``."""
+    def side_paths(self, reached: float) -> list[tuple[float, LambdaPath]]:
+        """Each with where it leaves the diagonal, which was walked down to ``reached``."""
         found = []
         for held, moving in ((0, 1), (1, 0)):
             for value in self.axes[held]:
                 if value < reached and self.automatic[held]:
                     continue
                 last = value if value < reached else np.nextafter(value, -1)
-                falling = [rung for rung in self._rungs(self.axes[moving]) if rung <= last]
-                pairs = [(value, rung) if moving else (rung, value) for rung in falling]
-                route = self._route(pairs, self.automatic[moving])
-                if route.pairs:
-                    found.append((max(value, reached), route))
+                falling = [
+                    lambda_ for lambda_ in self._merged(self.axes[moving]) if lambda_ <= last
+                ]
+                pairs = [(value, lambda_) if moving else (lambda_, value) for lambda_ in falling]
+                path = self._path(pairs, self.automatic[moving])
+                if path.pairs:
+                    found.append((max(value, reached), path))
         return found
 
-    def holds_above(self, branch: Route, ceiling: Floats) -> bool:
-        """Whether a branch holds an automatic lambda above that part's ceiling."""
-        held = int(np.argmax(branch.pairs[-1]))
-        return self.automatic[held] and branch.pairs[-1][held] > ceiling[held]
+    def holds_above(self, side_path: LambdaPath, ceiling: Floats) -> bool:
+        """Whether a side path holds an automatic lambda above that part's ceiling."""
+        held = int(np.argmax(side_path.pairs[-1]))
+        return self.automatic[held] and side_path.pairs[-1][held] > ceiling[held]
 
     def around(self, centre: Pair) -> list[Pair]:
         """The grid's pairs from two steps above the centre's to one below, the likeliest first."""

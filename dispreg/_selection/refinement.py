@@ -25,6 +25,8 @@ _MOST_OUTSIDERS = 40
 _MOST_MOVES = 30
 # The share by which the quadratic model may be wrong about a change in the likelihood.
 _DOUBT = 0.3
+# Moves are tried up to this share of a coefficient's cost above the best. With none, 8 of 100
+# searches ended elsewhere.
 _MARGIN = 0.6
 _PATIENCE = 40
 _ACCURACY = 0.1

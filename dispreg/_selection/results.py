@@ -28,7 +28,7 @@ def tabulate(
         "lambda_dispersion": np.array(lambdas)[:, DISPERSION],
         "criterion": np.where([fit.status.usable for fit in fits], criterion, np.nan),
         "log_likelihood": np.array([problem.likelihood.total(fit.objective) for fit in fits]),
-        "df": np.array([trial.reported.degrees for trial in trials], dtype=float),
+        "df": np.array([trial.reported.edf for trial in trials], dtype=float),
         "surcharge": np.array([trial.reported.surcharge for trial in trials]),
         "n_mean": slopes[:, MEAN].astype(int),
         "n_dispersion": slopes[:, DISPERSION].astype(int),

@@ -11,7 +11,7 @@ from dispreg._selection.criteria import Criterion, CriterionChoice
 from dispreg._selection.cross_validation import Split, held_out_scores
 from dispreg._selection.exploration import FAILED, Exploration
 from dispreg._selection.grid import Grid, Pair
-from dispreg._selection.paths import Paths, Settings, Trial, Valued
+from dispreg._selection.paths import Paths, ScoredFit, Settings, Trial
 from dispreg._selection.results import CoefficientPath, paths_through, tabulate, with_split_scores
 from dispreg._solver.fit import Fit, Status
 from dispreg._solver.newton import Outcome
@@ -28,20 +28,20 @@ class Selection(NamedTuple):
     shrinkage: PenalisedStep | None
     results: dict[str, Any]
     # Set when no pair of the grid could win: how the first of them ended.
-    setback: Status | None = None
+    failure_everywhere: Status | None = None
     paths: Sequence[CoefficientPath] = ()
     # Set when a pair that failed was far better than all that did not: how it ended.
     unfinished: Status | None = None
 
 
 def _make_grid(paths: Paths, given: Sequence[list[float] | None]) -> Grid:
-    ladder = paths.ladder()
+    sequence = paths.lambda_sequence()
     axes = [
-        values or ladder[: None if paths.penalises(part) else 1].tolist()
+        values or sequence[: None if paths.penalises(part) else 1].tolist()
         for part, values in enumerate(given)
     ]
     automatic = [values is None and len(axis) > 1 for values, axis in zip(given, axes, strict=True)]
-    return Grid(ladder, (axes[MEAN], axes[DISPERSION]), (automatic[MEAN], automatic[DISPERSION]))
+    return Grid(sequence, (axes[MEAN], axes[DISPERSION]), (automatic[MEAN], automatic[DISPERSION]))
 
 
 def _choose(exploration: Exploration, held_out: dict[Pair, float]) -> Pair | None:
@@ -85,7 +85,7 @@ def _unfinished(exploration: Exploration, held_out: dict[Pair, float]) -> Status
 
 def _retreat(exploration: Exploration, first: Pair) -> Pair:
     """The nearest pair at or above the grid's first whose fit is sound."""
-    for pair, rough in sorted(exploration.waypoints.items()):
+    for pair, rough in sorted(exploration.visited.items()):
         above = pair[MEAN] >= first[MEAN] and pair[DISPERSION] >= first[DISPERSION]
         if above and rough.penalised.status.can_go_on:
             trial = exploration.polished(pair, rough)
@@ -98,9 +98,9 @@ def _retreat(exploration: Exploration, first: Pair) -> Pair:
 def without_penalty(outcome: Outcome, choice: CriterionChoice) -> Selection:
     """A fit on every column, recorded as a search of one point."""
     problem, fit = outcome.point.block.problem, outcome.fit
-    degrees = float(outcome.point.degrees().sum())
-    value = Criterion.build(problem, choice, fit.columns)(fit.objective, degrees)
-    results = tabulate(problem, [(0.0, 0.0)], [Trial(fit, Valued(fit, degrees))], [value], 0)
+    edf = float(outcome.point.edf().sum())
+    value = Criterion.build(problem, choice, fit.columns)(fit.objective, edf)
+    results = tabulate(problem, [(0.0, 0.0)], [Trial(fit, ScoredFit(fit, edf))], [value], 0)
     return Selection(fit, (0.0, 0.0), None, results)
 
 
@@ -121,9 +121,9 @@ def select(
     best = first = (grid.axes[MEAN][0], grid.axes[DISPERSION][0])
     scores: dict[Pair, Floats] = {}
     held_out: dict[Pair, float] = {}
-    setback = unfinished = None
-    if paths.empty.status is not Status.CONVERGED:
-        trials = {first: Trial(paths.empty, Valued(paths.empty, paths.empty.coef.size))}
+    failure_everywhere = unfinished = None
+    if paths.null_fit.status is not Status.CONVERGED:
+        trials = {first: Trial(paths.null_fit, ScoredFit(paths.null_fit, paths.null_fit.coef.size))}
     else:
         if splits is not None:
             grid = replace(grid, centre=paths.centre)
@@ -139,9 +139,12 @@ def select(
         ranking = {} if grid.is_single else held_out
         if (winner := _choose(exploration, ranking)) is None:
             first = next(iter(trials))
-            setback, winner = trials[first].reported.fit.status, _retreat(exploration, first)
+            failure_everywhere, winner = (
+                trials[first].reported.fit.status,
+                _retreat(exploration, first),
+            )
             if winner == first and (grid.is_single or not trials[first].reported.fit.status.usable):
-                setback = None  # there was no retreat, so the fit's own status tells all
+                failure_everywhere = None  # there was no retreat, so the fit's own status tells all
         else:
             unfinished = _unfinished(exploration, ranking)
         best = winner
@@ -162,4 +165,4 @@ def select(
     penalised, (fit, _, _), _ = trials[best]
     shrinkage = paths.step(best) if fit is penalised else None
     traces = paths_through(problem, trials, best)
-    return Selection(fit, shown(best), shrinkage, results, setback, traces, unfinished)
+    return Selection(fit, shown(best), shrinkage, results, failure_everywhere, traces, unfinished)

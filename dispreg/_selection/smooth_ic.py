@@ -76,30 +76,36 @@ class SmoothSearch:
     def run(self, problem: Problem) -> SmoothSelection:
         forced = without_aliases(problem, np.flatnonzero(self.factors == 0))
         criterion, screened = self._criterion(problem, forced)
-        found = greedy = None
+        found = stepwise_fit = None
         path: list[Fit] = []
         if not screened:
             found, path = self._telescope(criterion, np.arange(problem.size))
             screened = not found.status.usable
         if screened or (self.refines and not (has_ample_rows(problem) and problem.has_no_aliases)):
-            greedy = fit_from_scratch(problem, forced, self.limits)
-            if greedy.status is Status.CONVERGED:
-                greedy = stepwise(greedy, criterion, self.limits)
-        if greedy is not None and screened:
-            found, path = greedy, []
-            if greedy.status is Status.CONVERGED:
-                ended, path = self._telescope(criterion, np.sort(greedy.point.block.columns))
-                found = ended if ended.status.usable else greedy
+            stepwise_fit = fit_from_scratch(problem, forced, self.limits)
+            if stepwise_fit.status is Status.CONVERGED:
+                stepwise_fit = stepwise(stepwise_fit, criterion, self.limits)
+        if stepwise_fit is not None and screened:
+            found, path = stepwise_fit, []
+            if stepwise_fit.status is Status.CONVERGED:
+                ended, path = self._telescope(criterion, np.sort(stepwise_fit.point.block.columns))
+                found = ended if ended.status.usable else stepwise_fit
         assert found is not None
         if found.status is Status.CONVERGED:
-            found = self._finish(found, greedy, criterion)
+            found = self._finish(found, stepwise_fit, criterion)
         unfinished = None
         if screened and found.status is Status.CONVERGED:
             unfinished = failed_step(found.point, criterion, self.limits)
         return SmoothSelection(found.fit, path, criterion.cost, screened, unfinished)
 
-    def _finish(self, found: Outcome, greedy: Outcome | None, criterion: Criterion) -> Outcome:
-        seeds = [found, greedy] if greedy and greedy.status is Status.CONVERGED else [found]
+    def _finish(
+        self, found: Outcome, stepwise_fit: Outcome | None, criterion: Criterion
+    ) -> Outcome:
+        seeds = (
+            [found, stepwise_fit]
+            if stepwise_fit and stepwise_fit.status is Status.CONVERGED
+            else [found]
+        )
         best = refine(seeds, criterion, self.limits) if self.refines else found
         for candidate in (best, found):
             precise = maximise(candidate.point, NewtonStep, self.limits)

@@ -11,6 +11,7 @@ from dispreg._typing import Floats
 from dispreg._workers import with_progress
 
 # The likelihood is expanded anew once the coefficients have moved this far, in information units.
+# Expanding it at every epsilon gives the same models at twice the evaluations.
 _TRUSTED = 0.05
 _ACCURACY = 0.2
 
@@ -24,7 +25,7 @@ def telescope(
     """
     problem, columns = start.block.problem, start.block.columns
     n, units = problem.likelihood.n, Whitening(start)
-    cost, width = costs[columns] / (2 * n), np.sqrt(problem.term_degrees[columns])
+    cost, width = costs[columns] / (2 * n), np.sqrt(problem.term_edf[columns])
     limits = limits.no_tighter_than(_ACCURACY / np.sqrt(n))
     point, coef, n_iter = start, start.coef, 0
     path: list[Fit] = []

@@ -31,11 +31,11 @@ def _reml(point: Point, part: int) -> Score:
 
 def _bic(point: Point, part: int) -> Score:
     cost = np.log(point.block.problem.likelihood.n)
-    return lambda profile: profile.deviance + cost * profile.degrees
+    return lambda profile: profile.deviance + cost * profile.edf
 
 
 def _gcv(point: Point, part: int) -> Score:
-    """Gijbels, Prosdocimi and Claeskens's (3.4) and (3.5)."""
+    """deviance / (n - edf)^2: Gijbels, Prosdocimi and Claeskens's (3.4) and (3.5)."""
     likelihood = point.block.problem.likelihood
     deviances = likelihood.scaled_deviances(*point.predictors())
     if part == DISPERSION:
@@ -43,7 +43,7 @@ def _gcv(point: Point, part: int) -> Score:
     total = likelihood.weights @ deviances
 
     def score(profile: Profile) -> Floats:
-        left = np.maximum(likelihood.n - profile.degrees, 1e-3)
+        left = np.maximum(likelihood.n - profile.edf, 1e-3)
         return np.maximum(total + profile.deviance, 1e-3 * total) / left**2
 
     return score

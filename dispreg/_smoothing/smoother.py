@@ -21,7 +21,7 @@ from dispreg._typing import Floats, Indices
 
 # The fit has settled when new strengths would move it by fewer standard errors than this.
 _SETTLED = 0.02
-_INITIAL_DEGREES = 3.0
+_INITIAL_EDF = 3.0
 _FREE_ROUNDS = 8
 _ROWS_PER_TERM = 10
 _ROWS_PER_INITIAL_DEGREE = 50
@@ -69,12 +69,12 @@ def _with_strengths(point: Point, changes: list[tuple[Indices, Floats]]) -> Poin
 
 
 def _initialised(point: Point, part: int) -> Point:
-    degrees = min(_INITIAL_DEGREES, point.block.problem.likelihood.n / _ROWS_PER_INITIAL_DEGREE)
+    edf = min(_INITIAL_EDF, point.block.problem.likelihood.n / _ROWS_PER_INITIAL_DEGREE)
     changes = []
     for owner, columns, model, terms in _working_models(point):
         if owner == part:
             for own in terms:
-                model.set_degrees(own, degrees)
+                model.set_edf(own, edf)
             changes.append((columns, model.strength))
     return _with_strengths(point, changes)
 
@@ -166,13 +166,13 @@ class Smoother:
             point = _initialised(_initialised(point, MEAN), DISPERSION)
         smoothing = point.block.problem.smoothing
         assert smoothing is not None
-        degrees = np.ones(problem.size)
+        edf = np.ones(problem.size)
         # Term by term, so that this works however many terms there are.
         for group, root in zip(point.block.groups, point.metric.roots, strict=True):
             own = point.block.columns[group]
             variances = np.square(np.linalg.inv(root)).sum(axis=1)
-            degrees[own] = 1 - point.block.problem.ridge[own] * variances
-        return replace(problem, smoothing=smoothing._replace(degrees=np.maximum(degrees, 1e-3)))
+            edf[own] = 1 - point.block.problem.ridge[own] * variances
+        return replace(problem, smoothing=smoothing._replace(edf=np.maximum(edf, 1e-3)))
 
     def finish(self, problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
         """Choose the smoothing anew for the terms that a search kept."""

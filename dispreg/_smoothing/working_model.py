@@ -13,10 +13,10 @@ _GRID_STEP = 0.25
 
 
 class Profile(NamedTuple):
-    """Along one term's strength, and each up to a constant but ``degrees``."""
+    """Along one term's strength, and each up to a constant but ``edf``."""
 
     deviance: Floats
-    degrees: Floats
+    edf: Floats
     restricted_deviance: Floats
 
 
@@ -56,7 +56,7 @@ class WorkingModel:
         shift, weights = inverse @ target - self.coef, loadings.T @ target
         slope = self.information @ shift - self.score
         gram, lean = loadings.T @ self.information @ loadings, loadings.T @ slope
-        base_degrees = np.sum(inverse * self.information)
+        base_edf = np.sum(inverse * self.information)
 
         def profile(log_strength: Floats) -> Profile:
             growth = np.maximum(np.exp(log_strength) - least, 0)[:, None]
@@ -64,7 +64,7 @@ class WorkingModel:
             pull = shrink * weights
             return Profile(
                 shift @ (slope - self.score) - 2 * pull @ lean + np.sum(pull @ gram * pull, axis=1),
-                base_degrees - shrink @ gram.diagonal(),
+                base_edf - shrink @ gram.diagonal(),
                 pull @ weights + np.log1p(growth * spectrum).sum(axis=1) - own.size * log_strength,
             )
 
@@ -84,12 +84,12 @@ class WorkingModel:
             grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, grid.size - 1)], 21)
         self.strength[own] = np.exp(grid[np.argmin(score(profile(grid)))])
 
-    def set_degrees(self, own: Indices, degrees: float) -> None:
+    def set_edf(self, own: Indices, edf: float) -> None:
         """Choose the strength at which these columns, on their own, count for so much."""
         grid = np.arange(*self.log_range(own), _GRID_STEP)
         ratios = self.roughness[own] / self.information.diagonal()[own].mean()
         counts = (1 / (1 + np.exp(grid)[:, None] * ratios)).sum(axis=1)
-        self.strength[own] = np.exp(grid[np.argmin(np.abs(counts - degrees))])
+        self.strength[own] = np.exp(grid[np.argmin(np.abs(counts - edf))])
 
     def step_length(self) -> float:
         """How far the present strengths would move the fit, in standard errors."""

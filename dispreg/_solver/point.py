@@ -184,7 +184,7 @@ class Point:
         for kind in {"observed", "expected"} & other._cache.keys():
             self._cache[kind] = other._cache[kind]
 
-    def degrees(self, penalty: Floats | None = None) -> Floats:
+    def edf(self, penalty: Floats | None = None) -> Floats:
         """What each coefficient counts for, under the splines' and any further curvature."""
         if self.block.ridge is None and penalty is None:
             return np.ones(self.coef.size)

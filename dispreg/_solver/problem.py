@@ -23,14 +23,14 @@ def _repeats(values: np.ndarray) -> np.ndarray:
 class SmoothingPenalty(NamedTuple):
     """The splines' penalty, column by column: ``(strength * roughness + prior) * coef**2 / 2``.
 
-    ``degrees`` is what each column counted for when the strengths were chosen. ``prior`` is a
+    ``edf`` is what each column counted for when the strengths were chosen. ``prior`` is a
     precision that no choice of strength can lower.
     """
 
     roughness: Floats
     strength: Floats
     automatic: Mask
-    degrees: Floats
+    edf: Floats
     prior: Floats
 
     @property
@@ -71,10 +71,10 @@ class Problem:
         return np.concatenate([columns, np.setdiff1d(terms, columns)])
 
     @cached_property
-    def term_degrees(self) -> Floats:
+    def term_edf(self) -> Floats:
         """For each column, what its whole term counts for."""
-        degrees = None if self.smoothing is None else self.smoothing.degrees
-        return np.bincount(self.leader, degrees).astype(float)[self.leader]
+        edf = None if self.smoothing is None else self.smoothing.edf
+        return np.bincount(self.leader, edf).astype(float)[self.leader]
 
     @cached_property
     def part_of(self) -> Indices:
@@ -113,7 +113,7 @@ class Problem:
     def count(self, columns: Indices, amounts: Floats | None = None) -> Floats:
         """What some columns count for in each part, or the total of their amounts."""
         if amounts is None and self.smoothing is not None:
-            amounts = self.smoothing.degrees[columns]
+            amounts = self.smoothing.edf[columns]
         return np.bincount(self.part_of[columns], amounts, minlength=2).astype(float)
 
     @cached_property

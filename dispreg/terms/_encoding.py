@@ -33,7 +33,7 @@ class PartEncoding:
     smooth: tuple[int, ...] = ()
 
     @cached_property
-    def owners(self) -> Indices:
+    def source_columns(self) -> Indices:
         """The column of X behind each design column; -1 for the intercept."""
         wide = [np.full(basis.size, basis.position) for basis in self.bases]
         return np.concatenate([np.full(int(self.has_intercept), -1), self.linear, *wide])
@@ -41,13 +41,13 @@ class PartEncoding:
     @property
     def positions(self) -> Indices:
         """The columns of X that the part uses, in order."""
-        return np.unique(self.owners[self.has_intercept :])
+        return np.unique(self.source_columns[self.has_intercept :])
 
     def take(self, chosen: Indices) -> "PartEncoding":
         """The encoding of some design columns, given in rising order."""
-        kept = np.isin(np.arange(self.owners.size), chosen)
+        kept = np.isin(np.arange(self.source_columns.size), chosen)
         linear = kept[self.has_intercept :][: self.linear.size]
-        own = [np.flatnonzero(kept[self.owners == basis.position]) for basis in self.bases]
+        own = [np.flatnonzero(kept[self.source_columns == basis.position]) for basis in self.bases]
         bases = tuple(b.take(each) for b, each in zip(self.bases, own, strict=True) if each.size)
         return replace(
             self,
@@ -79,14 +79,14 @@ class PartEncoding:
         return np.union1d(self.linear, np.array(self.smooth, dtype=np.intp))
 
     def to_user_units(self) -> Floats:
-        """The matrix from design coefficients to the intercept and the user's; see ``slots``."""
+        """The matrix from design coefficients to the user's, at their ``coef_indices``."""
         matrix = np.zeros((1 + self.linear.size, self.has_intercept + self.linear.size))
         matrix[0, : self.has_intercept] = 1
         matrix[0, self.has_intercept :] = -self.centre / self.spread
         matrix[1:, self.has_intercept :] = np.diag(1 / self.spread)
         return block_diag(matrix, *(basis.to_user for basis in self.bases))
 
-    def slots(self) -> Indices:
+    def coef_indices(self) -> Indices:
         """Where those stand in (intercept, ``coef_``)."""
         starts = np.concatenate(
             [self.linear, np.array([b.position for b in self.bases], dtype=np.intp)]
@@ -98,13 +98,13 @@ class PartEncoding:
         spans = [start + np.arange(len(basis.to_user)) for start, basis in wide]
         return np.concatenate([[0], first[: self.linear.size], *spans])
 
-    def n_slots(self, n_features: int) -> int:
+    def n_user_coefficients(self, n_features: int) -> int:
         return 1 + n_features + sum(len(names) - 1 for names in self.expansions.values())
 
     def spread_out(self, coef: Floats, n_features: int) -> Floats:
         """Rows of design coefficients, as rows of (intercept, ``coef_``)."""
-        values = np.zeros((len(coef), self.n_slots(n_features)))
-        values[:, self.slots()] = coef @ self.to_user_units().T
+        values = np.zeros((len(coef), self.n_user_coefficients(n_features)))
+        values[:, self.coef_indices()] = coef @ self.to_user_units().T
         return values
 
     def names(self, labels: list[str]) -> list[str]:

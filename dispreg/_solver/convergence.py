@@ -21,7 +21,7 @@ _ORDINARY_CONCENTRATION = 1.0
 
 def noise(point: Point) -> float:
     """The rounding error of the mean's predictor, in information units."""
-    return point.block.problem.likelihood.grain * math.sqrt(point.total_information[MEAN])
+    return point.block.problem.likelihood.rounding_error * math.sqrt(point.total_information[MEAN])
 
 
 def has_collapsed(point: Point, noise: float) -> bool:
@@ -40,7 +40,7 @@ def _exact_fit(point: Point) -> Point | None:
     """The point without its idle columns, if its mean reproduces every y."""
     problem, columns = point.block.problem, point.block.columns
     information = point.row_information[MEAN]
-    negligible = _NEGLIGIBLE * problem.likelihood.grain
+    negligible = _NEGLIGIBLE * problem.likelihood.rounding_error
     if not (np.abs(point.rows.score[MEAN]) <= negligible * information).all():
         return None
     in_mean = problem.part_of[columns] == MEAN
