@@ -101,6 +101,16 @@ def test_counts_with_many_zeros_fall_back_on_a_simpler_dispersion(penalty):
     assert model.drop_terms(X, y)["p_value"][0] < 1e-6
 
 
+def test_a_model_that_fell_back_can_be_tested_against_one_that_did_not():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(4000, 1))
+    y = rng.poisson(np.exp(-4.2 + 1.5 * X[:, 0]))
+    full = Robust("double_poisson", fixed_dispersion=1).fit(X, y)
+    with pytest.warns(ModelWarning, match="Huber's weights"):
+        reduced = Robust("double_poisson", fixed_dispersion=1, mean_features=[]).fit(X, y)
+    assert nested_test(reduced, full, X, y).p_value < 1e-6
+
+
 @pytest.mark.parametrize("psi", ["tukey", "huber"])
 def test_the_lowest_efficiency_has_a_constant(psi):
     X, y = sample("normal", n=2000)

@@ -5,6 +5,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow
 import pytest
 from laws import coefficients, simulate
 from numpy.testing import assert_allclose, assert_array_equal
@@ -223,7 +224,6 @@ def test_large_integer_codes_stay_apart(container):
 
 
 def test_an_arrow_dictionary_is_a_category(data):
-    pyarrow = pytest.importorskip("pyarrow")
     X, y = data
     encoded = pd.arrays.ArrowExtensionArray(pyarrow.array(X.region).dictionary_encode())
     assert_allclose(Joint().fit(X.assign(region=encoded), y).coef_, Joint().fit(X, y).coef_)

@@ -276,7 +276,8 @@ class RobustDERegressor(PenalisedRegressor):
     def _check_comparable(self, reduced: DispersionRegressor) -> None:
         super()._check_comparable(reduced)
         assert isinstance(reduced, RobustDERegressor)
-        if reduced._psi != self._psi:
+        # One of the two may have fallen back on Huber's weights. The full model's serve both.
+        if reduced._psi.monotone() != self._psi.monotone():
             raise ValueError("Both models must have the same psi and tuning constants.")
         if reduced._leverage.source != self._leverage.source:
             raise ValueError("Both models must have the same leverage_weights.")
