@@ -34,7 +34,7 @@ def _ran_away(solution: Solution) -> bool:
     """Whether a fit did not converge, and is no model even of its own rows."""
     if (status := solution.fit.status).usable:
         return False
-    point = solution.point()
+    point = solution.point
     likelihood = point.block.problem.likelihood
     problem = point.block.problem
     edf = problem.count(point.block.columns, point.edf())
@@ -78,7 +78,7 @@ def _without(sample: Sample, columns: list[int]) -> Simpler:
 def without_runaway(sample: Sample, solution: Solution, solve: Solve) -> tuple[Sample, Solution]:
     """The solution, or if it ran away that of the first simpler model that does not."""
     if _ran_away(solution):
-        point = solution.point()
+        point = solution.point
         for simpler in chain(simpler_dispersions(sample, point), _simpler_means(sample, point)):
             other = solve(simpler.sample)
             if not _ran_away(other):

@@ -53,7 +53,7 @@ def _obstacle(solution: Solution) -> str | None:
         return None
     if solution.failure or solution.fit.status is not Status.CONVERGED:
         return _NOT_CONVERGED
-    point = solution.point()
+    point = solution.point
     if rests_on_the_barrier(point):
         return "The mean has no finite estimate"
     likelihood = point.block.problem.likelihood
@@ -98,14 +98,14 @@ def identified(sample: Sample, solve: Solve) -> tuple[Sample, Solution]:
     solution = solve(sample)
     if not (obstacle := _obstacle(solution)):
         return sample, solution
-    for attempt in _attempts(sample, solution.point(), solve):
+    for attempt in _attempts(sample, solution.point, solve):
         if not (remaining := _obstacle(attempt[1])):
             break
     is_fixed = not sample.problem.designs[DISPERSION].size
     if remaining == obstacle or (remaining and is_fixed):  # the simplest model is no better
         return sample, solution
     (simpler, description), other = attempt
-    if noise(other.point()) > COLLAPSE_NOISE:
+    if noise(other.point) > COLLAPSE_NOISE:
         other.failure = (
             f"{_NOT_CONVERGED}: the mean reproduces most y exactly, so their dispersion is zero to "
             f"rounding. The model returned {description}."

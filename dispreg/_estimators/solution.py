@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dispreg._caching import cached_property
 from dispreg._estimators.diagnosis import CAUSES, alias_message, barrier_message, failure_message
 from dispreg._estimators.sample import Sample
 from dispreg._inference.fit_report import FitReport, Trace
@@ -45,8 +46,10 @@ class Solution:
     paths: list[tuple[str, CoefficientPath]] = field(default_factory=list)
     attributes: dict[str, Any] = field(default_factory=dict)
 
+    @cached_property
     def point(self) -> Point:
-        return self.problem.resume(self.fit)
+        """The fit on its rows, with its columns in order and the exact expected information."""
+        return self.problem.with_likelihood(exact_information=True).resume(self.fit.sorted())
 
     def restrict(self, limits: Limits) -> None:
         """Refit by REML, if there is a sound fit and a dispersion to refit."""
@@ -55,6 +58,7 @@ class Solution:
         fit, problem = fit_restricted(self.problem, self.fit, self.shrinkage, limits)
         if fit.status is Status.CONVERGED:
             self.fit, self.problem = fit, problem
+            vars(self).pop("point", None)
             self.facts.append("Dispersion fitted by REML")
             return
         failure = (
@@ -65,8 +69,7 @@ class Solution:
 
     def model(self, sample: Sample, covariance: Covariance) -> FittedModel:
         """The model to keep. What the user should know of it joins ``notes`` and ``failure``."""
-        problem, fit = self.problem, self.fit.sorted()
-        point = problem.with_likelihood(exact_information=True).resume(fit)
+        problem, fit, point = self.problem, self.fit.sorted(), self.point
         local = self.shrinkage(point) if self.shrinkage else None
         edf = point.edf(local.ridge() if local else None)
         matrix = covariance(point, local.quadratic_form() if local else None)

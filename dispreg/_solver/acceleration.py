@@ -36,6 +36,7 @@ class Accelerator:
         self._targets: list[Floats] = []
         self._changes: list[Floats] = []
         self._last_change: Floats | None = None
+        self._last_length = np.inf
         self._n_steps = 0
 
     def improve(
@@ -48,7 +49,9 @@ class Accelerator:
             undone = -float(self._last_change @ hessian_step)
             if 0.3 * undone < change @ hessian_step < 2 * undone:
                 self.damping *= 1.5
-        self._last_change = change
+        # An extrapolation costs an evaluation, which a fast iteration does not repay.
+        is_slow = length > 0.1 * self._last_length
+        self._last_change, self._last_length = change, length
 
         signs = np.sign(after.coef)
         if length > _NEAR or (drifts and (signs != np.sign(before.coef)).any()):
@@ -56,7 +59,7 @@ class Accelerator:
             return after
         self._targets = [*self._targets[-_DEPTH:], after.coef]
         self._changes = [*self._changes[-_DEPTH:], change]
-        if len(self._changes) < 2:
+        if len(self._changes) < 2 or not is_slow:
             return after
         scale = before.metric.scale
         changes, targets = np.array(self._changes) * scale, np.array(self._targets)

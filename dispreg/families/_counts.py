@@ -20,7 +20,7 @@ from dispreg.families._links import POSITIVE_LINKS, PROPORTION_LINKS
 # mu may differ from its distribution's mean by this share on average.
 _TOLERATED_GAP = 0.05
 _GAP_OF_NO_MEAN = 0.5
-_MOST_ROWS_CHECKED = 2000
+_MOST_ROWS_CHECKED = 400
 # As phi grows with log(mu) / phi held, the normalised distribution tends to a limit, much like a
 # negative binomial of size 1/2. Counts with a longer tail pull the fit there until mu underflows,
 # so a barrier starts at this multiple of 1 + the count's variance at phi = 1.
