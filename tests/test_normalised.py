@@ -133,3 +133,17 @@ def test_counts_beyond_the_family_end_at_its_limit(model):
         model.set_params(family=POISSON[0]).fit(X, y)
     assert model.converged_
     assert model.predict(X).mean() == pytest.approx(y.mean(), rel=0.1)
+
+
+def test_a_subclass_keeps_its_own_parameters_and_mean():
+    class Scaled(DoublePoisson):
+        def __init__(self, factor=2.0):
+            self.factor = factor
+
+        def mean(self, mu, phi):
+            return self.factor * mu
+
+    X, y = laws.simulate("double_poisson", p=3)
+    own, plain = (Joint(family, penalty=None).fit(X, y) for family in (Scaled(), DoublePoisson()))
+    assert_allclose(own.predict(X), 2 * plain.predict(X))
+    assert_allclose(own.drop_terms(X, y)["p_value"], plain.drop_terms(X, y)["p_value"])

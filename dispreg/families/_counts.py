@@ -1,10 +1,10 @@
 """Efron's double exponential families, for over- and underdispersed counts."""
 
+import copy
 from abc import abstractmethod
 from typing import ClassVar, Self
 
 import numpy as np
-from sklearn.base import clone
 
 from dispreg._checks import CLOSED_UNIT, NON_NEGATIVE, check_flag
 from dispreg._distributions.base import Distribution
@@ -92,20 +92,26 @@ class _DoubleFamily(DevianceFamily):
 
     @property
     def _mean_is_mu(self) -> bool:
-        return not self.normalised
+        return not self.normalised and type(self).mean is _DoubleFamily.mean
+
+    def _as_normalised(self, normalised: bool) -> Self:
+        # Not by set_params: a user's subclass need not have this parameter.
+        family = copy.copy(self)
+        family.normalised = normalised
+        return family
 
     def _for_tests(self, y: Floats, var_weights: PerRow) -> Self:
         # The normalised likelihood needs counts, and more than 0 and 1 to tell mu from phi.
         if self.normalised or off_lattice(y, var_weights).any() or np.max(y * var_weights) < 1.5:
             return self
-        return clone(self).set_params(normalised=True)
+        return self._as_normalised(True)
 
     @property
     def _is_quasi_likelihood(self) -> bool:
         return not self.normalised
 
     def _for_robust_scores(self) -> Self:
-        return clone(self).set_params(normalised=False) if self.normalised else self
+        return self._as_normalised(False) if self.normalised else self
 
     def _depth(self, mu: Floats, phi: Floats) -> tuple[Floats, Floats]:
         """log(phi / (limit (1 + V))) for the count's variance V at phi = 1, and its slope in mu."""
