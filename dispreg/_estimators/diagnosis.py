@@ -34,6 +34,8 @@ CAUSES = {
     Status.MAX_ITER: "it reached max_iter. Raise max_iter, or use fewer columns.",
     Status.TOO_LARGE: "the model has too many coefficients for the sample.",
 }
+# The cause for a pair that converged on the whole sample and yet could not win.
+_IN_A_FOLD = "it failed in a cross-validation fold."
 # A term is to blame once it moves some rows' information by this many powers of e.
 _RUNAWAY = 8.0
 _MOST_NAMED = 6
@@ -72,7 +74,7 @@ def barrier_message(sample: Sample, point: Point) -> str | None:
 
 
 def retreat_message(status: Status, lambdas: tuple[float, float]) -> str:
-    cause = CAUSES.get(status, "it failed in a cross-validation fold.")
+    cause = CAUSES.get(status, _IN_A_FOLD)
     return (
         f"The fit did not converge at any of the lambdas tried. At the largest, {cause} The model "
         f"returned is the nearest sound one, at lambda_mean={lambdas[0]:.4g} and "
@@ -81,7 +83,7 @@ def retreat_message(status: Status, lambdas: tuple[float, float]) -> str:
 
 
 def unfinished_message(status: Status) -> str:
-    cause = CAUSES.get(status, "it failed in a cross-validation fold.")
+    cause = CAUSES.get(status, _IN_A_FOLD)
     return (
         f"The fit did not converge on a much better set of columns: {cause} The model returned "
         "is the best that did converge, and may lack columns that matter."

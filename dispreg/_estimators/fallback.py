@@ -35,8 +35,8 @@ def _ran_away(solution: Solution) -> bool:
     if (status := solution.fit.status).usable:
         return False
     point = solution.point
-    likelihood = point.block.problem.likelihood
     problem = point.block.problem
+    likelihood = problem.likelihood
     edf = problem.count(point.block.columns, point.edf())
     if edf[DISPERSION] and edf[MEAN] > problem.n_distinct_rows - 1:  # the mean interpolates y
         return True
