@@ -40,6 +40,7 @@ __all__ = [
 # A pickle names a class by its module, and only the public paths are sure to last.
 for _class in (JointMeanDispersionRegressor, RobustDERegressor, SmoothICRegressor, Spline):
     _class.__module__ = __name__
-for _name in families.__all__:
-    getattr(families, _name).__module__ = families.__name__
+for _module in (families, terms):
+    for _name in set(_module.__all__) - set(__all__):
+        getattr(_module, _name).__module__ = _module.__name__
 _format_1.provide_names()

@@ -1,7 +1,7 @@
 """Checks of parameter values. Every failure is a ValueError that says what is allowed."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, TypeVar
@@ -98,8 +98,8 @@ def check_flag(name: str, value: object) -> bool:
 
 def check_option(name: str, value: object, options: Collection[str], alternatives: str = "") -> str:
     if not isinstance(value, str) or value not in options:
-        listed = ", ".join(map(repr, options))
-        raise ValueError(f"{name} must be {alternatives}one of {listed}; got {value!r}.")
+        choices = ", ".join(map(repr, options))
+        raise ValueError(f"{name} must be {alternatives}one of {choices}; got {value!r}.")
     return value
 
 
@@ -128,3 +128,8 @@ def resolve(name: str, value: object, kind: type, named: Mapping[str, Callable[[
     if isinstance(value, kind):
         return clone(value)
     return named[check_option(name, value, named, f"a {kind.__name__} instance or ")]()
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more

@@ -65,7 +65,7 @@ def _setting(name: str, value: object) -> Iterator[None]:
 
 @contextmanager
 def row_threads(count: int) -> Iterator[None]:
-    """While it lasts, this thread's calls of ``spread`` are shared among so many threads.
+    """While it lasts, this thread's calls of ``map_pieces`` are shared among so many threads.
 
     These are not joblib's, which looks for results every 10 ms: about as long as a pass takes. A
     selection on 250,000 rows by 100 took 2.9 s alone, 2.1 s with two of these threads, and 5.1 s
@@ -88,7 +88,7 @@ def check_cancelled() -> None:
         raise CancelledError
 
 
-def spread(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+def map_pieces(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """The function of each item, in order. The items are pieces of one pass over the rows."""
     if len(items) < 2 or _STATE.pool is None:
         return [function(item) for item in items]
@@ -108,7 +108,7 @@ def _add(first: Any, second: Any) -> Any:
 
 def total(function: Callable[[Item], Result], items: Sequence[Item]) -> Result:
     """The sum of the results, in order. They are numbers, arrays or nested lists of them."""
-    return function(items[0]) if len(items) == 1 else reduce(_add, spread(function, items))
+    return function(items[0]) if len(items) == 1 else reduce(_add, map_pieces(function, items))
 
 
 def pieces(size: int, most: int = PIECE_ROWS) -> list[slice]:

@@ -165,14 +165,14 @@ def coverage_by_spread(
     check_integer("n_bins", n_bins, 1)
     scored = _Scored(model, X, y, sample_weight)
     covered = scored.covered(coverage, parameter_uncertainty)
-    spread, weights = scored.distribution.std(), scored.weights
-    level = np.unique(spread, return_inverse=True)[1]
+    std, weights = scored.distribution.std(), scored.weights
+    level = np.unique(std, return_inverse=True)[1]
     mass = np.bincount(level, weights) / weights.sum()
     group = np.minimum(n_bins * (np.cumsum(mass) - mass / 2), n_bins - 1).astype(int)[level]
-    n, total_spread, hits = (np.bincount(group, weights * each) for each in (1, spread, covered))
+    n, total_std, hits = (np.bincount(group, weights * each) for each in (1, std, covered))
     filled = n > 0
     return {
-        "std": total_spread[filled] / n[filled],
+        "std": total_std[filled] / n[filled],
         "coverage": hits[filled] / n[filled],
         "n": n[filled],
     }

@@ -10,10 +10,9 @@ from dispreg import Spline
 from dispreg._data.table import Table
 from dispreg._estimators.sample import read_sample
 from dispreg._kernels import products
-from dispreg._linalg.dense import DenseColumns
-from dispreg._linalg.source import SourceColumns
-from dispreg._solver import point
-from dispreg.terms._linear import standardise
+from dispreg._linalg.dense import DenseColumns, SourceColumns
+from dispreg._objective import rows
+from dispreg.terms._encoder import standardise
 
 
 @pytest.mark.parametrize("vectors", sorted({False, products.HAS_VECTORS}))
@@ -63,7 +62,7 @@ def test_a_plain_fit_reads_x_in_place_and_solves_the_likelihood_equations():
     X, y = simulate("normal", n=600_000, p=14)
     X.flags.writeable = False
     model = Joint(penalty=None).fit(X, y)
-    assert isinstance(read_sample(model, X, y, None).problem.designs[0].columns, SourceColumns)
+    assert isinstance(read_sample(model, X, y, None).problem.rows.designs[0].columns, SourceColumns)
     design = np.column_stack([np.ones(len(y)), X])
     mean, dispersion = np.split(coefficients(model), 2)
     residual, precision = y - design @ mean, np.exp(-design @ dispersion)
@@ -98,7 +97,7 @@ def test_repeated_rows_in_pieces_equal_weights_in_one(params):
 def test_letting_rows_go_changes_nothing(monkeypatch):
     X, y = simulate("inverse_gaussian", n=60, dispersion_slope=3)
     kept = Joint("inverse_gaussian").fit(X, y)
-    monkeypatch.setattr(point, "_MANY_ROWS", 0)
+    monkeypatch.setattr(rows, "_MANY_ROWS", 0)
     model = Joint("inverse_gaussian").fit(X, y)
     assert_array_equal(coefficients(model), coefficients(kept))
     np.testing.assert_equal(model.tuning_results_, kept.tuning_results_)

@@ -181,7 +181,9 @@ def test_group_solutions_meet_their_optimality_conditions(penalty):
 def test_banded_products_equal_dense_ones():
     X, y = wave(n=1700, p=3)
     terms = [Spline(0, 7), 1, Spline(2, 5, 2, kind="cyclic", bounds=(0, 1))]
-    first, second = read_sample(additive(terms, [Spline(1, 6, 1), 0]), X, y, None).problem.designs
+    first, second = read_sample(
+        additive(terms, [Spline(1, 6, 1), 0]), X, y, None
+    ).problem.rows.designs
     a, b = (np.array([d.predict(e) for e in np.eye(d.size)]) for d in (first, second))
     weight = np.exp(y)
     assert_allclose(first.cross(second, weight), a * weight @ b.T, atol=1e-9)

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import _workers, families
-from dispreg._parallel import row_threads, spread
+from dispreg._parallel import map_pieces, row_threads
 
 LAMBDAS = ("lambda_mean", "lambda_dispersion")
 
@@ -83,9 +83,9 @@ def test_threads_share_the_rows_and_pass_on_their_errors():
         return 1 / item
 
     with row_threads(2):
-        assert spread(meet, [1, 2, 4, 8]) == [1, 0.5, 0.25, 0.125]
+        assert map_pieces(meet, [1, 2, 4, 8]) == [1, 0.5, 0.25, 0.125]
         with pytest.raises(ZeroDivisionError):
-            spread(meet, [1, 0])
+            map_pieces(meet, [1, 0])
 
 
 class Witness(families.Normal):

@@ -1,6 +1,7 @@
 """Reading X, be it an array, a sparse matrix or a data frame, one column at a time."""
 
 import copy
+import difflib
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -10,11 +11,16 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from dispreg._typing import Floats, Indices
+from dispreg._checks import is_integer
+from dispreg._typing import Floats, Indices, Mask
 
 _TRANSPOSE_CELLS = 1 << 15
 # From here on, float64 cannot tell neighbouring integers apart.
 _INEXACT = 2.0**53
+POSITIONS_ADVICE = (
+    "An integer is always a position. To choose by label, make the labels text: "
+    "X.columns = X.columns.astype(str)."
+)
 
 
 def _is_plain(dtype: Any) -> bool:
@@ -69,6 +75,7 @@ class Table:
         self.rows: Indices | None = None
         # The integers that were taken as positions, though they also label other columns.
         self.ambiguous: list[int] = []
+        self._factorised: dict[int, tuple[list[Any], Indices]] = {}
         _refuse_lazy(X)
         if not hasattr(X, "columns"):
             self.source = self._array = _as_array(X)
@@ -106,6 +113,7 @@ class Table:
         if rows.size == self.n_rows:
             return self
         taken = copy.copy(self)
+        taken._factorised = {}
         taken.n_rows, taken.rows = rows.size, rows if self.rows is None else self.rows[rows]
         if self._array is not None:
             taken._array = self._array[rows]
@@ -152,6 +160,19 @@ class Table:
             missing = np.flatnonzero(list(map(_is_missing, values)))
             self._refuse(position, missing[0], n_faulty=missing.size)
         return values
+
+    def factorised(self, position: int) -> tuple[list[Any], Indices]:
+        """A column's distinct entries in the order that they come, and each row's among them."""
+        if position not in self._factorised:
+            values = self.values(position)
+            index = {value: code for code, value in enumerate(dict.fromkeys(values))}
+            codes = np.fromiter(map(index.__getitem__, values), np.intp, len(values))
+            self._factorised[position] = list(index), codes
+        return self._factorised[position]
+
+    def located(self, rows: Mask) -> str:
+        first = self.row_number(int(rows.argmax()))
+        return f"in {rows.sum()} of {rows.size} rows, first at row {first}"
 
     def _unrounded(self, position: int) -> list[Any]:
         """A column as it was given, before it shared an array with floats."""
@@ -256,3 +277,32 @@ class Table:
             "Convert it to numbers (a date to its year or weekday, say), or leave it out of "
             "mean_features and dispersion_features."
         )
+
+
+def find_column(parameter: str, column: Any, table: Table) -> int:
+    """The position of a column given by name or position."""
+    if is_integer(column):
+        labels = table.other_labels or []
+        if column in labels and labels.index(column) != column:
+            table.ambiguous.append(int(column))
+        if not -table.n_columns <= column < table.n_columns:
+            raise ValueError(
+                f"{parameter} refers to column {column}, but X has {table.n_columns} feature(s), "
+                f"at positions 0 to {table.n_columns - 1}."
+                + f" {POSITIONS_ADVICE}"
+                * (column in labels)
+            )
+        return int(column) % table.n_columns
+    if not isinstance(column, str):
+        raise ValueError(f"{parameter} must give columns by name or position; got {column!r}.")
+    if table.names is None:
+        raise ValueError(
+            f"{parameter} refers to column {column!r}, but X has no column names. Give positions, "
+            "or pass a data frame; in a Pipeline, set_output(transform='pandas') keeps the names."
+        )
+    if column not in table.names:
+        nearest = difflib.get_close_matches(column, table.names, n=1)
+        listed = ", ".join(map(repr, table.names[:10])) + (", ..." if table.n_columns > 10 else "")
+        hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Its columns are {listed}."
+        raise ValueError(f"{parameter} refers to column {column!r}, which is not in X. {hint}")
+    return table.names.index(column)

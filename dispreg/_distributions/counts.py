@@ -14,13 +14,13 @@ _ROUNDING = 1e-6
 
 
 class CountLaw(Distribution):
-    """y times ``_units`` is a whole number."""
+    """y times ``_var_weights`` is a whole number."""
 
-    _units: Any = 1.0
+    _var_weights: Any = 1.0
 
     def _count(self, y: Floats) -> Floats:
         """The largest count at or below y."""
-        exact = y * self._units
+        exact = y * self._var_weights
         return np.floor(exact + np.minimum(_ROUNDING * (1 + np.abs(exact)), 0.01))
 
     def _on_lattice(self, y: Floats) -> Mask:
@@ -37,16 +37,18 @@ class CountLaw(Distribution):
 
     def _crps(self, y: Floats) -> Floats:
         observed = self._count(y)
-        edges = np.sort(np.vstack([np.rint(self._landmarks() * self._units), observed]), axis=0)
-        total = (y * self._units - observed) * (2 * self.cdf(y) - 1)
+        edges = np.sort(
+            np.vstack([np.rint(self._landmarks() * self._var_weights), observed]), axis=0
+        )
+        total = (y * self._var_weights - observed) * (2 * self.cdf(y) - 1)
         for low, high in pairwise(edges):
             # Count by count, or by the midpoints of cells where the counts are many.
             cells = np.clip(high - low, 1, _CELLS_PER_PANEL)
             steps = np.minimum(np.arange(cells.max() + 1)[:, None] / cells, 1)
             cuts = np.rint(low + (high - low) * steps)
             middle = (cuts[:-1] + cuts[1:] - 1) / 2
-            below = self.cdf(np.floor(middle) / self._units)
+            below = self.cdf(np.floor(middle) / self._var_weights)
             if (high - low).max() > _CELLS_PER_PANEL:
-                below = (below + self.cdf(np.ceil(middle) / self._units)) / 2
+                below = (below + self.cdf(np.ceil(middle) / self._var_weights)) / 2
             total += (np.diff(cuts, axis=0) * (below - (middle >= observed)) ** 2).sum(axis=0)
-        return total / self._units
+        return total / self._var_weights

@@ -31,10 +31,10 @@ class Lattice(NamedTuple):
 def _gauss_rule(start: Floats, stop: Floats) -> tuple[Floats, Floats]:
     """Nodes and weights, on a new first axis, for a sum over the counts start to stop - 1."""
     width = stop - start
-    reach = np.sqrt(np.where(width > 2, (3 * width**2 - 7) / 20, 0.25))
-    outer = np.maximum(width * (width**2 - 1), 0) / (24 * reach**2)
-    centre, reach = start + np.maximum(width - 1, 0) / 2, reach * (width > 1)
-    nodes = np.stack([centre - reach, centre, centre + reach])
+    half_width = np.sqrt(np.where(width > 2, (3 * width**2 - 7) / 20, 0.25))
+    outer = np.maximum(width * (width**2 - 1), 0) / (24 * half_width**2)
+    centre, half_width = start + np.maximum(width - 1, 0) / 2, half_width * (width > 1)
+    nodes = np.stack([centre - half_width, centre, centre + half_width])
     return nodes, np.stack([outer, width - 2 * outer, outer])
 
 
@@ -105,21 +105,21 @@ class DoubleLaw(CountLaw):
         lattice: Lattice,
         mu: Floats,
         phi: Floats,
-        units: Floats,
+        var_weights: Floats,
     ) -> None:
         self._log_mass, self._lattice, self._n_rows = log_mass, lattice, mu.size
-        self._mu, self._phi, self._units = mu, phi, units
-        self._top = np.floor(lattice.largest * units + 1e-6)
-        self._support = (0.0, self._top / units)
+        self._mu, self._phi, self._var_weights = mu, phi, var_weights
+        self._top = np.floor(lattice.largest * var_weights + 1e-6)
+        self._support = (0.0, self._top / var_weights)
 
     def _window(self) -> tuple[Floats, Floats]:
         """The first likely count, and one past the last."""
         stabilise, restore, largest = self._lattice
-        centre, reach = stabilise(self._mu), np.sqrt(_DEPTH * self._phi)
-        low = restore(np.maximum(centre - reach, 0))
-        high = restore(np.minimum(centre + reach, stabilise(np.array(largest))))
-        first = np.clip(np.floor(low * self._units) - 1, 0, self._top)
-        return first, np.minimum(np.ceil(high * self._units) + 1, self._top) + 1
+        centre, half_width = stabilise(self._mu), np.sqrt(_DEPTH * self._phi)
+        low = restore(np.maximum(centre - half_width, 0))
+        high = restore(np.minimum(centre + half_width, stabilise(np.array(largest))))
+        first = np.clip(np.floor(low * self._var_weights) - 1, 0, self._top)
+        return first, np.minimum(np.ceil(high * self._var_weights) + 1, self._top) + 1
 
     def _edges(self, rows: Indices, first: Floats, stop: Floats, n_cells: int) -> Floats:
         index = np.arange(n_cells + 1.0)[:, None]
@@ -127,9 +127,9 @@ class DoubleLaw(CountLaw):
         if n_cells < _MOST_CELLS:
             return exact
         stabilise, restore, _ = self._lattice
-        units = self._units[rows]
-        low, high = stabilise(first / units), stabilise((stop - 1) / units)
-        edges = np.rint(restore(low + (high - low) * index / n_cells) * units)
+        var_weights = self._var_weights[rows]
+        low, high = stabilise(first / var_weights), stabilise((stop - 1) / var_weights)
+        edges = np.rint(restore(low + (high - low) * index / n_cells) * var_weights)
         # The mass is not smooth at an end of its range, so cells there start small.
         ramp = np.rint(3 * index + 1.3**index / 30)
         edges = np.clip(edges, exact, stop - 3 * index[::-1])
@@ -149,7 +149,9 @@ class DoubleLaw(CountLaw):
 
                 def log_mass(count: Floats, rows: Indices = rows) -> Floats:
                     count = np.minimum(count, self._top[rows])
-                    return self._log_mass(count, self._mu[rows], self._phi[rows], self._units[rows])
+                    return self._log_mass(
+                        count, self._mu[rows], self._phi[rows], self._var_weights[rows]
+                    )
 
                 yield rows, _Table(log_mass, self._edges(rows, first[rows], stop[rows], size))
 
@@ -162,17 +164,17 @@ class DoubleLaw(CountLaw):
         return result
 
     def _moments(self) -> tuple[Floats, Floats]:
-        return self._summary[1] / self._units, self._summary[2] / self._units**2
+        return self._summary[1] / self._var_weights, self._summary[2] / self._var_weights**2
 
     def _log_score(self, y: Floats) -> Floats:
-        count = np.clip(y, 0, self._lattice.largest) * self._units
-        return self._log_mass(count, self._mu, self._phi, self._units) - self._summary[0]
+        count = np.clip(y, 0, self._lattice.largest) * self._var_weights
+        return self._log_mass(count, self._mu, self._phi, self._var_weights) - self._summary[0]
 
     def _logpdf(self, y: Floats) -> Floats:
         count = self._count(y)
         possible = self._on_lattice(y) & (count >= 0) & (count <= self._top) & np.isfinite(count)
         return np.where(
-            possible, self._log_score(np.where(possible, count, 0) / self._units), -np.inf
+            possible, self._log_score(np.where(possible, count, 0) / self._var_weights), -np.inf
         )
 
     def _by_table(self, method: Callable[[_Table, Floats], Floats], values: Floats) -> Floats:
@@ -185,4 +187,4 @@ class DoubleLaw(CountLaw):
         return self._by_table(_Table.cdf, self._count(y))
 
     def _ppf(self, q: Floats) -> Floats:
-        return self._by_table(_Table.ppf, q) / self._units
+        return self._by_table(_Table.ppf, q) / self._var_weights

@@ -90,19 +90,24 @@ class NegativeBinomialLaw(SciPyCountLaw):
     """The average of some units' counts. SciPy's distribution is that of their total."""
 
     def __init__(
-        self, log_density: Callable[..., Floats], mu: Floats, phi: Floats, units: Floats
+        self, log_density: Callable[..., Floats], mu: Floats, phi: Floats, var_weights: Floats
     ) -> None:
         # SciPy's parameters cannot get nearer to the Poisson than this.
-        success = 1 / (1 + np.maximum(phi * mu * units, 1e-9))
-        super().__init__(stats.nbinom, mu * units * success / (1 - success), success)
-        self._log_density, self._mu, self._phi, self._units = log_density, mu, phi, units
+        success = 1 / (1 + np.maximum(phi * mu * var_weights, 1e-9))
+        super().__init__(stats.nbinom, mu * var_weights * success / (1 - success), success)
+        self._log_density, self._mu, self._phi, self._var_weights = (
+            log_density,
+            mu,
+            phi,
+            var_weights,
+        )
 
     def _moments(self) -> tuple[Floats, Floats]:
         mean, variance = super()._moments()
-        return mean / self._units, variance / self._units**2
+        return mean / self._var_weights, variance / self._var_weights**2
 
     def _log_score(self, y: Floats) -> Floats:
-        return self._log_density(y, self._mu, self._phi * self._units, self._units)
+        return self._log_density(y, self._mu, self._phi * self._var_weights, self._var_weights)
 
     def _logpdf(self, y: Floats) -> Floats:
         return np.where(self._on_lattice(y), super()._logpdf(self._count(y)), -np.inf)
@@ -120,7 +125,7 @@ class NegativeBinomialLaw(SciPyCountLaw):
         count = exact(q, np.where(vast, 1, size), np.where(vast, 0.5, success))
         if vast.any():
             count = np.where(vast, np.rint(gamma(size * (1 - success), q) / success), count)
-        return count / self._units
+        return count / self._var_weights
 
     def _ppf(self, q: Floats) -> Floats:
         return self._search(stats.nbinom.ppf, special.gammaincinv, q)
@@ -129,7 +134,7 @@ class NegativeBinomialLaw(SciPyCountLaw):
         return self._search(stats.nbinom.isf, special.gammainccinv, q)
 
     def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
-        return super()._draw(shape, rng) / self._units
+        return super()._draw(shape, rng) / self._var_weights
 
 
 def from_frozen(frozen: Any) -> Distribution:

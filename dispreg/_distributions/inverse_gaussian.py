@@ -58,11 +58,11 @@ class SimplexLaw(Distribution):
         return _root(y / (1 - y) / self._odds, self._shape)
 
     def _moments(self) -> tuple[Floats, Floats]:
-        spread = self._mu * (1 - self._mu)
-        x = self._shape / (2 * spread)
+        unit_variance = self._mu * (1 - self._mu)
+        x = self._shape / (2 * unit_variance)
         direct = 1 - np.sqrt(np.pi * x) * special.erfcx(np.sqrt(x))
         series = (1 - (3 - 7.5 / x) / (2 * x)) / (2 * x)
-        return self._mu, spread * np.where(x > 1e4, series, direct)
+        return self._mu, unit_variance * np.where(x > 1e4, series, direct)
 
     def _logpdf(self, y: Floats) -> Floats:
         stretch = self._shape * self._mu * (1 - self._mu) / (y * (1 - y)) ** 3

@@ -12,7 +12,7 @@ from dispreg._typing import Floats
 _STEP = 1e-6
 _SCORES = np.linspace(-8, 8, 9)
 # The inverse is followed this many widths of the training range outwards, on finer and finer grids.
-_REACH = 1e3
+_SPANS_SEARCHED = 1e3
 _GRID_POINTS = 33
 _REFINEMENTS = 10
 # Beyond a pole, moments and the CRPS are infinite. For them y stops this many widths out.
@@ -40,18 +40,18 @@ class Transformation:
     ) -> None:
         self._forward, self._inverse, self.known_y = forward, inverse, inverse(known)
         self.sign = 1 if self.known_y[0] <= self.known_y[1] else -1
-        reach = _REACH * (np.ptp(known) or 1.0)
-        self._low, self._high = self._end(known[0], -reach), self._end(known[1], reach)
+        span = _SPANS_SEARCHED * (np.ptp(known) or 1.0)
+        self._low, self._high = self._end(known[0], -span), self._end(known[1], span)
 
-    def _end(self, anchor: float, reach: float) -> _End:
-        direction, start, stop = self.sign * np.sign(reach), anchor, anchor + reach
+    def _end(self, anchor: float, span: float) -> _End:
+        direction, start, stop = self.sign * np.sign(span), anchor, anchor + span
         for _ in range(_REFINEMENTS):
             grid = np.linspace(start, stop, _GRID_POINTS)
             values = direction * self._inverse(grid)
             if (holds := values[1:] >= values[:-1]).all():
                 break
             start, stop = grid[max(holds.argmin() - 1, 0)], grid[holds.argmin() + 1]
-        is_open = stop == anchor + reach and holds.all()
+        is_open = stop == anchor + span and holds.all()
         last = stop if is_open else start
         origin, before, limit = self._inverse(anchor + (last - anchor) * np.array([0, 0.999, 1]))
         # At an open end any growth goes on for ever. Before a pole it is steep.
@@ -59,7 +59,7 @@ class Transformation:
             limit = direction * np.inf
         if abs(limit) < 1e-12 * np.abs(self.known_y).max():
             limit = 0.0
-        return _End(reach * np.inf if is_open else last, limit)
+        return _End(span * np.inf if is_open else last, limit)
 
     def inverse(self, z: Floats) -> Floats:
         y = self._inverse(np.clip(z, self._low.z, self._high.z))

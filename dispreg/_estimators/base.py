@@ -20,12 +20,11 @@ from dispreg._checks import (
 )
 from dispreg._data.observations import Observations, read_vector
 from dispreg._data.table import Table
-from dispreg._estimators.diagnosis import warn_of_failures
-from dispreg._estimators.fallback import Solve, without_runaway
+from dispreg._estimators.diagnosis import Solve, diagnose, warn_of_failures, without_runaway
 from dispreg._estimators.mistakes import index_note
 from dispreg._estimators.prediction import Predictor
 from dispreg._estimators.sample import Sample, read_sample
-from dispreg._estimators.solution import Solution
+from dispreg._estimators.solution import fitted_model, importances, with_reml
 from dispreg._inference.comparison import (
     NestedTestResult,
     check_nested,
@@ -34,20 +33,19 @@ from dispreg._inference.comparison import (
     likelihood_ratio,
     refitted,
 )
-from dispreg._inference.covariance import COV_TYPES, covariance
 from dispreg._inference.curves import Curve, spline_curve
-from dispreg._inference.fit_report import FitReport
-from dispreg._inference.fitted_model import FittedModel
-from dispreg._inference.summary import Summary
-from dispreg._linalg.joint import DISPERSION, PART_NAMES
+from dispreg._inference.fitted_model import COV_TYPES, Estimates, FittedModel, covariance
+from dispreg._inference.summary import Summary, summarise
+from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._parallel import fitting_context
 from dispreg._persistence.versioned import Versioned
-from dispreg._solver.newton import Limits
-from dispreg._solver.point import Point
-from dispreg._solver.problem import Problem
+from dispreg._selection.solution import Solution
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.problem import Limits, Problem
 from dispreg._typing import Floats, Indices
 from dispreg._workers import Workers
 from dispreg.exceptions import _warn
+from dispreg.terms._basis import FittedSpline
 
 _NAMED_PARAMETERS: dict[str, tuple[type, Any]] = {
     "family": (families.Family, families._NAMED),
@@ -62,7 +60,6 @@ class DispersionRegressor(Predictor, Versioned):
     max_iter: int
     tol: float
     verbose: int
-    _report: FitReport
 
     def _limits(self) -> Limits:
         """Check the shared parameters that need no data."""
@@ -88,18 +85,23 @@ class DispersionRegressor(Predictor, Versioned):
         """Columns of X that this estimator's own parameters claim."""
         return set()
 
-    def _chooses_among_aliases(self) -> tuple[bool, bool]:
-        """For each part, whether a fit can be offered columns that are combinations of others."""
-        return True, True
+    def _chooses_among_aliases(self) -> list[bool]:
+        """For each lambda, whether a fit can be offered columns that are combinations of others."""
+        return [True, True]
 
     def _read_sample(self, X: Any, y: Any, sample_weight: Any) -> Sample:
         return read_sample(self, X, y, sample_weight)
 
-    def _covariance_kind(self) -> str:
-        return "sandwich" if self.weight_type == "sampling" else self.cov_type
+    def _covariance_kind(self, sample: Sample) -> str:
+        if self.weight_type == "sampling":
+            return "sandwich"
+        is_unknown = self.cov_type == "expected" and not sample.likelihood.gives_information
+        return "observed" if is_unknown else self.cov_type
 
-    def _covariance(self, point: Point, penalty_form: Floats | None) -> Floats | None:
-        return covariance(point, self._covariance_kind(), penalty_form)
+    def _covariance(
+        self, iterate: Iterate, kind: str, penalty_form: Floats | None
+    ) -> Floats | None:
+        return covariance(iterate, kind, penalty_form)
 
     def _sound(self, sample: Sample, solve: Solve) -> tuple[Sample, Solution]:
         """The solution, or that of a simpler model if it is not sound, with its sample."""
@@ -114,21 +116,56 @@ class DispersionRegressor(Predictor, Versioned):
                 partial(self._solve, limits=limits, **metadata),
             )
             if reml:
-                solution.restrict(limits)
-            model = self._fitted_model(sample, solution)
-            state = solution.state(sample, model, type(self).__name__, self._covariance_kind())
+                solution = with_reml(solution, limits)
+            iterate, kind = solution.iterate, self._covariance_kind(sample)
+            penalty_form = (
+                solution.shrinkage(iterate).quadratic_form() if solution.shrinkage else None
+            )
+            matrix = self._covariance(iterate, kind, penalty_form)
+            notes = diagnose(sample, solution, has_covariance=matrix is not None)
+            model, criteria = fitted_model(
+                sample, solution, matrix, kind, notes, type(self).__name__
+            )
+            estimates = model.estimates()
+            attributes = self._own_attributes(sample, solution, model)
+            feature_importances = importances(model, iterate)
+
         # A warning may be raised as an error, so only after them is the estimator changed.
-        misaligned = index_note(sample.table, y=y, sample_weight=sample_weight)
-        for note in filter(None, [misaligned, *solution.notes]):
+        for note in filter(
+            None, [index_note(sample.table, y=y, sample_weight=sample_weight), *notes]
+        ):
             _warn(note)
-        if solution.failure:
-            _warn(ConvergenceWarning(solution.failure))
         validate_data(self, sample.table.source, skip_check_array=True)
-        self.__dict__.update(state)
+        self._keep(model, estimates)
+        self.log_likelihood_, self.aic_, self.bic_ = criteria
+        self.feature_importances_ = feature_importances
+        self.converged_ = not any(isinstance(note, ConvergenceWarning) for note in notes)
+        self.n_iter_ = max(solution.fit.n_iter, 1)
+        self.__dict__.update(attributes)
         return self
 
-    def _fitted_model(self, sample: Sample, solution: Solution) -> FittedModel:
-        return solution.model(sample, self._covariance)
+    def _own_attributes(
+        self, sample: Sample, solution: Solution, model: FittedModel
+    ) -> dict[str, Any]:
+        return solution.attributes
+
+    def _keep(self, model: FittedModel, estimates: list[Estimates]) -> None:
+        self._model = model
+        value, std_error = estimates[MEAN]
+        self.intercept_, self.coef_ = float(value[0]), value[1:]
+        self.intercept_se_, self.coef_se_ = float(std_error[0]), std_error[1:]
+        self.coef_names_ = model.coef_names(MEAN)
+        self.mean_support_ = model.support(MEAN)
+        self.mean_edf_ = model.by_feature(MEAN, model.edf)
+        self.mean_smoothing_ = model.spline_smoothing(MEAN)
+
+        value, std_error = estimates[DISPERSION]
+        self.dispersion_intercept_, self.dispersion_coef_ = float(value[0]), value[1:]
+        self.dispersion_intercept_se_, self.dispersion_coef_se_ = float(std_error[0]), std_error[1:]
+        self.dispersion_coef_names_ = model.coef_names(DISPERSION)
+        self.dispersion_support_ = model.support(DISPERSION)
+        self.dispersion_edf_ = model.by_feature(DISPERSION, model.edf)
+        self.dispersion_smoothing_ = model.spline_smoothing(DISPERSION)
 
     def _rows_fitted(self, data: Observations) -> Indices:
         """The rows of a sample that this estimator would not set aside."""
@@ -144,7 +181,7 @@ class DispersionRegressor(Predictor, Versioned):
         if reduced._model.weight_type != self._model.weight_type:
             raise ValueError("Both models must have the same weight_type.")
 
-    def _test(self, reduced: Point, full: Point) -> NestedTestResult:
+    def _test(self, reduced: Iterate, full: Iterate) -> NestedTestResult:
         return likelihood_ratio(reduced, full)
 
     def _test_against(
@@ -156,15 +193,18 @@ class DispersionRegressor(Predictor, Versioned):
         theirs, ours = theirs.take_rows(rows), ours.take_rows(rows)
         small = self._as_fitted(reduced._model.problem(theirs), ours.table)
         large = self._as_fitted(self._model.problem(ours), ours.table)
-        if small.designs[DISPERSION].size != large.designs[DISPERSION].size:
-            small, large = for_dispersion_tests(small), for_dispersion_tests(large)
+        if small.layout.part_size(DISPERSION) != large.layout.part_size(DISPERSION):
+            small, large = (
+                for_dispersion_tests(small) or small,
+                for_dispersion_tests(large) or large,
+            )
         with fitting_context():
             check_nested(small, large)
             fits = [
                 refitted(model._model, problem, model._limits())
                 for model, problem in ((reduced, small), (self, large))
             ]
-            result = self._test(fits[0].point, fits[1].point)
+            result = self._test(*fits)
         warn_of_failures([fit.status for fit in fits])
         return result
 
@@ -192,9 +232,7 @@ class DispersionRegressor(Predictor, Versioned):
         data = data.take_rows(self._rows_fitted(data))
         problem = self._as_fitted(self._model.problem(data), data.table)
         with fitting_context():
-            table, statuses = drop_terms(
-                self._model, problem, self._report.labels, self._limits(), self._test
-            )
+            table, statuses = drop_terms(self._model, problem, self._limits(), self._test)
         warn_of_failures(statuses)
         return table
 
@@ -229,14 +267,15 @@ class DispersionRegressor(Predictor, Versioned):
             A named tuple of ``x``, ``value``, ``std_error``, ``pointwise`` and ``simultaneous``.
         """
         check_is_fitted(self)
-        index = PART_NAMES.index(check_option("part", part, PART_NAMES))
-        labels, bases = self._report.labels, self._model.encodings[index].splines
-        for basis in bases:
-            if column in (labels[basis.position], basis.position, basis.position - len(labels)):
+        model, index = self._model, self._model.part_index(part)
+        terms = model.encodings[index].terms
+        splines = [each for each in terms if isinstance(each.term, FittedSpline)]
+        for each in splines:
+            if column in (model.labels[each.index], each.index, each.index - len(model.labels)):
                 points = None if x is None else read_vector("x", np.ravel(x), np.size(x))
                 level = check_number("coverage", coverage, OPEN_UNIT)
-                return spline_curve(self._model, index, basis, points, level)
-        kept = [labels[basis.position] for basis in bases]
+                return spline_curve(model, index, each, points, level)
+        kept = [model.labels[each.index] for each in splines]
         raise ValueError(f"The {part} has no spline on column {column!r}; it has them on {kept}.")
 
     def summary(self, coverage: float = 0.95) -> Summary:
@@ -253,7 +292,7 @@ class DispersionRegressor(Predictor, Versioned):
             Prints as text, shows as HTML in a notebook, and has a ``to_frame`` method.
         """
         check_is_fitted(self)
-        return self._report.summary(self._model, check_number("coverage", coverage, OPEN_UNIT))
+        return summarise(self._model, check_number("coverage", coverage, OPEN_UNIT))
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, such as ``penalty__a``, even of a family or penalty given by name.

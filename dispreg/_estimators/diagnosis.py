@@ -1,107 +1,173 @@
-"""Warnings about a fit, in the user's terms."""
+"""Finding what went wrong with a fit: the words for it, and the simpler models that stand in."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from dispreg._checks import listed
 from dispreg._estimators.sample import Sample
-from dispreg._inference.summary import listed
-from dispreg._linalg.joint import MEAN
-from dispreg._solver.convergence import rests_on_the_barrier
-from dispreg._solver.fit import Fit, Status
-from dispreg._solver.point import Point
-from dispreg._typing import Indices
-from dispreg.exceptions import _warn
+from dispreg._inference.extrapolation import far_means
+from dispreg._inference.fitted_model import Seen
+from dispreg._linalg.cholesky import solve_definite
+from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._objective.likelihood import Likelihood
+from dispreg._selection.solution import Solution
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.problem import Status
+from dispreg._typing import Mask
+from dispreg.exceptions import DataWarning, ModelWarning, _warn
+from dispreg.families import Family
 
-CAUSES = {
-    Status.EXACT: (
-        "the mean reproduces y exactly, so the dispersion is zero to rounding and the likelihood "
-        "has no maximum. The mean's coefficients are right; the log-likelihood is arbitrary."
-    ),
-    Status.COLLAPSED: (
-        "the dispersion collapsed towards zero on rows that the mean fits exactly, such as a level "
-        "with one row or with equal y. Use fewer columns in the dispersion, or a stronger penalty."
-    ),
-    Status.DIVERGED: (
-        "coefficients grow without bound while the likelihood stays flat. Use fewer columns or a "
-        "stronger penalty."
-    ),
-    Status.STALLED: (
-        "no step improves the fit. The estimate may lie at the edge of the link's range or at "
-        "infinity, or columns may be nearly collinear."
-    ),
-    Status.MAX_ITER: "it reached max_iter. Raise max_iter, or use fewer columns.",
-    Status.TOO_LARGE: "the model has too many coefficients for the sample.",
-}
-# The cause for a pair that converged on the whole sample and yet could not win.
-_IN_A_FOLD = "it failed in a cross-validation fold."
+# An estimator's method, which takes a sample.
+Solve = Callable[..., Solution]
 # A term is to blame once it moves some rows' information by this many powers of e.
 _RUNAWAY = 8.0
-_MOST_NAMED = 6
+# A fit that stopped with a row this many times as precise as the median was about to collapse.
+_NEAR_COLLAPSE = 1e6
 
 
-def culprits(point: Point, parts: Sequence[int]) -> list[int]:
+class Simpler(NamedTuple):
+    """A sample with fewer terms, and the words that end "The model returned ..."."""
+
+    sample: Sample
+    description: str
+
+
+def _culprits(iterate: Iterate, in_mean: bool) -> list[int]:
     """The first column of each term without which the rows' information would differ vastly."""
-    block, weight, found = point.block, point.row_information[MEAN], []
-    slopes = (~block.problem.is_intercept & np.isin(block.problem.part_of, parts))[block.columns]
-    sizes = np.bincount(block.leader, point.coef**2 * slopes)
-    for leader in np.argsort(-sizes)[: min(np.count_nonzero(sizes), 20)]:
-        if without := block.at(point.coef * (block.leader != leader)):
-            change = np.nan_to_num(np.log(weight / without.row_information[MEAN]))
-            if (reach := change.max() - change.min()) > _RUNAWAY:
-                found.append((reach, int(block.columns[leader])))
+    layout, weight, found = iterate.layout, iterate.evaluation.row_information[MEAN], []
+    slopes = ~layout.is_intercept & ((layout.part_of == MEAN) == in_mean)
+    sizes = np.bincount(layout.group_of, iterate.coef**2 * slopes)
+    for group in np.argsort(-sizes)[: min(np.count_nonzero(sizes), 20)]:
+        if without := iterate.moved(iterate.coef * (layout.group_of != group)):
+            change = np.nan_to_num(np.log(weight / without.evaluation.row_information[MEAN]))
+            if np.ptp(change) > _RUNAWAY:
+                found.append((np.ptp(change), int(iterate.columns[group])))
     return [column for _, column in sorted(found, reverse=True)]
 
 
-def described(sample: Sample, columns: Sequence[int]) -> str:
-    return listed(list(map(sample.describe, columns)), _MOST_NAMED)
+def _failure_message(status: Status, returned: str) -> str:
+    return f"The fit did not converge: {status.cause} {returned}".rstrip()
 
 
-def failure_message(status: Status, returned: str = "") -> str:
-    return f"The fit did not converge: {CAUSES[status]} {returned}".rstrip()
+def _ran_away(solution: Solution) -> bool:
+    """Whether a fit did not converge, and is no model even of its own rows."""
+    if (status := solution.fit.status).usable:
+        return False
+    iterate, rows = solution.iterate, solution.problem.rows
+    edf = solution.problem.count(iterate.columns, iterate.edf())
+    if edf[DISPERSION] and edf[MEAN] > rows.n_distinct[1] - 1:  # the mean interpolates y
+        return True
+    family, mu, phi, _ = rows.likelihood.parameters(*iterate.evaluation.predictors())
+    ratio = min(np.median(phi) / phi.min(), iterate.evaluation.information_ratio())
+    if status is Status.COLLAPSED or ratio > _NEAR_COLLAPSE:
+        return True
+    allowed = rows.likelihood.response.mean_range
+    return bool(far_means(family.mean(mu, phi), Seen.at(iterate), allowed).any())
 
 
-def barrier_message(sample: Sample, point: Point) -> str | None:
-    if not rests_on_the_barrier(point):
-        return None
-    blamed = culprits(point, [MEAN])[:1]
+def _in_terms(sample: Sample, columns: list[int]) -> Mask:
+    group_of = sample.problem.layout.group_of
+    return np.isin(group_of, group_of[columns])
+
+
+def _without(sample: Sample, columns: list[int]) -> Simpler:
+    kept = np.flatnonzero(~_in_terms(sample, columns))
+    return Simpler(sample.take(kept), f"leaves out {listed(list(map(sample.describe, columns)))}")
+
+
+def simpler_dispersions(sample: Sample, iterate: Iterate) -> Iterator[Simpler]:
+    """The sample without the dispersion's terms that are to blame, and then without any."""
+    slopes = sample.problem.layout.is_dispersion_slope
+    if blamed := _culprits(iterate, in_mean=False):
+        yield _without(sample, blamed)
+    if (slopes & ~_in_terms(sample, blamed)).any():
+        yield Simpler(sample.take(np.flatnonzero(~slopes)), "has a constant dispersion")
+
+
+def _simpler_means(sample: Sample, iterate: Iterate) -> Iterator[Simpler]:
+    """The sample without the mean's terms that are to blame, and then with no term at all."""
+    if blamed := _culprits(iterate, in_mean=True):
+        yield _without(sample, blamed)
+    if not (is_intercept := sample.problem.layout.is_intercept).all():
+        yield Simpler(sample.take(np.flatnonzero(is_intercept)), "has its intercepts alone")
+
+
+def without_runaway(sample: Sample, solution: Solution, solve: Solve) -> tuple[Sample, Solution]:
+    """The solution, or if it ran away that of the first simpler model that does not."""
+    if _ran_away(solution):
+        iterate = solution.iterate
+        for simpler in chain(simpler_dispersions(sample, iterate), _simpler_means(sample, iterate)):
+            other = solve(simpler.sample)
+            if not _ran_away(other):
+                returned = f"The model returned {simpler.description}."
+                failure = _failure_message(solution.fit.status, returned)
+                return simpler.sample, replace(other, failure=failure)
+    return sample, solution
+
+
+def rests_on_the_barrier(iterate: Iterate) -> bool:
+    """Whether only the barrier keeps some rows' mean from the end of its range."""
+    mean = iterate.layout.parts[MEAN]
+    if not mean.stop or (gradient := iterate.evaluation.barrier_sums()) is None:
+        return False
+    step = solve_definite(iterate.information("expected")[mean, mean], gradient)
+    return step is None or np.abs(iterate.evaluation.rows.designs[MEAN].predict(step)).max() > 0.05
+
+
+def _barrier_message(sample: Sample, iterate: Iterate) -> str:
+    blamed = _culprits(iterate, in_mean=True)
     return (
         "The fit did not converge: the mean has no finite estimate, because the columns single "
         "out rows whose y are all at an end of its range (zero counts, or separation). Their "
         "mean is taken as almost that end, and the coefficients behind it are arbitrary."
-    ) + (f" See {described(sample, blamed)}." if blamed else "")
+    ) + (f" See {sample.describe(blamed[0])}." if blamed else "")
 
 
-def retreat_message(status: Status, lambdas: tuple[float, float]) -> str:
-    cause = CAUSES.get(status, _IN_A_FOLD)
-    return (
-        f"The fit did not converge at any of the lambdas tried. At the largest, {cause} The model "
-        f"returned is the nearest sound one, at lambda_mean={lambdas[0]:.4g} and "
-        f"lambda_dispersion={lambdas[1]:.4g}."
-    )
-
-
-def unfinished_message(status: Status) -> str:
-    cause = CAUSES.get(status, _IN_A_FOLD)
-    return (
-        f"The fit did not converge on a much better set of columns: {cause} The model returned "
-        "is the best that did converge, and may lack columns that matter."
-    )
-
-
-def alias_message(sample: Sample, wanted: Indices, fit: Fit) -> str | None:
-    """Names the columns that were set aside: beforehand, or though they had to be in the fit."""
-    missing = np.setdiff1d(wanted, fit.columns)
-    if fit.status in (Status.EXACT, Status.COLLAPSED):
-        missing = missing[:0]
-    names = list(dict.fromkeys([*sample.set_aside, *map(sample.describe, missing)]))
-    if not names:
+def _family_note(iterate: Iterate) -> str | None:
+    """What the family says of the fitted parameters."""
+    rows = iterate.problem.rows.likelihood
+    if type(rows.family)._fit_note is Family._fit_note:
         return None
-    return f"Set aside as constant or collinear with other columns: {listed(names, _MOST_NAMED)}."
+    plain = Likelihood(rows.response, rows.y, rows.weights, rows.offset, rows.var_weights)
+    family, mu, phi, _ = plain.parameters(*iterate.evaluation.predictors())
+    return family._fit_note(rows.y, mu, phi, rows.weights)
+
+
+def diagnose(sample: Sample, solution: Solution, has_covariance: bool) -> list[Warning]:
+    """All that the user is to be warned of. A ``ConvergenceWarning`` comes last."""
+    status, iterate, failure = solution.fit.status, solution.iterate, solution.failure
+    if status is not Status.EXACT and rests_on_the_barrier(iterate):
+        failure = f"{failure or ''} {_barrier_message(sample, iterate)}".lstrip()
+    elif not failure and status is not Status.CONVERGED:
+        returned = "" if status is Status.EXACT else "The model returned is its last step."
+        failure = _failure_message(status, returned)
+    notes, set_aside = [*sample.notes, *solution.notes], sample.set_aside
+    if status not in (Status.EXACT, Status.COLLAPSED):
+        set_aside = [
+            *set_aside,
+            *map(sample.describe, np.setdiff1d(solution.forced, iterate.columns)),
+        ]
+    if names := listed(list(dict.fromkeys(set_aside))):
+        notes.append(
+            DataWarning(f"Set aside as constant or collinear with other columns: {names}.")
+        )
+    # A failure, or what the family has said of y, already explains any oddity of the fit.
+    if status.usable and not sample.y_is_doubted and (unsuited := _family_note(iterate)):
+        notes.append(ModelWarning(unsuited))
+    if failure:
+        notes.append(ConvergenceWarning(failure))
+    elif not has_covariance:
+        infinite = "The information is not positive definite: standard errors are infinite."
+        notes.append(ModelWarning(infinite))
+    return notes
 
 
 def warn_of_failures(statuses: Sequence[Status]) -> None:
     if failed := [status for status in statuses if status is not Status.CONVERGED]:
-        message = f"A fit behind this comparison did not converge: {CAUSES[failed[0]]}"
+        message = f"A fit behind this comparison did not converge: {failed[0].cause}"
         _warn(ConvergenceWarning(message))

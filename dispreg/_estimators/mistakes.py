@@ -4,17 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from dispreg._checks import listed
 from dispreg._data.observations import Observations
-from dispreg._data.table import Table
-from dispreg._inference.summary import listed
+from dispreg._data.table import POSITIONS_ADVICE, Table
 from dispreg._objective.likelihood import Likelihood
 from dispreg.exceptions import DataWarning, WeightWarning
 from dispreg.families._links import Log
-from dispreg.terms._columns import POSITIONS_ADVICE
 from dispreg.terms._encoder import Encoder
 from dispreg.terms._encoding import RowRoles
 
-_MOST_NAMED = 6
 # Whole weights are doubted if every row repeats this often and yet no two rows share their y.
 _VAST_COUNT = 100
 _CLEAR_Z = 3.0
@@ -101,5 +99,5 @@ def single_levels_note(encoder: Encoder) -> DataWarning | None:
         return None
     return DataWarning(
         f"Some levels have one row, to whose own y they would be fitted: "
-        f"{listed(names, _MOST_NAMED)}. Correct them if they are mistyped, or pool rare levels."
+        f"{listed(names)}. Correct them if they are mistyped, or pool rare levels."
     )

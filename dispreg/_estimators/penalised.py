@@ -1,28 +1,68 @@
 """What the estimators with a penalty and two lambdas share."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from sklearn.model_selection import GroupKFold, check_cv
 
 from dispreg import penalties
-from dispreg._checks import check_flag, is_integer, resolve
+from dispreg._checks import (
+    NON_NEGATIVE,
+    check_flag,
+    check_integer,
+    check_number,
+    check_option,
+    is_auto,
+    is_integer,
+    resolve,
+)
 from dispreg._estimators.base import DispersionRegressor
-from dispreg._estimators.diagnosis import retreat_message, unfinished_message
-from dispreg._estimators.lambdas import read_criterion, read_lambdas, read_splits
 from dispreg._estimators.sample import Sample
-from dispreg._estimators.solution import Solution
+from dispreg._selection.criteria import INFORMATION_CRITERIA, Criterion
 from dispreg._selection.paths import Settings
-from dispreg._selection.search import Selection, select, without_penalty
+from dispreg._selection.search import Split, select
+from dispreg._selection.solution import Solution, tuning_results
 from dispreg._smoothing.smoother import Smoother
-from dispreg._solver.newton import Limits
-from dispreg._solver.problem import Problem
-from dispreg._typing import Indices
+from dispreg._solver.problem import Limits
 from dispreg._workers import Workers
 from dispreg.penalties import Penalty
 
 
+def _read_lambdas(name: str, value: Any) -> list[float] | None:
+    """The distinct values, falling, or None for "auto"."""
+    if is_auto(value):
+        return None
+    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    alternatives = "'auto', a non-empty sequence of numbers or "
+    numbers = {check_number(name, each, NON_NEGATIVE, alternatives) for each in values or [value]}
+    return sorted(numbers, reverse=True)
+
+
+def _read_splits(cv: Any, sample: Sample, groups: Any) -> list[Split]:
+    """The splitter's splits of the user's rows, as positions among the rows with weight."""
+    if cv is None or is_integer(cv):
+        cv = 5 if cv is None else check_integer("cv", cv, 2)
+        cv = cv if groups is None else GroupKFold(cv)
+    position, rows = np.full(sample.data.all_y.size, -1), sample.table.rows
+    position[slice(None) if rows is None else rows] = np.arange(sample.table.n_rows)
+    weights, splits = sample.likelihood.weights, []
+    for split in check_cv(cv).split(sample.table.source, sample.data.all_y, groups):
+        train, test = (kept[kept >= 0] for kept in (position[each] for each in split))
+        if weights[train].sum() <= 1:
+            raise ValueError("cv leaves a training fold with no more than 1 sample.")
+        if test.size:
+            splits.append((train, test, float(weights[test].sum())))
+    if not splits:
+        raise ValueError("cv gives no split with a test row of positive weight.")
+    return splits
+
+
 class PenalisedRegressor(DispersionRegressor):
     penalty: str | Penalty | None
+    lambda_mean: Any
+    lambda_dispersion: Any
     criterion: str
     ebic_gamma: str | float
     cv: Any
@@ -62,59 +102,57 @@ class PenalisedRegressor(DispersionRegressor):
     def _selects(self) -> bool:
         return self.penalty is not None
 
-    def _chooses_among_aliases(self) -> tuple[bool, bool]:
-        mean, dispersion = (self._selects and given != [0] for given in self._given_lambdas())
-        return mean, dispersion
+    def _chooses_among_aliases(self) -> list[bool]:
+        return [self._selects and given != [0] for given in self._given_lambdas()]
 
     def _given_lambdas(self) -> list[list[float] | None]:
-        return [read_lambdas(n, getattr(self, n)) for n in ("lambda_mean", "lambda_dispersion")]
+        return [
+            _read_lambdas("lambda_mean", self.lambda_mean),
+            _read_lambdas("lambda_dispersion", self.lambda_dispersion),
+        ]
+
+    def _read_criterion(self) -> tuple[str, float | None]:
+        """The information criterion. Under "cv" it only compares two starts within one sample."""
+        name = check_option("criterion", self.criterion, (*INFORMATION_CRITERIA, "cv"))
+        gamma = None
+        if not is_auto(self.ebic_gamma):
+            gamma = check_number("ebic_gamma", self.ebic_gamma, NON_NEGATIVE, "'auto' or ")
+        return "ebic" if name == "cv" else name, gamma
 
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
-        problem = sample.problem
-        criterion = read_criterion(self.criterion, self.ebic_gamma)
+        problem, everything = sample.problem, np.arange(sample.problem.size)
+        name, gamma = self._read_criterion()
         refit = check_flag("refit", self.refit)
         smoother = Smoother(self.smoothing, limits)
-        if self.penalty is None:
-            outcome = smoother.fit(problem, np.arange(problem.size))
-            selection = without_penalty(outcome, criterion)
-            return _solution(outcome.point.block.problem, selection, np.arange(problem.size))
+        if self.penalty is None:  # recorded as a search of one point
+            found = smoother.fit(problem, everything)
+            fit = found.fit._replace(edf=float(found.edf().sum()))
+            value = Criterion.build(problem, fit.columns, name, gamma)(fit)
+            attributes = tuning_results(problem, [(0.0, 0.0)], [fit], [value], 0)
+            return Solution(found.problem, fit, everything, attributes=attributes)
 
         penalty = resolve("penalty", self.penalty, Penalty, penalties._NAMED)
         penalty._check_parameters()
-        splits = read_splits(self.cv, sample, **metadata) if self.criterion == "cv" else None
-        problem = smoother.prepare(problem)
-        settings = Settings(penalty, sample.factors, criterion, refit, limits)
-        selection = select(problem, settings, self._given_lambdas(), splits, self._workers())
-        solution = _solution(problem, selection, np.flatnonzero(sample.factors == 0))
-        if selection.shrinkage is None:
-            solution.problem, solution.fit = smoother.finish(problem, selection.fit)
-        solution.selected = penalty._selects and solution.forced.size < problem.size
-        solution.facts = self._describe(penalty, selection)
-        return solution
+        splits = _read_splits(self.cv, sample, **metadata) if self.criterion == "cv" else None
+        settings = Settings(penalty, sample.factors, name, gamma, refit, limits)
+        workers = self._workers().for_sample(
+            problem.rows.n_cells, sample.likelihood.response.family, penalty
+        )
+        solution = select(
+            smoother.prepare(problem), settings, self._given_lambdas(), splits, workers
+        )
 
-    def _describe(self, penalty: Penalty, selection: Selection) -> list[str]:
-        tuned = f", tuned by {self.criterion.upper()}" * (selection.results["chosen"].size > 1)
-        ending = "shrunken estimates" if selection.shrinkage else "refitted without it"
-        return [
-            f"Penalty {penalty!r}{tuned}; {ending}",
-            "lambda_mean = {:.4g}, lambda_dispersion = {:.4g}".format(*selection.lambdas),
-        ]
-
-
-def _solution(problem: Problem, selection: Selection, forced: Indices) -> Solution:
-    failure = selection.unfinished and unfinished_message(selection.unfinished)
-    return Solution(
-        problem,
-        selection.fit,
-        forced,
-        shrinkage=selection.shrinkage,
-        failure=retreat_message(selection.failure_everywhere, selection.lambdas)
-        if selection.failure_everywhere
-        else failure,
-        paths=list(zip(("lambda_mean", "lambda_dispersion"), selection.paths, strict=False)),
-        attributes={
-            "lambda_mean_": selection.lambdas[0],
-            "lambda_dispersion_": selection.lambdas[1],
-            "tuning_results_": selection.results,
-        },
-    )
+        found_lambdas = (
+            "lambda_mean = {lambda_mean_:.4g}, lambda_dispersion = {lambda_dispersion_:.4g}"
+        )
+        is_tuned = solution.attributes["tuning_results_"]["chosen"].size > 1
+        tuned = f", tuned by {self.criterion.upper()}" if is_tuned else ""
+        ending = "shrunken estimates" if solution.shrinkage else "refitted without it"
+        return replace(
+            smoother.finish(solution),
+            selected=penalty._selects and solution.forced.size < problem.size,
+            facts=[
+                f"Penalty {penalty!r}{tuned}; {ending}",
+                found_lambdas.format(**solution.attributes),
+            ],
+        )

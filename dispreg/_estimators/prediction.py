@@ -32,7 +32,7 @@ class Predictor(RegressorMixin, BaseEstimator):
             check_is_fitted(self)
         table, names = Table(X), self.__dict__.get("feature_names_in_")
         # scikit-learn's check is slow beside a prediction, so it runs only to word a complaint.
-        if table.n_columns != self._model.n_features or table.names != (
+        if table.n_columns != len(self._model.labels) or table.names != (
             None if names is None else names.tolist()
         ):
             validate_data(self, table.source, reset=False, skip_check_array=True)
@@ -106,6 +106,23 @@ class Predictor(RegressorMixin, BaseEstimator):
         """
         table = self._read(X)
         return parameters(self._model, table, (DISPERSION,)).phi
+
+    def predict_parameters(self, X: Any) -> dict[str, Floats]:
+        """Predict every parameter of the family.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+
+        Returns
+        -------
+        dict of ndarray of shape (n_samples,)
+            ``mu``, ``phi`` as in ``predict_dispersion``, and any shape parameters by name.
+        """
+        table, names = self._read(X), self._model.response.part_names
+        found = parameters(self._model, table, range(len(names)))
+        return {"mu": found.mu, "phi": found.phi} | dict(zip(names[2:], found.shape, strict=True))
 
     def predict_distribution(self, X: Any) -> Distribution:
         """Predict the distribution of y, taking the estimates as exact.

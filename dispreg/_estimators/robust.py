@@ -6,34 +6,30 @@ from typing import Any
 import numpy as np
 
 from dispreg import families
-from dispreg._checks import OPEN_UNIT, POSITIVE, Range, check_number, check_option
+from dispreg._checks import OPEN_UNIT, POSITIVE, Range, check_number, check_option, listed
 from dispreg._data.observations import Observations
-from dispreg._data.table import Table
+from dispreg._data.table import Table, find_column
 from dispreg._estimators.base import DispersionRegressor
+from dispreg._estimators.diagnosis import Solve, without_runaway
 from dispreg._estimators.docstrings import with_shared_docs
-from dispreg._estimators.fallback import Solve, without_runaway
 from dispreg._estimators.penalised import PenalisedRegressor
 from dispreg._estimators.robust_fallback import identified
 from dispreg._estimators.sample import Sample, make_sample
-from dispreg._estimators.solution import Solution
 from dispreg._inference.comparison import NestedTestResult
-from dispreg._inference.covariance import covariance
-from dispreg._inference.fitted_model import FittedModel
+from dispreg._inference.fitted_model import FittedModel, covariance
 from dispreg._inference.robust import quasi_deviance_test, robust_covariance
-from dispreg._inference.summary import listed
-from dispreg._linalg.joint import MEAN, PART_NAMES
+from dispreg._linalg.joint import MEAN
 from dispreg._objective.far_values import find_fences, start_weights, within_fences
 from dispreg._objective.leverage import METHODS, Leverage, fit_leverage
 from dispreg._objective.robust import RobustLikelihood
 from dispreg._objective.robust_moments import Psi, constant_for, standardised_score, typical_form
-from dispreg._solver.newton import Limits
-from dispreg._solver.point import Point
-from dispreg._solver.problem import Problem
+from dispreg._objective.rows import Rows
+from dispreg._selection.solution import Solution
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.problem import Limits, Problem
 from dispreg._typing import Floats, Indices, Mask, PerRow
 from dispreg.families import Family
 from dispreg.penalties import Penalty
-from dispreg.terms._columns import find_column
-from dispreg.terms._levels import Levels
 
 _LARGEST_CONSTANT = 1e100
 
@@ -228,12 +224,12 @@ class RobustDERegressor(PenalisedRegressor):
         if columns := self._role_columns(sample.table):
             return Leverage(columns.pop())
         parts = [each.numeric for each in sample.encodings]
-        weights = sample.problem.likelihood.weights
+        weights = sample.likelihood.weights
         method = str(self.leverage_weights)
         return fit_leverage(method, sample.table, parts, weights, self.random_state)
 
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
-        _check_family(sample.problem.likelihood.response.family)
+        _check_family(sample.likelihood.response.family)
         psi, leverage = self._read_psi(), replace(self._read_leverage(sample), fences=sample.fences)
         if metadata.pop("monotone", False):
             psi = psi.monotone()
@@ -241,34 +237,35 @@ class RobustDERegressor(PenalisedRegressor):
         problem = _robustified(sample.problem, psi, leverage.weights(sample.table), start)
         solution = super()._solve(replace(sample, problem=problem), limits, **metadata)
         name = "Tukey" if psi.redescends else "Huber"
-        fact = "{} weights, with constants {:.4g} and {:.4g}".format(name, *psi.constants)
-        solution.facts.insert(0, fact)
+        facts = ["{} weights, with constants {:.4g} and {:.4g}".format(name, *psi.constants)]
         if sample.fences:
-            names = listed(list(map(sample.table.describe, sample.fences)), 6)
-            solution.facts.insert(1, f"Rows with a far value in {names} were given no weight")
-        solution.attributes |= {
-            "tuning_constant_": psi.constants,
-            "_psi": psi,
-            "_leverage": leverage,
-        }
-        return solution
+            names = listed(list(map(sample.table.describe, sample.fences)))
+            facts.append(f"Rows with a far value in {names} were given no weight")
+        own = {"tuning_constant_": psi.constants, "_psi": psi, "_leverage": leverage}
+        return replace(
+            solution, facts=[*facts, *solution.facts], attributes=solution.attributes | own
+        )
 
-    def _covariance_kind(self) -> str:
+    def _covariance_kind(self, sample: Sample) -> str:
         return "observed sandwich" if self.cov_type == "observed" else "sandwich"
 
-    def _covariance(self, point: Point, penalty_form: Floats | None) -> Floats | None:
-        return robust_covariance(point, self.cov_type, penalty_form)
+    def _covariance(
+        self, iterate: Iterate, kind: str, penalty_form: Floats | None
+    ) -> Floats | None:
+        return robust_covariance(iterate, self.cov_type, penalty_form)
 
-    def _fitted_model(self, sample: Sample, solution: Solution) -> FittedModel:
-        model = super()._fitted_model(sample, solution)
-        plain = replace(solution.problem, likelihood=sample.problem.likelihood)
-        best = covariance(plain.resume(solution.fit.sorted()), "expected")
-        ours, efficiency = model.covariance, 0.0
-        if best is not None and ours is not None and ours.size:
-            convert = model.to_user_units()
-            efficiency = float(np.sum(convert @ best * convert) / np.sum(convert @ ours * convert))
-        solution.attributes["efficiency_"] = efficiency
-        return model
+    def _own_attributes(
+        self, sample: Sample, solution: Solution, model: FittedModel
+    ) -> dict[str, Any]:
+        plain = replace(solution.problem, rows=sample.problem.rows)
+        best = covariance(Iterate.resume(plain, solution.fit.sorted()), "expected")
+        efficiency = 0.0
+        if best is not None and model.covariance is not None and best.size:
+            efficiency = (
+                model.user_covariance(best).trace()
+                / model.user_covariance(model.covariance).trace()
+            )
+        return solution.attributes | {"efficiency_": float(efficiency)}
 
     def _as_fitted(self, problem: Problem, table: Table) -> Problem:
         return _robustified(problem, self._psi, self._leverage.weights(table))
@@ -282,7 +279,7 @@ class RobustDERegressor(PenalisedRegressor):
         if reduced._leverage.source != self._leverage.source:
             raise ValueError("Both models must have the same leverage_weights.")
 
-    def _test(self, reduced: Point, full: Point) -> NestedTestResult:
+    def _test(self, reduced: Iterate, full: Iterate) -> NestedTestResult:
         return quasi_deviance_test(reduced, full)
 
     def robustness_weights(self, X: Any, y: Any, part: str = "mean") -> Floats:
@@ -302,8 +299,8 @@ class RobustDERegressor(PenalisedRegressor):
         ndarray of shape (n_samples,)
             The weights, apart from ``covariate_weights``.
         """
-        index = PART_NAMES.index(check_option("part", part, PART_NAMES))
         prediction, y = self._predict_against(X, y)
+        index = self._model.part_index(part)
         with np.errstate(all="ignore"):
             family = prediction.family._for_robust_scores()
             terms = family.likelihood_terms(y, prediction.mu, prediction.phi)
@@ -349,12 +346,13 @@ class RobustDERegressor(PenalisedRegressor):
         return tail < check_number("level", level, OPEN_UNIT) / 2
 
 
-def _levels(sample: Sample) -> list[list[Any]]:
-    return [b.levels for part in sample.candidates for b in part.bases if isinstance(b, Levels)]
+def _levels(sample: Sample) -> list[list[str]]:
+    names = [each for encoding in sample.encodings for each in encoding.names.values()]
+    return [each.coefficients for each in names if not each.is_smooth]
 
 
 def _robustified(problem: Problem, psi: Psi, leverage: Floats, start: PerRow = 1.0) -> Problem:
     if not leverage.any():
         raise ValueError("leverage_weights is zero in every row.")
-    likelihood = RobustLikelihood.around(problem.likelihood, psi, leverage, start)
-    return replace(problem, likelihood=likelihood)
+    likelihood = RobustLikelihood.around(problem.rows.likelihood, psi, leverage, start)
+    return replace(problem, rows=Rows(problem.rows.designs, likelihood))

@@ -16,17 +16,18 @@ from dispreg._checks import (
     resolve,
 )
 from dispreg._data.observations import WEIGHT_TYPES, Observations, read_observations
-from dispreg._data.table import Table
+from dispreg._data.table import Table, find_column
 from dispreg._estimators import mistakes
-from dispreg._linalg.joint import DISPERSION, MEAN, PART_NAMES, JointDesign
+from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign, Layout
 from dispreg._objective.far_values import Fences
 from dispreg._objective.likelihood import Likelihood, Response
+from dispreg._objective.rows import Rows
 from dispreg._solver.aliases import informative_columns
 from dispreg._solver.problem import Problem, SmoothingPenalty
 from dispreg._typing import Floats, Indices
 from dispreg.exceptions import DataWarning
 from dispreg.families._links import LINKS, POSITIVE_LINKS, Log
-from dispreg.terms._columns import find_column, penalty_factors, select_terms
+from dispreg.terms._columns import penalty_factors, select_terms
 from dispreg.terms._encoder import Encoder
 from dispreg.terms._encoding import PartEncoding, RowRoles
 
@@ -38,11 +39,10 @@ class Sample:
     data: Observations
     problem: Problem
     roles: RowRoles
-    encodings: tuple[PartEncoding, PartEncoding]
-    link_names: tuple[str, str]
+    encodings: list[PartEncoding]
     factors: Floats
-    # The encodings before any column was set aside, and the names of those that were.
-    candidates: tuple[PartEncoding, PartEncoding]
+    # The numeric columns of X that are candidates in any part, and the names of those set aside.
+    covariates: Indices
     set_aside: list[str]
     notes: list[Warning]
     y_is_doubted: bool
@@ -54,60 +54,54 @@ class Sample:
         return self.data.table
 
     @property
-    def inputs(self) -> Indices:
-        """The columns of X that must hold numbers."""
-        return np.union1d(np.array(list(self.roles.positions), dtype=np.intp), self.covariates)
+    def likelihood(self) -> Likelihood:
+        return self.problem.rows.likelihood
 
-    @property
-    def covariates(self) -> Indices:
-        """The numeric columns of X that are candidates in either part."""
-        return np.union1d(*(part.numeric for part in self.candidates))
-
-    def encodings_of(self, columns: Indices) -> tuple[PartEncoding, PartEncoding]:
+    def encodings_of(self, columns: Indices) -> list[PartEncoding]:
         """For some of the problem's columns, in rising order."""
-        mean, dispersion = self.problem.designs.split(columns)
-        return self.encodings[MEAN].take(mean), self.encodings[DISPERSION].take(dispersion)
+        own = self.problem.layout.split(columns)
+        return [encoding.take(each) for encoding, each in zip(self.encodings, own, strict=True)]
 
     def take(self, kept: Indices) -> "Sample":
         """The same rows with some of the problem's columns, in rising order."""
-        problem = self.problem
-        smoothing = problem.smoothing and problem.smoothing.take(kept)
-        return replace(
-            self,
-            problem=replace(problem, designs=problem.designs.take(kept), smoothing=smoothing),
-            encodings=self.encodings_of(kept),
-            factors=self.factors[kept],
-        )
+        encodings, factors = self.encodings_of(kept), self.factors[kept]
+        return replace(self, problem=self.problem.take(kept), encodings=encodings, factors=factors)
 
     def with_fixed_dispersion(self, phi: float) -> "Sample":
-        mean = self.take(np.flatnonzero(self.problem.part_of == MEAN))
-        designs, likelihood = mean.problem.designs, mean.problem.likelihood
+        rest = self.take(np.flatnonzero(self.problem.layout.part_of != DISPERSION))
+        designs, encodings = list(rest.problem.rows.designs), list(rest.encodings)
+        designs[DISPERSION] = replace(designs[DISPERSION], has_intercept=False)
+        encodings[DISPERSION] = replace(encodings[DISPERSION], has_intercept=False)
         response = replace(
-            likelihood.response, dispersion_link=LINKS["log"], dispersion_offset=math.log(phi)
+            self.likelihood.response, dispersion_link=LINKS["log"], dispersion_offset=math.log(phi)
         )
-        problem = replace(
-            mean.problem.with_likelihood(response=response),
-            designs=designs._replace(dispersion=replace(designs.dispersion, has_intercept=False)),
-        )
-        encodings = mean.encodings[MEAN], replace(mean.encodings[DISPERSION], has_intercept=False)
-        link_names = self.link_names[MEAN], "log"
-        return replace(mean, problem=problem, encodings=encodings, link_names=link_names)
+        rows = Rows(JointDesign(designs), replace(self.likelihood, response=response))
+        return replace(rest, problem=replace(rest.problem, rows=rows), encodings=encodings)
 
-    def position(self, column: int) -> int:
-        """The column of X behind a column of the problem, which is not an intercept."""
-        part = self.problem.part_of[column]
-        return int(
-            self.encodings[part].source_columns[column - part * self.problem.designs[MEAN].size]
-        )
+    def _term_at(self, column: int) -> tuple[int, int]:
+        """The part and the term behind a column of the problem, which is not an intercept."""
+        layout = self.problem.layout
+        part = int(layout.part_of[column])
+        return part, int(self.encodings[part].term_of[column - layout.parts[part].start])
+
+    def label(self, column: int) -> str:
+        part, term = self._term_at(column)
+        is_column = term < self.table.n_columns
+        return self.table.label(term) if is_column else self.encodings[part].names[term].label
 
     def describe(self, column: int) -> str:
-        part = PART_NAMES[self.problem.part_of[column]]
-        return f"{self.table.describe(self.position(column))} of the {part}"
+        part, term = self._term_at(column)
+        is_column = term < self.table.n_columns
+        name = self.table.describe(term) if is_column else f"term {self.label(column)}"
+        return f"{name} of the {self.likelihood.response.part_names[part]}"
 
 
-def _without_redundant_columns(sample: Sample, chooses: tuple[bool, bool]) -> Sample:
-    keep, has_no_aliases = informative_columns(sample.problem, sample.factors, chooses)
-    sample = replace(sample, problem=replace(sample.problem, has_no_aliases=has_no_aliases))
+def _without_redundant_columns(sample: Sample, chooses: list[bool]) -> Sample:
+    problem = sample.problem
+    chooses = chooses + chooses[-1:] * (len(sample.encodings) - len(chooses))
+    is_shared = problem.rows.designs.is_shared
+    keep, has_no_aliases = informative_columns(problem, sample.factors, chooses, is_shared)
+    sample = replace(sample, problem=replace(problem, has_no_aliases=has_no_aliases))
     if keep.all():
         return sample
     set_aside = [*sample.set_aside, *map(sample.describe, np.flatnonzero(~keep).tolist())]
@@ -127,60 +121,51 @@ def _row_roles(offset: Any, var_weights: Any, table: Table) -> RowRoles:
     return RowRoles(offset_column, None, value)
 
 
-def _response(params: Any, data: Observations) -> tuple[Response, tuple[str, str]]:
+def _response(params: Any, data: Observations) -> Response:
     family = resolve("family", params.family, families.Family, families._NAMED)
     family._check_parameters()
     family._check_response(data.y, data.table.rows)
     for end in (family.response_range.low, family.response_range.high):
         if (data.y == end).all():
             raise ValueError(f"y is {end:g} in every row, so the mean has no finite estimate.")
-    mean_name = family._link_name(params.mean_link)
-    mean_link = family._make_link(mean_name, data.y, data.weights)
+    mean_link = family._make_link(family._link_name(params.mean_link), data.y, data.weights)
     name = check_option("dispersion_link", params.dispersion_link, POSITIVE_LINKS)
     if params.fixed_dispersion is None:
-        return Response(family, mean_link, LINKS[name]), (mean_name, name)
+        return Response(family, mean_link, LINKS[name])
     phi = check_number("fixed_dispersion", params.fixed_dispersion, POSITIVE, "None or ")
-    return Response(family, mean_link, LINKS["log"], math.log(phi)), (mean_name, "log")
+    return Response(family, mean_link, LINKS["log"], math.log(phi))
 
 
 def _factors(
-    params: Any, table: Table, encodings: list[PartEncoding], constant: set[int]
+    name: str, given: Any, table: Table, encoding: PartEncoding, constant: set[int]
 ) -> Floats:
-    factors = []
-    for name, encoding in zip(PART_NAMES, encodings, strict=True):
-        if name == "dispersion" and not encoding.has_intercept:
-            continue
-        positions = encoding.positions.tolist()
-        given = penalty_factors(
-            name, getattr(params, f"{name}_penalty_factor"), table, {*positions, *constant}
-        )
-        factors += [
-            given.get(owner, float(owner >= 0)) for owner in encoding.source_columns.tolist()
-        ]
-    return np.array(factors)
+    """A part's penalty factors on its design columns."""
+    labelled = {each.label: j for j, each in encoding.names.items() if j >= table.n_columns}
+    factors = penalty_factors(name, given, table, {*encoding.candidates, *constant}, labelled)
+    return np.array([factors.get(term, float(term >= 0)) for term in encoding.term_of.tolist()])
 
 
-def _smoothing(encodings: list[PartEncoding], response: Response) -> SmoothingPenalty | None:
-    if not any(encoding.splines for encoding in encodings):
+def _smoothing(
+    encodings: list[PartEncoding], layout: Layout, response: Response
+) -> SmoothingPenalty | None:
+    terms = [each for encoding in encodings for each in encoding.terms]
+    if not (depth := max((each.smoothing.size for each in terms), default=0)):
         return None
-    roughness, strength = [], []
-    for encoding in encodings:
-        plain = np.zeros(encoding.has_intercept + encoding.linear.size)
-        roughness += [plain, *(basis.roughness for basis in encoding.bases)]
-        strength += [plain, *(np.full(basis.size, basis.smoothing) for basis in encoding.bases)]
-    given = np.concatenate(strength)
-    automatic = np.isnan(given)
+    roughness, strength = np.zeros((2, depth, layout.size))
+    for each, group in zip(terms, layout.groups, strict=True):
+        roughness[: each.smoothing.size, group] = each.roughness
+        strength[: each.smoothing.size, group] = each.smoothing[:, None]
+    automatic, prior = np.isnan(strength), np.zeros(layout.size)
     # Without a proper prior the likelihood rewards a dispersion that dives at a few rows. Each of
     # K curves gets the precision K, so that their sum has a prior variance of about 1. Of 201
     # folds of real tables, 33 had wild held-out densities without it, and 10 with it. Only a log
     # link gives the curves a scale that is free of the units of y.
-    in_dispersion = np.arange(given.size) >= encodings[MEAN].source_columns.size
-    n_curves = len(encodings[DISPERSION].splines) * isinstance(response.dispersion_link, Log)
-    prior = float(n_curves) * (automatic & in_dispersion)
-    strengths = np.where(automatic, 1, given)
-    return SmoothingPenalty(
-        np.concatenate(roughness), strengths, automatic, np.ones(given.size), prior
-    )
+    for part, own in enumerate(layout.parts[1:], 1):
+        if part != DISPERSION or isinstance(response.dispersion_link, Log):
+            n_curves = sum(each.smoothing.size > 0 for each in encodings[part].terms)
+            prior[own] = n_curves * automatic[:, own].any(axis=0)
+    strength[automatic] = 1
+    return SmoothingPenalty(roughness, strength, automatic, prior, np.ones(layout.size))
 
 
 def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
@@ -197,29 +182,43 @@ def make_sample(params: Any, data: Observations) -> Sample:
             "repetitions of a row, so it must not be scaled to sum to 1, unless "
             "weight_type='sampling'."
         )
-    response, link_names = _response(params, data)
+    response = _response(params, data)
     roles = _row_roles(params.offset, params.var_weights, table)
     offset, var_weights = roles.offset(table), roles.var_weights(table)
     likelihood = Likelihood(response, y, weights, offset, var_weights, is_sampled=is_sampled)
 
     fixed = params.fixed_dispersion is not None
-    choices = params.mean_features, [] if fixed else params.dispersion_features
-    intercepts = check_flag("fit_intercept", params.fit_intercept), not fixed
+    n_shapes = len(response.family.shape_parameters)
+    choices: list[Any] = [
+        params.mean_features,
+        [] if fixed else params.dispersion_features,
+        *[[]] * n_shapes,
+    ]
+    given = [
+        params.mean_penalty_factor,
+        None if fixed else params.dispersion_penalty_factor,
+        *[None] * n_shapes,
+    ]
+    intercepts = [check_flag("fit_intercept", params.fit_intercept), not fixed, *[True] * n_shapes]
     taken = roles.positions | params._role_columns(table)
-    terms = [
-        select_terms(f"{name}_features", choice, table, taken)
-        for name, choice in zip(PART_NAMES, choices, strict=True)
+    wanted = [
+        (select_terms(f"{name}_features", choice, table, taken), has_intercept)
+        for name, choice, has_intercept in zip(
+            response.part_names, choices, intercepts, strict=True
+        )
     ]
     declared = [] if params.categorical_features is None else params.categorical_features
     categorical = set(select_terms("categorical_features", declared, table, ()))
     lenient = check_option("unseen_level", params.unseen_level, ("error", "reference")) != "error"
     encoder = Encoder(table, weights, categorical, lenient, params._selects)
-    mean = dispersion = encoder.encode(terms[MEAN], intercepts[MEAN])
-    if (terms[MEAN], intercepts[MEAN]) != (terms[DISPERSION], intercepts[DISPERSION]):
-        dispersion = encoder.encode(terms[DISPERSION], not fixed)
-    encodings = mean[0], dispersion[0]
-    smoothing = _smoothing(list(encodings), response)
-    factors = _factors(params, table, list(encodings), encoder.constant)
+    parts = [encoder.encode(*wanted[MEAN])] * (1 + (wanted[MEAN] == wanted[DISPERSION]))
+    parts += [encoder.encode(*each) for each in wanted[len(parts) :]]
+    encodings = [encoding for encoding, _ in parts]
+    rows = Rows(JointDesign(design for _, design in parts), likelihood)
+    factors = [
+        _factors(name, each, table, encoding, encoder.constant)
+        for name, each, encoding in zip(response.part_names, given, encodings, strict=True)
+    ]
     on_y = response.family._sample_note(y, var_weights, fixed)
     notes = [
         *map(DataWarning, encoder.notes),
@@ -231,12 +230,11 @@ def make_sample(params: Any, data: Observations) -> Sample:
     ]
     sample = Sample(
         data,
-        Problem(JointDesign(mean[1], dispersion[1]), likelihood, smoothing),
+        Problem(rows, _smoothing(encodings, rows.layout, response)),
         roles,
         encodings,
-        link_names,
-        factors,
-        candidates=encodings,
+        np.concatenate(factors),
+        covariates=np.unique(np.concatenate([encoding.numeric for encoding in encodings])),
         set_aside=[table.describe(position) for position in sorted(encoder.constant)],
         notes=[note for note in notes if note is not None],
         y_is_doubted=on_y is not None,

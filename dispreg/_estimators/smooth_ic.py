@@ -1,5 +1,6 @@
 """The smooth information criterion estimator."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -14,16 +15,14 @@ from dispreg._checks import (
     is_number,
 )
 from dispreg._estimators.base import DispersionRegressor
-from dispreg._estimators.diagnosis import unfinished_message
 from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.sample import Sample
-from dispreg._estimators.solution import PREFIXES, Solution
 from dispreg._linalg.joint import DISPERSION, MEAN
-from dispreg._selection.criteria import INFORMATION_CRITERIA, CriterionChoice
-from dispreg._selection.results import coefficient_path
-from dispreg._selection.smooth_ic import SmoothSearch, SmoothSelection
+from dispreg._selection.criteria import INFORMATION_CRITERIA
+from dispreg._selection.smooth_ic import SmoothSearch
+from dispreg._selection.solution import Solution
 from dispreg._smoothing.smoother import Smoother
-from dispreg._solver.newton import Limits
+from dispreg._solver.problem import Fit, Limits
 from dispreg._typing import Floats
 from dispreg.families import Family
 
@@ -167,42 +166,28 @@ class SmoothICRegressor(DispersionRegressor):
         end = check_number("epsilon_end", self.epsilon_end, Range(1e-50, start, closed=True))
         epsilons = np.geomspace(start, end, check_integer("n_steps", self.n_steps, 2))
         refine, verbose = check_flag("refine", self.refine), bool(self.verbose)
-        return SmoothSearch(CriterionChoice(name), cost, factors, epsilons, refine, limits, verbose)
+        return SmoothSearch(name, cost, factors, epsilons, refine, limits, verbose)
 
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
         search = self._search(sample.factors, limits)
         smoother = Smoother(self.smoothing, limits)
-        problem = smoother.prepare(sample.problem)
-        selection = search.run(problem)
-        epsilons = search.epsilons[: len(selection.path)]
-        forced = np.flatnonzero(sample.factors == 0)
-        fact = f"Selected by a smooth criterion, at a cost of {selection.cost:.3g} per coefficient"
-        screening = ["The candidates were screened first, for want of rows"] * selection.screened
-        paths = (
-            coefficient_path(problem, part, epsilons.tolist(), selection.path, self.epsilon_end)
-            for part in (MEAN, DISPERSION)
-        )
-        return Solution(
-            *smoother.finish(problem, selection.fit),
-            forced,
-            selected=forced.size < problem.size,
-            facts=[fact, *screening],
-            failure=selection.unfinished and unfinished_message(selection.unfinished),
-            paths=[("epsilon", path) for path in paths],
-            attributes={"path_": {"epsilon": epsilons, **_in_user_units(sample, selection)}},
-        )
+        solution, path = search.run(smoother.prepare(sample.problem))
+        table = {"epsilon": search.epsilons[: len(path)]} | _path_table(sample, solution.fit, path)
+        return replace(smoother.finish(solution), attributes={"path_": table})
 
 
-def _in_user_units(sample: Sample, selection: SmoothSelection) -> dict[str, Floats]:
-    columns = (selection.path[0] if selection.path else selection.fit).columns
-    order = np.argsort(columns)
-    table = np.reshape(
-        [fit.coef[order] for fit in selection.path], (len(selection.path), order.size)
+def _path_table(sample: Sample, last: Fit, path: list[Fit]) -> dict[str, Floats]:
+    """The path's coefficients in X's units."""
+    columns = (path[0] if path else last).columns
+    coef = np.reshape([fit.sorted().coef for fit in path], (len(path), columns.size)).T
+    part_of, encodings = (
+        sample.problem.layout.part_of[np.sort(columns)],
+        sample.encodings_of(np.sort(columns)),
     )
-    encodings = sample.encodings_of(columns[order])
-    result: dict[str, Floats] = {}
-    for part, coef in enumerate(np.hsplit(table, [encodings[MEAN].source_columns.size])):
-        values, prefix = encodings[part].spread_out(coef, sample.table.n_columns), PREFIXES[part]
-        shift = part * sample.problem.likelihood.response.dispersion_offset
-        result |= {f"{prefix}intercept": values[:, 0] + shift, f"{prefix}coef": values[:, 1:]}
-    return result
+    mean, dispersion = (encodings[k].expanded(coef[part_of == k]).T for k in (MEAN, DISPERSION))
+    return {
+        "intercept": mean[:, 0],
+        "coef": mean[:, 1:],
+        "dispersion_intercept": dispersion[:, 0] + sample.likelihood.response.dispersion_offset,
+        "dispersion_coef": dispersion[:, 1:],
+    }

@@ -56,7 +56,7 @@ class Unwrapped:
         if model.seen is not None:
             known = np.array(model.seen.y)
         else:  # saved in format 1, which holds only the typical mean
-            centre = model.response.mean_link.inverse(model.coef[MEAN][:1]).sum()
+            centre = model.response.mean_link.inverse(model.coef[model.span(MEAN)][:1]).sum()
             known = centre + 0.1 * (abs(centre) or 1) * np.array([-1, 1])
         with np.errstate(all="ignore"):
             return Transformation(self._forward, self._inverse, known)

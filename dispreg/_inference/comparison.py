@@ -9,15 +9,14 @@ from scipy import stats
 
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._linalg.dense import DenseColumns
-from dispreg._linalg.joint import DISPERSION, MEAN, PART_NAMES
+from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._linalg.matrix import DesignMatrix
-from dispreg._selection.criteria import Criterion, CriterionChoice
+from dispreg._objective.rows import Rows
+from dispreg._selection.criteria import Criterion
 from dispreg._solver.aliases import without_aliases
-from dispreg._solver.fit import Status
-from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.point import Point
-from dispreg._solver.problem import Problem
-from dispreg._solver.steps import NewtonStep
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.newton import maximise
+from dispreg._solver.problem import Limits, Problem, Status
 from dispreg._solver.unpenalised import fit_from_scratch
 from dispreg._typing import Floats, Indices
 
@@ -54,7 +53,7 @@ def _spans(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> bool:
     return bool((own - explained <= 1e-8 * own).all())
 
 
-def _obstacle(reduced: Problem, full: Problem) -> str | None:
+def _obstacle(reduced: Rows, full: Rows) -> str | None:
     small, large = reduced.likelihood, full.likelihood
     ours, theirs = small.response, large.response
     same_kind = type(ours.family) is type(theirs.family)
@@ -71,66 +70,71 @@ def _obstacle(reduced: Problem, full: Problem) -> str | None:
     shift = DesignMatrix(
         DenseColumns((small.offset - large.offset) * np.ones((1, small.y.size))), False
     )
-    if np.any(small.offset != large.offset) and not _spans(full.designs[MEAN], shift, large.share):
+    if np.any(small.offset != large.offset) and not _spans(
+        full.designs[MEAN], shift, large.case_weights
+    ):
         return "their offsets differ"
-    for part, name in enumerate(PART_NAMES):
-        if not _spans(full.designs[part], reduced.designs[part], large.share):
+    for part, name in enumerate(theirs.part_names):
+        if not _spans(full.designs[part], reduced.designs[part], large.case_weights):
             return f"the reduced model's {name} has a term that the full model's lacks"
     if not full.designs[DISPERSION].size and ours.dispersion_offset != theirs.dispersion_offset:
         return "their fixed dispersions differ"
-    return "the full model adds nothing" if full.size <= reduced.size else None
+    return "the full model adds nothing" if full.layout.size <= reduced.layout.size else None
 
 
 def check_nested(reduced: Problem, full: Problem) -> None:
-    if obstacle := _obstacle(reduced, full):
+    if obstacle := _obstacle(reduced.rows, full.rows):
         raise ValueError(f"The models are not nested: {obstacle}.")
 
 
 def maximum_likelihood(
     problem: Problem, columns: Indices, start: Floats, limits: Limits
-) -> Outcome:
+) -> Iterate:
     """From a start near the answer, or from scratch if that leads nowhere."""
-    if point := problem.block(columns).at(start):
-        outcome = maximise(point, NewtonStep, limits)
-        if outcome.status is Status.CONVERGED:
-            return outcome
+    if iterate := Iterate.at(problem, columns, start):
+        iterate = maximise(iterate, limits)
+        if iterate.status is Status.CONVERGED:
+            return iterate
     return fit_from_scratch(problem, without_aliases(problem, columns), limits)
 
 
-def for_dispersion_tests(problem: Problem) -> Problem:
-    """The problem under a likelihood whose phi is unbiased, if its own is not."""
-    likelihood = problem.likelihood
+def for_dispersion_tests(problem: Problem) -> Problem | None:
+    """The problem under a likelihood whose phi is unbiased, or None if its own is."""
+    likelihood = problem.rows.likelihood
     family = likelihood.response.family._for_tests(likelihood.y, likelihood.var_weights)
     if family is likelihood.response.family or not likelihood.is_gradient:
-        return problem
-    return problem.with_likelihood(response=replace(likelihood.response, family=family))
+        return None
+    response = replace(likelihood.response, family=family)
+    return replace(problem, rows=problem.rows.with_likelihood(response=response))
 
 
-def refitted(model: FittedModel, problem: Problem, limits: Limits) -> Outcome:
-    return maximum_likelihood(problem, np.arange(problem.size), np.concatenate(model.coef), limits)
+def refitted(model: FittedModel, problem: Problem, limits: Limits) -> Iterate:
+    return maximum_likelihood(problem, np.arange(problem.size), model.coef, limits)
 
 
-def edf_added(reduced: Point, full: Point) -> float:
+def edf_added(reduced: Iterate, full: Iterate) -> float:
     df = float(full.edf().sum() - reduced.edf().sum())
     # Smoothing can leave the larger model with hardly more freedom than the smaller.
     return int(df) if df.is_integer() and df > 0 else max(df, 1.0)
 
 
-def _pearson_factor(reduced: Point, full: Point) -> float:
+def _pearson_factor(reduced: Iterate, full: Iterate) -> float:
     """What corrects a test of the mean for a phi that was estimated from deviances.
 
     It is the average squared Pearson residual, as in a quasi-Poisson GLM.
     """
-    dispersion = full.block.designs[DISPERSION]
-    if not dispersion.size or dispersion.size != reduced.block.designs[DISPERSION].size:
+    dispersion = full.evaluation.rows.designs[DISPERSION]
+    if not dispersion.size or dispersion.size != reduced.evaluation.rows.designs[DISPERSION].size:
         return 1.0
-    return float(np.sum(full.rows.score[MEAN] ** 2 / full.row_information[MEAN]))
+    return float(
+        np.sum(full.evaluation.terms.score[MEAN] ** 2 / full.evaluation.row_information[MEAN])
+    )
 
 
-def likelihood_ratio(reduced: Point, full: Point) -> NestedTestResult:
-    gain = full.block.problem.likelihood.n * (full.plain_objective - reduced.plain_objective)
+def likelihood_ratio(reduced: Iterate, full: Iterate) -> NestedTestResult:
+    gain = full.problem.n * (full.evaluation.objective - reduced.evaluation.objective)
     statistic, df = max(2 * gain, 0.0), edf_added(reduced, full)
-    if full.block.problem.likelihood.family._is_quasi_likelihood:
+    if full.problem.rows.likelihood.family._is_quasi_likelihood:
         statistic /= _pearson_factor(reduced, full)
     return NestedTestResult(statistic, df, float(stats.chi2.sf(statistic, df)))
 
@@ -138,40 +142,35 @@ def likelihood_ratio(reduced: Point, full: Point) -> NestedTestResult:
 def drop_terms(
     model: FittedModel,
     problem: Problem,
-    labels: list[str],
     limits: Limits,
-    test: Callable[[Point, Point], NestedTestResult],
+    test: Callable[[Iterate, Iterate], NestedTestResult],
 ) -> tuple[dict[str, Any], list[Status]]:
     """Each term's loss when it alone is dropped, and how the fits behind them ended."""
-    source_columns = np.concatenate([encoding.source_columns for encoding in model.encodings])
+    term_of = np.concatenate([encoding.term_of for encoding in model.encodings])
     statuses, rows = [], []
 
-    def checked(outcome: Outcome) -> Point:
-        statuses.append(outcome.status)
-        return outcome.point
+    def checked(iterate: Iterate) -> Iterate:
+        statuses.append(iterate.status)
+        return iterate
 
-    def without(full: Point, part: int, position: int) -> Point:
-        columns = full.block.columns
-        keep = (source_columns[columns] != position) | (problem.part_of[columns] != part)
+    def without(full: Iterate, part: int, term: int) -> Iterate:
+        keep = (term_of[full.columns] != term) | (full.layout.part_of != part)
         return checked(
-            maximum_likelihood(full.block.problem, columns[keep], full.coef[keep], limits)
+            maximum_likelihood(full.problem, full.columns[keep], full.coef[keep], limits)
         )
 
-    full = exact = checked(refitted(model, problem, limits))
-    criterion = Criterion.build(problem, CriterionChoice("bic"), full.block.columns, guarded=False)
-    if (
-        problem.is_dispersion_slope.any()
-        and (other := for_dispersion_tests(problem)) is not problem
-    ):
+    full = checked(refitted(model, problem, limits))
+    criterion = replace(Criterion.build(problem, full.columns, "bic"), guarded=False)
+    exact = None
+    if model.encodings[DISPERSION].kept.size and (other := for_dispersion_tests(problem)):
         exact = checked(refitted(model, other, limits))
     for part, encoding in enumerate(model.encodings):
-        for position in encoding.positions.tolist():
-            pair = without(full, part, position), full
+        for term in encoding.kept.tolist():
+            pair = without(full, part, term), full
             change = criterion.value(pair[0]) - criterion.value(full)
-            if part == DISPERSION and exact is not full:
-                pair = without(exact, part, position), exact
-            rows.append(
-                (PART_NAMES[part], encoding.term_name(position, labels), change, *test(*pair))
-            )
+            if part == DISPERSION and exact:
+                pair = without(exact, part, term), exact
+            names = model.response.part_names[part], encoding.label(term, model.labels)
+            rows.append((*names, change, *test(*pair)))
     keys = ("part", "term", "bic_change", *NestedTestResult._fields)
     return {key: np.array([row[i] for row in rows]) for i, key in enumerate(keys)}, statuses

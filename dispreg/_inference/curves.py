@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from dispreg._inference.fitted_model import FittedModel
-from dispreg._linalg.joint import MEAN
 from dispreg._typing import Floats
-from dispreg.terms._basis import Basis
+from dispreg.terms._basis import FittedSpline
+from dispreg.terms._encoding import EncodedTerm
 
 _N_POINTS = 200
 _N_DRAWS = 10_000
@@ -35,20 +35,22 @@ class Curve(NamedTuple):
 
 
 def spline_curve(
-    model: FittedModel, part: int, basis: Basis, x: Floats | None, coverage: float
+    model: FittedModel, part: int, encoded: EncodedTerm, x: Floats | None, coverage: float
 ) -> Curve:
+    basis = encoded.term
+    assert isinstance(basis, FittedSpline)
     grid = basis.grid(_N_POINTS)
     x = grid if x is None else x
-    own = np.flatnonzero(model.encodings[part].source_columns == basis.position)
-    value = basis.band(x).predict(model.coef[part][own])
+    own = model.span(part).start + np.flatnonzero(model.encodings[part].term_of == encoded.index)
+    value = basis.at(x).predict(encoded.to_user @ model.coef[own])
     std_error, widest = np.full(x.size, np.inf), 1.0
     if model.covariance is not None:
-        with_intercept = np.append(0, own) + part * model.coef[MEAN].size
+        with_intercept = np.append(model.span(part).start, own)
         variances, axes = np.linalg.eigh(model.covariance[np.ix_(with_intercept, with_intercept)])
         root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
 
         def loadings(points: Floats) -> Floats:
-            return root[:, :1] + root[:, 1:] @ basis.band(points).dense
+            return root[:, :1] + root[:, 1:] @ basis.at(points).mixed(encoded.to_user).dense
 
         std_error, on_grid = np.linalg.norm(loadings(x), axis=0), loadings(grid)
         draws = np.random.default_rng(0).standard_normal((_N_DRAWS, len(root)))

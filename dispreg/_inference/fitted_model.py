@@ -1,24 +1,53 @@
 """A fitted model: all that is needed after ``fit``, and no training rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from dispreg._checks import check_option
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
+from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
 from dispreg._linalg.matrix import check_size
 from dispreg._objective.likelihood import Likelihood, Response
-from dispreg._solver.point import Point
+from dispreg._objective.rows import Rows
+from dispreg._selection.solution import CoefficientPath
+from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Problem, SmoothingPenalty
 from dispreg._typing import Floats, Indices
 from dispreg.terms._encoding import PartEncoding, RowRoles
 
+COV_TYPES = ("expected", "observed", "sandwich")
+
+
+def covariance(
+    iterate: Iterate, cov_type: str, penalty_form: Floats | None = None
+) -> Floats | None:
+    """(H + P)^-1 M (H + P)^-1 / n, or None where H + P is not positive definite.
+
+    P stands for a penalty that shrinks the fit (Wu, Zhang and Xu, section 2.3). H includes the
+    smoothing penalty, which makes a spline's covariance the Bayesian one.
+    """
+    information = iterate.information("expected" if cov_type == "expected" else "observed")
+    bread = information if penalty_form is None else information + penalty_form
+    inverse = solve_definite(bread, np.eye(len(bread)))
+    if inverse is None:
+        return None
+    if cov_type == "sandwich":
+        meat = iterate.evaluation.score_products() + np.diag(iterate.problem.ridge[iterate.columns])
+        inverse = inverse @ meat @ inverse
+    elif penalty_form is not None:
+        inverse = inverse @ information @ inverse
+    if not (inverse.diagonal() >= 0).all():
+        return None
+    return (inverse + inverse.T) / (2 * iterate.problem.n)
+
 
 class Estimates(NamedTuple):
-    """One part's intercept, then its coefficient for every column of X, in X's units."""
+    """One part's intercept and then its ``coef_``, in X's units."""
 
     value: Floats
     std_error: Floats
@@ -36,111 +65,118 @@ class Seen(NamedTuple):
     phi: tuple[float, float]
 
     @classmethod
-    def at(cls, point: Point) -> "Seen":
-        likelihood, (mean, dispersion) = point.block.problem.likelihood, point.block.designs
-        zeta = dispersion.predict(point.coef[mean.size :]) + likelihood.response.dispersion_offset
-        phi = likelihood.response.dispersion_link.inverse(np.array([zeta.min(), zeta.max()]))
-        y, offset, phi_range = (
-            (float(np.min(each)), float(np.max(each)))
-            for each in (likelihood.y, likelihood.offset, phi)
-        )
-        return cls(y, offset, phi_range)
+    def at(cls, iterate: Iterate) -> "Seen":
+        rows, own = iterate.evaluation.rows, iterate.layout.parts[DISPERSION]
+        response = rows.likelihood.response
+        zeta = rows.designs[DISPERSION].predict(iterate.coef[own]) + response.dispersion_offset
+        phi = response.dispersion_link.inverse(np.array([zeta.min(), zeta.max()]))
+        values = rows.likelihood.y, rows.likelihood.offset, phi
+        return cls(*((float(np.min(each)), float(np.max(each))) for each in values))
 
 
 @dataclass(frozen=True)
 class FittedModel:
-    """``coef`` and ``covariance`` cover the encodings' columns, in standardised units."""
+    """A fitted model. Its arrays cover the encodings' columns, part after part, in their units."""
 
     response: Response
     roles: RowRoles
-    encodings: tuple[PartEncoding, PartEncoding]
-    coef: tuple[Floats, Floats]
+    encodings: Sequence[PartEncoding]
+    coef: Floats
     covariance: Floats | None
-    n_features: int
-    # Every column that was a candidate or has a role; all must be finite in new data.
-    inputs: Indices
-    # Present even without splines, for its degrees of freedom.
-    smoothing: SmoothingPenalty
-    # None for a model saved in format 1.
-    seen: Seen | None
-    weight_type: str
-    # The labels of a data frame's columns, if they were not text.
+    precision: Floats  # of the smoothing penalty
+    edf: Floats
+    # The columns of X: their labels, those that a data frame gave if they were not text, and the
+    # numeric ones that were candidates or have a role. All of the last must be finite in new data.
+    labels: list[str]
     other_labels: list[Any] | None
+    inputs: Indices
+    seen: Seen | None  # None for a model saved in format 1
+    weight_type: str
+    # The circumstances of the fit, frozen so that ``set_params`` cannot alter the summary.
+    title: str
+    facts: list[str]
+    cov_type: str
+    selected: bool
+    notes: list[str]
+    paths: list[CoefficientPath]
+
+    def span(self, part: int) -> slice:
+        start = sum(encoding.term_of.size for encoding in self.encodings[:part])
+        return slice(start, start + self.encodings[part].term_of.size)
 
     def designs(self, table: Table) -> JointDesign:
-        return JointDesign(*(encoding.transform(table) for encoding in self.encodings))
+        return JointDesign(encoding.transform(table) for encoding in self.encodings)
 
     def problem(self, data: Observations) -> Problem:
         """The model's own columns on a sample."""
         table, y, weights, _ = data.counted_as(self.weight_type)
         offset, var_weights = self.roles.offset(table), self.roles.var_weights(table)
         is_sampled = self.weight_type == "sampling"
-        return Problem(
-            self.designs(table),
-            Likelihood(self.response, y, weights, offset, var_weights, is_sampled=is_sampled),
-            self.smoothing if self.smoothing.precision.any() else None,
+        likelihood = Likelihood(
+            self.response, y, weights, offset, var_weights, is_sampled=is_sampled
         )
+        smoothing = (
+            SmoothingPenalty.fixed(self.precision, self.edf) if self.precision.any() else None
+        )
+        return Problem(Rows(self.designs(table), likelihood), smoothing)
 
     def predictor(self, part: int, table: Table) -> Floats:
-        offset = self.roles.offset(table) if part == MEAN else self.response.dispersion_offset
-        return self.encodings[part].transform(table).predict(self.coef[part]) + offset
+        offset = self.roles.offset(table) if part == MEAN else self._constant(part)
+        return self.encodings[part].transform(table).predict(self.coef[self.span(part)]) + offset
 
-    def _layout(self) -> tuple[Indices, int, int]:
-        """The coefficients' places in both parts' (intercept, ``coef_``), and those lengths."""
-        mean, dispersion = (
-            encoding.n_user_coefficients(self.n_features) for encoding in self.encodings
-        )
-        coef_indices = [
-            self.encodings[MEAN].coef_indices(),
-            mean + self.encodings[DISPERSION].coef_indices(),
-        ]
-        return np.concatenate(coef_indices), mean, dispersion
+    def _constant(self, part: int) -> float:
+        return self.response.dispersion_offset if part == DISPERSION else 0.0
 
-    def to_user_units(self) -> Floats:
-        return block_diag(*(encoding.to_user_units() for encoding in self.encodings))
+    def user_covariance(self, matrix: Floats | None) -> Floats:
+        """A covariance in X's units, on each part's ``coef_indices``. None stands for infinite."""
 
-    def _user_covariance(self) -> Floats:
-        convert = self.to_user_units()
-        if self.covariance is None:
-            return np.diag(np.where(convert.any(axis=1), np.inf, 0.0))
-        return convert @ self.covariance @ convert.T
+        def converted(values: Floats) -> Floats:
+            parts = enumerate(self.encodings)
+            return np.concatenate([each.to_user(values[self.span(part)]) for part, each in parts])
 
-    def estimates(self) -> tuple[Estimates, Estimates]:
-        coef_indices, cut, rest = self._layout()
-        value, std_error = np.zeros((2, cut + rest))
-        pairs = zip(self.encodings, self.coef, strict=True)
-        value[coef_indices] = np.concatenate([part.to_user_units() @ coef for part, coef in pairs])
-        value[cut] += self.response.dispersion_offset
-        std_error[coef_indices] = np.sqrt(np.abs(self._user_covariance().diagonal()))
-        return Estimates(value[:cut], std_error[:cut]), Estimates(value[cut:], std_error[cut:])
+        if matrix is None:
+            is_estimated = converted(2 + np.cos(np.arange(self.coef.size))) != 0
+            return np.diag(np.where(is_estimated, np.inf, 0.0))
+        return converted(converted(matrix).T)
+
+    def estimates(self) -> list[Estimates]:
+        variances, found = self.user_covariance(self.covariance).diagonal(), []
+        for part, encoding in enumerate(self.encodings):
+            value = encoding.expanded(self.coef[self.span(part)])
+            value[0] += self._constant(part)
+            own, variances = np.split(variances, [encoding.coef_indices.size])
+            std_error = np.zeros(value.size)
+            std_error[encoding.coef_indices] = np.sqrt(np.abs(own))
+            found.append(Estimates(value, std_error))
+        return found
 
     def full_covariance(self) -> Floats:
-        coef_indices, cut, rest = self._layout()
-        check_size(cut + rest, _TooLargeError)
-        full = np.zeros((cut + rest, cut + rest))
-        full[np.ix_(coef_indices, coef_indices)] = self._user_covariance()
+        ends = np.cumsum([0, *(encoding.n_coefficients for encoding in self.encodings)])
+        check_size(ends[-1], _TooLargeError)
+        pairs = zip(self.encodings, ends, strict=False)
+        indices = np.concatenate([encoding.coef_indices + start for encoding, start in pairs])
+        full = np.zeros((ends[-1], ends[-1]))
+        full[np.ix_(indices, indices)] = self.user_covariance(self.covariance)
         return full
 
-    def _by_feature(self, part: int, values: Floats, total: bool) -> Floats:
-        """Per-column values of the joint design, as a total or a mean for each column of X."""
-        encoding = self.encodings[part]
-        own = np.split(values, [self.coef[MEAN].size])[part][encoding.has_intercept :]
-        source_columns = encoding.source_columns[encoding.has_intercept :]
-        sums = np.bincount(source_columns, own, self.n_features).astype(float)
-        return (
-            sums
-            if total
-            else sums / np.maximum(np.bincount(source_columns, None, self.n_features), 1)
-        )
+    def by_feature(self, part: int, values: Floats) -> Floats:
+        """A part's totals for each column of X, of values on all the design columns."""
+        return self.encodings[part].by_feature(values[self.span(part)])
 
-    def edf(self, part: int) -> Floats:
-        return self._by_feature(part, self.smoothing.edf, total=True)
+    def part_index(self, name: object) -> int:
+        names = self.response.part_names
+        return names.index(check_option("part", name, names))
 
-    def smoothing_strength(self, part: int) -> Floats:
-        return self._by_feature(part, self.smoothing.strength, total=False)
+    def coef_names(self, part: int) -> np.ndarray:
+        return np.array(self.encodings[part].coef_names(self.labels), dtype=object)
 
-    def importances(self, standardised: Floats) -> Floats:
-        """Each column's share of the norms of its coefficients, given in information units."""
-        squares = sum(self._by_feature(part, standardised**2, True) for part in (MEAN, DISPERSION))
-        sizes = np.sqrt(squares)
-        return sizes / (sizes.sum() or 1)
+    def support(self, part: int) -> Any:
+        return self.by_feature(part, np.ones(self.coef.size)) > 0
+
+    def spline_smoothing(self, part: int) -> Floats:
+        """For each column of X."""
+        found = np.zeros(len(self.labels))
+        for each in self.encodings[part].terms:
+            if each.index < found.size and each.smoothing.size:
+                found[each.index] = each.smoothing[0]
+        return found

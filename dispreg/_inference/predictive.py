@@ -1,6 +1,6 @@
 """Quantiles and intervals at new rows, with or without the uncertainty of the estimates."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
@@ -9,12 +9,12 @@ from dispreg._caching import cached_property
 from dispreg._checks import POSITIVE
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution, as_generator
-from dispreg._inference.extrapolation import located, parameters
+from dispreg._inference.extrapolation import parameters
 from dispreg._inference.fitted_model import FittedModel
-from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.joint import DISPERSION, MEAN, part_pairs
 from dispreg._typing import Floats, PerRow
 from dispreg.exceptions import ExtrapolationWarning, ModelWarning, _warn
-from dispreg.families._links import Slopes
+from dispreg.families._links import Derivatives
 
 RESIDUAL_KINDS = ("quantile", "pearson", "deviance", "response")
 # Of a fitted mean's standard error to the standard deviation of y. Of 648 folds of real tables,
@@ -22,32 +22,32 @@ RESIDUAL_KINDS = ("quantile", "pearson", "deviance", "response")
 _OVERCONFIDENT = 2.0
 
 
-class _Triple(NamedTuple):
-    mean: Floats
-    mixed: Floats
-    dispersion: Floats
-
-    def along(self, a: PerRow, b: PerRow) -> Floats:
-        """The quadratic form."""
-        return np.maximum(a * a * self.mean + b * (2 * a * self.mixed + b * self.dispersion), 0)
+def _quadratic_form(entries: Sequence[PerRow], along: Sequence[PerRow]) -> Floats:
+    """For each row, given the upper triangle of its matrix."""
+    pairs = zip(part_pairs(len(along)), entries, strict=True)
+    return np.maximum(sum((1 + (a != b)) * along[a] * along[b] * each for (a, b), each in pairs), 0)
 
 
-def _first(slopes: Slopes) -> PerRow:
-    return 1.0 if slopes is None else slopes[0]
+def _first(derivatives: Derivatives) -> PerRow:
+    return 1.0 if derivatives is None else derivatives[0]
 
 
 class Prediction:
     """A model at the rows of a table. ``phi`` is each row's, divided by its ``var_weights``."""
 
     def __init__(self, model: FittedModel, table: Table) -> None:
-        self._model, self._table, self._units = model, table, model.roles.var_weights(table)
-        self.family = model.response.family._averaging(self._units)
-        self.mu, phi, self.mean, self._was_warned_of = parameters(model, table, (MEAN, DISPERSION))
-        self.phi = phi / self._units
+        self._model, self._table = model, table
+        self._parts = range(len(model.encodings))
+        self._var_weights = model.roles.var_weights(table)
+        found = parameters(model, table, self._parts)
+        self.mu, self.shape, self.mean = found.mu, found.shape, found.mean
+        self.phi = found.phi / self._var_weights
+        self.family = model.response.family._averaging(self._var_weights)._with_shape(self.shape)
+        self._was_warned_of = found.was_warned_of
 
     @cached_property
     def distribution(self) -> Distribution:
-        return self.family._distribution(self.mu, self.phi, self._units)
+        return self.family._distribution(self.mu, self.phi, self._var_weights)
 
     def warn_if_overconfident(self) -> None:
         """The distribution takes the estimates as exact, which for some rows may be far from so."""
@@ -57,54 +57,59 @@ class Prediction:
         design = encoding.transform(self._table)
         variance = design.row_products(covariance[: design.size, : design.size], design)
         with np.errstate(all="ignore"):
-            information = self.family.likelihood_terms(self.mu, self.mu, self.phi).expected[MEAN]
+            terms = self.family.likelihood_terms(self.mu, self.mu, self.phi)
+            information = (terms.expected or terms.observed)[MEAN]
             unsure = variance * information * self._slopes[MEAN] ** 2 > _OVERCONFIDENT**2
         if unsure.any():
             message = (
-                f"The distribution is far too narrow {located(unsure, self._table)}: it leaves out "
+                f"The distribution is far too narrow {self._table.located(unsure)}: it leaves out "
                 "the error of the fitted mean, which there is much larger than the predicted "
                 "spread. predict_interval and predict_quantiles allow for that error."
             )
             _warn(ExtrapolationWarning(message))
 
     @cached_property
-    def _predictors(self) -> tuple[Floats, Floats]:
-        eta, zeta = (self._model.predictor(part, self._table) for part in (MEAN, DISPERSION))
-        return eta, zeta
+    def _predictors(self) -> list[Floats]:
+        return [self._model.predictor(part, self._table) for part in self._parts]
 
     @cached_property
-    def _slopes(self) -> tuple[PerRow, PerRow]:
-        """Of mu and of log(phi), each along its predictor."""
-        response, (eta, zeta) = self._model.response, self._predictors
-        of_phi = response.dispersion_link.log_slopes(zeta, self.phi * self._units)
-        return _first(response.mean_link.slopes(eta, self.mu)), _first(of_phi)
+    def _slopes(self) -> list[PerRow]:
+        """Of mu, of log(phi) and of any further predictor, each along its predictor."""
+        response, (eta, zeta, *shape) = self._model.response, self._predictors
+        of_mu = response.mean_link.derivatives(eta, self.mu)
+        of_phi = response.dispersion_link.log_derivatives(zeta, self.phi * self._var_weights)
+        return [_first(of_mu), _first(of_phi), *[1.0] * len(shape)]
 
     @cached_property
-    def _covariance(self) -> _Triple:
-        """Of each row's two predictors."""
-        covariance, (mean, dispersion) = self._model.covariance, self._model.designs(self._table)
-        if covariance is None:
+    def _covariance(self) -> list[Floats]:
+        """Of each pair of a row's predictors."""
+        model, designs = self._model, self._model.designs(self._table)
+        if (covariance := model.covariance) is None:
             message = "The fit has no finite standard errors, so their uncertainty is left out."
             _warn(ModelWarning(message))
-            covariance = np.zeros((mean.size + dispersion.size,) * 2)
-        cut = mean.size
-        return _Triple(
-            np.maximum(mean.row_products(covariance[:cut, :cut], mean), 0),
-            mean.row_products(covariance[:cut, cut:], dispersion),
-            np.maximum(dispersion.row_products(covariance[cut:, cut:], dispersion), 0),
-        )
+            covariance = np.zeros((model.coef.size,) * 2)
+        return [
+            designs[a].row_products(covariance[model.span(a), model.span(b)], designs[b])
+            for a, b in part_pairs(len(designs))
+        ]
+
+    @property
+    def _dispersion_variance(self) -> Floats:
+        return np.maximum(self._covariance[len(self._parts)], 0)
 
     @cached_property
-    def _information(self) -> _Triple:
-        """What one new y would say about its row's two predictors."""
-        mean, mixed, dispersion = self.family._information(self.mu, self.phi)
-        a, b = self._slopes
-        return _Triple(np.maximum(mean * a * a, 1e-300), mixed * a * b, dispersion * b * b)
+    def _information(self) -> list[Floats]:
+        """What one new y would say about each pair of its row's predictors."""
+        pairs = zip(
+            part_pairs(len(self._parts)), self.family._information(self.mu, self.phi), strict=True
+        )
+        found = [each * self._slopes[a] * self._slopes[b] for (a, b), each in pairs]
+        return [np.maximum(found[0], 1e-300), *found[1:]]
 
     def _t_scores(self, q: Floats) -> Floats:
         """Student's quantiles, on the degrees of freedom that the dispersion's estimate has."""
-        mean, mixed, dispersion = self._information
-        relative = self._covariance.dispersion * (dispersion - mixed**2 / mean)
+        mean, mixed, dispersion = (self._information[k] for k in (0, 1, len(self._parts)))
+        relative = self._dispersion_variance * (dispersion - mixed**2 / mean)
         return special.stdtrit(1 / np.clip(np.nan_to_num(relative), 1e-14, 1), q)
 
     def _mu_at(self, eta: Floats) -> Floats:
@@ -120,15 +125,20 @@ class Prediction:
         if not with_uncertainty:
             return self.distribution.ppf(q[:, None]).T
         with np.errstate(all="ignore"):
-            information, covariance = self._information, self._covariance
-            variance = covariance.along(1.0, information.mixed / information.mean)
-            ratio = variance * information.mean
+            # An error in any predictor moves y as this much of one in the mean's would.
+            information = self._information[: len(self._parts)]
+            variance = _quadratic_form(
+                self._covariance, [each / information[MEAN] for each in information]
+            )
+            ratio = variance * information[MEAN]
             # Each score is shared between an error in the mean and the noise in y.
             scores = self._t_scores(q[:, None]) / np.sqrt(1 + ratio)
             shifts = scores * np.sqrt(ratio * variance) * np.sign(self._slopes[MEAN])
             mus = self._mu_at(self._predictors[MEAN] + shifts)
             values = [
-                self.family._distribution(mu, self.phi, self._units)._at_normal_score(score[None])
+                self.family._distribution(mu, self.phi, self._var_weights)._at_normal_score(
+                    score[None]
+                )
                 for mu, score in zip(mus, scores, strict=True)
             ]
             result, order = np.clip(np.vstack(values), *self.distribution._support), np.argsort(q)
@@ -145,19 +155,32 @@ class Prediction:
         with np.errstate(all="ignore"):
             centre, step = mean(mu, phi), 1e-5 * np.abs(mu) + 1e-100
             eta = np.where(centre == mu, self._predictors[MEAN], link(centre))
-            stretch = _first(link.slopes(eta, centre))
+            stretch = _first(link.derivatives(eta, centre))
             along_mu = (mean(mu + step, phi) - mean(mu - step, phi)) / ((mu + step) - (mu - step))
             along_phi = (mean(mu, phi * np.exp(1e-5)) - mean(mu, phi * np.exp(-1e-5))) / 2e-5
-            a = np.where(centre == mu, 1, along_mu * self._slopes[MEAN] / stretch)
-            b = np.where(centre == mu, 0, along_phi * self._slopes[DISPERSION] / stretch)
-            reach = self._t_scores(tails[:, None]) * np.sqrt(covariance.along(a, b))
-            return np.sort(self._mu_at(eta + reach), axis=0).T
+            along = [
+                np.where(centre == mu, 1, along_mu * self._slopes[MEAN] / stretch),
+                np.where(centre == mu, 0, along_phi * self._slopes[DISPERSION] / stretch),
+                *(self._mean_slope(part) / stretch for part in self._parts[2:]),
+            ]
+            margin = self._t_scores(tails[:, None]) * np.sqrt(_quadratic_form(covariance, along))
+            return np.sort(self._mu_at(eta + margin), axis=0).T
+
+    def _mean_slope(self, part: int) -> Floats:
+        """Of y's expectation, along a shape parameter's predictor."""
+        shape, ends = list(self.shape), []
+        for step in (-1e-5, 1e-5):
+            shape[part - 2] = self._model.response.links[part].inverse(
+                self._predictors[part] + step
+            )
+            ends.append(self.family._with_shape(shape).mean(self.mu, self.phi))
+        return (ends[1] - ends[0]) / 2e-5
 
     def dispersion_interval(self, tails: Floats) -> Floats:
         link, zeta = self._model.response.dispersion_link, self._predictors[DISPERSION]
-        reach = special.ndtri(tails[:, None]) * np.sqrt(self._covariance.dispersion)
+        margin = special.ndtri(tails[:, None]) * np.sqrt(self._dispersion_variance)
         with np.errstate(all="ignore"):
-            ends = link.inverse(zeta + reach * np.sign(self._slopes[DISPERSION]))
+            ends = link.inverse(zeta + margin * np.sign(self._slopes[DISPERSION]))
         ends[1, ends[1] < 0] = np.inf  # past the pole of an inverse link
         return POSITIVE._clip(ends).T
 
@@ -167,7 +190,7 @@ class Prediction:
             if kind == "deviance":
                 return family._deviance_residuals(y, mu, phi)
             if kind == "pearson":
-                return family._pearson_residuals(y, mu, phi, self._units)
+                return family._pearson_residuals(y, mu, phi, self._var_weights)
             if kind == "response":
                 return self.distribution._unwrap(y) - self.mean
             return self.distribution._normal_scores(y, as_generator(random_state))

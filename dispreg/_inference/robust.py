@@ -4,46 +4,55 @@ import numpy as np
 from scipy import stats
 
 from dispreg._inference.comparison import NestedTestResult, coordinates, edf_added
-from dispreg._inference.covariance import score_products
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._objective.robust import RobustLikelihood
-from dispreg._solver.point import Point
+from dispreg._solver.iterate import Iterate
 from dispreg._typing import Floats
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _NEGLIGIBLE_EIGENVALUE = 0.02
 
 
-def _robust(point: Point) -> RobustLikelihood:
-    likelihood = point.block.problem.likelihood
+def _robust(iterate: Iterate) -> RobustLikelihood:
+    likelihood = iterate.problem.rows.likelihood
     assert isinstance(likelihood, RobustLikelihood)
     return likelihood
 
 
-def _bread_and_meat(point: Point) -> tuple[Floats, Floats]:
+def _bread_and_meat(iterate: Iterate) -> tuple[Floats, Floats]:
     """The paper's M and Q per row, for the calibrated scores, and with the splines' penalty."""
-    likelihood, block = _robust(point), point.block
-    mu, phi, (along_mu, along_phi) = likelihood.parameters(*block.designs.predictors(point.coef))
-    x = along_mu * np.sqrt(likelihood.family._information(mu, phi)[0])
-    z, m = along_phi, likelihood.moments(mu, phi, full=True)
-    (first, second), share = likelihood.calibration, likelihood.share * likelihood.leverage
-    bread = block.gram(
-        (share * first * m.ar * x * x, share * first * m.au * x * z, share * second * m.bu * z * z)
+    likelihood, rows = _robust(iterate), iterate.evaluation.rows
+    _, mu, phi, derivatives = likelihood.parameters(*iterate.evaluation.predictors())
+    m = likelihood.moments(mu, phi, full=True)
+    # The slopes of the two standardised parameters along their predictors.
+    x, z = derivatives[0] * np.sqrt(likelihood.family._information(mu, phi)[0]), derivatives[2]
+    left_x, left_z = likelihood.calibration[MEAN] * x, likelihood.calibration[DISPERSION] * z
+    w = likelihood.case_weights * likelihood.leverage
+    products = (
+        left_x * m.mean_bread * x,
+        left_x * m.upper_bread * z,
+        left_z * m.dispersion_bread * z,
     )
-    mean, dispersion = block.designs
-    bread[mean.size :, : mean.size] = dispersion.cross(mean, share * second * m.br * x * z)
-    share, x, z = share * likelihood.leverage, first * x, second * z
-    if likelihood.is_sampled:
-        share = share * likelihood.weights
-    meat = block.gram((share * m.aa * x * x, share * m.ab * x * z, share * m.bb * z * z))
-    ridge = np.diag(block.problem.ridge[block.columns])
+    bread = rows.weighted_gram([w * each for each in products])
+    mean, dispersion = rows.designs
+    bread[mean.size :, : mean.size] = dispersion.cross(mean, w * left_z * m.lower_bread * x)
+    w = w * likelihood.leverage * (likelihood.weights if likelihood.is_sampled else 1)
+    products = (
+        m.mean_meat * left_x**2,
+        m.mixed_meat * left_x * left_z,
+        m.dispersion_meat * left_z**2,
+    )
+    meat = rows.weighted_gram([w * each for each in products])
+    ridge = np.diag(iterate.problem.ridge[iterate.columns])
     return bread + ridge, meat + ridge
 
 
-def robust_covariance(point: Point, cov_type: str, penalty_form: Floats | None) -> Floats | None:
-    bread, meat = _bread_and_meat(point)
+def robust_covariance(
+    iterate: Iterate, cov_type: str, penalty_form: Floats | None
+) -> Floats | None:
+    bread, meat = _bread_and_meat(iterate)
     if cov_type == "observed":
-        meat = score_products(point)
+        meat = iterate.evaluation.score_products()
     if penalty_form is not None:
         bread = bread + penalty_form
     scale = np.sqrt(np.abs(bread.diagonal()))
@@ -51,7 +60,7 @@ def robust_covariance(point: Point, cov_type: str, penalty_form: Floats | None) 
     if not np.isfinite(balanced).all() or (bread.size and np.linalg.cond(balanced) > 1e12):
         return None
     inverse = np.linalg.inv(balanced) / np.outer(scale, scale)
-    result = inverse @ meat @ inverse.T / _robust(point).n
+    result = inverse @ meat @ inverse.T / _robust(iterate).n
     return (result + result.T) / 2
 
 
@@ -72,19 +81,19 @@ def weighted_chi_square_tail(statistic: float, weights: Floats) -> float:
     return float(min(mass @ stats.chi2.sf(statistic / least, weights.size + 2 * extra), 1))
 
 
-def _statistic(reduced: Point, full: Point) -> float:
+def _statistic(reduced: Iterate, full: Iterate) -> float:
     """Twice each part's score, integrated from the reduced fit with the other part at the full."""
     small, large = _robust(reduced), _robust(full)
-    eta, zeta = reduced.predictors()
-    phi = small.parameters(eta, zeta)[1] * small.var_weights
+    eta, zeta = reduced.evaluation.predictors()
+    phi = small.parameters(eta, zeta).phi * small.var_weights
     response = large.response
     origin = (
         eta + small.offset - large.offset,
         response.dispersion_link(phi) - response.dispersion_offset,
     )
-    end, total = full.predictors(), 0.0
+    end, total = full.evaluation.predictors(), 0.0
     for part in (MEAN, DISPERSION):
-        if not full.block.designs[part].size:
+        if not full.evaluation.rows.designs[part].size:
             continue
         change = end[part] - origin[part]
         for node, weight in zip(_NODES, _WEIGHTS, strict=True):
@@ -99,24 +108,26 @@ def _statistic(reduced: Point, full: Point) -> float:
     return float(large.n * total)
 
 
-def _eigenvalues(reduced: Point, full: Point) -> Floats:
+def _eigenvalues(reduced: Iterate, full: Iterate) -> Floats:
     likelihood, (bread, meat), found = _robust(full), _bread_and_meat(full), []
     for part in (MEAN, DISPERSION):
-        own = full.block.problem.part_of[full.block.columns] == part
+        own = full.layout.part_of == part
         if not own.any():
             continue
         m, q = bread[np.ix_(own, own)], meat[np.ix_(own, own)]
         inside = coordinates(
-            full.block.designs[part], reduced.block.designs[part], likelihood.share
+            full.evaluation.rows.designs[part],
+            reduced.evaluation.rows.designs[part],
+            likelihood.case_weights,
         )
         freed = np.linalg.inv(m) - inside @ np.linalg.solve(inside.T @ m @ inside, inside.T)
-        ridge = np.diag(full.block.problem.ridge[full.block.columns[own]])
+        ridge = np.diag(full.problem.ridge[full.columns[own]])
         found.append(np.linalg.eigvals((q - ridge) @ freed).real / likelihood.calibration[part])
     values = np.concatenate(found)
     return values[values > 1e-8 * values.max()]
 
 
-def quasi_deviance_test(reduced: Point, full: Point) -> NestedTestResult:
+def quasi_deviance_test(reduced: Iterate, full: Iterate) -> NestedTestResult:
     statistic = _statistic(reduced, full)
     weights = _eigenvalues(reduced, full)
     known = weights.size and not np.isnan(statistic)

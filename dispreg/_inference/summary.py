@@ -6,9 +6,25 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any, NamedTuple
 
+import numpy as np
 from scipy import special
 
+from dispreg._checks import listed
+from dispreg._inference.fitted_model import Estimates, FittedModel
+from dispreg._linalg.joint import DISPERSION
+
 _WIDTH = 88
+_MOST_LISTED = 12
+_SELECTION_NOTE = (
+    "The p-values and intervals follow selection: they treat the columns as chosen in advance, "
+    "so they overstate the evidence for them."
+)
+_COVARIANCE_NOTES = {
+    "expected": "Standard errors use the expected information.",
+    "observed": "Standard errors use the observed information.",
+    "sandwich": "Standard errors are sandwich estimates.",
+    "observed sandwich": "Standard errors are sandwich estimates, from the observed scores.",
+}
 
 
 class Row(NamedTuple):
@@ -23,9 +39,9 @@ class Row(NamedTuple):
     @classmethod
     def wald(cls, term: str, estimate: float, std_error: float, coverage: float) -> "Row":
         z = estimate / std_error if std_error else float("nan")
-        reach = float(special.ndtri((1 + coverage) / 2)) * std_error
+        margin = float(special.ndtri((1 + coverage) / 2)) * std_error
         p_value = float(2 * special.ndtr(-abs(z)))
-        return cls(term, estimate, std_error, z, p_value, estimate - reach, estimate + reach)
+        return cls(term, estimate, std_error, z, p_value, estimate - margin, estimate + margin)
 
     def cells(self) -> list[str]:
         p_value = "<1e-16" if self.p_value < 1e-16 else f"{self.p_value:.2g}"
@@ -37,7 +53,7 @@ class Row(NamedTuple):
 class Smooth(NamedTuple):
     term: str
     edf: float
-    smoothing: float
+    smoothing: Sequence[float]
 
 
 class Section(NamedTuple):
@@ -48,13 +64,12 @@ class Section(NamedTuple):
     smooths: Sequence[Smooth] = ()
 
     def prose(self) -> list[str]:
-        line = "{}: {:.2f} effective degrees of freedom, smoothing {:.3g}"
-        return [*(line.format(*smooth) for smooth in self.smooths), *self.remarks]
-
-
-def listed(names: Sequence[str], most: int) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+        lines = [
+            f"{term}: {edf:.2f} effective degrees of freedom, smoothing "
+            + listed([f"{strength:.3g}" for strength in smoothing])
+            for term, edf, smoothing in self.smooths
+        ]
+        return [*lines, *self.remarks]
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,7 +98,8 @@ class Summary:
         smooths = [(each.part, *smooth[:2]) for each in self._sections for smooth in each.smooths]
         if smooths:
             frame = pd.concat([frame, pd.DataFrame(smooths, columns=["part", "term", "edf"])])
-            frame = frame.sort_values("part", ascending=False, kind="stable")
+            order = {section.part: index for index, section in enumerate(self._sections)}
+            frame = frame.sort_values("part", key=lambda parts: parts.map(order), kind="stable")
         return frame.set_index(["part", "term"])
 
     def _header(self) -> list[str]:
@@ -139,3 +155,29 @@ class Summary:
             f'<div class="tex2jax_ignore mathjax_ignore"><p>{facts}</p>'
             f"<table>{''.join(rows)}</table><p><small>{notes}</small></p></div>"
         )
+
+
+def _section(model: FittedModel, part: int, estimates: Estimates, coverage: float) -> Section:
+    encoding, (value, std_error) = model.encodings[part], estimates
+    name, link = model.response.part_names[part], model.response.links[part]
+    if part == DISPERSION and not encoding.has_intercept:
+        return Section(name, f"Dispersion: fixed at {link.inverse(value[:1])[0]:g}", [], [])
+    names = ["intercept", *encoding.coef_names(model.labels)]
+    smooth = [each for each in encoding.terms if encoding.names[each.index].is_smooth]
+    # Generic values show which of the user's coefficients the design's columns move.
+    is_shown = ~np.isin(encoding.term_of, [each.index for each in smooth])
+    shown = np.flatnonzero(encoding.expanded(is_shown * (2 + np.cos(np.arange(is_shown.size)))))
+    rows = [Row.wald(names[i], float(value[i]), float(std_error[i]), coverage) for i in shown]
+    edf = encoding.by_term(model.edf[model.span(part)])
+    smooths = [Smooth(each.term.label, edf[each.index], each.smoothing.tolist()) for each in smooth]
+    left_out = [
+        encoding.label(j, model.labels) for j in np.setdiff1d(encoding.candidates, encoding.kept)
+    ]
+    remarks = [f"Left out: {listed(left_out, _MOST_LISTED)}"] if left_out else []
+    return Section(name, f"{name.capitalize()} ({link.name} link)", rows, remarks, smooths)
+
+
+def summarise(model: FittedModel, coverage: float) -> Summary:
+    sections = [_section(model, k, each, coverage) for k, each in enumerate(model.estimates())]
+    notes = [*model.notes, _COVARIANCE_NOTES[model.cov_type], *[_SELECTION_NOTE] * model.selected]
+    return Summary(model.title, model.facts, sections, notes, coverage)

@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""The chain rule from a family's derivatives to those on the two linear predictors."""
+"""The chain rule from a family's derivatives to those on the linear predictors."""
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport fabs
@@ -7,32 +7,33 @@ from libc.math cimport fabs
 import numpy as np
 
 cdef enum:
-    N_INPUTS = 14
+    MOST_PARTS = 6
+    MOST_INPUTS = 2 + MOST_PARTS * (MOST_PARTS + 4)
     TILE = 128
 
 
 cdef inline void first_order(
-    double* out, const double* share, const double* slope, const double* score, int n
+    double* out, const double* weight, const double* first, const double* score, int n
 ) noexcept nogil:
     cdef int i
     for i in range(n):
-        out[i] = share[i] * slope[i] * score[i]
+        out[i] = weight[i] * first[i] * score[i]
 
 
 cdef inline void second_order(
-    double* out, const double* share, const double* a, const double* term, const double* b, int n
+    double* out, const double* weight, const double* a, const double* term, const double* b, int n
 ) noexcept nogil:
     cdef int i
     for i in range(n):
-        out[i] = share[i] * (a[i] * term[i] * b[i])
+        out[i] = weight[i] * (a[i] * term[i] * b[i])
 
 
-cdef inline void less_bending(
-    double* out, const double* share, const double* bend, const double* score, int n
+cdef inline void less_link_curvature(
+    double* out, const double* weight, const double* second, const double* score, int n
 ) noexcept nogil:
     cdef int i
     for i in range(n):
-        out[i] -= share[i] * (bend[i] * score[i])
+        out[i] -= weight[i] * (second[i] * score[i])
 
 
 cdef inline double dot(const double* x, const double* y, int n) noexcept nogil:
@@ -51,21 +52,36 @@ cdef inline double dot(const double* x, const double* y, int n) noexcept nogil:
 def chain(
     tuple inputs, double[:, ::1] information, double[:, ::1] rest, Py_ssize_t start, Py_ssize_t n_rows
 ):
-    """Fill the two arrays' columns from ``start`` on, and return the sum of share times value.
+    """Fill the two arrays' columns from ``start`` on, and return the sum of weight times value.
 
-    ``inputs`` are arrays or numbers: the share, the value, 2 scores, 3 observed and 3 expected
-    informations, and the two slopes of mu and of log(phi). The rows of ``information`` are each
-    part's expected one; ``rest`` has the 2 scores, the 3 observed, and the mixed expected one.
+    For K parts and their T = K (K + 1) / 2 pairs, ``inputs`` are arrays or numbers: the case
+    weight, the value, K scores, T observed and T expected informations, and each link's first and
+    second derivative. The rows of ``information`` are each part's expected one; ``rest`` has the
+    scores, the observed informations, and the mixed expected ones.
     """
-    cdef double constants[N_INPUTS][TILE]
-    cdef const double* x[N_INPUTS]
-    cdef bint varies[N_INPUTS]
-    cdef Py_buffer buffers[N_INPUTS]
-    cdef int i, k, n, n_buffers = 0
+    cdef int n_parts = information.shape[0], n_pairs = n_parts * (n_parts + 1) // 2
+    cdef int n_inputs = 2 + 3 * n_parts + 2 * n_pairs
+    if n_parts > MOST_PARTS:
+        raise ValueError(f"A family can have at most {MOST_PARTS} parameters.")
+    if len(inputs) != n_inputs:
+        raise ValueError(
+            f"A family with {n_parts} parameters must return {n_parts} scores and {n_pairs} "
+            "entries of each information."
+        )
+    cdef double constants[MOST_INPUTS][TILE]
+    cdef const double* x[MOST_INPUTS]
+    cdef bint varies[MOST_INPUTS]
+    cdef Py_buffer buffers[MOST_INPUTS]
+    cdef const double** score = &x[2]
+    cdef const double** observed = score + n_parts
+    cdef const double** expected = observed + n_pairs
+    cdef const double** link = expected + n_pairs
+    cdef double* out
+    cdef int i, k, n, a, b, pair, n_buffers = 0
     cdef Py_ssize_t stop = start + n_rows
     cdef double constant, total = 0
     try:
-        for k in range(N_INPUTS):
+        for k in range(n_inputs):
             item = inputs[k]
             if type(item) is not float:
                 item = np.asarray(item, dtype=float, order="C")
@@ -84,17 +100,20 @@ def chain(
             while start < stop:
                 n = <int>min(stop - start, TILE)
                 total += dot(x[0], x[1], n)
-                first_order(&rest[0, start], x[0], x[10], x[2], n)
-                first_order(&rest[1, start], x[0], x[12], x[3], n)
-                second_order(&rest[2, start], x[0], x[10], x[4], x[10], n)
-                less_bending(&rest[2, start], x[0], x[11], x[2], n)
-                second_order(&rest[3, start], x[0], x[10], x[5], x[12], n)
-                second_order(&rest[4, start], x[0], x[12], x[6], x[12], n)
-                less_bending(&rest[4, start], x[0], x[13], x[3], n)
-                second_order(&information[0, start], x[0], x[10], x[7], x[10], n)
-                second_order(&rest[5, start], x[0], x[10], x[8], x[12], n)
-                second_order(&information[1, start], x[0], x[12], x[9], x[12], n)
-                for k in range(N_INPUTS):
+                pair = 0
+                for a in range(n_parts):
+                    first_order(&rest[a, start], x[0], link[2 * a], score[a], n)
+                    for b in range(a, n_parts):
+                        out = &rest[n_parts + pair, start]
+                        second_order(out, x[0], link[2 * a], observed[pair], link[2 * b], n)
+                        if a == b:
+                            less_link_curvature(out, x[0], link[2 * a + 1], score[a], n)
+                            out = &information[a, start]
+                        else:
+                            out = &rest[n_parts + n_pairs + pair - a - 1, start]
+                        second_order(out, x[0], link[2 * a], expected[pair], link[2 * b], n)
+                        pair += 1
+                for k in range(n_inputs):
                     x[k] += n * varies[k]
                 start += n
     finally:

@@ -9,6 +9,6 @@ def descend(
     start: Floats,
     scale: Floats,
     tables: Floats,
-    leader: NDArray[np.intc],
+    group_of: NDArray[np.intc],
     tolerance: float,
 ) -> tuple[Floats, float]: ...

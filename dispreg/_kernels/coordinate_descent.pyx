@@ -50,18 +50,18 @@ cdef double penalty_between(
 
 
 cdef double slide(
-    const double* table, int n_pieces, double curvature, double pull, double size
+    const double* table, int n_pieces, double curvature, double score, double size
 ) noexcept nogil:
-    """Go downhill from size on curvature t^2/2 - pull t + P(t), t >= 0, to a minimum."""
+    """Go downhill from size on curvature t^2/2 - score t + P(t), t >= 0, to a minimum."""
     cdef int piece = piece_at(table, n_pieces, size)
     cdef const double* row = table + WIDTH * piece
-    cdef bint outwards = pull - row[LEVEL] > (curvature + row[SLOPE]) * size
-    cdef double bend, root
+    cdef bint outwards = score - row[LEVEL] > (curvature + row[SLOPE]) * size
+    cdef double total_curvature, root
     while 0 <= piece < n_pieces:
         row = table + WIDTH * piece
-        bend = curvature + row[SLOPE]
-        if bend > 0:
-            root = (pull - row[LEVEL]) / bend
+        total_curvature = curvature + row[SLOPE]
+        if total_curvature > 0:
+            root = (score - row[LEVEL]) / total_curvature
             if outwards and root <= piece_end(table, n_pieces, piece):
                 return fmax(root, row[KNOT])
             if not outwards and root >= row[KNOT]:
@@ -71,27 +71,27 @@ cdef double slide(
 
 
 cdef double threshold(
-    const double* table, int n_pieces, double curvature, double pull, double value
+    const double* table, int n_pieces, double curvature, double score, double value
 ) noexcept nogil:
-    """The nearest minimum of curvature t^2/2 - pull t + P(|t|) downhill from value."""
+    """The nearest minimum of curvature t^2/2 - score t + P(|t|) downhill from value."""
     cdef double size
     if value != 0:
-        size = slide(table, n_pieces, curvature, pull if value > 0 else -pull, fabs(value))
+        size = slide(table, n_pieces, curvature, score if value > 0 else -score, fabs(value))
         if size > 0:
             return copysign(size, value)
-    if fabs(pull) <= table[LEVEL] * ENTRY_MARGIN:
+    if fabs(score) <= table[LEVEL] * ENTRY_MARGIN:
         return 0
-    return copysign(slide(table, n_pieces, curvature, fabs(pull), 0), pull)
+    return copysign(slide(table, n_pieces, curvature, fabs(score), 0), score)
 
 
 cdef struct Quadratic:
     int size
     int n_pieces
     const double* tables
-    const int* leader  # the first coordinate of each one's group
+    const int* group_of  # the first coordinate of each one's group
     double* hessian
     double* value
-    double* pull  # minus the quadratic's gradient at value
+    double* score  # minus the quadratic's gradient at value
 
 
 cdef inline const double* table_of(Quadratic* q, int j) noexcept nogil:
@@ -108,18 +108,18 @@ cdef inline void move(Quadratic* q, int j, double target) noexcept nogil:
     cdef int i
     q.value[j] = target
     for i in range(q.size):
-        q.pull[i] -= change * row[i]
+        q.score[i] -= change * row[i]
 
 
 cdef inline int group_end(Quadratic* q, int j) noexcept nogil:
     cdef int end = j + 1
-    while end < q.size and q.leader[end] == q.leader[j]:
+    while end < q.size and q.group_of[end] == q.group_of[j]:
         end += 1
     return end
 
 
 cdef inline bint in_group(Quadratic* q, int j) noexcept nogil:
-    return q.leader[j] != j or (j + 1 < q.size and q.leader[j + 1] == j)
+    return q.group_of[j] != j or (j + 1 < q.size and q.group_of[j + 1] == j)
 
 
 cdef inline double size_of(Quadratic* q, const double* value, int j) noexcept nogil:
@@ -128,7 +128,7 @@ cdef inline double size_of(Quadratic* q, const double* value, int j) noexcept no
     cdef int i
     if not in_group(q, j):
         return fabs(value[j])
-    for i in range(q.leader[j], group_end(q, j)):
+    for i in range(q.group_of[j], group_end(q, j)):
         total += value[i] * value[i]
     return sqrt(total)
 
@@ -148,21 +148,21 @@ cdef inline int region(Quadratic* q, int j, double value) noexcept nogil:
 cdef double move_group(Quadratic* q, int first, double* aim, bint* same_regions) noexcept nogil:
     """Threshold a group's norm under a bound on its curvature, and return the largest move."""
     cdef int end = group_end(q, first), i, j
-    cdef double bound = 0, largest = 0, before = size_of(q, q.value, first), after, reach, total
+    cdef double bound = 0, largest = 0, before = size_of(q, q.value, first), after, target_norm, total
     for j in range(first, end):
         total = 0
         for i in range(first, end):
             total += fabs(row_of(q, j)[i])
         bound = fmax(bound, total)
     for j in range(first, end):
-        aim[j] = q.pull[j] + bound * q.value[j]
-    reach = size_of(q, aim, first)
-    after = threshold(table_of(q, first), q.n_pieces, bound, reach, before)
+        aim[j] = q.score[j] + bound * q.value[j]
+    target_norm = size_of(q, aim, first)
+    after = threshold(table_of(q, first), q.n_pieces, bound, target_norm, before)
     if region(q, first, after) != region(q, first, before):
         same_regions[0] = False
     if after > 0 or before > 0:
         for j in range(first, end):
-            total = aim[j] * after / reach if reach > 0 else 0
+            total = aim[j] * after / target_norm if target_norm > 0 else 0
             largest = fmax(largest, fabs(total - q.value[j]) * sqrt(bound))
             move(q, j, total)
     return largest
@@ -175,12 +175,12 @@ cdef double sweep(Quadratic* q, double* scratch, bint* same_regions) noexcept no
     same_regions[0] = True
     for j in range(q.size):
         if in_group(q, j):
-            if q.leader[j] == j:
+            if q.group_of[j] == j:
                 largest = fmax(largest, move_group(q, j, scratch, same_regions))
             continue
         curvature = row_of(q, j)[j]
         target = threshold(
-            table_of(q, j), q.n_pieces, curvature, q.pull[j] + curvature * q.value[j], q.value[j]
+            table_of(q, j), q.n_pieces, curvature, q.score[j] + curvature * q.value[j], q.value[j]
         )
         if target != q.value[j]:
             largest = fmax(largest, fabs(target - q.value[j]) * sqrt(fabs(curvature)))
@@ -202,7 +202,7 @@ cdef bint jump(
     cdef int count = 0, one = 1, info = 0, a, b, j, piece, blocked = -1
     cdef const double* table
     cdef const double* row
-    cdef double fraction = 1, landing = 0, size, edge, reach, ratio
+    cdef double fraction = 1, landing = 0, size, edge, to_edge, ratio
     for j in range(q.size):
         if region(q, j, size_of(q, q.value, j)) != 0:
             moving[count] = j
@@ -216,7 +216,7 @@ cdef bint jump(
         for b in range(a, count):
             matrix[<Py_ssize_t>a * count + b] = row_of(q, j)[moving[b]]
         ratio = row[SLOPE] + (row[LEVEL] / size if size > 0 else 0)
-        direction[a] = q.pull[j] - ratio * q.value[j]
+        direction[a] = q.score[j] - ratio * q.value[j]
         if not in_group(q, j):
             ratio = row[SLOPE] if concave else fmax(row[SLOPE], 0)
         matrix[<Py_ssize_t>a * count + a] += ratio
@@ -235,9 +235,9 @@ cdef bint jump(
             edge = copysign(piece_end(table, q.n_pieces, piece), direction[a])
         else:
             edge = copysign(table[WIDTH * piece + KNOT], q.value[j])
-        reach = (edge - q.value[j]) / direction[a]
-        if reach < fraction:
-            fraction, blocked, landing = reach, a, edge
+        to_edge = (edge - q.value[j]) / direction[a]
+        if to_edge < fraction:
+            fraction, blocked, landing = to_edge, a, edge
     for a in range(count):
         j = moving[a]
         move(q, j, landing if a == blocked else q.value[j] + fraction * direction[a])
@@ -250,7 +250,7 @@ def descend(
     const double[::1] start,
     const double[::1] scale,
     const double[:, :, ::1] tables,
-    const int[::1] leader,
+    const int[::1] group_of,
     double tolerance,
 ):
     """Minimise d'Hd/2 - g'd + sum_j P_j(scale_j |start_j + d_j|), downhill from d = 0.
@@ -268,13 +268,13 @@ def descend(
     cdef double change = 0
     cdef bint same_regions
     cdef Quadratic q = Quadratic(
-        size, tables.shape[1], &tables[0, 0, 0], &leader[0], &work[0, 0],
+        size, tables.shape[1], &tables[0, 0, 0], &group_of[0], &work[0, 0],
         &work[2 * size, 0], &work[2 * size + 1, 0],
     )
     with nogil:
         for j in range(size):
             initial[j] = q.value[j] = start[j] * scale[j]
-            q.pull[j] = gradient[j] / scale[j]
+            q.score[j] = gradient[j] / scale[j]
             tolerance = fmax(tolerance, 1e-14 * fabs(q.value[j]))
             for i in range(size):
                 work[j, i] = hessian[j, i] / (scale[i] * scale[j])
@@ -285,7 +285,7 @@ def descend(
                 jump(&q, False, &moving[0], matrix, direction)
         for j in range(size):
             coef[j] = q.value[j] / scale[j]
-            if leader[j] == j:
+            if group_of[j] == j:
                 change += penalty_between(
                     table_of(&q, j), q.n_pieces, size_of(&q, initial, j), size_of(&q, q.value, j)
                 )

@@ -134,10 +134,10 @@ def sums(
     return result
 
 
-def centre_and_spread(const double[:, ::1] sums, bint centred):
+def centre_and_scale(const double[:, ::1] sums, bint centred):
     """From sums to rows: sum(score x), x's weighted centre, and sqrt(sum(weight (x - centre)^2)).
 
-    With ``centred`` the first column is the intercept, and the others are centred. The spread
+    With ``centred`` the first column is the intercept, and the others are centred. The scale
     is 0 where rounding is all that is left of it.
     """
     result = np.zeros((3, sums.shape[1]))

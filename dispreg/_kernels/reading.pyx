@@ -48,22 +48,22 @@ def gather(
                     out[j, i] = 1
 
 
-def summarise(const double[:, :] columns, const double[::1] share):
+def summarise(const double[:, :] columns, const double[::1] case_weights):
     """Rows: each contiguous column's weighted mean, its largest size, and its standard deviation.
 
-    ``share`` sums to 1. The deviation neither overflows nor underflows.
+    ``case_weights`` sums to 1. The deviation neither overflows nor underflows.
     """
     cdef Py_ssize_t n = columns.shape[1], whole = n - n % LANES, lot, i, j, k
     result = np.zeros((3, columns.shape[0]))
     cdef double[:, ::1] out = result
     cdef double sums[LANES]
     cdef double sizes[LANES]
-    cdef double mean, reach, factor, variance
+    cdef double mean, largest, factor, variance
     cdef const double* x
-    cdef const double* w = &share[0]
+    cdef const double* w = &case_weights[0]
     with nogil:
         for j in range(columns.shape[0]):
-            x, mean, reach, variance = &columns[j, 0], 0, 0, 0
+            x, mean, largest, variance = &columns[j, 0], 0, 0, 0
             for k in range(LANES):
                 sums[k] = sizes[k] = 0
             for lot in range(n // LANES):
@@ -72,10 +72,10 @@ def summarise(const double[:, :] columns, const double[::1] share):
                     sums[k] += w[i + k] * x[i + k]
                     sizes[k] = max(sizes[k], fabs(x[i + k]))
             for i in range(whole, n):
-                mean, reach = mean + w[i] * x[i], max(reach, fabs(x[i]))
+                mean, largest = mean + w[i] * x[i], max(largest, fabs(x[i]))
             for k in range(LANES):
-                mean, reach, sums[k] = mean + sums[k], max(reach, sizes[k]), 0
-            factor = 1 / max(reach, 1e-300)
+                mean, largest, sums[k] = mean + sums[k], max(largest, sizes[k]), 0
+            factor = 1 / max(largest, 1e-300)
             for lot in range(n // LANES):
                 i = LANES * lot
                 for k in range(LANES):
@@ -84,7 +84,7 @@ def summarise(const double[:, :] columns, const double[::1] share):
                 variance += w[i] * square((x[i] - mean) * factor)
             for k in range(LANES):
                 variance += sums[k]
-            out[0, j], out[1, j], out[2, j] = mean, reach, sqrt(variance) / factor
+            out[0, j], out[1, j], out[2, j] = mean, largest, sqrt(variance) / factor
     return result
 
 

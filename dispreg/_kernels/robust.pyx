@@ -82,13 +82,13 @@ cdef inline void add(Sums* s, Psi psi, double mass, double r, double u, bint ful
 
 
 cdef inline void store(Sums s, double[:, ::1] out, Py_ssize_t i) noexcept nogil:
-    cdef double share = 1 / s.total, a = s.a * share, b = s.b * share
+    cdef double per_mass = 1 / s.total, a = s.a * per_mass, b = s.b * per_mass
     out[0, i], out[1, i] = a, b
-    out[2, i], out[3, i] = (s.ar - a * s.r) * share, (s.bu - b * s.u) * share
+    out[2, i], out[3, i] = (s.ar - a * s.r) * per_mass, (s.bu - b * s.u) * per_mass
     if out.shape[0] == N_MOMENTS:
-        out[4, i], out[5, i] = (s.au - a * s.u) * share, (s.br - b * s.r) * share
-        out[6, i], out[8, i] = s.aa * share - a * a, s.bb * share - b * b
-        out[7, i] = s.ab * share - a * b
+        out[4, i], out[5, i] = (s.au - a * s.u) * per_mass, (s.br - b * s.r) * per_mass
+        out[6, i], out[8, i] = s.aa * per_mass - a * a, s.bb * per_mass - b * b
+        out[7, i] = s.ab * per_mass - a * b
 
 
 def moments_at_nodes(

@@ -23,7 +23,7 @@ cdef inline void remainders(
     const double* a, int n, double* value, double* first, double* second
 ) noexcept nogil:
     """For up to a tile of values, in stages, so that the compiler may vectorise each."""
-    cdef double[TILE] product, slope, bend, inverse
+    cdef double[TILE] product, slope, curvature, inverse
     cdef double square, r0, r1, r2, ratio, scale, growth, ratios
     cdef int i, k
     cdef bint any_small = False
@@ -42,15 +42,15 @@ cdef inline void remainders(
         return
     # a (a + 1) ... and its two derivatives carry the gamma function up to where the series holds.
     for i in range(n):
-        product[i], slope[i], bend[i] = a[i] * (a[i] + 1), 2 * a[i] + 1, 2
+        product[i], slope[i], curvature[i] = a[i] * (a[i] + 1), 2 * a[i] + 1, 2
     for k in range(2, SERIES_FROM):
         for i in range(n):
-            bend[i] = bend[i] * (a[i] + k) + 2 * slope[i]
+            curvature[i] = curvature[i] * (a[i] + k) + 2 * slope[i]
             slope[i] = slope[i] * (a[i] + k) + product[i]
             product[i] *= a[i] + k
     for i in range(n):
         scale, square = a[i] / product[i], inverse[i] * inverse[i]
-        slope[i], bend[i] = slope[i] * scale, a[i] * bend[i] * scale
+        slope[i], curvature[i] = slope[i] * scale, a[i] * curvature[i] * scale
         product[i] *= square * (square * square) * (square * square)  # over (a + 10)^10
     for i in range(n):
         if a[i] < SERIES_FROM:
@@ -59,7 +59,7 @@ cdef inline void remainders(
             value[i] += (a[i] - 0.5) * growth - log(product[i]) - SERIES_FROM
             first[i] = ratio * (first[i] - 0.5) + a[i] * growth - ratios + 0.5
             second[i] = ratio * ratio * (second[i] + 0.5) + a[i] * ratio + ratios * ratios
-            second[i] -= bend[i] + a[i] + 0.5
+            second[i] -= curvature[i] + a[i] + 0.5
 
 
 cdef Remainder remainder_at(double a) noexcept nogil:

@@ -1,7 +1,7 @@
-"""The design columns of a term with a banded basis, such as a spline."""
+"""The design columns of a term with several, held in its sparse basis."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +13,65 @@ from dispreg._typing import Floats, Indices
 
 
 @dataclass(frozen=True)
+class SelectionMatrix:
+    """A matrix whose column j is zero but for ``values[j]`` in row ``rows[j]``. Rows differ.
+
+    SciPy's sparse products take ten times as long on a term with few levels.
+    """
+
+    rows: Indices
+    values: Floats
+    n_rows: int
+
+    __array_ufunc__ = None  # so that an array on the left defers to __rmatmul__
+
+    @classmethod
+    def identity(cls, size: int) -> "SelectionMatrix":
+        return cls(np.arange(size), np.ones(size), size)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.n_rows, self.rows.size
+
+    def __getitem__(self, index: tuple[slice, Indices]) -> "SelectionMatrix":
+        return SelectionMatrix(self.rows[index[1]], self.values[index[1]], self.n_rows)
+
+    def __matmul__(self, right: Any) -> Any:
+        if isinstance(right, SelectionMatrix):
+            values = self.values[right.rows] * right.values
+            return SelectionMatrix(self.rows[right.rows], values, self.n_rows)
+        result = np.zeros((self.n_rows, *right.shape[1:]))
+        result[self.rows] = (right.T * self.values).T
+        return result
+
+    def __rmatmul__(self, left: Floats) -> Floats:
+        return left[..., self.rows] * self.values
+
+
+Mixing: TypeAlias = Floats | SelectionMatrix
+
+
+@dataclass(frozen=True)
 class Band:
     """The columns B ``mixing``, where row i of B holds ``values[i]`` from ``start[i]`` on."""
 
     start: NDArray[np.intc]
     values: Floats
-    mixing: Floats
+    mixing: Mixing
+
+    @classmethod
+    def of(cls, matrix: Any) -> "Band":
+        """From an array, or a sparse matrix in coordinate form."""
+        n_rows, size = matrix.shape
+        if not sparse.issparse(matrix):
+            start, values = np.zeros(n_rows), np.ascontiguousarray(matrix)
+        else:
+            start = np.full(n_rows, size - 1)
+            np.minimum.at(start, matrix.row, matrix.col)
+            width = 1 + np.max(matrix.col - start[matrix.row], initial=0)
+            start, values = np.minimum(start, size - width), np.zeros((n_rows, width))
+            np.add.at(values, (matrix.row, matrix.col - start[matrix.row]), matrix.data)
+        return cls(start.astype(np.intc), values, SelectionMatrix.identity(size))
 
     @property
     def size(self) -> int:
@@ -26,10 +79,15 @@ class Band:
 
     @property
     def _raw(self) -> tuple[NDArray[np.intc], Floats, int]:
-        return self.start, self.values, len(self.mixing)
+        return self.start, self.values, self.mixing.shape[0]
+
+    def mixed(self, matrix: Mixing) -> "Band":
+        return Band(self.start, self.values, self.mixing @ matrix)
 
     def take(self, chosen: Indices) -> "Band":
-        return self if chosen.size == self.size else replace(self, mixing=self.mixing[:, chosen])
+        if chosen.size == self.size:
+            return self
+        return Band(self.start, self.values, self.mixing[:, chosen])
 
     def take_rows(self, rows: Indices | slice) -> "Band":
         return Band(self.start[rows], self.values[rows], self.mixing)
@@ -44,18 +102,22 @@ class Band:
     def totals(self, weight: Floats) -> Floats:
         return bands.totals(weight, *self._raw) @ self.mixing
 
+    def gram(self, weight: Floats) -> Floats:
+        """The band's weighted Gram matrix, or only its diagonal if no row is in two columns."""
+        if self.values.shape[1] > 1 or not isinstance(self.mixing, SelectionMatrix):
+            return self.cross(self, weight)
+        return self.totals(weight * self.values[:, 0]) * self.mixing.values
+
     def cross(self, other: "Band", weight: Floats) -> Floats:
-        return self.mixing.T @ bands.cross(*self._raw, weight, *other._raw) @ other.mixing
+        return (bands.cross(*other._raw, weight, *self._raw) @ self.mixing).T @ other.mixing
 
     def sparse_basis(self) -> Any:
         n_rows, width = self.values.shape
-        entries = self.values.ravel(), self._offsets().ravel(), width * np.arange(n_rows + 1)
-        return sparse.csr_array(entries, (n_rows, len(self.mixing)))
-
-    def _offsets(self) -> Indices:
-        return self.start[:, None] + np.arange(self.values.shape[1])
+        columns = self.start[:, None] + np.arange(width)
+        entries = self.values.ravel(), columns.ravel(), width * np.arange(n_rows + 1)
+        return sparse.csr_array(entries, (n_rows, self.mixing.shape[0]))
 
     @cached_property
     def dense(self) -> Floats:
         """Transposed, as a design matrix stores its columns."""
-        return np.einsum("ia,iaj->ji", self.values, self.mixing[self._offsets()])
+        return (self.sparse_basis().toarray() @ self.mixing).T

@@ -1,5 +1,8 @@
-"""Positive definite systems, which fail by returning None."""
+"""Positive definite matrices: their roots, and systems, which fail by returning None."""
 
+import math
+
+import numpy as np
 from scipy.linalg import lapack
 
 from dispreg._kernels.chain import within
@@ -22,3 +25,42 @@ def solve_definite(matrix: Floats, right: Floats) -> Floats | None:
         return right
     factor = cholesky(matrix)
     return None if factor is None else lapack.dpotrs(factor, right, lower=True)[0]
+
+
+class DenseRoot:
+    """A matrix R with R'R = ``matrix``. Its methods act on the first axis."""
+
+    def __init__(self, matrix: Floats) -> None:
+        root, failed = lapack.dpotrf(matrix)
+        self._root = np.diag(np.sqrt(np.abs(matrix.diagonal()))) if failed else root
+        self._inverse = lapack.dtrtri(self._root)[0]
+
+    def times(self, values: Floats, transposed: bool) -> Floats:
+        return (self._root.T if transposed else self._root) @ values
+
+    def solve(self, values: Floats, transposed: bool) -> Floats:
+        return (self._inverse.T if transposed else self._inverse) @ values
+
+
+class IndicatorRoot:
+    """The same for ``diag(diagonal) - u u'``, as centred indicators give, in linear time.
+
+    With v = u / sqrt(diagonal), R = (I - v v' / (1 + sqrt(1 - v'v))) sqrt(diagonal).
+    """
+
+    def __init__(self, diagonal: Floats, u: Floats) -> None:
+        self._scale = np.sqrt(diagonal)
+        self._v = u / self._scale
+        self._rest = math.sqrt(max(1 - float(self._v @ self._v), COLLINEAR))
+
+    def _product(self, values: Floats, scale: Floats, factor: float, scale_first: bool) -> Floats:
+        rows = values.T * scale if scale_first else values.T
+        rows = rows + np.multiply.outer(factor * (rows @ self._v), self._v)
+        return (rows if scale_first else rows * scale).T
+
+    def times(self, values: Floats, transposed: bool) -> Floats:
+        return self._product(values, self._scale, -1 / (1 + self._rest), not transposed)
+
+    def solve(self, values: Floats, transposed: bool) -> Floats:
+        factor = 1 / (self._rest * (1 + self._rest))
+        return self._product(values, 1 / self._scale, factor, transposed)

@@ -6,12 +6,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from dispreg._caching import cached_property
-from dispreg._kernels.products import centre_and_spread
+from dispreg._kernels.products import centre_and_scale
 from dispreg._linalg.band import Band
-from dispreg._linalg.dense import DenseColumns, cached_pieces
-from dispreg._linalg.source import SourceColumns
+from dispreg._linalg.cholesky import DenseRoot, IndicatorRoot
+from dispreg._linalg.dense import DenseColumns, SourceColumns, cached_pieces
 from dispreg._linalg.sparse import SparseColumns
-from dispreg._typing import Floats, Indices
+from dispreg._typing import Floats, Indices, PerRow
 
 Columns: TypeAlias = DenseColumns | SourceColumns | SparseColumns
 # What adds up over rows: sum(score x), sum(weight x) and sum(weight x^2) as the rows of a table,
@@ -22,11 +22,35 @@ MOST_COEFFICIENTS = 15_000
 _FEW_ROWS = 1000  # up to here one dense product beats a banded one for each pair of terms
 
 
-class Moments(NamedTuple):
-    """Rows of the columns' score, weighted centre and spread; each band's centred Gram matrix."""
+class GroupSums(NamedTuple):
+    """A band's weighted Gram matrix or its diagonal, and its columns' totals and centres."""
 
-    table: Floats
-    within: list[Floats]
+    gram: Floats
+    totals: Floats
+    centre: Floats
+
+    def centred(self) -> Floats:
+        gram = np.diag(self.gram) if self.gram.ndim == 1 else self.gram
+        return gram - np.outer(self.centre, self.totals)
+
+    def root(self, ridge: PerRow) -> DenseRoot | IndicatorRoot:
+        """Of the centred matrix plus a diagonal."""
+        diagonal = self.gram if self.gram.ndim == 1 else self.gram.diagonal()
+        # The floor is for basis functions that no row touches.
+        floor = 1e-10 * abs(diagonal.sum() - self.centre @ self.totals) / diagonal.size + 1e-300
+        if self.gram.ndim == 1:
+            u = np.copysign(np.sqrt(self.centre * self.totals), self.totals)
+            return IndicatorRoot(diagonal + floor + ridge, u)
+        return DenseRoot(self.centred() + np.diag(np.full(diagonal.size, floor) + ridge))
+
+
+class ColumnSums(NamedTuple):
+    """Each column's score, weighted centre and root of its centred information; and the bands'."""
+
+    score: Floats
+    centre: Floats
+    scale: Floats
+    groups: list[GroupSums]
 
 
 def check_size(n_coefficients: int, error: type[ValueError] = ValueError) -> None:
@@ -93,21 +117,22 @@ class DesignMatrix:
             return [[tables[index]] for index in range(len(tables))]
         found = []
         for table, score, weight in zip(tables, scores, weights, strict=True):
-            grams = [band.cross(band, weight) for band in self.bands]
-            pairs = zip(self.bands, grams, strict=True)
-            wide = [[b.totals(score), b.totals(weight), gram.diagonal()] for b, gram in pairs]
+            grams = [band.gram(weight) for band in self.bands]
+            wide = [
+                [band.totals(score), band.totals(weight), g if g.ndim == 1 else g.diagonal()]
+                for band, g in zip(self.bands, grams, strict=True)
+            ]
             found.append([np.hstack([table, *wide]), *grams])
         return found
 
-    def moments_from(self, sums: Sums) -> Moments:
-        table, within = centre_and_spread(sums[0], self.has_intercept), []
-        if self.bands:
-            pairs = zip(self.spans, sums[1:], strict=True)
-            within = [gram - np.outer(table[1, span], sums[0][1, span]) for span, gram in pairs]
-        return Moments(table, within)
+    def centred(self, sums: Sums) -> ColumnSums:
+        score, centre, scale = centre_and_scale(sums[0], self.has_intercept)
+        pairs = zip(self.spans, sums[1:], strict=True) if self.bands else ()
+        groups = [GroupSums(gram, sums[0][1, span], centre[span]) for span, gram in pairs]
+        return ColumnSums(score, centre, scale, groups)
 
-    def moments(self, score: Floats, weight: Floats) -> Moments:
-        return self.moments_from(self.sums(score[None], weight[None])[0])
+    def column_sums(self, score: Floats, weight: Floats) -> ColumnSums:
+        return self.centred(self.sums(score[None], weight[None])[0])
 
     def cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
         """self' diag(weight) other."""

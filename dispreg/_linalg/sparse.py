@@ -17,9 +17,9 @@ class SparseColumns:
     array: Any  # CSR
 
     @classmethod
-    def scaled(cls, rows: Any, spread: Floats, has_intercept: bool) -> "SparseColumns":
+    def scaled(cls, rows: Any, scale: Floats, has_intercept: bool) -> "SparseColumns":
         """``rows`` is divided in place."""
-        rows.data /= np.repeat(spread, np.diff(rows.indptr))
+        rows.data /= np.repeat(scale, np.diff(rows.indptr))
         ones = sparse.csr_array(np.ones((int(has_intercept), rows.shape[1])))
         return cls(sparse.vstack([ones, rows], format="csr"))
 

@@ -23,7 +23,7 @@ _GAP = 2.0
 _TAIL = 0.1
 # The start weights a row down beyond this many interquartile ranges from the middle: 2.7 standard
 # deviations of a normal column.
-_START_REACH = 2.0
+_START_RADIUS = 2.0
 # A core needs no precision, and sorting all of 100,000 rows took a third of the fit's time.
 _MOST_SORTED = 5000
 
@@ -78,6 +78,6 @@ def start_weights(table: Table, positions: Indices, weights: Floats) -> Floats:
     """They fall as the squared distance, which bounds every row's leverage."""
     distance = np.ones(table.n_rows)
     for _, x, low, high in _columns(table, positions, weights, 0.25):
-        scaled = np.abs(x - (low + high) / 2) / (_START_REACH * (high - low))
+        scaled = np.abs(x - (low + high) / 2) / (_START_RADIUS * (high - low))
         np.maximum(distance, scaled, out=distance)
     return distance**-2

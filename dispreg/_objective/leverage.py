@@ -26,12 +26,12 @@ class Scatter:
 
     positions: Indices
     centre: Floats
-    spread: Floats
+    scale: Floats
     root: Floats | None
 
     def excess(self, table: Table) -> Floats:
         """Each row's distance over the cutoff."""
-        scores = (table.numbers(self.positions.tolist()).T - self.centre) / self.spread
+        scores = (table.numbers(self.positions.tolist()).T - self.centre) / self.scale
         size = self.centre.size
         if self.root is None:
             return np.abs(scores).max(axis=1) / stats.norm.isf((1 - _LEVEL) / (2 * size))
@@ -76,22 +76,22 @@ def _scatter(table: Table, positions: Indices, weights: Floats, seed: Any) -> Sc
     if not positions.size:
         return None
     values = _representative(table.numbers(positions.tolist()).T, weights)
-    spread = stats.median_abs_deviation(values, scale="normal")
-    continuous = (spread > 0) & [np.unique(column).size > _FEW_VALUES for column in values.T]
+    scale = stats.median_abs_deviation(values, scale="normal")
+    continuous = (scale > 0) & [np.unique(column).size > _FEW_VALUES for column in values.T]
     if not continuous.any():
         return None
-    positions, values, spread = positions[continuous], values[:, continuous], spread[continuous]
+    positions, values, scale = positions[continuous], values[:, continuous], scale[continuous]
     centre = np.median(values, axis=0)
-    scores = (values - centre) / spread
+    scores = (values - centre) / scale
     if (
         len(values) < _ROWS_PER_COLUMN * positions.size
         or np.linalg.matrix_rank(scores, 1e-6) < positions.size
     ):
-        return Scatter(positions, centre, spread, None)
+        return Scatter(positions, centre, scale, None)
     estimate = MinCovDet(support_fraction=_SUPPORT, random_state=seed).fit(scores)
     variances, axes = np.linalg.eigh(estimate.precision_)
     root = axes * np.sqrt(np.maximum(variances, 0))
-    return Scatter(positions, centre + spread * estimate.location_, spread, root)
+    return Scatter(positions, centre + scale * estimate.location_, scale, root)
 
 
 def fit_leverage(

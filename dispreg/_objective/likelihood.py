@@ -1,7 +1,8 @@
-"""A family and its links, as per-row scores and weights on the two linear predictors."""
+"""A family and its links, as each row's scores and information on the linear predictors."""
 
 import math
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -10,22 +11,24 @@ import numpy as np
 from dispreg._caching import cached_property
 from dispreg._checks import Range
 from dispreg._kernels.chain import chain, within
-from dispreg._linalg.joint import DISPERSION
-from dispreg._objective.barriers import mean_barrier
-from dispreg._objective.rows import RowTerms
+from dispreg._linalg.joint import DISPERSION, MEAN, part_pairs
 from dispreg._parallel import PIECE_ROWS, pieces, total
 from dispreg._typing import Floats, Indices, PerRow
 from dispreg.families import Family, LikelihoodTerms
+from dispreg.families._base import score_products
 from dispreg.families._links import Link
 
-_PLAIN = (1.0, 0.0)
+_IDENTITY = (1.0, 0.0)  # a link's first and second derivative
 # Where each row takes long, few are enough to be worth a thread.
 COSTLY_PIECE_ROWS = 1 << 12
+# The barrier starts at this fraction of a typical mean's distance from the end of its range.
+_BARRIER_ONSET = 1e-5
+_BARRIER_HEIGHT = 1e-8
 
 
 @dataclass(frozen=True)
 class Response:
-    """How the two linear predictors give the distribution of y."""
+    """How the linear predictors give the distribution of y."""
 
     family: Family
     mean_link: Link
@@ -36,6 +39,67 @@ class Response:
     @cached_property
     def mean_range(self) -> Range:
         return replace(self.family.response_range, closed=False)
+
+    @cached_property
+    def part_names(self) -> list[str]:
+        return ["mean", "dispersion", *(each.name for each in self.family.shape_parameters)]
+
+    @cached_property
+    def links(self) -> list[Link]:
+        shape = [each._link for each in self.family.shape_parameters]
+        return [self.mean_link, self.dispersion_link, *shape]
+
+
+class RowParameters(NamedTuple):
+    """The family at each row's shape, ``mu``, and ``phi`` divided by the ``var_weights``.
+
+    ``derivatives`` has, for each part, the first and the second derivative along its predictor
+    of what the family differentiates in.
+    """
+
+    family: Family
+    mu: Floats
+    phi: Floats
+    derivatives: tuple[PerRow, ...]
+
+
+class RowTerms(NamedTuple):
+    """Each row's derivatives on the linear predictors, times its case weight.
+
+    ``information`` is each part's expected one. It outlives the ``rest``, whose layout the
+    ``chain`` kernel gives.
+    """
+
+    objective: float
+    information: Floats
+    rest: Floats
+
+    @classmethod
+    def empty(cls, n_parts: int, n_rows: int) -> "RowTerms":
+        n_rest = n_parts * (n_parts + 1)
+        return cls(np.nan, np.empty((n_parts, n_rows)), np.empty((n_rest, n_rows)))
+
+    @property
+    def score(self) -> Floats:
+        return self.rest[: len(self.information)]
+
+    @property
+    def observed(self) -> Floats:
+        n_parts = len(self.information)
+        return self.rest[n_parts : n_parts + len(self.rest) // 2]
+
+    @property
+    def expected(self) -> list[Floats]:
+        n_parts = len(self.information)
+        mixed = iter(self.rest[n_parts + len(self.rest) // 2 :])
+        return [self.information[a] if a == b else next(mixed) for a, b in part_pairs(n_parts)]
+
+
+class Adjustment(NamedTuple):
+    """REML's change to the dispersion's rows, with the leverages held still."""
+
+    score: Floats
+    information_kept: Floats
 
 
 def some_rows(values: PerRow, rows: Indices | slice) -> PerRow:
@@ -48,13 +112,6 @@ def _is_just(values: PerRow, number: float) -> bool:
 
 def _shifted(predictor: Floats, offset: PerRow) -> Floats:
     return predictor if _is_just(offset, 0) else predictor + offset
-
-
-class Adjustment(NamedTuple):
-    """REML's change to the dispersion's rows, with the leverages held still."""
-
-    score: Floats
-    information_kept: Floats
 
 
 @dataclass(frozen=True)
@@ -70,6 +127,7 @@ class Likelihood:
     exact_information: bool = False
     # Whether the weights are sampling weights instead, scaled to the effective sample size.
     is_sampled: bool = False
+
     # Whether the scores are the objective's derivatives.
     is_gradient: ClassVar[bool] = True
 
@@ -83,7 +141,8 @@ class Likelihood:
         return self.response.family._averaging(self.var_weights)
 
     @cached_property
-    def share(self) -> Floats:
+    def case_weights(self) -> Floats:
+        """The weights, scaled to sum to 1."""
         return self.weights / self.n
 
     @cached_property
@@ -96,22 +155,11 @@ class Likelihood:
         return self.n * objective + self._constant
 
     def take_rows(self, rows: Indices | slice) -> Self:
-        offset, var_weights = some_rows(self.offset, rows), some_rows(self.var_weights, rows)
+        offset = some_rows(self.offset, rows)
+        var_weights = some_rows(self.var_weights, rows)
         return replace(
             self, y=self.y[rows], weights=self.weights[rows], offset=offset, var_weights=var_weights
         )
-
-    def _terms(self, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        family = self.family
-        terms = family.likelihood_terms(self.y, mu, phi)
-        if self.exact_information and family._guesses_information:
-            terms = terms._replace(expected=family._information(mu, phi))
-        if (barrier := family._barrier(self.y, mu, phi)) is None:
-            return terms
-        score, observed, expected = (
-            tuple(map(operator.add, *pair)) for pair in zip(terms[1:], barrier[1:], strict=True)
-        )
-        return LikelihoodTerms(terms.value + barrier.value, score, observed, expected)
 
     def _piece_rows(self, wanted: int) -> int:
         return COSTLY_PIECE_ROWS if self.response.family._sums_series else wanted
@@ -127,61 +175,89 @@ class Likelihood:
             self._cuts[wanted_rows] = [(s, self.take_rows(s)) for s in spans if len(spans) > 1]
         return self._cuts[wanted_rows]
 
-    def _linked(self, eta: Floats, zeta: Floats) -> tuple[Floats, Floats, tuple[PerRow, ...]]:
-        """mu, phi over the ``var_weights``, and two derivatives of mu and then two of log(phi)."""
-        mean, dispersion = self.response.mean_link, self.response.dispersion_link
-        eta, zeta = _shifted(eta, self.offset), _shifted(zeta, self.response.dispersion_offset)
-        mu, phi = mean.inverse(eta), dispersion.inverse(zeta)
-        slopes = *(mean.slopes(eta, mu) or _PLAIN), *(dispersion.log_slopes(zeta, phi) or _PLAIN)
-        return mu, phi if _is_just(self.var_weights, 1) else phi / self.var_weights, slopes
+    def parameters(self, eta: Floats, zeta: Floats, *shape: Floats) -> RowParameters:
+        """At the predictors of the mean, of the dispersion and of any further parts."""
+        response, family = self.response, self.family
+        eta = _shifted(eta, self.offset)
+        zeta = _shifted(zeta, response.dispersion_offset)
+        mu = response.mean_link.inverse(eta)
+        phi = response.dispersion_link.inverse(zeta)
+        derivatives: tuple[PerRow, ...] = response.mean_link.derivatives(eta, mu) or _IDENTITY
+        derivatives += response.dispersion_link.log_derivatives(zeta, phi) or _IDENTITY
+        if shape:
+            pairs = zip(response.links[2:], shape, strict=True)
+            family = family._with_shape([link.inverse(each) for link, each in pairs])
+            derivatives += _IDENTITY * len(shape)
+        if not _is_just(self.var_weights, 1):
+            phi = phi / self.var_weights
+        return RowParameters(family, mu, phi, derivatives)
 
-    def fill(self, piece: tuple[slice, Self], eta: Floats, zeta: Floats, out: RowTerms) -> float:
+    def _terms(self, family: Family, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        terms = family.likelihood_terms(self.y, mu, phi)
+        if terms.expected is None:
+            terms = terms._replace(expected=score_products(terms.score))
+        elif self.exact_information and family._guesses_information:
+            terms = terms._replace(expected=family._information(mu, phi))
+        if (barrier := family._barrier(self.y, mu, phi)) is None:
+            return terms
+        score, observed, expected = (
+            tuple(map(operator.add, *pair)) for pair in zip(terms[1:], barrier[1:], strict=True)
+        )
+        return LikelihoodTerms(terms.value + barrier.value, score, observed, expected)
+
+    def mean_barrier(self, y: Floats, mu: Floats) -> Floats | None:
+        """A cost that stops mu short of an end of its range, and its two derivatives in mu.
+
+        A group of zero counts takes its coefficient to minus infinity, while the likelihood
+        hardly changes. A faint cost near that end gives the fit a maximum, so that the other
+        coefficients are found as usual. For any ordinary mean it is nothing, and this is None.
+        """
+        allowed, found = self.response.family.response_range, None
+        for end, nearest in ((allowed.low, np.min), (allowed.high, np.max)):
+            if not (allowed.closed and math.isfinite(end)):
+                continue
+            onset = _BARRIER_ONSET * abs(self._typical_mean - end)
+            if abs(nearest(mu) - end) < onset:
+                distance = mu - end
+                ratio = np.abs(distance) / onset
+                cost = np.array([ratio - 1 - np.log(ratio), (ratio - 1) / distance, distance**-2])
+                cost *= _BARRIER_HEIGHT * ((y == end) & (ratio < 1))
+                found = cost if found is None else found + cost
+        return found
+
+    def fill(self, piece: tuple[slice, Self], predictors: Sequence[Floats], out: RowTerms) -> float:
         """Write a piece's derivatives, and return its part of the objective."""
-        (span, own), allowed = piece, self.response.mean_range
-        mu, phi, slopes = own._linked(eta, zeta)
+        span, own = piece
+        family, mu, phi, derivatives = own.parameters(*predictors)
+        allowed = self.response.mean_range
         if not (within(mu, allowed.low, allowed.high) and within(phi, 0, math.inf)):
             return math.nan
-        value, score, observed, expected = own._terms(mu, phi)
-        barrier = mean_barrier(own.y, mu, self.response.family.response_range, self._typical_mean)
-        if barrier is not None:
-            value, score = value - barrier[0], (score[0] - barrier[1], score[1])
+        value, score, observed, expected = own._terms(family, mu, phi)
+        if (barrier := self.mean_barrier(own.y, mu)) is not None:
+            value = value - barrier[0]
+            score = (score[0] - barrier[1], *score[1:])
             observed = (observed[0] + barrier[2], *observed[1:])
             expected = (expected[0] + barrier[2], *expected[1:])
-        inputs = self.share[span], value, *score, *observed, *expected, *slopes
+        inputs = self.case_weights[span], value, *score, *observed, *expected, *derivatives
         objective = chain(inputs, out.information, out.rest, span.start, mu.size)
         if self.adjustment is not None:
-            objective += float(self.adjustment.score[span] @ zeta)
+            objective += float(self.adjustment.score[span] @ predictors[DISPERSION])
             out.score[DISPERSION, span] += self.adjustment.score[span]
             out.information[DISPERSION, span] *= self.adjustment.information_kept[span]
         return objective
 
-    def evaluate(self, eta: Floats, zeta: Floats) -> RowTerms | None:
+    def evaluate(self, *predictors: Floats) -> RowTerms | None:
         """None where a parameter leaves its range or the likelihood is not finite."""
-        out = RowTerms.empty(self.y.size, self.is_gradient)
+        out = RowTerms.empty(len(predictors), self.y.size)
         if cut := self.pieces():
-            objective = total(lambda p: self.fill(p, eta[p[0]], zeta[p[0]], out), cut)
+            objective = total(lambda p: self.fill(p, [each[p[0]] for each in predictors], out), cut)
         else:
-            objective = self.fill((slice(0, None), self), eta, zeta, out)
-        return RowTerms(objective, *out[1:]) if math.isfinite(objective) else None
+            objective = self.fill((slice(0, None), self), predictors, out)
+        return RowTerms(objective, out.information, out.rest) if math.isfinite(objective) else None
 
-    def parameters(self, eta: Floats, zeta: Floats) -> tuple[Floats, Floats, tuple[PerRow, ...]]:
-        """Each row's mu and its phi over its ``var_weights``, and the slopes of mu and log(phi)."""
-        mu, phi, slopes = self._linked(eta, zeta)
-        return mu, phi, slopes[::2]
-
-    def scaled_deviances(self, eta: Floats, zeta: Floats) -> Floats:
-        mu, phi, _ = self._linked(eta, zeta)
-        return self.family._deviance_residuals(self.y, mu, phi) ** 2
-
-    @property
-    def has_mean_barrier(self) -> bool:
-        return self.response.family.response_range.closed
-
-    def barrier_scores(self, eta: Floats, zeta: Floats) -> Floats | None:
-        """The part of each row's mean score that comes from the barrier, if any does."""
-        mu, _, (slope, _) = self.parameters(eta, zeta)
-        barrier = mean_barrier(self.y, mu, self.response.family.response_range, self._typical_mean)
-        return None if barrier is None else -self.share * barrier[1] * slope
+    def scaled_deviances(self, *predictors: Floats) -> Floats:
+        family, mu, phi, _ = self.parameters(*predictors)
+        return family._deviance_residuals(self.y, mu, phi) ** 2
 
     @cached_property
     def _centre(self) -> float:
@@ -189,37 +265,55 @@ class Likelihood:
 
     @cached_property
     def _typical_size(self) -> float:
-        return float(np.sqrt(self.share @ self.y**2)) or 1.0
+        return float(np.sqrt(self.case_weights @ self.y**2)) or 1.0
+
+    @cached_property
+    def _typical_mean(self) -> float:
+        allowed = self.response.mean_range
+        if allowed.contains(self._centre):
+            return self._centre
+        nudge = 0.5 / max(self.n, 2)  # every y lies on an end of the range
+        return float(np.clip(self._centre, allowed.low + nudge, allowed.high - nudge))
 
     def for_start(self, mu: Floats, n_coefficients: int) -> tuple[Self, float]:
         """Scores with a single root, and the phi that they hold. A gradient needs none."""
         raise NotImplementedError
 
-    def _dispersion_guess(self, mu: Floats) -> float:
-        guesses = self.family._row_dispersions(self.y, mu)
-        return float(self.share @ (guesses * self.var_weights))
+    @property
+    def _starting_family(self) -> Family:
+        starts = [np.full(self.y.size, each.start) for each in self.family.shape_parameters]
+        return self.family._with_shape(starts)
 
-    @cached_property
-    def _typical_mean(self) -> float:
-        allowed, mean = self.response.mean_range, self._centre
-        if allowed.contains(mean):
-            return mean
-        nudge = 0.5 / max(self.n, 2)  # every y lies on an end of the range
-        return float(np.clip(mean, allowed.low + nudge, allowed.high - nudge))
+    def _dispersion_guess(self, mu: Floats) -> float:
+        guesses = self._starting_family._row_dispersions(self.y, mu)
+        return float(self.case_weights @ (guesses * self.var_weights))
 
     def initial_mean_predictor(self) -> float:
-        return float(self.response.mean_link(self._typical_mean) - np.sum(self.share * self.offset))
+        offset = np.sum(self.case_weights * self.offset)
+        return float(self.response.mean_link(self._typical_mean) - offset)
 
-    def initial_dispersion_predictor(self, eta: Floats) -> float:
-        mu = self.response.mean_link.inverse(eta + self.offset)
-        return float(self.response.dispersion_link(self._dispersion_guess(mu) or 1.0))
+    def initial_predictor(self, part: int, eta: Floats) -> float:
+        """A constant start for any other part, given the mean's predictor."""
+        links = self.response.links
+        if part == DISPERSION:
+            return float(
+                links[part](self._dispersion_guess(links[MEAN].inverse(eta + self.offset)) or 1.0)
+            )
+        return float(links[part](self.family.shape_parameters[part - 2].start))
+
+    @cached_property
+    def gives_information(self) -> bool:
+        """Whether the family has an expected information of its own."""
+        first = self.take_rows(slice(1))
+        mu = np.full(1, self._typical_mean)
+        return first._starting_family.likelihood_terms(first.y, mu, np.ones(1)).expected is not None
 
     @cached_property
     def rounding_error(self) -> float:
         """The rounding error to expect in the mean's linear predictor."""
         link = self.response.mean_link
         eta = np.array([link(self._typical_mean)])
-        slopes = link.slopes(eta, link.inverse(eta))
+        derivatives = link.derivatives(eta, link.inverse(eta))
         size = self._typical_size
-        in_predictor = size if slopes is None else size / np.abs(slopes[0])
+        in_predictor = size if derivatives is None else size / np.abs(derivatives[0])
         return float(np.finfo(float).eps * (np.abs(eta) + in_predictor)[0])

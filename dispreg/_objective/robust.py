@@ -62,7 +62,7 @@ class RobustLikelihood(Likelihood):
     def calibration(self) -> tuple[float, float]:
         """The factor on each part's estimating function."""
         limit = normal_limit(self.psi)
-        return limit.ar / limit.aa, limit.bu / limit.bb
+        return limit.mean_bread / limit.mean_meat, limit.dispersion_bread / limit.dispersion_meat
 
     @cached_property
     def _loss_psi(self) -> Psi:
@@ -71,35 +71,39 @@ class RobustLikelihood(Likelihood):
 
     def _bounded(self, squared: Floats) -> Floats:
         limit = normal_limit(self._loss_psi)
-        return limit.ar / limit.aa * bounded_loss(squared, self._loss_psi.constants[0])
+        return (
+            limit.mean_bread / limit.mean_meat * bounded_loss(squared, self._loss_psi.constants[0])
+        )
 
-    def scaled_deviances(self, eta: Floats, zeta: Floats) -> Floats:
-        return 2 * self.leverage * self._bounded(super().scaled_deviances(eta, zeta))
+    def scaled_deviances(self, *predictors: Floats) -> Floats:
+        return 2 * self.leverage * self._bounded(super().scaled_deviances(*predictors))
 
     def moments(self, mu: Floats, phi: Floats, full: bool) -> Moments:
         return moments(self.response.family, self.psi, mu, phi, self.var_weights, full)
 
-    def _terms(self, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        plain = self.family.likelihood_terms(self.y, mu, phi)
-        spread = np.sqrt(plain.expected[0])
+    def _terms(self, family: Family, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        plain = family.likelihood_terms(self.y, mu, phi)
+        sd = np.sqrt(plain.expected[0])
         residual, expected = standardised_score(plain), self.moments(mu, phi, full=False)
         first, second = self.psi.weights(residual)
         on_mean, on_dispersion = (self.leverage * factor for factor in self.calibration)
         information = (
-            on_mean * np.maximum(expected.ar, _LEAST_INFORMATION) * plain.expected[0],
+            on_mean * np.maximum(expected.mean_bread, _LEAST_INFORMATION) * plain.expected[0],
             0.0,
-            on_dispersion * np.maximum(expected.bu, _LEAST_INFORMATION),
+            on_dispersion * np.maximum(expected.dispersion_bread, _LEAST_INFORMATION),
         )
         # The value is the normaliser less half the scaled deviance; the first is weighted so
         # that the dispersion stays where it is under the model.
-        half = self.family._half_scaled_deviance(self.y, mu, phi, plain)
+        half = family._half_scaled_deviance(self.y, mu, phi, plain)
         limit = normal_limit(self._loss_psi)
-        value = limit.ar**2 / limit.aa * (plain.value + half) - self._bounded(2 * half)
+        value = limit.mean_bread**2 / limit.mean_meat * (plain.value + half) - self._bounded(
+            2 * half
+        )
         return LikelihoodTerms(
             self.leverage * value,
             (
-                on_mean * (first * residual - expected.a) * spread,
-                on_dispersion * (second * plain.score[1] - expected.b),
+                on_mean * (first * residual - expected.mean_correction) * sd,
+                on_dispersion * (second * plain.score[1] - expected.dispersion_correction),
             ),
             information,
             information,
@@ -120,9 +124,9 @@ class RobustLikelihood(Likelihood):
         """The mean once the outer 2% of the rows not at an end of the range are pulled in."""
         inner = self.response.mean_range.contains(self.y)
         if not inner.any():
-            return float(self.share @ self.y)
+            return float(self.case_weights @ self.y)
         low, high = weighted_quantiles(self.y[inner], self.weights[inner], 0.02, 0.98)
-        return float(self.share @ np.where(inner, np.clip(self.y, low, high), self.y))
+        return float(self.case_weights @ np.where(inner, np.clip(self.y, low, high), self.y))
 
     def _dispersion_guess(self, mu: Floats, n_coefficients: int = 1) -> float:
         """From the middle squared residual, leaving aside those that the mean can zero."""

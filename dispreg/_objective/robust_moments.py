@@ -38,20 +38,21 @@ class Psi(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Of a = v1 r and b = v2 u, where r is the mean's standardised score and u the dispersion's.
+    """Expectations of the two weighted scores under the model.
 
-    After the two means come covariances. The last five are only made when asked for.
+    The corrections are their means. The bread holds their covariances with the plain scores, and
+    the meat those with each other. The last five are only made when asked for.
     """
 
-    a: PerRow
-    b: PerRow
-    ar: PerRow
-    bu: PerRow
-    au: PerRow = None
-    br: PerRow = None
-    aa: PerRow = None
-    ab: PerRow = None
-    bb: PerRow = None
+    mean_correction: PerRow
+    dispersion_correction: PerRow
+    mean_bread: PerRow
+    dispersion_bread: PerRow
+    upper_bread: PerRow = None  # the mean's weighted score with the dispersion's plain one
+    lower_bread: PerRow = None
+    mean_meat: PerRow = None
+    mixed_meat: PerRow = None
+    dispersion_meat: PerRow = None
 
 
 def standardised_score(terms: LikelihoodTerms) -> Floats:
@@ -85,7 +86,13 @@ def constant_for(redescends: bool, efficiency: float) -> float:
 
     def shortfall(constant: float) -> float:
         moments = normal_limit(Psi(redescends, (constant, constant)))
-        return min(moments.ar**2 / moments.aa, 2 * moments.bu**2 / moments.bb) - efficiency
+        return (
+            min(
+                moments.mean_bread**2 / moments.mean_meat,
+                2 * moments.dispersion_bread**2 / moments.dispersion_meat,
+            )
+            - efficiency
+        )
 
     return float(optimize.brentq(shortfall, 1.0 if redescends else 0.1, 200, xtol=1e-10))
 
@@ -133,7 +140,7 @@ def _worth_a_table(form: ScoreForm, n_rows: int) -> bool:
 
 def typical_form(family: Family) -> ScoreForm | None:
     """At parameters that every family allows. None if it cannot be fitted robustly."""
-    return family._score_form(np.full(1, 0.5), np.ones(1))
+    return None if family.shape_parameters else family._score_form(np.full(1, 0.5), np.ones(1))
 
 
 def sums_each_row(family: Family, n_rows: int) -> bool:
@@ -143,17 +150,21 @@ def sums_each_row(family: Family, n_rows: int) -> bool:
 
 
 def moments(
-    family: Family, psi: Psi, mu: Floats, phi: Floats, units: PerRow, full: bool
+    family: Family, psi: Psi, mu: Floats, phi: Floats, var_weights: PerRow, full: bool
 ) -> Moments:
-    """``phi`` is already divided by the ``units``."""
+    """``phi`` is already divided by the ``var_weights``."""
     form = family._score_form(mu, phi)
     assert form is not None
     if form.largest_count is not None:
         tabulates = _worth_a_table(form, mu.size)
-        if tabulates and (table := _tabulated_counts(psi, mu * units, phi * units, full)):
+        if tabulates and (
+            table := _tabulated_counts(psi, mu * var_weights, phi * var_weights, full)
+        ):
             return table
-        trials = form.largest_count * units * np.ones(mu.size)
-        return Moments(*robust.moments_of_counts(mu * units, phi * units, trials, *psi, full))
+        trials = form.largest_count * var_weights * np.ones(mu.size)
+        return Moments(
+            *robust.moments_of_counts(mu * var_weights, phi * var_weights, trials, *psi, full)
+        )
     if form.shape is None:
         return normal_limit(psi)
     log_shape = np.clip(np.log(form.shape), _LOG_SHAPES[0], _LOG_SHAPES[-1])

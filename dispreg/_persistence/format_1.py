@@ -89,25 +89,56 @@ def _fields(record: Any, **renamed: str) -> Tree:
     return fields | {key: fields[name] for key, name in renamed.items()}
 
 
-def _term(record: Any) -> Tree:
+def _term(record: Any, label: str, strength: float) -> Tree:
+    term = _fields(record) | {"label": label, "columns": (record.position,)}
     if hasattr(record, "knots"):
-        return _fields(record, column="position") | {"kind": "spline"}
-    return _fields(record, column="position", scale="spread") | {"kind": "categorical"}
+        rest = {"roughness": record.roughness[None], "smoothing": np.array([strength])}
+        return rest | {
+            "index": record.position,
+            "term": term | {"kind": "spline"},
+            "to_user": record.to_user,
+        }
+    n_rows = len(record.levels) - record.first
+    return {
+        "index": record.position,
+        "term": term | {"kind": "categorical"},
+        "to_user": {
+            "rows": record.coded - record.first,
+            "values": 1 / record.spread,
+            "n_rows": n_rows,
+        },
+        "roughness": np.empty((0, record.coded.size)),
+        "smoothing": np.empty(0),
+    }
 
 
 def _part(model: Any, report: Any, index: int) -> Tree:
     response, encoding = model.response, model.encodings[index]
-    renamed = {"linear_columns": "linear", "spline_columns": "smooth", "scale": "spread"}
-    return _fields(encoding, coefficient_names="expansions", **renamed) | {
-        "name": ("mean", "dispersion")[index],
+    labels = {
+        position: f"s({label})" if position in encoding.smooth else label
+        for position, label in enumerate(report.labels)
+    }
+    terms, column = [], index * model.coef[0].size + encoding.has_intercept + encoding.linear.size
+    for record in encoding.bases:
+        terms.append(_term(record, labels[record.position], model.smoothing.strength[column]))
+        column += terms[-1]["roughness"].shape[1]
+    link = (response.mean_link, response.dispersion_link)[index]
+    return _fields(encoding, scale="spread") | {
+        "n_features": model.n_features,
         "link": report.link_names[index],
-        "link_origin": getattr(
-            (response.mean_link, response.dispersion_link)[index], "origin", None
-        ),
+        "link_origin": getattr(link, "origin", None),
         "constant": (0.0, response.dispersion_offset)[index],
-        "terms": list(map(_term, encoding.bases)),
-        "coef": model.coef[index],
+        "terms": terms,
         "candidates": report.candidates[index],
+        "names": [
+            {
+                "index": j,
+                "label": labels[j],
+                "coefficients": names,
+                "is_smooth": j in encoding.smooth,
+            }
+            for j, names in encoding.expansions.items()
+        ],
     }
 
 
@@ -132,24 +163,29 @@ def migrate(state: Tree) -> Tree:
     if (model := state.pop("_model", None)) is None:
         return state
     report, smoothing, family = state.pop("_report"), model.smoothing, model.response.family
-    fitted: Tree = _fields(model) | {
-        "family": family,
-        "parts": [_part(model, report, index) for index in range(2)],
-        "roles": _fields(model.roles),
-        "smoothing": smoothing._asdict()
-        | {"edf": smoothing.degrees, "prior": 0 * smoothing.degrees},
-        "report": _fields(report) | {"paths": [trace._asdict() for trace in report.traces]},
-        "seen": None,
-        "weight_type": "frequency",
-        "other_labels": None,
-    }
+    fitted: Tree = (
+        _fields(model)
+        | _fields(report)
+        | {
+            "family": family,
+            "parts": [_part(model, report, index) for index in range(2)],
+            "roles": _fields(model.roles),
+            "coef": np.concatenate(model.coef),
+            "precision": smoothing.strength * smoothing.roughness,
+            "edf": smoothing.degrees,
+            "paths": [trace._asdict() for trace in report.traces],
+            "seen": None,
+            "weight_type": "frequency",
+            "other_labels": None,
+        }
+    )
     if (leverage := state.pop("_leverage", None)) is not None:
         scatters = [_fields(each, columns="positions", scale="spread") for each in leverage.clouds]
         rest = {"source": leverage.source, "fences": None, "scatters": scatters}
         fitted["robust"] = state.pop("_psi")._asdict() | rest
         if report.cov_type != "sandwich":  # they were a sandwich all the same
             observed = report.cov_type == "observed"
-            fitted["report"]["cov_type"] = "observed sandwich" if observed else "sandwich"
+            fitted["cov_type"] = "observed sandwich" if observed else "sandwich"
     if any(type(label) is not str for label in report.labels):  # NumPy strings went unrecorded
         state["feature_names_in_"] = np.array(list(map(str, report.labels)), dtype=object)
     is_weighted = model.roles.var_weights_column is not None or model.roles.var_weights_value != 1

@@ -1,23 +1,23 @@
 """The current format: a fitted estimator's private state as dicts, lists, arrays and strings.
 
-The keys below are the format. Of dispreg's classes the tree holds only the family, which is public,
-so the others may move or change as long as this module still reads the same keys.
+The keys below are the format. Of dispreg's classes the tree holds only public ones, so the others
+may move or change as long as this module still reads the same keys.
 """
 
 from typing import Any
 
 import numpy as np
 
-from dispreg._inference.fit_report import FitReport, Trace
 from dispreg._inference.fitted_model import FittedModel, Seen
-from dispreg._linalg.joint import DISPERSION, MEAN, PART_NAMES
+from dispreg._linalg.band import SelectionMatrix
+from dispreg._linalg.joint import DISPERSION
 from dispreg._objective.leverage import Leverage, Scatter
 from dispreg._objective.likelihood import Response
 from dispreg._objective.robust_moments import Psi
-from dispreg._solver.problem import SmoothingPenalty
+from dispreg._selection.solution import CoefficientPath
 from dispreg.families._links import LINKS, TanHalf
-from dispreg.terms._basis import Basis
-from dispreg.terms._encoding import PartEncoding, RowRoles
+from dispreg.terms._basis import FittedSpline
+from dispreg.terms._encoding import EncodedTerm, PartEncoding, RowRoles, TermNames
 from dispreg.terms._levels import Levels
 
 Tree = dict[str, Any]
@@ -26,8 +26,9 @@ Tree = dict[str, Any]
 class _Layout:
     """A class's saved keys, each with the attribute that holds it today."""
 
-    def __init__(self, cls: type, *same: str, **renamed: str) -> None:
-        self.cls, self._attributes = cls, dict(zip(same, same, strict=True)) | renamed
+    def __init__(self, cls: type, same: str, **renamed: str) -> None:
+        self.cls = cls
+        self._attributes = {key: key for key in same.split()} | renamed
 
     def write(self, value: object) -> Tree:
         return {key: getattr(value, name) for key, name in self._attributes.items()}
@@ -37,65 +38,75 @@ class _Layout:
 
 
 _TERMS = {
-    "spline": _Layout(
-        Basis,
-        *("bounds", "cyclic", "knots", "degree", "to_splines", "to_user", "roughness", "smoothing"),
-        column="position",
-    ),
-    "categorical": _Layout(
-        Levels, "levels", "first", "coded", "unseen_is_reference", column="position", scale="spread"
-    ),
+    "spline": _Layout(FittedSpline, "label columns bounds cyclic knots degree to_splines"),
+    "categorical": _Layout(Levels, "label columns levels first unseen_is_reference"),
 }
-_ENCODING = _Layout(
-    PartEncoding,
-    "has_intercept",
-    "centre",
-    scale="spread",
-    linear_columns="linear",
-    spline_columns="smooth",
-    coefficient_names="expansions",
+_SELECTION = _Layout(SelectionMatrix, "rows values n_rows")
+_ENCODED = _Layout(EncodedTerm, "index roughness smoothing")
+_NAMES = _Layout(TermNames, "label coefficients is_smooth")
+_ENCODING = _Layout(PartEncoding, "n_features has_intercept linear centre scale candidates")
+_ROLES = _Layout(RowRoles, "offset_column var_weights_column var_weights_value")
+_SEEN = _Layout(Seen, "y offset phi")
+_MODEL = _Layout(
+    FittedModel,
+    "coef covariance precision edf labels other_labels inputs weight_type "
+    "title facts cov_type selected notes",
 )
-_ROLES = _Layout(RowRoles, "offset_column", "var_weights_column", "var_weights_value")
-_SMOOTHING = _Layout(SmoothingPenalty, "roughness", "strength", "prior", "edf")
-_SEEN = _Layout(Seen, "y", "offset", "phi")
-_MODEL = _Layout(FittedModel, "covariance", "n_features", "inputs", "weight_type", "other_labels")
-_REPORT = _Layout(FitReport, "title", "facts", "labels", "cov_type", "selected", "notes")
-_PATH = _Layout(Trace, "parameter", "values", "chosen", "names", "coef")
-_PSI = _Layout(Psi, "redescends", "constants")
-_LEVERAGE = _Layout(Leverage, "source", "fences")
-_SCATTER = _Layout(Scatter, "centre", "root", columns="positions", scale="spread")
+_PATH = _Layout(CoefficientPath, "parameter values chosen names coef")
+_PSI = _Layout(Psi, "redescends constants")
+_LEVERAGE = _Layout(Leverage, "source fences")
+_SCATTER = _Layout(Scatter, "centre scale root", columns="positions")
 
 
-def _write_term(term: Basis | Levels) -> Tree:
-    kind = next(kind for kind, layout in _TERMS.items() if isinstance(term, layout.cls))
-    return {"kind": kind} | _TERMS[kind].write(term)
+def _write_term(term: Any) -> Tree:
+    for kind, layout in _TERMS.items():
+        if type(term) is layout.cls:
+            return {"kind": kind} | layout.write(term)
+    return {"kind": "user", "object": term}
 
 
-def _write_part(model: FittedModel, report: FitReport, part: int) -> Tree:
-    link = (model.response.mean_link, model.response.dispersion_link)[part]
-    return _ENCODING.write(model.encodings[part]) | {
-        "name": PART_NAMES[part],
-        "link": report.link_names[part],
+def _read_term(tree: Tree) -> Any:
+    return tree["object"] if tree["kind"] == "user" else _TERMS[tree["kind"]].read(tree)
+
+
+def _write_encoded(encoded: EncodedTerm) -> Tree:
+    matrix = encoded.to_user
+    to_user = matrix if isinstance(matrix, np.ndarray) else _SELECTION.write(matrix)
+    return _ENCODED.write(encoded) | {"term": _write_term(encoded.term), "to_user": to_user}
+
+
+def _read_encoded(tree: Tree) -> EncodedTerm:
+    matrix = tree["to_user"]
+    to_user = matrix if isinstance(matrix, np.ndarray) else _SELECTION.read(matrix)
+    return _ENCODED.read(tree, term=_read_term(tree["term"]), to_user=to_user)
+
+
+def _write_part(model: FittedModel, part: int) -> Tree:
+    encoding, link = model.encodings[part], model.response.links[part]
+    return _ENCODING.write(encoding) | {
+        "link": link.name,
         "link_origin": link.origin if isinstance(link, TanHalf) else None,
         "constant": model.response.dispersion_offset if part == DISPERSION else 0.0,
-        "terms": list(map(_write_term, model.encodings[part].bases)),
-        "coef": model.coef[part],
-        "candidates": report.candidates[part],
+        "terms": list(map(_write_encoded, encoding.terms)),
+        "names": [_NAMES.write(each) | {"index": index} for index, each in encoding.names.items()],
     }
+
+
+def _read_part(tree: Tree) -> PartEncoding:
+    names = {each["index"]: _NAMES.read(each) for each in tree["names"]}
+    return _ENCODING.read(tree, terms=tuple(map(_read_encoded, tree["terms"])), names=names)
 
 
 def write(state: Tree) -> Tree:
     """An estimator's attributes, with its private objects put under the key ``_fitted``."""
     if (model := state.pop("_model", None)) is None:
         return state
-    report = state.pop("_report")
     fitted = _MODEL.write(model) | {
         "family": model.response.family,
-        "parts": [_write_part(model, report, part) for part in (MEAN, DISPERSION)],
+        "parts": [_write_part(model, part) for part in range(len(model.encodings))],
         "roles": _ROLES.write(model.roles),
-        "smoothing": _SMOOTHING.write(model.smoothing),
         "seen": model.seen and _SEEN.write(model.seen),
-        "report": _REPORT.write(report) | {"paths": list(map(_PATH.write, report.traces))},
+        "paths": list(map(_PATH.write, model.paths)),
     }
     if (leverage := state.pop("_leverage", None)) is not None:
         scatters = {"scatters": list(map(_SCATTER.write, leverage.scatters))}
@@ -103,39 +114,24 @@ def write(state: Tree) -> Tree:
     return state | {"_fitted": fitted}
 
 
-def _read_model(fitted: Tree) -> FittedModel:
-    parts, seen = fitted["parts"], fitted["seen"]
+def read(state: Tree) -> Tree:
+    """The reverse of ``write``."""
+    if (fitted := state.pop("_fitted", None)) is None:
+        return state
+    parts = fitted["parts"]
     mean_link, dispersion_link = (
         LINKS[part["link"]] if part["link_origin"] is None else TanHalf(part["link_origin"])
-        for part in parts
+        for part in parts[:2]
     )
-    fixed = np.zeros(fitted["smoothing"]["strength"].size, dtype=bool)
-    return _MODEL.read(
+    state["_model"] = _MODEL.read(
         fitted,
         response=Response(
             fitted["family"], mean_link, dispersion_link, parts[DISPERSION]["constant"]
         ),
         roles=_ROLES.read(fitted["roles"]),
-        encodings=tuple(
-            _ENCODING.read(part, bases=tuple(_TERMS[t["kind"]].read(t) for t in part["terms"]))
-            for part in parts
-        ),
-        coef=tuple(part["coef"] for part in parts),
-        smoothing=_SMOOTHING.read(fitted["smoothing"], automatic=fixed),
-        seen=seen and _SEEN.read(seen),
-    )
-
-
-def read(state: Tree) -> Tree:
-    """The reverse of ``write``."""
-    if (fitted := state.pop("_fitted", None)) is None:
-        return state
-    state["_model"] = _read_model(fitted)
-    state["_report"] = _REPORT.read(
-        fitted["report"],
-        link_names=tuple(part["link"] for part in fitted["parts"]),
-        candidates=tuple(part["candidates"] for part in fitted["parts"]),
-        traces=list(map(_PATH.read, fitted["report"]["paths"])),
+        encodings=list(map(_read_part, parts)),
+        seen=fitted["seen"] and _SEEN.read(fitted["seen"]),
+        paths=list(map(_PATH.read, fitted["paths"])),
     )
     if robust := fitted.get("robust"):
         state["_psi"] = _PSI.read(robust)

@@ -1,107 +1,247 @@
 """The choice of (lambda_mean, lambda_dispersion)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dispreg._linalg.joint import DISPERSION, MEAN
-from dispreg._selection.criteria import Criterion, CriterionChoice
-from dispreg._selection.cross_validation import Split, held_out_scores
-from dispreg._selection.exploration import FAILED, Exploration
 from dispreg._selection.grid import Grid, Pair
-from dispreg._selection.paths import Paths, ScoredFit, Settings, Trial
-from dispreg._selection.results import CoefficientPath, paths_through, tabulate, with_split_scores
-from dispreg._solver.fit import Fit, Status
-from dispreg._solver.newton import Outcome
-from dispreg._solver.problem import Problem
-from dispreg._solver.steps import PenalisedStep
-from dispreg._typing import Floats
+from dispreg._selection.paths import Paths, PathScorer, Settings
+from dispreg._selection.solution import Solution, paths_through, tuning_results, unfinished_message
+from dispreg._selection.subsets import has_ample_rows
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.problem import Fit, Problem, Status
+from dispreg._typing import Floats, Indices
 from dispreg._workers import Workers
 
+_LEAST_MARGIN = 5.0
+# Values of the criterion this close are equal, to the accuracy of the fits.
+_TIE = 1e-3
+# The subset search's fit is usually matched at one of the nearest pairs; trying all 16 costs a
+# tenth more.
+_FIRST_RESTARTS = 4
+# Beyond this many times what keeps noise out, a lambda only drops or shrinks clear columns.
+_FAR_ABOVE_NOISE = 4.0
+_NOISE_Z = 3.0
+_FAILED = 2
 
-class Selection(NamedTuple):
-    fit: Fit
-    lambdas: Pair
-    # The penalty that still acts on the fit, if any.
-    shrinkage: PenalisedStep | None
-    results: dict[str, Any]
-    # Set when no pair of the grid could win: how the first of them ended.
-    failure_everywhere: Status | None = None
-    paths: Sequence[CoefficientPath] = ()
-    # Set when a pair that failed was far better than all that did not: how it ended.
-    unfinished: Status | None = None
+# The training and the test rows, and the total weight of the second.
+Split = tuple[Indices, Indices, float]
+
+
+@dataclass
+class _GridFits:
+    """A grid's ``fits`` on one sample; ``visited`` also has the pairs passed on the way to them."""
+
+    paths: Paths
+    grid: Grid
+    workers: Workers
+    fits: dict[Pair, Fit] = field(default_factory=dict)
+    visited: dict[Pair, Fit] = field(default_factory=dict)
+    _refits: dict[bytes, Fit] = field(default_factory=dict)
+
+    def run(self, scorer: PathScorer = Paths.score_by_criterion) -> "_GridFits":
+        paths, grid = self.paths, self.grid
+        margin = max(paths.criterion.cost, _LEAST_MARGIN)
+        # A refit's criterion is what the subset search minimised, so its value is the goal.
+        has_goal = paths.refits and all(grid.automatic) and not grid.centre
+        diagonal = paths.walk(paths.null_fit, grid.diagonal(), scorer, margin)
+        self._record(diagonal)
+        starts, start = {}, paths.null_fit
+        for (lambda_, _), fit in diagonal.items():
+            starts[lambda_] = start = fit if fit.status.can_go_on else start
+        side_paths = grid.side_paths(min(starts, default=np.inf))
+        if has_goal:
+            self._restart()
+        # The rest of the plane triples the work, and changed 7 of 155 fits, each slightly.
+        if has_goal and self._is_matched(2 * margin):
+            best = min(self.fits, key=lambda pair: self._rank(self.fits[pair]))
+            side_paths = [each for each in side_paths if best[0] == best[1] == each[0]]
+        elif paths.subset_fit and grid.only is None and has_ample_rows(paths.problem):
+            least = _NOISE_Z / np.sqrt(paths.problem.n)
+            ceiling = _FAR_ABOVE_NOISE * np.maximum(grid.centre or paths.centre, least)
+            side_paths = [each for each in side_paths if not grid.holds_above(each[1], ceiling)]
+        jobs = [(starts.get(lambda_, start), path, scorer, margin) for lambda_, path in side_paths]
+        walked = self.workers.map("paths", Paths.walk, paths, jobs)
+        self._record({pair: fit for each in walked for pair, fit in each.items()})
+        if not has_goal:
+            self._restart()
+        self.fits = dict(sorted(self.fits.items(), reverse=True))
+        return self
+
+    def _rank(self, fit: Fit) -> tuple[int, float]:
+        """Lower is better: exact fits by size, then converged ones by the criterion."""
+        if fit.status is Status.EXACT:
+            return 0, fit.coef.size
+        return 1 if fit.status.usable else _FAILED, self.paths.criterion(fit)
+
+    def _beats(self, first: Fit, second: Fit) -> bool:
+        group, value = self._rank(first)
+        return group < _FAILED and (group, value + _TIE) < self._rank(second)
+
+    def _record(self, walked: dict[Pair, Fit]) -> None:
+        self.visited |= walked
+        fits = {pair: fit for pair, fit in walked.items() if pair in self.grid}
+        if not any(self.grid.automatic):
+            fits |= self._solved(
+                "given pairs", {p: f for p, f in fits.items() if f.status.can_go_on}
+            )
+        self._keep_better(fits)
+
+    def _keep_better(self, fits: dict[Pair, Fit]) -> None:
+        for pair, fit in self._refitted(fits).items():
+            if pair not in self.fits or self._beats(fit, self.fits[pair]):
+                self.fits[pair] = fit
+
+    def _solved(self, label: str, starts: dict[Pair, Fit]) -> dict[Pair, Fit]:
+        """Pairs that the user named are few, and are all solved precisely."""
+        jobs = [(start, pair, not any(self.grid.automatic)) for pair, start in starts.items()]
+        return dict(
+            zip(starts, self.workers.map(label, Paths.solve, self.paths, jobs), strict=True)
+        )
+
+    def _refitted(self, fits: dict[Pair, Fit]) -> dict[Pair, Fit]:
+        """Each set of columns is refitted once, so pairs that share it tie exactly."""
+        if not self.paths.refits:
+            return fits
+        wanted = {pair: fit for pair, fit in fits.items() if fit.status is Status.CONVERGED}
+        new = {fit.support: (fit,) for fit in wanted.values() if fit.support not in self._refits}
+        refits = self.workers.map("refits", Paths.refit, self.paths, list(new.values()))
+        self._refits.update(zip(new, refits, strict=True))
+        return fits | {
+            pair: self._refits[fit.support]._replace(penalised=fit, start=fit.start)
+            for pair, fit in wanted.items()
+        }
+
+    def _is_matched(self, slack: float = 0.0) -> bool:
+        """Whether some pair is as good as the subset search's fit, or within a slack of it."""
+        if (goal := self.paths.subset_fit) is None:
+            return False
+        goal = goal._replace(surcharge=goal.surcharge + slack)
+        return not all(self._beats(goal, fit) for fit in self.fits.values())
+
+    def _restart(self) -> None:
+        """Solve again from the subset search's fit, where the paths found nothing as good.
+
+        Without this, Antoniadis et al.'s normal designs have 3.9 wrong choices instead of 0.6.
+        """
+        paths, start = self.paths, self.paths.subset_fit
+        if start is None:
+            return
+
+        def solve(pairs: list[Pair]) -> None:
+            solved = self._solved("second start", dict.fromkeys(pairs, start))
+            self._keep_better(
+                {pair: fit._replace(start="stepwise") for pair, fit in solved.items()}
+            )
+
+        def is_poor(pair: Pair) -> bool:
+            return pair not in self.fits or self._beats(start, self.fits[pair])
+
+        if not any(self.grid.automatic):
+            solve(list(filter(is_poor, self.fits)))
+        elif self.grid.centre:  # a pair can win only if it is good in every fold
+            solve(list(filter(is_poor, self.grid.around(self.grid.centre))))
+        elif not self._is_matched():  # only the winner matters, and it lies near that fit
+            pairs = self.grid.around(paths.centre)
+            solve(pairs[:_FIRST_RESTARTS])
+            if not (paths.refits and self._is_matched()):
+                solve(pairs[_FIRST_RESTARTS:])
+
+    def _polished(self, pair: Pair, rough: Fit) -> Fit:
+        """A fit solved to the user's tolerance."""
+        precise = self.paths.solve(rough.penalised or rough, pair, precise=True)
+        return self._refitted({pair: precise._replace(start=rough.start)})[pair]
+
+    def winner(self, held_out: dict[Pair, float]) -> Pair | None:
+        """The pair that stays best when solved precisely, if any can win."""
+
+        def rank(pair: Pair) -> tuple[int, float]:
+            group, value = self._rank(self.fits[pair])
+            if held_out and group == 1:
+                return (1, held_out[pair]) if np.isfinite(held_out[pair]) else (_FAILED, 0.0)
+            return group, value
+
+        polished: set[Pair] = set()
+        while rank(best := min(self.fits, key=rank))[0] < _FAILED:
+            if best in polished:
+                return best
+            self.fits[best] = self._polished(best, self.fits[best])
+            polished.add(best)
+        return None
+
+    def unfinished(self, held_out: dict[Pair, float]) -> Status | None:
+        """How the best pair failed, if it was far better than all that could win."""
+        criterion, sound, failed = self.paths.criterion, np.inf, []
+        for pair, fit in self.fits.items():
+            if fit.status is Status.EXACT:
+                return None
+            if fit.status.usable and np.isfinite(held_out.get(pair, 0)):
+                sound = min(sound, criterion(fit))
+            elif fit.status.usable or fit.status.was_cut_short:
+                failed.append(fit)
+        best = min(failed, key=criterion, default=None)
+        if best is None or not criterion.far_better(criterion(best), sound):
+            return None
+        # A penalised fit is valued without the surcharge, which may be all of its lead.
+        surcharge = criterion.surcharge(Iterate.resume(self.paths.problem, best))
+        value = criterion(best._replace(surcharge=surcharge))
+        return best.status if criterion.far_better(value, sound) else None
+
+    def nearest_sound(self, first: Pair) -> Pair:
+        """The nearest pair at or above the grid's first whose fit is sound."""
+        for pair, rough in sorted(self.visited.items()):
+            above = pair[MEAN] >= first[MEAN] and pair[DISPERSION] >= first[DISPERSION]
+            if (
+                above
+                and rough.status.can_go_on
+                and (fit := self._polished(pair, rough)).status.usable
+            ):
+                self.fits[pair] = fit
+                return pair
+        return first
+
+
+def _score_split(whole: Paths, grid: Grid, train: Indices, test: Indices) -> dict[Pair, float]:
+    """Each pair's held-out log-likelihood per row, or NaN for a fit that failed."""
+    held_out = whole.problem.rows.take_rows(test)
+
+    def log_likelihood(fit: Fit) -> float:
+        evaluation = held_out.take(fit.columns).at(fit.coef)
+        return -np.inf if evaluation is None else held_out.log_likelihood(evaluation.objective)
+
+    def scorer(paths: Paths, iterate: Iterate, fit: Fit) -> tuple[float, float]:
+        deviance = -2 * log_likelihood(fit)
+        return deviance, deviance
+
+    paths = Paths.prepare(whole.problem.take_rows(train), whole.settings)
+    if not paths.null_fit.status.usable:
+        return {}
+    fits = _GridFits(paths, grid, Workers()).run(scorer).fits
+    return {
+        p: log_likelihood(f) / held_out.n if f.status.usable else np.nan for p, f in fits.items()
+    }
+
+
+def _held_out_scores(
+    paths: Paths, grid: Grid, splits: Sequence[Split], workers: Workers
+) -> dict[Pair, Floats]:
+    """Each split's score for every pair that all splits reached."""
+    jobs = [(grid, train, test) for train, test, _ in splits]
+    scores = workers.map("folds", _score_split, paths, jobs, long=True)
+    shared = [pair for pair in scores[0] if all(pair in each for each in scores)]
+    return {pair: np.array([each[pair] for each in scores]) for pair in shared}
 
 
 def _make_grid(paths: Paths, given: Sequence[list[float] | None]) -> Grid:
     sequence = paths.lambda_sequence()
     axes = [
-        values or sequence[: None if paths.penalises(part) else 1].tolist()
-        for part, values in enumerate(given)
+        values or sequence[: None if paths.penalises(axis) else 1].tolist()
+        for axis, values in enumerate(given)
     ]
     automatic = [values is None and len(axis) > 1 for values, axis in zip(given, axes, strict=True)]
     return Grid(sequence, (axes[MEAN], axes[DISPERSION]), (automatic[MEAN], automatic[DISPERSION]))
-
-
-def _choose(exploration: Exploration, held_out: dict[Pair, float]) -> Pair | None:
-    """The pair that stays best when solved precisely, if any can win."""
-    trials = exploration.trials
-
-    def rank(pair: Pair) -> tuple[int, float]:
-        group, value = exploration.rank(trials[pair].reported)
-        if held_out and group == 1:
-            return (1, held_out[pair]) if np.isfinite(held_out[pair]) else (FAILED, 0.0)
-        return group, value
-
-    polished: set[Pair] = set()
-    while rank(best := min(trials, key=rank))[0] < FAILED:
-        if best in polished:
-            return best
-        trials[best] = exploration.polished(best, trials[best])
-        polished.add(best)
-    return None
-
-
-def _unfinished(exploration: Exploration, held_out: dict[Pair, float]) -> Status | None:
-    """How the best pair failed, if it was far better than all that could win."""
-    paths, sound, failed = exploration.paths, [np.inf], []
-    for pair, trial in exploration.trials.items():
-        fit = trial.reported.fit
-        if fit.status is Status.EXACT:
-            return None
-        if fit.status.usable and np.isfinite(held_out.get(pair, 0)):
-            sound.append(paths.value(trial.reported))
-        elif fit.status.usable or fit.status.was_cut_short:
-            failed.append(trial.reported)
-    best = min(failed, key=paths.value, default=None)
-    if best is None or not paths.criterion.far_better(paths.value(best), min(sound)):
-        return None
-    # A penalised fit is valued without the surcharge, which may be all of its lead.
-    surcharge = paths.criterion.surcharge(paths.problem.resume(best.fit))
-    value = paths.value(best._replace(surcharge=surcharge))
-    return best.fit.status if paths.criterion.far_better(value, min(sound)) else None
-
-
-def _retreat(exploration: Exploration, first: Pair) -> Pair:
-    """The nearest pair at or above the grid's first whose fit is sound."""
-    for pair, rough in sorted(exploration.visited.items()):
-        above = pair[MEAN] >= first[MEAN] and pair[DISPERSION] >= first[DISPERSION]
-        if above and rough.penalised.status.can_go_on:
-            trial = exploration.polished(pair, rough)
-            if trial.reported.fit.status.usable:
-                exploration.trials[pair] = trial
-                return pair
-    return first
-
-
-def without_penalty(outcome: Outcome, choice: CriterionChoice) -> Selection:
-    """A fit on every column, recorded as a search of one point."""
-    problem, fit = outcome.point.block.problem, outcome.fit
-    edf = float(outcome.point.edf().sum())
-    value = Criterion.build(problem, choice, fit.columns)(fit.objective, edf)
-    results = tabulate(problem, [(0.0, 0.0)], [Trial(fit, ScoredFit(fit, edf))], [value], 0)
-    return Selection(fit, (0.0, 0.0), None, results)
 
 
 def select(
@@ -110,59 +250,57 @@ def select(
     given: Sequence[list[float] | None],
     splits: Sequence[Split] | None,
     workers: Workers,
-) -> Selection:
-    """Search the grid. ``given`` has each part's lambdas, falling, or None for automatic ones."""
-    n_cells = problem.likelihood.y.size * max(design.stored_width for design in problem.designs)
-    workers = workers.for_sample(n_cells, problem.likelihood.response.family, settings.penalty)
+) -> Solution:
+    """Search the grid. ``given`` has each axis's lambdas, falling, or None for automatic ones."""
     paths = Paths.prepare(problem, settings)
     grid = _make_grid(paths, given)
     if grid.is_single:
         paths = replace(paths, capped=False)
-    best = first = (grid.axes[MEAN][0], grid.axes[DISPERSION][0])
-    scores: dict[Pair, Floats] = {}
-    held_out: dict[Pair, float] = {}
-    failure_everywhere = unfinished = None
-    if paths.null_fit.status is not Status.CONVERGED:
-        trials = {first: Trial(paths.null_fit, ScoredFit(paths.null_fit, paths.null_fit.coef.size))}
-    else:
-        if splits is not None:
-            grid = replace(grid, centre=paths.centre)
-            scores = held_out_scores(paths, grid, splits, workers)
-            scores = scores or {first: np.full(len(splits), np.nan)}
-            sizes = np.array([problem.likelihood.weights[split.test].sum() for split in splits])
-            share = problem.likelihood.n * sizes / sizes.sum()
-            held_out = {pair: -2 * float(share @ each) for pair, each in scores.items()}
-            grid = replace(grid, only=set(scores))
-        exploration = Exploration(paths, grid, workers).run()
-        trials = exploration.trials
-        # A single pair has no rival, so its folds only report on it.
-        ranking = {} if grid.is_single else held_out
-        if (winner := _choose(exploration, ranking)) is None:
-            first = next(iter(trials))
-            failure_everywhere, winner = (
-                trials[first].reported.fit.status,
-                _retreat(exploration, first),
-            )
-            if winner == first and (grid.is_single or not trials[first].reported.fit.status.usable):
-                failure_everywhere = None  # there was no retreat, so the fit's own status tells all
-        else:
-            unfinished = _unfinished(exploration, ranking)
-        best = winner
 
     def shown(pair: Pair) -> Pair:
         """An automatic lambda with nothing to act on is reported as 0."""
-        acts = [bool(given[part]) or paths.penalises(part) for part in (MEAN, DISPERSION)]
+        acts = [bool(given[axis]) or paths.penalises(axis) for axis in (MEAN, DISPERSION)]
         return pair[MEAN] * acts[MEAN], pair[DISPERSION] * acts[DISPERSION]
 
-    values = [
-        held_out.get(p, np.nan) if scores else paths.value(t.reported) for p, t in trials.items()
-    ]
-    chosen = list(trials).index(best)
-    results = tabulate(problem, list(map(shown, trials)), list(trials.values()), values, chosen)
+    best = first = (grid.axes[MEAN][0], grid.axes[DISPERSION][0])
+    fits = {first: paths.null_fit._replace(edf=paths.null_fit.coef.size)}
+    scores: dict[Pair, Floats] = {}
+    held_out: dict[Pair, float] = {}
+    failure = None
+    if paths.null_fit.status is Status.CONVERGED:
+        if splits is not None:
+            grid = replace(grid, centre=paths.centre)
+            scores = _held_out_scores(paths, grid, splits, workers)
+            scores = scores or {first: np.full(len(splits), np.nan)}
+            sizes = np.array([size for _, _, size in splits])
+            held_out = {p: -2 * problem.n * np.average(s, weights=sizes) for p, s in scores.items()}
+            grid = replace(grid, only=set(scores))
+        found = _GridFits(paths, grid, workers).run()
+        fits = found.fits
+        ranking = {} if grid.is_single else held_out  # a single pair's folds only report on it
+        if winner := found.winner(ranking):
+            best, failure = winner, unfinished_message(found.unfinished(ranking))
+        else:
+            first = next(iter(fits))
+            status, best = fits[first].status, found.nearest_sound(first)
+            # Where no other pair was taken, the fit's own status tells all.
+            if best != first or (fits[first].status.usable and not grid.is_single):
+                failure = (
+                    "The fit did not converge at any of the lambdas tried. At the largest, {} The "
+                    "model returned is the nearest sound one, at lambda_mean={:.4g} and "
+                    "lambda_dispersion={:.4g}."
+                ).format(status.cause, *shown(best))
+    values = [held_out.get(p, np.nan) if scores else paths.criterion(f) for p, f in fits.items()]
+    table = None
     if splits and scores:
-        missing = np.full(len(splits), np.nan)
-        results = with_split_scores(results, np.array([scores.get(p, missing) for p in trials]))
-    penalised, (fit, _, _), _ = trials[best]
-    shrinkage = paths.step(best) if fit is penalised else None
-    traces = paths_through(problem, trials, best)
-    return Selection(fit, shown(best), shrinkage, results, failure_everywhere, traces, unfinished)
+        table = np.array([scores.get(pair, np.full(len(splits), np.nan)) for pair in fits])
+    lambdas, chosen = list(map(shown, fits)), list(fits).index(best)
+    return Solution(
+        problem,
+        fits[best],
+        forced=np.flatnonzero(settings.factors == 0),
+        shrinkage=None if fits[best].penalised else paths.step(best),
+        failure=failure,
+        paths=paths_through(problem, fits, best),
+        attributes=tuning_results(problem, lambdas, list(fits.values()), values, chosen, table),
+    )

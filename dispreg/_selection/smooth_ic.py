@@ -1,19 +1,18 @@
 """Selection by the smooth information criterion, from the start to the final fit."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from dispreg._selection.criteria import Criterion, CriterionChoice
-from dispreg._selection.refinement import refine
-from dispreg._selection.stepwise import failed_step, has_ample_rows, stepwise
+from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._selection.criteria import Criterion
+from dispreg._selection.solution import Solution, coefficient_path, unfinished_message
+from dispreg._selection.subsets import failed_step, has_ample_rows, refine, stepwise
 from dispreg._selection.telescope import telescope
 from dispreg._solver.aliases import without_aliases
-from dispreg._solver.fit import Fit, Status
-from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.problem import Problem
-from dispreg._solver.steps import NewtonStep
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.newton import maximise
+from dispreg._solver.problem import Fit, Limits, Problem, Status
 from dispreg._solver.unpenalised import fit_from_scratch, refit
 from dispreg._typing import Floats, Indices
 
@@ -24,20 +23,11 @@ _THIN = 3
 _FEW_ROWS = 40
 
 
-class SmoothSelection(NamedTuple):
-    fit: Fit
-    path: list[Fit]
-    cost: float
-    screened: bool
-    # Set when a fit that failed was far better: how it ended.
-    unfinished: Status | None
-
-
 @dataclass(frozen=True)
 class SmoothSearch:
-    """``factors`` multiply the cost, column by column. ``cost`` overrides the named criterion."""
+    """The user's settings. ``cost`` overrides the criterion's, and ``factors`` multiply it."""
 
-    choice: CriterionChoice
+    criterion: str
     cost: float | None
     factors: Floats
     epsilons: Floats
@@ -47,68 +37,74 @@ class SmoothSearch:
 
     def _criterion(self, problem: Problem, forced: Indices) -> tuple[Criterion, bool]:
         """The criterion, and whether rows are too scarce for the full model."""
-        criterion = Criterion.build(problem, self.choice, forced)
+        criterion = Criterion.build(problem, forced, self.criterion)
         rows, size = criterion.n_rows, problem.count(np.arange(problem.size)).sum()
         cost, scarce = criterion.cost, bool(rows < _SCARCE * size)
         if scarce:  # BIC would go on adding columns until the mean interpolates
-            cost = max(cost, Criterion.build(problem, CriterionChoice("ebic", 1.0), forced).cost)
+            cost = max(cost, Criterion.build(problem, forced, "ebic", 1.0).cost)
         guarded = rows < max(_THIN * size, _FEW_ROWS)
         cost = cost if self.cost is None else self.cost
         return replace(criterion, cost=cost, guarded=guarded, factors=self.factors), scarce
 
-    def _telescope(self, criterion: Criterion, columns: Indices) -> tuple[Outcome, list[Fit]]:
+    def _telescope(self, criterion: Criterion, columns: Indices) -> tuple[Iterate, list[Fit]]:
         """From the fit of the mean at constant dispersion, to a fit on the terms that are left."""
         problem = criterion.problem
-        later = problem.is_dispersion_slope[columns]
+        later = problem.layout.is_dispersion_slope[columns]
         rough = self.limits.no_tighter_than(1e-2)
         # Collinear columns join at zero; the penalty then shares the effect out among them.
         start = fit_from_scratch(problem, without_aliases(problem, columns[~later]), rough)
         if start.status is not Status.CONVERGED:
             return start, []
-        point = start.point.extended(np.setdiff1d(columns, start.point.block.columns))
+        start = start.extended(np.setdiff1d(columns, start.columns))
         ended, path = telescope(
-            point, criterion.term_costs, self.epsilons, self.limits, self.verbose
+            start, criterion.group_costs, self.epsilons, self.limits, self.verbose
         )
         if ended.status is not Status.CONVERGED:
             return ended, path
         return refit(problem, ended.fit, rough), path
 
-    def run(self, problem: Problem) -> SmoothSelection:
-        forced = without_aliases(problem, np.flatnonzero(self.factors == 0))
+    def run(self, problem: Problem) -> tuple[Solution, list[Fit]]:
+        """The solution, and the fit at each epsilon that was reached."""
+        wanted = np.flatnonzero(self.factors == 0)
+        forced = without_aliases(problem, wanted)
         criterion, screened = self._criterion(problem, forced)
-        found = stepwise_fit = None
+        found = subset = None
         path: list[Fit] = []
         if not screened:
             found, path = self._telescope(criterion, np.arange(problem.size))
             screened = not found.status.usable
         if screened or (self.refines and not (has_ample_rows(problem) and problem.has_no_aliases)):
-            stepwise_fit = fit_from_scratch(problem, forced, self.limits)
-            if stepwise_fit.status is Status.CONVERGED:
-                stepwise_fit = stepwise(stepwise_fit, criterion, self.limits)
-        if stepwise_fit is not None and screened:
-            found, path = stepwise_fit, []
-            if stepwise_fit.status is Status.CONVERGED:
-                ended, path = self._telescope(criterion, np.sort(stepwise_fit.point.block.columns))
-                found = ended if ended.status.usable else stepwise_fit
+            subset = fit_from_scratch(problem, forced, self.limits)
+            if subset.status is Status.CONVERGED:
+                subset = stepwise(subset, criterion, self.limits)
+        if subset is not None and screened:
+            found, path = subset, []
+            if subset.status is Status.CONVERGED:
+                ended, path = self._telescope(criterion, np.sort(subset.columns))
+                found = ended if ended.status.usable else subset
         assert found is not None
         if found.status is Status.CONVERGED:
-            found = self._finish(found, stepwise_fit, criterion)
-        unfinished = None
+            found = self._finish(found, subset, criterion)
+        failure = None
         if screened and found.status is Status.CONVERGED:
-            unfinished = failed_step(found.point, criterion, self.limits)
-        return SmoothSelection(found.fit, path, criterion.cost, screened, unfinished)
+            failure = unfinished_message(failed_step(found, criterion, self.limits))
+        fact = f"Selected by a smooth criterion, at a cost of {criterion.cost:.3g} per coefficient"
+        fits, end = list(zip(self.epsilons.tolist(), path, strict=False)), float(self.epsilons[-1])
+        return Solution(
+            problem,
+            found.fit,
+            wanted,
+            selected=wanted.size < problem.size,
+            facts=[fact, *["The candidates were screened first, for want of rows"] * screened],
+            failure=failure,
+            paths=[coefficient_path(problem, k, "epsilon", fits, end) for k in (MEAN, DISPERSION)],
+        ), path
 
-    def _finish(
-        self, found: Outcome, stepwise_fit: Outcome | None, criterion: Criterion
-    ) -> Outcome:
-        seeds = (
-            [found, stepwise_fit]
-            if stepwise_fit and stepwise_fit.status is Status.CONVERGED
-            else [found]
-        )
+    def _finish(self, found: Iterate, subset: Iterate | None, criterion: Criterion) -> Iterate:
+        seeds = [found, subset] if subset and subset.status is Status.CONVERGED else [found]
         best = refine(seeds, criterion, self.limits) if self.refines else found
         for candidate in (best, found):
-            precise = maximise(candidate.point, NewtonStep, self.limits)
+            precise = maximise(candidate, self.limits)
             if precise.status.usable:
                 break
         return precise

@@ -6,13 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispreg._linalg.joint import DISPERSION
-from dispreg._selection.criteria import Criterion, CriterionChoice
+from dispreg._selection.criteria import Criterion
 from dispreg._smoothing.working_model import Profile, Score
-from dispreg._solver.point import Point
+from dispreg._solver.iterate import Iterate
 from dispreg._typing import Floats
-
-_LEAST_DEVIANCE = 1e-4
 
 
 class Method(NamedTuple):
@@ -21,46 +18,41 @@ class Method(NamedTuple):
     The model does not see that a closer mean lowers the dispersion, which invites a closer mean.
     """
 
-    score: Callable[[Point, int], Score]
-    merit: Callable[[Point], float]
+    score: Callable[[Iterate, int], Score]
+    merit: Callable[[Iterate], float]
 
 
-def _reml(point: Point, part: int) -> Score:
+def _reml(iterate: Iterate, part: int) -> Score:
     return lambda profile: profile.restricted_deviance
 
 
-def _bic(point: Point, part: int) -> Score:
-    cost = np.log(point.block.problem.likelihood.n)
+def _bic(iterate: Iterate, part: int) -> Score:
+    cost = np.log(iterate.problem.n)
     return lambda profile: profile.deviance + cost * profile.edf
 
 
-def _gcv(point: Point, part: int) -> Score:
+def _gcv(iterate: Iterate, part: int) -> Score:
     """deviance / (n - edf)^2: Gijbels, Prosdocimi and Claeskens's (3.4) and (3.5)."""
-    likelihood = point.block.problem.likelihood
-    deviances = likelihood.scaled_deviances(*point.predictors())
-    if part == DISPERSION:
-        deviances = deviances - 1 - np.log(np.maximum(deviances, _LEAST_DEVIANCE))
-    total = likelihood.weights @ deviances
+    n, total = iterate.problem.n, iterate.evaluation.deviance(part)
 
     def score(profile: Profile) -> Floats:
-        left = np.maximum(likelihood.n - profile.edf, 1e-3)
+        left = np.maximum(n - profile.edf, 1e-3)
         return np.maximum(total + profile.deviance, 1e-3 * total) / left**2
 
     return score
 
 
-def _restricted_deviance(point: Point) -> float:
+def _restricted_deviance(iterate: Iterate) -> float:
     """Laplace's approximation to -2 times the log marginal likelihood, up to a constant."""
-    n, smoothing = point.block.problem.likelihood.n, point.block.problem.smoothing
+    n, smoothing = iterate.problem.n, iterate.problem.smoothing
     assert smoothing is not None
-    ridge = (smoothing.strength * smoothing.roughness)[point.block.columns]
-    volume = np.linalg.slogdet(point.information("expected"))[1] - np.log(ridge[ridge > 0]).sum()
-    return float(volume - 2 * n * point.objective)
+    ridge = (smoothing.strength * smoothing.roughness).sum(axis=0)[iterate.columns]
+    volume = np.linalg.slogdet(iterate.information("expected"))[1] - np.log(ridge[ridge > 0]).sum()
+    return float(volume - 2 * n * iterate.objective)
 
 
-def _information_criterion(name: str, point: Point) -> float:
-    block = point.block
-    return Criterion.build(block.problem, CriterionChoice(name), block.columns).value(point)
+def _information_criterion(name: str, iterate: Iterate) -> float:
+    return Criterion.build(iterate.problem, iterate.columns, name).value(iterate)
 
 
 SMOOTHING_METHODS = {

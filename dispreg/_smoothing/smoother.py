@@ -1,23 +1,21 @@
-"""Choosing the splines' smoothing, in turn with the fit."""
+"""Choosing the strengths of the terms' quadratic penalties, in turn with the fit."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dispreg._checks import check_option
-from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.joint import MEAN
 from dispreg._linalg.matrix import check_size
+from dispreg._selection.solution import Solution
 from dispreg._smoothing.criteria import SMOOTHING_METHODS
-from dispreg._smoothing.working_model import WorkingModel
+from dispreg._smoothing.working_model import Target, WorkingModel
 from dispreg._solver.aliases import without_aliases
-from dispreg._solver.fit import Fit, Status
-from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.point import Point
-from dispreg._solver.problem import Problem
-from dispreg._solver.starts import constant_model, improved
-from dispreg._solver.steps import NewtonStep
-from dispreg._solver.unpenalised import fit_from_scratch
-from dispreg._typing import Floats, Indices
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.newton import maximise
+from dispreg._solver.problem import Limits, Problem, Status
+from dispreg._solver.unpenalised import constant_model, fit_from_scratch, near_the_root
+from dispreg._typing import Indices
 
 # The fit has settled when new strengths would move it by fewer standard errors than this.
 _SETTLED = 0.02
@@ -26,62 +24,56 @@ _FREE_ROUNDS = 8
 _ROWS_PER_TERM = 10
 _ROWS_PER_INITIAL_DEGREE = 50
 # How far a log strength may move in one round, and how much worse a round may leave the merit.
-_FIRST_REACH = 12.0
-_LAST_REACH = 0.01
+_FIRST_RADIUS = 12.0
+_LAST_RADIUS = 0.01
 _SLACK = 1.0
 
 
-def _working_models(point: Point) -> list[tuple[int, Indices, WorkingModel, list[Indices]]]:
-    """For each part with automatic splines: its columns, its model, and those splines' places."""
-    block, problem = point.block, point.block.problem
-    smoothing, n, found = problem.smoothing, problem.likelihood.n, []
+def _working_models(iterate: Iterate) -> dict[int, tuple[WorkingModel, list[Target]]]:
+    """For each part with automatic penalties: its quadratic model, and those penalties."""
+    smoothing, n, found = iterate.problem.smoothing, iterate.problem.n, {}
     assert smoothing is not None
-    free = smoothing.automatic[block.columns] & (smoothing.roughness[block.columns] > 0)
-    for part in (MEAN, DISPERSION):
-        places = np.flatnonzero(problem.part_of[block.columns] == part)
-        leaders = np.where(free, block.leader, -1)[places]
-        if terms := [np.flatnonzero(leaders == each) for each in np.unique(leaders[leaders >= 0])]:
-            columns, coef = block.columns[places], point.coef[places]
-            roughness, strength = smoothing.roughness[columns], smoothing.strength[columns]
-            information = n * point.unsmoothed_information("expected")[np.ix_(places, places)]
+    for part, own in enumerate(iterate.layout.parts):
+        roughness, strength, automatic, prior, _ = smoothing.take(iterate.columns[own])
+        free, group_of = automatic & (roughness > 0), iterate.layout.group_of[own]
+        targets = []
+        for first in np.unique(group_of[free.any(axis=0)]):
+            group = np.flatnonzero(group_of == first)
+            rows = np.flatnonzero(free[:, group].any(axis=1)).tolist()
+            targets += [Target(row, group, group[free[row, group]]) for row in rows]
+        if targets:
+            coef = iterate.coef[own]
             # The prior counts as data here, since the strengths do not change it.
-            model = WorkingModel(
-                information + np.diag(smoothing.prior[columns]),
-                n * point.metric.gradient[places] + strength * roughness * coef,
-                coef,
-                roughness,
-                strength,
-            )
-            found.append((part, columns, model, terms))
+            information = n * iterate.unsmoothed_information("expected")[own, own] + np.diag(prior)
+            score = n * iterate.gradient[own] + (strength * roughness).sum(axis=0) * coef
+            found[part] = WorkingModel(information, score, coef, roughness, strength), targets
     return found
 
 
-def _with_strengths(point: Point, changes: list[tuple[Indices, Floats]]) -> Point:
-    problem = point.block.problem
-    assert problem.smoothing is not None
-    strength = problem.smoothing.strength.copy()
-    for columns, values in changes:
-        # The unpenalised columns of a term report its strength too.
-        last = np.zeros(problem.size)
-        last[problem.leader[columns]] = values
-        strength[columns] = last[problem.leader[columns]]
-    return point.under(replace(problem, smoothing=problem.smoothing._replace(strength=strength)))
+def _with_strengths(
+    iterate: Iterate, models: dict[int, tuple[WorkingModel, list[Target]]]
+) -> Iterate:
+    smoothing = iterate.problem.smoothing
+    assert smoothing is not None
+    strength = smoothing.strength.copy()
+    for part, (model, _) in models.items():
+        strength[:, iterate.columns[iterate.layout.parts[part]]] = model.strength
+    return iterate.under(replace(iterate.problem, smoothing=smoothing._replace(strength=strength)))
 
 
-def _initialised(point: Point, part: int) -> Point:
-    edf = min(_INITIAL_EDF, point.block.problem.likelihood.n / _ROWS_PER_INITIAL_DEGREE)
-    changes = []
-    for owner, columns, model, terms in _working_models(point):
-        if owner == part:
-            for own in terms:
-                model.set_edf(own, edf)
-            changes.append((columns, model.strength))
-    return _with_strengths(point, changes)
+def _initialised(iterate: Iterate, first_part: int = MEAN) -> Iterate:
+    """With stiff curves in the parts from this one on."""
+    edf = min(_INITIAL_EDF, iterate.problem.n / _ROWS_PER_INITIAL_DEGREE)
+    models = {part: each for part, each in _working_models(iterate).items() if part >= first_part}
+    for model, targets in models.values():
+        for target in targets:
+            model.set_edf(target, edf)
+    return _with_strengths(iterate, models)
 
 
 @dataclass(frozen=True)
 class Smoother:
-    """Unpenalised fits, but for the splines' roughness. Without splines they are plain ones."""
+    """Fits with no penalty but the terms' own. Without such terms they are plain ones."""
 
     method: str
     limits: Limits
@@ -89,96 +81,90 @@ class Smoother:
     def __post_init__(self) -> None:
         check_option("smoothing", self.method, SMOOTHING_METHODS)
 
-    def _proposed(self, point: Point, reach: float) -> tuple[Point, float]:
-        """The point under new strengths, and how many standard errors they would move it."""
-        changes, length = [], 0.0
-        for part, columns, model, terms in _working_models(point):
-            score = SMOOTHING_METHODS[self.method].score(point, part)
-            for own in terms:
-                model.optimise(own, score, reach)
-            changes.append((columns, model.strength))
+    def _proposed(self, iterate: Iterate, radius: float) -> tuple[Iterate, float]:
+        """The iterate under new strengths, and how many standard errors they would move it."""
+        models, length = _working_models(iterate), 0.0
+        for part, (model, targets) in models.items():
+            score = SMOOTHING_METHODS[self.method].score(iterate, part)
+            for target in targets:
+                model.optimise(target, score, radius)
             length = max(length, model.step_length())
-        return _with_strengths(point, changes), length
+        return _with_strengths(iterate, models), length
 
-    def _alternate(self, point: Point, settled: float, n_iter: int) -> Outcome:
-        """Refit and re-smooth by turns, after ``n_iter`` steps. The search narrows in time."""
+    def _refit(self, start: Iterate, n_iter: int, accuracy: float = 0.0) -> Iterate:
+        """To so many standard errors, after ``n_iter`` steps."""
+        tolerance = accuracy / np.sqrt(start.problem.n)
+        found = maximise(start, self.limits.after(n_iter).no_tighter_than(tolerance))
+        return found.ended(found.status, n_iter + found.n_iter)
+
+    def _alternate(self, start: Iterate, settled: float, n_iter: int) -> Iterate:
+        """Refit and re-smooth by turns. The search narrows in time."""
         merit = SMOOTHING_METHODS[self.method].merit
-        root_n = np.sqrt(point.block.problem.likelihood.n)
-        rough = self.limits.after(n_iter).no_tighter_than(1 / root_n)
-        point, status, steps = maximise(point, NewtonStep, rough)
-        n_iter += steps
-        if status is not Status.CONVERGED:
-            return Outcome(point, status, n_iter)
-        best, reach = merit(point), _FIRST_REACH
+        trial = iterate = self._refit(start, n_iter, 1.0)
+        if iterate.status is not Status.CONVERGED:
+            return iterate
+        best, radius = merit(iterate), _FIRST_RADIUS
         for round_ in range(self.limits.max_iter):
-            proposed, length = self._proposed(point, reach)
-            if length < settled or reach < _LAST_REACH:
-                return Outcome(proposed, Status.CONVERGED, n_iter)
-            accuracy = self.limits.after(n_iter).no_tighter_than(min(length, 1) / root_n)
-            trial, status, steps = maximise(proposed, NewtonStep, accuracy)
-            n_iter += steps
-            if status in (Status.EXACT, Status.MAX_ITER):
-                return Outcome(trial, status, n_iter)
-            if status is Status.CONVERGED and (value := merit(trial)) < best + _SLACK:
-                point, best = trial, min(best, value)
-                reach = reach if round_ < _FREE_ROUNDS else 0.8 * min(reach, 2.5)
+            proposed, length = self._proposed(iterate, radius)
+            if length < settled or radius < _LAST_RADIUS:
+                return proposed.ended(Status.CONVERGED, trial.n_iter)
+            trial = self._refit(proposed, trial.n_iter, min(length, 1))
+            if trial.status in (Status.EXACT, Status.MAX_ITER):
+                return trial
+            if trial.status is Status.CONVERGED and (value := merit(trial)) < best + _SLACK:
+                iterate, best = trial, min(best, value)
+                radius = radius if round_ < _FREE_ROUNDS else 0.8 * min(radius, 2.5)
             else:
-                reach /= 3
-        return Outcome(point, Status.MAX_ITER, n_iter)
+                radius /= 3
+        return iterate.ended(Status.MAX_ITER, trial.n_iter)
 
-    def _converge(self, point: Point, n_before: int) -> Outcome:
-        point, status, n_iter = self._alternate(point, _SETTLED, n_before)
-        if status is Status.CONVERGED:
-            point, status, n_last = maximise(point, NewtonStep, self.limits.after(n_iter))
-            n_iter += n_last
-        return Outcome(point, status, n_iter)
+    def _converge(self, start: Iterate, n_iter: int) -> Iterate:
+        found = self._alternate(start, _SETTLED, n_iter)
+        return self._refit(found, found.n_iter) if found.status is Status.CONVERGED else found
 
-    def fit(self, problem: Problem, columns: Indices) -> Outcome:
-        """From scratch. The outcome's problem holds the smoothing that was chosen."""
+    def fit(self, problem: Problem, columns: Indices) -> Iterate:
+        """From scratch. The result's problem holds the smoothing that was chosen."""
         check_size(columns.size)
         columns = without_aliases(problem, columns)
         if problem.smoothing is None:
             return fit_from_scratch(problem, columns, self.limits)
-        later = problem.is_dispersion_slope[columns]
-        point = _initialised(constant_model(problem, columns[~later]), MEAN)
-        point = improved(point)
+        later = problem.layout.is_dispersion_slope[columns]
+        start = near_the_root(_initialised(constant_model(problem, columns[~later])))
         if not later.any():
-            return self._converge(point, 0)
-        point, status, n_iter = self._alternate(point, 3.0, 0)
-        if status in (Status.EXACT, Status.COLLAPSED):
-            return Outcome(point, status, n_iter)
-        return self._converge(_initialised(point.extended(columns[later]), DISPERSION), n_iter)
+            return self._converge(start, 0)
+        # The mean goes first, or the dispersion would explain the mean's curves as noise.
+        first = self._alternate(start, 3.0, 0)
+        if first.status in (Status.EXACT, Status.COLLAPSED):
+            return first
+        return self._converge(_initialised(first.extended(columns[later]), MEAN + 1), first.n_iter)
 
     def prepare(self, problem: Problem) -> Problem:
-        """Fix the smoothing for a search among terms, from one fit that has all the splines."""
+        """Fix the smoothing for a search among terms, from one fit that has all the groups."""
         if problem.smoothing is None:
             return problem
-        everything = np.arange(problem.size)
-        columns = everything
-        if problem.likelihood.n < _ROWS_PER_TERM * np.unique(problem.leader).size:
-            columns = np.concatenate(
-                [everything[problem.is_intercept], *(everything[g] for g in problem.groups)]
-            )
-        point, status, _ = self.fit(problem, np.sort(columns))
-        if status is not Status.CONVERGED:
-            point = constant_model(problem, everything[problem.is_intercept])
-            point = point.extended(np.setdiff1d(columns, point.block.columns))
-            point = _initialised(_initialised(point, MEAN), DISPERSION)
-        smoothing = point.block.problem.smoothing
+        layout = problem.layout
+        columns = everything = np.arange(problem.size)
+        if problem.n < _ROWS_PER_TERM * np.unique(layout.group_of).size:
+            groups = [everything[group] for group in layout.groups]
+            columns = np.sort(np.concatenate([everything[layout.is_intercept], *groups]))
+        iterate = self.fit(problem, columns)
+        if iterate.status is not Status.CONVERGED:
+            iterate = constant_model(problem, everything[layout.is_intercept])
+            iterate = _initialised(iterate.extended(np.setdiff1d(columns, iterate.columns)))
+        smoothing = iterate.problem.smoothing
         assert smoothing is not None
         edf = np.ones(problem.size)
-        # Term by term, so that this works however many terms there are.
-        for group, root in zip(point.block.groups, point.metric.roots, strict=True):
-            own = point.block.columns[group]
-            variances = np.square(np.linalg.inv(root)).sum(axis=1)
-            edf[own] = 1 - point.block.problem.ridge[own] * variances
+        # Group by group, so that this works however many there are.
+        variances = np.square(iterate.whitening.unmix(np.eye(iterate.coef.size))).sum(axis=1)
+        edf[iterate.columns] = 1 - iterate.problem.ridge[iterate.columns] * variances
         return replace(problem, smoothing=smoothing._replace(edf=np.maximum(edf, 1e-3)))
 
-    def finish(self, problem: Problem, fit: Fit) -> tuple[Problem, Fit]:
+    def finish(self, solution: Solution) -> Solution:
         """Choose the smoothing anew for the terms that a search kept."""
-        if problem.smoothing is None or fit.status is not Status.CONVERGED:
-            return problem, fit
-        outcome = self._converge(problem.resume(fit), fit.n_iter)
-        if outcome.status is not Status.CONVERGED:
-            return problem, fit
-        return outcome.point.block.problem, outcome.fit
+        problem, fit = solution.problem, solution.fit
+        if problem.smoothing is None or solution.shrinkage or fit.status is not Status.CONVERGED:
+            return solution
+        found = self._converge(Iterate.resume(problem, fit), fit.n_iter)
+        if found.status is not Status.CONVERGED:
+            return solution
+        return replace(solution, problem=found.problem, fit=found.fit)

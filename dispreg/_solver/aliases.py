@@ -1,11 +1,12 @@
 """Finding the columns that add nothing to others."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from dispreg._linalg.cholesky import COLLINEAR, cholesky
 from dispreg._linalg.joint import DISPERSION, MEAN
-from dispreg._linalg.matrix import DesignMatrix
 from dispreg._solver.problem import Problem
 from dispreg._typing import Floats, Indices, Mask
 
@@ -36,27 +37,25 @@ def _independent(gram: Floats) -> Mask:
     return keep
 
 
-def _unaliased(design: DesignMatrix, smoothed: Mask, share: Floats, rank: Floats) -> Mask:
+def _unaliased(problem: Problem, part: int, rank: Floats) -> Mask:
     """Leave out each column that is a combination of those of lower rank, or else earlier."""
-    order, keep = np.argsort(rank, kind="stable"), np.empty(design.size, dtype=bool)
-    gram = design.cross(design, share) + np.diag(smoothed)
+    order, keep = np.argsort(rank, kind="stable"), np.empty(rank.size, dtype=bool)
+    is_smoothed = problem.ridge[problem.layout.parts[part]] != 0
+    gram = problem.rows.column_products(part) + np.diag(is_smoothed)
     keep[order] = _independent(gram[np.ix_(order, order)])
     return keep
 
 
-def _unrepeated(design: DesignMatrix, share: Floats, rank: Floats) -> Mask:
-    """Leave out the single columns that are constant or copy another, by their fingerprints."""
-    order, keep = np.argsort(rank, kind="stable"), np.zeros(design.size, dtype=bool)
-    prints = []
-    for probe in np.random.default_rng(0).standard_normal((2, share.size)):
-        probe -= design.has_intercept * (share @ probe)
-        score, _, spread = design.moments(share * probe, share).table
-        prints.append(np.abs(score) / np.where(spread > 0, spread, 1) * np.sqrt(share.size))
+def _unrepeated(problem: Problem, part: int, rank: Floats) -> Mask:
+    """Leave out the single columns that are constant or copy another."""
+    order, keep = np.argsort(rank, kind="stable"), np.zeros(rank.size, dtype=bool)
+    prints, scale = problem.rows.fingerprints(part)
     firsts = np.unique((prints[0] + 1j * prints[1]).round(9)[order], return_index=True)[1]
     keep[order[firsts]] = True
-    keep &= spread > 0
-    keep[: design.has_intercept] = keep[design.n_single :] = True
-    return keep
+    exempt = problem.layout.is_intercept.copy()
+    for group in problem.layout.groups:
+        exempt[group] = True
+    return (keep & (scale > 0)) | exempt[problem.layout.parts[part]]
 
 
 def without_aliases(problem: Problem, columns: Indices, last: Mask | None = None) -> Indices:
@@ -66,42 +65,38 @@ def without_aliases(problem: Problem, columns: Indices, last: Mask | None = None
     """
     if problem.has_no_aliases:
         return columns
-    keep, rank = [], np.zeros(columns.size) if last is None else 1.0 * last
-    for part, chosen in enumerate(problem.designs.split(columns)):
-        smoothed = problem.ridge[chosen + part * problem.designs[MEAN].size] != 0
-        design, own = problem.designs[part].take(chosen), problem.part_of[columns] == part
-        keep.append(_unaliased(design, smoothed, problem.likelihood.share, rank[own]))
+    taken, rank = (
+        problem.take(columns),
+        np.zeros(columns.size) if last is None else last.astype(float),
+    )
+    keep = [_unaliased(taken, part, rank[own]) for part, own in enumerate(taken.layout.parts)]
     return columns[np.concatenate(keep)]
 
 
 def informative_columns(
-    problem: Problem, factors: Floats, chooses: tuple[bool, bool]
+    problem: Problem, factors: Floats, chooses: Sequence[bool], is_shared: bool
 ) -> tuple[Mask, bool]:
     """The candidates worth keeping, and whether they are known to have no aliases.
 
     Of two aliases the one with the lower penalty factor stays. Only constants and copies go from
     a part in which the fit ``chooses`` among collinear columns, and from one with as many columns
-    as rows, where all are combinations of others.
+    as rows, where all are combinations of others. ``is_shared`` says that the dispersion has the
+    mean's columns.
     """
     keep: list[Mask] = []
-    share, has_no_aliases = problem.likelihood.share, True
-    ranks, smoothed = (
-        np.split(each, [problem.designs[MEAN].size]) for each in (factors, problem.ridge != 0)
-    )
-    is_shared = problem.designs[MEAN] is problem.designs[DISPERSION] and np.array_equal(*ranks)
-    for part, design in enumerate(problem.designs):
-        if part == DISPERSION and is_shared and chooses[MEAN] == chooses[DISPERSION]:
+    has_no_aliases, parts = True, problem.layout.parts
+    for part, own in enumerate(parts):
+        rank = factors[own]
+        is_repeat = part == DISPERSION and is_shared and chooses[part] == chooses[MEAN]
+        if is_repeat and np.array_equal(rank, factors[parts[MEAN]]):
             keep.append(keep[MEAN])
-            continue
-        rough_size = design.size - smoothed[part].sum()
-        if design.size > _MOST_SEARCHED or 2 * rough_size > problem.likelihood.n:
-            keep.append(_unrepeated(design, share, ranks[part]))
+        elif rank.size > _MOST_SEARCHED or 2 * np.sum(problem.ridge[own] == 0) > problem.n:
+            keep.append(_unrepeated(problem, part, rank))
             has_no_aliases = False
-            continue
-        kept = _unaliased(design, smoothed[part], share, ranks[part])
-        if chooses[part] and not kept.all():
-            candidates = _unrepeated(design, share, ranks[part]) & (ranks[part] > 0)
-            has_no_aliases &= not (candidates & ~kept).any()
-            kept |= candidates
-        keep.append(kept)
+        else:
+            keep.append(kept := _unaliased(problem, part, rank))
+            if chooses[part] and not kept.all():
+                candidates = _unrepeated(problem, part, rank) & (rank > 0)
+                has_no_aliases &= not (candidates & ~kept).any()
+                kept |= candidates
     return np.concatenate(keep), has_no_aliases

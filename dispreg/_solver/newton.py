@@ -1,18 +1,22 @@
-"""The outer loop: safeguarded Newton steps on both parts at once."""
+"""Safeguarded Newton steps on all parts at once, with a replaceable inner step."""
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from dispreg._linalg.joint import MEAN
+import numpy as np
+
+from dispreg._linalg.cholesky import solve_definite
+from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._parallel import check_cancelled
-from dispreg._solver import convergence
-from dispreg._solver.acceleration import Accelerator, weight_change
-from dispreg._solver.fit import Fit, Status
-from dispreg._solver.point import Point
-from dispreg._solver.steps import LocalStep, Step
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.problem import Limits, Status
 from dispreg._typing import Floats
 
+# A fit has collapsed once rounding is this fraction of the standard deviation that it claims.
+COLLAPSE_NOISE = 1e-3
+# A residual of this many rounding errors counts as zero.
+_NEGLIGIBLE = 1e5
 _MAX_DOUBLINGS = 40
 _ENOUGH_GAIN = 0.1
 _FLAT = 1e-5
@@ -24,62 +28,169 @@ _STALE = 0.05
 _DRIFTING_COUPLING = 0.7
 
 
-class Limits(NamedTuple):
-    max_iter: int
-    tol: float
+class Proposal(NamedTuple):
+    """The coefficients after a step, and how much the penalty grows on the way."""
 
-    def no_tighter_than(self, tol: float) -> "Limits":
-        return Limits(self.max_iter, max(self.tol, tol))
-
-    def after(self, n_iter: int) -> "Limits":
-        """What is left once so many steps are spent."""
-        return Limits(max(self.max_iter - n_iter, 0), self.tol)
+    coef: Floats
+    penalty_change: float
 
 
-class Outcome(NamedTuple):
-    point: Point
-    status: Status
-    n_iter: int
+class LocalStep(Protocol):
+    """An inner step at one iterate: it maximises a quadratic model less its penalty."""
 
     @property
-    def fit(self) -> Fit:
-        point = self.point
-        return Fit(point.block.columns, point.coef, point.plain_objective, self.status, self.n_iter)
+    def drifts(self) -> bool:
+        """Whether the objective itself moves with the coefficients here."""
+
+    def propose(self, curvature: Floats, semidefinite: bool, tolerance: float) -> Proposal | None:
+        """None if the curvature will not do. ``semidefinite`` is a promise about it."""
 
 
-def _curvatures(point: Point, drifts: bool) -> Iterator[tuple[Floats, float, bool]]:
+class Step(Protocol):
+    def __call__(self, iterate: Iterate, /) -> LocalStep: ...
+
+
+class NewtonStep:
+    """The inner step without a penalty."""
+
+    drifts = False
+
+    def __init__(self, iterate: Iterate) -> None:
+        self._iterate = iterate
+
+    def propose(self, curvature: Floats, semidefinite: bool, tolerance: float) -> Proposal | None:
+        direction = solve_definite(curvature, self._iterate.gradient)
+        return None if direction is None else Proposal(self._iterate.coef + direction, 0.0)
+
+
+class _Anderson:
+    """Anderson's extrapolation, for an iteration that seeks a fixed point and not a maximum.
+
+    Without it, robust fits of real tables take 1.5 times as many evaluations. ``damping`` is the
+    factor by which the next step's curvature should be inflated.
+    """
+
+    _DEPTH = 3
+    _NEAR = 0.1
+    _FARTHEST = 10.0
+    # With no penalty in force, signs do not matter and a leap this long (in information units) is
+    # safe. It saves a sixth of those evaluations.
+    _SAFE_LEAP = 0.1
+
+    def __init__(self) -> None:
+        self.damping = 1.0
+        self._targets: list[Floats] = []
+        self._changes: list[Floats] = []
+        self._last_change: Floats | None = None
+        self._last_length = np.inf
+        self._n_steps = 0
+
+    def improve(
+        self, before: Iterate, after: Iterate, length: float, hessian_step: Floats, drifts: bool
+    ) -> Iterate:
+        """Where to go on from, given a step. ``hessian_step`` is the curvature times that step."""
+        change = after.coef - before.coef
+        self._n_steps += 1
+        if self._n_steps > 4 and not self._changes and self._last_change is not None:
+            undone = -float(self._last_change @ hessian_step)
+            if 0.3 * undone < change @ hessian_step < 2 * undone:
+                self.damping *= 1.5
+        # An extrapolation costs an evaluation, which a fast iteration does not repay.
+        is_slow = length > 0.1 * self._last_length
+        self._last_change, self._last_length = change, length
+        signs = np.sign(after.coef)
+        if length > self._NEAR or (drifts and (signs != np.sign(before.coef)).any()):
+            self._targets, self._changes = [], []
+            return after
+        self._targets = [*self._targets[-self._DEPTH :], after.coef]
+        self._changes = [*self._changes[-self._DEPTH :], change]
+        if len(self._changes) < 2 or not is_slow:
+            return after
+        whiten = before.whitening.whiten
+        changes, targets = whiten(np.array(self._changes).T), np.array(self._targets)
+        mix = np.linalg.lstsq(changes[:, 1:] - changes[:, :-1], changes[:, -1], rcond=1e-6)[0]
+        leap = mix @ (targets[:-1] - targets[1:])
+        distance = np.linalg.norm(whiten(leap))
+        limit = self._FARTHEST * np.linalg.norm(changes[:, -1])
+        if drifts and (distance > limit or (np.sign(after.coef + leap) != signs).any()):
+            return after
+        coef = after.coef + leap / max(distance / max(limit, self._SAFE_LEAP), 1)
+        landed = after.moved(coef) if (change + leap) @ hessian_step > 0 else None
+        # Where the information fades, as under separation, its units understate a leap.
+        if landed is None or (
+            distance > limit and after.evaluation.weight_change(landed.evaluation) > 1
+        ):
+            return after
+        return landed
+
+
+def rounding_noise(iterate: Iterate) -> float:
+    """The rounding error of the mean's predictor, in information units."""
+    information = iterate.evaluation.total_information[MEAN]
+    return iterate.problem.rows.rounding_error * math.sqrt(information)
+
+
+def _exact_fit(iterate: Iterate) -> Iterate | None:
+    """The iterate without its idle columns, if its mean reproduces y and not by interpolation."""
+    problem, layout = iterate.problem, iterate.layout
+    negligible = _NEGLIGIBLE * problem.rows.rounding_error
+    if not iterate.evaluation.largest_working_residual() <= negligible:
+        return None
+    in_mean = layout.part_of == MEAN
+    keep = layout.is_intercept | (in_mean & (np.abs(iterate.coef) > negligible))
+    size = np.sum(keep & in_mean)
+    is_whole_design = size == problem.layout.part_size(MEAN) and problem.n >= 2 * size
+    if not is_whole_design and size >= max(problem.rows.n_distinct[1], 2):
+        return None
+    coef = iterate.coef.copy()
+    coef[layout.is_intercept & ~in_mean] = iterate.evaluation.most_precise_predictors()[1:]
+    return Iterate.at(problem, iterate.columns[keep], coef[keep])
+
+
+def _failed(iterate: Iterate, symptom: Status, n_iter: int) -> Iterate:
+    """The iterate, with the cause of its failure."""
+    if iterate.layout.part_size(DISPERSION):
+        if (exact := _exact_fit(iterate)) is not None:
+            return exact.ended(Status.EXACT, n_iter)
+        if iterate.evaluation.information_ratio() > 1e9:
+            symptom = Status.COLLAPSED
+    return iterate.ended(symptom, n_iter)
+
+
+def _curvatures(iterate: Iterate, drifts: bool) -> Iterator[tuple[Floats, float, bool]]:
     """Ever more cautious quadratic models: (matrix, inflation, whether semidefinite).
 
     Doubling the curvature is step halving in a form that keeps exact zeros.
     """
-    observed = point.information("observed")
+    observed = iterate.information("observed")
     if drifts:
-        observed, cut = observed.copy(), point.block.designs[MEAN].size
+        observed, cut = observed.copy(), iterate.layout.part_size(MEAN)
         observed[:cut, cut:] *= _DRIFTING_COUPLING
         observed[cut:, :cut] *= _DRIFTING_COUPLING
     yield observed, 1.0, False
-    expected = point.information("expected")
+    expected = iterate.information("expected")
     # Without this halfway model, searches take up to a fifth more evaluations.
     yield 0.7 * observed + 0.3 * expected, 1.0, False
     for doublings in range(_MAX_DOUBLINGS):
         yield expected, 2.0**doublings, True
 
 
-def _gain(point: Point, trial: Point, squared_length: float) -> float:
-    if point.block.problem.likelihood.is_gradient:
-        return trial.objective - point.objective
-    # The scores' integral along the step, which the trapezium rule gets only if it is short.
-    mean_score = (point.metric.gradient + trial.metric.gradient) / 2
-    return float(mean_score @ (trial.coef - point.coef)) if squared_length < 2 else -math.inf
+def _gain(iterate: Iterate, trial: Iterate, squared_length: float) -> float:
+    if iterate.problem.rows.is_gradient:
+        return trial.objective - iterate.objective
+    # Robust scores have no objective, so a step is judged by their line integral. The trapezium
+    # rule gets that only for a short step.
+    mean_score = (iterate.gradient + trial.gradient) / 2
+    return float(mean_score @ (trial.coef - iterate.coef)) if squared_length < 2 else -math.inf
 
 
 def _advance(
-    point: Point, step: LocalStep, damping: float, tolerance: float, noise: float
-) -> tuple[Point, float, Floats] | None:
-    """The next point, the length of the full step in information units, and H times the step."""
-    gradient = point.metric.gradient
-    slack = noise + 1e-14 * (1 + abs(point.plain_objective))
-    for matrix, inflation, semidefinite in _curvatures(point, step.drifts):
+    iterate: Iterate, step: LocalStep, damping: float, tolerance: float, noise: float
+) -> tuple[Iterate, float, Floats] | None:
+    """The next iterate, the full step's length in information units, and H times the step."""
+    gradient = iterate.gradient
+    slack = noise + 1e-14 * (1 + abs(iterate.evaluation.objective))
+    for matrix, inflation, semidefinite in _curvatures(iterate, step.drifts):
         inflation *= damping
         curvature = matrix if inflation == 1 else inflation * matrix
         proposal = step.propose(curvature, semidefinite, tolerance / inflation)
@@ -87,56 +198,57 @@ def _advance(
             if semidefinite:
                 return None
             continue
-        change = proposal.coef - point.coef
+        change = proposal.coef - iterate.coef
         hessian_step = curvature @ change
         squared = float(change @ hessian_step)
         length = math.sqrt(abs(squared) * inflation)
-        if point.solved and length <= tolerance / 10:
-            return point, length, hessian_step
-        point.let_rows_go()
-        trial = point.block.at(proposal.coef)
+        if iterate.status is Status.CONVERGED and length <= tolerance / 10:
+            return iterate, length, hessian_step  # a warm start that is already the answer
+        iterate.evaluation.release()
+        trial = iterate.moved(proposal.coef)
         if trial is None:
             continue
         promised = float(gradient @ change) - squared / 2 - proposal.penalty_change
-        gained = _gain(point, trial, squared) - proposal.penalty_change
+        gained = _gain(iterate, trial, squared) - proposal.penalty_change
         if gained >= _ENOUGH_GAIN * promised - slack:
             return trial, length, hessian_step
-        trial.let_rows_go()
+        trial.evaluation.release()
     return None
 
 
-def maximise(point: Point, step: Step, limits: Limits) -> Outcome:
-    """Iterate on the point's working set until the step is shorter than ``limits.tol``."""
-    if not point.coef.size:
-        return Outcome(point, Status.CONVERGED, 0)
-    accelerator, staleness, flat_steps = Accelerator(), 0.0, 0
+def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Iterate:
+    """Iterate on the active columns until the step is shorter than ``limits.tol``."""
+    if not iterate.coef.size:
+        return iterate.ended(Status.CONVERGED, 0)
+    anderson, staleness, flat_steps = _Anderson(), 0.0, 0
     for n_iter in range(1, limits.max_iter + 1):
         check_cancelled()
-        noise = convergence.noise(point)
-        if convergence.has_collapsed(point, noise):
-            return Outcome(*convergence.diagnose(point, Status.COLLAPSED), n_iter)
+        noise = rounding_noise(iterate)
+        if noise > COLLAPSE_NOISE and iterate.layout.part_size(DISPERSION):
+            return _failed(iterate, Status.COLLAPSED, n_iter)
         tolerance = max(limits.tol, 10 * noise)
-        previous, local = point, step(point)
-        advanced = _advance(point, local, accelerator.damping, tolerance, noise)
+        previous, local = iterate, step(iterate)
+        advanced = _advance(iterate, local, anderson.damping, tolerance, noise)
         if advanced is None:
-            return Outcome(*convergence.diagnose(point, Status.STALLED), n_iter)
-        point, length, hessian_step = advanced
-        if point is previous:
-            return Outcome(point, Status.CONVERGED, n_iter)
-        moved = weight_change(previous, point) if length < max(_STALE, tolerance) else math.inf
+            return _failed(iterate, Status.STALLED, n_iter)
+        iterate, length, hessian_step = advanced
+        if iterate.status is Status.CONVERGED:
+            return iterate.ended(Status.CONVERGED, n_iter)
+        moved = math.inf
+        if length < max(_STALE, tolerance):
+            moved = previous.evaluation.weight_change(iterate.evaluation)
         staleness += max(length, moved)
-        if length > tolerance and (local.drifts or not point.block.problem.likelihood.is_gradient):
-            point = accelerator.improve(previous, point, length, hessian_step, local.drifts)
+        if length > tolerance and (local.drifts or not iterate.problem.rows.is_gradient):
+            iterate = anderson.improve(previous, iterate, length, hessian_step, local.drifts)
         if staleness < _STALE:
-            point.inherit_information(previous)
+            iterate.inherit_information(previous)
         else:
             staleness = 0.0
         if length <= tolerance:
             # On a likelihood that flattens out, steps are short yet the weights keep moving.
             if moved < 0.1:
-                point.solved = True
-                return Outcome(point, Status.CONVERGED, n_iter)
+                return iterate.ended(Status.CONVERGED, n_iter)
             flat_steps += length <= _FLAT
             if flat_steps == 10:
-                return Outcome(point, Status.DIVERGED, n_iter)
-    return Outcome(*convergence.diagnose(point, Status.MAX_ITER), limits.max_iter)
+                return iterate.ended(Status.DIVERGED, n_iter)
+    return _failed(iterate, Status.MAX_ITER, limits.max_iter)

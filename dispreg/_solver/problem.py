@@ -1,146 +1,179 @@
-"""Two design matrices and a likelihood, as one function of one coefficient vector."""
+"""What the solver is given, and what is left of a solution once its rows are forgotten."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from dispreg._caching import cached_property
-from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
-from dispreg._linalg.matrix import check_size
-from dispreg._objective.likelihood import Likelihood
-from dispreg._solver.fit import Fit, Status
-from dispreg._solver.point import Block, Point
+from dispreg._linalg.joint import Layout
+from dispreg._objective.rows import Rows
 from dispreg._typing import Floats, Indices, Mask
 
 
-def _repeats(values: np.ndarray) -> np.ndarray:
-    """Each entry that equals an earlier one."""
-    ordered = np.sort(values)
-    return ordered[1:][ordered[1:] == ordered[:-1]]
-
-
 class SmoothingPenalty(NamedTuple):
-    """The splines' penalty, column by column: ``(strength * roughness + prior) * coef**2 / 2``.
+    """The terms' quadratic penalties, which take ``precision * coef**2 / 2`` off the likelihood.
 
-    ``edf`` is what each column counted for when the strengths were chosen. ``prior`` is a
-    precision that no choice of strength can lower.
+    Row k of ``roughness``, ``strength`` and ``automatic`` has each term's k-th penalty, on that
+    term's columns. ``prior`` is a precision that no choice of strength can lower, and ``edf`` is
+    what each column counted for when the strengths were chosen.
     """
 
     roughness: Floats
     strength: Floats
     automatic: Mask
-    edf: Floats
     prior: Floats
+    edf: Floats
+
+    @classmethod
+    def fixed(cls, precision: Floats, edf: Floats) -> "SmoothingPenalty":
+        none = np.empty((0, precision.size))
+        return cls(none, none, none > 0, precision, edf)
 
     @property
     def precision(self) -> Floats:
-        return self.strength * self.roughness + self.prior
+        return (self.strength * self.roughness).sum(axis=0) + self.prior
 
-    def take(self, columns: Indices | Mask) -> "SmoothingPenalty":
-        return SmoothingPenalty(*(values[columns] for values in self))  # type: ignore[arg-type]
+    def take(self, columns: Indices) -> "SmoothingPenalty":
+        return SmoothingPenalty(*(values[..., columns] for values in self))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
 class Problem:
-    designs: JointDesign
-    likelihood: Likelihood
+    """A store of rows with all the candidate columns, and their quadratic penalties."""
+
+    rows: Rows
     smoothing: SmoothingPenalty | None = None
     has_no_aliases: bool = False
 
     @cached_property
+    def layout(self) -> Layout:
+        return self.rows.layout
+
+    @cached_property
+    def size(self) -> int:
+        return self.layout.size
+
+    @cached_property
+    def n(self) -> float:
+        return self.rows.n
+
+    @cached_property
     def ridge(self) -> Floats:
         """The smoothing penalty's curvature, per row of the sample."""
-        if self.smoothing is None:
-            return np.zeros(self.size)
-        return self.smoothing.precision / self.likelihood.n
+        return np.zeros(self.size) if self.smoothing is None else self.smoothing.precision / self.n
 
     @cached_property
-    def groups(self) -> list[slice]:
-        return self.designs.groups()
-
-    @cached_property
-    def leader(self) -> Indices:
-        return self.designs.leaders()
-
-    def whole_terms(self, columns: Indices) -> Indices:
-        """These columns, and the rest of their groups."""
-        if not self.groups:
-            return columns
-        terms = np.flatnonzero(np.isin(self.leader, self.leader[columns]))
-        return np.concatenate([columns, np.setdiff1d(terms, columns)])
-
-    @cached_property
-    def term_edf(self) -> Floats:
-        """For each column, what its whole term counts for."""
+    def group_edf(self) -> Floats:
+        """For each column, what its whole group counts for."""
         edf = None if self.smoothing is None else self.smoothing.edf
-        return np.bincount(self.leader, edf).astype(float)[self.leader]
-
-    @cached_property
-    def part_of(self) -> Indices:
-        return np.repeat([MEAN, DISPERSION], [design.size for design in self.designs])
-
-    @cached_property
-    def is_intercept(self) -> Mask:
-        return np.concatenate([np.arange(d.size) < d.has_intercept for d in self.designs])
-
-    @property
-    def size(self) -> int:
-        return self.part_of.size
-
-    @cached_property
-    def is_dispersion_slope(self) -> Mask:
-        return (self.part_of == DISPERSION) & ~self.is_intercept
-
-    @cached_property
-    def _row_counts(self) -> tuple[int, int]:
-        """The number of distinct rows, without and with their y."""
-        mean, dispersion = (d.predict(np.cos(np.arange(d.size) + d.size)) for d in self.designs)
-        prints = np.round(mean + np.pi * dispersion, 10)
-        tied = np.isin(prints, _repeats(prints))
-        with_y = prints[tied] + 1j * self.likelihood.y[tied]
-        return prints.size - _repeats(with_y.real).size, prints.size - _repeats(with_y).size
-
-    @property
-    def n_distinct_rows(self) -> int:
-        return self._row_counts[1]
-
-    @property
-    def has_replicates(self) -> bool:
-        """Whether some rows share their covariates but not their y."""
-        return self._row_counts[0] < self._row_counts[1]
+        return np.bincount(self.layout.group_of, edf).astype(float)[self.layout.group_of]
 
     def count(self, columns: Indices, amounts: Floats | None = None) -> Floats:
         """What some columns count for in each part, or the total of their amounts."""
         if amounts is None and self.smoothing is not None:
             amounts = self.smoothing.edf[columns]
-        return np.bincount(self.part_of[columns], amounts, minlength=2).astype(float)
+        layout = self.layout
+        return np.bincount(layout.part_of[columns], amounts, len(layout.parts)).astype(float)
 
-    @cached_property
-    def _rank(self) -> Indices:
-        rank = self.part_of * self.designs[MEAN].size
-        for group in self.groups:
-            rank[group] = np.arange(group.start, group.stop)
-        return rank
-
-    def order(self, columns: Indices) -> Indices:
-        """The sorting that ``block`` needs. Within a part, single columns keep their order."""
-        return np.argsort(self._rank[columns], kind="stable")
-
-    def block(self, columns: Indices) -> Block:
-        check_size(columns.size)
-        return Block(self, columns, self.designs.take(columns))
+    def take(self, columns: Indices) -> "Problem":
+        smoothing = self.smoothing and self.smoothing.take(columns)
+        return replace(self, rows=self.rows.take(columns), smoothing=smoothing)
 
     def take_rows(self, rows: Indices) -> "Problem":
-        designs = self.designs.take_rows(rows)
-        return Problem(designs, self.likelihood.take_rows(rows), self.smoothing)
+        return Problem(self.rows.take_rows(rows), self.smoothing)
 
-    def with_likelihood(self, **changes: Any) -> "Problem":
-        return replace(self, likelihood=replace(self.likelihood, **changes))
 
-    def resume(self, fit: Fit) -> Point:
-        """The point at which a fit to this problem ended."""
-        point = self.block(fit.columns).at(fit.coef)
-        assert point is not None
-        point.solved = fit.status is Status.CONVERGED
-        return point
+class Limits(NamedTuple):
+    """The most steps, and the length in information units below which a step ends the fit."""
+
+    max_iter: int
+    tol: float
+
+    def no_tighter_than(self, tol: float) -> "Limits":
+        return Limits(self.max_iter, max(self.tol, tol))
+
+    def after(self, n_iter: int) -> "Limits":
+        """What is left once so many steps are spent."""
+        return Limits(max(self.max_iter - n_iter, 0), self.tol)
+
+
+class Status(StrEnum):
+    """How a fit ended."""
+
+    CONVERGED = "converged"
+    EXACT = "exact"
+    COLLAPSED = "collapsed"
+    DIVERGED = "diverged"
+    STALLED = "stalled"
+    MAX_ITER = "max_iter"
+    TOO_LARGE = "too_large"
+
+    @property
+    def usable(self) -> bool:
+        return self in (Status.CONVERGED, Status.EXACT)
+
+    @property
+    def was_cut_short(self) -> bool:
+        """Whether the fit stopped on its way up, so that its columns can do at least as well."""
+        return self in (Status.MAX_ITER, Status.STALLED, Status.DIVERGED)
+
+    @property
+    def can_go_on(self) -> bool:
+        """Whether the fit is a sound start for the next one."""
+        return self.usable or self is Status.MAX_ITER
+
+    @property
+    def cause(self) -> str:
+        """Why a fit that ended so is no answer."""
+        return _CAUSES[self]
+
+
+_CAUSES = {
+    Status.CONVERGED: "it failed in a cross-validation fold.",  # the only way for one to lose
+    Status.EXACT: (
+        "the mean reproduces y exactly, so the dispersion is zero to rounding and the likelihood "
+        "has no maximum. The mean's coefficients are right; the log-likelihood is arbitrary."
+    ),
+    Status.COLLAPSED: (
+        "the dispersion collapsed towards zero on rows that the mean fits exactly, such as a level "
+        "with one row or with equal y. Use fewer columns in the dispersion, or a stronger penalty."
+    ),
+    Status.DIVERGED: (
+        "coefficients grow without bound while the likelihood stays flat. Use fewer columns or a "
+        "stronger penalty."
+    ),
+    Status.STALLED: (
+        "no step improves the fit. The estimate may lie at the edge of the link's range or at "
+        "infinity, or columns may be nearly collinear."
+    ),
+    Status.MAX_ITER: "it reached max_iter. Raise max_iter, or use fewer columns.",
+    Status.TOO_LARGE: "the model has too many coefficients for the sample.",
+}
+
+
+class Fit(NamedTuple):
+    """A solution on some of a problem's columns.
+
+    A search adds what its criterion charges for: ``edf`` and ``surcharge``. A refit keeps the
+    ``penalised`` fit that chose its columns, and ``start`` says where that one started.
+    """
+
+    columns: Indices
+    coef: Floats
+    objective: float
+    status: Status
+    n_iter: int
+    edf: float = 0.0
+    surcharge: float = 0.0
+    penalised: "Fit | None" = None
+    start: str = "path"
+
+    def sorted(self) -> "Fit":
+        order = np.argsort(self.columns)
+        return self._replace(columns=self.columns[order], coef=self.coef[order])
+
+    @property
+    def support(self) -> bytes:
+        return np.sort(self.columns).tobytes()

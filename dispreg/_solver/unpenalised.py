@@ -1,78 +1,111 @@
-"""Fits without a penalty: the start of every path, the refit and the plain model."""
+"""Fits with no penalty but the smoothing, and where they start."""
 
 import numpy as np
 
+from dispreg._linalg.joint import MEAN
 from dispreg._solver.aliases import without_aliases
-from dispreg._solver.fit import Fit, Status
-from dispreg._solver.newton import Limits, Outcome, maximise
-from dispreg._solver.point import Point
-from dispreg._solver.problem import Problem
-from dispreg._solver.starts import constant_model, improved
-from dispreg._solver.steps import NewtonStep
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.newton import maximise
+from dispreg._solver.problem import Fit, Limits, Problem, Status
 from dispreg._typing import Indices
 
-_ROUGH = 1e-1
+_ROUGH = 0.1
+_MOST_START_ROUNDS = 12
+# A subsample has at least so many rows, and so many for each column.
 _FEW_ROWS = 5000
 _FEW_ROWS_PER_COLUMN = 100
 
 
-def _from_a_subsample(problem: Problem, columns: Indices, limits: Limits) -> Outcome | None:
+def _constant_start(problem: Problem, columns: Indices) -> Iterate | None:
+    coef = problem.rows.take(columns).constant_start()
+    return Iterate.at(problem, columns, coef) if np.isfinite(coef).all() else None
+
+
+def constant_model(problem: Problem, columns: Indices) -> Iterate:
+    """The iterate nearest to constant parameters."""
+    if (iterate := _constant_start(problem, columns)) is None:
+        raise ValueError(
+            "The likelihood is not finite at the starting values. Check that mean_link suits the "
+            "average of y, that offset is on the link's scale (a logarithm, for a log link), and "
+            "that the link can do without an intercept if fit_intercept=False."
+        )
+    return iterate
+
+
+def near_the_root(start: Iterate) -> Iterate:
+    """A better start for scores that have several roots. Otherwise the same one.
+
+    The mean is fitted by scores with one root, at a dispersion that is renewed while it falls fast.
+    """
+    problem, size = start.problem, start.layout.part_size(MEAN)
+    if problem.rows.is_gradient:
+        return start
+    smoothing = problem.smoothing and problem.smoothing.take(start.columns[:size])
+    edf = round(problem.count(start.columns)[MEAN])
+    coef, phi = start.coef.copy(), np.inf
+    for _ in range(_MOST_START_ROUNDS):
+        previous = phi
+        easier, phi, predictor = start.evaluation.rows.for_start(coef[:size], edf)
+        if not 0 < phi < 0.6 * previous or not size:
+            break
+        if iterate := Iterate.at(Problem(easier, smoothing), np.arange(size), coef[:size]):
+            coef[:size] = maximise(iterate, Limits(10, _ROUGH)).coef
+    if coef.size > size and 0 < phi < np.inf:
+        coef[size] = predictor
+    return start.moved(coef) or start
+
+
+def _from_a_subsample(problem: Problem, columns: Indices, limits: Limits) -> Iterate | None:
     """Where rows are plenty, the first steps are taken on a few of them."""
-    n_rows, n_few = problem.likelihood.y.size, max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * columns.size)
+    n_rows, n_few = problem.rows.n_rows, max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * columns.size)
     if n_rows < 5 * n_few:
         return None
     rows = np.sort(np.random.default_rng(0).choice(n_rows, max(n_few, n_rows // 50), replace=False))
-    block = problem.block(columns)
-    smoothing = problem.smoothing and problem.smoothing.take(
-        np.isin(np.arange(problem.size), columns)
-    )
-    few = Problem(block.designs, problem.likelihood, smoothing).take_rows(rows)
-    try:
-        rough = fit_from_scratch(
-            few, np.arange(columns.size), Limits(min(limits.max_iter, 20), 0.02)
-        )
-    except ValueError:  # these rows allow no start, which says nothing of all of them
+    few, everything = problem.take(columns).take_rows(rows), np.arange(columns.size)
+    if _constant_start(few, everything) is None:  # which says nothing of all the rows
         return None
-    start = block.at(rough.point.coef) if rough.status is Status.CONVERGED else None
-    outcome = start and maximise(start, NewtonStep, limits)
-    return outcome if outcome and outcome.status is Status.CONVERGED else None
+    rough = fit_from_scratch(few, everything, Limits(min(limits.max_iter, 20), 0.02))
+    start = Iterate.at(problem, columns, rough.coef) if rough.status is Status.CONVERGED else None
+    found = start and maximise(start, limits)
+    return found if found and found.status is Status.CONVERGED else None
 
 
-def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Outcome:
+def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Iterate:
     """Maximum likelihood on columns that are sorted and have no aliases."""
-    if outcome := _from_a_subsample(problem, columns, limits):
-        return outcome
-    later = problem.is_dispersion_slope[columns]
-    point = improved(constant_model(problem, columns[~later]))
+    if found := _from_a_subsample(problem, columns, limits):
+        return found
+    later = problem.layout.is_dispersion_slope[columns]
+    start = near_the_root(constant_model(problem, columns[~later]))
     if not later.any():
-        return maximise(point, NewtonStep, limits)
+        return maximise(start, limits)
     # The mean goes first, or the dispersion would explain the mean's signal as noise.
-    point, status, n_first = maximise(point, NewtonStep, limits.no_tighter_than(_ROUGH))
-    if status in (Status.EXACT, Status.COLLAPSED):
-        return Outcome(point, status, n_first)
-    point = point.extended(columns[later])
-    point, status, n_second = maximise(point, NewtonStep, limits.after(n_first))
-    return Outcome(point, status, n_first + n_second)
+    first = maximise(start, limits.no_tighter_than(_ROUGH))
+    if first.status in (Status.EXACT, Status.COLLAPSED):
+        return first
+    second = maximise(first.extended(columns[later]), limits.after(first.n_iter))
+    return second.ended(second.status, first.n_iter + second.n_iter)
 
 
-def fit_extended(point: Point, entering: Indices, limits: Limits) -> Outcome:
+def _is_singular(ended: Iterate) -> bool:
+    """Whether not even the first step could be taken."""
+    return ended.status is Status.STALLED and ended.n_iter == 1
+
+
+def fit_extended(iterate: Iterate, entering: Indices, limits: Limits) -> Iterate:
     """Maximum likelihood with more columns, less any of them that the others already span."""
-    start = point.extended(entering)
-    outcome = maximise(start, NewtonStep, limits)
-    if outcome.status is Status.STALLED and outcome.point is start:
-        columns = start.block.columns
-        is_new = np.isin(columns, entering)
-        keep = ~is_new | np.isin(columns, without_aliases(start.block.problem, columns, is_new))
+    start = iterate.extended(entering)
+    if _is_singular(found := maximise(start, limits)):
+        is_new = np.isin(start.columns, entering)
+        keep = ~is_new | np.isin(
+            start.columns, without_aliases(start.problem, start.columns, is_new)
+        )
         if not keep.all() and (keep & is_new).any():
-            return maximise(start.restricted(keep), NewtonStep, limits)
-    return outcome
+            return maximise(start.restricted(keep), limits)
+    return found
 
 
-def refit(problem: Problem, fit: Fit, limits: Limits) -> Outcome:
+def refit(problem: Problem, fit: Fit, limits: Limits) -> Iterate:
     """Maximum likelihood on a penalised fit's columns."""
-    start = problem.resume(fit)
-    point, status, n_iter = maximise(start, NewtonStep, limits)
-    if status is Status.STALLED and point is start:
-        columns = without_aliases(problem, np.sort(fit.columns))
-        point, status, n_iter = fit_from_scratch(problem, columns, limits)
-    return Outcome(point, status, n_iter)
+    if _is_singular(found := maximise(Iterate.resume(problem, fit), limits)):
+        return fit_from_scratch(problem, without_aliases(problem, np.sort(fit.columns)), limits)
+    return found

@@ -5,7 +5,7 @@ A larger ``phi`` means more spread in every family. Subclass :class:`Family` to 
 
 from dispreg._checks import Range
 from dispreg._distributions.base import Distribution
-from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._base import Family, LikelihoodTerms, ShapeParameter
 from dispreg.families._circular import VonMises
 from dispreg.families._counts import DoubleBinomial, DoublePoisson
 from dispreg.families._negative_binomial import NegativeBinomial
@@ -28,6 +28,7 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Range",
+    "ShapeParameter",
     "Simplex",
     "StudentT",
     "Tweedie",

@@ -1,47 +1,100 @@
 """What the rest of the library needs from a family."""
 
 import copy
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations_with_replacement
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from dispreg._checks import REAL, Range, check_option, check_rows
+from dispreg._checks import REAL, Range, check_number, check_option, check_rows
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import from_frozen
 from dispreg._typing import Floats, Indices, PerRow
-from dispreg.families._links import LINKS, Link
+from dispreg.families._links import LINKS, Link, Rescaled
+
+_NODES, _MASSES = np.polynomial.hermite_e.hermegauss(12)
 
 
 class LikelihoodTerms(NamedTuple):
-    """Each row's log-likelihood, and its derivatives in ``mu`` and ``log(phi)``.
+    """Each row's log-likelihood, and its derivatives.
 
-    A derivative that is the same in every row may be a plain number.
+    They are taken in ``mu``, in ``log(phi)``, and in the linear predictor of each
+    :class:`ShapeParameter`. A derivative that is the same in every row may be a plain number.
 
     Attributes
     ----------
     value : ndarray
         The log-likelihood, less :meth:`Family.log_constant`.
     score : tuple
-        The first derivatives: (mu, log phi).
+        The first derivatives: (mu, log phi, ...).
     observed : tuple
-        Minus the second derivatives: (mu twice, mixed, log phi twice).
-    expected : tuple
-        The expectation of ``observed`` over y.
+        Minus the second derivatives, as the upper triangle row by row. With two parameters that
+        is (mu twice, mixed, log phi twice).
+    expected : tuple or None, default=None
+        The expectation of ``observed`` over y. Without it the fit steers by the products of the
+        scores, and its standard errors use ``observed``.
     """
 
     value: Floats
-    score: tuple[PerRow, PerRow]
-    observed: tuple[PerRow, PerRow, PerRow]
-    expected: tuple[PerRow, PerRow, PerRow]
+    score: tuple[PerRow, ...]
+    observed: tuple[PerRow, ...]
+    expected: Any = None
+
+
+@dataclass(frozen=True)
+class ShapeParameter:
+    """A parameter of a family beyond ``mu`` and ``phi``, estimated with them.
+
+    Its link follows from its range: the identity on the whole line, ``log(value - low)`` above a
+    lower end, and ``logit((value - low) / (high - low))`` between two ends.
+
+    Parameters
+    ----------
+    name : str
+        The attribute of the family that holds its values, one for each row, whenever a method of
+        the family is called by an estimator.
+    range : Range
+        The values that it may take.
+    start : float
+        A value inside that range, at which fits start.
+    """
+
+    name: str
+    range: Range
+    start: float
+
+    def __post_init__(self) -> None:
+        if self.name in ("mean", "dispersion", "mu", "phi"):
+            raise ValueError(f"A ShapeParameter cannot be named {self.name!r}.")
+        if math.isinf(self.range.low) and math.isfinite(self.range.high):
+            raise ValueError(f"The range of {self.name} needs a lower end, as it has an upper one.")
+        check_number(f"The start of {self.name}", self.start, replace(self.range, closed=False))
+
+    @property
+    def _link(self) -> Link:
+        low, high = self.range.low, self.range.high
+        if math.isinf(low):
+            return LINKS["identity"]
+        if math.isinf(high):
+            return Rescaled(LINKS["log"], low, 1.0)
+        return Rescaled(LINKS["logit"], low, high - low)
+
+
+def score_products(score: Sequence[PerRow]) -> tuple[PerRow, ...]:
+    """Laid out as an information, whose expectation they share."""
+    return tuple(a * b for a, b in combinations_with_replacement(score, 2))
 
 
 def cubic_barrier(depth: Floats, along: tuple[PerRow, float], height: float) -> LikelihoodTerms:
     """Minus ``height * depth**3``, for a depth with these slopes in mu and log(phi)."""
-    slope, bend = -3 * height * depth**2, 6 * height * depth
-    curvature = bend * along[0] ** 2, bend * along[0] * along[1], bend * along[1] ** 2
+    slope = -3 * height * depth**2
+    curvature = tuple(6 * height * depth * product for product in score_products(along))
     return LikelihoodTerms(
         -height * depth**3, (slope * along[0], slope * along[1]), curvature, curvature
     )
@@ -68,18 +121,21 @@ class Family(BaseEstimator, ABC):
         The mean links that make sense. The first is the default.
     response_range : Range
         The values y may take. ``mu`` lies in its interior.
+    shape_parameters : tuple of ShapeParameter
+        Any further parameters to estimate. By default there are none.
     """
 
     links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse", "sqrt")
     response_range: ClassVar[Range] = REAL
+    shape_parameters: tuple[ShapeParameter, ...] = ()
     # Whether likelihood_terms can afford only a guess at the expected information.
     _guesses_information: ClassVar[bool] = False
     # Whether it sums a series for each row.
     _sums_series: ClassVar[bool] = False
     _range_advice: ClassVar[str] = ""
-    # Whether var_weights does more than divide phi; ``_averaging`` then sets the rows' ``_units``.
-    _needs_units: ClassVar[bool] = False
-    _units: PerRow = 1.0
+    # Whether var_weights does more than divide phi; ``_averaging`` then sets ``_var_weights``.
+    _needs_var_weights: ClassVar[bool] = False
+    _var_weights: PerRow = 1.0
 
     @abstractmethod
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
@@ -163,19 +219,28 @@ class Family(BaseEstimator, ABC):
             One value per row.
         """
         arrays = np.broadcast_arrays(y, mu, phi, var_weights)
-        response, location, dispersion, units = (np.ravel(a).astype(float) for a in arrays)
+        response, location, dispersion, var_weights = (np.ravel(a).astype(float) for a in arrays)
         self._check_parameters()
         self._check_response(response)
-        family = self._averaging(units)
-        value = family.likelihood_terms(response, location, dispersion / units).value
-        return np.reshape(value + self.log_constant(response, units), arrays[0].shape)
+        family = self._averaging(var_weights)
+        value = family.likelihood_terms(response, location, dispersion / var_weights).value
+        return np.reshape(value + self.log_constant(response, var_weights), arrays[0].shape)
 
     def _averaging(self, var_weights: PerRow) -> Self:
         """The family of rows that each average so many units."""
-        if not self._needs_units:
+        if not self._needs_var_weights:
             return self
         family = copy.copy(self)
-        family._units = var_weights
+        family._var_weights = var_weights
+        return family
+
+    def _with_shape(self, values: Sequence[PerRow]) -> Self:
+        """The family at these values of its shape parameters."""
+        if not values:
+            return self
+        family = copy.copy(self)
+        for parameter, value in zip(self.shape_parameters, values, strict=True):
+            setattr(family, parameter.name, value)
         return family
 
     def _for_tests(self, y: Floats, var_weights: PerRow) -> Self:
@@ -199,9 +264,17 @@ class Family(BaseEstimator, ABC):
         built = self.distribution(mu, phi, np.broadcast_to(var_weights, mu.shape))
         return built if isinstance(built, Distribution) else from_frozen(built)
 
-    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, PerRow, PerRow]:
-        """The exact expected information."""
-        return self.likelihood_terms(mu, mu, phi).expected
+    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
+        """The expected information, by Gauss-Hermite quadrature if the family gives none."""
+        if (expected := self.likelihood_terms(mu, mu, phi).expected) is not None:
+            return expected
+        law, total = self._distribution(mu, phi, self._var_weights), np.zeros(1)
+        for node, mass in zip(_NODES, _MASSES / _MASSES.sum(), strict=True):
+            score = self.likelihood_terms(
+                law._at_normal_score(np.full((1, 1), node))[0], mu, phi
+            ).score
+            total = total + mass * np.array(np.broadcast_arrays(*score_products(score)))
+        return tuple(total)
 
     def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm | None:
         """None if a robust fit cannot work out its expectations."""
@@ -266,4 +339,48 @@ class Family(BaseEstimator, ABC):
     def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         """Values whose average is roughly the best constant ``phi``."""
         terms = self.likelihood_terms(y, mu, np.ones_like(y))
+        if terms.expected is None:
+            return (y - mu) ** 2 * np.abs(
+                self.likelihood_terms(mu, mu, np.ones_like(y)).observed[0]
+            )
         return terms.score[0] ** 2 / terms.expected[0]
+
+
+class DevianceFamily(Family):
+    """A family with log f = c(phi) - d(y, mu) / (2 phi) + a term in y, for a unit deviance d.
+
+    Its two parameters are orthogonal.
+    """
+
+    @abstractmethod
+    def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
+        """d/2, minus its derivative in mu, and its second derivative."""
+
+    @abstractmethod
+    def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
+        """The expectation of that second derivative: 1/V(mu) in an exponential family."""
+
+    def _normaliser(self, phi: Floats) -> tuple[Floats, PerRow, PerRow]:
+        """c(phi), its derivative in log(phi), and the information on log(phi)."""
+        return -0.5 * np.log(phi), -0.5, 0.5
+
+    def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        precision = 1 / phi
+        half, descent, curvature = self._half_deviance(y, mu)
+        normaliser, slope, information = self._normaliser(phi)
+        scaled, mean_score = half * precision, descent * precision
+        dispersion_score = scaled + slope
+        return LikelihoodTerms(
+            value=normaliser - scaled,
+            score=(mean_score, dispersion_score),
+            observed=(curvature * precision, mean_score, scaled + (information + slope)),
+            expected=(self._expected_curvature(mu, phi) * precision, 0.0, information),
+        )
+
+    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+        return 2 * self._half_deviance(y, mu)[0]
+
+    def _half_scaled_deviance(
+        self, y: Floats, mu: Floats, phi: Floats, terms: LikelihoodTerms
+    ) -> Floats:
+        return self._half_deviance(y, mu)[0] / phi

@@ -7,7 +7,7 @@ from dispreg._distributions.base import Distribution
 from dispreg._distributions.circular import VonMisesLaw
 from dispreg._special import LOG_2PI, bessel_ratio
 from dispreg._typing import Floats, PerRow
-from dispreg.families._deviance import DevianceFamily
+from dispreg.families._base import DevianceFamily
 from dispreg.families._links import Link, TanHalf
 
 

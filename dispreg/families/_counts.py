@@ -12,8 +12,7 @@ from dispreg._distributions.double import DoubleLaw, Lattice
 from dispreg._kernels.double import normaliser
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import Family, LikelihoodTerms, ScoreForm, cubic_barrier
-from dispreg.families._deviance import DevianceFamily
+from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm, cubic_barrier
 from dispreg.families._lattice import fractions_note, off_lattice
 from dispreg.families._links import POSITIVE_LINKS, PROPORTION_LINKS
 
@@ -41,7 +40,7 @@ def _poisson_half_deviance(y: Floats, mu: Floats) -> tuple[Floats, Floats, Float
 
 
 class _DoubleFamily(DevianceFamily):
-    _needs_units = True
+    _needs_var_weights = True
     # The family to suggest for y that are too dispersed for this one.
     _advice: ClassVar[str] = ""
     # The default stands here too, for families that were saved without it.
@@ -57,37 +56,37 @@ class _DoubleFamily(DevianceFamily):
     def _lattice(self) -> Lattice:
         """The geometry of the counts."""
 
-    def _normaliser_sums(self, mu: Floats, phi: Floats, units: PerRow) -> Floats:
-        trials = self.response_range.high * units * np.ones(mu.size)
-        return normaliser(mu * units, phi * units, trials)
+    def _normaliser_sums(self, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
+        trials = self.response_range.high * var_weights * np.ones(mu.size)
+        return normaliser(mu * var_weights, phi * var_weights, trials)
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         if not self.normalised:
             return super().likelihood_terms(y, mu, phi)
         # Normalising centres each score and curvature, and adds the scores' covariance.
-        units = self._units
-        log_total, count, centre, *covariances = self._normaliser_sums(mu, phi, units)
+        var_weights = self._var_weights
+        log_total, count, centre, *covariances = self._normaliser_sums(mu, phi, var_weights)
         half, _, curvature = self._half_deviance(y, mu)
-        slope, mean = self._expected_curvature(mu, phi) / phi, count / units
+        slope, mean = self._expected_curvature(mu, phi) / phi, count / var_weights
         score = slope * (y - mean), half / phi - centre
-        per_count = slope / units
+        per_count = slope / var_weights
         expected = (
             covariances[0] * per_count * per_count,
             covariances[1] * per_count,
             covariances[2],
         )
-        bend = (curvature - self._half_deviance(self.response_range._clip(mean), mu)[2]) / phi
+        second = (curvature - self._half_deviance(self.response_range._clip(mean), mu)[2]) / phi
         return LikelihoodTerms(
-            value=np.log(units) / 2 - half / phi - log_total,
+            value=np.log(var_weights) / 2 - half / phi - log_total,
             score=score,
-            observed=(expected[0] + bend, expected[1] + score[0], expected[2] + score[1]),
+            observed=(expected[0] + second, expected[1] + score[0], expected[2] + score[1]),
             expected=expected,
         )
 
     def mean(self, mu: Floats, phi: Floats) -> Floats:
         if not self.normalised:
             return mu
-        exact = self._normaliser_sums(mu, phi, self._units)[1] / self._units
+        exact = self._normaliser_sums(mu, phi, self._var_weights)[1] / self._var_weights
         return self.response_range._clip(exact)
 
     @property
@@ -116,33 +115,37 @@ class _DoubleFamily(DevianceFamily):
     def _depth(self, mu: Floats, phi: Floats) -> tuple[Floats, Floats]:
         """log(phi / (limit (1 + V))) for the count's variance V at phi = 1, and its slope in mu."""
         relative = mu / self.response_range.high
-        room = 1 + self._units * mu * (1 - relative)
-        depth = np.log(phi * self._units / (_MOST_DISPERSED * room))
-        return depth, self._units * (2 * relative - 1) / room
+        room = 1 + self._var_weights * mu * (1 - relative)
+        depth = np.log(phi * self._var_weights / (_MOST_DISPERSED * room))
+        return depth, self._var_weights * (2 * relative - 1) / room
 
     def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
-        if not self.normalised or np.max(phi * self._units) <= _MOST_DISPERSED:
+        if not self.normalised or np.max(phi * self._var_weights) <= _MOST_DISPERSED:
             return None
         depth, along_mu = self._depth(mu, phi)
         return cubic_barrier(np.maximum(depth, 0), (along_mu, 1.0), _BARRIER_HEIGHT)
 
     def _gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
         """The average distance of mu from the exact mean, as a share of the expected counts."""
-        if np.allclose(phi * self._units, 1):
+        if np.allclose(phi * self._var_weights, 1):
             return 0.0
         rows = slice(None, None, -(-mu.size // _MOST_ROWS_CHECKED))
-        mu, weights, units = mu[rows], weights[rows], np.broadcast_to(self._units, mu.shape)[rows]
-        mean = self._normaliser_sums(mu, phi[rows], units)[1] / units
+        mu, weights, var_weights = (
+            mu[rows],
+            weights[rows],
+            np.broadcast_to(self._var_weights, mu.shape)[rows],
+        )
+        mean = self._normaliser_sums(mu, phi[rows], var_weights)[1] / var_weights
         predicted = mean if self.normalised else mu
         room = np.minimum(predicted, self.response_range.high - predicted)
-        return float((weights * units) @ np.abs(mean - mu) / ((weights * units) @ room))
+        return float((weights * var_weights) @ np.abs(mean - mu) / ((weights * var_weights) @ room))
 
     def _mean_gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
         return 0.0 if self.normalised else self._gap(mu, phi, weights)
 
     def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
         gap, name = self._gap(mu, phi, weights), type(self).__name__
-        advice = self._advice if np.average(phi * self._units, weights=weights) > 1 else ""
+        advice = self._advice if np.average(phi * self._var_weights, weights=weights) > 1 else ""
         if not self.normalised and gap > _TOLERATED_GAP:
             return (
                 "The counts are small beside the dispersion, so predict differs from the mean of "
@@ -160,9 +163,9 @@ class _DoubleFamily(DevianceFamily):
     def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
         return np.sign(y - mu) * np.sqrt(2 * self._half_deviance(y, mu)[0] / phi)
 
-    def _log_mass(self, count: Floats, mu: Floats, phi: Floats, units: Floats) -> Floats:
-        y, mu = np.broadcast_arrays(count / units, mu)
-        return self.log_constant(y, units) - self._half_deviance(y, mu)[0] / phi
+    def _log_mass(self, count: Floats, mu: Floats, phi: Floats, var_weights: Floats) -> Floats:
+        y, mu = np.broadcast_arrays(count / var_weights, mu)
+        return self.log_constant(y, var_weights) - self._half_deviance(y, mu)[0] / phi
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return DoubleLaw(self._log_mass, self._lattice(), mu, phi, var_weights)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 from scipy import special
@@ -10,10 +10,14 @@ from scipy import special
 from dispreg._typing import Floats, PerRow
 
 # First and second derivative along the linear predictor; None stands for (1, 0).
-Slopes: TypeAlias = tuple[PerRow, PerRow] | None
+Derivatives: TypeAlias = tuple[PerRow, PerRow] | None
 
 
 class Link(ABC):
+    """A map between a parameter and its linear predictor."""
+
+    name: ClassVar[str]
+
     @abstractmethod
     def __call__(self, value: PerRow) -> PerRow:
         """The linear predictor that gives the value."""
@@ -23,64 +27,72 @@ class Link(ABC):
         """The value at a linear predictor."""
 
     @abstractmethod
-    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+    def derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         """Derivatives of the value."""
 
     def same_as(self, other: "Link") -> bool:
         return type(self) is type(other) and vars(self) == vars(other)
 
-    def log_slopes(self, eta: Floats, value: Floats) -> Slopes:
+    def log_derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         """Derivatives of the value's logarithm."""
-        first, second = self.slopes(eta, value) or (1.0, 0.0)
+        first, second = self.derivatives(eta, value) or (1.0, 0.0)
         relative = first / value
         return relative, second / value - relative**2
 
 
 class Identity(Link):
+    name = "identity"
+
     def __call__(self, value: PerRow) -> PerRow:
         return value
 
     def inverse(self, eta: Floats) -> Floats:
         return eta
 
-    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+    def derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         return None
 
 
 class Log(Link):
+    name = "log"
+
     def __call__(self, value: PerRow) -> PerRow:
         return np.log(value)
 
     def inverse(self, eta: Floats) -> Floats:
         return np.exp(eta)
 
-    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+    def derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         return value, value
 
-    def log_slopes(self, eta: Floats, value: Floats) -> Slopes:
+    def log_derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         return None
 
 
 class Inverse(Link):
+    name = "inverse"
+
     def __call__(self, value: PerRow) -> PerRow:
         return np.divide(1, value)
 
     def inverse(self, eta: Floats) -> Floats:
         return 1 / eta
 
-    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+    def derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         square = value**2
         return -square, 2 * square * value
 
 
 class Sqrt(Link):
+    name = "sqrt"
+
     def __call__(self, value: PerRow) -> PerRow:
         return np.sqrt(value)
 
     def inverse(self, eta: Floats) -> Floats:
         return np.maximum(eta, 0) ** 2
 
-    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+    def derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         return 2 * np.maximum(eta, 0), 2.0 * (eta > 0)
 
 
@@ -90,37 +102,43 @@ def _inside_unit_interval(probability: Floats) -> Floats:
 
 
 class Logit(Link):
+    name = "logit"
+
     def __call__(self, value: PerRow) -> PerRow:
         return special.logit(value)
 
     def inverse(self, eta: Floats) -> Floats:
         return _inside_unit_interval(special.expit(eta))
 
-    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+    def derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         first = value * (1 - value)
         return first, first * (1 - 2 * value)
 
 
 class Probit(Link):
+    name = "probit"
+
     def __call__(self, value: PerRow) -> PerRow:
         return special.ndtri(value)
 
     def inverse(self, eta: Floats) -> Floats:
         return _inside_unit_interval(special.ndtr(eta))
 
-    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+    def derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         density = np.exp(-(eta**2) / 2) / np.sqrt(2 * np.pi)
         return density, -eta * density
 
 
 class ComplementaryLogLog(Link):
+    name = "cloglog"
+
     def __call__(self, value: PerRow) -> PerRow:
         return np.log(-np.log1p(-value))
 
     def inverse(self, eta: Floats) -> Floats:
         return _inside_unit_interval(-np.expm1(-np.exp(eta)))
 
-    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+    def derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         hazard = np.exp(np.minimum(eta, 700))
         first = hazard * np.exp(-hazard)
         return first, first * (1 - hazard)
@@ -131,6 +149,7 @@ class TanHalf(Link):
     """The angle ``origin + 2 atan(eta)``."""
 
     origin: float
+    name = "tan_half"
 
     def __call__(self, value: PerRow) -> PerRow:
         return np.tan((value - self.origin) / 2)
@@ -138,19 +157,37 @@ class TanHalf(Link):
     def inverse(self, eta: Floats) -> Floats:
         return self.origin + 2 * np.arctan(eta)
 
-    def slopes(self, eta: Floats, value: Floats) -> Slopes:
+    def derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         first = 2 / (1 + eta**2)
         return first, -eta * first**2
 
 
+@dataclass(frozen=True)
+class Rescaled(Link):
+    """The value ``low + width * inner.inverse(eta)``."""
+
+    inner: Link
+    low: float
+    width: float
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.inner.name
+
+    def __call__(self, value: PerRow) -> PerRow:
+        return self.inner((value - self.low) / self.width)
+
+    def inverse(self, eta: Floats) -> Floats:
+        return self.low + self.width * self.inner.inverse(eta)
+
+    def derivatives(self, eta: Floats, value: Floats) -> Derivatives:
+        first, second = self.inner.derivatives(eta, self.inner.inverse(eta)) or (1.0, 0.0)
+        return self.width * first, self.width * second
+
+
 LINKS: dict[str, Link] = {
-    "identity": Identity(),
-    "log": Log(),
-    "inverse": Inverse(),
-    "sqrt": Sqrt(),
-    "logit": Logit(),
-    "probit": Probit(),
-    "cloglog": ComplementaryLogLog(),
+    link.name: link
+    for link in (Identity(), Log(), Inverse(), Sqrt(), Logit(), Probit(), ComplementaryLogLog())
 }
 POSITIVE_LINKS = ("log", "identity", "inverse", "sqrt")
 PROPORTION_LINKS = ("logit", "probit", "cloglog", "log", "identity")

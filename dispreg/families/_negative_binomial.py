@@ -37,31 +37,31 @@ class NegativeBinomial(Family):
     links = POSITIVE_LINKS
     response_range = NON_NEGATIVE
     _guesses_information = True
-    _needs_units = True
+    _needs_var_weights = True
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         # The units' total is a negative binomial too, with their total mean and size.
-        units, size = self._units, 1 / phi
-        y, mu = y * units, mu * units
+        var_weights, size = self._var_weights, 1 / phi
+        y, mu = y * var_weights, mu * var_weights
         # Written about the Poisson limit, so that nothing cancels as phi goes to zero.
         total, mixed = y + size, mu + size
-        gap, share = (y - mu) / mixed, size / total
+        gap, fraction = (y - mu) / mixed, size / total
         excess = size * log_excess(total, mixed, y - mu)
         of_total, of_size = stirling_remainder(total), stirling_remainder(size)
-        score = excess + of_size[1] - share * of_total[1] - y / (2 * total)
-        bend = share**2 * of_total[2] - of_size[2] - y * (1 + share) / (2 * total)
+        score = excess + of_size[1] - fraction * of_total[1] - y / (2 * total)
+        second = fraction**2 * of_total[2] - of_size[2] - y * (1 + fraction) / (2 * total)
         precision = size / (mu * mixed)
         mean_score = (y - mu) * precision
         deviance = half_poisson_deviance(y, mu * total / mixed) + excess
         return LikelihoodTerms(
             value=of_total[0] - of_size[0] - np.log1p(y * phi) / 2 - deviance,
-            score=(mean_score * units, score),
+            score=(mean_score * var_weights, score),
             observed=(
-                (precision + mean_score * (1 / mu + 1 / mixed)) * units**2,
-                size * gap / mixed * units,
-                score - bend - size * share * gap**2,
+                (precision + mean_score * (1 / mu + 1 / mixed)) * var_weights**2,
+                size * gap / mixed * var_weights,
+                score - second - size * fraction * gap**2,
             ),
-            expected=(precision * units**2, 0.0, _rough_information(mu, phi)),
+            expected=(precision * var_weights**2, 0.0, _rough_information(mu, phi)),
         )
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
@@ -70,9 +70,9 @@ class NegativeBinomial(Family):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return NegativeBinomialLaw(self.log_density, mu, phi, var_weights)
 
-    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, PerRow, PerRow]:
+    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
         on_mean, _, rough = super()._information(mu, phi)
-        mu = mu * self._units
+        mu = mu * self._var_weights
         # The expected trigamma is an integral of the generating function, here over log(t / phi).
         odds, total = phi * mu, np.zeros(mu.size)
         lowest = -18 - np.log1p(mu.max() * phi.max())
@@ -88,14 +88,14 @@ class NegativeBinomial(Family):
     def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
         if phi.min() >= _POISSON_LIMIT:
             return None
-        depth = np.maximum(np.log(_POISSON_LIMIT / (phi * (1 + y * self._units))), 0)
+        depth = np.maximum(np.log(_POISSON_LIMIT / (phi * (1 + y * self._var_weights))), 0)
         return cubic_barrier(depth, (0.0, -1.0), _BARRIER_HEIGHT)
 
     def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         return fractions_note(y, var_weights)
 
     def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
-        n_rows = np.count_nonzero(phi * (1 + y * self._units) < 100 * _POISSON_LIMIT)
+        n_rows = np.count_nonzero(phi * (1 + y * self._var_weights) < 100 * _POISSON_LIMIT)
         if not n_rows:
             return None
         return (
@@ -104,5 +104,5 @@ class NegativeBinomial(Family):
         )
 
     def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
-        total = mu * self._units
+        total = mu * self._var_weights
         return np.maximum((y / mu - 1) ** 2 - 1 / total, 0.1 / (1 + total))

@@ -9,8 +9,7 @@ from dispreg._distributions.frozen import LogNormalLaw, SciPyLaw
 from dispreg._distributions.inverse_gaussian import InverseGaussianLaw
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import Family, LikelihoodTerms, ScoreForm
-from dispreg.families._deviance import DevianceFamily
+from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm
 from dispreg.families._links import POSITIVE_LINKS
 
 
@@ -28,8 +27,8 @@ class Gamma(_PositiveFamily, DevianceFamily):
 
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
         square = mu * mu
-        pull = (y - mu) / square
-        return log_excess(y, mu), pull, 2 * pull / mu + 1 / square
+        descent = (y - mu) / square
+        return log_excess(y, mu), descent, 2 * descent / mu + 1 / square
 
     def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
         return 1 / (mu * mu)

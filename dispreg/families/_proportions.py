@@ -10,8 +10,7 @@ from dispreg._distributions.frozen import SciPyLaw
 from dispreg._distributions.inverse_gaussian import SimplexLaw
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import Family, LikelihoodTerms
-from dispreg.families._deviance import DevianceFamily
+from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms
 from dispreg.families._links import PROPORTION_LINKS
 
 _ADVICE = "For proportions of counts, which may be exactly 0 or 1, use 'double_binomial'."
@@ -25,16 +24,20 @@ class Simplex(DevianceFamily):
     _range_advice = _ADVICE
 
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
-        rest, spread = 1 - mu, y * (1 - y)
+        rest, unit_variance = 1 - mu, y * (1 - y)
         residual = (y - mu) / (mu * rest)
         below, above = y / mu**2, (1 - y) / rest**2
         fall = below + above
         curvature = fall**2 + 2 * residual * (below / mu - above / rest)
-        return residual**2 / (2 * spread), residual * fall / spread, curvature / spread
+        return (
+            residual**2 / (2 * unit_variance),
+            residual * fall / unit_variance,
+            curvature / unit_variance,
+        )
 
     def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
-        spread = mu * (1 - mu)
-        return (3 * phi + 1 / spread**2) / spread
+        unit_variance = mu * (1 - mu)
+        return (3 * phi + 1 / unit_variance**2) / unit_variance
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return -LOG_2PI / 2 - 1.5 * np.log(y * (1 - y))

@@ -8,8 +8,7 @@ from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import NormalLaw, SciPyLaw
 from dispreg._special import LOG_2PI
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import Family, LikelihoodTerms, ScoreForm
-from dispreg.families._deviance import DevianceFamily
+from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm
 
 
 class Normal(DevianceFamily):

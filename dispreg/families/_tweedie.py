@@ -19,13 +19,13 @@ _LOG_RATES = np.arange(-14, 12.1, 0.2)
 
 def _half_deviance_per_rate(log_ratio: Floats, shape: float) -> Floats:
     """d / (2 phi rate) at log(y / mu), where rate is the expected number of claims."""
-    share = shape / (1 + shape)  # 2 - power
+    fraction = shape / (1 + shape)  # 2 - power
 
     def excess(log_value: Floats) -> Floats:
         safe = np.maximum(log_value, -30)
         return log_excess(np.exp(safe), np.ones_like(safe), np.expm1(safe)) + (safe - log_value)
 
-    return shape * excess(log_ratio) - (1 + shape) * excess(share * log_ratio)
+    return shape * excess(log_ratio) - (1 + shape) * excess(fraction * log_ratio)
 
 
 def _dispersion_information(rate: float, shape: float) -> float:

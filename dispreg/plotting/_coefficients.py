@@ -6,12 +6,12 @@ from typing import Any, Self
 import numpy as np
 
 from dispreg._estimators.wrappers import unwrap
-from dispreg._inference.fit_report import Trace
-from dispreg._linalg.joint import PART_NAMES
+from dispreg._selection.solution import CoefficientPath
 from dispreg._typing import Floats
 from dispreg.plotting._base import GUIDE, Display, literal
 
 _MOST_LABELLED = 10
+_PARTS = ("mean", "dispersion")
 
 
 @dataclass(eq=False)
@@ -49,7 +49,7 @@ class CoefficientDisplay(Display):
         """
         model, names, estimates = unwrap(estimator).estimator, [], []
         sections = model.summary(coverage)._sections
-        for section, encoding in zip(sections, model._model.encodings, strict=True):
+        for section, encoding in zip(sections[:2], model._model.encodings, strict=False):
             rows = section.rows[encoding.has_intercept :]
             names.append([row.term for row in rows])
             estimates.append(
@@ -62,9 +62,7 @@ class CoefficientDisplay(Display):
         return 2
 
     def _draw(self, *axes: Any) -> None:
-        for ax, part, names, table in zip(
-            axes, PART_NAMES, self.names, self.estimates, strict=True
-        ):
+        for ax, part, names, table in zip(axes, _PARTS, self.names, self.estimates, strict=True):
             places = np.arange(len(names))
             ax.axvline(0, **GUIDE)
             ax.hlines(places, table[:, 1], table[:, 2])
@@ -87,7 +85,7 @@ class CoefficientPathDisplay(Display):
         For each part: ``parameter``, ``values``, ``chosen``, ``names`` and ``coef``.
     """
 
-    traces: list[Trace]
+    traces: list[CoefficientPath]
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
@@ -105,7 +103,7 @@ class CoefficientPathDisplay(Display):
         CoefficientPathDisplay
             The display.
         """
-        traces = unwrap(estimator).estimator._report.traces
+        traces = unwrap(estimator).estimator._model.paths
         if not traces:
             raise ValueError("The estimator was fitted without a penalty, so it has no path.")
         return cls(traces).plot(ax)
@@ -115,7 +113,7 @@ class CoefficientPathDisplay(Display):
         return 2
 
     def _draw(self, *axes: Any) -> None:
-        for ax, part, trace in zip(axes, PART_NAMES, self.traces, strict=True):
+        for ax, part, trace in zip(axes, _PARTS, self.traces, strict=True):
             ax.axhline(0, color="0.4", linewidth=0.6)
             ax.axvline(trace.chosen, **GUIDE)
             order = np.argsort(-np.abs(trace.coef).sum(axis=0))

@@ -140,9 +140,9 @@ class CoverageDisplay(Display):
         return cls(groups, coverage).plot(ax)
 
     def _draw(self, *axes: Any) -> None:
-        (ax,), spread, share, n = axes, *(self.groups[key] for key in ("std", "coverage", "n"))
+        (ax,), std, covered, n = axes, *(self.groups[key] for key in ("std", "coverage", "n"))
         ax.axhline(self.coverage, label="nominal", **GUIDE)
-        ax.vlines(spread, *stats.beta.interval(0.95, n * share + 0.5, n * (1 - share) + 0.5))
-        ax.plot(spread, share, "o", label="observed")
+        ax.vlines(std, *stats.beta.interval(0.95, n * covered + 0.5, n * (1 - covered) + 0.5))
+        ax.plot(std, covered, "o", label="observed")
         ax.set(xlabel="predicted standard deviation", ylabel="coverage")
         ax.legend()

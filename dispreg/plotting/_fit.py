@@ -5,11 +5,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from dispreg._data.table import Table
+from dispreg._data.table import Table, find_column
 from dispreg._estimators.wrappers import unwrap
 from dispreg._typing import Floats
 from dispreg.plotting._base import Display, dots, literal
-from dispreg.terms._columns import find_column
 
 
 @dataclass(eq=False)

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.curves import Curve
-from dispreg._linalg.joint import PART_NAMES
 from dispreg.plotting._base import GUIDE, Display, literal
+from dispreg.terms._basis import FittedSpline
 
 
 @dataclass(eq=False)
@@ -40,12 +40,12 @@ class SplineDisplay(Display):
             The display.
         """
         model = unwrap(estimator).estimator
+        fitted = model._model
         curves = {
-            (part, model._report.labels[b.position]): model.spline_curve(
-                b.position, part, None, coverage
-            )
-            for part, encoding in zip(PART_NAMES, model._model.encodings, strict=True)
-            for b in encoding.splines
+            (part, fitted.labels[each.index]): model.spline_curve(each.index, part, None, coverage)
+            for part, encoding in zip(fitted.response.part_names, fitted.encodings, strict=True)
+            for each in encoding.terms
+            if isinstance(each.term, FittedSpline)
         }
         if not curves:
             raise ValueError("The estimator has no spline to plot.")

@@ -1,48 +1,13 @@
 """Resolving the parameters that refer to columns of X."""
 
-import difflib
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from dispreg._checks import NON_NEGATIVE, check_number, is_integer
-from dispreg._data.table import Table
-from dispreg.terms._spline import Spline
-
-POSITIONS_ADVICE = (
-    "An integer is always a position. To choose by label, make the labels text: "
-    "X.columns = X.columns.astype(str)."
-)
-
-
-def find_column(parameter: str, column: Any, table: Table) -> int:
-    """The position of a column given by name or position."""
-    if is_integer(column):
-        labels = table.other_labels or []
-        if column in labels and labels.index(column) != column:
-            table.ambiguous.append(int(column))
-        if not -table.n_columns <= column < table.n_columns:
-            raise ValueError(
-                f"{parameter} refers to column {column}, but X has {table.n_columns} feature(s), "
-                f"at positions 0 to {table.n_columns - 1}."
-                + f" {POSITIONS_ADVICE}"
-                * (column in labels)
-            )
-        return int(column) % table.n_columns
-    if not isinstance(column, str):
-        raise ValueError(f"{parameter} must give columns by name or position; got {column!r}.")
-    if table.names is None:
-        raise ValueError(
-            f"{parameter} refers to column {column!r}, but X has no column names. Give positions, "
-            "or pass a data frame; in a Pipeline, set_output(transform='pandas') keeps the names."
-        )
-    if column not in table.names:
-        nearest = difflib.get_close_matches(column, table.names, n=1)
-        listed = ", ".join(map(repr, table.names[:10])) + (", ..." if table.n_columns > 10 else "")
-        hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Its columns are {listed}."
-        raise ValueError(f"{parameter} refers to column {column!r}, which is not in X. {hint}")
-    return table.names.index(column)
+from dispreg._checks import NON_NEGATIVE, check_number
+from dispreg._data.table import Table, find_column
+from dispreg.terms._term import Term
 
 
 def _sliced(parameter: str, span: slice, table: Table) -> list[int]:
@@ -56,8 +21,8 @@ def _sliced(parameter: str, span: slice, table: Table) -> list[int]:
 
 def select_terms(
     parameter: str, choice: Any, table: Table, taken: Collection[int]
-) -> dict[int, Spline | None]:
-    """The chosen positions in X's order, each with its spline if it has one.
+) -> dict[int, Term | None]:
+    """The chosen terms by their index, with None for a plain column.
 
     None chooses all columns but those taken for another role.
     """
@@ -75,20 +40,24 @@ def select_terms(
                 f"{parameter} is a mask of {len(items)}, but X has {table.n_columns} columns."
             )
         return dict.fromkeys(np.flatnonzero(items).tolist())
-    terms: dict[int, Spline | None] = {}
+    terms: dict[int, Term | None] = {}
+    others = []
     for item in items:
-        spline = item if isinstance(item, Spline) else None
-        position = find_column(parameter, spline.column if spline else item, table)
+        term = item if isinstance(item, Term) else None
+        if term is not None and term._main_column is None:
+            others.append(term)
+            continue
+        position = find_column(parameter, item if term is None else term._main_column, table)
         if position in terms:
             raise ValueError(f"{parameter} lists {table.describe(position)} more than once.")
-        terms[position] = spline
-    return dict(sorted(terms.items()))
+        terms[position] = term
+    return dict(sorted(terms.items())) | dict(enumerate(others, table.n_columns))
 
 
 def penalty_factors(
-    part: str, factors: Any, table: Table, members: Collection[int]
+    part: str, factors: Any, table: Table, members: Collection[int], labelled: Mapping[str, int]
 ) -> dict[int, float]:
-    """A part's penalty factors by position."""
+    """A part's penalty factors by term. ``labelled`` has those known by their label."""
     parameter = f"{part}_penalty_factor"
     if factors is None:
         return {}
@@ -96,7 +65,7 @@ def penalty_factors(
         raise ValueError(f"{parameter} must be a dict from column to weight; got {factors!r}.")
     result = {}
     for column, factor in factors.items():
-        position = find_column(parameter, column, table)
+        position = labelled[column] if column in labelled else find_column(parameter, column, table)
         if position not in members:
             raise ValueError(
                 f"{parameter} has {table.describe(position)}, which is not in {part}_features."

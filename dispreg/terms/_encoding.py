@@ -1,118 +1,181 @@
-"""The map from X to the design matrices, frozen at fit."""
+"""The map from X to a part's design matrix, frozen at fit.
+
+A part's terms are numbered as they stand in ``coef_``. Term j is column j of X, be it linear,
+categorical, a spline or unused. Any other terms follow, in the order that they were listed.
+"""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from dispreg._caching import cached_property
 from dispreg._checks import POSITIVE, check_rows
 from dispreg._data.table import Table
+from dispreg._linalg.band import Band, Mixing
+from dispreg._linalg.dense import SourceColumns
 from dispreg._linalg.matrix import Columns, DesignMatrix
-from dispreg._linalg.source import SourceColumns
 from dispreg._linalg.sparse import SparseColumns
 from dispreg._typing import Floats, Indices, PerRow
-from dispreg.terms._basis import Basis
-from dispreg.terms._levels import Levels
+from dispreg.terms._term import Covariates, FittedTerm
+
+
+class TermNames(NamedTuple):
+    """What results call a term and its coefficients. A smooth one is summarised as a whole."""
+
+    label: str
+    coefficients: list[str]
+    is_smooth: bool
+
+
+@dataclass(frozen=True)
+class EncodedTerm:
+    """A fitted term in the solver's coordinates, where each of its penalties is a diagonal."""
+
+    index: int
+    term: FittedTerm
+    to_user: Mixing
+    roughness: Floats  # a row for each penalty
+    smoothing: Floats  # NaN where it is yet to be estimated
+
+    @property
+    def size(self) -> int:
+        return self.to_user.shape[1]
+
+    def take(self, chosen: Indices) -> "EncodedTerm":
+        return replace(self, to_user=self.to_user[:, chosen], roughness=self.roughness[:, chosen])
+
+    def band(self, table: Table) -> Band:
+        band, size = self.term._band(Covariates(table)), self.to_user.shape[0]
+        if band.size != size:
+            label = self.term.label
+            raise ValueError(
+                f"The term {label} had {size} columns at fit, but now has {band.size}."
+            )
+        return band.mixed(self.to_user)
 
 
 @dataclass(frozen=True)
 class PartEncoding:
-    """The intercept, then ``(X[:, linear] - centre) / spread``, then the bases' columns.
+    """The intercept, then ``(X[:, linear] - centre) / scale``, then the other terms' columns.
 
-    ``expansions`` labels the coefficients of each column of X that has several, kept or not,
-    and ``smooth`` lists those of them that are splines.
+    ``candidates`` are the terms that the part was offered, and ``names`` has those of them that
+    are not linear, kept or not.
     """
 
+    n_features: int
+    has_intercept: bool
     linear: Indices
     centre: Floats
-    spread: Floats
-    has_intercept: bool
-    bases: tuple[Basis | Levels, ...] = ()
-    expansions: dict[int, list[str]] = field(default_factory=dict)
-    smooth: tuple[int, ...] = ()
+    scale: Floats
+    terms: tuple[EncodedTerm, ...] = ()
+    candidates: list[int] = field(default_factory=list)
+    names: dict[int, TermNames] = field(default_factory=dict)
 
     @cached_property
-    def source_columns(self) -> Indices:
-        """The column of X behind each design column; -1 for the intercept."""
-        wide = [np.full(basis.size, basis.position) for basis in self.bases]
+    def term_of(self) -> Indices:
+        """The term behind each design column; -1 for the intercept."""
+        wide = [np.full(each.size, each.index) for each in self.terms]
         return np.concatenate([np.full(int(self.has_intercept), -1), self.linear, *wide])
 
     @property
-    def positions(self) -> Indices:
-        """The columns of X that the part uses, in order."""
-        return np.unique(self.source_columns[self.has_intercept :])
+    def kept(self) -> Indices:
+        """The terms that have a design column, in order."""
+        return np.unique(self.term_of[self.has_intercept :])
+
+    @property
+    def n_terms(self) -> int:
+        return max(self.n_features, max(self.names, default=0) + 1)
+
+    @property
+    def numeric(self) -> Indices:
+        """The columns of X that the part reads as numbers."""
+        others = [position for each in self.terms for position in each.term._numeric]
+        return np.union1d(self.linear, np.array(others, dtype=np.intp))
 
     def take(self, chosen: Indices) -> "PartEncoding":
         """The encoding of some design columns, given in rising order."""
-        kept = np.isin(np.arange(self.source_columns.size), chosen)
+        kept = np.isin(np.arange(self.term_of.size), chosen)
         linear = kept[self.has_intercept :][: self.linear.size]
-        own = [np.flatnonzero(kept[self.source_columns == basis.position]) for basis in self.bases]
-        bases = tuple(b.take(each) for b, each in zip(self.bases, own, strict=True) if each.size)
+        own = [(each, np.flatnonzero(kept[self.term_of == each.index])) for each in self.terms]
         return replace(
             self,
             linear=self.linear[linear],
             centre=self.centre[linear],
-            spread=self.spread[linear],
-            bases=bases,
+            scale=self.scale[linear],
+            terms=tuple(each.take(columns) for each, columns in own if columns.size),
         )
 
     def _single_columns(self, table: Table) -> Columns:
         positions = self.linear.tolist()
         if table.is_sparse and not self.centre.any():
             rows = table.sparse_numbers(positions)
-            return SparseColumns.scaled(rows, self.spread, self.has_intercept)
-        columns = SourceColumns(*table.array_with(positions), self.centre, 1 / self.spread)
+            return SparseColumns.scaled(rows, self.scale, self.has_intercept)
+        columns = SourceColumns(*table.array_with(positions), self.centre, 1 / self.scale)
         return columns.with_intercept(self.has_intercept).copied_if_small()
 
     def transform(self, table: Table) -> DesignMatrix:
-        bands = tuple(basis.read(table) for basis in self.bases)
+        bands = tuple(each.band(table) for each in self.terms)
         return DesignMatrix(self._single_columns(table), self.has_intercept, bands)
 
-    @property
-    def splines(self) -> list[Basis]:
-        return [basis for basis in self.bases if isinstance(basis, Basis)]
+    def to_user(self, coef: Floats) -> Floats:
+        """From design coefficients to the user's at ``coef_indices``, along the first axis."""
+        start = self.has_intercept + self.linear.size
+        slopes = (coef[self.has_intercept : start].T / self.scale).T
+        intercept = coef[: int(self.has_intercept)].sum(axis=0) - self.centre @ slopes
+        pieces = [intercept[None], slopes]
+        for each in self.terms:
+            pieces.append(each.to_user @ coef[start : start + each.size])
+            start += each.size
+        return np.concatenate(pieces)
+
+    @cached_property
+    def _starts(self) -> Indices:
+        """Where each term starts in (intercept, ``coef_``), and then where that ends."""
+        sizes = np.ones(self.n_terms + 1, dtype=np.intp)
+        for index, names in self.names.items():
+            sizes[1 + index] = len(names.coefficients)
+        return np.cumsum(sizes)
 
     @property
-    def numeric(self) -> Indices:
-        """The columns of X that the part reads as numbers."""
-        return np.union1d(self.linear, np.array(self.smooth, dtype=np.intp))
+    def n_coefficients(self) -> int:
+        """The length of (intercept, ``coef_``)."""
+        return int(self._starts[-1])
 
-    def to_user_units(self) -> Floats:
-        """The matrix from design coefficients to the user's, at their ``coef_indices``."""
-        matrix = np.zeros((1 + self.linear.size, self.has_intercept + self.linear.size))
-        matrix[0, : self.has_intercept] = 1
-        matrix[0, self.has_intercept :] = -self.centre / self.spread
-        matrix[1:, self.has_intercept :] = np.diag(1 / self.spread)
-        return block_diag(matrix, *(basis.to_user for basis in self.bases))
-
+    @cached_property
     def coef_indices(self) -> Indices:
-        """Where those stand in (intercept, ``coef_``)."""
-        starts = np.concatenate(
-            [self.linear, np.array([b.position for b in self.bases], dtype=np.intp)]
-        )
-        first = 1 + starts
-        for position, suffixes in self.expansions.items():
-            first += (len(suffixes) - 1) * (starts > position)
-        wide = zip(first[self.linear.size :], self.bases, strict=True)
-        spans = [start + np.arange(len(basis.to_user)) for start, basis in wide]
-        return np.concatenate([[0], first[: self.linear.size], *spans])
+        """Where the kept terms' coefficients stand in (intercept, ``coef_``)."""
+        spans = [np.arange(*self._starts[each.index : each.index + 2]) for each in self.terms]
+        return np.concatenate([[0], self._starts[self.linear], *spans])
 
-    def n_user_coefficients(self, n_features: int) -> int:
-        return 1 + n_features + sum(len(names) - 1 for names in self.expansions.values())
-
-    def spread_out(self, coef: Floats, n_features: int) -> Floats:
-        """Rows of design coefficients, as rows of (intercept, ``coef_``)."""
-        values = np.zeros((len(coef), self.n_user_coefficients(n_features)))
-        values[:, self.coef_indices()] = coef @ self.to_user_units().T
+    def expanded(self, coef: Floats) -> Floats:
+        """Design coefficients as (intercept, ``coef_``), along the first axis."""
+        values = np.zeros((self.n_coefficients, *coef.shape[1:]))
+        values[self.coef_indices] = self.to_user(coef)
         return values
 
-    def names(self, labels: list[str]) -> list[str]:
-        """The labels of ``coef_``."""
-        return [name for p, label in enumerate(labels) for name in self.expansions.get(p, [label])]
+    def coef_names(self, labels: list[str]) -> list[str]:
+        own = [
+            self.names[j].coefficients if j in self.names else [labels[j]]
+            for j in range(self.n_terms)
+        ]
+        return [name for names in own for name in names]
 
-    def term_name(self, position: int, labels: list[str]) -> str:
-        return f"s({labels[position]})" if position in self.smooth else labels[position]
+    def label(self, index: int, labels: list[str]) -> str:
+        return self.names[index].label if index in self.names else labels[index]
+
+    def by_term(self, values: Floats) -> Floats:
+        """Totals of values by design column."""
+        return np.bincount(self.term_of + 1, values, self.n_terms + 1)[1:].astype(float)
+
+    def by_feature(self, values: Floats) -> Floats:
+        """The same for each column of X. A term's columns share its total equally."""
+        by_term = self.by_term(values)
+        for each in self.terms:
+            if each.index >= self.n_features:
+                columns = list(each.term.columns)
+                np.add.at(by_term, columns, by_term[each.index] / len(columns))
+        return by_term[: self.n_features]
 
 
 @dataclass(frozen=True)

@@ -1,109 +1,79 @@
 """A categorical column's levels, frozen at fit."""
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from dispreg._data.table import Table
 from dispreg._data.text import check_text
-from dispreg._linalg.band import Band
+from dispreg._linalg.band import Band, SelectionMatrix
 from dispreg._typing import Floats, Indices
+from dispreg.terms._term import BandedTerm, Covariates
 
 MOST_LEVELS = 2000
 
 
-@dataclass(frozen=True)
-class Levels:
-    """Indicators of the levels in ``coded``, each divided by its ``spread``.
+@dataclass
+class Levels(BandedTerm):
+    """Indicators of the levels from ``first`` on. Where that is 1, level 0 is the reference."""
 
-    The user has a coefficient for every level from ``first`` on; level 0 is the reference.
-    """
-
-    position: int
+    label: str
+    columns: tuple[int]
     levels: list[Any]
     first: int
-    coded: Indices
-    spread: Floats
     unseen_is_reference: bool
-    smoothing = 0.0
 
-    @property
-    def size(self) -> int:
-        return self.coded.size
+    def _names(self, size: int) -> list[str]:
+        return [f"{self.label}[{level}]" for level in self.levels[self.first :]]
 
-    @property
-    def roughness(self) -> Floats:
-        return np.zeros(self.size)
-
-    @property
-    def _mixing(self) -> Floats:
-        matrix = np.zeros((len(self.levels), self.size))
-        matrix[self.coded, np.arange(self.size)] = 1 / self.spread
-        return matrix
-
-    @property
-    def to_user(self) -> Floats:
-        return self._mixing[self.first :]
-
-    def names(self, label: str) -> list[str]:
-        return [f"{label}[{level}]" for level in self.levels[self.first :]]
-
-    def take(self, chosen: Indices) -> "Levels":
-        return replace(self, coded=self.coded[chosen], spread=self.spread[chosen])
-
-    def _band(self, codes: Any) -> Band:
-        return Band(codes, np.ones((codes.size, 1)), self._mixing)
-
-    def read(self, table: Table) -> Band:
-        values = table.values(self.position)
-        codes = _codes(values, self.levels)
+    def codes(self, table: Covariates) -> Indices:
+        """Each row's level, or -1 for one that the fit never saw."""
+        values, rows = table._table.factorised(self.columns[0])
+        code = {level: index for index, level in enumerate(self.levels)}.get
+        codes = np.array([code(value, -1) for value in values])
         if codes.min() < 0 and all(type(level) is float for level in self.levels):
             # The fit saw floats, in which a large integer is rounded.
-            codes = _codes([float(v) if type(v) is int else v for v in values], self.levels)
+            codes = np.array([code(float(v) if type(v) is int else v, -1) for v in values])
+        return codes[rows]
+
+    def _band(self, table: Covariates) -> Band:
+        codes, source = self.codes(table), table._table
         if codes.min() < 0 and not self.unseen_is_reference:
             row = int(codes.argmin())
             raise ValueError(
-                f"X has the level {values[row]!r} in {table.describe(self.position)}, at row "
-                f"{table.row_number(row)}, which the fit never saw. With unseen_level='reference' "
-                f"it is treated as {self.levels[0]!r}."
+                f"X has the level {table.values(self.columns[0])[row]!r} in "
+                f"{source.describe(self.columns[0])}, at row {source.row_number(row)}, which the "
+                f"fit never saw. With unseen_level='reference' it is treated as {self.levels[0]!r}."
             )
-        return self._band(np.maximum(codes, 0))
+        coded = np.arange(self.first, len(self.levels))
+        mixing = SelectionMatrix(coded, np.ones(coded.size), len(self.levels))
+        return Band(np.maximum(codes, 0).astype(np.intc), np.ones((codes.size, 1)), mixing)
+
+    def _coordinates(
+        self, band: Band, case_weights: Floats, has_intercept: bool
+    ) -> tuple[SelectionMatrix, Floats]:
+        scale = np.sqrt(band.totals(case_weights))
+        return SelectionMatrix(np.arange(band.size), 1 / scale, band.size), np.empty((0, band.size))
 
 
-def _codes(values: list[Any], levels: list[Any]) -> Any:
-    code = {level: index for index, level in enumerate(levels)}.get
-    return np.array([code(value, -1) for value in values], dtype=np.intc)
-
-
-def make_levels(
-    table: Table,
-    position: int,
-    declared: bool,
-    has_reference: bool,
-    unseen_is_reference: bool,
-    weights: Floats,
-) -> tuple[Levels, Band]:
-    """The levels of the training rows, and their band."""
-    name, values = table.describe(position), table.values(position)
-    counts = Counter(values)
-    if len(counts) > MOST_LEVELS:
+def fit_levels(table: Covariates, position: int, has_reference: bool) -> Levels:
+    """The levels of the training rows."""
+    source = table._table
+    name, (values, codes) = source.describe(position), source.factorised(position)
+    if len(values) > MOST_LEVELS:
         raise ValueError(
-            f"X's {name} has {len(counts)} levels, and the limit is {MOST_LEVELS}. If it is an "
+            f"X's {name} has {len(values)} levels, and the limit is {MOST_LEVELS}. If it is an "
             "identifier or holds numbers as text, leave it out or convert it. Otherwise pool "
             "its rare levels, or pass it one-hot encoded in a sparse matrix."
         )
-    if not declared:
+    counts = Counter(dict(zip(values, np.bincount(codes).tolist(), strict=True)))
+    if position not in table._categorical and source.kind(position) == "text":
         check_text(name, counts)
-    levels = [level for level in table.declared_levels(position) if level in counts]
+    levels = [level for level in source.declared_levels(position) if level in counts]
     levels = levels or sorted(
-        counts, key=lambda v: (0, v, "") if isinstance(v, Real) else (1, 0, str(v))
+        values, key=lambda v: (0, v, "") if isinstance(v, Real) else (1, 0, str(v))
     )
-    codes, first = _codes(values, levels), int(has_reference)
-    share = np.bincount(codes, weights)[first:] / weights.sum()
-    made = Levels(
-        position, levels, first, np.arange(first, len(levels)), np.sqrt(share), unseen_is_reference
-    )
-    return made, made._band(codes)
+    label = table.label(position)
+    return Levels(label, (position,), levels, int(has_reference), table._unseen_is_reference)

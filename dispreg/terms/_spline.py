@@ -1,14 +1,21 @@
-"""The user's description of a smooth term."""
+"""A smooth term of one column."""
 
 from dataclasses import KW_ONLY, dataclass
 
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
 from dispreg._checks import NON_NEGATIVE, REAL, check_integer, check_number, check_option, is_auto
+from dispreg._typing import Floats
+from dispreg.terms._basis import FittedSpline, on_unit_scale
+from dispreg.terms._knots import around_a_circle, place_knots
+from dispreg.terms._term import Covariates, FittedTerm, QuadraticPenalty, Term
 
 MOST_BASIS_FUNCTIONS = 1000
 
 
 @dataclass(frozen=True)
-class Spline:
+class Spline(Term):
     """A smooth function of one column, for ``mean_features`` or ``dispersion_features``.
 
     The function averages zero over the training rows. Beyond its bounds it keeps the value it
@@ -72,3 +79,72 @@ class Spline:
                 f"{name} bounds must be (low, high), such as (0, 24) for a cycle of hours; "
                 f"got {self.bounds!r}."
             )
+
+    @property
+    def _main_column(self) -> str | int | None:
+        return self.column
+
+    def fit(self, table: Covariates, weights: Floats) -> FittedTerm:
+        position = table.position(self.column)
+        name = table._table.describe(position)
+        if not table._has_intercept:
+            raise ValueError("A Spline averages zero, so it needs fit_intercept=True.")
+        x = table.numbers(position)
+        if position in table._categorical:
+            raise ValueError(f"A Spline cannot be on {name}, which is in categorical_features.")
+        distinct = np.unique(x)
+        # Values such as 0.3 and 0.1 + 0.2 must not get a knot each.
+        distinct = distinct[np.diff(distinct, append=np.inf) > 4 * np.spacing(np.abs(distinct))]
+        if distinct.size < 2:
+            raise ValueError(
+                f"The Spline on {name} needs at least 2 distinct values, but it has 1."
+            )
+        low, high = map(float, self.bounds or distinct[[0, -1]])
+        size, cyclic = min(self.n_basis, distinct.size), self.kind == "cyclic"
+        if self.kind == "natural" and size > 2:
+            unit = on_unit_scale(distinct, low, high, cyclic)
+            knots, degree, to_splines, root = _natural(self, unit, size, high - low)
+        else:
+            unit = on_unit_scale(x, low, high, cyclic)
+            knots, degree, to_splines, root = _p_spline(self, unit, weights, size)
+        label, penalties = f"s({table.label(position)})", [QuadraticPenalty(root, self.smoothing)]
+        return FittedSpline(
+            label, (position,), (low, high), cyclic, knots, degree, to_splines, penalties
+        )
+
+
+def _p_spline(
+    spline: Spline, unit: Floats, weights: Floats, size: int
+) -> tuple[Floats, int, Floats, Floats]:
+    """Knots, degree, the map to B-spline coefficients, and a root of the roughness matrix.
+
+    The differences ignore the knots' spacing, so knots at quantiles smooth on the ranks of x. A
+    far row's basis function is then tied to its neighbours as firmly as any other.
+    """
+    degree, identity = min(spline.degree, size - 1), np.eye(size)
+    if spline.kind == "cyclic":
+        knots = around_a_circle(place_knots(spline.knots, unit, weights, size, degree), degree)
+        to_splines = identity[np.arange(size + degree) % size]
+        root = np.linalg.matrix_power(np.roll(identity, 1, axis=1) - identity, spline.penalty_order)
+    else:
+        knots, to_splines = (
+            place_knots(spline.knots, unit, weights, size - degree, degree),
+            identity,
+        )
+        root = np.diff(identity, spline.penalty_order, axis=0)
+    return knots, degree, to_splines, root
+
+
+def _natural(
+    spline: Spline, unit: Floats, size: int, length: float
+) -> tuple[Floats, int, Floats, Floats]:
+    """The same, where the user's coefficients are the values at the knots."""
+    knots = np.linspace(0, 1, size)
+    if spline.knots != "uniform":
+        knots = np.quantile(np.union1d(unit, [0, 1]), knots)
+    cardinal = make_interp_spline(knots, np.eye(size), bc_type="natural")
+    # The second derivative is linear between knots, so two Gauss points are exact.
+    half = np.diff(knots) / 2
+    points = np.concatenate([knots[:-1] + half * (1 + side / np.sqrt(3)) for side in (-1, 1)])
+    root = cardinal(points, 2) * np.sqrt(np.tile(half, 2) / length**3)[:, None]
+    return cardinal.t, 3, cardinal.c, root

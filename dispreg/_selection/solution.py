@@ -1,0 +1,129 @@
+"""What an estimator's method found, with the record of its search."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dispreg._caching import cached_property
+from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._selection.grid import Pair
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.penalised import PenalisedStep
+from dispreg._solver.problem import Fit, Problem, Status
+from dispreg._typing import Floats, Indices
+
+
+class CoefficientPath(NamedTuple):
+    """A part's penalised coefficients along a parameter, a row for each of its values.
+
+    ``names`` are those of the terms that ever move; a search gives their first columns instead.
+    """
+
+    parameter: str
+    values: Floats
+    chosen: float
+    names: list[Any]
+    coef: Floats
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The chosen fit, the problem that it solves, and what the user is to be told of it."""
+
+    problem: Problem
+    fit: Fit
+    # The columns that no penalty or criterion could drop.
+    forced: Indices
+    selected: bool = False
+    # The penalty that still acts on the fit, if any.
+    shrinkage: PenalisedStep | None = None
+    facts: Sequence[str] = ()
+    failure: str | None = None
+    notes: Sequence[Warning] = ()
+    paths: Sequence[CoefficientPath] = ()
+    # Fitted attributes that only this method's estimator has.
+    attributes: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def iterate(self) -> Iterate:
+        """The fit on its rows, with its columns in order and the exact expected information."""
+        rows = self.problem.rows.with_likelihood(exact_information=True)
+        return Iterate.resume(replace(self.problem, rows=rows), self.fit.sorted())
+
+
+def unfinished_message(status: Status | None) -> str | None:
+    return status and (
+        f"The fit did not converge on a much better set of columns: {status.cause} The model "
+        "returned is the best that did converge, and may lack columns that matter."
+    )
+
+
+def tuning_results(
+    problem: Problem,
+    lambdas: Sequence[Pair],
+    fits: Sequence[Fit],
+    criterion: Sequence[float],
+    chosen: int,
+    scores: Floats | None = None,
+) -> dict[str, Any]:
+    """The attributes that record a grid. ``scores`` has a row for each pair, a column a split."""
+    layout = problem.layout
+    groups = [np.unique(layout.group_of[f.columns[~layout.is_intercept[f.columns]]]) for f in fits]
+    n_terms = np.array([problem.count(each, np.ones(each.size)) for each in groups], dtype=int)
+    table = {
+        "lambda_mean": np.array(lambdas)[:, MEAN],
+        "lambda_dispersion": np.array(lambdas)[:, DISPERSION],
+        "criterion": np.where([fit.status.usable for fit in fits], criterion, np.nan),
+        "log_likelihood": np.array([problem.rows.log_likelihood(fit.objective) for fit in fits]),
+        "df": np.array([fit.edf for fit in fits], dtype=float),
+        "surcharge": np.array([fit.surcharge for fit in fits]),
+        "n_mean": n_terms[:, MEAN],
+        "n_dispersion": n_terms[:, DISPERSION],
+        "converged": np.array([fit.status is Status.CONVERGED for fit in fits]),
+        "status": np.array([fit.status.value for fit in fits]),
+        "start": np.array([fit.start for fit in fits]),
+        "chosen": np.arange(len(fits)) == chosen,
+    }
+    if scores is not None:
+        table["converged"] &= ~np.isnan(scores).any(axis=1)
+        table |= {"mean_test_score": scores.mean(axis=1), "std_test_score": scores.std(axis=1)}
+        table |= {f"split{index}_test_score": column for index, column in enumerate(scores.T)}
+    return {
+        "lambda_mean_": lambdas[chosen][MEAN],
+        "lambda_dispersion_": lambdas[chosen][DISPERSION],
+        "tuning_results_": table,
+    }
+
+
+def coefficient_path(
+    problem: Problem, part: int, parameter: str, fits: Sequence[tuple[float, Fit]], chosen: float
+) -> CoefficientPath:
+    layout = problem.layout
+    seen = np.unique(np.concatenate([np.arange(0), *(fit.columns for _, fit in fits)]))
+    coef = np.zeros((len(fits), seen.size))
+    for row, (_, fit) in zip(coef, fits, strict=True):
+        row[np.searchsorted(seen, fit.columns)] = fit.coef
+    shown = (layout.part_of[seen] == part) & ~layout.is_intercept[seen]
+    for group in layout.groups:  # shown as one line: the root mean square of its contribution
+        if (own := np.flatnonzero((seen >= group.start) & (seen < group.stop) & shown)).size:
+            gram = problem.rows.take(seen[own]).column_products(part)
+            coef[:, own[0]] = np.sqrt(np.abs(np.sum(coef[:, own] @ gram * coef[:, own], axis=1)))
+            shown[own[1:]] = False
+    values = np.array([value for value, _ in fits])
+    return CoefficientPath(parameter, values, chosen, seen[shown].tolist(), coef[:, shown])
+
+
+def paths_through(problem: Problem, fits: dict[Pair, Fit], best: Pair) -> list[CoefficientPath]:
+    """The path along each lambda: the other is as chosen, or else falls with it."""
+    penalised = {pair: fit.penalised or fit for pair, fit in fits.items()}
+    usable = {pair: fit for pair, fit in penalised.items() if fit.status.usable}
+    paths = []
+    for axis, name in enumerate(("lambda_mean", "lambda_dispersion")):
+        line = {a: fit for (a, b), fit in usable.items() if a == b}
+        line |= {
+            pair[axis]: fit for pair, fit in usable.items() if pair[1 - axis] == best[1 - axis]
+        }
+        paths.append(coefficient_path(problem, axis, name, sorted(line.items()), best[axis]))
+    return paths

@@ -1,0 +1,212 @@
+"""What the rest of the library needs from a term."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import null_space
+
+from dispreg._data.table import Table, find_column
+from dispreg._linalg.band import Band, Mixing, SelectionMatrix
+from dispreg._typing import Floats
+
+
+class Covariates:
+    """X as a term sees it, whatever kind of table it came in. An estimator makes it.
+
+    Each method takes a column's name or position.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        categorical: Collection[int] = (),
+        unseen_is_reference: bool = False,
+        has_intercept: bool = True,
+    ) -> None:
+        self._table = table
+        self._categorical = categorical
+        self._unseen_is_reference = unseen_is_reference
+        self._has_intercept = has_intercept
+
+    def position(self, column: str | int) -> int:
+        """Give a column's position, by which a fitted term finds it in new data."""
+        return find_column("A term", column, self._table)
+
+    def label(self, column: str | int) -> str:
+        """Give a column's name, or "x0", "x1", ... if X has no names."""
+        return self._table.label(self._position(column))
+
+    def numbers(self, column: str | int) -> Floats:
+        """Read a column as finite floats, or raise an error that names it."""
+        return self._table.numbers([self._position(column)])[0]
+
+    def values(self, column: str | int) -> list[Any]:
+        """Read a column's entries as Python objects, or raise an error if one is missing."""
+        return self._table.values(self._position(column))
+
+    def _position(self, column: str | int) -> int:
+        """A position that a fitted term kept is in no doubt, whatever the columns' labels."""
+        is_known = type(column) is int and 0 <= column < self._table.n_columns
+        return int(column) if is_known else self.position(column)
+
+    def _is_categorical(self, position: int) -> bool:
+        return position in self._categorical or self._table.kind(position) in ("category", "text")
+
+
+class QuadraticPenalty(NamedTuple):
+    """A penalty that takes ``smoothing * sum((root @ coef)**2) / 2`` off the log-likelihood.
+
+    Attributes
+    ----------
+    root : ndarray of shape (n_contrasts, n_coefficients)
+        The combinations of the term's coefficients to keep small, such as their differences.
+    smoothing : "auto" or float, default="auto"
+        Its strength. "auto" leaves that to the estimator's ``smoothing`` method.
+    """
+
+    root: Floats
+    smoothing: str | float = "auto"
+
+
+class FittedTerm(ABC):
+    """A term once it has seen the training rows. It is pickled with the model.
+
+    A subclass writes :meth:`design` and sets the attributes. The term is selected whole. If its
+    design's rows sum to 1, it is centred to average zero, as the intercept has the constant.
+
+    Attributes
+    ----------
+    label : str
+        Its name in summaries. Its coefficients are named ``label[0]``, ``label[1]``, ...
+    columns : tuple of int
+        The positions of the columns of X that it reads.
+    penalties : sequence of QuadraticPenalty
+        Each has a smoothing of its own. Their matrices ``root.T @ root`` must commute, as those
+        of a tensor product or on separate coefficients do. By default there are none.
+    """
+
+    label: str
+    columns: tuple[int, ...]
+    penalties: Sequence[QuadraticPenalty] = ()
+
+    @abstractmethod
+    def design(self, table: Covariates) -> Any:
+        """Build the term's columns for the training rows or for new ones.
+
+        Parameters
+        ----------
+        table : Covariates
+            The rows.
+
+        Returns
+        -------
+        ndarray or sparse matrix of shape (n_samples, n_coefficients)
+            The design. A sparse one is stored from each row's first entry to its last.
+        """
+
+    def _band(self, table: Covariates) -> Band:
+        matrix, n_rows = self.design(table), table._table.n_rows
+        matrix = sparse.coo_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix, float)
+        if matrix.ndim != 2 or matrix.shape[0] != n_rows or not matrix.shape[1]:
+            raise ValueError(
+                f"The design of the term {self.label} must have {n_rows} rows and at least one "
+                f"column; its shape is {matrix.shape}."
+            )
+        band = Band.of(matrix)
+        if not np.isfinite(band.values).all():
+            where = table._table.located(~np.isfinite(band.values.sum(axis=1)))
+            raise ValueError(f"The design of the term {self.label} is not finite {where}.")
+        return band
+
+    def _names(self, size: int) -> list[str]:
+        return [f"{self.label}[{index}]" for index in range(size)]
+
+    @property
+    def _numeric(self) -> tuple[int, ...]:
+        """The columns that are known to be read as numbers."""
+        return ()
+
+    def _far_note(self, table: Covariates) -> str | None:
+        """What to say of new rows that lie far outside what the term covers."""
+        return None
+
+    def _coordinates(
+        self, band: Band, case_weights: Floats, has_intercept: bool
+    ) -> tuple[Mixing, Floats]:
+        """The map from coefficients in which every penalty is diagonal, and those diagonals."""
+        size = band.size
+        if has_intercept and size > 1 and np.allclose(band.predict(np.ones(size)), 1, 1e-9):
+            basis, roughness = self._diagonalised(np.sqrt(size) * null_space(np.ones((1, size))))
+            return basis - band.totals(case_weights) @ basis, roughness
+        squares = band.gram(case_weights)
+        squares = squares if squares.ndim == 1 else squares.diagonal()
+        if self.penalties:
+            return self._diagonalised(np.eye(size) / np.sqrt(squares.mean() or 1))
+        scale = np.sqrt(np.where(squares > 0, squares, 1))
+        return SelectionMatrix(np.arange(size), 1 / scale, size), np.empty((0, size))
+
+    def _diagonalised(self, basis: Floats) -> tuple[Floats, Floats]:
+        """A rotation of the basis that makes the penalties diagonal, least rough first."""
+        size, roots = basis.shape[1], []
+        for penalty in self.penalties:
+            root = np.asarray(penalty.root, dtype=float)
+            if root.ndim != 2 or root.shape[1] != len(basis) or not np.isfinite(root).all():
+                raise ValueError(
+                    f"A penalty of the term {self.label} needs a finite root with {len(basis)} "
+                    f"columns; its shape is {root.shape}."
+                )
+            roots.append(root @ basis)
+        # Matrices that commute share the eigenvectors of a generic sum of them.
+        generic = [
+            root * np.sqrt(np.pi + k) / (np.linalg.norm(root) or 1) for k, root in enumerate(roots)
+        ]
+        rotation = np.linalg.svd(np.vstack([*generic, np.zeros((size, size))]), False)[2][::-1].T
+        roughness = np.empty((len(roots), size))
+        for diagonal, root in zip(roughness, roots, strict=True):
+            matrix = (root @ rotation).T @ (root @ rotation)
+            largest = matrix.diagonal().max()
+            diagonal[:] = np.where(matrix.diagonal() > 1e-24 * largest, matrix.diagonal(), 0)
+            if np.abs(matrix - np.diag(diagonal)).max() > 1e-6 * largest:
+                raise ValueError(f"The penalties of the term {self.label} must commute.")
+        return basis @ rotation, roughness
+
+
+class BandedTerm(FittedTerm):
+    """A built-in fitted term, which builds its band directly."""
+
+    @abstractmethod
+    def _band(self, table: Covariates) -> Band: ...
+
+    def design(self, table: Covariates) -> Any:
+        return self._band(table).dense.T
+
+
+class Term(ABC):
+    """Base class of the entries of ``mean_features`` and ``dispersion_features`` that are not
+    plain columns. A subclass holds the user's choices, and writes :meth:`fit`.
+    """
+
+    @abstractmethod
+    def fit(self, table: Covariates, weights: Floats) -> FittedTerm:
+        """Learn what the term needs from the training rows, such as knots. It must not change.
+
+        Parameters
+        ----------
+        table : Covariates
+            The training rows.
+        weights : ndarray of shape (n_samples,)
+            How many times each row occurs.
+
+        Returns
+        -------
+        FittedTerm
+            The term that the model keeps.
+        """
+
+    @property
+    def _main_column(self) -> str | int | None:
+        """The column whose place in ``coef_`` it takes. Other terms follow all the columns."""
+        return None
