@@ -13,14 +13,14 @@ _ROWS_PER_COEFFICIENT = 10
 _LEAST_Z = 1e-3
 
 
-def initial_z_scores(subset_fit: Iterate, limits: Limits) -> Floats:
+def initial_z_scores(stepwise_fit: Iterate, limits: Limits) -> Floats:
     """Every column's absolute estimate times the square root of its information.
 
     The estimate is the full model's where rows are plenty and it converges. Elsewhere that fit
-    may run away, and among collinear columns it is arbitrary, so the subset search's fit stands
+    may run away, and among collinear columns it is arbitrary, so the stepwise fit stands
     in, with one scoring step for each column outside it.
     """
-    problem, iterate = subset_fit.problem, subset_fit
+    problem, iterate = stepwise_fit.problem, stepwise_fit
     columns = np.arange(problem.size)
     is_ample = problem.n >= _ROWS_PER_COEFFICIENT * problem.size
     if is_ample and without_aliases(problem, columns).size == problem.size:

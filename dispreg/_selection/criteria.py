@@ -98,8 +98,10 @@ class Criterion:
 
     @cached_property
     def group_costs(self) -> Floats:
-        """For each column, what its whole group is expected to cost."""
-        return self.cost * self.problem.group_edf * (1 if self.factors is None else self.factors)
+        """For each column, what its whole group is expected to cost; 0 if it must stay."""
+        costs = self.cost * self.problem.group_edf * (1 if self.factors is None else self.factors)
+        costs[self.forced] = 0
+        return costs
 
     @cached_property
     def _least(self) -> Floats:

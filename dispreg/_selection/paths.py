@@ -11,7 +11,7 @@ from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._selection.adaptive import initial_z_scores
 from dispreg._selection.criteria import Criterion
 from dispreg._selection.grid import LambdaPath, Pair, selection_lambdas, shrinkage_lambdas
-from dispreg._selection.subsets import stepwise
+from dispreg._selection.subsets import SubsetSearch
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.penalised import PenalisedStep, solve_penalised
@@ -51,7 +51,7 @@ class Paths:
     settings: Settings
     criterion: Criterion
     null_fit: Fit
-    subset_fit: Fit | None
+    stepwise_fit: Fit | None
     factors: Floats
     capped: bool = True
 
@@ -60,15 +60,15 @@ class Paths:
         penalty, factors = settings.penalty, settings.factors
         forced = without_aliases(problem, np.flatnonzero(factors == 0))
         criterion = Criterion.build(problem, forced, settings.criterion, settings.ebic_gamma)
-        null, subset_fit = fit_from_scratch(problem, forced, settings.limits), None
+        null, stepwise_fit = fit_from_scratch(problem, forced, settings.limits), None
         if null.status is Status.CONVERGED and (penalty._selects or penalty.adaptive):
-            found = stepwise(null, criterion, settings.limits)
-            subset_fit = criterion.scored(found)
+            found = SubsetSearch(criterion, settings.limits).stepwise(null)
+            stepwise_fit = criterion.scored(found)
             if penalty.adaptive:
                 factors = factors / initial_z_scores(found, settings.limits)
         # A group's score is expected to be the root of its degrees of freedom.
         factors = factors * np.sqrt(problem.group_edf)
-        return cls(problem, settings, criterion, null.fit, subset_fit, factors)
+        return cls(problem, settings, criterion, null.fit, stepwise_fit, factors)
 
     @cached_property
     def refits(self) -> bool:
@@ -98,8 +98,8 @@ class Paths:
 
     @cached_property
     def centre(self) -> Pair:
-        """Where the winner is expected: at the lambdas that hold the subset search's fit."""
-        return self._lambdas_to_hold(self.subset_fit) if self.subset_fit else (0, 0)
+        """Where the winner is expected: at the lambdas that hold the stepwise fit."""
+        return self._lambdas_to_hold(self.stepwise_fit) if self.stepwise_fit else (0, 0)
 
     def lambda_sequence(self) -> Floats:
         n, penalised = self.problem.n, self.factors[self.factors > 0]

@@ -18,7 +18,7 @@ from dispreg._workers import Workers
 _LEAST_MARGIN = 5.0
 # Values of the criterion this close are equal, to the accuracy of the fits.
 _TIE = 1e-3
-# The subset search's fit is usually matched at one of the nearest pairs; trying all 16 costs a
+# The stepwise fit is usually matched at one of the nearest pairs; trying all 16 costs a
 # tenth more.
 _FIRST_RESTARTS = 4
 # Beyond this many times what keeps noise out, a lambda only drops or shrinks clear columns.
@@ -44,7 +44,7 @@ class _GridFits:
     def run(self, scorer: PathScorer = Paths.score_by_criterion) -> "_GridFits":
         paths, grid = self.paths, self.grid
         margin = max(paths.criterion.cost, _LEAST_MARGIN)
-        # A refit's criterion is what the subset search minimised, so its value is the goal.
+        # A refit's criterion is what the stepwise search minimised, so its value is the goal.
         has_goal = paths.refits and all(grid.automatic) and not grid.centre
         diagonal = paths.walk(paths.null_fit, grid.diagonal(), scorer, margin)
         self._record(diagonal)
@@ -58,7 +58,7 @@ class _GridFits:
         if has_goal and self._is_matched(2 * margin):
             best = min(self.fits, key=lambda pair: self._rank(self.fits[pair]))
             side_paths = [each for each in side_paths if best[0] == best[1] == each[0]]
-        elif paths.subset_fit and grid.only is None and has_ample_rows(paths.problem):
+        elif paths.stepwise_fit and grid.only is None and has_ample_rows(paths.problem):
             least = _NOISE_Z / np.sqrt(paths.problem.n)
             ceiling = _FAR_ABOVE_NOISE * np.maximum(grid.centre or paths.centre, least)
             side_paths = [each for each in side_paths if not grid.holds_above(each[1], ceiling)]
@@ -115,18 +115,18 @@ class _GridFits:
         }
 
     def _is_matched(self, slack: float = 0.0) -> bool:
-        """Whether some pair is as good as the subset search's fit, or within a slack of it."""
-        if (goal := self.paths.subset_fit) is None:
+        """Whether some pair is as good as the stepwise fit, or within a slack of it."""
+        if (goal := self.paths.stepwise_fit) is None:
             return False
         goal = goal._replace(surcharge=goal.surcharge + slack)
         return not all(self._beats(goal, fit) for fit in self.fits.values())
 
     def _restart(self) -> None:
-        """Solve again from the subset search's fit, where the paths found nothing as good.
+        """Solve again from the stepwise fit, where the paths found nothing as good.
 
         Without this, Antoniadis et al.'s normal designs have 3.9 wrong choices instead of 0.6.
         """
-        paths, start = self.paths, self.paths.subset_fit
+        paths, start = self.paths, self.paths.stepwise_fit
         if start is None:
             return
 

@@ -7,7 +7,7 @@ import numpy as np
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._selection.criteria import Criterion
 from dispreg._selection.solution import Solution, coefficient_path, unfinished_message
-from dispreg._selection.subsets import failed_step, has_ample_rows, refine, stepwise
+from dispreg._selection.subsets import SubsetSearch, has_ample_rows
 from dispreg._selection.telescope import telescope
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
@@ -76,7 +76,7 @@ class SmoothSearch:
         if screened or (self.refines and not (has_ample_rows(problem) and problem.has_no_aliases)):
             subset = fit_from_scratch(problem, forced, self.limits)
             if subset.status is Status.CONVERGED:
-                subset = stepwise(subset, criterion, self.limits)
+                subset = SubsetSearch(criterion, self.limits).stepwise(subset)
         if subset is not None and screened:
             found, path = subset, []
             if subset.status is Status.CONVERGED:
@@ -87,7 +87,7 @@ class SmoothSearch:
             found = self._finish(found, subset, criterion)
         failure = None
         if screened and found.status is Status.CONVERGED:
-            failure = unfinished_message(failed_step(found, criterion, self.limits))
+            failure = unfinished_message(SubsetSearch(criterion, self.limits).failed_step(found))
         fact = f"Selected by a smooth criterion, at a cost of {criterion.cost:.3g} per coefficient"
         fits, end = list(zip(self.epsilons.tolist(), path, strict=False)), float(self.epsilons[-1])
         return Solution(
@@ -102,7 +102,7 @@ class SmoothSearch:
 
     def _finish(self, found: Iterate, subset: Iterate | None, criterion: Criterion) -> Iterate:
         seeds = [found, subset] if subset and subset.status is Status.CONVERGED else [found]
-        best = refine(seeds, criterion, self.limits) if self.refines else found
+        best = SubsetSearch(criterion, self.limits).improved(seeds) if self.refines else found
         for candidate in (best, found):
             precise = maximise(candidate, self.limits)
             if precise.status.usable:

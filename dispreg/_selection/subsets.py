@@ -1,10 +1,13 @@
-"""The search for the subset of terms with the best criterion."""
+"""The search for the subset of terms with the best criterion.
+
+Forward passes add terms to the null model. From any fit, moves that add, drop or swap one or two
+terms are ranked by a quadratic model of the likelihood, and the promising ones are fitted.
+"""
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -20,19 +23,26 @@ from dispreg._typing import Floats, Indices
 # Neither part may show until the other is roughly right, so a few bad steps are tolerated.
 # With none, 6 of 155 searches ended on a worse criterion.
 _PATIENCE = 4
-_TOLERANCE = 2e-2
+# From here on a second forward pass doubles the work, and finds nothing better.
 _AMPLE_ROWS_PER_COLUMN = 20
-_AGREEMENT = 0.7
+# Limits on the work around one fit, and on the moves tried since the last gain.
+_MOST_OUTSIDERS = 40
+_MOST_MOVES = 30
+_MOST_IDLE_MOVES = 40
+# The fraction by which the quadratic model may be wrong about a change in the likelihood.
+# With none, 2 of 100 searches ended elsewhere.
+_DOUBT = 0.3
+# Moves are tried up to this fraction of a coefficient's cost above the best. With none, 8 of 100
+# searches ended elsewhere.
+_MARGIN = 0.6
+# The tolerance of a forward step's fit in information units, and of a move's in standard errors.
+_FORWARD_TOLERANCE = 0.02
+_MOVE_ACCURACY = 0.1
 
 
-class _Tactic(NamedTuple):
-    by_rank: bool  # judge columns by the ranks of the rows' scores
-    both_parts: bool  # add to both parts in one step, rather than to the better one
-
-
-# Under strong heteroscedasticity each is trapped now and then, but seldom on the same sample.
-# The first alone doubles the wrong choices on Antoniadis et al.'s normal designs.
-_TACTICS = (_Tactic(False, False), _Tactic(True, True), _Tactic(False, True), _Tactic(True, False))
+def has_ample_rows(problem: Problem) -> bool:
+    """Whether rows are so many that a greedy search is seldom trapped."""
+    return problem.n >= _AMPLE_ROWS_PER_COLUMN * problem.count(np.arange(problem.size)).sum()
 
 
 def conditional_steps(iterate: Iterate, part: int, by_rank: bool = False) -> tuple[Floats, Floats]:
@@ -73,182 +83,23 @@ def conditional_steps(iterate: Iterate, part: int, by_rank: bool = False) -> tup
 
 
 @dataclass(frozen=True)
-class _Search:
-    criterion: Criterion
-    limits: Limits
-
-    def value(self, outcome: Iterate) -> float:
-        return self.criterion.value(outcome)
-
-    def _candidates(self, iterate: Iterate, part: int, by_rank: bool) -> tuple[float, Indices]:
-        """A part's best gain, and the leaders of its obvious terms or else of just that one."""
-        problem, cost = iterate.problem, self.criterion.cost
-        columns = np.flatnonzero(problem.layout.part_of == part)
-        gain = conditional_steps(iterate, part, by_rank)[1]
-        open_ = (gain > 0) & (problem.layout.group_of[columns] == columns)
-        if not open_.any():
-            return -np.inf, columns[:0]
-        columns = columns[open_]
-        gain = gain[open_] - cost * (problem.group_edf[columns] - 1)
-        most = float(gain.max())
-        # Rounding must not decide between twins: the earlier column wins.
-        shortfall, obvious = -(gain / abs(most)).round(9), gain > max(most / 4, 3 * cost)
-        # Adding the obvious terms together saves a third of the evaluations on a tall sample.
-        if not obvious.any():
-            return most, columns[[shortfall.argmin()]]
-        order = np.argsort(shortfall[obvious], kind="stable")
-        return most, columns[obvious][order[: iterate.coef.size + 4]]
-
-    def _grown(self, iterate: Iterate, batch: Indices) -> Iterate | None:
-        """The fit with the whole batch, or failing that with its first column."""
-        problem = iterate.problem
-        for size in sorted({batch.size, 1}, reverse=True):
-            entering = problem.layout.whole_groups(batch[:size])
-            edf = problem.count(np.concatenate([iterate.columns, entering]))
-            if self.criterion.allows(edf):
-                outcome = fit_extended(iterate, entering, self.limits)
-                if outcome.status.usable:
-                    return outcome
-        return None
-
-    def _forward(self, iterate: Iterate, tactic: _Tactic) -> Iterate | None:
-        found = [
-            self._candidates(iterate, part, tactic.by_rank)
-            for part in range(len(iterate.layout.parts))
-        ]
-        bar = min(max(gain for gain, _ in found), self.criterion.cost / 2)
-        found.sort(key=lambda each: -each[0])
-        batches = [batch for gain, batch in found if batch.size and gain >= bar]
-        if tactic.both_parts and batches:
-            batches = [np.concatenate(batches)]
-        outcomes = filter(None, (self._grown(iterate, batch) for batch in batches))
-        return min(outcomes, key=self.value, default=None)
-
-    def _pruned(self, iterate: Iterate) -> Iterate | None:
-        """The point less the columns that do not earn their cost, by Wald's approximation."""
-        problem, columns = iterate.problem, iterate.columns
-        covariance = solve_definite(iterate.information("observed"), np.eye(columns.size))
-        if covariance is None:
-            return None
-        coef, keep = iterate.coef.copy(), np.ones(columns.size, dtype=bool)
-        optional = ~np.isin(columns, self.criterion.forced)
-        # The approximation is rough: it gives the first column a trial, and must be clear on more.
-        bar = 1.5 * self.criterion.cost
-        while (keep & optional).any():
-            wald = coef**2 / covariance.diagonal()
-            for group in iterate.layout.groups:
-                solved = solve_definite(covariance[group, group], coef[group])
-                wald[group] = np.inf if solved is None else coef[group] @ solved
-            wald = np.where(keep & optional, wald / problem.group_edf[columns], np.inf)
-            if not problem.n * wald.min() < bar:
-                break
-            for weakest in np.flatnonzero(
-                iterate.layout.group_of == iterate.layout.group_of[wald.argmin()]
-            ):
-                along = covariance[weakest] / covariance[weakest, weakest]
-                coef -= along * coef[weakest]
-                covariance = covariance - np.outer(along, covariance[weakest])
-                keep[weakest], bar = False, self.criterion.cost / 4
-        return None if keep.all() else Iterate.at(problem, columns[keep], coef[keep])
-
-    def _backward(self, outcome: Iterate) -> Iterate:
-        while (iterate := self._pruned(outcome)) is not None:
-            smaller = maximise(iterate, self.limits)
-            if smaller.status is not Status.CONVERGED or self.value(smaller) >= self.value(outcome):
-                break
-            outcome = smaller
-        return outcome
-
-    def run(self, start: Iterate, tactic: _Tactic) -> Iterate:
-        best = current = start
-        n_bad_steps = 0
-        while n_bad_steps <= _PATIENCE and (grown := self._forward(current, tactic)):
-            current = grown
-            if current.status is Status.EXACT:
-                return current
-            if self.value(current) < self.value(best):
-                best, n_bad_steps = current, 0
-            else:
-                n_bad_steps += 1
-        # Columns taken in the bad steps may have made earlier ones idle: in 6 of 155 searches.
-        ends = [best] if current is best else [best, current]
-        return min(map(self._backward, ends), key=self.value)
-
-
-def _agree(first: Iterate, second: Iterate) -> bool:
-    leader = first.problem.layout.group_of
-    ours, theirs = (np.unique(leader[each.columns]) for each in (first, second))
-    return np.intersect1d(ours, theirs).size >= _AGREEMENT * max(ours.size, theirs.size)
-
-
-def has_ample_rows(problem: Problem) -> bool:
-    """Whether rows are so many that a greedy search is seldom trapped."""
-    size = problem.count(np.arange(problem.size)).sum()
-    return problem.n >= _AMPLE_ROWS_PER_COLUMN * size
-
-
-def stepwise(start: Iterate, criterion: Criterion, limits: Limits) -> Iterate:
-    """Add columns to a converged fit for as long as that helps, then drop the idle ones.
-
-    Where rows are few, further tactics run until one confirms the best result.
-    """
-    search = _Search(criterion, limits.no_tighter_than(_TOLERANCE))
-    ample = has_ample_rows(criterion.problem)
-    found: list[Iterate] = []
-    for tactic in _TACTICS:
-        outcome = search.run(start, tactic)
-        if ample or outcome.status is Status.EXACT:
-            return outcome
-        found = sorted([*found, outcome], key=lambda each: round(search.value(each), 6))
-        if any(_agree(found[0], other) for other in found[1:]):
-            break
-    return found[0]
-
-
-def failed_step(iterate: Iterate, criterion: Criterion, limits: Limits) -> Status | None:
-    """How the fit with each part's best further term fails, if it does and is far better."""
-    search, problem = _Search(criterion, limits), criterion.problem
-    for part in range(len(iterate.layout.parts)):
-        gain, batch = search._candidates(iterate, part, by_rank=False)
-        entering = problem.layout.whole_groups(batch[:1])
-        edf = problem.count(np.concatenate([iterate.columns, entering]))
-        if criterion.far_better(criterion.cost, gain) and criterion.allows(edf):
-            grown = fit_extended(iterate, entering, limits)
-            status = grown.status
-            is_better = criterion.far_better(criterion.value(grown), criterion.value(iterate))
-            if status.was_cut_short and is_better:
-                return status
-    return None
-
-
-_MOST_OUTSIDERS = 40
-_MOST_MOVES = 30
-# The share by which the quadratic model may be wrong about a change in the likelihood.
-_DOUBT = 0.3
-# Moves are tried up to this share of a coefficient's cost above the best. With none, 8 of 100
-# searches ended elsewhere.
-_MARGIN = 0.6
-_IDLE = 40
-_ACCURACY = 0.1
-
-
-@dataclass(frozen=True)
 class _Neighbourhood:
-    """``wide`` is a fit with the likeliest other terms added at zero."""
+    """The models one move from a fit. ``wide`` is that fit with other groups added at zero."""
 
     wide: Iterate
     inside: Indices
 
     @classmethod
-    def around(cls, iterate: Iterate) -> "_Neighbourhood":
-        problem = iterate.problem
-        outside = np.setdiff1d(problem.layout.group_of, problem.layout.group_of[iterate.columns])
+    def around(cls, iterate: Iterate, drops_only: bool) -> "_Neighbourhood":
+        if drops_only:
+            return cls(iterate, np.arange(iterate.coef.size))
+        layout = iterate.problem.layout
+        outside = np.setdiff1d(layout.group_of, layout.group_of[iterate.columns])
         if outside.size > _MOST_OUTSIDERS:
-            gain = np.concatenate(
-                [conditional_steps(iterate, part)[1] for part in range(len(iterate.layout.parts))]
-            )
+            parts = range(len(layout.parts))
+            gain = np.concatenate([conditional_steps(iterate, part)[1] for part in parts])
             outside = outside[np.argsort(-gain[outside], kind="stable")[:_MOST_OUTSIDERS]]
-        wide = iterate.extended(problem.layout.whole_groups(outside))
+        wide = iterate.extended(layout.whole_groups(outside))
         return cls(wide, np.flatnonzero(np.isin(wide.columns, iterate.columns)))
 
     def _swept(self) -> tuple[Floats, Floats] | None:
@@ -266,83 +117,173 @@ class _Neighbourhood:
         return matrix, vector
 
     def moves(self, costs: Floats) -> Iterator[tuple[float, Indices]]:
-        """The hoped-for change in the criterion, and the columns after the move."""
+        """A lower bound on each move's change in the criterion, and the places that it leaves."""
         if (swept := self._swept()) is None:
             return
-        (matrix, vector), block = swept, self.wide
-        leaders = np.unique(block.layout.group_of[costs[block.columns] > 0])
+        (matrix, vector), wide = swept, self.wide
+        group_of, n = wide.layout.group_of, wide.problem.n
+        groups = np.unique(group_of[costs[wide.columns] > 0])
+        present = np.zeros(vector.size, dtype=bool)
+        present[self.inside] = True
         # A group is judged along the one direction that matters most.
-        directions = 1.0 * (block.layout.group_of[:, None] == leaders)
-        for group in block.layout.groups:
-            best = np.linalg.lstsq(matrix[group, group], vector[group], rcond=None)[0]
-            directions[group] *= best[:, None]
+        directions = 1.0 * (group_of[:, None] == groups)
+        for own in wide.layout.groups:
+            block = matrix[own, own] * (-1 if present[own.start] else 1)
+            best = solve_definite(block + 1e-9 * np.diag(block.diagonal()), vector[own])
+            directions[own] *= (vector[own] if best is None else best)[:, None]
         a, z = directions.T @ matrix @ directions, vector @ directions
-        own, n = a.diagonal(), block.problem.n
-        floor = 1e-9 * (directions**2).T @ self.wide.information("expected").diagonal()
-        is_in = np.isin(leaders, self.inside)
-        single = np.where(is_in | (own > floor), -n * z**2 / own, np.nan)
-        both = np.outer(z**2, own)
-        determinant = np.outer(own, own) - a**2
-        double = -n * (both + both.T - 2 * a * np.outer(z, z)) / determinant
-        double[np.abs(determinant) <= 1e-9 * np.abs(np.outer(own, own))] = np.nan
+        diagonal = a.diagonal()
+        floor = 1e-9 * (directions**2).T @ wide.information("expected").diagonal()
+        single = np.where(present[groups] | (diagonal > floor), -n * z**2 / diagonal, np.nan)
+        both, product = np.outer(z**2, diagonal), np.outer(diagonal, diagonal)
+        double = -n * (both + both.T - 2 * a * np.outer(z, z)) / (product - a**2)
+        double[np.abs(product - a**2) <= 1e-9 * np.abs(product)] = np.nan
         np.fill_diagonal(double, single)
-        price = np.where(is_in, -1, 1) * costs[block.columns[leaders]]
-        hope = double - _DOUBT * np.abs(double) + np.add.outer(price, price) - np.diag(price)
-        first, second = np.triu_indices(leaders.size)
-        hope, present = hope[first, second], np.isin(np.arange(vector.size), self.inside)
-        for move in np.argsort(hope.round(7), kind="stable")[:_MOST_MOVES]:
-            toggled = (block.layout.group_of == leaders[first[move]]) | (
-                block.layout.group_of == leaders[second[move]]
-            )
-            yield hope[move], np.flatnonzero(present ^ toggled)
+        price = np.where(present[groups], -1, 1) * costs[wide.columns[groups]]
+        bound = double - _DOUBT * np.abs(double) + np.add.outer(price, price) - np.diag(price)
+        first, second = np.triu_indices(groups.size)
+        bound = bound[first, second]
+        for move in np.argsort(bound.round(7), kind="stable")[:_MOST_MOVES]:
+            toggled = (group_of == groups[first[move]]) | (group_of == groups[second[move]])
+            yield bound[move], np.flatnonzero(present ^ toggled)
 
     def start(self, places: Indices) -> Iterate | None:
         """The quadratic model's maximum on some of the columns."""
         wide, information = self.wide, self.wide.information("expected")
         target = (information @ wide.coef + wide.gradient)[places]
-        coef = solve_definite(information[np.ix_(places, places)], target)
-        columns = wide.columns[places]
-        return (
-            None
-            if coef is None
-            else Iterate.at(wide.problem, columns, coef)
-            or Iterate.at(wide.problem, columns, wide.coef[places])
-        )
+        if (coef := solve_definite(information[np.ix_(places, places)], target)) is None:
+            return None
+        start = Iterate.at(wide.problem, wide.columns[places], coef)
+        return start or Iterate.at(wide.problem, wide.columns[places], wide.coef[places])
 
 
-def refine(seeds: list[Iterate], criterion: Criterion, limits: Limits) -> Iterate:
-    """The best fit found from some converged ones."""
-    problem, margin = criterion.problem, _MARGIN * criterion.cost
-    limits = limits.no_tighter_than(_ACCURACY / np.sqrt(problem.n))
-    best = min(seeds, key=lambda seed: criterion.value(seed))
-    lowest, seen = criterion.value(best), {seed.fit.support for seed in seeds}
-    queue: list[tuple[float, int, _Neighbourhood, Indices]] = []
-    order, n_idle = count(), 0
+@dataclass(frozen=True)
+class SubsetSearch:
+    """The search under one criterion."""
 
-    def expand(iterate: Iterate, value: float) -> None:
-        around = _Neighbourhood.around(iterate)
-        for hope, places in around.moves(criterion.group_costs):
-            if not value + hope < lowest + margin:
-                break
-            heapq.heappush(queue, (round(value + hope, 6), next(order), around, places))
+    criterion: Criterion
+    limits: Limits
 
-    for seed in {seed.fit.support: seed for seed in seeds}.values():
-        expand(seed, criterion.value(seed))
-    while queue and queue[0][0] < lowest + margin and n_idle < _IDLE:
-        _, _, around, places = heapq.heappop(queue)
-        columns = around.wide.columns[places]
-        if (support := np.sort(columns).tobytes()) in seen:
-            continue
-        seen.add(support)
-        n_idle += 1
-        if not criterion.allows(problem.count(columns)) or not (start := around.start(places)):
-            continue
-        outcome = maximise(start, limits)
-        if outcome.status is not Status.CONVERGED:
-            continue
-        value = criterion.value(outcome)
-        if value < lowest - 1e-4:
-            best, lowest, n_idle = outcome, value, 0
-        if value < lowest + 2 * margin:
-            expand(outcome, value)
-    return best
+    def _candidates(self, iterate: Iterate, part: int, by_rank: bool) -> tuple[float, Indices]:
+        """A part's best gain, and its obvious groups or else just that one."""
+        problem, cost = iterate.problem, self.criterion.cost
+        columns = np.flatnonzero(problem.layout.part_of == part)
+        gain = conditional_steps(iterate, part, by_rank)[1]
+        is_open = (gain > 0) & (problem.layout.group_of[columns] == columns)
+        if not is_open.any():
+            return -np.inf, columns[:0]
+        columns = columns[is_open]
+        gain = gain[is_open] - cost * (problem.group_edf[columns] - 1)
+        most = float(gain.max())
+        # Rounding must not decide between twins: the earlier column wins.
+        order = np.argsort(-(gain / abs(most)).round(9), kind="stable")
+        # Adding the obvious terms together saves a third of the evaluations on a tall sample.
+        n_obvious = np.count_nonzero(gain > max(most / 4, 3 * cost))
+        return most, columns[order[: np.clip(n_obvious, 1, iterate.coef.size + 4)]]
+
+    def _with(self, iterate: Iterate, groups: Indices, limits: Limits) -> Iterate | None:
+        """The fit with more groups, if the sample can carry them."""
+        entering = iterate.problem.layout.whole_groups(groups)
+        edf = iterate.problem.count(np.concatenate([iterate.columns, entering]))
+        return fit_extended(iterate, entering, limits) if self.criterion.allows(edf) else None
+
+    def _grown(self, iterate: Iterate, by_rank: bool) -> Iterate | None:
+        """One forward step: by the ranks of the scores in all parts, or else in the best part."""
+        parts = range(len(iterate.layout.parts))
+        found = sorted((self._candidates(iterate, k, by_rank) for k in parts), key=lambda c: -c[0])
+        bar = min(found[0][0], self.criterion.cost / 2)
+        batches = [batch for gain, batch in found if batch.size and gain >= bar]
+        if by_rank and batches:
+            batches = [np.concatenate(batches)]
+        limits = self.limits.no_tighter_than(_FORWARD_TOLERANCE)
+        fits = []
+        for batch in batches:
+            for size in sorted(
+                {batch.size, 1}, reverse=True
+            ):  # near the limit, a batch may not fit
+                grown = self._with(iterate, batch[:size], limits)
+                if grown and grown.status.usable:
+                    fits.append(grown)
+                    break
+        return min(fits, key=self.criterion.value, default=None)
+
+    def _forward(self, null: Iterate, by_rank: bool) -> list[Iterate]:
+        """The best fit of a forward pass, and its last."""
+        best = last = null
+        n_bad_steps = 0
+        while n_bad_steps <= _PATIENCE and (grown := self._grown(last, by_rank)):
+            if (last := grown).status is Status.EXACT:
+                return [last]
+            n_bad_steps += 1
+            if self.criterion.value(last) < self.criterion.value(best):
+                best, n_bad_steps = last, 0
+        # Columns taken in the bad steps may have made earlier ones idle: in 6 of 155 searches.
+        return [best, last] if n_bad_steps else [best]
+
+    def improved(self, seeds: Sequence[Iterate], drops_only: bool = False) -> Iterate:
+        """The best fit that moves reach from some converged ones."""
+        criterion, problem = self.criterion, self.criterion.problem
+        limits = self.limits.no_tighter_than(_MOVE_ACCURACY / np.sqrt(problem.n))
+        margin = 0 if drops_only else _MARGIN * criterion.cost
+        distinct = {seed.fit.support: seed for seed in seeds}
+        best = min(seeds, key=lambda seed: round(criterion.value(seed), 6))
+        lowest, seen = criterion.value(best), set(distinct)
+        queue: list[tuple[float, int, _Neighbourhood, Indices]] = []
+        order, n_idle = count(), 0
+
+        def expand(iterate: Iterate, value: float) -> None:
+            around = _Neighbourhood.around(iterate, drops_only)
+            for bound, places in around.moves(criterion.group_costs):
+                if not value + bound < lowest + margin:
+                    break
+                heapq.heappush(queue, (round(value + bound, 6), next(order), around, places))
+
+        for seed in distinct.values():
+            expand(seed, criterion.value(seed))
+        while queue and queue[0][0] < lowest + margin and n_idle < _MOST_IDLE_MOVES:
+            _, _, around, places = heapq.heappop(queue)
+            columns = around.wide.columns[places]
+            if (support := np.sort(columns).tobytes()) in seen:
+                continue
+            seen.add(support)
+            n_idle += 1
+            if not criterion.allows(problem.count(columns)) or not (start := around.start(places)):
+                continue
+            if (moved := maximise(start, limits)).status is not Status.CONVERGED:
+                continue
+            value = criterion.value(moved)
+            if value < lowest - 1e-4:
+                best, lowest, n_idle = moved, value, 0
+            if value <= lowest + 2 * margin:
+                expand(moved, value)
+        return best
+
+    def stepwise(self, null: Iterate) -> Iterate:
+        """The best end of the forward passes from a converged fit, each less its idle terms.
+
+        Under strong heteroscedasticity a pass is trapped now and then. A second one, by the ranks
+        of the scores, halves the wrong choices on Antoniadis et al.'s normal designs.
+        """
+        ends = []
+        for by_rank in [False] if has_ample_rows(null.problem) else [False, True]:
+            ends += self._forward(null, by_rank)
+            if ends[-1].status is Status.EXACT:
+                return ends[-1]
+        distinct = {end.fit.support: end for end in ends}.values()
+        pruned = [self.improved([end], drops_only=True) for end in distinct]
+        return min(pruned, key=lambda fit: round(self.criterion.value(fit), 6))
+
+    def failed_step(self, iterate: Iterate) -> Status | None:
+        """How the fit with a part's best further term fails, if it does and is far better."""
+        criterion = self.criterion
+        for part in range(len(iterate.layout.parts)):
+            gain, batch = self._candidates(iterate, part, by_rank=False)
+            if not criterion.far_better(criterion.cost, gain):
+                continue
+            grown = self._with(iterate, batch[:1], self.limits)
+            is_better = grown and criterion.far_better(
+                criterion.value(grown), criterion.value(iterate)
+            )
+            if grown and is_better and grown.status.was_cut_short:
+                return grown.status
+        return None
