@@ -20,11 +20,8 @@ from dispreg._solver.unpenalised import fit_from_scratch, refit
 from dispreg._typing import Floats, Indices
 from dispreg.penalties import Penalty
 
-# Along a path the coefficients need only be right to this fraction of a standard error, or to
-# a share of the lowest threshold for entering. The two meet at a z-score of 8.
+# Along a path the coefficients need only be right to this fraction of a standard error.
 _PATH_ACCURACY = 0.1
-_SHARE_OF_THRESHOLD = 0.0125
-_NO_PENALTY_MATTERS_BELOW_Z = 8
 
 
 @dataclass(frozen=True)
@@ -86,11 +83,10 @@ class Paths:
     def step(self, pair: Pair) -> PenalisedStep:
         return PenalisedStep(self.settings.penalty, np.take(pair, self._lambda_of) * self.factors)
 
-    def _lambdas_to_hold(self, fit: Fit, least_score: float = 0.0) -> Pair:
+    def _lambdas_to_hold(self, fit: Fit) -> Pair:
         """The smallest lambdas that keep out every column that the fit leaves out."""
         levels = self.step((1.0, 1.0)).entry_levels
         score = Iterate.resume(self.problem, fit).candidate_scores
-        score = np.maximum(score, least_score * np.sqrt(self.problem.group_edf))
         needed = score / np.where(levels > 0, levels, np.inf)
         needed[fit.columns] = 0
         mean, dispersion = (needed[self._lambda_of == axis] for axis in (MEAN, DISPERSION))
@@ -105,11 +101,9 @@ class Paths:
         n, penalised = self.problem.n, self.factors[self.factors > 0]
         if not self.settings.penalty._selects or not penalised.size:
             return shrinkage_lambdas(n)
-        # High enough, too, for the dispersion to stay constant once the mean is fitted.
-        least = _NO_PENALTY_MATTERS_BELOW_Z / np.sqrt(n)
-        largest = least  # a fit that failed may have no finite scores
+        largest = 0.0  # a fit that failed may have no finite scores
         if self.null_fit.status is Status.CONVERGED:
-            largest = max(self._lambdas_to_hold(self.null_fit, least))
+            largest = max(self._lambdas_to_hold(self.null_fit))
         return selection_lambdas(n, largest * (1 - 1e-9), float(np.median(penalised)))
 
     def _edf(self, iterate: Iterate, step: PenalisedStep) -> Floats:
@@ -117,15 +111,10 @@ class Paths:
         ridge = None if self.refits else step(iterate).ridge()
         return self.problem.count(iterate.columns, iterate.edf(ridge))
 
-    def _path_tolerance(self, step: PenalisedStep) -> float:
-        thresholds = step.entry_levels[step.strength > 0]
-        least = _PATH_ACCURACY / np.sqrt(self.problem.n)
-        return max(least, _SHARE_OF_THRESHOLD * thresholds.min()) if thresholds.size else least
-
     def _solve(self, start: Iterate, pair: Pair, precise: bool = False) -> tuple[Iterate, Fit]:
         step, limits = self.step(pair), self.settings.limits
         if not precise:
-            limits = limits.no_tighter_than(self._path_tolerance(step))
+            limits = limits.no_tighter_than(_PATH_ACCURACY / np.sqrt(self.problem.n))
 
         def is_allowed(candidate: Iterate) -> bool:
             return not self.capped or self.criterion.allows(self._edf(candidate, step))
@@ -140,10 +129,10 @@ class Paths:
         return self._solve(Iterate.resume(self.problem, start), pair, precise)[1]
 
     def score_by_criterion(self, iterate: Iterate, fit: Fit) -> tuple[float, float]:
-        # Two estimates of the refit's criterion: a path stops once even the lower is poor.
-        value, n = self.criterion(fit), self.problem.n
-        modest, optimistic = iterate.remember("decrements", _decrements)
-        return value - n * modest * self.refits, value - n * optimistic
+        # Stop a path once even the refit's criterion, as one step estimates it, is poor.
+        value = self.criterion(fit)
+        refitted = value - self.problem.n * iterate.remember("decrement", _decrement)
+        return refitted if self.refits else value, refitted
 
     def walk(
         self, start: Fit, path: LambdaPath, scorer: PathScorer, margin: float
@@ -171,11 +160,7 @@ class Paths:
         return self.criterion.scored(refit(self.problem, fit, self.settings.limits))
 
 
-def _decrements(iterate: Iterate) -> list[float]:
-    """Twice the gain per row of one unpenalised step: by each information, the smaller first."""
-    gradient = iterate.gradient
-    steps = (
-        solve_definite(iterate.information(kind), gradient) for kind in ("observed", "expected")
-    )
-    gains = [float(gradient @ step) for step in steps if step is not None] or [0.0]
-    return [min(gains), max(gains)]
+def _decrement(iterate: Iterate) -> float:
+    """Twice the gain per row of one unpenalised scoring step."""
+    step = solve_definite(iterate.information("expected"), iterate.gradient)
+    return 0.0 if step is None else float(iterate.gradient @ step)

@@ -15,13 +15,13 @@ from dispreg._solver.problem import Fit, Problem, Status
 from dispreg._typing import Floats, Indices
 from dispreg._workers import Workers
 
-_LEAST_MARGIN = 5.0
 # Values of the criterion this close are equal, to the accuracy of the fits.
 _TIE = 1e-3
 # The stepwise fit is usually matched at one of the nearest pairs; trying all 16 costs a
 # tenth more.
 _FIRST_RESTARTS = 4
 # Beyond this many times what keeps noise out, a lambda only drops or shrinks clear columns.
+# Where rows are ample, paths that hold one so high are skipped to save their work.
 _FAR_ABOVE_NOISE = 4.0
 _NOISE_Z = 3.0
 _FAILED = 2
@@ -43,7 +43,7 @@ class _GridFits:
 
     def run(self, scorer: PathScorer = Paths.score_by_criterion) -> "_GridFits":
         paths, grid = self.paths, self.grid
-        margin = max(paths.criterion.cost, _LEAST_MARGIN)
+        margin = paths.criterion.cost
         # A refit's criterion is what the stepwise search minimised, so its value is the goal.
         has_goal = paths.refits and all(grid.automatic) and not grid.centre
         diagonal = paths.walk(paths.null_fit, grid.diagonal(), scorer, margin)

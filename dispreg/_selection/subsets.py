@@ -191,21 +191,14 @@ class SubsetSearch:
         """One forward step: by the ranks of the scores in all parts, or else in the best part."""
         parts = range(len(iterate.layout.parts))
         found = sorted((self._candidates(iterate, k, by_rank) for k in parts), key=lambda c: -c[0])
+        # A part that promises little is tried only if it is the best.
         bar = min(found[0][0], self.criterion.cost / 2)
         batches = [batch for gain, batch in found if batch.size and gain >= bar]
         if by_rank and batches:
             batches = [np.concatenate(batches)]
         limits = self.limits.no_tighter_than(_FORWARD_TOLERANCE)
-        fits = []
-        for batch in batches:
-            for size in sorted(
-                {batch.size, 1}, reverse=True
-            ):  # near the limit, a batch may not fit
-                grown = self._with(iterate, batch[:size], limits)
-                if grown and grown.status.usable:
-                    fits.append(grown)
-                    break
-        return min(fits, key=self.criterion.value, default=None)
+        fits = filter(None, (self._with(iterate, batch, limits) for batch in batches))
+        return min((f for f in fits if f.status.usable), key=self.criterion.value, default=None)
 
     def _forward(self, null: Iterate, by_rank: bool) -> list[Iterate]:
         """The best fit of a forward pass, and its last."""

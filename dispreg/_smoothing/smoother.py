@@ -19,13 +19,18 @@ from dispreg._typing import Indices
 
 # The fit has settled when new strengths would move it by fewer standard errors than this.
 _SETTLED = 0.02
+# Curves start stiff, and stiffer still on few rows: a flexible mean there starts the dispersion
+# near a collapse.
 _INITIAL_EDF = 3.0
-_FREE_ROUNDS = 8
-_ROWS_PER_TERM = 10
 _ROWS_PER_INITIAL_DEGREE = 50
-# How far a log strength may move in one round, and how much worse a round may leave the merit.
+# With fewer rows for each candidate, the fit that fixes the smoothing has only the groups.
+_ROWS_PER_TERM = 10
+# How far a log strength may move in one round. After some rounds that narrows, which ends slow
+# cycles and saves a sixth of the evaluations on real tables.
 _FIRST_RADIUS = 12.0
 _LAST_RADIUS = 0.01
+_FREE_ROUNDS = 8
+# A round that leaves the merit worse by more than this is taken back.
 _SLACK = 1.0
 
 

@@ -15,12 +15,18 @@ from dispreg._typing import Floats
 
 # A fit has collapsed once rounding is this fraction of the standard deviation that it claims.
 COLLAPSE_NOISE = 1e-3
+# A fit that failed has collapsed too if a row has this many times the median information.
+_COLLAPSE_RATIO = 1e9
 # A residual of this many rounding errors counts as zero.
 _NEGLIGIBLE = 1e5
 _MAX_DOUBLINGS = 40
+# A step must gain this fraction of what its quadratic model promised. Accepting any gain takes
+# 40% more evaluations on additive models of real tables.
 _ENOUGH_GAIN = 0.1
+# Ten steps this short, which still move the rows' weights, mean a maximum at infinity.
 _FLAT = 1e-5
 # Information matrices are kept for as long as the rows' weights move by less than this.
+# That saves a third of them.
 _STALE = 0.05
 # A penalty's scale follows the dispersion, which halves the mean's response to it but not the
 # reverse. This is the geometric mean of the two; the full mixed block overshoots, which costs
@@ -66,38 +72,29 @@ class NewtonStep:
 class _Anderson:
     """Anderson's extrapolation, for an iteration that seeks a fixed point and not a maximum.
 
-    Without it, robust fits of real tables take 1.5 times as many evaluations. ``damping`` is the
-    factor by which the next step's curvature should be inflated.
+    Without it, robust fits of real tables take 1.5 times as many evaluations.
     """
 
     _DEPTH = 3
-    _NEAR = 0.1
-    _FARTHEST = 10.0
+    _NEAR = 0.1  # longer steps are not yet those of a linear iteration
+    _FARTHEST = 10.0  # in lengths of the last step
     # With no penalty in force, signs do not matter and a leap this long (in information units) is
     # safe. It saves a sixth of those evaluations.
     _SAFE_LEAP = 0.1
 
     def __init__(self) -> None:
-        self.damping = 1.0
         self._targets: list[Floats] = []
         self._changes: list[Floats] = []
-        self._last_change: Floats | None = None
         self._last_length = np.inf
-        self._n_steps = 0
 
     def improve(
         self, before: Iterate, after: Iterate, length: float, hessian_step: Floats, drifts: bool
     ) -> Iterate:
         """Where to go on from, given a step. ``hessian_step`` is the curvature times that step."""
         change = after.coef - before.coef
-        self._n_steps += 1
-        if self._n_steps > 4 and not self._changes and self._last_change is not None:
-            undone = -float(self._last_change @ hessian_step)
-            if 0.3 * undone < change @ hessian_step < 2 * undone:
-                self.damping *= 1.5
         # An extrapolation costs an evaluation, which a fast iteration does not repay.
         is_slow = length > 0.1 * self._last_length
-        self._last_change, self._last_length = change, length
+        self._last_length = length
         signs = np.sign(after.coef)
         if length > self._NEAR or (drifts and (signs != np.sign(before.coef)).any()):
             self._targets, self._changes = [], []
@@ -152,7 +149,7 @@ def _failed(iterate: Iterate, symptom: Status, n_iter: int) -> Iterate:
     if iterate.layout.part_size(DISPERSION):
         if (exact := _exact_fit(iterate)) is not None:
             return exact.ended(Status.EXACT, n_iter)
-        if iterate.evaluation.information_ratio() > 1e9:
+        if iterate.evaluation.information_ratio() > _COLLAPSE_RATIO:
             symptom = Status.COLLAPSED
     return iterate.ended(symptom, n_iter)
 
@@ -175,23 +172,21 @@ def _curvatures(iterate: Iterate, drifts: bool) -> Iterator[tuple[Floats, float,
         yield expected, 2.0**doublings, True
 
 
-def _gain(iterate: Iterate, trial: Iterate, squared_length: float) -> float:
+def _gain(iterate: Iterate, trial: Iterate) -> float:
     if iterate.problem.rows.is_gradient:
         return trial.objective - iterate.objective
-    # Robust scores have no objective, so a step is judged by their line integral. The trapezium
-    # rule gets that only for a short step.
+    # Robust scores have no objective, so a step is judged by their line integral.
     mean_score = (iterate.gradient + trial.gradient) / 2
-    return float(mean_score @ (trial.coef - iterate.coef)) if squared_length < 2 else -math.inf
+    return float(mean_score @ (trial.coef - iterate.coef))
 
 
 def _advance(
-    iterate: Iterate, step: LocalStep, damping: float, tolerance: float, noise: float
+    iterate: Iterate, step: LocalStep, tolerance: float, noise: float
 ) -> tuple[Iterate, float, Floats] | None:
     """The next iterate, the full step's length in information units, and H times the step."""
     gradient = iterate.gradient
     slack = noise + 1e-14 * (1 + abs(iterate.evaluation.objective))
     for matrix, inflation, semidefinite in _curvatures(iterate, step.drifts):
-        inflation *= damping
         curvature = matrix if inflation == 1 else inflation * matrix
         proposal = step.propose(curvature, semidefinite, tolerance / inflation)
         if proposal is None:
@@ -209,7 +204,7 @@ def _advance(
         if trial is None:
             continue
         promised = float(gradient @ change) - squared / 2 - proposal.penalty_change
-        gained = _gain(iterate, trial, squared) - proposal.penalty_change
+        gained = _gain(iterate, trial) - proposal.penalty_change
         if gained >= _ENOUGH_GAIN * promised - slack:
             return trial, length, hessian_step
         trial.evaluation.release()
@@ -228,7 +223,7 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
             return _failed(iterate, Status.COLLAPSED, n_iter)
         tolerance = max(limits.tol, 10 * noise)
         previous, local = iterate, step(iterate)
-        advanced = _advance(iterate, local, anderson.damping, tolerance, noise)
+        advanced = _advance(iterate, local, tolerance, noise)
         if advanced is None:
             return _failed(iterate, Status.STALLED, n_iter)
         iterate, length, hessian_step = advanced

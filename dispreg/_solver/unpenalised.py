@@ -9,7 +9,8 @@ from dispreg._solver.newton import maximise
 from dispreg._solver.problem import Fit, Limits, Problem, Status
 from dispreg._typing import Indices
 
-_ROUGH = 0.1
+# The robust start needs no precision.
+_START_LIMITS = Limits(max_iter=10, tol=0.1)
 _MOST_START_ROUNDS = 12
 # A subsample has at least so many rows, and so many for each column.
 _FEW_ROWS = 5000
@@ -49,7 +50,7 @@ def near_the_root(start: Iterate) -> Iterate:
         if not 0 < phi < 0.6 * previous or not size:
             break
         if iterate := Iterate.at(Problem(easier, smoothing), np.arange(size), coef[:size]):
-            coef[:size] = maximise(iterate, Limits(10, _ROUGH)).coef
+            coef[:size] = maximise(iterate, _START_LIMITS).coef
     if coef.size > size and 0 < phi < np.inf:
         coef[size] = predictor
     return start.moved(coef) or start
@@ -76,14 +77,7 @@ def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Iter
         return found
     later = problem.layout.is_dispersion_slope[columns]
     start = near_the_root(constant_model(problem, columns[~later]))
-    if not later.any():
-        return maximise(start, limits)
-    # The mean goes first, or the dispersion would explain the mean's signal as noise.
-    first = maximise(start, limits.no_tighter_than(_ROUGH))
-    if first.status in (Status.EXACT, Status.COLLAPSED):
-        return first
-    second = maximise(first.extended(columns[later]), limits.after(first.n_iter))
-    return second.ended(second.status, first.n_iter + second.n_iter)
+    return maximise(start.extended(columns[later]), limits)
 
 
 def _is_singular(ended: Iterate) -> bool:
