@@ -13,6 +13,7 @@ nav:
   - warnings.md
   - deployment.md
   - benchmarks.md
+  - extending.md
   - architecture.md
   - api.md
 plugins:

@@ -3,6 +3,7 @@
 import ast
 import re
 import runpy
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -52,3 +53,15 @@ def test_imports_run_only_down_the_layers():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("dispreg"):
                 for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert level[name] <= own, f"{path} imports {name}"
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    package, imports = Path(dispreg.__file__).parent, {}
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        name = ".".join(path.relative_to(package.parent).with_suffix("").parts)
+        nodes = [n for n in ast.walk(ast.parse(path.read_text())) if isinstance(n, ast.ImportFrom)]
+        imports[name.removesuffix(".__init__")] = {
+            each for n in nodes for a in n.names for each in (n.module, f"{n.module}.{a.name}")
+        }
+    order = list(TopologicalSorter(imports).static_order())  # raises at a circle
+    assert order.index("dispreg._solver.problem") < order.index("dispreg._solver.iterate")

@@ -21,6 +21,7 @@ from dispreg._inference.robust import quasi_deviance_test, robust_covariance
 from dispreg._linalg.joint import MEAN
 from dispreg._objective.far_values import find_fences, start_weights, within_fences
 from dispreg._objective.leverage import METHODS, Leverage, fit_leverage
+from dispreg._objective.likelihood import Likelihood
 from dispreg._objective.robust import RobustLikelihood
 from dispreg._objective.robust_moments import Psi, constant_for, standardised_score, typical_form
 from dispreg._objective.rows import Rows
@@ -34,8 +35,9 @@ from dispreg.penalties import Penalty
 _LARGEST_CONSTANT = 1e100
 
 
-def _check_family(family: Family) -> None:
-    if typical_form(family) is None:
+def _check_family(likelihood: Likelihood) -> None:
+    family = likelihood.response.family
+    if typical_form(family) is None or not likelihood.gives_information:
         supported = [name for name, kind in families._NAMED.items() if typical_form(kind())]
         names = ", ".join(map(repr, supported))
         raise ValueError(f"family must be one of {names} for a robust fit; got {family!r}.")
@@ -229,7 +231,7 @@ class RobustDERegressor(PenalisedRegressor):
         return fit_leverage(method, sample.table, parts, weights, self.random_state)
 
     def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
-        _check_family(sample.likelihood.response.family)
+        _check_family(sample.likelihood)
         psi, leverage = self._read_psi(), replace(self._read_leverage(sample), fences=sample.fences)
         if metadata.pop("monotone", False):
             psi = psi.monotone()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dispreg._checks import check_option
-from dispreg._linalg.joint import MEAN
+from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._linalg.matrix import check_size
 from dispreg._selection.solution import Solution
 from dispreg._smoothing.criteria import SMOOTHING_METHODS
@@ -102,8 +102,8 @@ class Smoother:
         found = maximise(start, self.limits.after(n_iter).no_tighter_than(tolerance))
         return found.ended(found.status, n_iter + found.n_iter)
 
-    def _alternate(self, start: Iterate, settled: float, n_iter: int) -> Iterate:
-        """Refit and re-smooth by turns. The search narrows in time."""
+    def _alternate(self, start: Iterate, n_iter: int) -> Iterate:
+        """Refit and re-smooth by turns."""
         merit = SMOOTHING_METHODS[self.method].merit
         trial = iterate = self._refit(start, n_iter, 1.0)
         if iterate.status is not Status.CONVERGED:
@@ -111,8 +111,8 @@ class Smoother:
         best, radius = merit(iterate), _FIRST_RADIUS
         for round_ in range(self.limits.max_iter):
             proposed, length = self._proposed(iterate, radius)
-            if length < settled or radius < _LAST_RADIUS:
-                return proposed.ended(Status.CONVERGED, trial.n_iter)
+            if length < _SETTLED or radius < _LAST_RADIUS:
+                return self._refit(proposed, trial.n_iter)
             trial = self._refit(proposed, trial.n_iter, min(length, 1))
             if trial.status in (Status.EXACT, Status.MAX_ITER):
                 return trial
@@ -123,10 +123,6 @@ class Smoother:
                 radius /= 3
         return iterate.ended(Status.MAX_ITER, trial.n_iter)
 
-    def _converge(self, start: Iterate, n_iter: int) -> Iterate:
-        found = self._alternate(start, _SETTLED, n_iter)
-        return self._refit(found, found.n_iter) if found.status is Status.CONVERGED else found
-
     def fit(self, problem: Problem, columns: Indices) -> Iterate:
         """From scratch. The result's problem holds the smoothing that was chosen."""
         check_size(columns.size)
@@ -135,13 +131,7 @@ class Smoother:
             return fit_from_scratch(problem, columns, self.limits)
         later = problem.layout.is_dispersion_slope[columns]
         start = near_the_root(_initialised(constant_model(problem, columns[~later])))
-        if not later.any():
-            return self._converge(start, 0)
-        # The mean goes first, or the dispersion would explain the mean's curves as noise.
-        first = self._alternate(start, 3.0, 0)
-        if first.status in (Status.EXACT, Status.COLLAPSED):
-            return first
-        return self._converge(_initialised(first.extended(columns[later]), MEAN + 1), first.n_iter)
+        return self._alternate(_initialised(start.extended(columns[later]), DISPERSION), 0)
 
     def prepare(self, problem: Problem) -> Problem:
         """Fix the smoothing for a search among terms, from one fit that has all the groups."""
@@ -169,7 +159,7 @@ class Smoother:
         problem, fit = solution.problem, solution.fit
         if problem.smoothing is None or solution.shrinkage or fit.status is not Status.CONVERGED:
             return solution
-        found = self._converge(Iterate.resume(problem, fit), fit.n_iter)
+        found = self._alternate(Iterate.resume(problem, fit), fit.n_iter)
         if found.status is not Status.CONVERGED:
             return solution
         return replace(solution, problem=found.problem, fit=found.fit)

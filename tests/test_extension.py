@@ -1,0 +1,267 @@
+"""A user's own terms and families, and the store of rows under the solver."""
+
+import pickle
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pytest
+from laws import coefficients, simulate
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize, sparse, special, stats
+
+from dispreg import JointMeanDispersionRegressor as Joint
+from dispreg import RobustDERegressor, SmoothICRegressor, Spline, nested_test
+from dispreg._estimators.sample import read_sample
+from dispreg._linalg.joint import JointDesign
+from dispreg._objective import rows
+from dispreg._parallel import fitting_context
+from dispreg._selection.criteria import Criterion
+from dispreg._selection.subsets import SubsetSearch
+from dispreg._solver.problem import Limits, Problem
+from dispreg._solver.unpenalised import fit_from_scratch
+from dispreg.families import Family, LikelihoodTerms, Normal, Range, ShapeParameter
+from dispreg.terms import FittedTerm, QuadraticPenalty, Term
+
+
+def harmonics(a, b):
+    return np.column_stack([np.sin(a + b), np.cos(a + b), a * b])
+
+
+@dataclass
+class Columns(FittedTerm):
+    label: str
+    columns: tuple
+    build: object
+    penalties: tuple = ()
+
+    def design(self, table):
+        return self.build(*map(table.numbers, self.columns))
+
+
+@dataclass
+class Built(Term):
+    build: object = harmonics
+    penalties: tuple = ()
+    names: tuple = ("a", "b")
+
+    def fit(self, table, weights):
+        label = "f({})".format(",".join(map(table.label, self.names)))
+        return Columns(label, tuple(map(table.position, self.names)), self.build, self.penalties)
+
+
+def table(n=600):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(n, 4)), columns=[*"abcd"])
+    return X, rng.normal(X.a + 2 * np.sin(X.a + X.b), np.exp(X.a * X.b / 4))
+
+
+@pytest.mark.parametrize(
+    "build", [harmonics, lambda a, b: sparse.csr_array(harmonics(a, b).round())]
+)
+@pytest.mark.parametrize("estimator", [Joint(penalty=None), RobustDERegressor(psi="huber")])
+def test_a_term_equals_its_columns(estimator, build):
+    (X, y), terms = table(), [Built(build), "a"]
+    wide = np.column_stack([X.a, sparse.csr_array(build(X.a, X.b)).toarray()])
+    model = type(estimator)(
+        **estimator.get_params() | {"mean_features": terms, "dispersion_features": terms}
+    ).fit(X, y)
+    plain = type(estimator)(**estimator.get_params()).fit(wide, y)
+    assert model.coef_names_.tolist() == [*"abcd", "f(a,b)[0]", "f(a,b)[1]", "f(a,b)[2]"]
+    assert_allclose(model.dispersion_coef_[[0, 4, 5, 6]], plain.dispersion_coef_, atol=1e-5)
+    assert_allclose(model.coef_se_[[0, 4, 5, 6]], plain.coef_se_, rtol=1e-4)
+    assert_allclose(model.predict_interval(X), plain.predict_interval(wide), rtol=1e-4, atol=1e-4)
+    assert_allclose(model.mean_edf_, [2.5, 1.5, 0, 0])
+
+
+@pytest.mark.parametrize("estimator", [Joint, SmoothICRegressor])
+def test_a_term_is_selected_whole_and_saved(estimator):
+    (X, y), terms = table(), ["a", Built(), Built(names=("c", "d"))]
+    model = pickle.loads(
+        pickle.dumps(estimator(mean_features=terms, dispersion_features=terms).fit(X, y))
+    )
+    assert (model.coef_ != 0).tolist() == [True, *[False] * 3, *[True] * 3, *[False] * 3]
+    assert model.mean_support_.tolist() == [True, True, False, False]
+    assert model.drop_terms(X, y)["term"].tolist() == ["a", "f(a,b)", "f(a,b)"]
+    assert "Left out: f(c,d)" in str(model.summary())
+    model.set_params(mean_penalty_factor={"f(c,d)": 0}).fit(X, y)
+    assert model.mean_support_.all()
+
+
+def test_fixed_penalties_give_the_closed_form():
+    X, y = table()
+    first, second = np.array([[1.0, -1, 0]]), np.array([[0.0, 0, 2], [1, 1, 0]])
+    term = Built(penalties=(QuadraticPenalty(first, 300), QuadraticPenalty(second, 40)))
+    model = Joint(penalty=None, mean_features=[term], fixed_dispersion=1).fit(X, y)
+    design, precision = np.column_stack([np.ones(len(y)), harmonics(X.a, X.b)]), np.zeros((4, 4))
+    precision[1:, 1:] = 300 * first.T @ first + 40 * second.T @ second
+    inverse = np.linalg.inv(design.T @ design + precision)
+    assert_allclose(model.coef_[4:], (inverse @ design.T @ y)[1:])
+    assert_allclose(model.coef_se_[4:] ** 2, inverse.diagonal()[1:])
+
+
+def test_automatic_penalties_that_overlap_maximise_the_marginal_likelihood():
+    X, y = table(60)
+    roots = np.eye(3)[1:], np.eye(3)[:2]
+    term = Built(penalties=tuple(map(QuadraticPenalty, roots)))
+    model = Joint(penalty=None, mean_features=[term], fixed_dispersion=1).fit(X, y)
+    design = harmonics(X.a, X.b)
+
+    def covariance(log_strengths):
+        precision = sum(
+            np.exp(s) * root.T @ root for s, root in zip(log_strengths, roots, strict=True)
+        )
+        return np.eye(60) + 1e5 + design @ np.linalg.solve(precision, design.T)
+
+    best = optimize.minimize(
+        lambda s: -stats.multivariate_normal.logpdf(y, cov=covariance(s)),
+        [0, 0],
+        method="Nelder-Mead",
+    )
+    assert_allclose(model.predict(X), y - np.linalg.solve(covariance(best.x), y), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        (Built(lambda a, b: a), "must have 600 rows"),
+        (Built(lambda a, b: np.where(a > 2, np.nan, a)[:, None]), "f.a,b. is not finite in"),
+        (Built(penalties=(QuadraticPenalty(np.eye(2)),)), "root with 3 columns"),
+        (Built(penalties=(QuadraticPenalty(np.eye(3), -1),)), "smoothing of the term"),
+        (Built(penalties=tuple(map(QuadraticPenalty, ([[1, 0, 0]], [[1, 1, 0]])))), "commute"),
+        (Built(names=("a", "e")), "column 'e', which is not in X"),
+    ],
+)
+def test_a_faulty_term_is_named(term, message):
+    with pytest.raises(ValueError, match=message):
+        Joint(mean_features=[term]).fit(*table())
+
+
+class FreeT(Family):
+    """Student's t with its df estimated, and no expected information."""
+
+    shape_parameters = (ShapeParameter("df", Range(0), 8.0),)
+
+    def likelihood_terms(self, y, mu, phi):
+        def value(*shift):
+            scale, df = np.sqrt(phi * np.exp(shift[1])), self.df * np.exp(shift[2])
+            squared = ((y - mu - shift[0]) / scale) ** 2
+            constant = (
+                special.gammaln((df + 1) / 2) - special.gammaln(df / 2) - np.log(np.pi * df) / 2
+            )
+            return constant - np.log(scale) - (df + 1) / 2 * np.log1p(squared / df)
+
+        steps = 2e-4 * np.eye(3)
+        score = [(value(*a) - value(*-a)) / 4e-4 for a in steps]
+        observed = [
+            (value(*a - b) + value(*b - a) - value(*a + b) - value(*-a - b)) / 16e-8
+            for index, a in enumerate(steps)
+            for b in steps[index:]
+        ]
+        return LikelihoodTerms(value(0, 0, 0), tuple(score), tuple(observed))
+
+    def distribution(self, mu, phi, var_weights):
+        return stats.t(self.df, mu, np.sqrt(phi))
+
+
+def heavy_tails(n=1500, df_slope=0.0):
+    rng = np.random.default_rng(1)
+    X = rng.normal(size=(n, 3))
+    return X, X[:, 0] + np.exp(X[:, 1] / 2) * rng.standard_t(4 * np.exp(df_slope * X[:, 2]))
+
+
+def test_a_third_parameter_is_estimated_with_the_others():
+    X, y = heavy_tails()
+    model = pickle.loads(pickle.dumps(Joint(FreeT(), mean_features=[0, 2], tol=1e-6).fit(X, y)))
+
+    def loss(t):
+        scale = np.exp((t[2] + t[3] * X[:, 1]) / 2)
+        return -stats.t.logpdf(y, np.exp(t[4]), t[0] + t[1] * X[:, 0], scale).sum()
+
+    best = optimize.minimize(loss, [0, 1, 0, 1, 1]).x
+    steps = 1e-3 * np.eye(5)
+    hessian = [
+        [
+            (loss(best + a + b) - loss(best + a - b) - loss(best - a + b) + loss(best - a - b))
+            / 4e-6
+            for a in steps
+        ]
+        for b in steps
+    ]
+    found = model.summary().to_frame()
+    assert found.index[-1] == ("df", "intercept")
+    assert_allclose(found.estimate, best, atol=1e-4)
+    assert_allclose(found.std_error, np.sqrt(np.linalg.inv(hessian).diagonal()), rtol=1e-3)
+    assert "observed information" in str(model.summary())
+    assert model.aic_ == pytest.approx(2 * loss(best) + 10)
+
+    at = model.predict_parameters(X)
+    assert_allclose(at["df"], np.exp(best[4]), rtol=1e-3)
+    plug_in = np.transpose(stats.t.interval(0.95, at["df"], at["mu"], np.sqrt(at["phi"])))
+    assert_allclose(model.predict_interval(X, parameter_uncertainty=False), plug_in)
+    widening = np.diff(model.predict_interval(X)) / np.diff(plug_in)
+    assert 1 < widening.min() < widening.max() < 1.1
+    reduced = Joint(FreeT(), mean_features=[0], dispersion_features=[], tol=1e-6).fit(X, y)
+    gain = model.log_likelihood_ - reduced.log_likelihood_
+    assert nested_test(reduced, model, X, y)[:2] == pytest.approx((2 * gain, 1))
+
+
+def test_a_third_part_takes_columns_and_is_searched():
+    X, y = heavy_tails(4000, df_slope=1.0)
+    given = read_sample(Joint(FreeT()), X, y, None).problem.rows
+    problem = Problem(rows.Rows(JointDesign([given.designs[0]] * 3), given.likelihood))
+    forced, limits = np.array([0, 4, 8]), Limits(100, 1e-5)
+    search = SubsetSearch(Criterion.build(problem, forced, "bic"), limits)
+    with fitting_context():
+        found = search.stepwise(fit_from_scratch(problem, forced, limits)).fit.sorted()
+    assert found.columns.tolist() == [0, 1, 4, 6, 8, 11]
+    assert found.coef[-1] == pytest.approx(1, abs=0.15)
+
+
+class NormalWithoutInformation(Normal):
+    def likelihood_terms(self, y, mu, phi):
+        return super().likelihood_terms(y, mu, phi)._replace(expected=None)
+
+
+def test_the_expected_information_is_optional():
+    X, y = simulate("normal")
+    ours = Joint(NormalWithoutInformation()).fit(X, y)
+    theirs = Joint(cov_type="observed").fit(X, y)
+    assert_allclose(coefficients(ours), coefficients(theirs), atol=1e-6)
+    assert_allclose(ours.predict_interval(X), theirs.predict_interval(X), atol=1e-5)
+    with pytest.raises(ValueError, match="for a robust fit"):
+        RobustDERegressor(NormalWithoutInformation()).fit(X, y)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Joint(reml=True, penalty="adaptive_lasso"),
+        SmoothICRegressor(mean_features=[Spline(0, 6), 1], smoothing="gcv"),
+        RobustDERegressor(penalty="scad"),
+    ],
+)
+def test_the_solver_gets_only_sums_from_the_rows(model, monkeypatch):
+    X, y = simulate("normal", n=311)
+    expected, asked = coefficients(model.fit(X, y)), set()
+
+    def watched(self, name):
+        value = object.__getattribute__(self, name)
+        caller = sys._getframe(1).f_globals["__name__"]
+        if not caller.startswith(("dispreg._solver", "dispreg._selection", "dispreg._smoothing")):
+            return value
+        asked.add(name)
+        assert name not in ("designs", "likelihood", "terms", "predictors")
+
+        def checked(result):
+            for each in result if isinstance(result, list | tuple) else [result]:
+                assert 311 not in getattr(each, "shape", ())
+            return result
+
+        return (lambda *a, **k: checked(value(*a, **k))) if callable(value) else checked(value)
+
+    for store in (rows.Rows, rows.Evaluation):
+        monkeypatch.setattr(store, "__getattribute__", watched)
+    assert_array_equal(coefficients(model.fit(X, y)), expected)
+    assert {"at", "gradient", "information"} < asked
