@@ -13,18 +13,20 @@ from dispreg.exceptions import (
     ModelWarning,
     WeightWarning,
 )
-from dispreg.terms._spline import Spline
+from dispreg.terms import Interaction, Spline, Surface
 
 __version__ = "0.1.0"
 __all__ = [
     "DataWarning",
     "DispregWarning",
     "ExtrapolationWarning",
+    "Interaction",
     "JointMeanDispersionRegressor",
     "ModelWarning",
     "RobustDERegressor",
     "SmoothICRegressor",
     "Spline",
+    "Surface",
     "WeightWarning",
     "exceptions",
     "families",
@@ -38,7 +40,14 @@ __all__ = [
 ]
 
 # A pickle names a class by its module, and only the public paths are sure to last.
-for _class in (JointMeanDispersionRegressor, RobustDERegressor, SmoothICRegressor, Spline):
+for _class in (
+    JointMeanDispersionRegressor,
+    RobustDERegressor,
+    SmoothICRegressor,
+    Interaction,
+    Spline,
+    Surface,
+):
     _class.__module__ = __name__
 for _module in (families, terms):
     for _name in set(_module.__all__) - set(__all__):

@@ -2,7 +2,7 @@
 
 import copy
 import difflib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import Any
 
@@ -33,7 +33,7 @@ def _is_missing(value: Any) -> bool:
 
 
 def _kind_of(values: list[Any]) -> str:
-    types = set(map(type, values))
+    types = set(map(type, values)) - {type(None)}
     if all(issubclass(each, Real | np.bool_) or each.__name__ == "Decimal" for each in types):
         return "number"
     return "text" if any(issubclass(each, str) for each in types) else "other"
@@ -65,14 +65,17 @@ class Table:
 
     ``names`` are its column labels if they are text, and ``other_labels`` if they are not.
     ``rows`` are the positions in ``source`` of the rows that it holds, or None for all of them.
+    With ``fills``, a missing category reads as None, and a missing number as its column's fill.
     """
 
     def __init__(self, X: Any) -> None:
         self.source = self._given = X
-        self._frame, self._array = None, None
+        self._frame: Any = None
+        self._array: Any = None
         self.names: list[str] | None = None
         self.other_labels: list[Any] | None = None
         self.rows: Indices | None = None
+        self.fills: Floats | None = None  # NaN for a column that must not have missing numbers
         # The integers that were taken as positions, though they also label other columns.
         self.ambiguous: list[int] = []
         self._factorised: dict[int, tuple[list[Any], Indices]] = {}
@@ -122,6 +125,38 @@ class Table:
             taken._frame = self._frame[rows]
         return taken
 
+    def with_fills(self, fills: Floats | None) -> "Table":
+        filled = copy.copy(self)
+        filled.fills, filled._factorised = fills, {}
+        return filled
+
+    def filled_with_means(self, weights: Floats, exempt: Collection[int]) -> "Table":
+        """With each numeric column's mean as its fill."""
+        fills = np.full(self.n_columns, np.nan)
+        filled = self.with_fills(fills)
+        for position in set(range(self.n_columns)).difference(exempt):
+            if filled.kind(position) == "number":
+                x = filled._unchecked([position])[0]
+                known = np.isfinite(x)
+                fills[position] = np.average(x[known], weights=weights[known]) if known.any() else 0
+        return filled
+
+    def is_missing(self, positions: Collection[int]) -> Mask:
+        """The rows with a filled number in any of these columns."""
+        filled = [] if self.fills is None else [p for p in positions if np.isfinite(self.fills[p])]
+        return np.isnan(self._unchecked(filled).sum(axis=0))
+
+    def missing_rows(self, position: int) -> Mask:
+        """The rows that miss a number or a category."""
+        if self.kind(position) == "number":
+            return self.is_missing([position])
+        values, codes = self.factorised(position)
+        return codes == (values.index(None) if None in values else -1)
+
+    def with_missing(self, positions: Sequence[int]) -> list[int]:
+        """Those of the columns in which a value is missing, where that is allowed."""
+        return [] if self.fills is None else [p for p in positions if self.missing_rows(p).any()]
+
     def row_number(self, row: int) -> int:
         return int(row if self.rows is None else self.rows[row])
 
@@ -144,10 +179,10 @@ class Table:
         return self._frame.get_column(self._frame.columns[position])
 
     def values(self, position: int) -> list[Any]:
-        """A column's entries as Python objects, none of them missing."""
-        if self.is_numeric and np.abs(self.numbers([position])).max() >= _INEXACT:
-            return self._unrounded(position)
-        if self._array is None:
+        """A column's entries as Python objects."""
+        if self.is_numeric and (np.abs(self.numbers([position])) >= _INEXACT).any():
+            values = self._unrounded(position)
+        elif self._array is None:
             values = self._series(position).to_list()
         else:
             column = self._array[:, [position]]
@@ -157,6 +192,8 @@ class Table:
         except TypeError:
             distinct = set()
         if any(map(_is_missing, distinct)):
+            if self.fills is not None:
+                return [None if _is_missing(value) else value for value in values]
             missing = np.flatnonzero(list(map(_is_missing, values)))
             self._refuse(position, missing[0], n_faulty=missing.size)
         return values
@@ -213,15 +250,19 @@ class Table:
         )
         if n_faulty == self.n_rows > 1:
             raise ValueError(f"{fault}, in every row. Drop that column.")
-        raise ValueError(
-            f"{fault}, first at row {self.row_number(row)}. Impute it, or drop those rows."
-        )
+        advice = "Impute it, or drop those rows."
+        if np.isnan(value) and self.fills is None:
+            advice += " A column in a term can instead take missing='indicator'."
+        raise ValueError(f"{fault}, first at row {self.row_number(row)}. {advice}")
 
     def sparse_numbers(self, positions: Sequence[int]) -> Any:
         """The columns as the rows of a finite float64 CSR array that the caller owns."""
         assert self._array is not None
         rows = sparse.csr_array(self._array[:, positions].T, dtype=float, copy=True)
         rows.sum_duplicates()
+        if self.fills is not None:
+            fills = np.repeat(self.fills[list(positions)], np.diff(rows.indptr))
+            np.copyto(rows.data, fills, where=np.isnan(rows.data))
         if not (finite := np.isfinite(rows.data)).all():
             entry = finite.argmin()
             index = np.searchsorted(rows.indptr, entry, side="right") - 1
@@ -230,15 +271,15 @@ class Table:
 
     def array_with(self, positions: Sequence[int]) -> tuple[np.ndarray, Indices]:
         """A dense array and the columns' places in it. It may be X itself, unchecked."""
-        if self._array is not None and self.is_numeric and not self.is_sparse:
+        is_array = self._array is not None and self.is_numeric and not self.is_sparse
+        if is_array and (self.fills is None or not np.isnan(self._array.sum())):
             return self._array, np.array(positions, dtype=np.intp)
         return self.numbers(positions).T, np.arange(len(positions), dtype=np.intp)
 
-    def numbers(self, positions: Sequence[int]) -> Floats:
-        """The columns as the rows of a finite float64 array that the caller owns."""
+    def _unchecked(self, positions: Sequence[int]) -> Floats:
         out = np.empty((len(positions), self.n_rows))
         if self.is_sparse:
-            out[:] = self.sparse_numbers(positions).toarray()
+            out[:] = self._array[:, positions].T.toarray()
         elif self._array is not None and self.is_numeric:
             chosen = np.asarray(positions, dtype=np.intp)
             step = max(_TRANSPOSE_CELLS // self.n_columns, 16)
@@ -247,6 +288,13 @@ class Table:
         else:
             for row, position in zip(out, positions, strict=True):
                 row[:] = self._converted(position)
+        return out
+
+    def numbers(self, positions: Sequence[int]) -> Floats:
+        """The columns as the rows of a finite float64 array that the caller owns."""
+        out = self._unchecked(positions)
+        if self.fills is not None:
+            np.copyto(out, self.fills[list(positions), None], where=np.isnan(out))
         if out.size and not np.isfinite([out.min(), out.max()]).all():
             index, first = np.argwhere(~np.isfinite(out))[0]
             n_faulty = int(np.sum(~np.isfinite(out[index])))
@@ -270,7 +318,7 @@ class Table:
         kind = "category" if dtype in (nw.Categorical, nw.Enum) else _kind_of(values)
         # scikit-learn expects float()'s own TypeError for a dict in an array.
         if kind == "number" or (kind == "other" and dtype is None and isinstance(values[0], dict)):
-            return [float(value) for value in values]
+            return [np.nan if value is None else float(value) for value in values]
         odd = next((value for value in values if not isinstance(value, Real)), values[0])
         raise ValueError(
             f"X has values such as {odd!r} in {self.describe(position)}, where numbers are needed. "

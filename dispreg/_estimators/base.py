@@ -20,6 +20,7 @@ from dispreg._checks import (
 )
 from dispreg._data.observations import Observations, read_vector
 from dispreg._data.table import Table
+from dispreg._estimators.constraints import with_constraints
 from dispreg._estimators.diagnosis import Solve, diagnose, warn_of_failures, without_runaway
 from dispreg._estimators.mistakes import index_note
 from dispreg._estimators.prediction import Predictor
@@ -35,7 +36,7 @@ from dispreg._inference.comparison import (
 )
 from dispreg._inference.curves import Curve, spline_curve
 from dispreg._inference.fitted_model import COV_TYPES, Estimates, FittedModel, covariance
-from dispreg._inference.summary import Summary, summarise
+from dispreg._inference.summary import Summary, summarise, term_table
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._parallel import fitting_context
 from dispreg._persistence.versioned import Versioned
@@ -57,6 +58,7 @@ class DispersionRegressor(Predictor, Versioned):
     family: Any
     cov_type: str
     weight_type: str
+    missing: str
     max_iter: int
     tol: float
     verbose: int
@@ -110,13 +112,13 @@ class DispersionRegressor(Predictor, Versioned):
     def _fit(self, X: Any, y: Any, sample_weight: Any, **metadata: Any) -> Self:
         limits = self._limits()
         reml = check_flag("reml", getattr(self, "reml", False))
+
+        def fit(sample: Sample) -> tuple[Sample, Solution]:
+            sample, solution = self._sound(sample, partial(self._solve, limits=limits, **metadata))
+            return sample, with_reml(solution, limits) if reml else solution
+
         with self._workers().engaged():
-            sample, solution = self._sound(
-                self._read_sample(X, y, sample_weight),
-                partial(self._solve, limits=limits, **metadata),
-            )
-            if reml:
-                solution = with_reml(solution, limits)
+            sample, solution = with_constraints(self._read_sample(X, y, sample_weight), fit)
             iterate, kind = solution.iterate, self._covariance_kind(sample)
             penalty_form = (
                 solution.shrinkage(iterate).quadratic_form() if solution.shrinkage else None
@@ -242,6 +244,16 @@ class DispersionRegressor(Predictor, Versioned):
         check_is_fitted(self)
         return self._model.full_covariance()
 
+    @property
+    def terms_(self) -> dict[str, Any]:
+        """Arrays with an entry for each candidate term, ready for ``pandas.DataFrame``.
+
+        They are ``part``, ``label``, ``kept``, ``edf`` and ``smoothing``. The last is the geometric
+        mean of the term's ``strengths``, of which it has one for each penalty, or 0 without any.
+        """
+        check_is_fitted(self)
+        return term_table(self._model)
+
     def spline_curve(
         self, column: str | int, part: str = "mean", x: Any = None, coverage: float = 0.95
     ) -> Curve:
@@ -319,4 +331,5 @@ class DispersionRegressor(Predictor, Versioned):
         allowed = getattr(family, "response_range", None)
         tags.target_tags.positive_only = allowed is not None and allowed.low >= 0
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "indicator"
         return tags

@@ -71,8 +71,13 @@ def _ran_away(solution: Solution) -> bool:
 
 
 def _in_terms(sample: Sample, columns: list[int]) -> Mask:
-    group_of = sample.problem.layout.group_of
-    return np.isin(group_of, group_of[columns])
+    """The columns of these terms, and of the interactions that need them."""
+    group_of, hierarchy = sample.problem.layout.group_of, sample.problem.hierarchy
+    found = np.isin(group_of, group_of[columns])
+    for term, parents in hierarchy.parents.items() if hierarchy else ():
+        if hierarchy and np.isin(hierarchy.term_of[columns], parents).any():
+            found |= hierarchy.term_of == term
+    return found
 
 
 def _without(sample: Sample, columns: list[int]) -> Simpler:

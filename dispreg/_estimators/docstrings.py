@@ -29,13 +29,16 @@ _ENTRIES = {
         The link of ``phi``.
     mean_features, dispersion_features : column selection, default=None
         Each part's candidates: names, positions, a mask, a slice, or a callable that returns one
-        of these from X. A list may hold ``Spline`` terms.
-        None is every column but ``offset`` and ``var_weights``, and ``[]`` the
-        intercept alone.
+        of these from X. A list may hold terms: ``Spline``, ``Interaction`` or ``"a:b"``,
+        ``Surface`` and ``RandomEffect``. None is every column but ``offset``, ``var_weights`` and
+        the groups of random effects, and ``[]`` is the intercept alone.
     categorical_features : column selection, default=None
         Columns to treat as categories whatever they hold. Text and categorical types need no entry.
     unseen_level : {"error", "reference"}, default="error"
         What a level that the fit never saw does in new data.
+    missing : {"error", "indicator"}, default="error"
+        With "indicator" a missing category is a level, and a missing number has an effect of its
+        own. In a column that had none at fit, it counts as the commonest level or as the mean.
     fit_intercept : bool, default=True
         Whether the mean has an intercept.
     fixed_dispersion : float, default=None
@@ -61,7 +64,7 @@ _ENTRIES = {
     "attributes": """
     coef_, dispersion_coef_ : ndarray of shape (n_coefficients,)
         The coefficients, in the units and order of X; exactly 0 where unused or dropped.
-        A spline or a categorical column expands in place.
+        A spline or a categorical column expands in place, and other terms follow the columns.
     intercept_, dispersion_intercept_ : float
         The intercepts. With ``fixed_dispersion``, the second is its logarithm.
     coef_names_, dispersion_coef_names_ : ndarray of str

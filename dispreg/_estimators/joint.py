@@ -77,6 +77,7 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         dispersion_features: Any = None,
         categorical_features: Any = None,
         unseen_level: str = "error",
+        missing: str = "error",
         fit_intercept: bool = True,
         fixed_dispersion: float | None = None,
         offset: str | int | None = None,
@@ -106,6 +107,7 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         self.dispersion_features = dispersion_features
         self.categorical_features = categorical_features
         self.unseen_level = unseen_level
+        self.missing = missing
         self.fit_intercept = fit_intercept
         self.fixed_dispersion = fixed_dispersion
         self.offset = offset

@@ -11,7 +11,7 @@ from dispreg._data.observations import Observations, read_observations
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
 from dispreg._estimators.mistakes import index_note
-from dispreg._inference.extrapolation import parameters
+from dispreg._inference.extrapolation import parameters, warn_of_new_values
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.predictive import RESIDUAL_KINDS, Prediction
 from dispreg._linalg.joint import DISPERSION, MEAN
@@ -41,6 +41,7 @@ class Predictor(RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"X has the columns of the fit in another order: {theirs[:10]}, not {ours[:10]}."
             )
+        table.fills = self._model.fills
         return table
 
     def _read(self, X: Any) -> Table:
@@ -123,6 +124,27 @@ class Predictor(RegressorMixin, BaseEstimator):
         table, names = self._read(X), self._model.response.part_names
         found = parameters(self._model, table, range(len(names)))
         return {"mu": found.mu, "phi": found.phi} | dict(zip(names[2:], found.shape, strict=True))
+
+    def predict_terms(self, X: Any, part: str = "mean") -> Floats:
+        """Give each term's contribution to a part's linear predictor.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+        part : str, default="mean"
+            "mean", "dispersion", or the name of a shape parameter.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_terms)
+            A column for each of the part's entries in ``terms_``; zero if the term was dropped.
+            With the intercept and any offset, a row sums to the linear predictor.
+        """
+        table = self._read(X)
+        index = self._model.part_index(part)
+        warn_of_new_values(self._model, table, [index])
+        return self._model.contributions(index, table)
 
     def predict_distribution(self, X: Any) -> Distribution:
         """Predict the distribution of y, taking the estimates as exact.

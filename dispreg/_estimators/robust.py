@@ -24,7 +24,6 @@ from dispreg._objective.leverage import METHODS, Leverage, fit_leverage
 from dispreg._objective.likelihood import Likelihood
 from dispreg._objective.robust import RobustLikelihood
 from dispreg._objective.robust_moments import Psi, constant_for, standardised_score, typical_form
-from dispreg._objective.rows import Rows
 from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Limits, Problem
@@ -137,6 +136,7 @@ class RobustDERegressor(PenalisedRegressor):
         dispersion_features: Any = None,
         categorical_features: Any = None,
         unseen_level: str = "error",
+        missing: str = "error",
         fit_intercept: bool = True,
         fixed_dispersion: float | None = None,
         offset: str | int | None = None,
@@ -170,6 +170,7 @@ class RobustDERegressor(PenalisedRegressor):
         self.dispersion_features = dispersion_features
         self.categorical_features = categorical_features
         self.unseen_level = unseen_level
+        self.missing = missing
         self.fit_intercept = fit_intercept
         self.fixed_dispersion = fixed_dispersion
         self.offset = offset
@@ -357,4 +358,4 @@ def _robustified(problem: Problem, psi: Psi, leverage: Floats, start: PerRow = 1
     if not leverage.any():
         raise ValueError("leverage_weights is zero in every row.")
     likelihood = RobustLikelihood.around(problem.rows.likelihood, psi, leverage, start)
-    return replace(problem, rows=Rows(problem.rows.designs, likelihood))
+    return replace(problem, rows=replace(problem.rows, likelihood=likelihood))

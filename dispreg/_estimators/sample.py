@@ -1,6 +1,7 @@
 """From an estimator's shared parameters and the user's data to a problem for the solver."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,13 +24,13 @@ from dispreg._objective.far_values import Fences
 from dispreg._objective.likelihood import Likelihood, Response
 from dispreg._objective.rows import Rows
 from dispreg._solver.aliases import informative_columns
-from dispreg._solver.problem import Problem, SmoothingPenalty
+from dispreg._solver.problem import Hierarchy, Problem, SmoothingPenalty
 from dispreg._typing import Floats, Indices
 from dispreg.exceptions import DataWarning
 from dispreg.families._links import LINKS, POSITIVE_LINKS, Log
 from dispreg.terms._columns import penalty_factors, select_terms
 from dispreg.terms._encoder import Encoder
-from dispreg.terms._encoding import PartEncoding, RowRoles
+from dispreg.terms._encoding import EncodedTerm, PartEncoding, RowRoles
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,27 @@ class Sample:
         encodings, factors = self.encodings_of(kept), self.factors[kept]
         return replace(self, problem=self.problem.take(kept), encodings=encodings, factors=factors)
 
+    def with_terms(self, terms: dict[tuple[int, int], EncodedTerm]) -> "Sample":
+        """With some terms in other coordinates. They are given by part and index."""
+        encodings, designs, factors = [], [], []
+        for part, (encoding, design) in enumerate(
+            zip(self.encodings, self.problem.rows.designs, strict=True)
+        ):
+            pairs = [
+                (new, new.band(self.table))
+                if (new := terms.get((part, each.index)))
+                else (each, band)
+                for each, band in zip(encoding.terms, design.bands, strict=True)
+            ]
+            encodings.append(replace(encoding, terms=tuple(each for each, _ in pairs if each.size)))
+            designs.append(replace(design, bands=tuple(band for _, band in pairs if band.size)))
+            by_term = dict(
+                zip(encoding.term_of, self.factors[self.problem.layout.parts[part]], strict=True)
+            )
+            factors += [by_term[term] for term in encodings[-1].term_of]
+        problem = _problem(replace(self.problem.rows, designs=JointDesign(designs)), encodings)
+        return replace(self, problem=problem, encodings=encodings, factors=np.array(factors))
+
     def with_fixed_dispersion(self, phi: float) -> "Sample":
         rest = self.take(np.flatnonzero(self.problem.layout.part_of != DISPERSION))
         designs, encodings = list(rest.problem.rows.designs), list(rest.encodings)
@@ -75,7 +97,8 @@ class Sample:
         response = replace(
             self.likelihood.response, dispersion_link=LINKS["log"], dispersion_offset=math.log(phi)
         )
-        rows = Rows(JointDesign(designs), replace(self.likelihood, response=response))
+        likelihood = replace(self.likelihood, response=response)
+        rows = replace(rest.problem.rows, designs=JointDesign(designs), likelihood=likelihood)
         return replace(rest, problem=replace(rest.problem, rows=rows), encodings=encodings)
 
     def _term_at(self, column: int) -> tuple[int, int]:
@@ -137,11 +160,14 @@ def _response(params: Any, data: Observations) -> Response:
 
 
 def _factors(
-    name: str, given: Any, table: Table, encoding: PartEncoding, constant: set[int]
+    name: str, given: Any, table: Table, encoding: PartEncoding, constant: Collection[int]
 ) -> Floats:
     """A part's penalty factors on its design columns."""
     labelled = {each.label: j for j, each in encoding.names.items() if j >= table.n_columns}
     factors = penalty_factors(name, given, table, {*encoding.candidates, *constant}, labelled)
+    for each in encoding.terms:  # a term that must stay keeps its margins in too
+        if factors.get(each.index) == 0:
+            factors |= dict.fromkeys(each.parents, 0.0)
     return np.array([factors.get(term, float(term >= 0)) for term in encoding.term_of.tolist()])
 
 
@@ -166,6 +192,23 @@ def _smoothing(
             prior[own] = n_curves * automatic[:, own].any(axis=0)
     strength[automatic] = 1
     return SmoothingPenalty(roughness, strength, automatic, prior, np.ones(layout.size))
+
+
+def _problem(rows: Rows, encodings: list[PartEncoding]) -> Problem:
+    stride = 1 + max(encoding.n_terms for encoding in encodings)
+    parents = {
+        part * stride + each.index: [part * stride + parent for parent in each.parents]
+        for part, encoding in enumerate(encodings)
+        for each in encoding.terms
+        if each.parents
+    }
+    hierarchy = None
+    if parents:
+        term_of = [part * stride + encoding.term_of for part, encoding in enumerate(encodings)]
+        hierarchy = Hierarchy(np.concatenate(term_of), parents)
+    return Problem(
+        rows, _smoothing(encodings, rows.layout, rows.likelihood.response), False, hierarchy
+    )
 
 
 def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
@@ -201,6 +244,9 @@ def make_sample(params: Any, data: Observations) -> Sample:
     ]
     intercepts = [check_flag("fit_intercept", params.fit_intercept), not fixed, *[True] * n_shapes]
     taken = roles.positions | params._role_columns(table)
+    if check_option("missing", params.missing, ("error", "indicator")) == "indicator":
+        table = table.filled_with_means(weights, taken)
+        data = data._replace(table=table)
     wanted = [
         (select_terms(f"{name}_features", choice, table, taken), has_intercept)
         for name, choice, has_intercept in zip(
@@ -209,6 +255,8 @@ def make_sample(params: Any, data: Observations) -> Sample:
     ]
     declared = [] if params.categorical_features is None else params.categorical_features
     categorical = set(select_terms("categorical_features", declared, table, ()))
+    if max(categorical, default=0) >= table.n_columns:
+        raise ValueError("categorical_features must list columns of X, and no terms.")
     lenient = check_option("unseen_level", params.unseen_level, ("error", "reference")) != "error"
     encoder = Encoder(table, weights, categorical, lenient, params._selects)
     parts = [encoder.encode(*wanted[MEAN])] * (1 + (wanted[MEAN] == wanted[DISPERSION]))
@@ -230,12 +278,12 @@ def make_sample(params: Any, data: Observations) -> Sample:
     ]
     sample = Sample(
         data,
-        Problem(rows, _smoothing(encodings, rows.layout, response)),
+        _problem(rows, encodings),
         roles,
         encodings,
         np.concatenate(factors),
         covariates=np.unique(np.concatenate([encoding.numeric for encoding in encodings])),
-        set_aside=[table.describe(position) for position in sorted(encoder.constant)],
+        set_aside=[name for _, name in sorted(encoder.constant.items())],
         notes=[note for note in notes if note is not None],
         y_is_doubted=on_y is not None,
     )

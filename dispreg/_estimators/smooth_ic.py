@@ -99,6 +99,7 @@ class SmoothICRegressor(DispersionRegressor):
         dispersion_features: Any = None,
         categorical_features: Any = None,
         unseen_level: str = "error",
+        missing: str = "error",
         fit_intercept: bool = True,
         fixed_dispersion: float | None = None,
         offset: str | int | None = None,
@@ -125,6 +126,7 @@ class SmoothICRegressor(DispersionRegressor):
         self.dispersion_features = dispersion_features
         self.categorical_features = categorical_features
         self.unseen_level = unseen_level
+        self.missing = missing
         self.fit_intercept = fit_intercept
         self.fixed_dispersion = fixed_dispersion
         self.offset = offset

@@ -75,12 +75,13 @@ def fitted_model(
     iterate, table, likelihood = solution.iterate, sample.table, sample.likelihood
     edf = iterate.edf(solution.shrinkage(iterate).ridge() if solution.shrinkage else None)
     measures = criteria(sample, solution, float(edf.sum()))
+    encodings = _encodings(sample, iterate)
     headline = "n = {:.10g}, log-likelihood = {:.2f}, AIC = {:.2f}, BIC = {:.2f}"
     failure_first = sorted(warnings, key=lambda each: not isinstance(each, ConvergenceWarning))
     return FittedModel(
         response=likelihood.response,
         roles=sample.roles,
-        encodings=_encodings(sample, iterate),
+        encodings=encodings,
         coef=iterate.coef,
         covariance=covariance,
         precision=iterate.problem.n * iterate.problem.ridge[iterate.columns],
@@ -88,6 +89,8 @@ def fitted_model(
         labels=[table.label(position) for position in range(table.n_columns)],
         other_labels=table.other_labels,
         inputs=np.union1d(np.array(list(sample.roles.positions), dtype=np.intp), sample.covariates),
+        fills=table.fills,
+        gaps=table.with_missing(sorted({p for each in encodings for p in each.columns})),
         seen=Seen.at(iterate),
         weight_type="sampling" if likelihood.is_sampled else "frequency",
         title=f"{name}, family {likelihood.response.family!r}",

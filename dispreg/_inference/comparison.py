@@ -10,7 +10,7 @@ from scipy import stats
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._linalg.dense import DenseColumns
 from dispreg._linalg.joint import DISPERSION, MEAN
-from dispreg._linalg.matrix import DesignMatrix
+from dispreg._linalg.matrix import DesignMatrix, coordinates_within
 from dispreg._objective.rows import Rows
 from dispreg._selection.criteria import Criterion
 from dispreg._solver.aliases import without_aliases
@@ -39,18 +39,8 @@ class NestedTestResult(NamedTuple):
     p_value: float
 
 
-def coordinates(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> Floats:
-    """The combinations of one design's columns that come nearest to another's."""
-    solution = np.linalg.lstsq(large.cross(large, weights), large.cross(small, weights), rcond=None)
-    return np.asarray(solution[0], dtype=float)
-
-
 def _spans(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> bool:
-    if not small.size or not large.size:
-        return not small.size
-    own = small.cross(small, weights).diagonal()
-    explained = (large.cross(small, weights) * coordinates(large, small, weights)).sum(axis=0)
-    return bool((own - explained <= 1e-8 * own).all())
+    return coordinates_within(large, small, weights) is not None
 
 
 def _obstacle(reduced: Rows, full: Rows) -> str | None:

@@ -39,10 +39,11 @@ def spline_curve(
 ) -> Curve:
     basis = encoded.term
     assert isinstance(basis, FittedSpline)
+    to_user = np.asarray(encoded.to_user)[: basis.to_splines.shape[1]]  # less any missing effect
     grid = basis.grid(_N_POINTS)
     x = grid if x is None else x
     own = model.span(part).start + np.flatnonzero(model.encodings[part].term_of == encoded.index)
-    value = basis.at(x).predict(encoded.to_user @ model.coef[own])
+    value = basis.at(x).predict(to_user @ model.coef[own])
     std_error, widest = np.full(x.size, np.inf), 1.0
     if model.covariance is not None:
         with_intercept = np.append(model.span(part).start, own)
@@ -50,7 +51,7 @@ def spline_curve(
         root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
 
         def loadings(points: Floats) -> Floats:
-            return root[:, :1] + root[:, 1:] @ basis.at(points).mixed(encoded.to_user).dense
+            return root[:, :1] + root[:, 1:] @ basis.at(points).mixed(to_user).dense
 
         std_error, on_grid = np.linalg.norm(loadings(x), axis=0), loadings(grid)
         draws = np.random.default_rng(0).standard_normal((_N_DRAWS, len(root)))

@@ -85,6 +85,26 @@ class _Checks:
             )
 
 
+def _new_values(model: FittedModel, table: Table, parts: Sequence[int]) -> list[str]:
+    """What to say of values of X for which these parts' terms were not fitted."""
+    encodings, notes = [model.encodings[part] for part in parts], []
+    if table.fills is not None:
+        complete = set().union(*(each.columns for each in encodings)).difference(model.gaps)
+        notes = [
+            f"X misses {table.describe(position)} {table.located(table.missing_rows(position))}, "
+            "though no training row did. It counts as the column's mean, or its commonest level."
+            for position in table.with_missing(sorted(complete))
+        ]
+    terms = [each.term for encoding in encodings for each in encoding.terms]
+    with np.errstate(all="ignore"):
+        return notes + list(filter(None, (term._far_note(Covariates(table)) for term in terms)))
+
+
+def warn_of_new_values(model: FittedModel, table: Table, parts: Sequence[int]) -> None:
+    if notes := _new_values(model, table, parts):
+        _warn(ExtrapolationWarning(notes[0]))
+
+
 def parameters(model: FittedModel, table: Table, parts: Sequence[int]) -> Parameters:
     """Those of the wanted parts. Values outside their range are clipped."""
     response, checks, unused = model.response, _Checks(model, table), np.empty(0)
@@ -105,8 +125,7 @@ def parameters(model: FittedModel, table: Table, parts: Sequence[int]) -> Parame
         if model.seen is not None:
             checks.mean(mean, model.seen)
             checks.dispersion(phi, model.seen)
-        terms = [each.term for part in parts for each in model.encodings[part].terms]
-        checks.notes += filter(None, (term._far_note(Covariates(table)) for term in terms))
+    checks.notes += _new_values(model, table, parts)
     if checks.notes:
         _warn(ExtrapolationWarning(checks.notes[0]))
     return Parameters(mu, phi, shape, mean, bool(checks.notes))

@@ -90,6 +90,9 @@ class FittedModel:
     labels: list[str]
     other_labels: list[Any] | None
     inputs: Indices
+    # What a missing number counts as, if any is allowed, and the columns that had one.
+    fills: Floats | None
+    gaps: list[int]
     seen: Seen | None  # None for a model saved in format 1
     weight_type: str
     # The circumstances of the fit, frozen so that ``set_params`` cannot alter the summary.
@@ -123,6 +126,9 @@ class FittedModel:
     def predictor(self, part: int, table: Table) -> Floats:
         offset = self.roles.offset(table) if part == MEAN else self._constant(part)
         return self.encodings[part].transform(table).predict(self.coef[self.span(part)]) + offset
+
+    def contributions(self, part: int, table: Table) -> Floats:
+        return self.encodings[part].contributions(self.coef[self.span(part)], table)
 
     def _constant(self, part: int) -> float:
         return self.response.dispersion_offset if part == DISPERSION else 0.0

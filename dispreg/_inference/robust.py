@@ -3,8 +3,9 @@
 import numpy as np
 from scipy import stats
 
-from dispreg._inference.comparison import NestedTestResult, coordinates, edf_added
+from dispreg._inference.comparison import NestedTestResult, edf_added
 from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.matrix import coordinates
 from dispreg._objective.robust import RobustLikelihood
 from dispreg._solver.iterate import Iterate
 from dispreg._typing import Floats

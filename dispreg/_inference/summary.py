@@ -165,8 +165,11 @@ def _section(model: FittedModel, part: int, estimates: Estimates, coverage: floa
     names = ["intercept", *encoding.coef_names(model.labels)]
     smooth = [each for each in encoding.terms if encoding.names[each.index].is_smooth]
     # Generic values show which of the user's coefficients the design's columns move.
-    is_shown = ~np.isin(encoding.term_of, [each.index for each in smooth])
-    shown = np.flatnonzero(encoding.expanded(is_shown * (2 + np.cos(np.arange(is_shown.size)))))
+    moved = encoding.expanded(2 + np.cos(np.arange(encoding.term_of.size)))
+    for each in smooth:  # but for the effect of a missing number
+        span = encoding.user_span(each.index)
+        moved[span.start : span.stop - bool(each.gaps)] = 0
+    shown = np.flatnonzero(moved)
     rows = [Row.wald(names[i], float(value[i]), float(std_error[i]), coverage) for i in shown]
     edf = encoding.by_term(model.edf[model.span(part)])
     smooths = [Smooth(each.term.label, edf[each.index], each.smoothing.tolist()) for each in smooth]
@@ -181,3 +184,27 @@ def summarise(model: FittedModel, coverage: float) -> Summary:
     sections = [_section(model, k, each, coverage) for k, each in enumerate(model.estimates())]
     notes = [*model.notes, _COVARIANCE_NOTES[model.cov_type], *[_SELECTION_NOTE] * model.selected]
     return Summary(model.title, model.facts, sections, notes, coverage)
+
+
+def term_table(model: FittedModel) -> dict[str, Any]:
+    rows = []
+    for part, encoding in enumerate(model.encodings):
+        edf, kept = encoding.by_term(model.edf[model.span(part)]), set(encoding.kept.tolist())
+        strengths = {each.index: tuple(each.smoothing.tolist()) for each in encoding.terms}
+        rows += [
+            (
+                model.response.part_names[part],
+                encoding.label(j, model.labels),
+                j in kept,
+                edf[j],
+                strengths.get(j, ()),
+            )
+            for j in encoding.candidates
+        ]
+    types = {"part": object, "label": object, "kept": bool, "edf": float, "strengths": object}
+    table = {
+        key: np.fromiter((row[k] for row in rows), kind)
+        for k, (key, kind) in enumerate(types.items())
+    }
+    means = [np.prod(np.power(each, 1 / len(each))) if each else 0 for each in table["strengths"]]
+    return table | {"smoothing": np.array(means, dtype=float)}

@@ -167,3 +167,18 @@ class DesignMatrix:
             right = left if other is self else other._dense(rows)
             result[rows] = np.einsum("ji,ji->i", matrix @ right, left)
         return result
+
+
+def coordinates(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> Floats:
+    """The combinations of one design's columns that come nearest to another's."""
+    solution = np.linalg.lstsq(large.cross(large, weights), large.cross(small, weights), rcond=None)
+    return np.asarray(solution[0], dtype=float)
+
+
+def coordinates_within(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> Floats | None:
+    """The same, or None unless they are exact."""
+    if not small.size or not large.size:
+        return None if small.size else np.empty((large.size, 0))
+    own, found = small.cross(small, weights).diagonal(), coordinates(large, small, weights)
+    explained = (large.cross(small, weights) * found).sum(axis=0)
+    return found if (own - explained <= 1e-8 * own).all() else None

@@ -91,23 +91,19 @@ def _fields(record: Any, **renamed: str) -> Tree:
 
 def _term(record: Any, label: str, strength: float) -> Tree:
     term = _fields(record) | {"label": label, "columns": (record.position,)}
+    common = {"index": record.position, "gaps": (), "parents": (), "shifts": None}
     if hasattr(record, "knots"):
-        rest = {"roughness": record.roughness[None], "smoothing": np.array([strength])}
-        return rest | {
-            "index": record.position,
-            "term": term | {"kind": "spline"},
+        return common | {
+            "term": term | {"kind": "spline", "is_linear_beyond": False, "direction": 0},
             "to_user": record.to_user,
+            "roughness": record.roughness[None],
+            "smoothing": np.array([strength]),
         }
-    n_rows = len(record.levels) - record.first
-    return {
-        "index": record.position,
-        "term": term | {"kind": "categorical"},
-        "to_user": {
-            "rows": record.coded - record.first,
-            "values": 1 / record.spread,
-            "n_rows": n_rows,
-        },
-        "roughness": np.empty((0, record.coded.size)),
+    rows, n_rows = record.coded - record.first, len(record.levels) - record.first
+    return common | {
+        "term": term | {"kind": "categorical", "commonest": 0},
+        "to_user": {"rows": rows, "values": 1 / record.spread, "n_rows": n_rows},
+        "roughness": np.empty((0, rows.size)),
         "smoothing": np.empty(0),
     }
 
@@ -159,7 +155,7 @@ def _importances(model: Any) -> np.ndarray:
 
 def migrate(state: Tree) -> Tree:
     """An estimator's state in format 2."""
-    state = state | {"weight_type": "frequency"}
+    state = state | {"weight_type": "frequency", "missing": "error"}
     if (model := state.pop("_model", None)) is None:
         return state
     report, smoothing, family = state.pop("_report"), model.smoothing, model.response.family
@@ -175,6 +171,8 @@ def migrate(state: Tree) -> Tree:
             "edf": smoothing.degrees,
             "paths": [trace._asdict() for trace in report.traces],
             "seen": None,
+            "fills": None,
+            "gaps": [],
             "weight_type": "frequency",
             "other_labels": None,
         }

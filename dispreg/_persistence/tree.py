@@ -4,6 +4,7 @@ The keys below are the format. Of dispreg's classes the tree holds only public o
 may move or change as long as this module still reads the same keys.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,12 @@ from dispreg._objective.robust_moments import Psi
 from dispreg._selection.solution import CoefficientPath
 from dispreg.families._links import LINKS, TanHalf
 from dispreg.terms._basis import FittedSpline
+from dispreg.terms._by import CurvesByLevel, VaryingCoefficient
 from dispreg.terms._encoding import EncodedTerm, PartEncoding, RowRoles, TermNames
+from dispreg.terms._interaction import FittedInteraction
 from dispreg.terms._levels import Levels
+from dispreg.terms._missing import NumberWithGaps
+from dispreg.terms._surface import FittedSurface
 
 Tree = dict[str, Any]
 
@@ -38,18 +43,30 @@ class _Layout:
 
 
 _TERMS = {
-    "spline": _Layout(FittedSpline, "label columns bounds cyclic knots degree to_splines"),
-    "categorical": _Layout(Levels, "label columns levels first unseen_is_reference"),
+    "spline": _Layout(
+        FittedSpline,
+        "label columns bounds cyclic knots degree to_splines is_linear_beyond direction",
+    ),
+    "categorical": _Layout(Levels, "label columns levels first unseen_is_reference commonest"),
+    "number with gaps": _Layout(NumberWithGaps, "label columns centre"),
+    "interaction": _Layout(
+        FittedInteraction, "label columns factors numbers centres cells is_coded"
+    ),
+    "curves by level": _Layout(CurvesByLevel, "label columns spline factor coded"),
+    "varying coefficient": _Layout(VaryingCoefficient, "label columns spline is_centred"),
+    "surface": _Layout(FittedSurface, "label columns margins interaction_only"),
 }
+# The keys of a term that hold another term, or a list of them.
+_INNER_TERMS = {"spline", "factor", "factors", "margins"}
 _SELECTION = _Layout(SelectionMatrix, "rows values n_rows")
-_ENCODED = _Layout(EncodedTerm, "index roughness smoothing")
+_ENCODED = _Layout(EncodedTerm, "index roughness smoothing gaps parents shifts")
 _NAMES = _Layout(TermNames, "label coefficients is_smooth")
 _ENCODING = _Layout(PartEncoding, "n_features has_intercept linear centre scale candidates")
 _ROLES = _Layout(RowRoles, "offset_column var_weights_column var_weights_value")
 _SEEN = _Layout(Seen, "y offset phi")
 _MODEL = _Layout(
     FittedModel,
-    "coef covariance precision edf labels other_labels inputs weight_type "
+    "coef covariance precision edf labels other_labels inputs fills gaps weight_type "
     "title facts cov_type selected notes",
 )
 _PATH = _Layout(CoefficientPath, "parameter values chosen names coef")
@@ -58,15 +75,24 @@ _LEVERAGE = _Layout(Leverage, "source fences")
 _SCATTER = _Layout(Scatter, "centre scale root", columns="positions")
 
 
+def _with_inner(tree: Tree, convert: Callable[[Any], Any]) -> Tree:
+    return tree | {
+        key: list(map(convert, tree[key])) if isinstance(tree[key], list) else convert(tree[key])
+        for key in sorted(_INNER_TERMS & tree.keys())
+    }
+
+
 def _write_term(term: Any) -> Tree:
     for kind, layout in _TERMS.items():
         if type(term) is layout.cls:
-            return {"kind": kind} | layout.write(term)
+            return {"kind": kind} | _with_inner(layout.write(term), _write_term)
     return {"kind": "user", "object": term}
 
 
 def _read_term(tree: Tree) -> Any:
-    return tree["object"] if tree["kind"] == "user" else _TERMS[tree["kind"]].read(tree)
+    if tree["kind"] == "user":
+        return tree["object"]
+    return _TERMS[tree["kind"]].read(_with_inner(tree, _read_term))
 
 
 def _write_encoded(encoded: EncodedTerm) -> Tree:

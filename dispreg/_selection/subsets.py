@@ -183,7 +183,7 @@ class SubsetSearch:
 
     def _with(self, iterate: Iterate, groups: Indices, limits: Limits) -> Iterate | None:
         """The fit with more groups, if the sample can carry them."""
-        entering = iterate.problem.layout.whole_groups(groups)
+        entering = iterate.problem.entering(iterate.columns, groups)
         edf = iterate.problem.count(np.concatenate([iterate.columns, entering]))
         return fit_extended(iterate, entering, limits) if self.criterion.allows(edf) else None
 
@@ -239,6 +239,8 @@ class SubsetSearch:
             if (support := np.sort(columns).tobytes()) in seen:
                 continue
             seen.add(support)
+            if problem.missing_parents(columns).size:
+                continue
             n_idle += 1
             if not criterion.allows(problem.count(columns)) or not (start := around.start(places)):
                 continue

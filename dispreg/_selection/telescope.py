@@ -121,6 +121,8 @@ def telescope(
         coef = whitening.unwhiten(value)
         path.append(iterate.fit._replace(coef=coef, n_iter=n_iter))
     keep = (whitening.norms(whitening.whiten(coef)) > count.width) | (cost == 0)
+    if problem.hierarchy is not None:
+        keep |= problem.hierarchy.needed_by(columns[keep])[columns]
     if last := Iterate.at(problem, columns[keep], coef[keep]):
         return last.ended(Status.CONVERGED, n_iter), path
     return iterate.ended(Status.STALLED, n_iter), path

@@ -30,7 +30,11 @@ class PenalisedStep:
         return self.penalty._tables(np.zeros(self.strength.size), self.strength)[:, 0, 1]
 
     def __call__(self, iterate: Iterate, /) -> "LocalPenalty":
-        return LocalPenalty(iterate, self.penalty, self.strength[iterate.columns])
+        # The margins of an active interaction are not penalised (Hao, Feng and Zhang, 2018).
+        strength = self.strength[iterate.columns]
+        if iterate.problem.hierarchy is not None and self.penalty._selects:
+            strength[iterate.problem.is_parent(iterate.columns)] = 0
+        return LocalPenalty(iterate, self.penalty, strength)
 
 
 class LocalPenalty:
@@ -106,7 +110,7 @@ def _violators(iterate: Iterate, levels: Floats, tolerance: float) -> Indices:
     # Rounding must not decide between twins: the earlier column wins.
     found = found[np.lexsort((-excess[found].round(10), levels[found] > 0))]
     batch = max(_LEAST_BATCH, iterate.coef.size // 2, np.count_nonzero(levels[found] == 0))
-    return layout.whole_groups(found[:batch])
+    return iterate.problem.entering(iterate.columns, found[:batch])
 
 
 def solve_penalised(
@@ -118,12 +122,24 @@ def solve_penalised(
     while n_iter < limits.max_iter:
         iterate = maximise(iterate.extended(entering), limits.after(n_iter), step)
         n_iter += iterate.n_iter
-        iterate = iterate.restricted(iterate.nonzero_groups() | (levels[iterate.columns] == 0))
+        problem, columns = iterate.problem, iterate.columns
+        keep = iterate.nonzero_groups() | (levels[columns] == 0)
+        is_stale = False
+        if problem.hierarchy is not None:
+            # An interaction that goes to zero leaves its margins penalised again, and stays out:
+            # their shrinkage alone could bring it back.
+            is_parent = problem.is_parent(columns)
+            keep |= problem.hierarchy.needed_by(columns[keep])[columns]
+            is_stale = bool((is_parent[keep] != problem.is_parent(columns[keep])).any())
+            levels = levels.copy()
+            is_child = np.isin(problem.hierarchy.term_of[columns], list(problem.hierarchy.parents))
+            levels[columns[is_child & ~keep]] = np.inf
+        iterate = iterate.restricted(keep)
         if iterate.status is not Status.CONVERGED:
             return iterate.ended(iterate.status, n_iter)
         if not is_allowed(iterate):
             return iterate.ended(Status.TOO_LARGE, n_iter)
         entering = _violators(iterate, levels, limits.tol)
-        if not entering.size:
+        if not entering.size and not is_stale:
             return iterate.ended(Status.CONVERGED, n_iter)
     return iterate.ended(Status.MAX_ITER, n_iter)

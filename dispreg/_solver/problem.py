@@ -39,6 +39,18 @@ class SmoothingPenalty(NamedTuple):
         return SmoothingPenalty(*(values[..., columns] for values in self))  # type: ignore[arg-type]
 
 
+class Hierarchy(NamedTuple):
+    """Each column's term, and for some terms the ``parents`` that must be kept with them."""
+
+    term_of: Indices
+    parents: dict[int, list[int]]
+
+    def needed_by(self, columns: Indices) -> Mask:
+        """Which of all the columns belong to a parent of these."""
+        present = self.parents.keys() & set(self.term_of[columns].tolist())
+        return np.isin(self.term_of, [parent for term in present for parent in self.parents[term]])
+
+
 @dataclass(frozen=True)
 class Problem:
     """A store of rows with all the candidate columns, and their quadratic penalties."""
@@ -46,6 +58,7 @@ class Problem:
     rows: Rows
     smoothing: SmoothingPenalty | None = None
     has_no_aliases: bool = False
+    hierarchy: Hierarchy | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -77,12 +90,35 @@ class Problem:
         layout = self.layout
         return np.bincount(layout.part_of[columns], amounts, len(layout.parts)).astype(float)
 
+    def is_parent(self, columns: Indices) -> Mask:
+        """Which of these columns others among them need."""
+        if self.hierarchy is None:
+            return np.zeros(columns.size, dtype=bool)
+        return self.hierarchy.needed_by(columns)[columns]
+
+    def missing_parents(self, columns: Indices) -> Indices:
+        """The columns of the terms that these need and lack."""
+        if (hierarchy := self.hierarchy) is None:
+            return columns[:0]
+        is_present = np.isin(hierarchy.term_of, hierarchy.term_of[columns])
+        return np.flatnonzero(hierarchy.needed_by(columns) & ~is_present)
+
+    def entering(self, active: Indices, groups: Indices) -> Indices:
+        """All the columns that join the active ones with these groups."""
+        whole = self.layout.whole_groups(groups)
+        if self.hierarchy is None:
+            return whole
+        return np.concatenate([whole, self.missing_parents(np.concatenate([active, whole]))])
+
     def take(self, columns: Indices) -> "Problem":
         smoothing = self.smoothing and self.smoothing.take(columns)
-        return replace(self, rows=self.rows.take(columns), smoothing=smoothing)
+        hierarchy = self.hierarchy and Hierarchy(
+            self.hierarchy.term_of[columns], self.hierarchy.parents
+        )
+        return Problem(self.rows.take(columns), smoothing, self.has_no_aliases, hierarchy)
 
     def take_rows(self, rows: Indices) -> "Problem":
-        return Problem(self.rows.take_rows(rows), self.smoothing)
+        return replace(self, rows=self.rows.take_rows(rows), has_no_aliases=False)
 
 
 class Limits(NamedTuple):

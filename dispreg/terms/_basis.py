@@ -8,11 +8,12 @@ from scipy.interpolate import BSpline
 
 from dispreg._linalg.band import Band
 from dispreg._typing import Floats
-from dispreg.terms._term import BandedTerm, Covariates, QuadraticPenalty
+from dispreg.terms._term import Axis, BandedTerm, Covariates, QuadraticPenalty, contrasts
 
 # In widths of a spline's bounds. Unshuffled 5-fold validation on a sorted column reaches 0.25, and
 # a new row in a long tail often reaches 1.
 _FAR = (0.5, 2.0)
+_N_POINTS = 100
 
 
 def on_unit_scale(x: Floats, low: float, high: float, cyclic: bool) -> Floats:
@@ -31,6 +32,8 @@ class FittedSpline(BandedTerm):
     knots: Floats
     degree: int
     to_splines: Floats  # from the user's coefficients
+    is_linear_beyond: bool = False
+    direction: int = 0  # 1 if it must rise, and -1 if it must fall
     penalties: Sequence[QuadraticPenalty] = ()
 
     @property
@@ -52,22 +55,42 @@ class FittedSpline(BandedTerm):
         matrix = BSpline.design_matrix(unit, self.knots, self.degree, True)
         width = self.degree + 1
         start = matrix.indices[::width].astype(np.intc)
-        return Band(start, matrix.data.reshape(-1, width), self.to_splines)
+        values = matrix.data.reshape(-1, width)
+        if self.is_linear_beyond:
+            low, high = self.bounds
+            beyond = np.clip((x - np.clip(x, low, high)) / (high - low), -1e100, 1e100)
+            rows = np.flatnonzero(beyond)
+            slopes = BSpline(self.knots, np.eye(len(self.to_splines)), self.degree)([0, 1], nu=1)
+            own = slopes[(beyond[rows, None] > 0) * 1, start[rows, None] + np.arange(width)]
+            values[rows] += beyond[rows, None] * own
+        return Band(start, values, self.to_splines)
+
+    def _axes(self) -> list[Axis]:
+        return [self.grid(_N_POINTS)]
+
+    def _constraints(self) -> Floats | None:
+        # A spline's derivative is a positive combination of its coefficients' differences.
+        return self.direction * np.diff(self.to_splines, axis=0) if self.direction else None
+
+    def centred_basis(self, means: Floats) -> tuple[Floats, Floats]:
+        """Coordinates that centre the curve, given the basis's means, and their roughness."""
+        basis, roughness = self._diagonalised(contrasts(means.size))
+        return basis - means @ basis, roughness
 
     def _band(self, table: Covariates) -> Band:
         return self.at(table.numbers(self.columns[0]))
 
-    def _far_note(self, table: Covariates) -> str | None:
+    def _far_note(self, table: Covariates, name: str = "Spline") -> str | None:
         (low, high), x = self.bounds, table.numbers(self.columns[0])
-        if self.cyclic or (low <= x.min() and x.max() <= high):
+        if self.cyclic or self.is_linear_beyond or (low <= x.min() and x.max() <= high):
             return None
         spacing = np.diff(self._inner_knots)
         below, above = (high - low) * np.clip(_FAR[0] * spacing[[0, -1]] * spacing.size, *_FAR)
         if not (far := (x < low - below) | (x > high + above)).any():
             return None
         return (
-            f"The Spline on {table._table.describe(self.columns[0])} covers {low:.4g} to "
+            f"The {name} on {table._table.describe(self.columns[0])} covers {low:.4g} to "
             f"{high:.4g}, but is asked for values such as {x[far][0]:.4g}, "
             f"{table._table.located(far)}. It keeps its value at the edge, and intervals "
-            "do not widen. To carry a trend on, use the column as a linear term."
-        )
+            "do not widen."
+        ) + " To carry a trend on, set extrapolation='linear'." * (name == "Spline")

@@ -7,6 +7,7 @@ import numpy as np
 
 from dispreg._checks import NON_NEGATIVE, check_number
 from dispreg._data.table import Table, find_column
+from dispreg.terms._interaction import Interaction
 from dispreg.terms._term import Term
 
 
@@ -44,6 +45,8 @@ def select_terms(
     others = []
     for item in items:
         term = item if isinstance(item, Term) else None
+        if isinstance(item, str) and ":" in item and table.names and item not in table.names:
+            term = Interaction(*item.split(":"))
         if term is not None and term._main_column is None:
             others.append(term)
             continue

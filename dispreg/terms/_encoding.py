@@ -4,10 +4,13 @@ A part's terms are numbered as they stand in ``coef_``. Term j is column j of X,
 categorical, a spline or unused. Any other terms follow, in the order that they were listed.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from dispreg._caching import cached_property
 from dispreg._checks import POSITIVE, check_rows
@@ -17,7 +20,8 @@ from dispreg._linalg.dense import SourceColumns
 from dispreg._linalg.matrix import Columns, DesignMatrix
 from dispreg._linalg.sparse import SparseColumns
 from dispreg._typing import Floats, Indices, PerRow
-from dispreg.terms._term import Covariates, FittedTerm
+from dispreg.terms._missing import with_indicator
+from dispreg.terms._term import Covariates, FittedTerm, diagonalised
 
 
 class TermNames(NamedTuple):
@@ -37,22 +41,52 @@ class EncodedTerm:
     to_user: Mixing
     roughness: Floats  # a row for each penalty
     smoothing: Floats  # NaN where it is yet to be estimated
+    # The columns in which a missing number gets the last coefficient in place of the term.
+    gaps: Sequence[int] = ()
+    # The terms that must be kept with it.
+    parents: Sequence[int] = ()
+    # Where in (intercept, ``coef_``) its centring moves other coefficients, and by what matrix.
+    shifts: tuple[Indices, Floats] | None = None
 
     @property
     def size(self) -> int:
         return self.to_user.shape[1]
 
     def take(self, chosen: Indices) -> "EncodedTerm":
-        return replace(self, to_user=self.to_user[:, chosen], roughness=self.roughness[:, chosen])
+        shifts = self.shifts and (self.shifts[0], self.shifts[1][:, chosen])
+        to_user, roughness = self.to_user[:, chosen], self.roughness[:, chosen]
+        return replace(self, to_user=to_user, roughness=roughness, shifts=shifts)
 
-    def band(self, table: Table) -> Band:
-        band, size = self.term._band(Covariates(table)), self.to_user.shape[0]
-        if band.size != size:
+    def user_band(self, table: Table, term: FittedTerm | None = None) -> Band:
+        band = (term or self.term)._band(Covariates(table))
+        if self.gaps:
+            band = with_indicator(band, table.is_missing(self.gaps))
+        if band.size != (size := self.to_user.shape[0]):
             label = self.term.label
             raise ValueError(
                 f"The term {label} had {size} columns at fit, but now has {band.size}."
             )
-        return band.mixed(self.to_user)
+        return band
+
+    def band(self, table: Table) -> Band:
+        return self.user_band(table).mixed(self.to_user)
+
+    def constraints(self) -> Floats | None:
+        """The combinations of its design coefficients that must not be negative."""
+        if (matrix := self.term._constraints()) is None:
+            return None
+        return np.pad(matrix, ((0, 0), (0, bool(self.gaps)))) @ self.to_user
+
+    def tied(self, constraints: Floats) -> "EncodedTerm":
+        """The term on the coefficients that make these combinations zero."""
+        if not constraints.size:
+            return self
+        free = null_space(constraints, rcond=1e-10)
+        roots = [np.sqrt(diagonal)[:, None] * free for diagonal in self.roughness]
+        free, roughness = diagonalised(free, roots, self.term.label)
+        # What rounding leaves of a penalty's null space is still in it.
+        roughness[roughness < 1e-20 * self.roughness.max(initial=0)] = 0
+        return replace(self, to_user=self.to_user @ free, roughness=roughness)
 
 
 @dataclass(frozen=True)
@@ -93,6 +127,11 @@ class PartEncoding:
         others = [position for each in self.terms for position in each.term._numeric]
         return np.union1d(self.linear, np.array(others, dtype=np.intp))
 
+    @property
+    def columns(self) -> set[int]:
+        """The columns of X that the part reads."""
+        return {*self.linear.tolist(), *(p for each in self.terms for p in each.term.columns)}
+
     def take(self, chosen: Indices) -> "PartEncoding":
         """The encoding of some design columns, given in rising order."""
         kept = np.isin(np.arange(self.term_of.size), chosen)
@@ -118,21 +157,32 @@ class PartEncoding:
         bands = tuple(each.band(table) for each in self.terms)
         return DesignMatrix(self._single_columns(table), self.has_intercept, bands)
 
-    def to_user(self, coef: Floats) -> Floats:
-        """From design coefficients to the user's at ``coef_indices``, along the first axis."""
+    def _own_to_user(self, coef: Floats) -> Floats:
         start = self.has_intercept + self.linear.size
         slopes = (coef[self.has_intercept : start].T / self.scale).T
         intercept = coef[: int(self.has_intercept)].sum(axis=0) - self.centre @ slopes
-        pieces = [intercept[None], slopes]
-        for each in self.terms:
-            pieces.append(each.to_user @ coef[start : start + each.size])
-            start += each.size
-        return np.concatenate(pieces)
+        wide = [
+            each.to_user @ coef[span] for each, span in zip(self.terms, self.spans, strict=True)
+        ]
+        return np.concatenate([intercept[None], slopes, *wide])
+
+    def to_user(self, coef: Floats) -> Floats:
+        """From design coefficients to the user's at ``coef_indices``, along the first axis."""
+        if any(each.shifts for each in self.terms):
+            return self.expanded(coef)[self.coef_indices]
+        return self._own_to_user(coef)
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each of the ``terms`` stands in the design."""
+        sizes = [self.has_intercept + self.linear.size, *(each.size for each in self.terms)]
+        return list(starmap(slice, pairwise(accumulate(sizes))))
 
     @cached_property
     def _starts(self) -> Indices:
         """Where each term starts in (intercept, ``coef_``), and then where that ends."""
         sizes = np.ones(self.n_terms + 1, dtype=np.intp)
+        sizes[1 + self.n_features :] = 0
         for index, names in self.names.items():
             sizes[1 + index] = len(names.coefficients)
         return np.cumsum(sizes)
@@ -142,24 +192,51 @@ class PartEncoding:
         """The length of (intercept, ``coef_``)."""
         return int(self._starts[-1])
 
+    def user_span(self, index: int) -> slice:
+        """Where a term stands in (intercept, ``coef_``)."""
+        return slice(*self._starts[index : index + 2])
+
     @cached_property
-    def coef_indices(self) -> Indices:
-        """Where the kept terms' coefficients stand in (intercept, ``coef_``)."""
+    def _own_indices(self) -> Indices:
         spans = [np.arange(*self._starts[each.index : each.index + 2]) for each in self.terms]
         return np.concatenate([[0], self._starts[self.linear], *spans])
+
+    @cached_property
+    def coef_indices(self) -> Indices:
+        """The places in (intercept, ``coef_``) that the design's coefficients move."""
+        shifted = [each.shifts[0] for each in self.terms if each.shifts]
+        return (
+            np.unique(np.concatenate([self._own_indices, *shifted]))
+            if shifted
+            else self._own_indices
+        )
 
     def expanded(self, coef: Floats) -> Floats:
         """Design coefficients as (intercept, ``coef_``), along the first axis."""
         values = np.zeros((self.n_coefficients, *coef.shape[1:]))
-        values[self.coef_indices] = self.to_user(coef)
+        values[self._own_indices] = self._own_to_user(coef)
+        for each, span in zip(self.terms, self.spans, strict=True):
+            if each.shifts:
+                values[each.shifts[0]] += each.shifts[1] @ coef[span]
         return values
 
+    def contributions(self, coef: Floats, table: Table) -> Floats:
+        """What each candidate adds to the predictor, as a column, beside the user's intercept."""
+        user, found = self.expanded(coef), np.zeros((self.n_terms, table.n_rows))
+        linear = [j for j in self.candidates if j not in self.names and user[self._starts[j]]]
+        found[linear] = table.numbers(linear) * user[self._starts[linear], None]
+        for each in self.terms:
+            band = each.user_band(table, each.term._uncentred())
+            found[each.index] = band.predict(user[self.user_span(each.index)])
+        if shifting := [each.index for each in self.terms if each.shifts]:
+            # A shift may fall on a margin that was set aside as collinear, and so has no design.
+            found[shifting[-1]] += self.transform(table).predict(coef) - user[0] - found.sum(axis=0)
+        return found[self.candidates].T
+
     def coef_names(self, labels: list[str]) -> list[str]:
-        own = [
-            self.names[j].coefficients if j in self.names else [labels[j]]
-            for j in range(self.n_terms)
-        ]
-        return [name for names in own for name in names]
+        own = {j: [label] for j, label in enumerate(labels)}
+        own |= {j: each.coefficients for j, each in sorted(self.names.items())}
+        return [name for names in own.values() for name in names]
 
     def label(self, index: int, labels: list[str]) -> str:
         return self.names[index].label if index in self.names else labels[index]

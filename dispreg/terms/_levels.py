@@ -10,9 +10,25 @@ import numpy as np
 from dispreg._data.text import check_text
 from dispreg._linalg.band import Band, SelectionMatrix
 from dispreg._typing import Floats, Indices
-from dispreg.terms._term import BandedTerm, Covariates
+from dispreg.terms._term import Axis, BandedTerm, Covariates
 
 MOST_LEVELS = 2000
+
+
+def level_name(level: Any) -> str:
+    return "missing" if level is None else str(level)
+
+
+def sorted_levels(table: Covariates, position: int) -> list[Any]:
+    """A column's levels in the order that its type declares, or else sorted. None comes last."""
+    values = table._table.factorised(position)[0]
+    present = set(values) - {None}
+    levels = [level for level in table._table.declared_levels(position) if level in present]
+    levels = levels or sorted(
+        (value for value in values if value is not None),
+        key=lambda v: (0, v, "") if isinstance(v, Real) else (1, 0, str(v)),
+    )
+    return levels + [None] * (len(values) - len(present))
 
 
 @dataclass
@@ -24,21 +40,31 @@ class Levels(BandedTerm):
     levels: list[Any]
     first: int
     unseen_is_reference: bool
+    commonest: int = 0  # stands for a missing value, if the training rows had none
+
+    _may_be_centred = False
 
     def _names(self, size: int) -> list[str]:
-        return [f"{self.label}[{level}]" for level in self.levels[self.first :]]
+        return [self.name(code) for code in range(self.first, len(self.levels))]
+
+    def name(self, code: int) -> str:
+        return f"{self.label}[{level_name(self.levels[code])}]"
+
+    def _axes(self) -> list[Axis]:
+        return [self.levels]
 
     def codes(self, table: Covariates) -> Indices:
         """Each row's level, or -1 for one that the fit never saw."""
         values, rows = table._table.factorised(self.columns[0])
-        code = {level: index for index, level in enumerate(self.levels)}.get
+        code = ({None: self.commonest} | {level: k for k, level in enumerate(self.levels)}).get
         codes = np.array([code(value, -1) for value in values])
         if codes.min() < 0 and all(type(level) is float for level in self.levels):
             # The fit saw floats, in which a large integer is rounded.
             codes = np.array([code(float(v) if type(v) is int else v, -1) for v in values])
         return codes[rows]
 
-    def _band(self, table: Covariates) -> Band:
+    def known_codes(self, table: Covariates) -> Indices:
+        """Each row's level, under the rule for unseen ones."""
         codes, source = self.codes(table), table._table
         if codes.min() < 0 and not self.unseen_is_reference:
             row = int(codes.argmin())
@@ -47,18 +73,15 @@ class Levels(BandedTerm):
                 f"{source.describe(self.columns[0])}, at row {source.row_number(row)}, which the "
                 f"fit never saw. With unseen_level='reference' it is treated as {self.levels[0]!r}."
             )
-        coded = np.arange(self.first, len(self.levels))
+        return np.maximum(codes, 0)
+
+    def _band(self, table: Covariates) -> Band:
+        codes, coded = self.known_codes(table), np.arange(self.first, len(self.levels))
         mixing = SelectionMatrix(coded, np.ones(coded.size), len(self.levels))
-        return Band(np.maximum(codes, 0).astype(np.intc), np.ones((codes.size, 1)), mixing)
-
-    def _coordinates(
-        self, band: Band, case_weights: Floats, has_intercept: bool
-    ) -> tuple[SelectionMatrix, Floats]:
-        scale = np.sqrt(band.totals(case_weights))
-        return SelectionMatrix(np.arange(band.size), 1 / scale, band.size), np.empty((0, band.size))
+        return Band(codes.astype(np.intc), np.ones((codes.size, 1)), mixing)
 
 
-def fit_levels(table: Covariates, position: int, has_reference: bool) -> Levels:
+def fit_levels(table: Covariates, position: int, has_reference: bool, weights: Floats) -> Levels:
     """The levels of the training rows."""
     source = table._table
     name, (values, codes) = source.describe(position), source.factorised(position)
@@ -66,14 +89,22 @@ def fit_levels(table: Covariates, position: int, has_reference: bool) -> Levels:
         raise ValueError(
             f"X's {name} has {len(values)} levels, and the limit is {MOST_LEVELS}. If it is an "
             "identifier or holds numbers as text, leave it out or convert it. Otherwise pool "
-            "its rare levels, or pass it one-hot encoded in a sparse matrix."
+            "its rare levels, or make it a RandomEffect."
         )
     counts = Counter(dict(zip(values, np.bincount(codes).tolist(), strict=True)))
+    del counts[None]
     if position not in table._categorical and source.kind(position) == "text":
         check_text(name, counts)
-    levels = [level for level in source.declared_levels(position) if level in counts]
-    levels = levels or sorted(
-        values, key=lambda v: (0, v, "") if isinstance(v, Real) else (1, 0, str(v))
+    levels, mass = (
+        sorted_levels(table, position),
+        dict(zip(values, np.bincount(codes, weights), strict=True)),
     )
-    label = table.label(position)
-    return Levels(label, (position,), levels, int(has_reference), table._unseen_is_reference)
+    commonest = int(np.argmax([mass[level] for level in levels]))
+    return Levels(
+        table.label(position),
+        (position,),
+        levels,
+        int(has_reference),
+        table._unseen_is_reference,
+        commonest,
+    )

@@ -8,18 +8,19 @@ from scipy.interpolate import make_interp_spline
 from dispreg._checks import NON_NEGATIVE, REAL, check_integer, check_number, check_option, is_auto
 from dispreg._typing import Floats
 from dispreg.terms._basis import FittedSpline, on_unit_scale
+from dispreg.terms._by import fit_by
 from dispreg.terms._knots import around_a_circle, place_knots
 from dispreg.terms._term import Covariates, FittedTerm, QuadraticPenalty, Term
 
 MOST_BASIS_FUNCTIONS = 1000
+_DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
 @dataclass(frozen=True)
 class Spline(Term):
     """A smooth function of one column, for ``mean_features`` or ``dispersion_features``.
 
-    The function averages zero over the training rows. Beyond its bounds it keeps the value it
-    has there, unless it is cyclic.
+    The function averages zero over the training rows.
 
     Parameters
     ----------
@@ -45,6 +46,13 @@ class Spline(Term):
         Equally spaced knots, or knots at the column's quantiles. "auto" is "uniform" unless that
         leaves a quarter of the intervals between knots almost without data, as on a skewed
         column. For a natural spline it is "quantile".
+    by : str or int, default=None
+        A categorical column gives one centred curve for each level, with its own smoothing; list
+        that column too, for the levels' averages. A numeric one is multiplied by the curve.
+    extrapolation : {"constant", "linear"}, default="constant"
+        Beyond its bounds the function keeps its value there, or its slope. A cyclic one repeats.
+    monotone : {None, "increasing", "decreasing"}, default=None
+        A direction that the function keeps everywhere.
     """
 
     column: str | int
@@ -56,11 +64,19 @@ class Spline(Term):
     kind: str = "pspline"
     bounds: tuple[float, float] | None = None
     knots: str = "auto"
+    by: str | int | None = None
+    extrapolation: str = "constant"
+    monotone: str | None = None
 
     def __post_init__(self) -> None:
         name = f"Spline({self.column!r})'s"
         check_option(f"{name} kind", self.kind, ("pspline", "cyclic", "natural"))
         check_option(f"{name} knots", self.knots, ("auto", "uniform", "quantile"))
+        check_option(f"{name} extrapolation", self.extrapolation, ("constant", "linear"))
+        if self.monotone is not None:
+            check_option(f"{name} monotone", self.monotone, _DIRECTIONS, "None or ")
+        if self.kind == "cyclic" and (self.monotone or self.extrapolation == "linear"):
+            raise ValueError(f"{name} kind is cyclic, so it is neither monotone nor extrapolated.")
         degree = check_integer(f"{name} degree", self.degree, 0)
         order = check_integer(f"{name} penalty_order", self.penalty_order, 0)
         least = 3 if self.kind == "natural" else max(degree, order, 1) + 1
@@ -82,9 +98,17 @@ class Spline(Term):
 
     @property
     def _main_column(self) -> str | int | None:
-        return self.column
+        return self.column if self.by is None else None
 
     def fit(self, table: Covariates, weights: Floats) -> FittedTerm:
+        spline = self._curve(table, weights)
+        if self.by is None:
+            return spline
+        # With fewer, the part of a curve that is not penalised would pass through every value.
+        least_distinct = max(self.penalty_order, 1) + 1
+        return fit_by(spline, table.position(self.by), least_distinct, table, weights)
+
+    def _curve(self, table: Covariates, weights: Floats) -> FittedSpline:
         position = table.position(self.column)
         name = table._table.describe(position)
         if not table._has_intercept:
@@ -92,6 +116,8 @@ class Spline(Term):
         x = table.numbers(position)
         if position in table._categorical:
             raise ValueError(f"A Spline cannot be on {name}, which is in categorical_features.")
+        weights = table._known([position], weights)
+        x, weights = x[weights > 0], weights[weights > 0]
         distinct = np.unique(x)
         # Values such as 0.3 and 0.1 + 0.2 must not get a knot each.
         distinct = distinct[np.diff(distinct, append=np.inf) > 4 * np.spacing(np.abs(distinct))]
@@ -109,7 +135,16 @@ class Spline(Term):
             knots, degree, to_splines, root = _p_spline(self, unit, weights, size)
         label, penalties = f"s({table.label(position)})", [QuadraticPenalty(root, self.smoothing)]
         return FittedSpline(
-            label, (position,), (low, high), cyclic, knots, degree, to_splines, penalties
+            label,
+            (position,),
+            (low, high),
+            cyclic,
+            knots,
+            degree,
+            to_splines,
+            self.extrapolation == "linear",
+            _DIRECTIONS.get(self.monotone or "", 0),
+            penalties,
         )
 
 

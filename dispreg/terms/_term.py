@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,10 @@ from scipy.linalg import null_space
 from dispreg._data.table import Table, find_column
 from dispreg._linalg.band import Band, Mixing, SelectionMatrix
 from dispreg._typing import Floats
+
+MOST_TERM_COEFFICIENTS = 2000
+# A numeric column's points across its bounds, or a categorical one's levels.
+Axis: TypeAlias = Floats | list[Any]
 
 
 class Covariates:
@@ -25,11 +29,14 @@ class Covariates:
         categorical: Collection[int] = (),
         unseen_is_reference: bool = False,
         has_intercept: bool = True,
+        margins: Collection[frozenset[int]] = (),
     ) -> None:
         self._table = table
         self._categorical = categorical
         self._unseen_is_reference = unseen_is_reference
         self._has_intercept = has_intercept
+        # The sets of columns whose effect some term of the part already has.
+        self._margins = margins
 
     def position(self, column: str | int) -> int:
         """Give a column's position, by which a fitted term finds it in new data."""
@@ -40,17 +47,28 @@ class Covariates:
         return self._table.label(self._position(column))
 
     def numbers(self, column: str | int) -> Floats:
-        """Read a column as finite floats, or raise an error that names it."""
+        """Read a column as finite floats, or raise an error that names it.
+
+        With ``missing="indicator"``, a missing number reads as the column's training mean.
+        """
         return self._table.numbers([self._position(column)])[0]
 
     def values(self, column: str | int) -> list[Any]:
-        """Read a column's entries as Python objects, or raise an error if one is missing."""
+        """Read a column's entries as Python objects.
+
+        A missing one is an error, or with ``missing="indicator"`` reads as None.
+        """
         return self._table.values(self._position(column))
 
     def _position(self, column: str | int) -> int:
         """A position that a fitted term kept is in no doubt, whatever the columns' labels."""
         is_known = type(column) is int and 0 <= column < self._table.n_columns
         return int(column) if is_known else self.position(column)
+
+    def _known(self, positions: Collection[int], weights: Floats) -> Floats:
+        """The weights, with none for a row where any of these numbers is missing."""
+        known = weights * ~self._table.is_missing(positions)
+        return known if known.any() else weights
 
     def _is_categorical(self, position: int) -> bool:
         return position in self._categorical or self._table.kind(position) in ("category", "text")
@@ -67,7 +85,7 @@ class QuadraticPenalty(NamedTuple):
         Its strength. "auto" leaves that to the estimator's ``smoothing`` method.
     """
 
-    root: Floats
+    root: np.ndarray
     smoothing: str | float = "auto"
 
 
@@ -138,8 +156,13 @@ class FittedTerm(ABC):
     ) -> tuple[Mixing, Floats]:
         """The map from coefficients in which every penalty is diagonal, and those diagonals."""
         size = band.size
-        if has_intercept and size > 1 and np.allclose(band.predict(np.ones(size)), 1, 1e-9):
-            basis, roughness = self._diagonalised(np.sqrt(size) * null_space(np.ones((1, size))))
+        if (
+            has_intercept
+            and size > 1
+            and self._may_be_centred
+            and np.allclose(band.predict(np.ones(size)), 1, 1e-9)
+        ):
+            basis, roughness = self._diagonalised(contrasts(size))
             return basis - band.totals(case_weights) @ basis, roughness
         squares = band.gram(case_weights)
         squares = squares if squares.ndim == 1 else squares.diagonal()
@@ -149,29 +172,63 @@ class FittedTerm(ABC):
         return SelectionMatrix(np.arange(size), 1 / scale, size), np.empty((0, size))
 
     def _diagonalised(self, basis: Floats) -> tuple[Floats, Floats]:
-        """A rotation of the basis that makes the penalties diagonal, least rough first."""
-        size, roots = basis.shape[1], []
-        for penalty in self.penalties:
-            root = np.asarray(penalty.root, dtype=float)
+        roots = [np.asarray(penalty.root, dtype=float) for penalty in self.penalties]
+        for root in roots:
             if root.ndim != 2 or root.shape[1] != len(basis) or not np.isfinite(root).all():
                 raise ValueError(
                     f"A penalty of the term {self.label} needs a finite root with {len(basis)} "
                     f"columns; its shape is {root.shape}."
                 )
-            roots.append(root @ basis)
-        # Matrices that commute share the eigenvectors of a generic sum of them.
-        generic = [
-            root * np.sqrt(np.pi + k) / (np.linalg.norm(root) or 1) for k, root in enumerate(roots)
-        ]
-        rotation = np.linalg.svd(np.vstack([*generic, np.zeros((size, size))]), False)[2][::-1].T
-        roughness = np.empty((len(roots), size))
-        for diagonal, root in zip(roughness, roots, strict=True):
-            matrix = (root @ rotation).T @ (root @ rotation)
-            largest = matrix.diagonal().max()
-            diagonal[:] = np.where(matrix.diagonal() > 1e-24 * largest, matrix.diagonal(), 0)
-            if np.abs(matrix - np.diag(diagonal)).max() > 1e-6 * largest:
-                raise ValueError(f"The penalties of the term {self.label} must commute.")
-        return basis @ rotation, roughness
+        return diagonalised(basis, [root @ basis for root in roots], self.label)
+
+    def _constraints(self) -> Floats | None:
+        """The combinations of its coefficients that must not be negative."""
+        return None
+
+    def _uncentred(self) -> "FittedTerm":
+        """The term whose coefficients the user sees, if this one centres its numbers."""
+        return self
+
+    def _axes(self) -> list[Axis] | None:
+        """What each of its columns may hold, if the term knows."""
+        return None
+
+    _may_be_centred = True
+    # Whether it is kept only beside the terms on fewer of its columns.
+    _needs_margins = False
+    # What the user should know of how it was made.
+    _note: str | None = None
+
+
+def diagonalised(basis: Floats, roots: list[Floats], label: str) -> tuple[Floats, Floats]:
+    """A rotation of the basis that makes penalties on it diagonal, and those diagonals."""
+    size = basis.shape[1]
+    # Matrices that commute share the eigenvectors of a generic sum of them.
+    generic = [
+        root * np.sqrt(np.pi + k) / (np.linalg.norm(root) or 1) for k, root in enumerate(roots)
+    ]
+    rotation = np.linalg.svd(np.vstack([*generic, np.zeros((size, size))]), False)[2][::-1].T
+    roughness = np.empty((len(roots), size))
+    for diagonal, root in zip(roughness, roots, strict=True):
+        matrix = (root @ rotation).T @ (root @ rotation)
+        largest = matrix.diagonal().max(initial=0)
+        diagonal[:] = np.where(matrix.diagonal() > 1e-24 * largest, matrix.diagonal(), 0)
+        if np.abs(matrix - np.diag(diagonal)).max(initial=0) > 1e-6 * largest:
+            raise ValueError(f"The penalties of the term {label} must commute.")
+    return basis @ rotation, roughness
+
+
+def contrasts(size: int) -> Floats:
+    """Orthogonal directions without the constant, with a mean square of 1."""
+    return np.sqrt(size) * null_space(np.ones((1, size)))
+
+
+def check_term_size(label: str, size: int, advice: str) -> None:
+    if size > MOST_TERM_COEFFICIENTS:
+        raise ValueError(
+            f"The term {label} needs {size} coefficients, and the limit is "
+            f"{MOST_TERM_COEFFICIENTS}. {advice}"
+        )
 
 
 class BandedTerm(FittedTerm):
@@ -210,3 +267,8 @@ class Term(ABC):
     def _main_column(self) -> str | int | None:
         """The column whose place in ``coef_`` it takes. Other terms follow all the columns."""
         return None
+
+    def _spans(self, table: Covariates) -> list[frozenset[int]]:
+        """The sets of columns whose main effect or interaction it has."""
+        column = self._main_column
+        return [] if column is None else [frozenset([table.position(column)])]

@@ -1,0 +1,135 @@
+"""A spline that differs between levels, or that multiplies a number."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from dispreg._checks import listed
+from dispreg._linalg.band import Band, Mixing
+from dispreg._typing import Floats, Indices
+from dispreg.terms._basis import FittedSpline
+from dispreg.terms._levels import Levels, fit_levels
+from dispreg.terms._term import (
+    Axis,
+    BandedTerm,
+    Covariates,
+    FittedTerm,
+    QuadraticPenalty,
+    check_term_size,
+)
+
+
+@dataclass
+class _SplineBy(BandedTerm):
+    label: str
+    columns: tuple[int, int]
+    spline: FittedSpline
+
+    def _far_note(self, table: Covariates) -> str | None:
+        return self.spline._far_note(table)
+
+
+@dataclass
+class CurvesByLevel(_SplineBy):
+    """One centred curve for each of the ``coded`` levels, with a smoothing of its own."""
+
+    factor: Levels
+    coded: Indices
+    penalties: Sequence[QuadraticPenalty] = ()
+
+    @property
+    def _numeric(self) -> tuple[int, ...]:
+        return self.spline.columns
+
+    def _names(self, size: int) -> list[str]:
+        own = self.spline._names(size // self.coded.size)
+        return [f"{name}:{self.factor.name(code)}" for code in self.coded for name in own]
+
+    def _axes(self) -> list[Axis]:
+        return self.spline._axes() + self.factor._axes()
+
+    def _each(self, block: Floats) -> Floats:
+        return block_diag(*[block] * self.coded.size)
+
+    def _band(self, table: Covariates) -> Band:
+        band, codes = self.spline._band(table), self.factor.known_codes(table)
+        places = np.minimum(np.searchsorted(self.coded, codes), self.coded.size - 1)
+        start = (band.start + places * len(self.spline.to_splines)).astype(np.intc)
+        values = band.values * (self.coded[places] == codes)[:, None]
+        return Band(start, values, self._each(self.spline.to_splines))
+
+    def _constraints(self) -> Floats | None:
+        own = self.spline._constraints()
+        return None if own is None else self._each(own)
+
+    def _coordinates(
+        self, band: Band, case_weights: Floats, has_intercept: bool
+    ) -> tuple[Mixing, Floats]:
+        totals = band.totals(case_weights).reshape(self.coded.size, -1)
+        blocks = [self.spline.centred_basis(each / each.sum()) for each in totals]
+        return block_diag(*(basis for basis, _ in blocks)), self._each(blocks[0][1])
+
+
+@dataclass
+class VaryingCoefficient(_SplineBy):
+    """A curve times a number. The curve is centred if the part has that number's own effect."""
+
+    is_centred: bool
+    penalties: Sequence[QuadraticPenalty] = ()
+
+    _may_be_centred = False
+
+    @property
+    def _numeric(self) -> tuple[int, ...]:
+        return self.columns
+
+    def _band(self, table: Covariates) -> Band:
+        band = self.spline._band(table)
+        return Band(band.start, band.values * table.numbers(self.columns[1])[:, None], band.mixing)
+
+    def _constraints(self) -> Floats | None:
+        return self.spline._constraints()
+
+    def _coordinates(
+        self, band: Band, case_weights: Floats, has_intercept: bool
+    ) -> tuple[Mixing, Floats]:
+        if not self.is_centred:
+            return super()._coordinates(band, case_weights, has_intercept)
+        # The average is weighted by the number's square, as the curve's information is.
+        totals = band.totals(case_weights * band.values.sum(axis=1))
+        mean_square = totals.sum() or 1
+        basis, roughness = self.spline.centred_basis(totals / mean_square)
+        return basis / np.sqrt(mean_square), roughness / mean_square
+
+
+def fit_by(
+    spline: FittedSpline, by: int, least_distinct: int, table: Covariates, weights: Floats
+) -> FittedTerm:
+    """A level needs so many distinct values for a curve."""
+    (position,), label = spline.columns, f"{spline.label}:{table.label(by)}"
+    if by == position:
+        raise ValueError(f"The Spline on {table._table.describe(by)} cannot be by the same column.")
+    if not table._is_categorical(by):
+        is_centred = frozenset([by]) in table._margins
+        varying = VaryingCoefficient(label, (position, by), spline, is_centred, spline.penalties)
+        varying._needs_margins = is_centred
+        return varying
+    factor, known = fit_levels(table, by, False, weights), table._known([position], weights) > 0
+    pairs = np.unique((factor.codes(table) + 1j * table.numbers(position))[known])
+    has_curve = np.bincount(pairs.real.astype(int), None, len(factor.levels)) >= least_distinct
+    lacking = listed([factor.name(code) for code in np.flatnonzero(~has_curve).tolist()])
+    reason = (
+        f"a level needs {least_distinct} distinct values of {table.label(position)} for a curve"
+    )
+    if not (coded := np.flatnonzero(has_curve)).size:
+        raise ValueError(f"The term {label} cannot be fitted: {reason}, and none has them.")
+    advice = "Lower n_basis, or pool rare levels."
+    check_term_size(label, coded.size * spline.to_splines.shape[1], advice)
+    curves = CurvesByLevel(
+        label, (position, by), spline, factor, coded, [*spline.penalties] * coded.size
+    )
+    if lacking:
+        curves._note = f"The term {label} is zero for {lacking}: {reason}."
+    return curves
