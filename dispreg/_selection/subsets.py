@@ -23,6 +23,12 @@ from dispreg._typing import Floats, Indices
 # Neither part may show until the other is roughly right, so a few bad steps are tolerated.
 # With none, 6 of 155 searches ended on a worse criterion.
 _PATIENCE = 4
+# Whether a pass judges terms by the ranks of the rows' scores, and adds to all parts at once.
+# Under strong heteroscedasticity each is trapped now and then, but seldom on the same sample. The
+# first alone doubles the wrong choices on Antoniadis et al.'s normal designs; without the last two,
+# 1 of 14 cross-validations there lost the whole mean.
+_PASSES = (False, False), (True, True), (False, True), (True, False)
+_AGREEMENT = 0.7  # the fraction of their terms that two passes must share
 # From here on a second forward pass doubles the work, and finds nothing better.
 _AMPLE_ROWS_PER_COLUMN = 20
 # Limits on the work around one fit, and on the moves tried since the last gain.
@@ -43,6 +49,12 @@ _MOVE_ACCURACY = 0.1
 def has_ample_rows(problem: Problem) -> bool:
     """Whether rows are so many that a greedy search is seldom trapped."""
     return problem.n >= _AMPLE_ROWS_PER_COLUMN * problem.count(np.arange(problem.size)).sum()
+
+
+def _agree(first: Iterate, second: Iterate) -> bool:
+    group_of = first.problem.layout.group_of
+    ours, theirs = (np.unique(group_of[each.columns]) for each in (first, second))
+    return np.intersect1d(ours, theirs).size >= _AGREEMENT * max(ours.size, theirs.size)
 
 
 def conditional_steps(iterate: Iterate, part: int, by_rank: bool = False) -> tuple[Floats, Floats]:
@@ -187,24 +199,24 @@ class SubsetSearch:
         edf = iterate.problem.count(np.concatenate([iterate.columns, entering]))
         return fit_extended(iterate, entering, limits) if self.criterion.allows(edf) else None
 
-    def _grown(self, iterate: Iterate, by_rank: bool) -> Iterate | None:
-        """One forward step: by the ranks of the scores in all parts, or else in the best part."""
+    def _grown(self, iterate: Iterate, by_rank: bool, together: bool) -> Iterate | None:
+        """One forward step: in all parts together, or else in the one where it helps most."""
         parts = range(len(iterate.layout.parts))
         found = sorted((self._candidates(iterate, k, by_rank) for k in parts), key=lambda c: -c[0])
         # A part that promises little is tried only if it is the best.
         bar = min(found[0][0], self.criterion.cost / 2)
         batches = [batch for gain, batch in found if batch.size and gain >= bar]
-        if by_rank and batches:
+        if together and batches:
             batches = [np.concatenate(batches)]
         limits = self.limits.no_tighter_than(_FORWARD_TOLERANCE)
         fits = filter(None, (self._with(iterate, batch, limits) for batch in batches))
         return min((f for f in fits if f.status.usable), key=self.criterion.value, default=None)
 
-    def _forward(self, null: Iterate, by_rank: bool) -> list[Iterate]:
+    def _forward(self, null: Iterate, by_rank: bool, together: bool) -> list[Iterate]:
         """The best fit of a forward pass, and its last."""
         best = last = null
         n_bad_steps = 0
-        while n_bad_steps <= _PATIENCE and (grown := self._grown(last, by_rank)):
+        while n_bad_steps <= _PATIENCE and (grown := self._grown(last, by_rank, together)):
             if (last := grown).status is Status.EXACT:
                 return [last]
             n_bad_steps += 1
@@ -219,7 +231,7 @@ class SubsetSearch:
         limits = self.limits.no_tighter_than(_MOVE_ACCURACY / np.sqrt(problem.n))
         margin = 0 if drops_only else _MARGIN * criterion.cost
         distinct = {seed.fit.support: seed for seed in seeds}
-        best = min(seeds, key=lambda seed: round(criterion.value(seed), 6))
+        best = min(seeds, key=self._rank)
         lowest, seen = criterion.value(best), set(distinct)
         queue: list[tuple[float, int, _Neighbourhood, Indices]] = []
         order, n_idle = count(), 0
@@ -249,6 +261,8 @@ class SubsetSearch:
             value = criterion.value(moved)
             if value < lowest - 1e-4:
                 best, lowest, n_idle = moved, value, 0
+                if drops_only:  # the next drop is judged from here, and old fits can go
+                    queue.clear()
             if value <= lowest + 2 * margin:
                 expand(moved, value)
         return best
@@ -256,17 +270,24 @@ class SubsetSearch:
     def stepwise(self, null: Iterate) -> Iterate:
         """The best end of the forward passes from a converged fit, each less its idle terms.
 
-        Under strong heteroscedasticity a pass is trapped now and then. A second one, by the ranks
-        of the scores, halves the wrong choices on Antoniadis et al.'s normal designs.
+        Where rows are few, passes are made until one confirms the best result.
         """
-        ends = []
-        for by_rank in [False] if has_ample_rows(null.problem) else [False, True]:
-            ends += self._forward(null, by_rank)
-            if ends[-1].status is Status.EXACT:
-                return ends[-1]
-        distinct = {end.fit.support: end for end in ends}.values()
-        pruned = [self.improved([end], drops_only=True) for end in distinct]
-        return min(pruned, key=lambda fit: round(self.criterion.value(fit), 6))
+        found: list[Iterate] = []
+        for by_rank, together in _PASSES:
+            ends = self._forward(null, by_rank, together)
+            if ends[0].status is Status.EXACT:
+                return ends[0]
+            found.append(
+                min((self.improved([end], drops_only=True) for end in ends), key=self._rank)
+            )
+            found.sort(key=self._rank)
+            if has_ample_rows(null.problem) or any(_agree(found[0], other) for other in found[1:]):
+                break
+        return found[0]
+
+    def _rank(self, iterate: Iterate) -> float:
+        """The criterion, rounded so that noise does not decide between equal fits."""
+        return round(self.criterion.value(iterate), 6)
 
     def failed_step(self, iterate: Iterate) -> Status | None:
         """How the fit with a part's best further term fails, if it does and is far better."""
