@@ -13,7 +13,7 @@ from dispreg.exceptions import (
     ModelWarning,
     WeightWarning,
 )
-from dispreg.terms import Interaction, Spline, Surface
+from dispreg.terms import Interaction, RandomEffect, Spline, Surface
 
 __version__ = "0.1.0"
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "Interaction",
     "JointMeanDispersionRegressor",
     "ModelWarning",
+    "RandomEffect",
     "RobustDERegressor",
     "SmoothICRegressor",
     "Spline",
@@ -40,16 +41,9 @@ __all__ = [
 ]
 
 # A pickle names a class by its module, and only the public paths are sure to last.
-for _class in (
-    JointMeanDispersionRegressor,
-    RobustDERegressor,
-    SmoothICRegressor,
-    Interaction,
-    Spline,
-    Surface,
-):
-    _class.__module__ = __name__
 for _module in (families, terms):
-    for _name in set(_module.__all__) - set(__all__):
-        getattr(_module, _name).__module__ = _module.__name__
+    for _name in _module.__all__:
+        getattr(_module, _name).__module__ = __name__ if _name in __all__ else _module.__name__
+for _class in (JointMeanDispersionRegressor, RobustDERegressor, SmoothICRegressor):
+    _class.__module__ = __name__
 _format_1.provide_names()

@@ -24,6 +24,7 @@ from dispreg._estimators.constraints import with_constraints
 from dispreg._estimators.diagnosis import Solve, diagnose, warn_of_failures, without_runaway
 from dispreg._estimators.mistakes import index_note
 from dispreg._estimators.prediction import Predictor
+from dispreg._estimators.random_effects import idle_effect
 from dispreg._estimators.sample import Sample, read_sample
 from dispreg._estimators.solution import fitted_model, importances, with_reml
 from dispreg._inference.comparison import (
@@ -114,7 +115,12 @@ class DispersionRegressor(Predictor, Versioned):
         reml = check_flag("reml", getattr(self, "reml", False))
 
         def fit(sample: Sample) -> tuple[Sample, Solution]:
-            sample, solution = self._sound(sample, partial(self._solve, limits=limits, **metadata))
+            solve = partial(self._solve, limits=limits, **metadata)
+            sample, solution = self._sound(sample, solve)
+            while not solution.failure and (
+                idle := idle_effect(solution, sample.effect_factors, limits)
+            ):
+                sample, solution = self._sound(sample.without_effects([idle]), solve)
             return sample, with_reml(solution, limits) if reml else solution
 
         with self._workers().engaged():
@@ -158,7 +164,7 @@ class DispersionRegressor(Predictor, Versioned):
         self.intercept_se_, self.coef_se_ = float(std_error[0]), std_error[1:]
         self.coef_names_ = model.coef_names(MEAN)
         self.mean_support_ = model.support(MEAN)
-        self.mean_edf_ = model.by_feature(MEAN, model.edf)
+        self.mean_edf_ = model.feature_edf(MEAN)
         self.mean_smoothing_ = model.spline_smoothing(MEAN)
 
         value, std_error = estimates[DISPERSION]
@@ -166,7 +172,7 @@ class DispersionRegressor(Predictor, Versioned):
         self.dispersion_intercept_se_, self.dispersion_coef_se_ = float(std_error[0]), std_error[1:]
         self.dispersion_coef_names_ = model.coef_names(DISPERSION)
         self.dispersion_support_ = model.support(DISPERSION)
-        self.dispersion_edf_ = model.by_feature(DISPERSION, model.edf)
+        self.dispersion_edf_ = model.feature_edf(DISPERSION)
         self.dispersion_smoothing_ = model.spline_smoothing(DISPERSION)
 
     def _rows_fitted(self, data: Observations) -> Indices:
@@ -253,6 +259,26 @@ class DispersionRegressor(Predictor, Versioned):
         """
         check_is_fitted(self)
         return term_table(self._model)
+
+    @property
+    def random_effect_sd_(self) -> dict[str, dict[str | int, float]]:
+        """The standard deviation of each random effect, by part and then by its column as given.
+
+        A slope's key is "column:slope". An effect that selection dropped has none.
+        """
+        return {
+            part: {key: each["sd"] for key, each in own.items()}
+            for part, own in self.random_effects_.items()
+        }
+
+    @property
+    def random_effects_(self) -> dict[str, dict[str | int, dict[str, Any]]]:
+        """By the same keys: ``sd``, and the arrays ``level``, ``effect`` and ``std_error``."""
+        check_is_fitted(self)
+        return {
+            name: self._model.effect_tables(k)
+            for k, name in enumerate(self._model.response.part_names)
+        }
 
     def spline_curve(
         self, column: str | int, part: str = "mean", x: Any = None, coverage: float = 0.95

@@ -90,16 +90,20 @@ def simpler_dispersions(sample: Sample, iterate: Iterate) -> Iterator[Simpler]:
     slopes = sample.problem.layout.is_dispersion_slope
     if blamed := _culprits(iterate, in_mean=False):
         yield _without(sample, blamed)
-    if (slopes & ~_in_terms(sample, blamed)).any():
-        yield Simpler(sample.take(np.flatnonzero(~slopes)), "has a constant dispersion")
+    effects = sample.effects_in(range(DISPERSION, len(sample.encodings)))
+    if effects or (slopes & ~_in_terms(sample, blamed)).any():
+        constant = sample.take(np.flatnonzero(~slopes)).without_effects(effects)
+        yield Simpler(constant, "has a constant dispersion")
 
 
 def _simpler_means(sample: Sample, iterate: Iterate) -> Iterator[Simpler]:
     """The sample without the mean's terms that are to blame, and then with no term at all."""
     if blamed := _culprits(iterate, in_mean=True):
         yield _without(sample, blamed)
-    if not (is_intercept := sample.problem.layout.is_intercept).all():
-        yield Simpler(sample.take(np.flatnonzero(is_intercept)), "has its intercepts alone")
+    is_intercept, effects = sample.problem.layout.is_intercept, sample.problem.rows.effect_keys
+    if effects or not is_intercept.all():
+        null = sample.take(np.flatnonzero(is_intercept)).without_effects(effects)
+        yield Simpler(null, "has its intercepts alone")
 
 
 def without_runaway(sample: Sample, solution: Solution, solve: Solve) -> tuple[Sample, Solution]:

@@ -15,7 +15,7 @@ from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.penalised import PenalisedRegressor
 from dispreg._estimators.robust_fallback import identified
 from dispreg._estimators.sample import Sample, make_sample
-from dispreg._inference.comparison import NestedTestResult
+from dispreg._inference.comparison import NestedTestResult, likelihood_ratio
 from dispreg._inference.fitted_model import FittedModel, covariance
 from dispreg._inference.robust import quasi_deviance_test, robust_covariance
 from dispreg._linalg.joint import MEAN
@@ -250,17 +250,24 @@ class RobustDERegressor(PenalisedRegressor):
         )
 
     def _covariance_kind(self, sample: Sample) -> str:
+        # The robust scores are scaled to vary as their information says, so Laplace's errors hold.
+        if sample.problem.rows.effect_keys:
+            return "expected"
         return "observed sandwich" if self.cov_type == "observed" else "sandwich"
 
     def _covariance(
         self, iterate: Iterate, kind: str, penalty_form: Floats | None
     ) -> Floats | None:
+        if kind == "expected":
+            return covariance(iterate, kind, penalty_form)
         return robust_covariance(iterate, self.cov_type, penalty_form)
 
     def _own_attributes(
         self, sample: Sample, solution: Solution, model: FittedModel
     ) -> dict[str, Any]:
-        plain = replace(solution.problem, rows=sample.problem.rows)
+        plain = replace(
+            solution.problem, rows=replace(solution.problem.rows, likelihood=sample.likelihood)
+        )
         best = covariance(Iterate.resume(plain, solution.fit.sorted()), "expected")
         efficiency = 0.0
         if best is not None and model.covariance is not None and best.size:
@@ -283,7 +290,8 @@ class RobustDERegressor(PenalisedRegressor):
             raise ValueError("Both models must have the same leverage_weights.")
 
     def _test(self, reduced: Iterate, full: Iterate) -> NestedTestResult:
-        return quasi_deviance_test(reduced, full)
+        test = likelihood_ratio if full.problem.rows.effect_keys else quasi_deviance_test
+        return test(reduced, full)
 
     def robustness_weights(self, X: Any, y: Any, part: str = "mean") -> Floats:
         """Give the weight that each row's residual earns it: 1 for a close fit, 0 for none.

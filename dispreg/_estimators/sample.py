@@ -19,15 +19,18 @@ from dispreg._checks import (
 from dispreg._data.observations import WEIGHT_TYPES, Observations, read_observations
 from dispreg._data.table import Table, find_column
 from dispreg._estimators import mistakes
+from dispreg._estimators.random_effects import with_random_effects
 from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign, Layout
 from dispreg._objective.far_values import Fences
 from dispreg._objective.likelihood import Likelihood, Response
+from dispreg._objective.mixed import MixedRows
 from dispreg._objective.rows import Rows
 from dispreg._solver.aliases import informative_columns
 from dispreg._solver.problem import Hierarchy, Problem, SmoothingPenalty
 from dispreg._typing import Floats, Indices
 from dispreg.exceptions import DataWarning
 from dispreg.families._links import LINKS, POSITIVE_LINKS, Log
+from dispreg.terms import Term
 from dispreg.terms._columns import penalty_factors, select_terms
 from dispreg.terms._encoder import Encoder
 from dispreg.terms._encoding import EncodedTerm, PartEncoding, RowRoles
@@ -41,7 +44,9 @@ class Sample:
     problem: Problem
     roles: RowRoles
     encodings: list[PartEncoding]
+    # The penalty factors: by column, and by the part and label of each random effect.
     factors: Floats
+    effect_factors: dict[tuple[int, str], float]
     # The numeric columns of X that are candidates in any part, and the names of those set aside.
     covariates: Indices
     set_aside: list[str]
@@ -68,6 +73,23 @@ class Sample:
         encodings, factors = self.encodings_of(kept), self.factors[kept]
         return replace(self, problem=self.problem.take(kept), encodings=encodings, factors=factors)
 
+    def without_effects(self, keys: Collection[tuple[int, str]]) -> "Sample":
+        """Less some random effects, given by part and label."""
+        rows = self.problem.rows
+        for key in keys:
+            assert isinstance(rows, MixedRows)
+            rows = rows.without(*key)
+        encodings = [
+            replace(
+                each, effects={j: t for j, t in each.effects.items() if (part, t.label) not in keys}
+            )
+            for part, each in enumerate(self.encodings)
+        ]
+        return replace(self, problem=replace(self.problem, rows=rows), encodings=encodings)
+
+    def effects_in(self, parts: Collection[int]) -> list[tuple[int, str]]:
+        return [key for key in self.problem.rows.effect_keys if key[0] in parts]
+
     def with_terms(self, terms: dict[tuple[int, int], EncodedTerm]) -> "Sample":
         """With some terms in other coordinates. They are given by part and index."""
         encodings, designs, factors = [], [], []
@@ -91,6 +113,7 @@ class Sample:
 
     def with_fixed_dispersion(self, phi: float) -> "Sample":
         rest = self.take(np.flatnonzero(self.problem.layout.part_of != DISPERSION))
+        rest = rest.without_effects(self.effects_in([DISPERSION]))
         designs, encodings = list(rest.problem.rows.designs), list(rest.encodings)
         designs[DISPERSION] = replace(designs[DISPERSION], has_intercept=False)
         encodings[DISPERSION] = replace(encodings[DISPERSION], has_intercept=False)
@@ -159,16 +182,30 @@ def _response(params: Any, data: Observations) -> Response:
     return Response(family, mean_link, LINKS["log"], math.log(phi))
 
 
+def _terms(
+    names: list[str], choices: list[Any], table: Table, taken: set[int]
+) -> list[dict[int, Term | None]]:
+    """Each part's candidates. A choice of None leaves out the other parts' grouping columns."""
+    listed = [
+        {} if choice is None else select_terms(f"{name}_features", choice, table)
+        for name, choice in zip(names, choices, strict=True)
+    ]
+    groups = [term._grouping_column for own in listed for term in own.values() if term]
+    taken = taken | {find_column("A term", each, table) for each in groups if each is not None}
+    others = dict.fromkeys(p for p in range(table.n_columns) if p not in taken)
+    return [others if choice is None else own for choice, own in zip(choices, listed, strict=True)]
+
+
 def _factors(
     name: str, given: Any, table: Table, encoding: PartEncoding, constant: Collection[int]
-) -> Floats:
-    """A part's penalty factors on its design columns."""
+) -> dict[int, float]:
+    """A part's penalty factors that differ from 1, by term."""
     labelled = {each.label: j for j, each in encoding.names.items() if j >= table.n_columns}
     factors = penalty_factors(name, given, table, {*encoding.candidates, *constant}, labelled)
     for each in encoding.terms:  # a term that must stay keeps its margins in too
         if factors.get(each.index) == 0:
             factors |= dict.fromkeys(each.parents, 0.0)
-    return np.array([factors.get(term, float(term >= 0)) for term in encoding.term_of.tolist()])
+    return factors
 
 
 def _smoothing(
@@ -247,14 +284,10 @@ def make_sample(params: Any, data: Observations) -> Sample:
     if check_option("missing", params.missing, ("error", "indicator")) == "indicator":
         table = table.filled_with_means(weights, taken)
         data = data._replace(table=table)
-    wanted = [
-        (select_terms(f"{name}_features", choice, table, taken), has_intercept)
-        for name, choice, has_intercept in zip(
-            response.part_names, choices, intercepts, strict=True
-        )
-    ]
+    terms = _terms(response.part_names, choices, table, taken)
+    wanted = list(zip(terms, intercepts, strict=True))
     declared = [] if params.categorical_features is None else params.categorical_features
-    categorical = set(select_terms("categorical_features", declared, table, ()))
+    categorical = set(select_terms("categorical_features", declared, table))
     if max(categorical, default=0) >= table.n_columns:
         raise ValueError("categorical_features must list columns of X, and no terms.")
     lenient = check_option("unseen_level", params.unseen_level, ("error", "reference")) != "error"
@@ -263,10 +296,15 @@ def make_sample(params: Any, data: Observations) -> Sample:
     parts += [encoder.encode(*each) for each in wanted[len(parts) :]]
     encodings = [encoding for encoding, _ in parts]
     rows = Rows(JointDesign(design for _, design in parts), likelihood)
-    factors = [
-        _factors(name, each, table, encoding, encoder.constant)
-        for name, each, encoding in zip(response.part_names, given, encodings, strict=True)
-    ]
+    rows = (
+        with_random_effects(rows, encodings, table) if any(e.effects for e in encodings) else rows
+    )
+    factors: list[float] = []
+    effect_factors: dict[tuple[int, str], float] = {}
+    for part, (name, encoding) in enumerate(zip(response.part_names, encodings, strict=True)):
+        own = _factors(name, given[part], table, encoding, encoder.constant)
+        factors += [own.get(term, float(term >= 0)) for term in encoding.term_of.tolist()]
+        effect_factors |= {(part, t.label): own.get(j, 1.0) for j, t in encoding.effects.items()}
     on_y = response.family._sample_note(y, var_weights, fixed)
     notes = [
         *map(DataWarning, encoder.notes),
@@ -281,7 +319,8 @@ def make_sample(params: Any, data: Observations) -> Sample:
         _problem(rows, encodings),
         roles,
         encodings,
-        np.concatenate(factors),
+        np.array(factors),
+        effect_factors,
         covariates=np.unique(np.concatenate([encoding.numeric for encoding in encodings])),
         set_aside=[name for _, name in sorted(encoder.constant.items())],
         notes=[note for note in notes if note is not None],

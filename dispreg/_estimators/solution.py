@@ -6,8 +6,10 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from dispreg._estimators.sample import Sample
+from dispreg._inference.effects import fitted_effects
 from dispreg._inference.fitted_model import FittedModel, Seen
 from dispreg._linalg.joint import DISPERSION
+from dispreg._objective.mixed import MixedEvaluation
 from dispreg._selection.criteria import coefficient_cost
 from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
@@ -37,7 +39,8 @@ def criteria(sample: Sample, solution: Solution, edf: float) -> tuple[float, flo
     """The log-likelihood, AIC and BIC: by the ordinary likelihood, whatever the fit was made by."""
     problem, objective = sample.problem, solution.fit.objective
     if not solution.problem.rows.is_gradient:
-        objective = Iterate.resume(problem, solution.fit).evaluation.objective
+        plain = replace(problem, rows=replace(solution.problem.rows, likelihood=sample.likelihood))
+        objective = Iterate.resume(plain, solution.fit).evaluation.objective
     total = problem.rows.log_likelihood(objective)
     aic, bic = (coefficient_cost(name, problem.n) * edf - 2 * total for name in ("aic", "bic"))
     return total, aic, bic
@@ -74,7 +77,7 @@ def fitted_model(
     """The model for the estimator of that name to keep, and its ``criteria``."""
     iterate, table, likelihood = solution.iterate, sample.table, sample.likelihood
     edf = iterate.edf(solution.shrinkage(iterate).ridge() if solution.shrinkage else None)
-    measures = criteria(sample, solution, float(edf.sum()))
+    measures = criteria(sample, solution, float(edf.sum()) + len(iterate.problem.rows.effect_keys))
     encodings = _encodings(sample, iterate)
     headline = "n = {:.10g}, log-likelihood = {:.2f}, AIC = {:.2f}, BIC = {:.2f}"
     failure_first = sorted(warnings, key=lambda each: not isinstance(each, ConvergenceWarning))
@@ -86,6 +89,7 @@ def fitted_model(
         covariance=covariance,
         precision=iterate.problem.n * iterate.problem.ridge[iterate.columns],
         edf=edf,
+        effects=fitted_effects(iterate),
         labels=[table.label(position) for position in range(table.n_columns)],
         other_labels=table.other_labels,
         inputs=np.union1d(np.array(list(sample.roles.positions), dtype=np.intp), sample.covariates),
@@ -105,5 +109,11 @@ def fitted_model(
 def importances(model: FittedModel, iterate: Iterate) -> Floats:
     """Each column's share of the norms of its coefficients, in information units."""
     squares = np.nan_to_num(iterate.whitening.whiten(iterate.coef)) ** 2
-    sizes = np.sqrt(sum(model.by_feature(part, squares) for part in range(len(model.encodings))))
+    sizes = np.zeros(len(model.labels))
+    for part, encoding in enumerate(model.encodings):
+        by_term = encoding.by_term(squares[model.span(part)])
+        if isinstance(iterate.evaluation, MixedEvaluation) and encoding.effects:
+            by_term[list(encoding.effects)] = iterate.evaluation.effect_squares(part)
+        sizes += encoding.by_feature(by_term)
+    sizes = np.sqrt(sizes)
     return sizes / (sizes.sum() or 1)

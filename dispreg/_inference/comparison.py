@@ -13,6 +13,7 @@ from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._linalg.matrix import DesignMatrix, coordinates_within
 from dispreg._objective.rows import Rows
 from dispreg._selection.criteria import Criterion
+from dispreg._smoothing.variances import without_effect
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import maximise
@@ -69,7 +70,10 @@ def _obstacle(reduced: Rows, full: Rows) -> str | None:
             return f"the reduced model's {name} has a term that the full model's lacks"
     if not full.designs[DISPERSION].size and ours.dispersion_offset != theirs.dispersion_offset:
         return "their fixed dispersions differ"
-    return "the full model adds nothing" if full.layout.size <= reduced.layout.size else None
+    if not set(reduced.effect_keys) <= set(full.effect_keys):
+        return "the reduced model has a random effect that the full model lacks"
+    sizes = [each.layout.size + len(each.effect_keys) for each in (reduced, full)]
+    return "the full model adds nothing" if sizes[1] <= sizes[0] else None
 
 
 def check_nested(reduced: Problem, full: Problem) -> None:
@@ -102,8 +106,12 @@ def refitted(model: FittedModel, problem: Problem, limits: Limits) -> Iterate:
     return maximum_likelihood(problem, np.arange(problem.size), model.coef, limits)
 
 
+def _variances_added(reduced: Iterate, full: Iterate) -> int:
+    return len(full.problem.rows.effect_keys) - len(reduced.problem.rows.effect_keys)
+
+
 def edf_added(reduced: Iterate, full: Iterate) -> float:
-    df = float(full.edf().sum() - reduced.edf().sum())
+    df = float(full.edf().sum() - reduced.edf().sum()) + _variances_added(reduced, full)
     # Smoothing can leave the larger model with hardly more freedom than the smaller.
     return int(df) if df.is_integer() and df > 0 else max(df, 1.0)
 
@@ -114,6 +122,8 @@ def _pearson_factor(reduced: Iterate, full: Iterate) -> float:
     It is the average squared Pearson residual, as in a quasi-Poisson GLM.
     """
     dispersion = full.evaluation.rows.designs[DISPERSION]
+    if full.problem.rows.effect_keys:  # whose residuals are shrunk, and whose phi allows for that
+        return 1.0
     if not dispersion.size or dispersion.size != reduced.evaluation.rows.designs[DISPERSION].size:
         return 1.0
     return float(
@@ -122,11 +132,14 @@ def _pearson_factor(reduced: Iterate, full: Iterate) -> float:
 
 
 def likelihood_ratio(reduced: Iterate, full: Iterate) -> NestedTestResult:
-    gain = full.problem.n * (full.evaluation.objective - reduced.evaluation.objective)
+    gain = full.problem.n * (full.fit.objective - reduced.fit.objective)
     statistic, df = max(2 * gain, 0.0), edf_added(reduced, full)
     if full.problem.rows.likelihood.family._is_quasi_likelihood:
         statistic /= _pearson_factor(reduced, full)
-    return NestedTestResult(statistic, df, float(stats.chi2.sf(statistic, df)))
+    p_value = float(stats.chi2.sf(statistic, df))
+    if _variances_added(reduced, full) == 1:  # half of its estimates are 0 (Self and Liang, 1987)
+        p_value = (p_value + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic == 0)) / 2
+    return NestedTestResult(statistic, df, float(p_value))
 
 
 def drop_terms(
@@ -144,6 +157,8 @@ def drop_terms(
         return iterate
 
     def without(full: Iterate, part: int, term: int) -> Iterate:
+        if effect := model.encodings[part].effects.get(term):
+            return checked(without_effect(full, part, effect.label, limits))
         keep = (term_of[full.columns] != term) | (full.layout.part_of != part)
         return checked(
             maximum_likelihood(full.problem, full.columns[keep], full.coef[keep], limits)
@@ -158,6 +173,7 @@ def drop_terms(
         for term in encoding.kept.tolist():
             pair = without(full, part, term), full
             change = criterion.value(pair[0]) - criterion.value(full)
+            change -= criterion.cost * _variances_added(*pair)
             if part == DISPERSION and exact:
                 pair = without(exact, part, term), exact
             names = model.response.part_names[part], encoding.label(term, model.labels)

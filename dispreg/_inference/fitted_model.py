@@ -9,15 +9,19 @@ import numpy as np
 from dispreg._checks import check_option
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
+from dispreg._inference.effects import FittedEffects
 from dispreg._linalg.cholesky import solve_definite
+from dispreg._linalg.effects import ConditionalDesign
 from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
-from dispreg._linalg.matrix import check_size
+from dispreg._linalg.matrix import DesignMatrix, check_size
 from dispreg._objective.likelihood import Likelihood, Response
+from dispreg._objective.mixed import Effects, with_effects
 from dispreg._objective.rows import Rows
 from dispreg._selection.solution import CoefficientPath
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Problem, SmoothingPenalty
-from dispreg._typing import Floats, Indices
+from dispreg._typing import Floats, Indices, PerRow
+from dispreg.terms import Covariates
 from dispreg.terms._encoding import PartEncoding, RowRoles
 
 COV_TYPES = ("expected", "observed", "sandwich")
@@ -66,9 +70,9 @@ class Seen(NamedTuple):
 
     @classmethod
     def at(cls, iterate: Iterate) -> "Seen":
-        rows, own = iterate.evaluation.rows, iterate.layout.parts[DISPERSION]
+        rows = iterate.evaluation.rows
         response = rows.likelihood.response
-        zeta = rows.designs[DISPERSION].predict(iterate.coef[own]) + response.dispersion_offset
+        zeta = iterate.evaluation.predictor(DISPERSION) + response.dispersion_offset
         phi = response.dispersion_link.inverse(np.array([zeta.min(), zeta.max()]))
         values = rows.likelihood.y, rows.likelihood.offset, phi
         return cls(*((float(np.min(each)), float(np.max(each))) for each in values))
@@ -85,6 +89,7 @@ class FittedModel:
     covariance: Floats | None
     precision: Floats  # of the smoothing penalty
     edf: Floats
+    effects: dict[int, FittedEffects]  # by part
     # The columns of X: their labels, those that a data frame gave if they were not text, and the
     # numeric ones that were candidates or have a role. All of the last must be finite in new data.
     labels: list[str]
@@ -121,14 +126,62 @@ class FittedModel:
         smoothing = (
             SmoothingPenalty.fixed(self.precision, self.edf) if self.precision.any() else None
         )
-        return Problem(Rows(self.designs(table), likelihood), smoothing)
+        effects = []
+        for part, each in self.effects.items():
+            encoding = self.encodings[part]
+            labels = [term.label for term in encoding.effects.values()]
+            effects.append(
+                Effects(part, encoding.effects_design(table), labels, each.precision, each.values)
+            )
+        return Problem(with_effects(Rows(self.designs(table), likelihood), effects), smoothing)
 
     def predictor(self, part: int, table: Table) -> Floats:
         offset = self.roles.offset(table) if part == MEAN else self._constant(part)
+        if effects := self.effects.get(part):
+            offset = offset + self.encodings[part].effects_design(table).predict(effects.values)
         return self.encodings[part].transform(table).predict(self.coef[self.span(part)]) + offset
 
+    def error_terms(self, part: int, table: Table) -> tuple[DesignMatrix, PerRow]:
+        """A design X and variances v, such that the predictor's variance is x' covariance x + v."""
+        encoding, design = self.encodings[part], self.encodings[part].transform(table)
+        if (effects := self.effects.get(part)) is None:
+            return design, 0.0
+        of_effects, covariates = encoding.effects_design(table), Covariates(table)
+        variance = effects.row_variances(of_effects)
+        for term, precision in zip(encoding.effects.values(), effects.precision, strict=True):
+            variance += (
+                (term.factor.codes(covariates) < 0) * term.multipliers(covariates) ** 2 / precision
+            )
+        return ConditionalDesign.of(design, of_effects, effects.loadings), variance
+
+    def effect_tables(self, part: int) -> dict[str | int, dict[str, Any]]:
+        if (effects := self.effects.get(part)) is None:
+            return {}
+        own, found, start = self.span(part), {}, 0
+        std_errors = effects.std_errors(
+            None if self.covariance is None else self.covariance[own, own]
+        )
+        for term, precision in zip(
+            self.encodings[part].effects.values(), effects.precision, strict=True
+        ):
+            levels = slice(start, start := start + len(term.factor.levels))
+            found[term.key] = {
+                "level": np.fromiter(term.factor.levels, object),
+                "effect": effects.values[levels].copy(),
+                "std_error": std_errors[levels],
+                "sd": float(precision**-0.5),
+            }
+        return found
+
     def contributions(self, part: int, table: Table) -> Floats:
-        return self.encodings[part].contributions(self.coef[self.span(part)], table)
+        """A column for each of the part's candidates."""
+        encoding = self.encodings[part]
+        found = encoding.contributions(self.coef[self.span(part)], table)
+        if effects := self.effects.get(part):
+            found[list(encoding.effects)] = encoding.effects_design(table).contributions(
+                effects.values
+            )
+        return found[encoding.candidates].T
 
     def _constant(self, part: int) -> float:
         return self.response.dispersion_offset if part == DISPERSION else 0.0
@@ -165,9 +218,24 @@ class FittedModel:
         full[np.ix_(indices, indices)] = self.user_covariance(self.covariance)
         return full
 
-    def by_feature(self, part: int, values: Floats) -> Floats:
-        """A part's totals for each column of X, of values on all the design columns."""
-        return self.encodings[part].by_feature(values[self.span(part)])
+    def term_edf(self, part: int) -> Floats:
+        found = self.encodings[part].by_term(self.edf[self.span(part)])
+        if effects := self.effects.get(part):
+            found[list(self.encodings[part].effects)] = effects.edf
+        return found
+
+    def feature_edf(self, part: int) -> Floats:
+        return self.encodings[part].by_feature(self.term_edf(part))
+
+    def strengths(self, part: int) -> dict[int, tuple[float, ...]]:
+        """By term, those of its penalties. A random effect's is 1 / variance."""
+        encoding = self.encodings[part]
+        found = {each.index: tuple(each.smoothing.tolist()) for each in encoding.terms}
+        if effects := self.effects.get(part):
+            found |= {
+                j: (p,) for j, p in zip(encoding.effects, effects.precision.tolist(), strict=True)
+            }
+        return found
 
     def part_index(self, name: object) -> int:
         names = self.response.part_names
@@ -177,7 +245,11 @@ class FittedModel:
         return np.array(self.encodings[part].coef_names(self.labels), dtype=object)
 
     def support(self, part: int) -> Any:
-        return self.by_feature(part, np.ones(self.coef.size)) > 0
+        encoding = self.encodings[part]
+        return (
+            encoding.by_feature(np.isin(np.arange(encoding.n_terms), encoding.kept).astype(float))
+            > 0
+        )
 
     def spline_smoothing(self, part: int) -> Floats:
         """For each column of X."""

@@ -51,11 +51,11 @@ class Prediction:
 
     def warn_if_overconfident(self) -> None:
         """The distribution takes the estimates as exact, which for some rows may be far from so."""
-        covariance, encoding = self._model.covariance, self._model.encodings[MEAN]
+        covariance = self._model.covariance
         if covariance is None or self._was_warned_of:
             return
-        design = encoding.transform(self._table)
-        variance = design.row_products(covariance[: design.size, : design.size], design)
+        design, variance = self._model.error_terms(MEAN, self._table)
+        variance = variance + design.row_products(covariance[: design.size, : design.size], design)
         with np.errstate(all="ignore"):
             terms = self.family.likelihood_terms(self.mu, self.mu, self.phi)
             information = (terms.expected or terms.observed)[MEAN]
@@ -83,13 +83,17 @@ class Prediction:
     @cached_property
     def _covariance(self) -> list[Floats]:
         """Of each pair of a row's predictors."""
-        model, designs = self._model, self._model.designs(self._table)
+        model = self._model
+        designs, variances = zip(
+            *(model.error_terms(k, self._table) for k in self._parts), strict=True
+        )
         if (covariance := model.covariance) is None:
             message = "The fit has no finite standard errors, so their uncertainty is left out."
             _warn(ModelWarning(message))
             covariance = np.zeros((model.coef.size,) * 2)
         return [
             designs[a].row_products(covariance[model.span(a), model.span(b)], designs[b])
+            + (a == b) * variances[a]
             for a, b in part_pairs(len(designs))
         ]
 

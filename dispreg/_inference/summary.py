@@ -54,6 +54,16 @@ class Smooth(NamedTuple):
     term: str
     edf: float
     smoothing: Sequence[float]
+    n_levels: int = 0  # of a random effect
+
+    def __str__(self) -> str:
+        start = f"{self.term}: {self.edf:.2f} effective degrees of freedom, "
+        if self.n_levels:
+            return (
+                start
+                + f"{self.n_levels} levels, standard deviation {self.smoothing[0] ** -0.5:.4g}"
+            )
+        return start + "smoothing " + listed([f"{strength:.3g}" for strength in self.smoothing])
 
 
 class Section(NamedTuple):
@@ -64,12 +74,7 @@ class Section(NamedTuple):
     smooths: Sequence[Smooth] = ()
 
     def prose(self) -> list[str]:
-        lines = [
-            f"{term}: {edf:.2f} effective degrees of freedom, smoothing "
-            + listed([f"{strength:.3g}" for strength in smoothing])
-            for term, edf, smoothing in self.smooths
-        ]
-        return [*lines, *self.remarks]
+        return [*map(str, self.smooths), *self.remarks]
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,8 +93,8 @@ class Summary:
         Returns
         -------
         pandas.DataFrame
-            Indexed by ``part`` and ``term``, with the columns ``estimate``, ``std_error``,
-            ``z``, ``p_value``, ``ci_lower``, ``ci_upper`` and, if there are splines, their ``edf``.
+            Indexed by ``part`` and ``term``, with the columns ``estimate``, ``std_error``, ``z``,
+            ``p_value``, ``ci_lower`` and ``ci_upper``, and ``edf`` for any smooth or random terms.
         """
         import pandas as pd
 
@@ -171,8 +176,11 @@ def _section(model: FittedModel, part: int, estimates: Estimates, coverage: floa
         moved[span.start : span.stop - bool(each.gaps)] = 0
     shown = np.flatnonzero(moved)
     rows = [Row.wald(names[i], float(value[i]), float(std_error[i]), coverage) for i in shown]
-    edf = encoding.by_term(model.edf[model.span(part)])
+    edf = model.term_edf(part)
     smooths = [Smooth(each.term.label, edf[each.index], each.smoothing.tolist()) for each in smooth]
+    for index, term in sorted(encoding.effects.items()):
+        strength = model.strengths(part)[index]
+        smooths.append(Smooth(term.label, edf[index], strength, len(term.factor.levels)))
     left_out = [
         encoding.label(j, model.labels) for j in np.setdiff1d(encoding.candidates, encoding.kept)
     ]
@@ -189,8 +197,8 @@ def summarise(model: FittedModel, coverage: float) -> Summary:
 def term_table(model: FittedModel) -> dict[str, Any]:
     rows = []
     for part, encoding in enumerate(model.encodings):
-        edf, kept = encoding.by_term(model.edf[model.span(part)]), set(encoding.kept.tolist())
-        strengths = {each.index: tuple(each.smoothing.tolist()) for each in encoding.terms}
+        edf, kept = model.term_edf(part), set(encoding.kept.tolist())
+        strengths = model.strengths(part)
         rows += [
             (
                 model.response.part_names[part],

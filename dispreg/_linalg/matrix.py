@@ -151,20 +151,24 @@ class DesignMatrix:
             )
         return np.block(blocks)
 
+    def cross_band(self, band: Band, weight: Floats) -> Floats:
+        own = [each.cross(band, weight) for each in self.bands]
+        return np.vstack([self.columns.cross_band(band, weight), *own])
+
     @cached_property
     def _whole(self) -> DenseColumns:
         parts = [self.columns.dense(slice(None)), *(band.dense for band in self.bands)]
         return DenseColumns(np.ascontiguousarray(np.vstack(parts)))
 
-    def _dense(self, rows: slice) -> Floats:
+    def dense(self, rows: slice) -> Floats:
         return np.vstack([self.columns.dense(rows), *(b.take_rows(rows).dense for b in self.bands)])
 
     def row_products(self, matrix: Floats, other: "DesignMatrix") -> Floats:
         """The diagonal of self matrix other'."""
         result = np.empty(self.columns.n_rows)
         for rows in cached_pieces(result.size, max(self.size, other.size)):
-            left = self._dense(rows)
-            right = left if other is self else other._dense(rows)
+            left = self.dense(rows)
+            right = left if other is self else other.dense(rows)
             result[rows] = np.einsum("ji,ji->i", matrix @ right, left)
         return result
 

@@ -7,7 +7,7 @@ long as the sample. This store keeps the rows in memory.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -15,7 +15,7 @@ from scipy import special
 from dispreg._caching import cached_property
 from dispreg._kernels.chain import largest_change
 from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign, Layout, part_pairs
-from dispreg._linalg.matrix import ColumnSums, Sums
+from dispreg._linalg.matrix import ColumnSums, DesignMatrix, Sums
 from dispreg._objective.likelihood import Adjustment, Likelihood, RowTerms
 from dispreg._parallel import PIECE_ROWS, SHORT_PIECE_ROWS, map_pieces, pieces, total
 from dispreg._typing import Floats, Indices
@@ -48,6 +48,14 @@ class Rows:
 
     designs: JointDesign
     likelihood: Likelihood
+
+    # Whether the gradient is the objective's to rounding, wherever there is an objective.
+    is_exact: ClassVar[bool] = True
+
+    @property
+    def effect_keys(self) -> list[tuple[int, str]]:
+        """The part and the label of each random effect."""
+        return []
 
     @property
     def layout(self) -> Layout:
@@ -84,8 +92,8 @@ class Rows:
     def take_rows(self, rows: Indices) -> "Rows":
         return Rows(self.designs.take_rows(rows), self.likelihood.take_rows(rows))
 
-    def with_likelihood(self, **changes: Any) -> "Rows":
-        return Rows(self.designs, replace(self.likelihood, **changes))
+    def with_likelihood(self, **changes: Any) -> Self:
+        return replace(self, likelihood=replace(self.likelihood, **changes))
 
     @property
     def _piece_rows(self) -> int:
@@ -191,12 +199,29 @@ class Evaluation:
         if self.row_information.shape[1] >= _MANY_ROWS:
             self._terms = None
 
+    @property
+    def plain_objective(self) -> float:
+        """Without any adjustment for REML."""
+        if (adjustment := self.rows.likelihood.adjustment) is None:
+            return self.objective
+        return self.objective - float(adjustment.score @ self.predictor(DISPERSION))
+
+    def moved(self, coef: Floats) -> "Evaluation | None":
+        return self.rows.at(coef)
+
     def on(self, rows: Rows, coef: Floats) -> "Evaluation":
         """The same values of the rows, summed over other columns."""
         return Evaluation(rows, coef, self.terms)
 
+    def predictor(self, part: int) -> Floats:
+        return self.rows.designs[part].predict(self.coef[self.rows.layout.parts[part]])
+
     def predictors(self) -> list[Floats]:
-        return self.rows.designs.predictors(self.coef)
+        return list(map(self.predictor, range(len(self.rows.designs))))
+
+    def free_design(self, part: int) -> DesignMatrix:
+        """The rows whose quadratic form in the coefficients' covariance gives a leverage."""
+        return self.rows.designs[part]
 
     def _own_sums(self) -> list[Sums]:
         if self._sums is None:
@@ -291,7 +316,7 @@ class Evaluation:
 
         That score is the derivative of -log det(X'WX) / 2 along each row's dispersion predictor.
         """
-        likelihood, design = rows.likelihood, self.rows.designs[MEAN]
+        likelihood, design = rows.likelihood, self.free_design(MEAN)
         eta, zeta, *shape = self.predictors()
         step = _DIFFERENCE_STEP / np.abs(likelihood.parameters(eta, zeta, *shape).derivatives[2])
         above = likelihood.evaluate(eta, zeta + step, *shape)

@@ -125,6 +125,8 @@ def _part(model: Any, report: Any, index: int) -> Tree:
         "link_origin": getattr(link, "origin", None),
         "constant": (0.0, response.dispersion_offset)[index],
         "terms": terms,
+        "random_terms": [],
+        "effects": None,
         "candidates": report.candidates[index],
         "names": [
             {

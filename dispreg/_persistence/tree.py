@@ -8,9 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from dispreg._inference.effects import FittedEffects
 from dispreg._inference.fitted_model import FittedModel, Seen
 from dispreg._linalg.band import SelectionMatrix
+from dispreg._linalg.effects import EffectsInverse
 from dispreg._linalg.joint import DISPERSION
 from dispreg._objective.leverage import Leverage, Scatter
 from dispreg._objective.likelihood import Response
@@ -23,6 +26,7 @@ from dispreg.terms._encoding import EncodedTerm, PartEncoding, RowRoles, TermNam
 from dispreg.terms._interaction import FittedInteraction
 from dispreg.terms._levels import Levels
 from dispreg.terms._missing import NumberWithGaps
+from dispreg.terms._random import FittedRandomEffect
 from dispreg.terms._surface import FittedSurface
 
 Tree = dict[str, Any]
@@ -54,6 +58,7 @@ _TERMS = {
     ),
     "curves by level": _Layout(CurvesByLevel, "label columns spline factor coded"),
     "varying coefficient": _Layout(VaryingCoefficient, "label columns spline is_centred"),
+    "random effect": _Layout(FittedRandomEffect, "label columns factor key"),
     "surface": _Layout(FittedSurface, "label columns margins interaction_only"),
 }
 # The keys of a term that hold another term, or a list of them.
@@ -62,6 +67,8 @@ _SELECTION = _Layout(SelectionMatrix, "rows values n_rows")
 _ENCODED = _Layout(EncodedTerm, "index roughness smoothing gaps parents shifts")
 _NAMES = _Layout(TermNames, "label coefficients is_smooth")
 _ENCODING = _Layout(PartEncoding, "n_features has_intercept linear centre scale candidates")
+_EFFECTS = _Layout(FittedEffects, "precision edf values variances loadings n")
+_INVERSE = _Layout(EffectsInverse, "blocks rest")
 _ROLES = _Layout(RowRoles, "offset_column var_weights_column var_weights_value")
 _SEEN = _Layout(Seen, "y offset phi")
 _MODEL = _Layout(
@@ -107,12 +114,26 @@ def _read_encoded(tree: Tree) -> EncodedTerm:
     return _ENCODED.read(tree, term=_read_term(tree["term"]), to_user=to_user)
 
 
+def _write_effects(effects: FittedEffects) -> Tree:
+    matrix = effects.inverse.coupling
+    arrays = None if matrix is None else (matrix.data, matrix.indices, matrix.indptr)
+    return _EFFECTS.write(effects) | _INVERSE.write(effects.inverse) | {"coupling": arrays}
+
+
+def _read_effects(tree: Tree) -> FittedEffects:
+    arrays, size = tree["coupling"], len(tree["rest"])
+    matrix = arrays and sparse.csr_array(tuple(arrays), (arrays[2].size - 1, size))
+    return _EFFECTS.read(tree, inverse=_INVERSE.read(tree, coupling=matrix))
+
+
 def _write_part(model: FittedModel, part: int) -> Tree:
     encoding, link = model.encodings[part], model.response.links[part]
     return _ENCODING.write(encoding) | {
         "link": link.name,
         "link_origin": link.origin if isinstance(link, TanHalf) else None,
         "constant": model.response.dispersion_offset if part == DISPERSION else 0.0,
+        "random_terms": [{"index": j} | _write_term(t) for j, t in encoding.effects.items()],
+        "effects": _write_effects(model.effects[part]) if part in model.effects else None,
         "terms": list(map(_write_encoded, encoding.terms)),
         "names": [_NAMES.write(each) | {"index": index} for index, each in encoding.names.items()],
     }
@@ -120,7 +141,10 @@ def _write_part(model: FittedModel, part: int) -> Tree:
 
 def _read_part(tree: Tree) -> PartEncoding:
     names = {each["index"]: _NAMES.read(each) for each in tree["names"]}
-    return _ENCODING.read(tree, terms=tuple(map(_read_encoded, tree["terms"])), names=names)
+    effects = {each["index"]: _read_term(each) for each in tree["random_terms"]}
+    return _ENCODING.read(
+        tree, terms=tuple(map(_read_encoded, tree["terms"])), names=names, effects=effects
+    )
 
 
 def write(state: Tree) -> Tree:
@@ -156,6 +180,9 @@ def read(state: Tree) -> Tree:
         ),
         roles=_ROLES.read(fitted["roles"]),
         encodings=list(map(_read_part, parts)),
+        effects={
+            k: _read_effects(part["effects"]) for k, part in enumerate(parts) if part["effects"]
+        },
         seen=fitted["seen"] and _SEEN.read(fitted["seen"]),
         paths=list(map(_PATH.read, fitted["paths"])),
     )

@@ -294,12 +294,19 @@ def select(
     table = None
     if splits and scores:
         table = np.array([scores.get(pair, np.full(len(splits), np.nan)) for pair in fits])
+    # A single lambda stands for a z-score of lambda sqrt(n), whose square is a deviance.
+    costs = [
+        settings.penalty._selects
+        * (problem.n * own[0] ** 2 if own and len(own) == 1 else paths.criterion.cost)
+        for own in given
+    ]
     lambdas, chosen = list(map(shown, fits)), list(fits).index(best)
     return Solution(
         problem,
         fits[best],
         forced=np.flatnonzero(settings.factors == 0),
         shrinkage=None if fits[best].penalised else paths.step(best),
+        effect_costs=costs,
         failure=failure,
         paths=paths_through(problem, fits, best),
         attributes=tuning_results(problem, lambdas, list(fits.values()), values, chosen, table),

@@ -95,6 +95,7 @@ class SmoothSearch:
             found.fit,
             wanted,
             selected=wanted.size < problem.size,
+            effect_costs=[criterion.cost] * 2,
             facts=[fact, *["The candidates were screened first, for want of rows"] * screened],
             failure=failure,
             paths=[coefficient_path(problem, k, "epsilon", fits, end) for k in (MEAN, DISPERSION)],

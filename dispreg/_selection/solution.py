@@ -39,6 +39,8 @@ class Solution:
     selected: bool = False
     # The penalty that still acts on the fit, if any.
     shrinkage: PenalisedStep | None = None
+    # What a random effect must take off the deviance to stay: in the mean, and in other parts.
+    effect_costs: Sequence[float] = (0.0, 0.0)
     facts: Sequence[str] = ()
     failure: str | None = None
     notes: Sequence[Warning] = ()

@@ -9,10 +9,10 @@ from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._linalg.matrix import check_size
 from dispreg._selection.solution import Solution
 from dispreg._smoothing.criteria import SMOOTHING_METHODS
+from dispreg._smoothing.variances import refit_to, with_variances
 from dispreg._smoothing.working_model import Target, WorkingModel
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
-from dispreg._solver.newton import maximise
 from dispreg._solver.problem import Limits, Problem, Status
 from dispreg._solver.unpenalised import constant_model, fit_from_scratch, near_the_root
 from dispreg._typing import Indices
@@ -32,6 +32,10 @@ _LAST_RADIUS = 0.01
 _FREE_ROUNDS = 8
 # A round that leaves the merit worse by more than this is taken back.
 _SLACK = 1.0
+
+
+def _has_strengths(problem: Problem) -> bool:
+    return problem.smoothing is not None or bool(problem.rows.effect_keys)
 
 
 def _working_models(iterate: Iterate) -> dict[int, tuple[WorkingModel, list[Target]]]:
@@ -68,6 +72,8 @@ def _with_strengths(
 
 def _initialised(iterate: Iterate, first_part: int = MEAN) -> Iterate:
     """With stiff curves in the parts from this one on."""
+    if iterate.problem.smoothing is None:
+        return iterate
     edf = min(_INITIAL_EDF, iterate.problem.n / _ROWS_PER_INITIAL_DEGREE)
     models = {part: each for part, each in _working_models(iterate).items() if part >= first_part}
     for model, targets in models.values():
@@ -78,7 +84,7 @@ def _initialised(iterate: Iterate, first_part: int = MEAN) -> Iterate:
 
 @dataclass(frozen=True)
 class Smoother:
-    """Fits with no penalty but the terms' own. Without such terms they are plain ones."""
+    """Fits with no penalty but the terms' own, random effects included. Without any, plain ones."""
 
     method: str
     limits: Limits
@@ -96,24 +102,20 @@ class Smoother:
             length = max(length, model.step_length())
         return _with_strengths(iterate, models), length
 
-    def _refit(self, start: Iterate, n_iter: int, accuracy: float = 0.0) -> Iterate:
-        """To so many standard errors, after ``n_iter`` steps."""
-        tolerance = accuracy / np.sqrt(start.problem.n)
-        found = maximise(start, self.limits.after(n_iter).no_tighter_than(tolerance))
-        return found.ended(found.status, n_iter + found.n_iter)
-
-    def _alternate(self, start: Iterate, n_iter: int) -> Iterate:
+    def _alternate(self, start: Iterate, n_iter: int, accuracy: float) -> Iterate:
         """Refit and re-smooth by turns."""
+        if start.problem.smoothing is None:
+            return refit_to(self.limits, start, n_iter, accuracy)
         merit = SMOOTHING_METHODS[self.method].merit
-        trial = iterate = self._refit(start, n_iter, 1.0)
+        trial = iterate = refit_to(self.limits, start, n_iter, 1.0)
         if iterate.status is not Status.CONVERGED:
             return iterate
         best, radius = merit(iterate), _FIRST_RADIUS
         for round_ in range(self.limits.max_iter):
             proposed, length = self._proposed(iterate, radius)
             if length < _SETTLED or radius < _LAST_RADIUS:
-                return self._refit(proposed, trial.n_iter)
-            trial = self._refit(proposed, trial.n_iter, min(length, 1))
+                return refit_to(self.limits, proposed, trial.n_iter, accuracy)
+            trial = refit_to(self.limits, proposed, trial.n_iter, min(length, 1))
             if trial.status in (Status.EXACT, Status.MAX_ITER):
                 return trial
             if trial.status is Status.CONVERGED and (value := merit(trial)) < best + _SLACK:
@@ -127,15 +129,16 @@ class Smoother:
         """From scratch. The result's problem holds the smoothing that was chosen."""
         check_size(columns.size)
         columns = without_aliases(problem, columns)
-        if problem.smoothing is None:
+        if not _has_strengths(problem):
             return fit_from_scratch(problem, columns, self.limits)
         later = problem.layout.is_dispersion_slope[columns]
         start = near_the_root(_initialised(constant_model(problem, columns[~later])))
-        return self._alternate(_initialised(start.extended(columns[later]), DISPERSION), 0)
+        start = _initialised(start.extended(columns[later]), DISPERSION)
+        return with_variances(start, 0, self._alternate)
 
     def prepare(self, problem: Problem) -> Problem:
         """Fix the smoothing for a search among terms, from one fit that has all the groups."""
-        if problem.smoothing is None:
+        if not _has_strengths(problem):
             return problem
         layout = problem.layout
         columns = everything = np.arange(problem.size)
@@ -146,8 +149,9 @@ class Smoother:
         if iterate.status is not Status.CONVERGED:
             iterate = constant_model(problem, everything[layout.is_intercept])
             iterate = _initialised(iterate.extended(np.setdiff1d(columns, iterate.columns)))
-        smoothing = iterate.problem.smoothing
-        assert smoothing is not None
+        problem = replace(problem, rows=iterate.problem.rows.with_likelihood(adjustment=None))
+        if (smoothing := iterate.problem.smoothing) is None:
+            return problem
         edf = np.ones(problem.size)
         # Group by group, so that this works however many there are.
         variances = np.square(iterate.whitening.unmix(np.eye(iterate.coef.size))).sum(axis=1)
@@ -157,9 +161,9 @@ class Smoother:
     def finish(self, solution: Solution) -> Solution:
         """Choose the smoothing anew for the terms that a search kept."""
         problem, fit = solution.problem, solution.fit
-        if problem.smoothing is None or solution.shrinkage or fit.status is not Status.CONVERGED:
+        if not _has_strengths(problem) or solution.shrinkage or fit.status is not Status.CONVERGED:
             return solution
-        found = self._alternate(Iterate.resume(problem, fit), fit.n_iter)
+        found = with_variances(Iterate.resume(problem, fit), fit.n_iter, self._alternate)
         if found.status is not Status.CONVERGED:
             return solution
         return replace(solution, problem=found.problem, fit=found.fit)

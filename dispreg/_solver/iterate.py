@@ -107,7 +107,9 @@ class Iterate:
 
     @property
     def fit(self) -> Fit:
-        return Fit(self.columns, self.coef, self.evaluation.objective, self.status, self.n_iter)
+        return Fit(
+            self.columns, self.coef, self.evaluation.plain_objective, self.status, self.n_iter
+        )
 
     def ended(self, status: Status, n_iter: int) -> "Iterate":
         copy = object.__new__(Iterate)
@@ -115,7 +117,7 @@ class Iterate:
         return copy
 
     def moved(self, coef: Floats) -> "Iterate | None":
-        evaluation = self.evaluation.rows.at(coef)
+        evaluation = self.evaluation.moved(coef)
         return None if evaluation is None else Iterate(self.problem, self.columns, evaluation)
 
     def _on(self, columns: Indices, coef: Floats) -> "Iterate":

@@ -25,6 +25,7 @@ _MAX_DOUBLINGS = 40
 _ENOUGH_GAIN = 0.1
 # Ten steps this short, which still move the rows' weights, mean a maximum at infinity.
 _FLAT = 1e-5
+_SHORT = 0.03
 # Information matrices are kept for as long as the rows' weights move by less than this.
 # That saves a third of them.
 _STALE = 0.05
@@ -172,12 +173,13 @@ def _curvatures(iterate: Iterate, drifts: bool) -> Iterator[tuple[Floats, float,
         yield expected, 2.0**doublings, True
 
 
-def _gain(iterate: Iterate, trial: Iterate) -> float:
-    if iterate.problem.rows.is_gradient:
+def _gain(iterate: Iterate, trial: Iterate, squared_length: float) -> float:
+    rows = iterate.problem.rows
+    if rows.is_gradient and (rows.is_exact or squared_length > _SHORT**2):
         return trial.objective - iterate.objective
-    # Robust scores have no objective, so a step is judged by their line integral.
-    mean_score = (iterate.gradient + trial.gradient) / 2
-    return float(mean_score @ (trial.coef - iterate.coef))
+    # Robust scores have no objective, so a step is judged by their line integral. So is a short
+    # step under Laplace's approximation, whose gain may be below the gradient's error.
+    return float((iterate.gradient + trial.gradient) @ (trial.coef - iterate.coef)) / 2
 
 
 def _advance(
@@ -204,7 +206,7 @@ def _advance(
         if trial is None:
             continue
         promised = float(gradient @ change) - squared / 2 - proposal.penalty_change
-        gained = _gain(iterate, trial) - proposal.penalty_change
+        gained = _gain(iterate, trial, squared) - proposal.penalty_change
         if gained >= _ENOUGH_GAIN * promised - slack:
             return trial, length, hessian_step
         trial.evaluation.release()
@@ -215,6 +217,7 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
     """Iterate on the active columns until the step is shorter than ``limits.tol``."""
     if not iterate.coef.size:
         return iterate.ended(Status.CONVERGED, 0)
+    rows = iterate.problem.rows
     anderson, staleness, flat_steps = _Anderson(), 0.0, 0
     for n_iter in range(1, limits.max_iter + 1):
         check_cancelled()
@@ -233,7 +236,7 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
         if length < max(_STALE, tolerance):
             moved = previous.evaluation.weight_change(iterate.evaluation)
         staleness += max(length, moved)
-        if length > tolerance and (local.drifts or not iterate.problem.rows.is_gradient):
+        if length > tolerance and (local.drifts or not (rows.is_gradient and rows.is_exact)):
             iterate = anderson.improve(previous, iterate, length, hessian_step, local.drifts)
         if staleness < _STALE:
             iterate.inherit_information(previous)

@@ -12,7 +12,9 @@ from dispreg._solver.penalised import PenalisedStep
 from dispreg._solver.problem import Fit, Limits, Problem, Status
 
 
-def _adjusted(iterate: Iterate, problem: Problem, penalty: PenalisedStep | None) -> Problem | None:
+def adjusted_for_reml(
+    iterate: Iterate, problem: Problem, penalty: PenalisedStep | None
+) -> Problem | None:
     """The problem with the leverages held at the iterate's."""
     mean = iterate.layout.parts[MEAN]
     information = iterate.evaluation.part_information(MEAN)
@@ -31,7 +33,7 @@ def fit_restricted(
     iterate = Iterate.resume(problem, fit)
     status, n_iter = Status.MAX_ITER, fit.n_iter
     while n_iter < limits.max_iter:
-        adjusted = _adjusted(iterate, problem, penalty)
+        adjusted = adjusted_for_reml(iterate, problem, penalty)
         if not (start := adjusted and Iterate.at(adjusted, fit.columns, iterate.coef)):
             status = Status.STALLED
             break
@@ -40,4 +42,4 @@ def fit_restricted(
         if iterate.status is not Status.CONVERGED or iterate.n_iter <= 1:
             status = iterate.status
             break
-    return Iterate.resume(problem, iterate.fit).ended(status, n_iter).fit, iterate.problem
+    return iterate.ended(status, n_iter).fit, iterate.problem

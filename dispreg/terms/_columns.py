@@ -20,15 +20,8 @@ def _sliced(parameter: str, span: slice, table: Table) -> list[int]:
     return list(range(table.n_columns)[start : stop : span.step])
 
 
-def select_terms(
-    parameter: str, choice: Any, table: Table, taken: Collection[int]
-) -> dict[int, Term | None]:
-    """The chosen terms by their index, with None for a plain column.
-
-    None chooses all columns but those taken for another role.
-    """
-    if choice is None:
-        return dict.fromkeys(p for p in range(table.n_columns) if p not in taken)
+def select_terms(parameter: str, choice: Any, table: Table) -> dict[int, Term | None]:
+    """The chosen terms by their index, with None for a plain column."""
     if callable(choice):
         choice = choice(table.source)
     if isinstance(choice, slice):

@@ -16,6 +16,7 @@ from dispreg._typing import Floats, Indices
 from dispreg.terms._encoding import EncodedTerm, PartEncoding, TermNames
 from dispreg.terms._levels import Levels, fit_levels
 from dispreg.terms._missing import NumberWithGaps, bordered, with_indicator
+from dispreg.terms._random import FittedRandomEffect
 from dispreg.terms._term import Covariates, FittedTerm, Term
 
 _ROUNDING = 4e-15
@@ -185,7 +186,7 @@ class Encoder:
         table = Covariates(
             self.table, self.categorical, self.unseen_is_reference, has_intercept, margins
         )
-        linear, encoded, bands = [], [], []
+        linear, encoded, bands, effects = [], [], [], {}
         names: dict[int, TermNames] = {}
         covered: set[int] = set()
         # Without an intercept, the first categorical column stands in for it.
@@ -198,6 +199,11 @@ class Encoder:
             else:
                 linear.append(index)
                 continue
+            if any(fitted.label == other.label for other in names.values()):
+                raise ValueError(f"The term {fitted.label} is listed more than once in a part.")
+            if isinstance(fitted, FittedRandomEffect):
+                effects[index], names[index] = fitted, TermNames(fitted.label, [], True)
+                continue
             self._report(fitted._note)
             each, band = self._encoded(index, fitted, table, self._gaps(fitted, table, covered))
             if not each.size:
@@ -205,8 +211,6 @@ class Encoder:
                     self.table.describe(index) if term is None else f"term {fitted.label}"
                 )
                 continue
-            if any(fitted.label == other.label for other in names.values()):
-                raise ValueError(f"The term {fitted.label} is listed more than once in a part.")
             own = frozenset(fitted.columns if fitted._needs_margins else ())
             encoded.append(
                 replace(each, parents=sorted({j for s, j in margins.items() if s < own}))
@@ -225,6 +229,7 @@ class Encoder:
             tuple(encoded),
             sorted([*linear, *names]),
             names,
+            dict(sorted(effects.items(), key=lambda e: (-len(e[1].factor.levels), e[1].columns))),
         )
         return self._with_shifts(
             encoding, DesignMatrix(columns, has_intercept, tuple(bands)), table

@@ -17,10 +17,12 @@ from dispreg._checks import POSITIVE, check_rows
 from dispreg._data.table import Table
 from dispreg._linalg.band import Band, Mixing
 from dispreg._linalg.dense import SourceColumns
+from dispreg._linalg.effects import EffectsDesign
 from dispreg._linalg.matrix import Columns, DesignMatrix
 from dispreg._linalg.sparse import SparseColumns
 from dispreg._typing import Floats, Indices, PerRow
 from dispreg.terms._missing import with_indicator
+from dispreg.terms._random import FittedRandomEffect
 from dispreg.terms._term import Covariates, FittedTerm, diagonalised
 
 
@@ -105,6 +107,8 @@ class PartEncoding:
     terms: tuple[EncodedTerm, ...] = ()
     candidates: list[int] = field(default_factory=list)
     names: dict[int, TermNames] = field(default_factory=dict)
+    # The random effects by their index, those with more levels first. They have no design column.
+    effects: dict[int, FittedRandomEffect] = field(default_factory=dict)
 
     @cached_property
     def term_of(self) -> Indices:
@@ -114,8 +118,8 @@ class PartEncoding:
 
     @property
     def kept(self) -> Indices:
-        """The terms that have a design column, in order."""
-        return np.unique(self.term_of[self.has_intercept :])
+        """The terms that are in the model, in order."""
+        return np.union1d(self.term_of[self.has_intercept :], np.fromiter(self.effects, np.intp))
 
     @property
     def n_terms(self) -> int:
@@ -125,12 +129,13 @@ class PartEncoding:
     def numeric(self) -> Indices:
         """The columns of X that the part reads as numbers."""
         others = [position for each in self.terms for position in each.term._numeric]
+        others += [position for each in self.effects.values() for position in each._numeric]
         return np.union1d(self.linear, np.array(others, dtype=np.intp))
 
     @property
     def columns(self) -> set[int]:
-        """The columns of X that the part reads."""
-        return {*self.linear.tolist(), *(p for each in self.terms for p in each.term.columns)}
+        """The columns of X that the part reads, but for the groups of its random effects."""
+        return {*self.numeric.tolist(), *(p for each in self.terms for p in each.term.columns)}
 
     def take(self, chosen: Indices) -> "PartEncoding":
         """The encoding of some design columns, given in rising order."""
@@ -156,6 +161,12 @@ class PartEncoding:
     def transform(self, table: Table) -> DesignMatrix:
         bands = tuple(each.band(table) for each in self.terms)
         return DesignMatrix(self._single_columns(table), self.has_intercept, bands)
+
+    def effects_design(self, table: Table) -> EffectsDesign:
+        terms = self.effects.values()
+        return EffectsDesign(
+            tuple(t._band(Covariates(table)) for t in terms), tuple(t.columns[0] for t in terms)
+        )
 
     def _own_to_user(self, coef: Floats) -> Floats:
         start = self.has_intercept + self.linear.size
@@ -221,7 +232,7 @@ class PartEncoding:
         return values
 
     def contributions(self, coef: Floats, table: Table) -> Floats:
-        """What each candidate adds to the predictor, as a column, beside the user's intercept."""
+        """What each term adds to the predictor, as a row, beside the user's intercept."""
         user, found = self.expanded(coef), np.zeros((self.n_terms, table.n_rows))
         linear = [j for j in self.candidates if j not in self.names and user[self._starts[j]]]
         found[linear] = table.numbers(linear) * user[self._starts[linear], None]
@@ -231,7 +242,7 @@ class PartEncoding:
         if shifting := [each.index for each in self.terms if each.shifts]:
             # A shift may fall on a margin that was set aside as collinear, and so has no design.
             found[shifting[-1]] += self.transform(table).predict(coef) - user[0] - found.sum(axis=0)
-        return found[self.candidates].T
+        return found
 
     def coef_names(self, labels: list[str]) -> list[str]:
         own = {j: [label] for j, label in enumerate(labels)}
@@ -245,14 +256,13 @@ class PartEncoding:
         """Totals of values by design column."""
         return np.bincount(self.term_of + 1, values, self.n_terms + 1)[1:].astype(float)
 
-    def by_feature(self, values: Floats) -> Floats:
-        """The same for each column of X. A term's columns share its total equally."""
-        by_term = self.by_term(values)
-        for each in self.terms:
-            if each.index >= self.n_features:
-                columns = list(each.term.columns)
-                np.add.at(by_term, columns, by_term[each.index] / len(columns))
-        return by_term[: self.n_features]
+    def by_feature(self, by_term: Floats) -> Floats:
+        """Totals for each column of X. A term's columns share its value equally."""
+        found = by_term[: self.n_features].copy()
+        for index, term in ({each.index: each.term for each in self.terms} | self.effects).items():
+            if index >= self.n_features:
+                np.add.at(found, list(term.columns), by_term[index] / len(term.columns))
+        return found
 
 
 @dataclass(frozen=True)

@@ -272,3 +272,8 @@ class Term(ABC):
         """The sets of columns whose main effect or interaction it has."""
         column = self._main_column
         return [] if column is None else [frozenset([table.position(column)])]
+
+    @property
+    def _grouping_column(self) -> str | int | None:
+        """A column that only names groups, and so is no candidate by default."""
+        return None

@@ -1,0 +1,85 @@
+"""Adding random effects to a sample's rows, and selecting among them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dispreg._data.table import Table
+from dispreg._linalg.effects import EffectsDesign
+from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._objective.mixed import Effects, with_effects
+from dispreg._objective.rows import Rows
+from dispreg._selection.solution import Solution
+from dispreg._smoothing.variances import refit_to, without_effect
+from dispreg._solver.problem import Limits, Status
+from dispreg.terms._encoding import PartEncoding
+
+# Effects beside those of the largest grouping column need a dense matrix, of 200 MB at this size.
+MOST_CROSSED_EFFECTS = 5000
+# The effects' products with the other columns are dense too: 400 MB at this size.
+MOST_PRODUCTS = 50_000_000
+
+
+def _check(design: EffectsDesign, labels: list[str], part: int, rows: Rows) -> None:
+    sizes = [band.size for band in design.bands]
+    if (crossed := sum(sizes[design.n_leading :])) > MOST_CROSSED_EFFECTS:
+        raise ValueError(
+            f"Beside {labels[0]}, the random effects {', '.join(labels[design.n_leading :])} have "
+            f"{crossed} levels, and the limit is {MOST_CROSSED_EFFECTS}. Only one grouping column "
+            "of a part may have more."
+        )
+    if sum(sizes) * rows.layout.size > MOST_PRODUCTS:
+        raise ValueError(
+            f"The {sum(sizes)} random effects of {', '.join(labels)} times the model's "
+            f"{rows.layout.size} other coefficients exceed the limit of {MOST_PRODUCTS}. Use fewer "
+            "candidates."
+        )
+    has_dispersion = part == MEAN and rows.layout.part_size(DISPERSION)
+    for band, label in zip(design.bands, labels, strict=True):
+        if has_dispersion and band.size == rows.n_rows and (band.values == 1).all():
+            raise ValueError(
+                f"The term {label} has one row in every level, so its variance cannot be told from "
+                "the dispersion. Leave it out, or set fixed_dispersion."
+            )
+
+
+def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table) -> Rows:
+    """Each variance starts where a level's prior counts for as much as one row."""
+    effects = []
+    for part, encoding in enumerate(encodings):
+        if not encoding.effects:
+            continue
+        design, labels = (
+            encoding.effects_design(table),
+            [t.label for t in encoding.effects.values()],
+        )
+        _check(design, labels, part, rows)
+        plain = (
+            rows
+            if not rows.layout.intercepts[MEAN]
+            else rows.take(np.flatnonzero(rows.layout.is_intercept))
+        )
+        start = plain.at(plain.constant_start())
+        weight = rows.likelihood.case_weights if start is None else start.row_information[part]
+        precision = np.array([weight @ band.values[:, 0] ** 2 for band in design.bands])
+        effects.append(Effects(part, design, labels, precision, np.zeros(design.term_of.size)))
+    return with_effects(rows, effects)
+
+
+def idle_effect(
+    solution: Solution, factors: Mapping[tuple[int, str], float], limits: Limits
+) -> tuple[int, str] | None:
+    """The part and label of the random effect that falls most short of earning its cost, if any."""
+    costs = {
+        key: solution.effect_costs[min(key[0], DISPERSION)] * factors[key]
+        for key in solution.problem.rows.effect_keys
+    }
+    if not any(costs.values()) or solution.fit.status is not Status.CONVERGED:
+        return None
+    limits = limits.no_tighter_than(0.01 / np.sqrt(solution.problem.n))
+    full, margins = refit_to(limits, solution.iterate, 0), {}
+    for key, cost in costs.items():
+        if cost and (reduced := without_effect(full, *key, limits)).status is Status.CONVERGED:
+            margins[key] = 2 * full.problem.n * (full.fit.objective - reduced.fit.objective) - cost
+    weakest = min(margins, key=margins.__getitem__, default=None)
+    return weakest if weakest and margins[weakest] < 0 else None

@@ -1,0 +1,88 @@
+"""Estimating the variances of random effects by REML, in turn with the fit."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dispreg._linalg.cholesky import solve_definite
+from dispreg._linalg.joint import DISPERSION
+from dispreg._objective.mixed import MixedEvaluation, MixedRows
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.newton import maximise
+from dispreg._solver.problem import Limits, Status
+from dispreg._solver.restricted import adjusted_for_reml
+
+# A fit at the present variances: from a start, after so many steps, to so many standard errors.
+Refit = Callable[[Iterate, int, float], Iterate]
+# The variances have settled when an update moves them by fewer standard errors than this.
+_SETTLED = 1e-3
+# The most that a log variance moves in a round, and the range of the secant's factor on an update.
+_LONGEST = 3.0
+_FACTORS = 0.5, 8.0
+_SECANT_ROUNDS = 25  # after which plain updates, which are slow but steady, take over
+
+
+def refit_to(limits: Limits, start: Iterate, n_iter: int, accuracy: float = 0.0) -> Iterate:
+    """The fit to so many standard errors, after ``n_iter`` steps."""
+    tolerance = accuracy / np.sqrt(start.problem.n)
+    found = maximise(start, limits.after(n_iter).no_tighter_than(tolerance))
+    return found.ended(found.status, n_iter + found.n_iter)
+
+
+def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
+    """The fit at the variances that solve precision = edf / squares (Schall, 1991).
+
+    The secant rule speeds that iteration up. The dispersion is fitted by REML along with them.
+    """
+    if not start.problem.rows.effect_keys:
+        return refit(start, n_iter, 0.0)
+    iterate, previous, n_rounds = refit(start, n_iter, 1.0), None, 0
+    while iterate.status is Status.CONVERGED:
+        evaluation, problem = iterate.evaluation, iterate.problem
+        assert isinstance(evaluation, MixedEvaluation)
+        covariance = solve_definite(iterate.information("expected"), np.eye(iterate.coef.size))
+        if covariance is None:
+            return iterate.ended(Status.STALLED, iterate.n_iter)
+        edf, squares = evaluation.effect_sums(covariance)
+        now = np.log(evaluation.precisions)
+        update = np.nan_to_num(np.log(np.maximum(edf, 1e-12) / squares) - now, posinf=_LONGEST)
+        # A variance on its way to zero has arrived once its effects have no freedom left.
+        length = np.max(np.abs(update) * np.sqrt(np.maximum(edf, update < 0) / 2))
+        if length < _SETTLED and previous:
+            iterate = refit(iterate, iterate.n_iter, 0.0)
+            assert isinstance(iterate.evaluation, MixedEvaluation)
+            return (
+                iterate
+                if iterate.evaluation.is_at_mode
+                else iterate.ended(Status.STALLED, iterate.n_iter)
+            )
+        factor = np.ones(now.size)
+        if previous and n_rounds < _SECANT_ROUNDS:
+            slope = np.nan_to_num((previous[1] - update) / (now - previous[0]), nan=1)
+            factor = 1 / np.clip(slope, 1 / _FACTORS[1], 1 / _FACTORS[0])
+        step = np.clip(factor * update, -_LONGEST, _LONGEST) * ((edf > 1e-9) | (update < 0))
+        previous, n_rounds = (now, update), n_rounds + 1
+        if problem.rows.is_gradient and problem.layout.part_size(DISPERSION):
+            problem = adjusted_for_reml(iterate, problem, None) or problem
+        problem = replace(
+            problem, rows=evaluation.with_precisions(problem.rows, np.exp(now + step))
+        )
+        if (moved := Iterate.at(problem, iterate.columns, iterate.coef)) is None:
+            return iterate.ended(Status.STALLED, iterate.n_iter)
+        iterate = refit(moved, iterate.n_iter, min(length, 1) / 10)
+    return iterate
+
+
+def without_effect(iterate: Iterate, part: int, label: str, limits: Limits) -> Iterate:
+    """The fit on the same columns less a random effect, with the others' variances renewed."""
+    rows = iterate.problem.rows
+    assert isinstance(rows, MixedRows)
+    problem = replace(
+        iterate.problem, rows=rows.without(part, label).with_likelihood(adjustment=None)
+    )
+    start = Iterate.at(problem, iterate.columns, iterate.coef)
+    if start is None:
+        return iterate.ended(Status.STALLED, 0)
+    return with_variances(start, 0, partial(refit_to, limits))

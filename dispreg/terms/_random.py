@@ -1,0 +1,76 @@
+"""Normal effects for the levels of a column."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from dispreg._linalg.band import Band, SelectionMatrix
+from dispreg._typing import Floats
+from dispreg.terms._levels import Levels, sorted_levels
+from dispreg.terms._term import BandedTerm, Covariates, FittedTerm, Term
+
+
+@dataclass
+class FittedRandomEffect(BandedTerm):
+    """An indicator for each level, times any slope's column. ``key`` names it in the results."""
+
+    label: str
+    columns: tuple[int, ...]
+    factor: Levels
+    key: str | int
+
+    @property
+    def _numeric(self) -> tuple[int, ...]:
+        return self.columns[1:]
+
+    def multipliers(self, table: Covariates) -> Floats:
+        return table._table.numbers(self._numeric).prod(axis=0)
+
+    def _band(self, table: Covariates) -> Band:
+        codes = self.factor.codes(table)
+        values = self.multipliers(table) * (codes >= 0)
+        identity = SelectionMatrix.identity(len(self.factor.levels))
+        return Band(np.maximum(codes, 0).astype(np.intc), values[:, None], identity)
+
+
+@dataclass(frozen=True)
+class RandomEffect(Term):
+    """An effect for each level of a column, drawn from a normal whose variance is estimated.
+
+    It goes in ``mean_features`` or ``dispersion_features``. Levels with few rows are shrunk towards
+    zero. A level that the fit never saw has the effect 0, and its intervals include the variance.
+
+    Parameters
+    ----------
+    column : str or int
+        The column of X with the levels. It may have any type, and any number of them.
+    slope : str or int, default=None
+        A numeric column that the effects multiply. They are independent of any random intercepts,
+        so centre that column where its zero is arbitrary.
+    """
+
+    column: str | int
+    _: KW_ONLY
+    slope: str | int | None = None
+
+    @property
+    def _grouping_column(self) -> str | int | None:
+        return self.column
+
+    def fit(self, table: Covariates, weights: Floats) -> FittedTerm:
+        position, name = table.position(self.column), table.label(table.position(self.column))
+        factor = Levels(name, (position,), sorted_levels(table, position), 0, False, commonest=-1)
+        term = FittedRandomEffect(f"re({name})", (position,), factor, self.column)
+        if self.slope is not None:
+            slope = table.position(self.slope)
+            term.label += f":{table.label(slope)}"
+            term.columns, term.key = (position, slope), f"{self.column}:{self.slope}"
+            if table._is_categorical(slope) or slope == position:
+                raise ValueError(
+                    f"The slope of the term {term.label} must be another, numeric column."
+                )
+            if not term.multipliers(table).any():
+                raise ValueError(f"The slope of the term {term.label} is zero in every row.")
+        if len(factor.levels) < 2:
+            raise ValueError(f"The term {term.label} needs at least 2 levels, but it has 1.")
+        return term
