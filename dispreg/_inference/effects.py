@@ -51,10 +51,8 @@ def fitted_effects(iterate: Iterate) -> dict[int, FittedEffects]:
     )
     for part, mode in evaluation.modes.items():
         own, edf = np.split(edf, [len(mode.effects.labels)])
-        inverse = mode.expected_inverse
-        variances = inverse.variances(mode.effects.design.take_rows(slice(1)))[0] / n
         loadings = evaluation.loadings(part)
         found[part] = FittedEffects(
-            mode.effects.precision, own, mode.values, variances, loadings, inverse, n
+            mode.effects.precision, own, mode.values, mode.diagonal / n, loadings, mode.inverse, n
         )
     return found

@@ -4,7 +4,7 @@ No row is in two levels of one grouping column. So the effects of the column wit
 have a block-diagonal information, and only the other columns' effects need a dense matrix.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, compress, pairwise, starmap
 from typing import Any
@@ -19,6 +19,28 @@ from dispreg._linalg.matrix import DesignMatrix
 from dispreg._typing import Floats, Indices
 
 _CHUNK_CELLS = 1 << 22
+_MOST_ITERATIONS = 100
+# Up to so many entries, products between effects are dense: SciPy's sparse ones take 3 ms.
+_DENSE_CELLS = 1 << 15
+
+
+def _products(left: Sequence[Band], right: Sequence[Band], weight: Floats) -> Any:
+    if sum(band.size for band in left) * sum(band.size for band in right) <= _DENSE_CELLS:
+        rows: list[Any] = [[a.cross(b, weight) for b in right] for a in left]
+        return np.block(rows)
+    first, second = (
+        sparse.hstack([b.sparse_basis() for b in each], "csr") for each in (left, right)
+    )
+    return (first.T @ (sparse.diags_array(weight) @ second)).tocsr()
+
+
+def _as_dense(matrix: Any) -> Floats:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _times_blocks(blocks: Floats, right: Floats) -> Floats:
+    stacked = right.reshape(*blocks.shape[1:], *right.shape[1:])
+    return np.einsum("abl,bl...->al...", blocks, stacked).reshape(right.shape)
 
 
 @dataclass(frozen=True)
@@ -42,6 +64,14 @@ class EffectsDesign:
     @cached_property
     def term_of(self) -> Indices:
         return np.repeat(np.arange(len(self.bands)), [band.size for band in self.bands])
+
+    @cached_property
+    def matrix(self) -> Any:
+        return sparse.hstack([band.sparse_basis() for band in self.bands], "csr")
+
+    @cached_property
+    def transposed(self) -> Any:
+        return self.matrix.T
 
     def take_rows(self, rows: Indices | slice) -> "EffectsDesign":
         return EffectsDesign(tuple(band.take_rows(rows) for band in self.bands), self.groups)
@@ -77,15 +107,17 @@ class EffectsDesign:
             )
         if not others:
             return EffectsInverse(blocks, None, np.empty((0, 0)), float(log_determinant))
-        left, right = (
-            sparse.hstack([b.sparse_basis() for b in each], "csr") for each in (leading, others)
-        )
-        weighted = sparse.diags_array(weight) @ right
-        mixed = left.T @ weighted
-        coupling = (
-            sparse.block_array([list(map(sparse.diags_array, row)) for row in blocks]) @ mixed
-        )
-        schur = (right.T @ weighted - mixed.T @ coupling).toarray()
+        mixed, rest = _products(leading, others, weight), _products(others, others, weight)
+        if sparse.issparse(mixed):
+            coupling = (
+                sparse.block_array(
+                    [list(map(sparse.diags_array, row)) for row in blocks], format="csr"
+                )
+                @ mixed
+            )
+        else:
+            coupling = _times_blocks(blocks, mixed)
+        schur = _as_dense(rest) - _as_dense(mixed.T @ coupling)
         schur[np.diag_indices_from(schur)] += diagonal[len(leading) * n_levels :]
         factor, failed = lapack.dpotrf(schur, lower=True, overwrite_a=True)
         if failed:
@@ -93,15 +125,15 @@ class EffectsDesign:
         log_determinant += 2 * np.log(factor.diagonal()).sum()
         rest = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
         rest += np.tril(rest, -1).T
-        return EffectsInverse(blocks, sparse.csr_array(coupling), rest.T, float(log_determinant))
+        return EffectsInverse(blocks, coupling, rest.T, float(log_determinant))
 
 
 @dataclass(frozen=True)
 class EffectsInverse:
     """The inverse of H = [[A, B], [B', D]], where A is the leading effects' block.
 
-    ``blocks[:, :, level]`` make up A^-1, ``coupling`` is the sparse A^-1 B, and ``rest`` is the
-    inverse of D - B' A^-1 B.
+    ``blocks[:, :, level]`` make up A^-1, ``coupling`` is A^-1 B, sparse if large, and ``rest`` is
+    the inverse of D - B' A^-1 B.
     """
 
     blocks: Floats
@@ -112,8 +144,7 @@ class EffectsInverse:
     def solve(self, right: Floats) -> Floats:
         n_leading, _, n_levels = self.blocks.shape
         first, second = right[: n_leading * n_levels], right[n_leading * n_levels :]
-        stacked = first.reshape(n_leading, n_levels, *first.shape[1:])
-        found = np.einsum("abl,bl...->al...", self.blocks, stacked).reshape(first.shape)
+        found = _times_blocks(self.blocks, first)
         if self.coupling is None:
             return found
         second = self.rest @ (second - self.coupling.T @ first)
@@ -129,7 +160,7 @@ class EffectsInverse:
                 self.coupling[k * n_levels + start : k * n_levels + stop] for k in range(n_leading)
             ]
             mixed = np.array([each @ self.rest for each in rows])
-            extra = [[each.multiply(other).sum(axis=1) for other in mixed] for each in rows]
+            extra = [[(each * other).sum(axis=1) for other in mixed] for each in rows]
             yield slice(start, stop), self.blocks[..., start:stop] + np.array(extra), mixed
 
     def variances(self, design: EffectsDesign) -> tuple[Floats, Floats]:
@@ -174,3 +205,31 @@ class ConditionalDesign(DesignMatrix):
         for band, own in zip(self.effects.bands, self.effects.spans, strict=True):
             found -= (self.loadings[own][band.start[rows]] * band.values[rows]).T
         return found
+
+
+def conjugate_gradients(
+    times: Callable[[Floats], Floats],
+    near_inverse: Callable[[Floats], Floats],
+    right: Floats,
+    tol: float,
+) -> tuple[Floats, Floats] | None:
+    """A symmetric system's solution for all columns at once, and its residual.
+
+    None if the matrix turns out not to be positive definite.
+    """
+    solution, residual = np.zeros(right.shape), right
+    direction = near_inverse(residual)
+    size = first = np.einsum("lj,lj->j", residual, direction)
+    for _ in range(_MOST_ITERATIONS):
+        if not (is_open := size > tol**2 * first).any():
+            break
+        product = times(direction)
+        curvature = np.where(is_open, np.einsum("lj,lj->j", direction, product), np.inf)
+        if not curvature.min() > 0:
+            return None
+        solution += size / curvature * direction
+        residual = residual - size / curvature * product
+        preconditioned, previous = near_inverse(residual), np.where(is_open, size, np.inf)
+        size = np.einsum("lj,lj->j", residual, preconditioned)
+        direction = preconditioned + size / previous * direction
+    return solution, residual

@@ -2,33 +2,44 @@
 
 At given coefficients the effects b take their mode, and the objective is
 
-    l(coefficients, b) - b'Pb / 2 - log det(Z'WZ + P) / 2 + log det(P) / 2,
+    l(coefficients, b) - b'Pb / 2 - log det(Z'WZ + P) / 2 + log det(P) / 2.
 
-where W is the observed information of the effects' own part, cut off at zero. The solver sees only
-the other coefficients, and the information that the effects leave for them.
+The determinant is taken part by part, and W is the expected information: the observed one can make
+it singular. The solver sees only the other coefficients, and the information left for them.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise, starmap
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dispreg._caching import cached_property
 from dispreg._linalg.dense import cached_pieces
-from dispreg._linalg.effects import ConditionalDesign, EffectsDesign, EffectsInverse
+from dispreg._linalg.effects import (
+    ConditionalDesign,
+    EffectsDesign,
+    EffectsInverse,
+    conjugate_gradients,
+)
 from dispreg._linalg.joint import DISPERSION, MEAN, part_pairs
 from dispreg._linalg.matrix import ColumnSums, DesignMatrix
 from dispreg._objective.likelihood import RowTerms
 from dispreg._objective.rows import Evaluation, Rows
 from dispreg._typing import Floats, Indices
 
-_MOST_MODE_STEPS = 200
+_MOST_MODE_STEPS = 100
 _MOST_HALVINGS = 30
 # In information units: the accuracy of the mode, which bounds the gradient's, and the step of the
 # differences that give the weights' derivatives.
 _MODE_TOLERANCE = 1e-9
 _DIFFERENCE_STEP = 1e-5
+# After a long step the mode need only come within this fraction of its move. The solver's steps
+# shorten as it converges, so the last modes are exact.
+_MODE_FRACTION = 1e-4
+_SOLVE_TOLERANCE = 1e-6
 
 
 class Effects(NamedTuple):
@@ -56,8 +67,7 @@ def _pair(n_parts: int, a: int, b: int) -> int:
     return part_pairs(n_parts).index((min(a, b), max(a, b)))
 
 
-@dataclass
-class _Mode:
+class _Mode(NamedTuple):
     """A part's effects at their mode, with W, the inverse of H = Z'WZ + P and its diagonal."""
 
     effects: Effects
@@ -65,16 +75,9 @@ class _Mode:
     weight: Floats
     inverse: EffectsInverse
     diagonal: Floats
-    # H^-1 Z' a, for the derivative a of the determinants along the part's predictor.
+    # How the mode would move if the determinants' derivative were part of the effects' score.
     shift: Floats
-    expected_weight: Floats
     precision: Floats  # per unit of weight
-
-    @cached_property
-    def expected_inverse(self) -> EffectsInverse:
-        if np.allclose(self.weight, self.expected_weight, rtol=1e-12, atol=0):
-            return self.inverse
-        return self.effects.design.inverse(self.expected_weight, self.precision) or self.inverse
 
 
 @dataclass(frozen=True)
@@ -106,58 +109,104 @@ class MixedRows(Rows):
                 effects.append(each.without(label))
         return with_effects(self, effects)
 
-    def _predictors(self, fixed: list[Floats], values: Sequence[Floats]) -> list[Floats]:
+    @cached_property
+    def spans(self) -> list[slice]:
+        """Where each part's effects stand in a vector of them all."""
+        ends = accumulate(each.start.size for each in self.effects)
+        return list(starmap(slice, pairwise([0, *ends])))
+
+    @cached_property
+    def _prior(self) -> Floats:
+        """P, per unit of weight."""
+        return (
+            np.concatenate([each.precision[each.design.term_of] for each in self.effects]) / self.n
+        )
+
+    def _predictors(self, fixed: list[Floats], values: Floats) -> list[Floats]:
         found = list(fixed)
-        for each, own in zip(self.effects, values, strict=True):
-            found[each.part] = fixed[each.part] + each.design.predict(own)
+        for each, own in zip(self.effects, self.spans, strict=True):
+            found[each.part] = fixed[each.part] + each.design.predict(values[own])
         return found
 
-    def _weight(self, terms: RowTerms, part: int) -> Floats:
-        if not self.is_gradient:
-            return terms.information[part].copy()
-        return np.maximum(terms.observed[_pair(len(self.designs), part, part)], 0)
+    def _totals(self, by_part: Floats) -> Floats:
+        return np.concatenate([each.design.totals(by_part[each.part]) for each in self.effects])
 
-    def _scores(
-        self, fixed: list[Floats], values: list[Floats]
-    ) -> tuple[RowTerms, list[Floats]] | None:
-        """The rows' terms, and the penalised score of each part's effects."""
-        if (terms := self.likelihood.evaluate(*self._predictors(fixed, values))) is None:
-            return None
-        return terms, [
-            each.design.totals(terms.score[each.part])
-            - each.precision[each.design.term_of] * own / self.n
-            for each, own in zip(self.effects, values, strict=True)
-        ]
+    def curvatures(self, terms: RowTerms) -> list[Floats]:
+        return list(terms.observed) if self.is_gradient else terms.expected
+
+    def solve(
+        self, weights: list[Floats], known: Sequence[tuple[Floats, EffectsInverse]], right: Floats
+    ) -> tuple[Floats, Floats] | None:
+        """Solve with all the effects' information under these weights, and give the residual too.
+
+        ``known`` has each part's W and inverse of H, which precondition it.
+        """
+        n_parts, triples = (
+            len(self.designs),
+            list(zip(self.effects, self.spans, known, strict=True)),
+        )
+
+        def near_inverse(values: Floats) -> Floats:
+            return np.concatenate([inverse.solve(values[own]) for _, own, (_, inverse) in triples])
+
+        def times(values: Floats) -> Floats:
+            changes = [(each.part, each.design.matrix @ values[own]) for each, own, _ in triples]
+            found = self._prior[:, None] * values
+            for each, own, _ in triples:
+                rows = sum(weights[_pair(n_parts, each.part, k)][:, None] * z for k, z in changes)
+                found[own] += each.design.transposed @ rows
+            return found
+
+        part = self.effects[0].part
+        if len(known) == 1 and np.allclose(
+            weights[_pair(n_parts, part, part)], known[0][0], 1e-12, 0
+        ):
+            return near_inverse(right), np.zeros(right.shape)
+        return conjugate_gradients(times, near_inverse, right, _SOLVE_TOLERANCE)
+
+    def _step(
+        self, terms: RowTerms, known: Sequence[tuple[Floats, EffectsInverse]], score: Floats
+    ) -> Floats:
+        """Newton's step in the effects, or where that would go downhill, the scoring step."""
+        if solved := self.solve(self.curvatures(terms), known, score[:, None]):
+            return solved[0][:, 0]
+        return np.concatenate(
+            [k[1].solve(score[own]) for k, own in zip(known, self.spans, strict=True)]
+        )
+
+    def _scores(self, fixed: list[Floats], values: Floats) -> tuple[RowTerms, Floats] | None:
+        """The rows' terms, and the effects' penalised score."""
+        terms = self.likelihood.evaluate(*self._predictors(fixed, values))
+        return terms and (terms, self._totals(terms.score) - self._prior * values)
 
     def _mode(
-        self, fixed: list[Floats], values: list[Floats]
-    ) -> tuple[RowTerms, list[Floats], list[EffectsInverse], bool] | None:
-        """By Newton's steps in all parts at once. The last result says whether they converged."""
+        self, fixed: list[Floats], values: Floats
+    ) -> tuple[RowTerms, Floats, list[tuple[Floats, EffectsInverse]], bool] | None:
+        """The rows' terms, the effects, each part's W and inverse, and whether this is the mode."""
         if (found := self._scores(fixed, values)) is None:
             return None
         known: dict[int, tuple[Floats, EffectsInverse]] = {}
+        tolerance = 0.0
         for _ in range(_MOST_MODE_STEPS):
-            terms, scores = found
+            terms, score = found
             for each in self.effects:
-                weight = self._weight(terms, each.part)
-                if each.part not in known or not np.array_equal(known[each.part][0], weight):
+                weight = terms.information[each.part]
+                if each.part not in known or not np.allclose(known[each.part][0], weight, 1e-13, 0):
                     if (inverse := each.design.inverse(weight, each.precision / self.n)) is None:
                         return None
-                    known[each.part] = weight, inverse
-            inverses = [inverse for _, inverse in known.values()]
-            result = terms, values, inverses
-            steps = [inverse.solve(score) for inverse, score in zip(inverses, scores, strict=True)]
-            slope = sum(map(np.dot, scores, steps))
+                    known[each.part] = weight.copy(), inverse
+            result = terms, values, list(known.values())
+            step = self._step(terms, result[2], score)
+            slope = float(score @ step)
             noise = 100 * self.rounding_error**2 * terms.information[MEAN].sum()
-            if slope <= max(_MODE_TOLERANCE**2, noise):
+            tolerance = tolerance or max(_MODE_TOLERANCE**2, noise, _MODE_FRACTION**2 * slope)
+            if slope <= tolerance:
                 return *result, True
             for length in 0.5 ** np.arange(_MOST_HALVINGS):
-                moved = [own + length * step for own, step in zip(values, steps, strict=True)]
                 # Judged by the slope at its end, since robust scores have no objective.
-                if (trial := self._scores(fixed, moved)) and sum(
-                    map(np.dot, trial[1], steps)
-                ) > -slope / 2:
-                    found, values = trial, moved
+                trial = self._scores(fixed, values + length * step)
+                if trial and trial[1] @ step > -slope / 2:
+                    found, values = trial, values + length * step
                     break
             else:
                 break
@@ -166,10 +215,10 @@ class MixedRows(Rows):
     def _determinant_slopes(
         self, predictors: list[Floats], terms: RowTerms, variances: list[Floats]
     ) -> Floats:
-        """The derivative of -log det(H) / 2n along each row's predictors, at fixed effects."""
+        """The derivative of -log det(H) / 2n along each row's predictors, at given effects."""
         slopes = np.zeros(terms.information.shape)
         for part, own in enumerate(predictors):
-            if not self.designs[part].size:
+            if not self.designs[part].size and all(each.part != part for each in self.effects):
                 continue
             step = _DIFFERENCE_STEP / np.sqrt(terms.information[part].sum())
             moved = own + np.maximum(step, 1e-11 * np.abs(own))
@@ -177,61 +226,57 @@ class MixedRows(Rows):
                 *predictors[:part], moved, *predictors[part + 1 :]
             ):
                 for each, variance in zip(self.effects, variances, strict=True):
-                    change = self._weight(nearby, each.part) - self._weight(terms, each.part)
+                    change = nearby.information[each.part] - terms.information[each.part]
                     slopes[part] -= variance * change / (2 * self.n * (moved - own))
         return slopes
 
-    def at(self, coef: Floats, start: list[Floats] | None = None) -> "MixedEvaluation | None":
-        fixed, start = self.designs.predictors(coef), start or [each.start for each in self.effects]
-        if not (
-            found := self._mode(fixed, start) or self._mode(fixed, [0 * each for each in start])
-        ):
+    def at(self, coef: Floats, start: Floats | None = None) -> "MixedEvaluation | None":
+        fixed = self.designs.predictors(coef)
+        start = np.concatenate([each.start for each in self.effects]) if start is None else start
+        if not (found := self._mode(fixed, start) or self._mode(fixed, 0 * start)):
             return None
-        terms, values, inverses, is_at_mode = found
-        pairs = [
-            inv.variances(each.design) for each, inv in zip(self.effects, inverses, strict=True)
-        ]
+        terms, values, known, is_at_mode = found
+        log_determinant = sum(k[1].log_determinant for k in known) - np.log(self._prior).sum()
+        objective = float(
+            terms.objective - (self._prior @ values**2 + log_determinant / self.n) / 2
+        )
+        pairs = [k[1].variances(each.design) for each, k in zip(self.effects, known, strict=True)]
         slopes = self._determinant_slopes(
             self._predictors(fixed, values), terms, [v for _, v in pairs]
         )
-        objective, n_parts, modes = terms.objective, len(fixed), []
-        terms.score[:] += slopes
-        for each, own, inverse, (diagonal, variance) in zip(
-            self.effects, values, inverses, pairs, strict=True
+        # The mode moves with the coefficients, and the determinant with it.
+        shift, curvatures, modes = (
+            self._step(terms, known, self._totals(slopes)),
+            self.curvatures(terms),
+            [],
+        )
+        for each, own, (weight, inverse), (diagonal, _) in zip(
+            self.effects, self.spans, known, pairs, strict=True
         ):
-            weight, precision = self._weight(terms, each.part), each.precision / self.n
-            prior = precision[each.design.term_of]
-            objective -= (
-                prior @ own**2 + (inverse.log_determinant - np.log(prior).sum()) / self.n
-            ) / 2
-            # The mode moves with the coefficients, and the determinant with it.
-            shift = inverse.solve(each.design.totals(slopes[each.part]))
-            change = each.design.predict(shift)
-            for part in range(n_parts):
-                mixed = terms.observed if self.is_gradient else terms.expected
-                terms.score[part] -= change * (
-                    weight if part == each.part else mixed[_pair(n_parts, part, each.part)]
-                )
-            if each.part == MEAN:  # a row tells of its dispersion only what its effects leave
-                leverage = weight * variance / self.likelihood.weights
-                terms.information[DISPERSION] *= np.maximum(1 - leverage, 1e-6)
+            change = each.design.predict(shift[own])
+            slopes -= [
+                curvatures[_pair(len(fixed), k, each.part)] * change for k in range(len(fixed))
+            ]
             modes.append(
                 _Mode(
                     each,
-                    own,
+                    values[own],
                     weight,
                     inverse,
                     diagonal,
-                    shift,
-                    terms.information[each.part],
-                    precision,
+                    shift[own],
+                    each.precision / self.n,
                 )
             )
+        terms.score[:] += slopes
+        if (
+            self.effects[0].part == MEAN
+        ):  # a row tells of its dispersion only what its effects leave
+            leverage = known[0][0] * pairs[0][1] / self.likelihood.weights
+            terms.information[DISPERSION] *= np.maximum(1 - leverage, 1e-6)
         if not np.isfinite(objective):
             return None
-        return MixedEvaluation(
-            self, coef, terms._replace(objective=float(objective)), modes, is_at_mode
-        )
+        return MixedEvaluation(self, coef, terms._replace(objective=objective), modes, is_at_mode)
 
 
 def with_effects(rows: Rows, effects: Sequence[Effects]) -> Rows:
@@ -260,7 +305,7 @@ class MixedEvaluation(Evaluation):
         return [mode.values for mode in self.modes.values()]
 
     def moved(self, coef: Floats) -> "MixedEvaluation | None":
-        return self.rows.at(coef, self._values)
+        return self.rows.at(coef, np.concatenate(self._values))
 
     def on(self, rows: Rows, coef: Floats) -> "MixedEvaluation":
         assert isinstance(rows, MixedRows)
@@ -274,8 +319,8 @@ class MixedEvaluation(Evaluation):
     def _regressions(self) -> dict[int, tuple[Floats, Floats]]:
         found = {}
         for part, mode in self.modes.items():
-            products = mode.effects.design.cross(self.rows.designs[part], mode.expected_weight)
-            found[part] = products, mode.expected_inverse.solve(products)
+            products = mode.effects.design.cross(self.rows.designs[part], mode.weight)
+            found[part] = products, mode.inverse.solve(products)
         return found
 
     def loadings(self, part: int) -> Floats:
@@ -305,27 +350,28 @@ class MixedEvaluation(Evaluation):
         return design.centred([table, *grams])
 
     def information(self, kind: str) -> Floats:
-        is_observed, designs = kind == "observed" and self.rows.is_gradient, self.rows.designs
-        weights = list(self.terms.observed if is_observed else self.terms.expected)
-        if is_observed:
-            for part, mode in self.modes.items():
-                weights[_pair(len(designs), part, part)] = mode.weight
-        matrix = self.rows.weighted_gram(weights)
+        rows, n_parts = self.rows, len(self.rows.designs)
+        weights = rows.curvatures(self.terms) if kind == "observed" else self.terms.expected
+        products = []
         for part, mode in self.modes.items():
-            own = [weights[_pair(len(designs), part, other)] for other in range(len(designs))]
-            products = np.hstack(list(map(mode.effects.design.cross, designs, own)))
-            matrix -= products.T @ (mode.inverse if is_observed else mode.expected_inverse).solve(
-                products
+            own = [weights[_pair(n_parts, part, other)] for other in range(n_parts)]
+            products.append(np.hstack(list(map(mode.effects.design.cross, rows.designs, own))))
+        right = np.vstack(products)
+        known = [(mode.weight, mode.inverse) for mode in self.modes.values()]
+        if (solved := rows.solve(weights, known, right)) is None:
+            return (
+                self.information("expected")
+                if kind == "observed"
+                else np.zeros((self.coef.size,) * 2)
             )
-        return matrix
+        # With the residual's term the error is of second order, as an intercept's entry needs.
+        return rows.weighted_gram(weights) - right.T @ solved[0] - solved[0].T @ solved[1]
 
     def part_information(self, part: int, other: Rows | None = None) -> Floats:
         matrix = super().part_information(part, other)
         if (mode := self.modes.get(part)) is None:
             return matrix
-        products = mode.effects.design.cross(
-            (other or self.rows).designs[part], mode.expected_weight
-        )
+        products = mode.effects.design.cross((other or self.rows).designs[part], mode.weight)
         return matrix - self.loadings(part).T @ products
 
     def score_products(self) -> Floats:
@@ -377,13 +423,28 @@ class MixedEvaluation(Evaluation):
             )
         return np.concatenate(edf), np.concatenate(squares)
 
+    def variance_information(self, covariance: Floats) -> Floats:
+        """Twice the average information on the log variances (Gilmour, Thompson and Cullis, 1995).
+
+        That is diag(precision b'b) - U'CU, where C is the effects' covariance, and column k of U
+        holds precision times b for term k.
+        """
+        blocks = []
+        for part, mode in self.modes.items():
+            own, term_of = self.rows.layout.parts[part], mode.effects.design.term_of
+            values = mode.values[:, None] * (term_of[:, None] == np.arange(mode.precision.size))
+            scaled = values * mode.precision
+            moved = self.loadings(part).T @ scaled
+            explained = (
+                scaled.T @ mode.inverse.solve(scaled) + moved.T @ covariance[own, own] @ moved
+            )
+            blocks.append(self.rows.n * (values.T @ scaled - explained))
+        return block_diag(*blocks)
+
     def effect_squares(self, part: int) -> list[float]:
         """The squared size of each of a part's random effects, in information units."""
         mode = self.modes[part]
-        return [
-            float(mode.expected_weight @ z**2)
-            for z in mode.effects.design.contributions(mode.values)
-        ]
+        return [float(mode.weight @ z**2) for z in mode.effects.design.contributions(mode.values)]
 
     @property
     def precisions(self) -> Floats:

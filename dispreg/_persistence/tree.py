@@ -115,8 +115,10 @@ def _read_encoded(tree: Tree) -> EncodedTerm:
 
 
 def _write_effects(effects: FittedEffects) -> Tree:
-    matrix = effects.inverse.coupling
-    arrays = None if matrix is None else (matrix.data, matrix.indices, matrix.indptr)
+    arrays = None
+    if effects.inverse.coupling is not None:
+        matrix = sparse.csr_array(effects.inverse.coupling)
+        arrays = matrix.data, matrix.indices, matrix.indptr
     return _EFFECTS.write(effects) | _INVERSE.write(effects.inverse) | {"coupling": arrays}
 
 

@@ -13,15 +13,16 @@ from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import maximise
 from dispreg._solver.problem import Limits, Status
 from dispreg._solver.restricted import adjusted_for_reml
+from dispreg._typing import Floats
 
 # A fit at the present variances: from a start, after so many steps, to so many standard errors.
 Refit = Callable[[Iterate, int, float], Iterate]
 # The variances have settled when an update moves them by fewer standard errors than this.
 _SETTLED = 1e-3
-# The most that a log variance moves in a round, and the range of the secant's factor on an update.
-_LONGEST = 3.0
-_FACTORS = 0.5, 8.0
-_SECANT_ROUNDS = 25  # after which plain updates, which are slow but steady, take over
+_LONGEST = 3.0  # the most that a log variance moves in a round
+# The secant rule takes up what is left when the dispersion follows the variances. It may change a
+# step by these factors.
+_FACTORS = 0.25, 3.0
 
 
 def refit_to(limits: Limits, start: Iterate, n_iter: int, accuracy: float = 0.0) -> Iterate:
@@ -31,14 +32,33 @@ def refit_to(limits: Limits, start: Iterate, n_iter: int, accuracy: float = 0.0)
     return found.ended(found.status, n_iter + found.n_iter)
 
 
+def _newton_step(update: Floats, sizes: Floats, information: Floats) -> Floats:
+    """The step in the log precisions, from Schall's ``update`` and the average information.
+
+    ``sizes`` are the diagonal that the information would be if the effects were known exactly.
+    A variance can fall by no more than its whole, which limits what the others must take over.
+    """
+    step, free = update.copy(), np.ones(update.size, dtype=bool)
+    while free.any():
+        right = (sizes * update - information[:, ~free].sum(axis=1))[free]
+        if (solved := solve_definite(information[np.ix_(free, free)], right)) is None:
+            break
+        step[free] = solved
+        if solved.max() <= _LONGEST:
+            break
+        free[np.flatnonzero(free)[solved.argmax()]] = False
+    return step
+
+
 def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
     """The fit at the variances that solve precision = edf / squares (Schall, 1991).
 
-    The secant rule speeds that iteration up. The dispersion is fitted by REML along with them.
+    That is the maximum of the restricted likelihood. The dispersion is fitted by REML too.
     """
     if not start.problem.rows.effect_keys:
         return refit(start, n_iter, 0.0)
-    iterate, previous, n_rounds = refit(start, n_iter, 1.0), None, 0
+    iterate = refit(start, n_iter, 1.0)
+    previous: tuple[Floats, Floats] | None = None  # the last log precisions, and the step there
     while iterate.status is Status.CONVERGED:
         evaluation, problem = iterate.evaluation, iterate.problem
         assert isinstance(evaluation, MixedEvaluation)
@@ -58,12 +78,18 @@ def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
                 if iterate.evaluation.is_at_mode
                 else iterate.ended(Status.STALLED, iterate.n_iter)
             )
-        factor = np.ones(now.size)
-        if previous and n_rounds < _SECANT_ROUNDS:
-            slope = np.nan_to_num((previous[1] - update) / (now - previous[0]), nan=1)
+        information = evaluation.variance_information(covariance)
+        step = _newton_step(update, evaluation.precisions * squares, information)
+        step = np.clip(step, -_LONGEST, _LONGEST) * ((edf > 1e-9) | (update < 0))
+        factor = 1.0
+        if previous and np.abs(previous[1]).max() < _LONGEST:
+            # Along the last move, weighted by the information: how fast the steps are shrinking.
+            along = information @ (now - previous[0])
+            slope = np.nan_to_num(
+                along @ (previous[1] - step) / (along @ (now - previous[0])), nan=1
+            )
             factor = 1 / np.clip(slope, 1 / _FACTORS[1], 1 / _FACTORS[0])
-        step = np.clip(factor * update, -_LONGEST, _LONGEST) * ((edf > 1e-9) | (update < 0))
-        previous, n_rounds = (now, update), n_rounds + 1
+        previous, step = (now, step), np.clip(factor * step, -_LONGEST, _LONGEST)
         if problem.rows.is_gradient and problem.layout.part_size(DISPERSION):
             problem = adjusted_for_reml(iterate, problem, None) or problem
         problem = replace(
