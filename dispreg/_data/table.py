@@ -148,7 +148,7 @@ class Table:
 
     def missing_rows(self, position: int) -> Mask:
         """The rows that miss a number or a category."""
-        if self.kind(position) == "number":
+        if self.fills is not None and np.isfinite(self.fills[position]):
             return self.is_missing([position])
         values, codes = self.factorised(position)
         return codes == (values.index(None) if None in values else -1)
@@ -180,7 +180,8 @@ class Table:
 
     def values(self, position: int) -> list[Any]:
         """A column's entries as Python objects."""
-        if self.is_numeric and (np.abs(self.numbers([position])) >= _INEXACT).any():
+        read = self.numbers if self.fills is None else self._unchecked
+        if self.is_numeric and (np.abs(read([position])) >= _INEXACT).any():
             values = self._unrounded(position)
         elif self._array is None:
             values = self._series(position).to_list()

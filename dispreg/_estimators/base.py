@@ -24,7 +24,7 @@ from dispreg._estimators.constraints import with_constraints
 from dispreg._estimators.diagnosis import Solve, diagnose, warn_of_failures, without_runaway
 from dispreg._estimators.mistakes import index_note
 from dispreg._estimators.prediction import Predictor
-from dispreg._estimators.random_effects import idle_effect
+from dispreg._estimators.random_effects import idle_effects
 from dispreg._estimators.sample import Sample, read_sample
 from dispreg._estimators.solution import fitted_model, importances, with_reml
 from dispreg._inference.comparison import (
@@ -117,10 +117,8 @@ class DispersionRegressor(Predictor, Versioned):
         def fit(sample: Sample) -> tuple[Sample, Solution]:
             solve = partial(self._solve, limits=limits, **metadata)
             sample, solution = self._sound(sample, solve)
-            while not solution.failure and (
-                idle := idle_effect(solution, sample.effect_factors, limits)
-            ):
-                sample, solution = self._sound(sample.without_effects([idle]), solve)
+            while idle := idle_effects(solution, sample.effect_factors, limits):
+                sample, solution = self._sound(sample.without_effects(idle), solve)
             return sample, with_reml(solution, limits) if reml else solution
 
         with self._workers().engaged():

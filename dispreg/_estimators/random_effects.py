@@ -66,20 +66,27 @@ def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table)
     return with_effects(rows, effects)
 
 
-def idle_effect(
+def idle_effects(
     solution: Solution, factors: Mapping[tuple[int, str], float], limits: Limits
-) -> tuple[int, str] | None:
-    """The part and label of the random effect that falls most short of earning its cost, if any."""
+) -> list[tuple[int, str]]:
+    """The parts and labels of the random effects that do not earn their cost, weakest first."""
     costs = {
         key: solution.effect_costs[min(key[0], DISPERSION)] * factors[key]
         for key in solution.problem.rows.effect_keys
     }
-    if not any(costs.values()) or solution.fit.status is not Status.CONVERGED:
-        return None
+    if not any(costs.values()) or solution.failure or solution.fit.status is not Status.CONVERGED:
+        return []
     limits = limits.no_tighter_than(0.01 / np.sqrt(solution.problem.n))
-    full, margins = refit_to(limits, solution.iterate, 0), {}
-    for key, cost in costs.items():
-        if cost and (reduced := without_effect(full, *key, limits)).status is Status.CONVERGED:
-            margins[key] = 2 * full.problem.n * (full.fit.objective - reduced.fit.objective) - cost
-    weakest = min(margins, key=margins.__getitem__, default=None)
-    return weakest if weakest and margins[weakest] < 0 else None
+    full = refit_to(limits, solution.iterate, 0)
+    idle: list[tuple[int, str]] = []
+    while True:
+        reduced = {key: without_effect(full, *key, limits) for key in costs if costs[key]}
+        margins = {
+            key: 2 * full.problem.n * (full.fit.objective - each.fit.objective) - costs[key]
+            for key, each in reduced.items()
+            if each.status is Status.CONVERGED
+        }
+        if min(margins.values(), default=0) >= 0:
+            return idle
+        idle.append(weakest := min(margins, key=margins.__getitem__))
+        full, costs[weakest] = reduced[weakest], 0

@@ -274,6 +274,10 @@ class MixedRows(Rows):
         ):  # a row tells of its dispersion only what its effects leave
             leverage = known[0][0] * pairs[0][1] / self.likelihood.weights
             terms.information[DISPERSION] *= np.maximum(1 - leverage, 1e-6)
+            if len(modes) > 1 and (mode := modes[1]).effects.part == DISPERSION:
+                weight = terms.information[DISPERSION]
+                inverse = mode.effects.design.inverse(weight, mode.precision) or mode.inverse
+                modes[1] = mode._replace(weight=weight, inverse=inverse)
         if not np.isfinite(objective):
             return None
         return MixedEvaluation(self, coef, terms._replace(objective=objective), modes, is_at_mode)

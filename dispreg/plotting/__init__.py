@@ -9,6 +9,7 @@ from dispreg.plotting._diagnostics import CoverageDisplay, ResidualDisplay
 from dispreg.plotting._fit import PredictionBandDisplay
 from dispreg.plotting._outliers import OutlierDisplay
 from dispreg.plotting._splines import SplineDisplay
+from dispreg.plotting._terms import TermsDisplay
 from dispreg.plotting._tuning import TuningDisplay
 
 __all__ = [
@@ -19,5 +20,6 @@ __all__ = [
     "PredictionBandDisplay",
     "ResidualDisplay",
     "SplineDisplay",
+    "TermsDisplay",
     "TuningDisplay",
 ]

@@ -85,6 +85,10 @@ class EncodedTerm:
             return self
         free = null_space(constraints, rcond=1e-10)
         roots = [np.sqrt(diagonal)[:, None] * free for diagonal in self.roughness]
+        # A penalty whose coefficients are all tied leaves only rounding.
+        roots = [
+            r * (np.sum(r**2) > 1e-20 * d.max()) for r, d in zip(roots, self.roughness, strict=True)
+        ]
         free, roughness = diagonalised(free, roots, self.term.label)
         # What rounding leaves of a penalty's null space is still in it.
         roughness[roughness < 1e-20 * self.roughness.max(initial=0)] = 0

@@ -1,0 +1,142 @@
+"""Every term of a model."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dispreg._checks import OPEN_UNIT, check_number
+from dispreg._estimators.wrappers import unwrap
+from dispreg._inference.term_effects import TermEffect, term_effects
+from dispreg.plotting._base import GUIDE, Display, dots, literal
+
+_MOST_NAMED_LEVELS = 25
+_MOST_IN_LEGEND = 10
+_MOST_MARKS = 1000
+_EFFECT = "effect on the link scale"
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    return values[:: -(-len(values) // _MOST_MARKS) or 1]
+
+
+def _draw_levels(ax: Any, effect: TermEffect) -> None:
+    (names,), order = effect.axes, np.arange(effect.value.size)
+    if effect.is_random:
+        order = _thinned(np.argsort(-effect.value))
+    value, margin, places = effect.value[order], effect.margin[order], np.arange(order.size)
+    is_few = order.size <= _MOST_NAMED_LEVELS
+    ax.axvline(0, **GUIDE)
+    ax.hlines(places, value - margin, value + margin, alpha=1 if is_few else 0.3)
+    ax.plot(value, places, "o", markersize=4 if is_few else 1.5)
+    ax.set_yticks(*([places, [literal(names[k]) for k in order]] if is_few else [[]]))
+    label = "" if is_few else f"{len(names)} levels of {literal(effect.names[0])}"
+    ax.set(xlabel=_EFFECT, ylabel=label, ylim=(order.size - 0.5, -0.5))
+
+
+def _draw_curves(ax: Any, effect: TermEffect, along: int) -> None:
+    x, levels = effect.axes[along], effect.axes[1 - along] if len(effect.axes) > 1 else [""]
+    values, margins = (
+        np.moveaxis(each, along, -1).reshape(-1, x.size) for each in (effect.value, effect.margin)
+    )
+    ax.axhline(0, **GUIDE)
+    lines = []
+    for value, margin in zip(values, margins, strict=True):
+        lines += ax.plot(x, value)
+        ax.fill_between(
+            x, value - margin, value + margin, color=lines[-1].get_color(), alpha=0.18, linewidth=0
+        )
+    if 1 < len(levels) <= _MOST_IN_LEGEND:
+        ax.legend(
+            lines, map(literal, levels), title=literal(effect.names[1 - along]), fontsize="small"
+        )
+    if effect.observed:
+        rug = _thinned(np.sort(effect.observed[0]))
+        ax.vlines(
+            rug, 0, 0.03, color="0.3", linewidth=0.5, alpha=0.5, transform=ax.get_xaxis_transform()
+        )
+    if effect.missing:
+        place = x[-1] + 0.08 * np.ptp(x)
+        ax.errorbar(place, *effect.missing, fmt="o", color="0.3")
+        ax.annotate(
+            "missing",
+            (place, effect.missing[0]),
+            (5, 0),
+            textcoords="offset points",
+            rotation=90,
+            va="center",
+        )
+        ax.set_xlim(right=place + 0.1 * np.ptp(x))
+    ax.set(xlabel=literal(effect.names[along]), ylabel=_EFFECT)
+
+
+def _draw_contours(ax: Any, effect: TermEffect) -> None:
+    limit = np.abs(effect.value).max() or 1
+    filled = ax.contourf(*effect.axes, effect.value.T, 14, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    ax.figure.colorbar(filled, ax=ax, label=_EFFECT)
+    if effect.observed:
+        points = list(map(_thinned, effect.observed))
+        ax.scatter(*points, color="0.2", **dots(points[0].size) | {"s": 3})
+    ax.set(xlabel=literal(effect.names[0]), ylabel=literal(effect.names[1]))
+
+
+@dataclass(eq=False)
+class TermsDisplay(Display):
+    """A panel for each kept term of each part, on the scale of its link.
+
+    A term of one number is a curve in its pointwise band, with one curve for each level if it has
+    a categorical column too. A term of two numbers is drawn as contours. Levels, random effects and
+    the coefficients of any other term are points with intervals. Beside an interaction, a main
+    effect is shown at the mean of the interaction's other numbers.
+
+    Parameters
+    ----------
+    effects : list of TermEffect
+        What each panel shows: ``part``, ``label``, ``names``, ``axes``, ``value`` and ``margin``.
+    """
+
+    effects: list[TermEffect]
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any = None, *, coverage: float = 0.95, ax: Any = None
+    ) -> Self:
+        """Plot a fitted estimator's terms.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted model.
+        X : array-like or data frame, default=None
+            Rows to mark, as a rug or as dots. They also give the linear terms their range.
+        coverage : float, default=0.95
+            The confidence level.
+        ax : array-like of Axes, default=None
+            One for each kept term.
+
+        Returns
+        -------
+        TermsDisplay
+            The display.
+        """
+        inner = unwrap(estimator, X)
+        table = None if X is None else inner.estimator._read(inner.X)
+        level = check_number("coverage", coverage, OPEN_UNIT)
+        if not (effects := term_effects(inner.estimator._model, table, level)):
+            raise ValueError("The estimator has no term to plot: it has its intercepts alone.")
+        return cls(effects).plot(ax)
+
+    @property
+    def _n_panels(self) -> int:
+        return len(self.effects)
+
+    def _draw(self, *axes: Any) -> None:
+        for ax, effect in zip(axes, self.effects, strict=True):
+            numeric = [k for k, axis in enumerate(effect.axes) if isinstance(axis, np.ndarray)]
+            if not numeric:
+                _draw_levels(ax, effect)
+            elif len(numeric) == 1:
+                _draw_curves(ax, effect, numeric[0])
+            else:
+                _draw_contours(ax, effect)
+            ax.set_title(f"{effect.part.capitalize()}: {literal(effect.label)}")
