@@ -7,6 +7,7 @@ nav:
   - smooth_ic.md
   - robust.md
   - splines.md
+  - terms.md
   - families.md
   - inference.md
   - tables.md

@@ -7,7 +7,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dispreg import JointMeanDispersionRegressor, RobustDERegressor, SmoothICRegressor, Spline
+from dispreg import (
+    JointMeanDispersionRegressor,
+    RandomEffect,
+    RobustDERegressor,
+    SmoothICRegressor,
+    Spline,
+    Surface,
+)
 from dispreg._persistence.versioned import FORMAT
 
 FOLDER = Path(__file__).parent / "saved"
@@ -43,11 +50,40 @@ def claims(n=600, seed=0):
     return X, rng.gamma(1 / phi, mu * phi)
 
 
+def claims_for(model):
+    X, y = claims()
+    return X.assign(dose=X.dose.where(X.index % 9 > 0)) if model.missing == "indicator" else X, y
+
+
+# The first format that could hold a model, if that is not 1.
+SINCE = {"terms": 2}
+
+
+def every_term():
+    curves = [
+        Spline("age", 8, monotone="decreasing", extrapolation="linear"),
+        Spline("hour", 5, by="region"),
+    ]
+    effects = [
+        RandomEffect("hour"),
+        RandomEffect("hour", slope="dose"),
+        RandomEffect("region", slope="log_exposure"),
+    ]
+    surface = Surface("age", "dose", 4, interaction_only=True)
+    return {
+        "mean_features": [*curves, "region", "dose", "region:dose", surface, *effects],
+        "dispersion_features": [*TERMS["dispersion_features"], Spline("age", 4, by="dose")],
+    }
+
+
 def models():
     return {
         "joint": JointMeanDispersionRegressor("tweedie", **TERMS),
         "smooth_ic": SmoothICRegressor("gamma", reml=True, **TERMS),
         "robust": RobustDERegressor("gamma", leverage_weights="mcd", **TERMS),
+        "terms": JointMeanDispersionRegressor(
+            "gamma", penalty=None, missing="indicator", **TERMS | every_term()
+        ),
     }
 
 
@@ -61,5 +97,5 @@ if __name__ == "__main__":
     for name, model in models().items():
         path = FOLDER / f"{name}-{FORMAT}.pickle"
         with path.open("xb") as file:
-            pickle.dump(model.fit(*claims()), file, protocol=4)
+            pickle.dump(model.fit(*claims_for(model)), file, protocol=4)
         path.with_suffix(".json").write_text(json.dumps(outputs(model).tolist()))

@@ -235,6 +235,7 @@ def test_memory_and_pickles_grow_linearly_with_the_levels():
         ([RandomEffect("row")], r"re\(row\) has one row in every level"),
         ([RandomEffect("a", slope="text")], r"re\(a\):text must be another, numeric column"),
         ([RandomEffect("a", slope="one")], "zero in every row"),
+        (["few", RandomEffect("few")], r"variance of the term re\(few\) cannot be estimated"),
         ([RandomEffect("a"), RandomEffect("a")], "more than once"),
         (
             [RandomEffect("a"), RandomEffect("b")],
@@ -245,5 +246,25 @@ def test_memory_and_pickles_grow_linearly_with_the_levels():
 def test_an_effect_that_cannot_be_fitted_is_named(terms, message):
     rows = np.arange(12_000)
     X = pd.DataFrame({"row": rows, "one": 0, "a": rows % 6000, "b": rows % 5500, "text": "t"})
+    X["few"] = pd.Categorical(rows % 4)
     with pytest.raises(ValueError, match=message):
         plain(terms).fit(X, np.sin(rows))
+
+
+@pytest.mark.parametrize("family", ["normal", "gamma"])
+def test_intervals_cover_rows_of_unseen_levels(family):
+    rng, X = np.random.default_rng(0), pd.DataFrame({"g": np.arange(8000) // 4})
+    eta = rng.normal(0, 0.7, 2000)[X.g]
+    y = rng.normal(eta, 0.4) if family == "normal" else rng.gamma(6, np.exp(eta) / 6)
+    model = plain([RandomEffect("g")], family=family).fit(X[:4000], y[:4000])
+    low, high = model.predict_interval(X[4000:], 0.9).T
+    assert np.mean((low <= y[4000:]) & (y[4000:] <= high)) == pytest.approx(0.9, abs=0.025)
+
+
+def test_cross_validation_is_the_same_in_parallel():
+    X, mean, rng = grouped()
+    y, terms = rng.normal(mean), ["x", "z", RandomEffect("g"), RandomEffect("h")]
+    model = Joint(criterion="cv", cv=2, mean_features=terms, dispersion_features=[])
+    alone = model.fit(X, y, groups=X.g).tuning_results_
+    assert {"x", "re(g)", "re(h)"} <= set(kept(model))
+    np.testing.assert_equal(model.set_params(n_jobs=2).fit(X, y, groups=X.g).tuning_results_, alone)

@@ -11,7 +11,7 @@ import saved_catalogue
 import saved_models
 import skops.io
 from numpy.testing import assert_allclose
-from saved_models import claims, outputs
+from saved_models import claims_for, outputs
 
 import dispreg
 from dispreg import JointMeanDispersionRegressor as Joint
@@ -79,16 +79,17 @@ def test_a_pickle_names_one_loader_and_public_classes(released):
             return super().find_class(module, name)
 
     search = saved_catalogue.search().fit(*saved_catalogue.data("gamma"))
-    Recorder(io.BytesIO(pickle.dumps([released[0], search]))).load()
+    newest = [pickle.loads(path.read_bytes()) for path in SAVED]
+    Recorder(io.BytesIO(pickle.dumps([released[0], search, *newest]))).load()
     modules = dispreg, families, metrics, dispreg.penalties
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     assert {name for name in names if name.startswith("dispreg")} - public == {LOADER}
 
 
 def test_every_format_has_its_fixtures():
-    formats = range(1, versioned.FORMAT + 1)
+    since, last = saved_models.SINCE, versioned.FORMAT
     assert {path.stem for path in SAVED} == {
-        f"{n}-{f}" for n in saved_models.models() for f in formats
+        f"{n}-{f}" for n in saved_models.models() for f in range(since.get(n, 1), last + 1)
     }
 
 
@@ -100,7 +101,11 @@ def test_saved_models_keep_opening(path):
     assert "region[süd]" in str(model.summary())
     assert model.get_params().keys() == type(model)().get_params().keys()
     assert plotting.SplineDisplay.from_estimator(model).ax_.size == 2
-    assert np.isfinite(model.drop_terms(*claims())["bic_change"]).all()
+    assert np.isfinite(model.drop_terms(*claims_for(model))["bic_change"]).all()
+    assert len(plotting.TermsDisplay.from_estimator(model).effects) == model.terms_["kept"].sum()
+    data = skops.io.dumps(model)
+    again = skops.io.loads(data, trusted=skops.io.get_untrusted_types(data=data))
+    assert_allclose(outputs(again), outputs(model))
 
 
 def test_an_older_format_is_migrated_and_a_newer_one_refused(monkeypatch):

@@ -254,3 +254,14 @@ def test_text_in_y_and_an_empty_column_are_located(data):
     for nothing in (np.nan, None):
         with pytest.raises(ValueError, match=r"column 'extra', in every row\. Drop that column"):
             Joint().fit(X.assign(extra=nothing), y)
+
+
+def test_many_levels_are_never_a_dense_matrix_before_they_are_refused():
+    rows = np.arange(4000)
+    X = pd.DataFrame({f"c{j}": pd.Categorical((rows + j) // 2 % 2000) for j in range(8)})
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="the limit is 15000"):
+        Joint(penalty=None).fit(X, np.sin(rows))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2000 * 2000 * 8

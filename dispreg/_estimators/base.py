@@ -217,7 +217,8 @@ class DispersionRegressor(Predictor, Versioned):
     def drop_terms(self, X: Any, y: Any, sample_weight: Any = None) -> dict[str, Any]:
         """Measure what is lost by dropping each term of each part, one at a time.
 
-        The model's columns are refitted by maximum likelihood, with and without the term.
+        The model's columns are refitted by maximum likelihood, with and without the term. Beside
+        an interaction, a main effect is tested at the mean of the interaction's other numbers.
 
         Parameters
         ----------

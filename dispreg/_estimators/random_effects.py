@@ -7,6 +7,7 @@ import numpy as np
 from dispreg._data.table import Table
 from dispreg._linalg.effects import EffectsDesign
 from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.matrix import DesignMatrix, coordinates_within
 from dispreg._objective.mixed import Effects, with_effects
 from dispreg._objective.rows import Rows
 from dispreg._selection.solution import Solution
@@ -43,6 +44,20 @@ def _check(design: EffectsDesign, labels: list[str], part: int, rows: Rows) -> N
             )
 
 
+def _check_identified(
+    design: EffectsDesign, labels: list[str], fixed: DesignMatrix, rows: Rows
+) -> None:
+    """Where the ``fixed`` columns are about as many as the rows, they span anything."""
+    for band, label in zip(design.bands, labels, strict=True):
+        own = DesignMatrix(fixed.columns.take(np.arange(0)), False, (band,))
+        is_searched = band.size <= fixed.size <= rows.n_rows / 2
+        if is_searched and coordinates_within(fixed, own, rows.likelihood.case_weights) is not None:
+            raise ValueError(
+                f"The variance of the term {label} cannot be estimated, because the part's other "
+                "terms already have an effect for each of its levels. Leave out one or the other."
+            )
+
+
 def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table) -> Rows:
     """Each variance starts where a level's prior counts for as much as one row."""
     effects = []
@@ -54,6 +69,9 @@ def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table)
             [t.label for t in encoding.effects.values()],
         )
         _check(design, labels, part, rows)
+        smooth = [index for index, names in encoding.names.items() if names.is_smooth]
+        fixed = rows.designs[part].take(np.flatnonzero(~np.isin(encoding.term_of, smooth)))
+        _check_identified(design, labels, fixed, rows)
         plain = (
             rows
             if not rows.layout.intercepts[MEAN]

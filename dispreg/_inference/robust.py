@@ -121,7 +121,7 @@ def _eigenvalues(reduced: Iterate, full: Iterate) -> Floats:
             reduced.evaluation.rows.designs[part],
             likelihood.case_weights,
         )
-        freed = np.linalg.inv(m) - inside @ np.linalg.solve(inside.T @ m @ inside, inside.T)
+        freed = np.linalg.inv(m) - inside @ np.linalg.pinv(inside.T @ m @ inside) @ inside.T
         ridge = np.diag(full.problem.ridge[full.columns[own]])
         found.append(np.linalg.eigvals((q - ridge) @ freed).real / likelihood.calibration[part])
     values = np.concatenate(found)

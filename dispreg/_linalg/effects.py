@@ -98,13 +98,13 @@ class EffectsDesign:
         n_levels, diagonal = leading[0].size, precision[self.term_of]
         blocks = np.array([[a.totals(weight * b.values[:, 0]) for b in leading] for a in leading])
         blocks += np.diag(precision[: len(leading)])[..., None]
-        if len(leading) == 1:
-            log_determinant, blocks = np.log(blocks).sum(), 1 / blocks
-        else:
-            log_determinant, blocks = (
-                np.linalg.slogdet(blocks.T)[1].sum(),
-                np.linalg.inv(blocks.T).T,
-            )
+        is_single = len(leading) == 1  # for which LAPACK's loop over the levels is needless
+        signs, logs = (
+            (np.sign(blocks), np.log(blocks)) if is_single else np.linalg.slogdet(blocks.T)
+        )
+        if not (signs.min() > 0 and np.isfinite(log_determinant := logs.sum())):
+            return None
+        blocks = 1 / blocks if is_single else np.linalg.inv(blocks.T).T
         if not others:
             return EffectsInverse(blocks, None, np.empty((0, 0)), float(log_determinant))
         mixed, rest = _products(leading, others, weight), _products(others, others, weight)

@@ -19,6 +19,9 @@ from dispreg._typing import Floats
 Refit = Callable[[Iterate, int, float], Iterate]
 # The variances have settled when an update moves them by fewer standard errors than this.
 _SETTLED = 1e-3
+# Effects with fewer degrees of freedom are zero, or lie in the span of other terms. Their variance
+# is left as it is.
+_NO_FREEDOM = 1e-8
 _LONGEST = 3.0  # the most that a log variance moves in a round
 # The secant rule takes up what is left when the dispersion follows the variances. It may change a
 # step by these factors.
@@ -38,9 +41,9 @@ def _newton_step(update: Floats, sizes: Floats, information: Floats) -> Floats:
     ``sizes`` are the diagonal that the information would be if the effects were known exactly.
     A variance can fall by no more than its whole, which limits what the others must take over.
     """
-    step, free = update.copy(), np.ones(update.size, dtype=bool)
+    step, free = update.copy(), update != 0
     while free.any():
-        right = (sizes * update - information[:, ~free].sum(axis=1))[free]
+        right = (sizes * update - information @ (~free & (update != 0)))[free]
         if (solved := solve_definite(information[np.ix_(free, free)], right)) is None:
             break
         step[free] = solved
@@ -68,6 +71,7 @@ def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
         edf, squares = evaluation.effect_sums(covariance)
         now = np.log(evaluation.precisions)
         update = np.nan_to_num(np.log(np.maximum(edf, 1e-12) / squares) - now, posinf=_LONGEST)
+        update[edf < _NO_FREEDOM] = 0
         # A variance on its way to zero has arrived once its effects have no freedom left.
         length = np.max(np.abs(update) * np.sqrt(np.maximum(edf, update < 0) / 2))
         if length < _SETTLED and previous:
@@ -80,7 +84,7 @@ def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
             )
         information = evaluation.variance_information(covariance)
         step = _newton_step(update, evaluation.precisions * squares, information)
-        step = np.clip(step, -_LONGEST, _LONGEST) * ((edf > 1e-9) | (update < 0))
+        step = np.clip(step, -_LONGEST, _LONGEST)
         factor = 1.0
         if previous and np.abs(previous[1]).max() < _LONGEST:
             # Along the last move, weighted by the information: how fast the steps are shrinking.
@@ -88,7 +92,7 @@ def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
             slope = np.nan_to_num(
                 along @ (previous[1] - step) / (along @ (now - previous[0])), nan=1
             )
-            factor = 1 / np.clip(slope, 1 / _FACTORS[1], 1 / _FACTORS[0])
+            factor = 1 / float(np.clip(slope, 1 / _FACTORS[1], 1 / _FACTORS[0]))
         previous, step = (now, step), np.clip(factor * step, -_LONGEST, _LONGEST)
         if problem.rows.is_gradient and problem.layout.part_size(DISPERSION):
             problem = adjusted_for_reml(iterate, problem, None) or problem
