@@ -127,7 +127,7 @@ def test_a_spline_far_beyond_its_data():
     t = np.arange(100.0)[:, None]
     y = t[:, 0] + np.random.default_rng(0).normal(size=100)
     model = Joint(mean_features=[Spline(0)], dispersion_features=[]).fit(t, y)
-    once(ExtrapolationWarning, "covers 0 to 99.*such as 170.*linear term", model.predict, [[170]])
+    once(ExtrapolationWarning, "covers 0 to 99.*such as 170.*='linear'", model.predict, [[170]])
     assert np.isfinite(cross_val_score(model, t, y, error_score="raise")).all()
 
 
