@@ -67,10 +67,12 @@ class Penalty(BaseEstimator, ABC):
         size, strength = size[penalised], strength[penalised]
         step = 1e-6 * (size + strength)
         here = self.derivative(size, strength)
-        bend = np.maximum(self.derivative(size + step, strength) - here, 0) / step
-        bend = np.minimum(bend, np.divide(here, size, out=bend.copy(), where=size > 0))
-        tables[penalised, 0, 1] = np.maximum(here - bend * size, 0)
-        tables[penalised, 0, 2] = bend
+        curvature = np.maximum(self.derivative(size + step, strength) - here, 0) / step
+        curvature = np.minimum(
+            curvature, np.divide(here, size, out=curvature.copy(), where=size > 0)
+        )
+        tables[penalised, 0, 1] = np.maximum(here - curvature * size, 0)
+        tables[penalised, 0, 2] = curvature
         return tables
 
 

@@ -1,5 +1,6 @@
 """A user's own terms and families, and the store of rows under the solver."""
 
+import copy
 import pickle
 import sys
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from scipy import optimize, sparse, special, stats
 
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import RobustDERegressor, SmoothICRegressor, Spline, nested_test
-from dispreg._estimators.sample import read_sample
+from dispreg._estimators.reading import read_sample
 from dispreg._linalg.joint import JointDesign
 from dispreg._objective import rows
 from dispreg._parallel import fitting_context
@@ -94,6 +95,9 @@ def test_fixed_penalties_give_the_closed_form():
     first, second = np.array([[1.0, -1, 0]]), np.array([[0.0, 0, 2], [1, 1, 0]])
     term = Built(penalties=(QuadraticPenalty(first, 300), QuadraticPenalty(second, 40)))
     model = Joint(penalty=None, mean_features=[term], fixed_dispersion=1).fit(X, y)
+    assert (
+        Joint(mean_features=[term], dispersion_features=[copy.deepcopy(term)]).fit(X, y).converged_
+    )
     design, precision = np.column_stack([np.ones(len(y)), harmonics(X.a, X.b)]), np.zeros((4, 4))
     precision[1:, 1:] = 300 * first.T @ first + 40 * second.T @ second
     inverse = np.linalg.inv(design.T @ design + precision)

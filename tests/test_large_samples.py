@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import Spline
 from dispreg._data.table import Table
-from dispreg._estimators.sample import read_sample
+from dispreg._estimators.reading import read_sample
 from dispreg._kernels import products
 from dispreg._linalg.dense import DenseColumns, SourceColumns
 from dispreg._objective import rows

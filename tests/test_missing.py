@@ -67,20 +67,50 @@ def test_every_null_equals_hand_made_indicators(kind):
     )
 
 
-@pytest.mark.parametrize(
-    "term",
-    [Spline("a", 8), Spline("a", 8, monotone="increasing"), Surface("a", "b", 5), "a:b"],
-    ids=repr,
-)
-def test_rows_with_a_missing_number_get_their_own_mean_and_leave_the_term_alone(term):
+@pytest.mark.parametrize("monotone", [None, "increasing"])
+def test_rows_with_a_missing_number_get_their_own_mean_and_leave_the_curve_alone(monotone):
     X, y = table()
-    known, settings = X.a.notna(), {"mean_features": [term], "fixed_dispersion": 1}
-    fitted = model(**settings).fit(X, y)
+    settings = {"mean_features": [Spline("a", 8, monotone=monotone)], "fixed_dispersion": 1}
+    fitted, known = model(**settings).fit(X, y), X.a.notna()
     complete = model(**settings).fit(X[known], y[known])
     assert_allclose(fitted.predict(X[~known]), y[~known].mean())
     assert_allclose(fitted.predict(X[known]), complete.predict(X[known]), atol=5e-3)
-    assert "[missing]" in str(fitted.summary())
+    assert "s(a)[missing]" in str(fitted.summary())
     assert plotting.TermsDisplay.from_estimator(fitted, X).effects[0].missing
+
+
+@pytest.mark.parametrize("term", [Surface("a", "b", 5), "a:b", Spline("a", 5, by="b")], ids=repr)
+def test_each_number_of_a_joint_term_has_its_own_effect(term):
+    X, y = table()
+    X.loc[::7, "b"], y[::7] = np.nan, y[::7] - 5
+    fitted = pickle.loads(pickle.dumps(model(mean_features=[term], fixed_dispersion=1).fit(X, y)))
+    assert fitted.terms_["label"][:2].tolist() == ["a[missing]", "b[missing]"]
+    assert_allclose((y - fitted.predict(X)) @ X[["a", "b"]].isna(), 0, atol=1e-6)
+    assert len(plotting.TermsDisplay.from_estimator(fitted, X).effects) == 3
+
+
+def test_slopes_by_level_do_not_depend_on_the_origin():
+    X, y = table()
+    fitted = model(mean_features=["g", "g:a"], dispersion_features=[])
+    slopes = fitted.fit(X, y).coef_[-3:]
+    assert_allclose(fitted.fit(X.assign(a=X.a + 2000), y).coef_[-3:], slopes, rtol=1e-6)
+
+
+@pytest.mark.parametrize("estimator", [Joint, SmoothICRegressor, RobustDERegressor])
+def test_one_missing_cell_costs_no_column(estimator):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=600), "g": rng.choice([*"pq"], 600)})
+    y = rng.normal(X.x, np.exp(X.x / 2 + (X.g == "q")))
+    X.loc[0, "x"], X.loc[1, "g"] = np.nan, None
+    with pytest.warns(DataWarning, match="levels have one row"):
+        fitted = estimator(missing="indicator").fit(X, y)
+    assert_allclose([fitted.coef_[0], *fitted.dispersion_coef_], [1, 1, 2], atol=0.25)
+
+
+def test_a_level_named_missing_is_told_from_a_null():
+    X, y = table()
+    names = model().fit(X.assign(g=X.g.replace({"p": "a", "q": "missing"})), y).coef_names_
+    assert names[-2:].tolist() == ["g[missing]", "g[None]"]
 
 
 def test_a_column_in_several_terms_has_one_effect_for_a_missing_number():

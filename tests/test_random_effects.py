@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 from test_terms import SELECTORS, kept, plain
 
+from dispreg import ExtrapolationWarning, RandomEffect, RobustDERegressor, Spline, nested_test
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import RandomEffect, RobustDERegressor, Spline, nested_test
 from dispreg._linalg import effects
 
 
@@ -236,6 +236,7 @@ def test_memory_and_pickles_grow_linearly_with_the_levels():
         ([RandomEffect("a", slope="text")], r"re\(a\):text must be another, numeric column"),
         ([RandomEffect("a", slope="one")], "zero in every row"),
         (["few", RandomEffect("few")], r"variance of the term re\(few\) cannot be estimated"),
+        ([RandomEffect("few"), RandomEffect("twin")], "group the rows in the same way"),
         ([RandomEffect("a"), RandomEffect("a")], "more than once"),
         (
             [RandomEffect("a"), RandomEffect("b")],
@@ -246,7 +247,7 @@ def test_memory_and_pickles_grow_linearly_with_the_levels():
 def test_an_effect_that_cannot_be_fitted_is_named(terms, message):
     rows = np.arange(12_000)
     X = pd.DataFrame({"row": rows, "one": 0, "a": rows % 6000, "b": rows % 5500, "text": "t"})
-    X["few"] = pd.Categorical(rows % 4)
+    X = X.assign(few=pd.Categorical(rows % 4), twin=-rows % 4)
     with pytest.raises(ValueError, match=message):
         plain(terms).fit(X, np.sin(rows))
 
@@ -268,3 +269,10 @@ def test_cross_validation_is_the_same_in_parallel():
     alone = model.fit(X, y, groups=X.g).tuning_results_
     assert {"x", "re(g)", "re(h)"} <= set(kept(model))
     np.testing.assert_equal(model.set_params(n_jobs=2).fit(X, y, groups=X.g).tuning_results_, alone)
+
+
+def test_levels_of_another_type_are_not_quietly_unseen():
+    X, mean, rng = grouped()
+    model = plain([RandomEffect("g")]).fit(X, rng.normal(mean))
+    with pytest.warns(ExtrapolationWarning, match=r"re\(g\) knows levels such as 0"):
+        model.predict(X.astype({"g": str}))

@@ -19,7 +19,7 @@ from dispreg import (
     plotting,
 )
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg._estimators.sample import read_sample
+from dispreg._estimators.reading import read_sample
 
 
 def wave(n=300, p=1, seed=0):

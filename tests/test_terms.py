@@ -304,6 +304,7 @@ def test_a_monotone_curve_against_the_data_is_left_out_level_by_level():
         (lambda: [Surface("a", "b", 50)], "2500 coefficients, and the limit is 2000"),
         (lambda: [Surface("a", "b", 3)], r"Surface\('a', 'b'\).*n_basis"),
         (lambda: [Spline("a", 700, by="g")], r"s\(a\):g needs 2100 coefficients"),
+        (lambda: ["a", "g", Spline("a", by="g", monotone="increasing")], "overlaps another term"),
         (lambda: [Spline("a", by="a")], "same column"),
         (lambda: [Spline("a", monotone="up")], "monotone must be None or one of"),
         (lambda: [Spline("a", kind="cyclic", bounds=(0, 1), monotone="increasing")], "cyclic"),

@@ -25,7 +25,8 @@ from dispreg._estimators.diagnosis import Solve, diagnose, warn_of_failures, wit
 from dispreg._estimators.mistakes import index_note
 from dispreg._estimators.prediction import Predictor
 from dispreg._estimators.random_effects import idle_effects
-from dispreg._estimators.sample import Sample, read_sample
+from dispreg._estimators.reading import read_sample
+from dispreg._estimators.sample import Sample
 from dispreg._estimators.solution import fitted_model, importances, with_reml
 from dispreg._inference.comparison import (
     NestedTestResult,
@@ -313,7 +314,10 @@ class DispersionRegressor(Predictor, Versioned):
                 level = check_number("coverage", coverage, OPEN_UNIT)
                 return spline_curve(model, index, each, points, level)
         kept = [model.labels[each.index] for each in splines]
-        raise ValueError(f"The {part} has no spline on column {column!r}; it has them on {kept}.")
+        raise ValueError(
+            f"The {part} has no spline on column {column!r}; it has them on {kept}. For a spline "
+            "by another column, use predict_terms or plotting.TermsDisplay."
+        )
 
     def summary(self, coverage: float = 0.95) -> Summary:
         """Tabulate the coefficients of both parts, with Wald tests and intervals.

@@ -15,6 +15,7 @@ from scipy.optimize import nnls
 from dispreg._estimators.sample import Sample
 from dispreg._linalg.cholesky import cholesky
 from dispreg._selection.solution import Solution
+from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
 from dispreg._typing import Floats, Mask
 from dispreg.terms._encoding import EncodedTerm
@@ -22,6 +23,25 @@ from dispreg.terms._encoding import EncodedTerm
 Key = tuple[int, int]  # a part, and the index of a term in it
 # The smoothing moves with the active set, which can then wander. From this round on it only grows.
 _FREE_ROUNDS = 8
+
+
+def check_constrained_terms(sample: Sample) -> None:
+    """A constraint means nothing if another term can take over what it forbids."""
+    problem = sample.problem
+    for own, encoding in zip(problem.layout.parts, sample.encodings, strict=True):
+        for each in encoding.terms:
+            if each.term._constraints() is None or 2 * np.sum(problem.ridge[own] == 0) > problem.n:
+                continue
+            columns, in_term = np.arange(own.start, own.stop), encoding.term_of == each.index
+            both, alone, others = (
+                without_aliases(problem, columns[chosen]).size
+                for chosen in (slice(None), in_term | (encoding.term_of < 0), ~in_term)
+            )
+            if both < alone + others - encoding.has_intercept:
+                raise ValueError(
+                    f"The monotone term {each.term.label} overlaps another term of its part, "
+                    "such as one on the same column, which could undo its trend. Leave that out."
+                )
 
 
 def _untied(

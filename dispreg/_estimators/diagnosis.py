@@ -157,10 +157,8 @@ def diagnose(sample: Sample, solution: Solution, has_covariance: bool) -> list[W
         failure = _failure_message(status, returned)
     notes, set_aside = [*sample.notes, *solution.notes], sample.set_aside
     if status not in (Status.EXACT, Status.COLLAPSED):
-        set_aside = [
-            *set_aside,
-            *map(sample.describe, np.setdiff1d(solution.forced, iterate.columns)),
-        ]
+        lost = np.setdiff1d(solution.forced, iterate.columns)
+        set_aside = [*set_aside, *sample.describe_lost(lost, iterate.columns)]
     if names := listed(list(dict.fromkeys(set_aside))):
         notes.append(
             DataWarning(f"Set aside as constant or collinear with other columns: {names}.")

@@ -1,6 +1,7 @@
 """Adding random effects to a sample's rows, and selecting among them."""
 
 from collections.abc import Mapping
+from itertools import combinations
 
 import numpy as np
 
@@ -48,6 +49,13 @@ def _check_identified(
     design: EffectsDesign, labels: list[str], fixed: DesignMatrix, rows: Rows
 ) -> None:
     """Where the ``fixed`` columns are about as many as the rows, they span anything."""
+    for (first, a), (second, b) in combinations(zip(labels, design.bands, strict=True), 2):
+        is_alike = a.size == b.size and np.array_equal(a.values, b.values)
+        if is_alike and np.unique(a.start + 1j * b.start).size == a.size:
+            raise ValueError(
+                f"The terms {first} and {second} group the rows in the same way, so their "
+                "variances cannot be told apart. Leave out one of them."
+            )
     for band, label in zip(design.bands, labels, strict=True):
         own = DesignMatrix(fixed.columns.take(np.arange(0)), False, (band,))
         is_searched = band.size <= fixed.size <= rows.n_rows / 2
@@ -69,8 +77,10 @@ def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table)
             [t.label for t in encoding.effects.values()],
         )
         _check(design, labels, part, rows)
-        smooth = [index for index, names in encoding.names.items() if names.is_smooth]
-        fixed = rows.designs[part].take(np.flatnonzero(~np.isin(encoding.term_of, smooth)))
+        is_free = np.ones(encoding.term_of.size, dtype=bool)
+        for each, span in zip(encoding.terms, encoding.spans, strict=True):
+            is_free[span] = ~each.roughness.any(axis=0)
+        fixed = rows.designs[part].take(np.flatnonzero(is_free))
         _check_identified(design, labels, fixed, rows)
         plain = (
             rows

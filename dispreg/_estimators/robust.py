@@ -13,8 +13,9 @@ from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.diagnosis import Solve, without_runaway
 from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.penalised import PenalisedRegressor
+from dispreg._estimators.reading import make_sample
 from dispreg._estimators.robust_fallback import identified
-from dispreg._estimators.sample import Sample, make_sample
+from dispreg._estimators.sample import Sample
 from dispreg._inference.comparison import NestedTestResult, likelihood_ratio
 from dispreg._inference.fitted_model import FittedModel, covariance
 from dispreg._inference.robust import quasi_deviance_test, robust_covariance

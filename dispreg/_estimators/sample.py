@@ -1,38 +1,21 @@
-"""From an estimator's shared parameters and the user's data to a problem for the solver."""
+"""The problem that a fit solves, with the table and the terms that it came from."""
 
 import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from dispreg import families
-from dispreg._checks import (
-    POSITIVE,
-    check_flag,
-    check_number,
-    check_option,
-    is_integer,
-    resolve,
-)
-from dispreg._data.observations import WEIGHT_TYPES, Observations, read_observations
-from dispreg._data.table import Table, find_column
-from dispreg._estimators import mistakes
-from dispreg._estimators.random_effects import with_random_effects
-from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign, Layout
+from dispreg._data.observations import Observations
+from dispreg._data.table import Table
+from dispreg._linalg.joint import DISPERSION, JointDesign, Layout
 from dispreg._objective.far_values import Fences
 from dispreg._objective.likelihood import Likelihood, Response
 from dispreg._objective.mixed import MixedRows
 from dispreg._objective.rows import Rows
-from dispreg._solver.aliases import informative_columns
 from dispreg._solver.problem import Hierarchy, Problem, SmoothingPenalty
 from dispreg._typing import Floats, Indices
-from dispreg.exceptions import DataWarning
-from dispreg.families._links import LINKS, POSITIVE_LINKS, Log
-from dispreg.terms import Term
-from dispreg.terms._columns import penalty_factors, select_terms
-from dispreg.terms._encoder import Encoder
+from dispreg.families._links import LINKS, Log
 from dispreg.terms._encoding import EncodedTerm, PartEncoding, RowRoles
 
 
@@ -108,7 +91,7 @@ class Sample:
                 zip(encoding.term_of, self.factors[self.problem.layout.parts[part]], strict=True)
             )
             factors += [by_term[term] for term in encodings[-1].term_of]
-        problem = _problem(replace(self.problem.rows, designs=JointDesign(designs)), encodings)
+        problem = make_problem(replace(self.problem.rows, designs=JointDesign(designs)), encodings)
         return replace(self, problem=problem, encodings=encodings, factors=np.array(factors))
 
     def with_fixed_dispersion(self, phi: float) -> "Sample":
@@ -135,77 +118,16 @@ class Sample:
         is_column = term < self.table.n_columns
         return self.table.label(term) if is_column else self.encodings[part].names[term].label
 
+    def describe_lost(self, lost: Indices, kept: Indices) -> list[str]:
+        group_of = self.problem.layout.group_of
+        is_partial = np.isin(group_of[lost], group_of[kept]).tolist()
+        return ["part of " * p + self.describe(c) for c, p in zip(lost, is_partial, strict=True)]
+
     def describe(self, column: int) -> str:
         part, term = self._term_at(column)
         is_column = term < self.table.n_columns
         name = self.table.describe(term) if is_column else f"term {self.label(column)}"
         return f"{name} of the {self.likelihood.response.part_names[part]}"
-
-
-def _without_redundant_columns(sample: Sample, chooses: list[bool]) -> Sample:
-    problem = sample.problem
-    chooses = chooses + chooses[-1:] * (len(sample.encodings) - len(chooses))
-    is_shared = problem.rows.designs.is_shared
-    keep, has_no_aliases = informative_columns(problem, sample.factors, chooses, is_shared)
-    sample = replace(sample, problem=replace(problem, has_no_aliases=has_no_aliases))
-    if keep.all():
-        return sample
-    set_aside = [*sample.set_aside, *map(sample.describe, np.flatnonzero(~keep).tolist())]
-    return replace(sample.take(np.flatnonzero(keep)), set_aside=set_aside)
-
-
-def _row_roles(offset: Any, var_weights: Any, table: Table) -> RowRoles:
-    offset_column = None if offset is None else find_column("offset", offset, table)
-    if var_weights is None:
-        return RowRoles(offset_column, None, 1.0)
-    if isinstance(var_weights, str):
-        return RowRoles(offset_column, find_column("var_weights", var_weights, table), 1.0)
-    if is_integer(var_weights):
-        hint = f"var_weights (an integer is a position; for a constant write {var_weights}.0)"
-        return RowRoles(offset_column, find_column(hint, var_weights, table), 1.0)
-    value = check_number("var_weights", var_weights, POSITIVE, "None, a column of X or ")
-    return RowRoles(offset_column, None, value)
-
-
-def _response(params: Any, data: Observations) -> Response:
-    family = resolve("family", params.family, families.Family, families._NAMED)
-    family._check_parameters()
-    family._check_response(data.y, data.table.rows)
-    for end in (family.response_range.low, family.response_range.high):
-        if (data.y == end).all():
-            raise ValueError(f"y is {end:g} in every row, so the mean has no finite estimate.")
-    mean_link = family._make_link(family._link_name(params.mean_link), data.y, data.weights)
-    name = check_option("dispersion_link", params.dispersion_link, POSITIVE_LINKS)
-    if params.fixed_dispersion is None:
-        return Response(family, mean_link, LINKS[name])
-    phi = check_number("fixed_dispersion", params.fixed_dispersion, POSITIVE, "None or ")
-    return Response(family, mean_link, LINKS["log"], math.log(phi))
-
-
-def _terms(
-    names: list[str], choices: list[Any], table: Table, taken: set[int]
-) -> list[dict[int, Term | None]]:
-    """Each part's candidates. A choice of None leaves out the other parts' grouping columns."""
-    listed = [
-        {} if choice is None else select_terms(f"{name}_features", choice, table)
-        for name, choice in zip(names, choices, strict=True)
-    ]
-    groups = [term._grouping_column for own in listed for term in own.values() if term]
-    taken = taken | {find_column("A term", each, table) for each in groups if each is not None}
-    others = dict.fromkeys(p for p in range(table.n_columns) if p not in taken)
-    return [others if choice is None else own for choice, own in zip(choices, listed, strict=True)]
-
-
-def _factors(
-    name: str, given: Any, table: Table, encoding: PartEncoding, constant: Collection[int]
-) -> dict[int, float]:
-    """A part's penalty factors that differ from 1, by term."""
-    labelled = {each.label: j for j, each in encoding.names.items() if j >= table.n_columns}
-    factors = penalty_factors(name, given, table, {*encoding.candidates, *constant}, labelled)
-    for each in encoding.terms:  # a term that must stay keeps its margins in too
-        if factors.get(each.index) == 0:
-            factors |= dict.fromkeys(each.parents, 0.0)
-    return factors
 
 
 def _smoothing(
@@ -231,7 +153,7 @@ def _smoothing(
     return SmoothingPenalty(roughness, strength, automatic, prior, np.ones(layout.size))
 
 
-def _problem(rows: Rows, encodings: list[PartEncoding]) -> Problem:
+def make_problem(rows: Rows, encodings: list[PartEncoding]) -> Problem:
     stride = 1 + max(encoding.n_terms for encoding in encodings)
     parents = {
         part * stride + each.index: [part * stride + parent for parent in each.parents]
@@ -246,84 +168,3 @@ def _problem(rows: Rows, encodings: list[PartEncoding]) -> Problem:
     return Problem(
         rows, _smoothing(encodings, rows.layout, rows.likelihood.response), False, hierarchy
     )
-
-
-def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
-    """``params`` is the estimator; nothing fitted is read from it."""
-    return make_sample(params, read_observations(Table(X), y, sample_weight))
-
-
-def make_sample(params: Any, data: Observations) -> Sample:
-    is_sampled = check_option("weight_type", params.weight_type, WEIGHT_TYPES) == "sampling"
-    table, y, weights, _ = data.counted_as(params.weight_type)
-    if weights.sum() <= 1 + 1e-9:
-        raise ValueError(
-            f"A fit needs more than 1 sample, but got {weights.sum():g}. sample_weight counts "
-            "repetitions of a row, so it must not be scaled to sum to 1, unless "
-            "weight_type='sampling'."
-        )
-    response = _response(params, data)
-    roles = _row_roles(params.offset, params.var_weights, table)
-    offset, var_weights = roles.offset(table), roles.var_weights(table)
-    likelihood = Likelihood(response, y, weights, offset, var_weights, is_sampled=is_sampled)
-
-    fixed = params.fixed_dispersion is not None
-    n_shapes = len(response.family.shape_parameters)
-    choices: list[Any] = [
-        params.mean_features,
-        [] if fixed else params.dispersion_features,
-        *[[]] * n_shapes,
-    ]
-    given = [
-        params.mean_penalty_factor,
-        None if fixed else params.dispersion_penalty_factor,
-        *[None] * n_shapes,
-    ]
-    intercepts = [check_flag("fit_intercept", params.fit_intercept), not fixed, *[True] * n_shapes]
-    taken = roles.positions | params._role_columns(table)
-    if check_option("missing", params.missing, ("error", "indicator")) == "indicator":
-        table = table.filled_with_means(weights, taken)
-        data = data._replace(table=table)
-    terms = _terms(response.part_names, choices, table, taken)
-    wanted = list(zip(terms, intercepts, strict=True))
-    declared = [] if params.categorical_features is None else params.categorical_features
-    categorical = set(select_terms("categorical_features", declared, table))
-    if max(categorical, default=0) >= table.n_columns:
-        raise ValueError("categorical_features must list columns of X, and no terms.")
-    lenient = check_option("unseen_level", params.unseen_level, ("error", "reference")) != "error"
-    encoder = Encoder(table, weights, categorical, lenient, params._selects)
-    parts = [encoder.encode(*wanted[MEAN])] * (1 + (wanted[MEAN] == wanted[DISPERSION]))
-    parts += [encoder.encode(*each) for each in wanted[len(parts) :]]
-    encodings = [encoding for encoding, _ in parts]
-    rows = Rows(JointDesign(design for _, design in parts), likelihood)
-    rows = (
-        with_random_effects(rows, encodings, table) if any(e.effects for e in encodings) else rows
-    )
-    factors: list[float] = []
-    effect_factors: dict[tuple[int, str], float] = {}
-    for part, (name, encoding) in enumerate(zip(response.part_names, encodings, strict=True)):
-        own = _factors(name, given[part], table, encoding, encoder.constant)
-        factors += [own.get(term, float(term >= 0)) for term in encoding.term_of.tolist()]
-        effect_factors |= {(part, t.label): own.get(j, 1.0) for j, t in encoding.effects.items()}
-    on_y = response.family._sample_note(y, var_weights, fixed)
-    notes = [
-        *map(DataWarning, encoder.notes),
-        DataWarning(on_y) if on_y else None,
-        None if is_sampled else mistakes.weights_note(data),
-        mistakes.single_levels_note(encoder),
-        mistakes.labels_note(table),
-        mistakes.offset_note(table, roles, likelihood),
-    ]
-    sample = Sample(
-        data,
-        _problem(rows, encodings),
-        roles,
-        encodings,
-        np.array(factors),
-        effect_factors,
-        covariates=np.unique(np.concatenate([encoding.numeric for encoding in encodings])),
-        set_aside=[name for _, name in sorted(encoder.constant.items())],
-        notes=[note for note in notes if note is not None],
-        y_is_doubted=on_y is not None,
-    )
-    return _without_redundant_columns(sample, params._chooses_among_aliases())

@@ -96,6 +96,7 @@ def _new_values(model: FittedModel, table: Table, parts: Sequence[int]) -> list[
             for position in table.with_missing(sorted(complete))
         ]
     terms = [each.term for encoding in encodings for each in encoding.terms]
+    terms += [term for encoding in encodings for term in encoding.effects.values()]
     with np.errstate(all="ignore"):
         return notes + list(filter(None, (term._far_note(Covariates(table)) for term in terms)))
 

@@ -13,7 +13,7 @@ from dispreg._typing import Floats, Indices
 from dispreg.terms._encoding import EncodedTerm
 from dispreg.terms._interaction import FittedInteraction
 from dispreg.terms._levels import level_name
-from dispreg.terms._missing import NumberWithGaps
+from dispreg.terms._missing import MissingIndicator, NumberWithGaps
 from dispreg.terms._term import Axis
 
 _N_POINTS = 100
@@ -76,6 +76,8 @@ class _Part:
     def _axes(self, encoded: EncodedTerm) -> list[Axis] | None:
         """None for a term that cannot be drawn over its columns."""
         term = encoded.term
+        if isinstance(term, MissingIndicator):
+            return None
         if not (axes := term._axes()):
             factors = term.factors if isinstance(term, FittedInteraction) else []
             levels = {factor.columns[0]: factor.levels for factor in factors}

@@ -25,7 +25,7 @@ from dispreg.terms._by import CurvesByLevel, VaryingCoefficient
 from dispreg.terms._encoding import EncodedTerm, PartEncoding, RowRoles, TermNames
 from dispreg.terms._interaction import FittedInteraction
 from dispreg.terms._levels import Levels
-from dispreg.terms._missing import NumberWithGaps
+from dispreg.terms._missing import MissingIndicator, NumberWithGaps
 from dispreg.terms._random import FittedRandomEffect
 from dispreg.terms._surface import FittedSurface
 
@@ -53,6 +53,7 @@ _TERMS = {
     ),
     "categorical": _Layout(Levels, "label columns levels first unseen_is_reference commonest"),
     "number with gaps": _Layout(NumberWithGaps, "label columns centre"),
+    "missing indicator": _Layout(MissingIndicator, "label columns"),
     "interaction": _Layout(
         FittedInteraction, "label columns factors numbers centres cells is_coded"
     ),

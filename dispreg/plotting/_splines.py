@@ -48,7 +48,9 @@ class SplineDisplay(Display):
             if isinstance(each.term, FittedSpline)
         }
         if not curves:
-            raise ValueError("The estimator has no spline to plot.")
+            raise ValueError(
+                "The estimator has no spline to plot. TermsDisplay draws the other terms."
+            )
         return cls(curves).plot(ax)
 
     @property

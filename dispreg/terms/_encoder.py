@@ -1,5 +1,6 @@
 """Making a part's encoding from the training rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -13,13 +14,17 @@ from dispreg._linalg.dense import TINY, SourceColumns
 from dispreg._linalg.matrix import Columns, DesignMatrix, coordinates_within
 from dispreg._linalg.sparse import SparseColumns
 from dispreg._typing import Floats, Indices
+from dispreg.terms._basis import FittedSpline
 from dispreg.terms._encoding import EncodedTerm, PartEncoding, TermNames
 from dispreg.terms._levels import Levels, fit_levels
-from dispreg.terms._missing import NumberWithGaps, bordered, with_indicator
+from dispreg.terms._missing import MissingIndicator, NumberWithGaps, bordered, with_indicator
 from dispreg.terms._random import FittedRandomEffect
 from dispreg.terms._term import Covariates, FittedTerm, Term
 
 _ROUNDING = 4e-15
+# Outside the mean, a missing value needs so many rows for an effect of its own. On one row, which
+# the mean then fits exactly, the dispersion collapses; on k its log errs by sqrt(2 / (k - 1)).
+_LEAST_MISSING = 5
 
 
 def standardise(
@@ -94,7 +99,7 @@ class Encoder:
     def _plain(self, table: Covariates, position: int, has_reference: bool) -> FittedTerm | None:
         """A plain column's term, or None if it is linear and complete."""
         if not table._is_categorical(position):
-            if self.table.fills is None or not self.table.is_missing([position]).any():
+            if self.table.fills is None or not table._has_gaps(position, self.weights):
                 return None
             return NumberWithGaps(table.label(position), (position,), self.table.fills[position])
         fitted = fit_levels(table, position, has_reference, self.weights)
@@ -106,7 +111,7 @@ class Encoder:
         return fitted
 
     def _encoded(
-        self, index: int, fitted: FittedTerm, table: Covariates, gaps: list[int]
+        self, index: int, fitted: FittedTerm, table: Covariates, gaps: Sequence[int] = ()
     ) -> tuple[EncodedTerm, Band]:
         band, is_missing = fitted._band(table), self.table.is_missing(gaps)
         known = table._known(gaps, self.weights) if gaps else self.weights
@@ -116,15 +121,6 @@ class Encoder:
             to_user, roughness = bordered(to_user, 1.0), np.pad(roughness, ((0, 0), (0, 1)))
         smoothing = np.array([_strength(fitted, each.smoothing) for each in fitted.penalties])
         return EncodedTerm(index, fitted, to_user, roughness, smoothing, gaps), band.mixed(to_user)
-
-    def _gaps(self, fitted: FittedTerm, table: Covariates, covered: set[int]) -> list[int]:
-        """The term's numeric columns with missing values that no earlier term has an effect for."""
-        if self.table.fills is None:
-            return []
-        numeric = [p for p in fitted.columns if p not in covered and not table._is_categorical(p)]
-        gaps = [position for position in numeric if self.table.is_missing([position]).any()]
-        covered.update(gaps)
-        return [] if isinstance(fitted, NumberWithGaps) else gaps
 
     def _shifts(
         self, encoding: PartEncoding, design: DesignMatrix, place: int
@@ -156,10 +152,10 @@ class Encoder:
             each = terms[place]
             if (uncentred := each.term._uncentred()) is each.term:
                 continue
-            if not each.gaps and (shifts := self._shifts(encoding, design, place)):
+            if shifts := self._shifts(encoding, design, place):
                 terms[place] = replace(each, shifts=shifts)
             else:
-                plain, bands[place] = self._encoded(each.index, uncentred, table, list(each.gaps))
+                plain, bands[place] = self._encoded(each.index, uncentred, table)
                 terms[place] = replace(plain, parents=each.parents)
             encoding, design = (
                 replace(encoding, terms=tuple(terms)),
@@ -178,25 +174,48 @@ class Encoder:
                 found.setdefault(span, index)
         return found
 
+    def _fitted(
+        self, terms: dict[int, Term | None], table: Covariates
+    ) -> dict[int, FittedTerm | None]:
+        """By index, with None for a linear column, and with any indicators of missing numbers."""
+        found: dict[int, FittedTerm | None] = {}
+        # Without an intercept, the first categorical column stands in for it.
+        has_reference = table._has_intercept
+        for index, term in terms.items():
+            if term is None:
+                found[index] = self._plain(table, index, has_reference)
+                has_reference |= isinstance(found[index], Levels)
+                continue
+            found[index] = fitted = _checked(
+                term.fit(table, self.weights), term, self.table.n_columns
+            )
+            self._report(fitted._note)
+            for position in fitted.columns[isinstance(fitted, FittedRandomEffect) :]:
+                is_new = position not in found and not table._is_categorical(position)
+                if is_new and table._has_gaps(position, self.weights):
+                    found[position] = MissingIndicator(
+                        f"{table.label(position)}[missing]", (position,)
+                    )
+        return dict(sorted(found.items()))
+
     def encode(
-        self, terms: dict[int, Term | None], has_intercept: bool
+        self, terms: dict[int, Term | None], has_intercept: bool, is_mean: bool
     ) -> tuple[PartEncoding, DesignMatrix]:
         """A part's encoding, and its design on the training rows. None is a plain column."""
         margins = self._margins(terms) if any(terms.values()) else {}
+        least_missing = 0 if is_mean else _LEAST_MISSING
         table = Covariates(
-            self.table, self.categorical, self.unseen_is_reference, has_intercept, margins
+            self.table,
+            self.categorical,
+            self.unseen_is_reference,
+            has_intercept,
+            margins,
+            least_missing,
         )
         linear, encoded, bands, effects = [], [], [], {}
         names: dict[int, TermNames] = {}
-        covered: set[int] = set()
-        # Without an intercept, the first categorical column stands in for it.
-        has_reference = has_intercept
-        for index, term in terms.items():
-            if term is not None:
-                fitted = _checked(term.fit(table, self.weights), term, self.table.n_columns)
-            elif plain := self._plain(table, index, has_reference):
-                fitted, has_reference = plain, has_reference or isinstance(plain, Levels)
-            else:
+        for index, fitted in (found := self._fitted(terms, table)).items():
+            if fitted is None:
                 linear.append(index)
                 continue
             if any(fitted.label == other.label for other in names.values()):
@@ -204,20 +223,21 @@ class Encoder:
             if isinstance(fitted, FittedRandomEffect):
                 effects[index], names[index] = fitted, TermNames(fitted.label, [], True)
                 continue
-            self._report(fitted._note)
-            each, band = self._encoded(index, fitted, table, self._gaps(fitted, table, covered))
+            is_curve = isinstance(fitted, FittedSpline) and table._has_gaps(index, self.weights)
+            each, band = self._encoded(index, fitted, table, [index] * is_curve)
             if not each.size:
+                is_column = index < self.table.n_columns
                 self.constant[index] = (
-                    self.table.describe(index) if term is None else f"term {fitted.label}"
+                    self.table.describe(index) if is_column else f"term {fitted.label}"
                 )
                 continue
             own = frozenset(fitted.columns if fitted._needs_margins else ())
-            encoded.append(
-                replace(each, parents=sorted({j for s, j in margins.items() if s < own}))
-            )
+            parents = {j for span, j in margins.items() if span < own}
+            parents |= {p for p in fitted.columns if isinstance(found.get(p), MissingIndicator)}
+            encoded.append(replace(each, parents=sorted(parents - {index})))
             bands.append(band)
-            coefficients = fitted._names(each.to_user.shape[0] - bool(each.gaps))
-            coefficients += [f"{fitted.label}[missing]"] * bool(each.gaps)
+            coefficients = fitted._names(each.to_user.shape[0] - is_curve)
+            coefficients += [f"{fitted.label}[missing]"] * is_curve
             names[index] = TermNames(fitted.label, coefficients, each.smoothing.size > 0)
         columns, centre, scale = self._linear(linear, has_intercept)
         encoding = PartEncoding(

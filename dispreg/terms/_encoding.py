@@ -43,7 +43,7 @@ class EncodedTerm:
     to_user: Mixing
     roughness: Floats  # a row for each penalty
     smoothing: Floats  # NaN where it is yet to be estimated
-    # The columns in which a missing number gets the last coefficient in place of the term.
+    # The column, if any, in which a missing number gets the last coefficient in place of the term.
     gaps: Sequence[int] = ()
     # The terms that must be kept with it.
     parents: Sequence[int] = ()

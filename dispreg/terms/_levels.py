@@ -48,7 +48,8 @@ class Levels(BandedTerm):
         return [self.name(code) for code in range(self.first, len(self.levels))]
 
     def name(self, code: int) -> str:
-        return f"{self.label}[{level_name(self.levels[code])}]"
+        is_taken = self.levels[code] is None and "missing" in self.levels
+        return f"{self.label}[{None if is_taken else level_name(self.levels[code])}]"
 
     def _axes(self) -> list[Axis]:
         return [self.levels]
@@ -99,6 +100,8 @@ def fit_levels(table: Covariates, position: int, has_reference: bool, weights: F
         sorted_levels(table, position),
         dict(zip(values, np.bincount(codes, weights), strict=True)),
     )
+    if levels[-1] is None and len(levels) > 1 and not table._has_gaps(position, weights):
+        levels.pop()
     commonest = int(np.argmax([mass[level] for level in levels]))
     return Levels(
         table.label(position),

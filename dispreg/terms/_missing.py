@@ -35,6 +35,22 @@ class NumberWithGaps(BandedTerm):
         return Band.of(np.column_stack([x, table._table.is_missing(self.columns)]))
 
 
+@dataclass
+class MissingIndicator(BandedTerm):
+    """The effect of a missing number in a column that the part has only in terms with others."""
+
+    label: str
+    columns: tuple[int]
+
+    _may_be_centred = False
+
+    def _names(self, size: int) -> list[str]:
+        return [self.label]
+
+    def _band(self, table: Covariates) -> Band:
+        return Band.of(table._table.is_missing(self.columns)[:, None].astype(float))
+
+
 def bordered(matrix: Mixing, corner: float) -> Mixing:
     """With one more row and column, which meet in this value."""
     if not isinstance(matrix, SelectionMatrix):

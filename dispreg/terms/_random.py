@@ -26,6 +26,20 @@ class FittedRandomEffect(BandedTerm):
     def multipliers(self, table: Covariates) -> Floats:
         return table._table.numbers(self._numeric).prod(axis=0)
 
+    def _far_note(self, table: Covariates) -> str | None:
+        values = table._table.factorised(self.columns[0])[0]
+        new, old = next((v for v in values if v is not None), None), self.factor.levels[0]
+        if (
+            new is None
+            or isinstance(new, str) == isinstance(old, str)
+            or self.factor.codes(table).max() >= 0
+        ):
+            return None
+        return (
+            f"The term {self.label} knows levels such as {old!r}, but is given {new!r}. Every row "
+            "counts as an unseen level: give the column the type that it had in the fit."
+        )
+
     def _band(self, table: Covariates) -> Band:
         codes = self.factor.codes(table)
         values = self.multipliers(table) * (codes >= 0)

@@ -112,7 +112,9 @@ class Spline(Term):
         position = table.position(self.column)
         name = table._table.describe(position)
         if not table._has_intercept:
-            raise ValueError("A Spline averages zero, so it needs fit_intercept=True.")
+            raise ValueError(
+                f"A smooth term on {name} averages zero, so it needs fit_intercept=True."
+            )
         x = table.numbers(position)
         if position in table._categorical:
             raise ValueError(f"A Spline cannot be on {name}, which is in categorical_features.")

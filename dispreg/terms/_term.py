@@ -30,6 +30,7 @@ class Covariates:
         unseen_is_reference: bool = False,
         has_intercept: bool = True,
         margins: Collection[frozenset[int]] = (),
+        least_missing: float = 0,
     ) -> None:
         self._table = table
         self._categorical = categorical
@@ -37,6 +38,8 @@ class Covariates:
         self._has_intercept = has_intercept
         # The sets of columns whose effect some term of the part already has.
         self._margins = margins
+        # The weight of rows that a missing value needs for an effect of its own.
+        self._least_missing = least_missing
 
     def position(self, column: str | int) -> int:
         """Give a column's position, by which a fitted term finds it in new data."""
@@ -64,6 +67,12 @@ class Covariates:
         """A position that a fitted term kept is in no doubt, whatever the columns' labels."""
         is_known = type(column) is int and 0 <= column < self._table.n_columns
         return int(column) if is_known else self.position(column)
+
+    def _has_gaps(self, position: int, weights: Floats) -> bool:
+        if self._table.fills is None:
+            return False
+        missing = float(weights @ self._table.missing_rows(position))
+        return missing > 0 and missing >= self._least_missing
 
     def _known(self, positions: Collection[int], weights: Floats) -> Floats:
         """The weights, with none for a row where any of these numbers is missing."""

@@ -1,0 +1,195 @@
+"""From an estimator's shared parameters and the user's data to a sample."""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dispreg import families
+from dispreg._checks import (
+    POSITIVE,
+    check_flag,
+    check_number,
+    check_option,
+    is_integer,
+    resolve,
+)
+from dispreg._data.observations import WEIGHT_TYPES, Observations, read_observations
+from dispreg._data.table import Table, find_column
+from dispreg._estimators import mistakes
+from dispreg._estimators.constraints import check_constrained_terms
+from dispreg._estimators.random_effects import with_random_effects
+from dispreg._estimators.sample import Sample, make_problem
+from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
+from dispreg._objective.likelihood import Likelihood, Response
+from dispreg._objective.rows import Rows
+from dispreg._solver.aliases import informative_columns
+from dispreg.exceptions import DataWarning
+from dispreg.families._links import LINKS, POSITIVE_LINKS
+from dispreg.terms import Spline, Term
+from dispreg.terms._columns import penalty_factors, select_terms
+from dispreg.terms._encoder import Encoder
+from dispreg.terms._encoding import PartEncoding, RowRoles
+
+
+def _without_redundant_columns(sample: Sample, chooses: list[bool]) -> Sample:
+    problem = sample.problem
+    chooses = chooses + chooses[-1:] * (len(sample.encodings) - len(chooses))
+    is_shared = problem.rows.designs.is_shared
+    keep, has_no_aliases = informative_columns(problem, sample.factors, chooses, is_shared)
+    sample = replace(sample, problem=replace(problem, has_no_aliases=has_no_aliases))
+    if keep.all():
+        return sample
+    set_aside = [
+        *sample.set_aside,
+        *sample.describe_lost(np.flatnonzero(~keep), np.flatnonzero(keep)),
+    ]
+    return replace(sample.take(np.flatnonzero(keep)), set_aside=set_aside)
+
+
+def _row_roles(offset: Any, var_weights: Any, table: Table) -> RowRoles:
+    offset_column = None if offset is None else find_column("offset", offset, table)
+    if var_weights is None:
+        return RowRoles(offset_column, None, 1.0)
+    if isinstance(var_weights, str):
+        return RowRoles(offset_column, find_column("var_weights", var_weights, table), 1.0)
+    if is_integer(var_weights):
+        hint = f"var_weights (an integer is a position; for a constant write {var_weights}.0)"
+        return RowRoles(offset_column, find_column(hint, var_weights, table), 1.0)
+    value = check_number("var_weights", var_weights, POSITIVE, "None, a column of X or ")
+    return RowRoles(offset_column, None, value)
+
+
+def _response(params: Any, data: Observations) -> Response:
+    family = resolve("family", params.family, families.Family, families._NAMED)
+    family._check_parameters()
+    family._check_response(data.y, data.table.rows)
+    for end in (family.response_range.low, family.response_range.high):
+        if (data.y == end).all():
+            raise ValueError(f"y is {end:g} in every row, so the mean has no finite estimate.")
+    mean_link = family._make_link(family._link_name(params.mean_link), data.y, data.weights)
+    name = check_option("dispersion_link", params.dispersion_link, POSITIVE_LINKS)
+    if params.fixed_dispersion is None:
+        return Response(family, mean_link, LINKS[name])
+    phi = check_number("fixed_dispersion", params.fixed_dispersion, POSITIVE, "None or ")
+    return Response(family, mean_link, LINKS["log"], math.log(phi))
+
+
+def _terms(
+    names: list[str], choices: list[Any], table: Table, taken: set[int]
+) -> list[dict[int, Term | None]]:
+    """Each part's candidates. A choice of None leaves out the other parts' grouping columns."""
+    listed = [
+        {} if choice is None else select_terms(f"{name}_features", choice, table)
+        for name, choice in zip(names, choices, strict=True)
+    ]
+    groups = [term._grouping_column for own in listed for term in own.values() if term]
+    taken = taken | {find_column("A term", each, table) for each in groups if each is not None}
+    others = dict.fromkeys(p for p in range(table.n_columns) if p not in taken)
+    return [others if choice is None else own for choice, own in zip(choices, listed, strict=True)]
+
+
+def _are_same(first: dict[int, Term | None], second: dict[int, Term | None]) -> bool:
+    """A user's terms are not compared by value, since they may hold arrays."""
+    pairs = zip(first.values(), second.values(), strict=True)
+    return first.keys() == second.keys() and all(
+        a is b or (type(a) is Spline and a == b) for a, b in pairs
+    )
+
+
+def _factors(
+    name: str, given: Any, table: Table, encoding: PartEncoding, constant: Collection[int]
+) -> dict[int, float]:
+    """A part's penalty factors that differ from 1, by term."""
+    labelled = {
+        each.label: j for j, each in encoding.names.items() if each.label not in (table.names or ())
+    }
+    factors = penalty_factors(name, given, table, {*encoding.candidates, *constant}, labelled)
+    for each in encoding.terms:  # a term that must stay keeps its margins in too
+        if factors.get(each.index) == 0:
+            factors |= dict.fromkeys(each.parents, 0.0)
+    return factors
+
+
+def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
+    """``params`` is the estimator; nothing fitted is read from it."""
+    return make_sample(params, read_observations(Table(X), y, sample_weight))
+
+
+def make_sample(params: Any, data: Observations) -> Sample:
+    is_sampled = check_option("weight_type", params.weight_type, WEIGHT_TYPES) == "sampling"
+    table, y, weights, _ = data.counted_as(params.weight_type)
+    if weights.sum() <= 1 + 1e-9:
+        raise ValueError(
+            f"A fit needs more than 1 sample, but got {weights.sum():g}. sample_weight counts "
+            "repetitions of a row, so it must not be scaled to sum to 1, unless "
+            "weight_type='sampling'."
+        )
+    response = _response(params, data)
+    roles = _row_roles(params.offset, params.var_weights, table)
+    offset, var_weights = roles.offset(table), roles.var_weights(table)
+    likelihood = Likelihood(response, y, weights, offset, var_weights, is_sampled=is_sampled)
+
+    fixed = params.fixed_dispersion is not None
+    n_shapes = len(response.family.shape_parameters)
+    choices: list[Any] = [
+        params.mean_features,
+        [] if fixed else params.dispersion_features,
+        *[[]] * n_shapes,
+    ]
+    given = [
+        params.mean_penalty_factor,
+        None if fixed else params.dispersion_penalty_factor,
+        *[None] * n_shapes,
+    ]
+    intercepts = [check_flag("fit_intercept", params.fit_intercept), not fixed, *[True] * n_shapes]
+    taken = roles.positions | params._role_columns(table)
+    if check_option("missing", params.missing, ("error", "indicator")) == "indicator":
+        table = table.filled_with_means(weights, taken)
+        data = data._replace(table=table)
+    terms = _terms(response.part_names, choices, table, taken)
+    declared = [] if params.categorical_features is None else params.categorical_features
+    categorical = set(select_terms("categorical_features", declared, table))
+    if max(categorical, default=0) >= table.n_columns:
+        raise ValueError("categorical_features must list columns of X, and no terms.")
+    lenient = check_option("unseen_level", params.unseen_level, ("error", "reference")) != "error"
+    encoder = Encoder(table, weights, categorical, lenient, params._selects)
+    is_shared = intercepts[MEAN] == intercepts[DISPERSION] and _are_same(*terms[:2])
+    parts = [encoder.encode(terms[MEAN], intercepts[MEAN], True)] * (
+        1 + (is_shared and table.fills is None)
+    )
+    parts += [encoder.encode(terms[k], intercepts[k], False) for k in range(len(parts), len(terms))]
+    encodings = [encoding for encoding, _ in parts]
+    rows = Rows(JointDesign(design for _, design in parts), likelihood)
+    rows = with_random_effects(rows, encodings, table)
+    factors: list[float] = []
+    effect_factors: dict[tuple[int, str], float] = {}
+    for part, (name, encoding) in enumerate(zip(response.part_names, encodings, strict=True)):
+        own = _factors(name, given[part], table, encoding, encoder.constant)
+        factors += [own.get(term, float(term >= 0)) for term in encoding.term_of.tolist()]
+        effect_factors |= {(part, t.label): own.get(j, 1.0) for j, t in encoding.effects.items()}
+    on_y = response.family._sample_note(y, var_weights, fixed)
+    notes = [
+        *map(DataWarning, encoder.notes),
+        DataWarning(on_y) if on_y else None,
+        None if is_sampled else mistakes.weights_note(data),
+        mistakes.single_levels_note(encoder),
+        mistakes.labels_note(table),
+        mistakes.offset_note(table, roles, likelihood),
+    ]
+    sample = Sample(
+        data,
+        make_problem(rows, encodings),
+        roles,
+        encodings,
+        np.array(factors),
+        effect_factors,
+        covariates=np.unique(np.concatenate([encoding.numeric for encoding in encodings])),
+        set_aside=[name for _, name in sorted(encoder.constant.items())],
+        notes=[note for note in notes if note is not None],
+        y_is_doubted=on_y is not None,
+    )
+    check_constrained_terms(sample)
+    return _without_redundant_columns(sample, params._chooses_among_aliases())
