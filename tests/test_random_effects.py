@@ -276,3 +276,10 @@ def test_levels_of_another_type_are_not_quietly_unseen():
     model = plain([RandomEffect("g")]).fit(X, rng.normal(mean))
     with pytest.warns(ExtrapolationWarning, match=r"re\(g\) knows levels such as 0"):
         model.predict(X.astype({"g": str}))
+
+
+def test_effects_in_the_mean_do_not_hide_those_in_the_dispersion():
+    rng, g = np.random.default_rng(0), np.arange(4000) // 4
+    y = rng.normal(rng.normal(size=1000)[g], np.exp(rng.normal(0, 0.7, 1000)[g] / 2))
+    model = plain([RandomEffect(0)], [RandomEffect(0)]).fit(g[:, None], y)
+    assert model.random_effect_sd_["dispersion"][0] == pytest.approx(0.7, abs=0.15)

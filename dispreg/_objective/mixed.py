@@ -67,6 +67,20 @@ def _pair(n_parts: int, a: int, b: int) -> int:
     return part_pairs(n_parts).index((min(a, b), max(a, b)))
 
 
+# A part's weights W, and the inverse of H = Z'WZ + P.
+Known = tuple[Floats, EffectsInverse]
+
+
+class _Search(NamedTuple):
+    """Where the search for the mode ended. ``added_score`` came from a determinant."""
+
+    terms: RowTerms
+    values: Floats
+    known: list[Known]
+    added_score: Floats
+    is_at_mode: bool
+
+
 class _Mode(NamedTuple):
     """A part's effects at their mode, with W, the inverse of H = Z'WZ + P and its diagonal."""
 
@@ -135,7 +149,7 @@ class MixedRows(Rows):
         return list(terms.observed) if self.is_gradient else terms.expected
 
     def solve(
-        self, weights: list[Floats], known: Sequence[tuple[Floats, EffectsInverse]], right: Floats
+        self, weights: list[Floats], known: Sequence[Known], right: Floats
     ) -> tuple[Floats, Floats] | None:
         """Solve with all the effects' information under these weights, and give the residual too.
 
@@ -164,9 +178,7 @@ class MixedRows(Rows):
             return near_inverse(right), np.zeros(right.shape)
         return conjugate_gradients(times, near_inverse, right, _SOLVE_TOLERANCE)
 
-    def _step(
-        self, terms: RowTerms, known: Sequence[tuple[Floats, EffectsInverse]], score: Floats
-    ) -> Floats:
+    def _step(self, terms: RowTerms, known: Sequence[Known], score: Floats) -> Floats:
         """Newton's step in the effects, or where that would go downhill, the scoring step."""
         if solved := self.solve(self.curvatures(terms), known, score[:, None]):
             return solved[0][:, 0]
@@ -179,13 +191,28 @@ class MixedRows(Rows):
         terms = self.likelihood.evaluate(*self._predictors(fixed, values))
         return terms and (terms, self._totals(terms.score) - self._prior * values)
 
-    def _mode(
-        self, fixed: list[Floats], values: Floats
-    ) -> tuple[RowTerms, Floats, list[tuple[Floats, EffectsInverse]], bool] | None:
-        """The rows' terms, the effects, each part's W and inverse, and whether this is the mode."""
+    def _weight_slopes(self, predictors: list[Floats], terms: RowTerms, part: int) -> Floats:
+        """The derivative of each part's information along one part's predictor."""
+        own = predictors[part]
+        step = _DIFFERENCE_STEP / np.sqrt(terms.information[part].sum())
+        moved = own + np.maximum(step, 1e-11 * np.abs(own))
+        nearby = self.likelihood.evaluate(*predictors[:part], moved, *predictors[part + 1 :])
+        return ((nearby or terms).information - terms.information) / (moved - own)
+
+    def _mode(self, fixed: list[Floats], values: Floats) -> _Search | None:
+        """Newton's method in the effects of all parts.
+
+        The mean's effects count as integrated out first, so their determinant is part of the score
+        of the dispersion's effects (Lee and Nelder, 2006). Without that, a standard deviation of
+        0.7 in the dispersion was estimated at 0.2 on three rows for each level.
+        """
         if (found := self._scores(fixed, values)) is None:
             return None
-        known: dict[int, tuple[Floats, EffectsInverse]] = {}
+        fall, added = None, np.zeros(values.size)
+        if [each.part for each in self.effects[:2]] == [MEAN, DISPERSION]:
+            slopes = self._weight_slopes(self._predictors(fixed, values), found[0], DISPERSION)
+            fall = np.nan_to_num(-slopes[MEAN] / found[0].information[MEAN])
+        known: dict[int, Known] = {}
         tolerance = 0.0
         for _ in range(_MOST_MODE_STEPS):
             terms, score = found
@@ -195,92 +222,76 @@ class MixedRows(Rows):
                     if (inverse := each.design.inverse(weight, each.precision / self.n)) is None:
                         return None
                     known[each.part] = weight.copy(), inverse
-            result = terms, values, list(known.values())
-            step = self._step(terms, result[2], score)
-            slope = float(score @ step)
+            if fall is not None:
+                weight, inverse = known[MEAN]
+                leverage = weight * inverse.variances(self.effects[MEAN].design)[1]
+                added = np.zeros(values.size)
+                added[self.spans[1]] = self.effects[1].design.totals(leverage * fall / (2 * self.n))
+            search = _Search(terms, values, list(known.values()), added, False)
+            step = self._step(terms, search.known, score + added)
+            slope = float((score + added) @ step)
             noise = 100 * self.rounding_error**2 * terms.information[MEAN].sum()
             tolerance = tolerance or max(_MODE_TOLERANCE**2, noise, _MODE_FRACTION**2 * slope)
             if slope <= tolerance:
-                return *result, True
+                return search._replace(is_at_mode=True)
             for length in 0.5 ** np.arange(_MOST_HALVINGS):
                 # Judged by the slope at its end, since robust scores have no objective.
                 trial = self._scores(fixed, values + length * step)
-                if trial and trial[1] @ step > -slope / 2:
+                if trial and (trial[1] + added) @ step > -slope / 2:
                     found, values = trial, values + length * step
                     break
             else:
                 break
-        return *result, False
+        return search
 
-    def _determinant_slopes(
-        self, predictors: list[Floats], terms: RowTerms, variances: list[Floats]
+    def _add_determinants(
+        self, predictors: list[Floats], search: _Search, variances: list[Floats]
     ) -> Floats:
-        """The derivative of -log det(H) / 2n along each row's predictors, at given effects."""
-        slopes = np.zeros(terms.information.shape)
-        for part, own in enumerate(predictors):
-            if not self.designs[part].size and all(each.part != part for each in self.effects):
-                continue
-            step = _DIFFERENCE_STEP / np.sqrt(terms.information[part].sum())
-            moved = own + np.maximum(step, 1e-11 * np.abs(own))
-            if nearby := self.likelihood.evaluate(
-                *predictors[:part], moved, *predictors[part + 1 :]
-            ):
-                for each, variance in zip(self.effects, variances, strict=True):
-                    change = nearby.information[each.part] - terms.information[each.part]
-                    slopes[part] -= variance * change / (2 * self.n * (moved - own))
-        return slopes
+        """Add the derivative of -log det(H) / 2n to the rows' scores, and return the shift."""
+        terms, n_parts = search.terms, len(predictors)
+        slopes, parts = np.zeros(terms.information.shape), [each.part for each in self.effects]
+        for part in range(n_parts):
+            if self.designs[part].size or part in parts:
+                changes = self._weight_slopes(predictors, terms, part)[parts]
+                slopes[part] = -np.einsum("ki,ki->i", variances, changes) / (2 * self.n)
+        # The mode moves with the coefficients, and the determinant with it.
+        shift = self._step(terms, search.known, self._totals(slopes) - search.added_score)
+        curvatures = self.curvatures(terms)
+        for each, own in zip(self.effects, self.spans, strict=True):
+            change = each.design.predict(shift[own])
+            slopes -= [curvatures[_pair(n_parts, k, each.part)] * change for k in range(n_parts)]
+        terms.score[:] += slopes
+        return shift
 
     def at(self, coef: Floats, start: Floats | None = None) -> "MixedEvaluation | None":
         fixed = self.designs.predictors(coef)
         start = np.concatenate([each.start for each in self.effects]) if start is None else start
-        if not (found := self._mode(fixed, start) or self._mode(fixed, 0 * start)):
+        if not (search := self._mode(fixed, start) or self._mode(fixed, 0 * start)):
             return None
-        terms, values, known, is_at_mode = found
+        terms, values, known = search.terms, search.values, search.known
         log_determinant = sum(k[1].log_determinant for k in known) - np.log(self._prior).sum()
-        objective = float(
-            terms.objective - (self._prior @ values**2 + log_determinant / self.n) / 2
-        )
-        pairs = [k[1].variances(each.design) for each, k in zip(self.effects, known, strict=True)]
-        slopes = self._determinant_slopes(
-            self._predictors(fixed, values), terms, [v for _, v in pairs]
-        )
-        # The mode moves with the coefficients, and the determinant with it.
-        shift, curvatures, modes = (
-            self._step(terms, known, self._totals(slopes)),
-            self.curvatures(terms),
-            [],
-        )
-        for each, own, (weight, inverse), (diagonal, _) in zip(
-            self.effects, self.spans, known, pairs, strict=True
-        ):
-            change = each.design.predict(shift[own])
-            slopes -= [
-                curvatures[_pair(len(fixed), k, each.part)] * change for k in range(len(fixed))
-            ]
-            modes.append(
-                _Mode(
-                    each,
-                    values[own],
-                    weight,
-                    inverse,
-                    diagonal,
-                    shift[own],
-                    each.precision / self.n,
-                )
-            )
-        terms.score[:] += slopes
-        if (
-            self.effects[0].part == MEAN
-        ):  # a row tells of its dispersion only what its effects leave
-            leverage = known[0][0] * pairs[0][1] / self.likelihood.weights
-            terms.information[DISPERSION] *= np.maximum(1 - leverage, 1e-6)
-            if len(modes) > 1 and (mode := modes[1]).effects.part == DISPERSION:
-                weight = terms.information[DISPERSION]
-                inverse = mode.effects.design.inverse(weight, mode.precision) or mode.inverse
-                modes[1] = mode._replace(weight=weight, inverse=inverse)
+        objective = terms.objective - (self._prior @ values**2 + log_determinant / self.n) / 2
         if not np.isfinite(objective):
             return None
-        return MixedEvaluation(self, coef, terms._replace(objective=objective), modes, is_at_mode)
+        pairs = [k[1].variances(each.design) for each, k in zip(self.effects, known, strict=True)]
+        shift = self._add_determinants(
+            self._predictors(fixed, values), search, [v for _, v in pairs]
+        )
+        modes: list[_Mode] = []
+        for each, own, (weight, inverse), (diagonal, variance) in zip(
+            self.effects, self.spans, known, pairs, strict=True
+        ):
+            precision = each.precision / self.n
+            if each.part == MEAN:  # a row tells of its dispersion only what these effects leave
+                leverage = weight * variance / self.likelihood.weights
+                terms.information[DISPERSION] *= np.maximum(1 - leverage, 1e-6)
+            elif each.part == DISPERSION and modes:
+                weight = terms.information[DISPERSION]
+                inverse = each.design.inverse(weight, precision) or inverse
+                diagonal = inverse.variances(each.design)[0]
+            modes.append(_Mode(each, values[own], weight, inverse, diagonal, shift[own], precision))
+        terms = terms._replace(objective=float(objective))
+        return MixedEvaluation(self, coef, terms, modes, search.is_at_mode)
 
 
 def with_effects(rows: Rows, effects: Sequence[Effects]) -> Rows:
