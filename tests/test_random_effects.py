@@ -13,6 +13,7 @@ from test_terms import SELECTORS, kept, plain
 
 from dispreg import ExtrapolationWarning, RandomEffect, RobustDERegressor, Spline, nested_test
 from dispreg import JointMeanDispersionRegressor as Joint
+from dispreg._estimators.reading import read_sample
 from dispreg._linalg import effects
 
 
@@ -283,3 +284,12 @@ def test_effects_in_the_mean_do_not_hide_those_in_the_dispersion():
     y = rng.normal(rng.normal(size=1000)[g], np.exp(rng.normal(0, 0.7, 1000)[g] / 2))
     model = plain([RandomEffect(0)], [RandomEffect(0)]).fit(g[:, None], y)
     assert model.random_effect_sd_["dispersion"][0] == pytest.approx(0.7, abs=0.15)
+
+
+def test_the_mode_is_found_where_levels_have_one_or_two_rows():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"g": rng.integers(0, 50, 60), "h": rng.integers(0, 25, 60)})
+    model = plain([RandomEffect("g")], [RandomEffect("h")])
+    y = 3 * rng.normal(size=50)[X.g] + 0.3 * rng.normal(size=60)
+    rows = read_sample(model, X, y, None).problem.rows
+    assert rows.at(np.zeros(2)).is_at_mode

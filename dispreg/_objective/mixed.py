@@ -28,7 +28,7 @@ from dispreg._linalg.joint import DISPERSION, MEAN, part_pairs
 from dispreg._linalg.matrix import ColumnSums, DesignMatrix
 from dispreg._objective.likelihood import RowTerms
 from dispreg._objective.rows import Evaluation, Rows
-from dispreg._typing import Floats, Indices
+from dispreg._typing import Floats, Indices, PerRow
 
 _MOST_MODE_STEPS = 100
 _MOST_HALVINGS = 30
@@ -39,7 +39,9 @@ _DIFFERENCE_STEP = 1e-5
 # After a long step the mode need only come within this fraction of its move. The solver's steps
 # shorten as it converges, so the last modes are exact.
 _MODE_FRACTION = 1e-4
+# Of conjugate gradients: for a result, and for a step that the next one will correct.
 _SOLVE_TOLERANCE = 1e-6
+_STEP_TOLERANCE = 1e-2
 
 
 class Effects(NamedTuple):
@@ -72,12 +74,16 @@ Known = tuple[Floats, EffectsInverse]
 
 
 class _Search(NamedTuple):
-    """Where the search for the mode ended. ``added_score`` came from a determinant."""
+    """Where the search for the mode ended.
+
+    The mean's determinant may add to the effects' score, and to the dispersion's rows' curvature.
+    """
 
     terms: RowTerms
     values: Floats
     known: list[Known]
     added_score: Floats
+    added_curvature: PerRow
     is_at_mode: bool
 
 
@@ -149,7 +155,11 @@ class MixedRows(Rows):
         return list(terms.observed) if self.is_gradient else terms.expected
 
     def solve(
-        self, weights: list[Floats], known: Sequence[Known], right: Floats
+        self,
+        weights: list[Floats],
+        known: Sequence[Known],
+        right: Floats,
+        tol: float = _SOLVE_TOLERANCE,
     ) -> tuple[Floats, Floats] | None:
         """Solve with all the effects' information under these weights, and give the residual too.
 
@@ -176,15 +186,17 @@ class MixedRows(Rows):
             weights[_pair(n_parts, part, part)], known[0][0], 1e-12, 0
         ):
             return near_inverse(right), np.zeros(right.shape)
-        return conjugate_gradients(times, near_inverse, right, _SOLVE_TOLERANCE)
+        return conjugate_gradients(times, near_inverse, right, tol)
 
-    def _step(self, terms: RowTerms, known: Sequence[Known], score: Floats) -> Floats:
+    def _step(self, search: _Search, score: Floats, tol: float) -> Floats:
         """Newton's step in the effects, or where that would go downhill, the scoring step."""
-        if solved := self.solve(self.curvatures(terms), known, score[:, None]):
+        weights = self.curvatures(search.terms)
+        own = _pair(len(self.designs), DISPERSION, DISPERSION)
+        weights[own] = weights[own] + search.added_curvature
+        if solved := self.solve(weights, search.known, score[:, None], tol):
             return solved[0][:, 0]
-        return np.concatenate(
-            [k[1].solve(score[own]) for k, own in zip(known, self.spans, strict=True)]
-        )
+        pairs = zip(search.known, self.spans, strict=True)
+        return np.concatenate([inverse.solve(score[span]) for (_, inverse), span in pairs])
 
     def _scores(self, fixed: list[Floats], values: Floats) -> tuple[RowTerms, Floats] | None:
         """The rows' terms, and the effects' penalised score."""
@@ -208,7 +220,7 @@ class MixedRows(Rows):
         """
         if (found := self._scores(fixed, values)) is None:
             return None
-        fall, added = None, np.zeros(values.size)
+        fall, added, curvature = None, np.zeros(values.size), 0.0
         if [each.part for each in self.effects[:2]] == [MEAN, DISPERSION]:
             slopes = self._weight_slopes(self._predictors(fixed, values), found[0], DISPERSION)
             fall = np.nan_to_num(-slopes[MEAN] / found[0].information[MEAN])
@@ -225,10 +237,13 @@ class MixedRows(Rows):
             if fall is not None:
                 weight, inverse = known[MEAN]
                 leverage = weight * inverse.variances(self.effects[MEAN].design)[1]
+                curvature = (
+                    leverage * (1 - leverage / self.likelihood.weights) * fall**2 / (2 * self.n)
+                )
                 added = np.zeros(values.size)
                 added[self.spans[1]] = self.effects[1].design.totals(leverage * fall / (2 * self.n))
-            search = _Search(terms, values, list(known.values()), added, False)
-            step = self._step(terms, search.known, score + added)
+            search = _Search(terms, values, list(known.values()), added, curvature, False)
+            step = self._step(search, score + added, _STEP_TOLERANCE)
             slope = float((score + added) @ step)
             noise = 100 * self.rounding_error**2 * terms.information[MEAN].sum()
             tolerance = tolerance or max(_MODE_TOLERANCE**2, noise, _MODE_FRACTION**2 * slope)
@@ -255,7 +270,7 @@ class MixedRows(Rows):
                 changes = self._weight_slopes(predictors, terms, part)[parts]
                 slopes[part] = -np.einsum("ki,ki->i", variances, changes) / (2 * self.n)
         # The mode moves with the coefficients, and the determinant with it.
-        shift = self._step(terms, search.known, self._totals(slopes) - search.added_score)
+        shift = self._step(search, self._totals(slopes) - search.added_score, _SOLVE_TOLERANCE)
         curvatures = self.curvatures(terms)
         for each, own in zip(self.effects, self.spans, strict=True):
             change = each.design.predict(shift[own])
