@@ -1,5 +1,7 @@
 """scikit-learn regression in which both the mean and the dispersion depend on the covariates."""
 
+from types import FunctionType as _FunctionType
+
 from dispreg import exceptions, families, metrics, penalties, plotting, terms
 from dispreg._estimators.functions import nested_test, predict_distribution, predict_interval
 from dispreg._estimators.joint import JointMeanDispersionRegressor
@@ -40,10 +42,19 @@ __all__ = [
     "terms",
 ]
 
-# A pickle names a class by its module, and only the public paths are sure to last.
+
+def _publish(cls: type, module: str) -> None:
+    """A pickle names a class by its module, and only the public paths are sure to last."""
+    for member in vars(cls).values():  # its methods go with it, or the API reference loses them
+        function = getattr(member, "__func__", member)
+        if isinstance(function, _FunctionType) and function.__module__ == cls.__module__:
+            function.__module__ = module
+    cls.__module__ = module
+
+
 for _module in (families, terms):
     for _name in _module.__all__:
-        getattr(_module, _name).__module__ = __name__ if _name in __all__ else _module.__name__
+        _publish(getattr(_module, _name), __name__ if _name in __all__ else _module.__name__)
 for _class in (JointMeanDispersionRegressor, RobustDERegressor, SmoothICRegressor):
-    _class.__module__ = __name__
+    _publish(_class, __name__)
 _format_1.provide_names()

@@ -72,3 +72,14 @@ def test_a_constant_dispersion_lifts_the_limit_on_size():
     X = rng.normal(size=(40, 25))
     model = Joint(dispersion_features=[]).fit(X, rng.normal(X @ 1.3 ** np.arange(25), 0.1))
     assert model.mean_support_.all()
+
+
+def test_a_sharp_peak_in_the_mean_is_not_taken_for_dispersion():
+    rng = np.random.default_rng(8)
+    X = rng.uniform(size=(100, 1))
+    x, sd = X[:, 0], 0.3 * np.exp(X[:, 0])
+    y = rng.normal(100 * np.sin(9 * x) * np.exp(-8 * x), sd)
+    model = Joint(penalty=None, mean_features=[Spline(0)], dispersion_features=[Spline(0)]).fit(
+        X, y
+    )
+    assert np.sqrt(np.mean(np.log(np.sqrt(model.predict_dispersion(X)) / sd) ** 2)) < 0.35

@@ -19,6 +19,7 @@ from dispreg._typing import Indices
 
 # The fit has settled when new strengths would move it by fewer standard errors than this.
 _SETTLED = 0.02
+_ROUGHLY_SETTLED = 3.0
 # Curves start stiff, and stiffer still on few rows: a flexible mean there starts the dispersion
 # near a collapse.
 _INITIAL_EDF = 3.0
@@ -102,7 +103,9 @@ class Smoother:
             length = max(length, model.step_length())
         return _with_strengths(iterate, models), length
 
-    def _alternate(self, start: Iterate, n_iter: int, accuracy: float) -> Iterate:
+    def _alternate(
+        self, start: Iterate, n_iter: int, accuracy: float, settled: float = _SETTLED
+    ) -> Iterate:
         """Refit and re-smooth by turns."""
         if start.problem.smoothing is None:
             return refit_to(self.limits, start, n_iter, accuracy)
@@ -113,7 +116,7 @@ class Smoother:
         best, radius = merit(iterate), _FIRST_RADIUS
         for round_ in range(self.limits.max_iter):
             proposed, length = self._proposed(iterate, radius)
-            if length < _SETTLED or radius < _LAST_RADIUS:
+            if length < settled or radius < _LAST_RADIUS:
                 return refit_to(self.limits, proposed, trial.n_iter, accuracy)
             trial = refit_to(self.limits, proposed, trial.n_iter, min(length, 1))
             if trial.status in (Status.EXACT, Status.MAX_ITER):
@@ -133,8 +136,13 @@ class Smoother:
             return fit_from_scratch(problem, columns, self.limits)
         later = problem.layout.is_dispersion_slope[columns]
         start = near_the_root(_initialised(constant_model(problem, columns[~later])))
-        start = _initialised(start.extended(columns[later]), DISPERSION)
-        return with_variances(start, 0, self._alternate)
+        if later.any() and problem.smoothing is not None:
+            # The mean goes first, or the dispersion explains its sharp bends as noise.
+            start = self._alternate(start, 0, 1.0, _ROUGHLY_SETTLED)
+            if start.status in (Status.EXACT, Status.COLLAPSED):
+                return start
+        n_iter, start = start.n_iter, _initialised(start.extended(columns[later]), DISPERSION)
+        return with_variances(start, n_iter, self._alternate)
 
     def prepare(self, problem: Problem) -> Problem:
         """Fix the smoothing for a search among terms, from one fit that has all the groups."""
