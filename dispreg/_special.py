@@ -1,7 +1,7 @@
 """Special functions in the forms that keep their digits at extreme dispersions."""
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
+from numpy.polynomial.polynomial import polyder, polyval
 from scipy import special
 
 from dispreg._kernels import stirling
@@ -10,6 +10,9 @@ from dispreg._typing import Floats, PerRow
 LOG_2PI = float(np.log(2 * np.pi))
 
 _LOG_EXCESS_SERIES = np.array([0, 0, *((-1) ** k / k for k in range(2, 11))])
+_RELATIVE_EXPONENTIAL_SERIES = [
+    polyder(1 / special.factorial(np.arange(1, 11)), k) for k in range(3)
+]
 # kappa (1 - I1/I0), in powers of 1/kappa.
 _BESSEL_SERIES = np.array([1 / 2, 1 / 8, 1 / 8, 25 / 128, 13 / 32, 1073 / 1024])
 
@@ -26,6 +29,19 @@ def log_excess(a: Floats, b: Floats, difference: Floats | None = None) -> Floats
     close = np.abs(gap) < 0.01
     result[close] = polyval(gap[close], _LOG_EXCESS_SERIES)
     return result
+
+
+def relative_exponential(x: Floats) -> tuple[Floats, Floats, Floats]:
+    """(exp(x) - 1) / x, and its two derivatives."""
+    close = np.abs(x) < 0.05
+    safe = np.where(close, 1.0, x)
+    growth = np.expm1(safe)
+    value = growth / safe
+    first = (growth + 1 - value) / safe
+    found = value, first, (growth + 1 - 2 * first) / safe
+    for each, series in zip(found, _RELATIVE_EXPONENTIAL_SERIES, strict=True):
+        each[close] = polyval(x[close], series)
+    return found
 
 
 def half_poisson_deviance(y: Floats, mu: Floats) -> Floats:

@@ -33,7 +33,16 @@ class _Scored:
         self._inner = inner = unwrap(model, X)
         data = inner.estimator._observations(inner.X, y, sample_weight, not inner.transformers)
         self._prediction = Prediction(inner.estimator._model, data.table)
-        self.y, self.weights = data.y, data.weights
+        self.data, self.weights = data, data.weights
+
+    @property
+    def y(self) -> Floats:
+        if self.data.bounds is not None:
+            raise ValueError(
+                "The CRPS and coverage need each y exactly, but some are censored, and the exact "
+                "rows alone are a biased sample. Use log_likelihood_scorer, or the residuals."
+            )
+        return self.data.y
 
     @property
     def distribution(self) -> Distribution:
@@ -71,10 +80,11 @@ class Scorer(BaseEstimator):
     def score(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         check_option("rule", self.rule, ("log_likelihood", "crps"))
         scored = _Scored(model, X, y, sample_weight)
-        law, y = scored.distribution, scored.y
+        law, data = scored.distribution, scored.data
+        if self.rule == "log_likelihood":
+            return scored.average(law._log_scores(data.y, data.bounds))
         with np.errstate(all="ignore"):
-            values = -law._crps(y) if self.rule == "crps" else law._log_score(y)
-        return scored.average(values)
+            return scored.average(-law._crps(scored.y))
 
     __call__ = score
 

@@ -1,7 +1,7 @@
 """Each family's density and draws, written from textbooks and SciPy, not from dispreg."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import integrate, optimize, special, stats
@@ -17,16 +17,20 @@ class Law:
     phi: float
     units: float = 1.0
     discrete: bool = False
+    # Typical values of the shape parameters, which logpdf and draw take as keywords.
+    shape: dict = field(default_factory=dict)
+    atoms: tuple = ()
 
 
-def from_scipy(make, inverse_link, support, mu, phi):
+def from_scipy(make, inverse_link, support, mu, phi, **shape):
     return Law(
-        lambda y, mu, phi, w: make(mu, phi / w).logpdf(y),
-        lambda rng, mu, phi, w: make(mu, phi / w).rvs(random_state=rng),
+        lambda y, mu, phi, w, **at: make(mu, phi / w, **at).logpdf(y),
+        lambda rng, mu, phi, w, **at: make(mu, phi / w, **at).rvs(random_state=rng),
         inverse_link,
         support,
         mu,
         phi,
+        shape=shape,
     )
 
 
@@ -105,6 +109,22 @@ def normalised(logpdf, largest):
     return exact
 
 
+def of_counts(make, inverse_link, support, mu, phi, units):
+    return Law(
+        lambda y, mu, phi, w: make(mu, phi, w).logpmf(np.rint(y * w)),
+        lambda rng, mu, phi, w: make(mu, phi, w).rvs(random_state=rng) / w,
+        *(inverse_link, support, mu, phi, units, True),
+    )
+
+
+def weibull(mu, phi):
+    return stats.weibull_min(phi**-0.5, scale=mu / special.gamma(1 + np.sqrt(phi)))
+
+
+def beta_binomial(mu, phi, w):
+    return stats.betabinom(np.int64(w), mu / phi, (1 - mu) / phi)
+
+
 POSITIVE = (0, np.inf)
 
 LAWS = {
@@ -121,7 +141,9 @@ LAWS = {
         lambda mu, phi: stats.lognorm(np.sqrt(phi), scale=mu), np.exp, POSITIVE, 3, 0.2
     ),
     "lognormal_mean": from_scipy(lognormal_by_mean, np.exp, POSITIVE, 3, 0.2),
-    "tweedie": Law(tweedie_logpdf, tweedie_draw, np.exp, POSITIVE, 3, 0.7),
+    "weibull": from_scipy(weibull, np.exp, POSITIVE, 3, 0.2),
+    "beta_binomial": of_counts(beta_binomial, special.expit, (0, 1), 0.35, 0.05, 30.0),
+    "tweedie": Law(tweedie_logpdf, tweedie_draw, np.exp, POSITIVE, 3, 0.7, atoms=(0.0,)),
     "negative_binomial": Law(
         lambda y, mu, phi, w: negative_binomial(mu, phi, w).logpmf(np.rint(y * w)),
         lambda rng, mu, phi, w: negative_binomial(mu, phi, w).rvs(random_state=rng) / w,

@@ -3,44 +3,49 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from laws import LAWS
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, special, stats
+from shape_laws import ALL_LAWS, typical_family
 
 from dispreg import families
 
 
 def build(name, mu, phi, units=1.0):
     mu, phi, units = np.array(np.broadcast_arrays(np.atleast_1d(mu), phi, units), dtype=float)
-    return families._NAMED[name]()._distribution(mu, phi / units, units)
+    family = typical_family(name)._averaging(units)
+    phi = phi if family._fixed_dispersion is None else np.ones(mu.size)
+    return family._distribution(mu, phi / units, units)
 
 
 def typical(name, spread=1.0, n=1):
-    law = LAWS[name]
+    law = ALL_LAWS[name]
     return build(name, np.full(n, law.mu), law.phi * spread, law.units)
 
 
 def expectation(name, law, function, upper=None):
     """By summing or integrating the density."""
-    low, high = LAWS[name].support
-    if LAWS[name].discrete:
-        y = np.arange(6000) / LAWS[name].units
+    low, high = ALL_LAWS[name].support
+    if ALL_LAWS[name].discrete:
+        y = np.arange(6000) / ALL_LAWS[name].units
         return np.sum((law.pdf(y) * function(y))[y <= (np.inf if upper is None else upper)])
     if name == "von_mises":
-        low, high = low + LAWS[name].mu, high + LAWS[name].mu
+        low, high = low + ALL_LAWS[name].mu, high + ALL_LAWS[name].mu
     high = high if upper is None else upper
-    cuts = [low, min(LAWS[name].mu, high), high]
+    cuts = [low, min(ALL_LAWS[name].mu, high), high]
     pieces = (
         integrate.tanhsinh(
-            lambda y: law.pdf(y[..., None])[..., 0] * function(y), a, b, atol=1e-13
+            lambda y: (law.pdf(y[..., None]) - law.pmf(y[..., None]))[..., 0] * function(y),
+            a,
+            b,
+            atol=1e-13,
         ).integral
         for a, b in itertools.pairwise(cuts)
     )
-    return sum(pieces) + (law.pdf(0)[0] * function(0.0) if name == "tweedie" else 0)
+    return sum(pieces) + sum(law.pdf(y)[0] * function(y) for y in ALL_LAWS[name].atoms if y <= high)
 
 
 @pytest.mark.parametrize("spread", [0.05, 1.0, 4.0])
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ALL_LAWS)
 def test_density_gives_the_total_the_moments_and_the_cdf(name, spread):
     law = typical(name, spread)
     mean = expectation(name, law, lambda y: y)
@@ -53,24 +58,24 @@ def test_density_gives_the_total_the_moments_and_the_cdf(name, spread):
     assert law.sf(point) == pytest.approx(1 - law.cdf(point))
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ALL_LAWS)
 def test_cdf_and_ppf_invert_each_other(name):
     law = typical(name, np.array([1e-4, 0.1, 1, 5]), n=4)
     q = np.array([1e-6, 0.01, 0.3, 0.5, 0.9, 1 - 1e-6])[:, None]
     y = law.ppf(q)
-    if LAWS[name].discrete:
+    if ALL_LAWS[name].discrete:
         assert (law.cdf(y) >= q).all()
-        assert (law.cdf(y - 1 / LAWS[name].units) < q).all()
+        assert (law.cdf(y - 1 / ALL_LAWS[name].units) < q).all()
         assert_array_equal(
             law.ppf(law.cdf(y[:4]))[law.cdf(y[:4]) < 1 - 1e-9], y[:4][law.cdf(y[:4]) < 1 - 1e-9]
         )
     else:
-        assert_allclose(law.cdf(y), np.maximum(q, law._atom(y)), rtol=1e-7)
+        assert_allclose(np.clip(q, law.cdf(y) - law._atom(y), law.cdf(y)), q + 0 * y, rtol=1e-7)
     assert_array_equal(law.cdf([[-np.inf], [np.inf]]), [[0] * 4, [1] * 4])
     assert np.isnan(law.ppf([[np.nan], [1.5]])).all()
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ALL_LAWS)
 def test_draws_match_the_moments(name):
     law = typical(name, np.array([0.5, 2]), n=2)
     draws = law.rvs((40_000, 2), random_state=0)
@@ -79,16 +84,16 @@ def test_draws_match_the_moments(name):
     assert_array_equal(law.rvs(random_state=1), law.rvs(random_state=1))
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ALL_LAWS)
 def test_quantile_residuals_of_independent_draws_are_standard_normal(name):
-    rng, law = np.random.default_rng(0), LAWS[name]
+    rng, law = np.random.default_rng(0), ALL_LAWS[name]
     mu, phi = law.mu * rng.uniform(0.3, 1.5, 3000), law.phi * rng.uniform(0.5, 3, 3000)
-    y = law.draw(rng, mu, phi, law.units)
+    y = law.draw(rng, mu, phi, law.units, **law.shape)
     residuals = build(name, mu, phi, law.units)._normal_scores(y, rng)
     assert stats.kstest(residuals, "norm").pvalue > 0.005
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ALL_LAWS)
 def test_crps_matches_its_definition(name):
     law = typical(name, n=3)
     y = law.ppf([1e-4, 0.4, 0.97])
@@ -147,7 +152,7 @@ def test_double_binomial_is_the_binomial_at_unit_dispersion():
 )
 def test_double_families_match_a_full_sum(name, mu, phi, units):
     y = np.arange(units + 1 if name == "double_binomial" else 200_000) / units
-    mass = special.softmax(LAWS[name].logpdf(y, mu, phi, units))
+    mass = special.softmax(ALL_LAWS[name].logpdf(y, mu, phi, units))
     law = build(name, mu, phi, units)
     assert law.mean() == pytest.approx(mass @ y, rel=1e-7)
     some = np.searchsorted(mass.cumsum(), Q.ravel())
@@ -179,7 +184,7 @@ def test_negative_binomial_quantiles_of_vast_counts(mean):
     assert_allclose(law.ppf(0.9), expected, rtol=1e-9)
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ALL_LAWS)
 def test_the_everyday_methods_of_scipy(name):
     law = typical(name, np.array([0.5, 2]), n=2)
     y = law.ppf([[0.1], [0.8]])
@@ -187,7 +192,7 @@ def test_the_everyday_methods_of_scipy(name):
     assert_allclose(law.isf([[0.9], [0.2]]), y, rtol=1e-8)
     assert_array_equal(law.support(), law.isf([[1], [0]]))
     assert_array_equal(law.support(), law.ppf([[0], [1]]))
-    is_atom = LAWS[name].discrete | ((y == 0) & (name == "tweedie"))
+    is_atom = ALL_LAWS[name].discrete | np.isin(y, ALL_LAWS[name].atoms)
     assert_allclose(law.pmf(y), np.where(is_atom, law.pdf(y), 0))
     with pytest.raises(ValueError, match="confidence must be between 0 and 1; got 95"):
         law.interval(95)

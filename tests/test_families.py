@@ -3,32 +3,34 @@ import numpy as np
 import pytest
 from laws import LAWS, negative_binomial, simulate
 from numpy.testing import assert_allclose
-from scipy import integrate, special, stats
+from scipy import integrate, linalg, special, stats
+from shape_laws import ALL_LAWS, SHAPED, family_of, shape_at, shape_predictors, typical_family
 
 from dispreg import JointMeanDispersionRegressor, families
 from dispreg._objective.likelihood import Likelihood, Response
 from dispreg._special import bessel_ratio, stirling_remainder
 from dispreg.families._links import LINKS, POSITIVE_LINKS
 
-FAMILY_LINKS = [(name, link) for name in LAWS for link in families._NAMED[name].links]
+FAMILY_LINKS = [(name, link) for name in LAWS for link in family_of(name).links]
 
 
 def sample(name, n=40):
-    law, rng = LAWS[name], np.random.default_rng(0)
+    law, rng = ALL_LAWS[name], np.random.default_rng(0)
     mu, phi = law.mu * rng.uniform(0.6, 1.4, n), law.phi * rng.uniform(0.5, 2, n)
     units = law.units * rng.integers(1, 4, n)
-    return law.draw(rng, mu, phi, units), mu, phi, units
+    phi = phi if family_of(name)._fixed_dispersion is None else np.ones(n)
+    return law.draw(rng, mu, phi, units, **law.shape), mu, phi, units
 
 
 def test_every_family_has_an_independent_law():
-    assert set(LAWS) == set(families._NAMED)
+    assert set(ALL_LAWS) == {*families._NAMED, "free_t", "free_tweedie"}
 
 
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", ALL_LAWS)
 def test_density_matches_an_independent_one(name):
-    arguments = sample(name)
-    ours = families._NAMED[name]().log_density(*arguments)
-    assert_allclose(ours, LAWS[name].logpdf(*arguments), rtol=1e-10, atol=1e-11)
+    arguments, law = sample(name), ALL_LAWS[name]
+    ours = typical_family(name).log_density(*arguments)
+    assert_allclose(ours, law.logpdf(*arguments, **law.shape), rtol=1e-10, atol=1e-11)
 
 
 def test_double_families_are_poisson_and_binomial_at_unit_dispersion():
@@ -66,6 +68,47 @@ def test_scores_and_curvatures_match_numerical_derivatives(name, mean_link, disp
     (twice_mean, mixed), (mixed_again, twice_dispersion) = slopes(score)
     assert_allclose(rows.observed, [-twice_mean, -mixed, -twice_dispersion], rtol=1e-5, atol=1e-7)
     assert_allclose(rows.observed[1], -mixed_again, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize("name", SHAPED)
+def test_derivatives_in_every_part_match_numerical_ones(name):
+    (y, mu, phi, units), law, family = sample(name), ALL_LAWS[name], family_of(name)
+    response = Response(family, LINKS[family.links[0]], LINKS["log"])
+    likelihood = Likelihood(response, y, np.ones(y.size), 0.0, units)
+    shifts = np.random.default_rng(1).uniform(-1.5, 1.5, (len(law.shape), y.size))
+    shape = np.add(shifts.T, list(shape_predictors(name).values())).T
+    at, first = np.array([response.mean_link(mu), np.log(phi), *shape]), family._fixed_dispersion
+
+    def density(eta, zeta, *shape):
+        values = shape_at(name, dict(zip(law.shape, shape, strict=True)))
+        return law.logpdf(y, law.inverse_link(eta), np.exp(zeta), units, **values) / y.size
+
+    def slopes(f):
+        steps = 1e-5 * np.eye(len(at))[:, :, None]
+        return np.array([(f(*at + step) - f(*at - step)) / 2e-5 for step in steps])
+
+    rows, parts = likelihood.evaluate(*at), np.delete(np.arange(len(at)), [1] if first else [])
+    assert likelihood.total(rows.objective) == pytest.approx(y.size * density(*at).sum())
+    assert_allclose(rows.score[parts], slopes(density)[parts], rtol=1e-5, atol=1e-8)
+    second = slopes(lambda *at: likelihood.evaluate(*at).score)
+    assert_allclose(rows.observed, -second[np.triu_indices(len(at))], rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", [*SHAPED, "beta_binomial"])
+def test_information_is_the_variance_of_the_scores_or_a_fair_guess(name):
+    law, n = ALL_LAWS[name], 100_000
+    family = typical_family(name)._averaging(law.units)
+    mu, phi = np.full(n, float(law.mu)), np.full(n, float(law.phi))
+    y = law.draw(np.random.default_rng(0), mu, phi, law.units, **law.shape)
+    score = np.array(family.likelihood_terms(y, mu, phi / law.units).score)
+    information = np.zeros((len(score),) * 2)
+    information[np.triu_indices(len(score))] = np.hstack(
+        family._information(mu[:1], phi[:1] / law.units)
+    )
+    information += np.triu(information, 1).T
+    parts = np.delete(np.arange(len(score)), [1] if family._fixed_dispersion else [])
+    ratios = linalg.eigvalsh(np.cov(score[parts]), information[np.ix_(parts, parts)])
+    assert np.abs(np.log(ratios)).max() < (0.05 if family._knows_information else np.log(2))
 
 
 @pytest.mark.parametrize("name", [name for name, law in LAWS.items() if not law.discrete])

@@ -32,7 +32,10 @@ def _as_vector(name: str, values: Any, n_rows: int) -> Floats:
         cause = "could not convert" in str(error) and _first_non_number(values)
         raise ValueError(f"{name} must hold one number for each row: {cause or error}") from error
     if array.ndim > 1 and array.shape[1] > 1:
-        raise ValueError(f"{name} must be one-dimensional; its shape is {array.shape}.")
+        hint = " For lower and upper bounds, set censored=True." * (
+            name == "y" and array.shape[1] == 2
+        )
+        raise ValueError(f"{name} must be one-dimensional; its shape is {array.shape}.{hint}")
     vector = column_or_1d(array, warn=True)
     if vector.size != n_rows:
         raise ValueError(f"X has {n_rows} rows, but {name} has {vector.size}.")
@@ -65,18 +68,23 @@ def read_weights(sample_weight: Any, n_rows: int) -> Floats:
 
 
 class Observations(NamedTuple):
-    """The rows that have weight. The others may hold anything. ``all_y`` is every row's."""
+    """The rows that have weight. The others may hold anything. ``all_y`` is every row's.
+
+    If any row is censored, ``bounds`` has the lower and the upper ones, and ``y`` a typical value.
+    """
 
     table: Table
     y: Floats
     weights: Floats
     all_y: Floats
+    bounds: Floats | None = None
 
     def take_rows(self, rows: Indices) -> "Observations":
         if rows.size == self.y.size:
             return self
+        bounds = None if self.bounds is None else self.bounds[:, rows]
         return Observations(
-            self.table.take_rows(rows), self.y[rows], self.weights[rows], self.all_y
+            self.table.take_rows(rows), self.y[rows], self.weights[rows], self.all_y, bounds
         )
 
     def counted_as(self, weight_type: str) -> "Observations":

@@ -6,17 +6,22 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import special, stats
 from scipy.optimize import elementwise
 from sklearn.utils import check_random_state
 
 from dispreg._checks import CLOSED_UNIT
+from dispreg._distributions.tails import log_far_tail
 from dispreg._typing import Floats
 
 # The normal score of the smallest tail that 1 - p can express.
 LARGEST_SCORE = 8.2
 _PANEL_SCORES = np.array([-6, -4.5, -3.25, -2.25, -1.4, -0.7, 0, 0.7, 1.4, 2.25, 3.25, 4.5, 6])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+# Below this a tail probability is near underflow.
+_LEAST_TAIL = 1e-250
+# An interval with less than this share of its tail is integrated: a difference would lose digits.
+_NARROW = 0.01
 
 
 def as_generator(random_state: Any) -> Any:
@@ -33,6 +38,17 @@ def integrate(function: Callable[[Floats], Floats], edges: Floats) -> Floats:
         values = function(low + half * (1 + _NODES[:, None]))
         total += half * (_WEIGHTS[:, None] * values).sum(axis=0)
     return total
+
+
+def normal_moments(value: Callable[[Floats], Floats], n_rows: int) -> tuple[Floats, Floats]:
+    """Each row's mean and variance of a function of a standard normal score."""
+    edges = np.repeat(np.linspace(-8, 8, 9)[:, None], n_rows, axis=1)
+
+    def average(function: Callable[[Floats], Floats]) -> Floats:
+        return integrate(lambda score: function(value(score)) * stats.norm.pdf(score), edges)
+
+    mean = average(lambda y: y)
+    return mean, average(lambda y: (y - mean) ** 2)
 
 
 def invert(cdf: Callable[..., Floats], q: Floats, low: Any, high: Any, *params: Any) -> Floats:
@@ -57,6 +73,8 @@ class Distribution(ABC):
 
     _n_rows: int
     _support: tuple[Any, Any] = (-np.inf, np.inf)
+    # Whether it has a density on an interval of the line, and no value with a probability.
+    _is_continuous = True
 
     @abstractmethod
     def _moments(self) -> tuple[Floats, Floats]:
@@ -79,10 +97,43 @@ class Distribution(ABC):
         return self._ppf(np.minimum(1 - q, 1 - 2.0**-53))
 
     def _logcdf(self, y: Floats) -> Floats:
-        return np.log(self.cdf(y))
+        return self._log_tail(self.cdf(y), y, -1)
 
     def _logsf(self, y: Floats) -> Floats:
-        return np.log(self.sf(y))
+        return self._log_tail(self.sf(y), y, 1)
+
+    def _log_tail(self, tail: Floats, y: Floats, side: int) -> Floats:
+        low, high = self._support
+        is_far = (tail < _LEAST_TAIL) & (y > low) & (y < high)
+        if not (self._is_continuous and is_far.any()):
+            return np.log(tail)
+        return np.where(is_far, log_far_tail(self.logpdf, y, side, low, high), np.log(tail))
+
+    def _log_probability(self, lower: Floats, upper: Floats) -> Floats:
+        """Of y between each row's bounds, for a continuous distribution."""
+        if np.isinf(upper).all():
+            return self.logsf(lower)
+        if np.isinf(lower).all():
+            return self.logcdf(upper)
+        above, below = self.logsf(lower), self.logcdf(upper)
+        tail = np.minimum(above, below)
+        beyond = np.where(above < below, self.logsf(upper), self.logcdf(lower))
+        with np.errstate(all="ignore"):
+            share = -np.expm1(beyond - tail)
+            found = np.where(np.isinf(tail), -np.inf, tail + np.log(share))
+            if (is_narrow := share < _NARROW).any():
+                edges = np.array([lower, upper])
+                share = integrate(lambda y: np.exp(self.logpdf(y) - tail), edges)
+                found = np.where(is_narrow, tail + np.log(share), found)
+        return found
+
+    def _normal_scores_between(self, bounds: Floats, rng: Any) -> Floats:
+        """Those of one draw from between each row's bounds."""
+        lower, upper = bounds
+        inside, split = self._log_probability(lower, upper), rng.uniform(size=lower.shape)
+        below = np.logaddexp(self.logcdf(lower), inside + np.log(split))
+        above = np.logaddexp(self.logsf(upper), inside + np.log1p(-split))
+        return np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
 
     def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
         return self._ppf(rng.uniform(size=shape))
@@ -105,6 +156,14 @@ class Distribution(ABC):
     def _log_score(self, y: Floats) -> Floats:
         """``logpdf``, carried smoothly between the whole numbers if y is a count."""
         return self.logpdf(y)
+
+    def _log_scores(self, y: Floats, bounds: Floats | None) -> Floats:
+        """Each row's log-likelihood, which for a censored row is that of its bounds."""
+        with np.errstate(all="ignore"):
+            exact = self._log_score(y)
+            if bounds is None:
+                return exact
+            return np.where(bounds[0] == bounds[1], exact, self._log_probability(*bounds))
 
     def _at_normal_score(self, score: Floats) -> Floats:
         return self.ppf(special.ndtr(np.clip(score, -LARGEST_SCORE, LARGEST_SCORE)))

@@ -12,6 +12,8 @@ from dispreg._typing import Floats
 class VonMisesLaw(Distribution):
     """It lives on [mu - pi, mu + pi]; other windings of an angle are brought there."""
 
+    _is_continuous = False
+
     def __init__(self, mu: Floats, kappa: Floats) -> None:
         self._mu, self._kappa, self._n_rows = mu, kappa, mu.size
         self._support = (mu - np.pi, mu + np.pi)

@@ -8,15 +8,15 @@ from scipy import special
 
 from dispreg._distributions.base import Distribution, invert
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
-from dispreg._typing import Floats
+from dispreg._typing import Floats, PerRow
 
 # With more gamma variables than this, the counts are lost to rounding and the sum is normal.
 _NORMAL_FROM = 1e13
 
 
-def _cdf(amount: Floats, rate: Floats, shape: float) -> Floats:
+def _cdf(amount: Floats, rate: Floats, shape: PerRow) -> Floats:
     """At an amount in units of the gamma scale."""
-    amount, rate = np.broadcast_arrays(amount, rate)
+    amount, rate, shape = np.broadcast_arrays(amount, rate, shape)
     if not (rate <= _NORMAL_FROM).all():
         normal = special.ndtr((amount - shape * rate) / np.sqrt(shape * (1 + shape) * rate))
         return np.where(
@@ -32,7 +32,7 @@ def _cdf(amount: Floats, rate: Floats, shape: float) -> Floats:
         at = count[live]
         mass = np.exp(log_saturated_poisson(at) - half_poisson_deviance(at, rate[live]))
         total[live] += stride[live] * mass
-        below[live] += stride[live] * mass * special.gammainc(shape * at, amount[live])
+        below[live] += stride[live] * mass * special.gammainc(shape[live] * at, amount[live])
         count = count + stride
         live = count <= last + 2
     return below / total
@@ -40,6 +40,7 @@ def _cdf(amount: Floats, rate: Floats, shape: float) -> Floats:
 
 class CompoundPoissonLaw(Distribution):
     _support = (0.0, np.inf)
+    _is_continuous = False
 
     def __init__(
         self,
@@ -47,7 +48,7 @@ class CompoundPoissonLaw(Distribution):
         mu: Floats,
         phi: Floats,
         rate: Floats,
-        shape: float,
+        shape: PerRow,
     ) -> None:
         self._log_density, self._mu, self._phi, self._n_rows = log_density, mu, phi, mu.size
         self._rate, self._shape, self._scale = rate, shape, mu / (rate * shape)
@@ -69,15 +70,15 @@ class CompoundPoissonLaw(Distribution):
 
     def _ppf(self, q: Floats) -> Floats:
         result, positive = np.zeros(q.shape), q > np.exp(-self._rate)
-        rate = np.broadcast_to(self._rate, q.shape)[positive]
-        total = self._shape * (rate + 9 * np.sqrt(rate) + 16)
+        rate, shape = (np.broadcast_to(a, q.shape)[positive] for a in (self._rate, self._shape))
+        total = shape * (rate + 9 * np.sqrt(rate) + 16)
         highest = np.log(total + 9 * np.sqrt(total) + 40)
 
-        def cdf(log_amount: Floats, rate: Floats) -> Floats:
-            return _cdf(np.exp(log_amount), rate, self._shape)
+        def cdf(log_amount: Floats, rate: Floats, shape: Floats) -> Floats:
+            return _cdf(np.exp(log_amount), rate, shape)
 
-        lowest = np.maximum(highest - 10 - 40 / self._shape, -700)
-        result[positive] = np.exp(invert(cdf, q[positive], lowest, highest, rate))
+        lowest = np.maximum(highest - 10 - 40 / shape, -700)
+        result[positive] = np.exp(invert(cdf, q[positive], lowest, highest, rate, shape))
         return result * self._scale
 
     def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.counts import CountLaw
-from dispreg._typing import Floats
+from dispreg._typing import Floats, PerRow
 
 _FARTHEST_SCORE = 37
 _VAST_COUNT = 1e12
@@ -77,6 +77,23 @@ class LogNormalLaw(_LogTailLaw):
         return median * np.exp(log_std * score)
 
 
+class WeibullLaw(SciPyLaw):
+    def __init__(self, shape: Floats, scale: Floats) -> None:
+        super().__init__(stats.weibull_min, shape, 0.0, scale)
+
+    def _log_hazard(self, y: Floats) -> Floats:
+        """The logarithm of the cumulative hazard."""
+        shape, _, scale = self._args
+        return shape * np.log(np.maximum(y, 0) / scale)
+
+    def _logpdf(self, y: Floats) -> Floats:
+        z = self._log_hazard(y)
+        return np.where(np.isfinite(z), z - np.exp(z) + np.log(self._args[0] / y), -np.inf)
+
+    def _logsf(self, y: Floats) -> Floats:
+        return -np.exp(self._log_hazard(y))
+
+
 class SciPyCountLaw(CountLaw, SciPyLaw):
     def _logpdf(self, y: Floats) -> Floats:
         # SciPy's mass is accurate near the Poisson limit, and its logarithm in the far tail.
@@ -86,28 +103,25 @@ class SciPyCountLaw(CountLaw, SciPyLaw):
         )
 
 
-class NegativeBinomialLaw(SciPyCountLaw):
-    """The average of some units' counts. SciPy's distribution is that of their total."""
+class AverageCountLaw(SciPyCountLaw):
+    """The average of some units' counts. SciPy's distribution is that of their total.
+
+    ``log_density`` is the family's, which holds between the whole numbers too.
+    """
 
     def __init__(
-        self, log_density: Callable[..., Floats], mu: Floats, phi: Floats, var_weights: Floats
+        self, log_density: Callable[[Floats], Floats], var_weights: Floats, law: Any, *args: Any
     ) -> None:
-        # SciPy's parameters cannot get nearer to the Poisson than this.
-        success = 1 / (1 + np.maximum(phi * mu * var_weights, 1e-9))
-        super().__init__(stats.nbinom, mu * var_weights * success / (1 - success), success)
-        self._log_density, self._mu, self._phi, self._var_weights = (
-            log_density,
-            mu,
-            phi,
-            var_weights,
-        )
+        super().__init__(law, *args)
+        self._log_density, self._var_weights = log_density, var_weights
+        self._support = 0.0, self._support[1] / var_weights
 
     def _moments(self) -> tuple[Floats, Floats]:
         mean, variance = super()._moments()
         return mean / self._var_weights, variance / self._var_weights**2
 
     def _log_score(self, y: Floats) -> Floats:
-        return self._log_density(y, self._mu, self._phi * self._var_weights, self._var_weights)
+        return self._log_density(y)
 
     def _logpdf(self, y: Floats) -> Floats:
         return np.where(self._on_lattice(y), super()._logpdf(self._count(y)), -np.inf)
@@ -117,6 +131,27 @@ class NegativeBinomialLaw(SciPyCountLaw):
 
     def _sf(self, y: Floats) -> Floats:
         return super()._sf(self._count(y))
+
+    def _ppf(self, q: Floats) -> Floats:
+        return super()._ppf(q) / self._var_weights
+
+    def _isf(self, q: Floats) -> Floats:
+        return super()._isf(q) / self._var_weights
+
+    def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
+        return super()._draw(shape, rng) / self._var_weights
+
+
+class NegativeBinomialLaw(AverageCountLaw):
+    """At phi = 0 it serves for the Poisson, whose quantiles in SciPy fail in the far tails."""
+
+    def __init__(
+        self, log_density: Callable[[Floats], Floats], mu: Floats, phi: PerRow, var_weights: Floats
+    ) -> None:
+        # SciPy's parameters cannot get nearer to the Poisson than this.
+        success = 1 / (1 + np.maximum(phi * mu * var_weights, 1e-9))
+        size = mu * var_weights * success / (1 - success)
+        super().__init__(log_density, var_weights, stats.nbinom, size, success)
 
     def _search(self, exact: Callable[..., Floats], gamma: Any, q: Floats) -> Floats:
         # SciPy's search may never end among vast counts. There the gamma limit is as good.
@@ -132,9 +167,6 @@ class NegativeBinomialLaw(SciPyCountLaw):
 
     def _isf(self, q: Floats) -> Floats:
         return self._search(stats.nbinom.isf, special.gammainccinv, q)
-
-    def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
-        return super()._draw(shape, rng) / self._var_weights
 
 
 def from_frozen(frozen: Any) -> Distribution:

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
 
-from dispreg._distributions.base import Distribution, integrate
+from dispreg._distributions.base import Distribution, normal_moments
 from dispreg._typing import Floats
 
 _STEP = 1e-6
-_SCORES = np.linspace(-8, 8, 9)
+_OUTER_SCORES = np.array([[-8.0], [8.0]])
 # The inverse is followed this many widths of the training range outwards, on finer and finer grids.
 _SPANS_SEARCHED = 1e3
 _GRID_POINTS = 33
@@ -83,6 +82,8 @@ class TransformedLaw(Distribution):
     The probability of a z beyond where the inverse holds falls on the end of y's range.
     """
 
+    _is_continuous = False
+
     def __init__(self, inner: Distribution, transformation: Transformation) -> None:
         self._inner, self._map, self._n_rows = inner, transformation, inner._n_rows
         self._rises = transformation.sign > 0
@@ -95,19 +96,11 @@ class TransformedLaw(Distribution):
             return self._map.inverse(z)
 
         known = self._map.known_y
-        margin = np.where(np.isinf(uncapped(_SCORES[[0, -1], None])), _CAP * np.ptp(known), np.inf)
+        margin = np.where(np.isinf(uncapped(_OUTER_SCORES)), _CAP * np.ptp(known), np.inf)
         return np.clip(uncapped(score), known.min() - margin[0], known.max() + margin[1])
 
     def _moments(self) -> tuple[Floats, Floats]:
-        edges = np.repeat(_SCORES[:, None], self._n_rows, axis=1)
-
-        def average(function: Callable[[Floats], Floats]) -> Floats:
-            return integrate(
-                lambda s: function(self._at_normal_score(s)) * stats.norm.pdf(s), edges
-            )
-
-        mean = average(lambda y: y)
-        return mean, average(lambda y: (y - mean) ** 2)
+        return normal_moments(self._at_normal_score, self._n_rows)
 
     def _mass(self, z: Floats) -> Floats:
         inner, (at_low, at_high) = self._inner, self._map.piles_up(z)

@@ -1,5 +1,6 @@
 """What the estimators share: the steps of a fit, and the methods that describe one."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
@@ -39,7 +40,7 @@ from dispreg._inference.comparison import (
 from dispreg._inference.curves import Curve, spline_curve
 from dispreg._inference.fitted_model import COV_TYPES, Estimates, FittedModel, covariance
 from dispreg._inference.summary import Summary, summarise, term_table
-from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._parallel import fitting_context
 from dispreg._persistence.versioned import Versioned
 from dispreg._selection.solution import Solution
@@ -91,7 +92,7 @@ class DispersionRegressor(Predictor, Versioned):
 
     def _chooses_among_aliases(self) -> list[bool]:
         """For each lambda, whether a fit can be offered columns that are combinations of others."""
-        return [True, True]
+        return [True, True, True]
 
     def _read_sample(self, X: Any, y: Any, sample_weight: Any) -> Sample:
         return read_sample(self, X, y, sample_weight)
@@ -244,9 +245,38 @@ class DispersionRegressor(Predictor, Versioned):
         warn_of_failures(statuses)
         return table
 
+    def _by_shape(self, value: Callable[[FittedModel, int], Any]) -> dict[str, Any]:
+        check_is_fitted(self)
+        names = self._model.response.part_names[SHAPE:]
+        return {name: value(self._model, part) for part, name in enumerate(names, SHAPE)}
+
+    @property
+    def shape_intercept_(self) -> dict[str, float]:
+        return self._by_shape(lambda model, part: float(model.estimates()[part].value[0]))
+
+    @property
+    def shape_coef_(self) -> dict[str, Floats]:
+        return self._by_shape(lambda model, part: model.estimates()[part].value[1:])
+
+    @property
+    def shape_intercept_se_(self) -> dict[str, float]:
+        return self._by_shape(lambda model, part: float(model.estimates()[part].std_error[0]))
+
+    @property
+    def shape_coef_se_(self) -> dict[str, Floats]:
+        return self._by_shape(lambda model, part: model.estimates()[part].std_error[1:])
+
+    @property
+    def shape_coef_names_(self) -> dict[str, np.ndarray]:
+        return self._by_shape(FittedModel.coef_names)
+
+    @property
+    def shape_support_(self) -> dict[str, np.ndarray]:
+        return self._by_shape(FittedModel.support)
+
     @property
     def covariance_(self) -> Floats:
-        """The covariance of ``intercept_, coef_, dispersion_intercept_, dispersion_coef_``."""
+        """The covariance of each part's intercept and coefficients: mean, dispersion, shapes."""
         check_is_fitted(self)
         return self._model.full_covariance()
 
@@ -292,8 +322,8 @@ class DispersionRegressor(Predictor, Versioned):
         ----------
         column : str or int
             The column of X that has the spline.
-        part : {"mean", "dispersion"}, default="mean"
-            The part that it is in.
+        part : str, default="mean"
+            "mean", "dispersion", or the name of a shape parameter.
         x : array-like of shape (n_points,), default=None
             Where to evaluate it. None gives 200 points across its bounds.
         coverage : float, default=0.95
@@ -320,7 +350,7 @@ class DispersionRegressor(Predictor, Versioned):
         )
 
     def summary(self, coverage: float = 0.95) -> Summary:
-        """Tabulate the coefficients of both parts, with Wald tests and intervals.
+        """Tabulate the coefficients of every part, with Wald tests and intervals.
 
         Parameters
         ----------
@@ -356,7 +386,9 @@ class DispersionRegressor(Predictor, Versioned):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        family = families._NAMED.get(self.family) if isinstance(self.family, str) else self.family
+        family = self.family
+        if isinstance(family, str) and family in families._NAMED:
+            family = families._NAMED[family]()
         allowed = getattr(family, "response_range", None)
         tags.target_tags.positive_only = allowed is not None and allowed.low >= 0
         tags.input_tags.sparse = True

@@ -13,7 +13,7 @@ from dispreg._estimators.sample import Sample
 from dispreg._inference.extrapolation import far_means
 from dispreg._inference.fitted_model import Seen
 from dispreg._linalg.cholesky import solve_definite
-from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._objective.likelihood import Likelihood
 from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
@@ -28,6 +28,8 @@ Solve = Callable[..., Solution]
 _RUNAWAY = 8.0
 # A fit that stopped with a row this many times as precise as the median was about to collapse.
 _NEAR_COLLAPSE = 1e6
+# A barrier holds a predictor if the next step without it would move some row this far.
+_HELD = 0.05
 
 
 class Simpler(NamedTuple):
@@ -93,7 +95,9 @@ def simpler_dispersions(sample: Sample, iterate: Iterate) -> Iterator[Simpler]:
     effects = sample.effects_in(range(DISPERSION, len(sample.encodings)))
     if effects or (slopes & ~_in_terms(sample, blamed)).any():
         constant = sample.take(np.flatnonzero(~slopes)).without_effects(effects)
-        yield Simpler(constant, "has a constant dispersion")
+        yield Simpler(
+            constant, "has a constant dispersion" + " and shape" * (len(sample.encodings) > SHAPE)
+        )
 
 
 def _simpler_means(sample: Sample, iterate: Iterate) -> Iterator[Simpler]:
@@ -125,7 +129,7 @@ def rests_on_the_barrier(iterate: Iterate) -> bool:
     if not mean.stop or (gradient := iterate.evaluation.barrier_sums()) is None:
         return False
     step = solve_definite(iterate.information("expected")[mean, mean], gradient)
-    return step is None or np.abs(iterate.evaluation.rows.designs[MEAN].predict(step)).max() > 0.05
+    return step is None or np.abs(iterate.evaluation.rows.designs[MEAN].predict(step)).max() > _HELD
 
 
 def _barrier_message(sample: Sample, iterate: Iterate) -> str:
@@ -147,6 +151,21 @@ def _family_note(iterate: Iterate) -> str | None:
     return family._fit_note(rows.y, mu, phi, rows.weights)
 
 
+def _limit_note(iterate: Iterate) -> str | None:
+    """Of the shape parameters that only a barrier keeps from running further."""
+    evaluation, found = iterate.evaluation, []
+    for part, limit, _, gradient in evaluation.limit_sums():
+        own, design = iterate.layout.parts[part], evaluation.rows.designs[part]
+        step = solve_definite(iterate.information("expected")[own, own], gradient)
+        if limit.is_firm or step is None or np.abs(design.predict(step)).max() > _HELD:
+            name = evaluation.rows.likelihood.response.part_names[part]
+            beyond = limit.depth(evaluation.predictor(part)) > 0
+            rows = "" if beyond.all() else f" in {beyond.sum()} of {beyond.size} rows"
+            found.append(f"The parameter {name} is at its limit{rows}: {limit.meaning}.")
+    ending = "The model is the limiting one, and the coefficients at a limit mean little."
+    return " ".join([*found, ending]) if found else None
+
+
 def diagnose(sample: Sample, solution: Solution, has_covariance: bool) -> list[Warning]:
     """All that the user is to be warned of. A ``ConvergenceWarning`` comes last."""
     status, iterate, failure = solution.fit.status, solution.iterate, solution.failure
@@ -164,8 +183,9 @@ def diagnose(sample: Sample, solution: Solution, has_covariance: bool) -> list[W
             DataWarning(f"Set aside as constant or collinear with other columns: {names}.")
         )
     # A failure, or what the family has said of y, already explains any oddity of the fit.
-    if status.usable and not sample.y_is_doubted and (unsuited := _family_note(iterate)):
-        notes.append(ModelWarning(unsuited))
+    if status.usable and not sample.y_is_doubted:
+        unsuited = " ".join(filter(None, [_family_note(iterate), _limit_note(iterate)]))
+        notes += [ModelWarning(unsuited)] if unsuited else []
     if failure:
         notes.append(ConvergenceWarning(failure))
     elif not has_covariance:

@@ -9,9 +9,25 @@ Class = TypeVar("Class", bound=type)
 _ENTRIES = {
     "family": """
     family : str or Family, default="normal"
-        One of "normal", "gamma", "inverse_gaussian", "lognormal", "lognormal_mean", "simplex",
-        "von_mises", "double_poisson", "double_binomial", "tweedie", "negative_binomial", "beta"
-        and "student_t", or an instance.
+        An instance, or a name. For a real y: "normal", "student_t", "sinh_arcsinh". Positive:
+        "gamma", "inverse_gaussian", "lognormal", "lognormal_mean", "weibull", "box_cox_normal",
+        "box_cox_t". With zeros: "tweedie", "zero_adjusted_gamma". Counts: "poisson",
+        "double_poisson", "negative_binomial", "zero_inflated_poisson",
+        "zero_inflated_negative_binomial". Proportions of counts: "binomial", "double_binomial",
+        "beta_binomial". Other proportions: "beta", "simplex", "inflated_beta". Angles: "von_mises".
+    """,
+    "shape": """
+    shape_features : dict, default=None
+        From the name of a shape parameter, such as "df" or "zero", to its candidates, in the form
+        of ``dispersion_features``. One that is not named keeps the value given to the family, or
+        without any is an estimated constant.
+    censored : bool, default=False
+        Take y as two columns, lower and upper: equal where y is exact, and infinite where it is
+        open. The family must be continuous.
+    """,
+    "shape_factors": """
+    shape_penalty_factor : dict, default=None
+        From the name of a shape parameter to such a dict.
     """,
     "reml": """
     reml : bool, default=False
@@ -67,6 +83,9 @@ _ENTRIES = {
         A spline or a categorical column expands in place, and other terms follow the columns.
     intercept_, dispersion_intercept_ : float
         The intercepts. With ``fixed_dispersion``, the second is its logarithm.
+    shape_coef_, shape_intercept_, shape_coef_se_, shape_intercept_se_ : dict
+        The same for each estimated shape parameter, by its name; so too ``shape_coef_names_`` and
+        ``shape_support_``.
     coef_names_, dispersion_coef_names_ : ndarray of str
         The coefficients' labels.
     coef_se_, dispersion_coef_se_ : ndarray of shape (n_coefficients,)
@@ -80,7 +99,7 @@ _ENTRIES = {
     mean_smoothing_, dispersion_smoothing_ : ndarray of shape (n_features,)
         The smoothing of each column's spline; 0 where there is none.
     feature_importances_ : ndarray of shape (n_features,)
-        Each column's share of the effects on both parts, measured in standard errors.
+        Each column's share of the effects on all parts, measured in standard errors.
     log_likelihood_, aic_, bic_ : float
         The full log-likelihood and its criteria, which count the estimated intercepts.
     converged_ : bool
@@ -119,7 +138,7 @@ _ENTRIES = {
     lambda_mean_, lambda_dispersion_ : float
         The chosen lambdas.
     tuning_results_ : dict of ndarray
-        One entry for each pair of lambdas tried, ready for ``pandas.DataFrame``.
+        One entry for each set of lambdas tried, ready for ``pandas.DataFrame``.
     """,
 }
 

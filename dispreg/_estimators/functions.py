@@ -73,7 +73,9 @@ def nested_test(
     ----------
     reduced, full : estimator
         Fitted models. ``dispersion_features=[]`` in the first tests for any dispersion effect,
-        and ``fixed_dispersion=1`` tests whether phi is 1.
+        and ``fixed_dispersion=1`` tests whether phi is 1. The first's family may be a special case
+        of the second's, such as the Poisson of the zero-inflated Poisson; the p-value then allows
+        for a parameter on its boundary.
     X : array-like or data frame
         The data that both were fitted to.
     y : array-like of shape (n_samples,)

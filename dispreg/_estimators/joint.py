@@ -24,12 +24,17 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         One of "scad", "lasso", "adaptive_lasso", "elastic_net", "ridge", "mcp" and "hard", or an
         instance. None gives maximum likelihood on every column.
     {tuning}
+    lambda_shape : "auto", float or sequence of float, default="auto"
+        The strength on the terms of every shape parameter. It is tuned after the other two.
     {reml}
     {smoothing}
     {model}
+    {shape}
     {factors}
+    {shape_factors}
     cov_type : {"expected", "observed", "sandwich"}, default="expected"
-        The information behind the standard errors.
+        The information behind the standard errors. Where the expected one is not known exactly,
+        as under censoring, the observed one stands in, and the summary says so.
     {iteration}
     {n_jobs}
 
@@ -37,6 +42,8 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
     ----------
     {attributes}
     {tuned}
+    lambda_shape_ : float
+        The chosen lambda of the shape parameters; 0 if they have no candidates.
 
     References
     ----------
@@ -65,6 +72,7 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         penalty: str | Penalty | None = "scad",
         lambda_mean: Any = "auto",
         lambda_dispersion: Any = "auto",
+        lambda_shape: Any = "auto",
         criterion: str = "ebic",
         ebic_gamma: str | float = "auto",
         cv: Any = None,
@@ -75,6 +83,7 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         dispersion_link: str = "log",
         mean_features: Any = None,
         dispersion_features: Any = None,
+        shape_features: dict[str, Any] | None = None,
         categorical_features: Any = None,
         unseen_level: str = "error",
         missing: str = "error",
@@ -83,8 +92,10 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         offset: str | int | None = None,
         var_weights: str | float | None = None,
         weight_type: str = "frequency",
+        censored: bool = False,
         mean_penalty_factor: dict[Any, float] | None = None,
         dispersion_penalty_factor: dict[Any, float] | None = None,
+        shape_penalty_factor: dict[str, dict[Any, float]] | None = None,
         cov_type: str = "expected",
         max_iter: int = 200,
         tol: float = 1e-7,
@@ -95,6 +106,7 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         self.penalty = penalty
         self.lambda_mean = lambda_mean
         self.lambda_dispersion = lambda_dispersion
+        self.lambda_shape = lambda_shape
         self.criterion = criterion
         self.ebic_gamma = ebic_gamma
         self.cv = cv
@@ -105,6 +117,7 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         self.dispersion_link = dispersion_link
         self.mean_features = mean_features
         self.dispersion_features = dispersion_features
+        self.shape_features = shape_features
         self.categorical_features = categorical_features
         self.unseen_level = unseen_level
         self.missing = missing
@@ -113,10 +126,21 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         self.offset = offset
         self.var_weights = var_weights
         self.weight_type = weight_type
+        self.censored = censored
         self.mean_penalty_factor = mean_penalty_factor
         self.dispersion_penalty_factor = dispersion_penalty_factor
+        self.shape_penalty_factor = shape_penalty_factor
         self.cov_type = cov_type
         self.max_iter = max_iter
         self.tol = tol
         self.n_jobs = n_jobs
         self.verbose = verbose
+
+    @property
+    def lambda_shape_(self) -> float:
+        results = self.tuning_results_
+        return (
+            float(results["lambda_shape"][results["chosen"]][0])
+            if "lambda_shape" in results
+            else 0.0
+        )

@@ -1,4 +1,4 @@
-"""What the estimators with a penalty and two lambdas share."""
+"""What the estimators with a penalty and its lambdas share."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -22,8 +22,8 @@ from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.sample import Sample
 from dispreg._selection.criteria import INFORMATION_CRITERIA, Criterion
 from dispreg._selection.paths import Settings
-from dispreg._selection.search import Split, select
-from dispreg._selection.solution import Solution, tuning_results
+from dispreg._selection.solution import Solution, lambdas_text, tuning_results
+from dispreg._selection.tuning import Split, select
 from dispreg._smoothing.smoother import Smoother
 from dispreg._solver.problem import Limits
 from dispreg._workers import Workers
@@ -63,6 +63,7 @@ class PenalisedRegressor(DispersionRegressor):
     penalty: str | Penalty | None
     lambda_mean: Any
     lambda_dispersion: Any
+    lambda_shape: Any
     criterion: str
     ebic_gamma: str | float
     cv: Any
@@ -71,14 +72,14 @@ class PenalisedRegressor(DispersionRegressor):
     n_jobs: int | None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Choose the lambdas and the columns, and estimate both parts.
+        """Choose the lambdas and the columns, and estimate every part.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
             The candidates, and any ``offset`` and ``var_weights`` columns.
         y : array-like of shape (n_samples,)
-            The response.
+            The response. With ``censored=True`` it has two columns, lower and upper.
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row occurs.
         groups : array-like of shape (n_samples,), default=None
@@ -109,6 +110,7 @@ class PenalisedRegressor(DispersionRegressor):
         return [
             _read_lambdas("lambda_mean", self.lambda_mean),
             _read_lambdas("lambda_dispersion", self.lambda_dispersion),
+            _read_lambdas("lambda_shape", self.lambda_shape),
         ]
 
     def _read_criterion(self) -> tuple[str, float | None]:
@@ -128,7 +130,7 @@ class PenalisedRegressor(DispersionRegressor):
             found = smoother.fit(problem, everything)
             fit = found.fit._replace(edf=float(found.edf().sum()))
             value = Criterion.build(problem, fit.columns, name, gamma)(fit)
-            attributes = tuning_results(problem, [(0.0, 0.0)], [fit], [value], 0)
+            attributes = tuning_results(problem, [(0.0, 0.0, 0.0)], [fit], [value], 0)
             return Solution(found.problem, fit, everything, attributes=attributes)
 
         penalty = resolve("penalty", self.penalty, Penalty, penalties._NAMED)
@@ -142,10 +144,8 @@ class PenalisedRegressor(DispersionRegressor):
             smoother.prepare(problem), settings, self._given_lambdas(), splits, workers
         )
 
-        found_lambdas = (
-            "lambda_mean = {lambda_mean_:.4g}, lambda_dispersion = {lambda_dispersion_:.4g}"
-        )
-        is_tuned = solution.attributes["tuning_results_"]["chosen"].size > 1
+        results = solution.attributes["tuning_results_"]
+        is_tuned = results["chosen"].size > 1
         tuned = f", tuned by {self.criterion.upper()}" if is_tuned else ""
         ending = "shrunken estimates" if solution.shrinkage else "refitted without it"
         return replace(
@@ -153,6 +153,6 @@ class PenalisedRegressor(DispersionRegressor):
             selected=penalty._selects and solution.forced.size < problem.size,
             facts=[
                 f"Penalty {penalty!r}{tuned}; {ending}",
-                found_lambdas.format(**solution.attributes),
+                lambdas_text(results),
             ],
         )

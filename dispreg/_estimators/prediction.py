@@ -6,7 +6,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dispreg._checks import OPEN_UNIT, check_flag, check_number, check_option
+from dispreg._checks import OPEN_UNIT, REAL, check_flag, check_number, check_option
+from dispreg._data.censoring import has_bounds, read_censored
 from dispreg._data.observations import Observations, read_observations
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
@@ -24,6 +25,7 @@ def tails(coverage: object) -> Floats:
 
 
 class Predictor(RegressorMixin, BaseEstimator):
+    censored: bool
     _model: FittedModel
 
     def _table(self, X: Any) -> Table:
@@ -53,7 +55,11 @@ class Predictor(RegressorMixin, BaseEstimator):
         self, X: Any, y: Any, sample_weight: Any, is_own_y: bool = True
     ) -> Observations:
         """A y that is not ``is_own_y`` is yet to be transformed, so the family's range is moot."""
-        data = read_observations(self._table(X), y, sample_weight)
+        if self.censored and has_bounds(y):
+            allowed = self._model.response.family.response_range if is_own_y else REAL
+            data = read_censored(self._table(X), y, sample_weight, allowed)
+        else:
+            data = read_observations(self._table(X), y, sample_weight)
         data.table.check_finite(self._model.inputs)
         if is_own_y:
             self._model.response.family._check_response(data.y, data.table.rows)
@@ -70,7 +76,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         return Prediction(self._model, data.table), data.y
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """Predict the expectation of y, or its mean direction for the von Mises family.
+        """Predict the expectation of y: for angles its direction, and for Box-Cox the median.
 
         Parameters
         ----------
@@ -245,6 +251,25 @@ class Predictor(RegressorMixin, BaseEstimator):
         """
         return self._predict(X).dispersion_interval(tails(coverage))
 
+    def predict_parameter_interval(self, X: Any, part: str, coverage: float = 0.95) -> Floats:
+        """Give a confidence interval for one of the values of ``predict_parameters``.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+        part : str
+            "mean" for ``mu``, "dispersion" for ``phi``, or the name of a shape parameter.
+        coverage : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The ends.
+        """
+        return self._predict(X).parameter_interval(self._model.part_index(part), tails(coverage))
+
     def residuals(self, X: Any, y: Any, kind: str = "quantile", *, random_state: Any = 0) -> Floats:
         """Compute residuals, each on the scale of its own row's dispersion.
 
@@ -252,12 +277,12 @@ class Predictor(RegressorMixin, BaseEstimator):
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
             The same columns as in ``fit``.
-        y : array-like of shape (n_samples,)
-            The response.
+        y : array-like of shape (n_samples,) or (n_samples, 2)
+            The response, or its bounds. A censored y is drawn from between them, under the model.
         kind : {"quantile", "pearson", "deviance", "response"}, default="quantile"
             Quantile residuals are standard normal under a true model. "response" is not scaled.
         random_state : int, Generator, RandomState or None, default=0
-            Randomises the quantile residuals of counts and exact zeros.
+            Randomises the quantile residuals of counts and exact zeros, and those draws.
 
         Returns
         -------
@@ -265,5 +290,30 @@ class Predictor(RegressorMixin, BaseEstimator):
             The residuals.
         """
         check_option("kind", kind, RESIDUAL_KINDS)
-        prediction, y = self._predict_against(X, y)
-        return prediction.residuals(y, kind, random_state)
+        data = self._observations(X, y, None)
+        return Prediction(self._model, data.table).residuals(
+            data.y, data.bounds, kind, random_state
+        )
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Give the R² of ``predict``; or for a y with bounds, the mean log-likelihood.
+
+        Parameters
+        ----------
+        X : array-like or data frame of shape (n_samples, n_features)
+            The same columns as in ``fit``.
+        y : array-like of shape (n_samples,) or (n_samples, 2)
+            The response, or with ``censored=True`` its bounds.
+        sample_weight : array-like of shape (n_samples,), default=None
+            How many times each row occurs.
+
+        Returns
+        -------
+        float
+            Higher is better.
+        """
+        if not (self.censored and has_bounds(y)):
+            return super().score(X, y, sample_weight)
+        data = self._observations(X, y, sample_weight)
+        values = Prediction(self._model, data.table).distribution._log_scores(data.y, data.bounds)
+        return float(np.average(values, weights=data.weights))

@@ -7,7 +7,7 @@ import numpy as np
 
 from dispreg._data.table import Table
 from dispreg._linalg.effects import EffectsDesign
-from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._linalg.matrix import DesignMatrix, coordinates_within
 from dispreg._objective.mixed import Effects, with_effects
 from dispreg._objective.rows import Rows
@@ -99,7 +99,7 @@ def idle_effects(
 ) -> list[tuple[int, str]]:
     """The parts and labels of the random effects that do not earn their cost, weakest first."""
     costs = {
-        key: solution.effect_costs[min(key[0], DISPERSION)] * factors[key]
+        key: solution.effect_costs[min(key[0], SHAPE)] * factors[key]
         for key in solution.problem.rows.effect_keys
     }
     if not any(costs.values()) or solution.failure or solution.fit.status is not Status.CONVERGED:

@@ -1,42 +1,45 @@
 """From an estimator's shared parameters and the user's data to a sample."""
 
-import math
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dispreg import families
 from dispreg._checks import (
     POSITIVE,
     check_flag,
     check_number,
     check_option,
     is_integer,
-    resolve,
 )
+from dispreg._data.censoring import check_informative, read_censored
 from dispreg._data.observations import WEIGHT_TYPES, Observations, read_observations
 from dispreg._data.table import Table, find_column
 from dispreg._estimators import mistakes
 from dispreg._estimators.constraints import check_constrained_terms
 from dispreg._estimators.random_effects import with_random_effects
+from dispreg._estimators.response import (
+    check_continuous,
+    for_each_shape,
+    read_family,
+    read_response,
+)
 from dispreg._estimators.sample import Sample, make_problem
-from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
-from dispreg._objective.likelihood import Likelihood, Response
+from dispreg._inference.fitted_model import make_likelihood
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, JointDesign
 from dispreg._objective.rows import Rows
 from dispreg._solver.aliases import informative_columns
 from dispreg.exceptions import DataWarning
-from dispreg.families._links import LINKS, POSITIVE_LINKS
 from dispreg.terms import Spline, Term
-from dispreg.terms._columns import penalty_factors, select_terms
+from dispreg.terms._columns import part_parameter, penalty_factors, select_terms
 from dispreg.terms._encoder import Encoder
 from dispreg.terms._encoding import PartEncoding, RowRoles
 
 
 def _without_redundant_columns(sample: Sample, chooses: list[bool]) -> Sample:
     problem = sample.problem
-    chooses = chooses + chooses[-1:] * (len(sample.encodings) - len(chooses))
+    chooses = [chooses[min(part, SHAPE)] for part in range(len(sample.encodings))]
     is_shared = problem.rows.designs.is_shared
     keep, has_no_aliases = informative_columns(problem, sample.factors, chooses, is_shared)
     sample = replace(sample, problem=replace(problem, has_no_aliases=has_no_aliases))
@@ -62,33 +65,18 @@ def _row_roles(offset: Any, var_weights: Any, table: Table) -> RowRoles:
     return RowRoles(offset_column, None, value)
 
 
-def _response(params: Any, data: Observations) -> Response:
-    family = resolve("family", params.family, families.Family, families._NAMED)
-    family._check_parameters()
-    family._check_response(data.y, data.table.rows)
-    for end in (family.response_range.low, family.response_range.high):
-        if (data.y == end).all():
-            raise ValueError(f"y is {end:g} in every row, so the mean has no finite estimate.")
-    mean_link = family._make_link(family._link_name(params.mean_link), data.y, data.weights)
-    name = check_option("dispersion_link", params.dispersion_link, POSITIVE_LINKS)
-    if params.fixed_dispersion is None:
-        return Response(family, mean_link, LINKS[name])
-    phi = check_number("fixed_dispersion", params.fixed_dispersion, POSITIVE, "None or ")
-    return Response(family, mean_link, LINKS["log"], math.log(phi))
-
-
 def _terms(
     names: list[str], choices: list[Any], table: Table, taken: set[int]
 ) -> list[dict[int, Term | None]]:
     """Each part's candidates. A choice of None leaves out the other parts' grouping columns."""
-    listed = [
-        {} if choice is None else select_terms(f"{name}_features", choice, table)
+    given = [
+        {} if choice is None else select_terms(part_parameter(name, "features"), choice, table)
         for name, choice in zip(names, choices, strict=True)
     ]
-    groups = [term._grouping_column for own in listed for term in own.values() if term]
+    groups = [term._grouping_column for own in given for term in own.values() if term]
     taken = taken | {find_column("A term", each, table) for each in groups if each is not None}
     others = dict.fromkeys(p for p in range(table.n_columns) if p not in taken)
-    return [others if choice is None else own for choice, own in zip(choices, listed, strict=True)]
+    return [others if choice is None else own for choice, own in zip(choices, given, strict=True)]
 
 
 def _are_same(first: dict[int, Term | None], second: dict[int, Term | None]) -> bool:
@@ -115,34 +103,39 @@ def _factors(
 
 def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
     """``params`` is the estimator; nothing fitted is read from it."""
-    return make_sample(params, read_observations(Table(X), y, sample_weight))
+    if not check_flag("censored", params.censored):
+        return make_sample(params, read_observations(Table(X), y, sample_weight))
+    family = read_family(params)
+    check_continuous(family)
+    data = read_censored(Table(X), y, sample_weight, family.response_range)
+    check_informative(data)
+    return make_sample(params, data)
 
 
 def make_sample(params: Any, data: Observations) -> Sample:
     is_sampled = check_option("weight_type", params.weight_type, WEIGHT_TYPES) == "sampling"
-    table, y, weights, _ = data.counted_as(params.weight_type)
+    table, y, weights, *_ = data.counted_as(params.weight_type)
     if weights.sum() <= 1 + 1e-9:
         raise ValueError(
             f"A fit needs more than 1 sample, but got {weights.sum():g}. sample_weight counts "
             "repetitions of a row, so it must not be scaled to sum to 1, unless "
             "weight_type='sampling'."
         )
-    response = _response(params, data)
+    response = read_response(params, data)
     roles = _row_roles(params.offset, params.var_weights, table)
-    offset, var_weights = roles.offset(table), roles.var_weights(table)
-    likelihood = Likelihood(response, y, weights, offset, var_weights, is_sampled=is_sampled)
+    likelihood = make_likelihood(response, roles, data, params.weight_type)
 
-    fixed = params.fixed_dispersion is not None
-    n_shapes = len(response.family.shape_parameters)
+    family, n_shapes = response.family, len(response.family.shape_parameters)
+    fixed = params.fixed_dispersion is not None or family._fixed_dispersion is not None
     choices: list[Any] = [
         params.mean_features,
         [] if fixed else params.dispersion_features,
-        *[[]] * n_shapes,
+        *for_each_shape("shape_features", params.shape_features, family, []),
     ]
     given = [
         params.mean_penalty_factor,
         None if fixed else params.dispersion_penalty_factor,
-        *[None] * n_shapes,
+        *for_each_shape("shape_penalty_factor", params.shape_penalty_factor, family, None),
     ]
     intercepts = [check_flag("fit_intercept", params.fit_intercept), not fixed, *[True] * n_shapes]
     taken = roles.positions | params._role_columns(table)
@@ -170,7 +163,7 @@ def make_sample(params: Any, data: Observations) -> Sample:
         own = _factors(name, given[part], table, encoding, encoder.constant)
         factors += [own.get(term, float(term >= 0)) for term in encoding.term_of.tolist()]
         effect_factors |= {(part, t.label): own.get(j, 1.0) for j, t in encoding.effects.items()}
-    on_y = response.family._sample_note(y, var_weights, fixed)
+    on_y = family._sample_note(y, likelihood.var_weights, fixed)
     notes = [
         *map(DataWarning, encoder.notes),
         DataWarning(on_y) if on_y else None,

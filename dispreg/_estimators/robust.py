@@ -60,8 +60,8 @@ class RobustDERegressor(PenalisedRegressor):
     Parameters
     ----------
     family : str or Family, default="normal"
-        One of "normal", "gamma", "inverse_gaussian", "lognormal", "double_poisson" and
-        "double_binomial", or an instance.
+        One of "normal", "gamma", "inverse_gaussian", "lognormal", "poisson", "binomial",
+        "double_poisson" and "double_binomial", or an instance.
     psi : {"tukey", "huber"}, default="tukey"
         Tukey's weights reach zero; Huber's only bound a row's influence.
     efficiency : float, default=0.9
@@ -76,6 +76,10 @@ class RobustDERegressor(PenalisedRegressor):
     {tuning}
     {smoothing}
     {model}
+    shape_features : None
+        A robust fit has no shape parameters, and refuses any other value.
+    censored : False
+        A robust fit needs each row's residual, and refuses True.
     {factors}
     cov_type : {"sandwich", "expected", "observed"}, default="sandwich"
         The first two are the paper's sandwich of expectations under the model. "observed" fills
@@ -112,6 +116,7 @@ class RobustDERegressor(PenalisedRegressor):
     (array([1.]), array([0., 0., 0.]))
     """
 
+    lambda_shape, shape_penalty_factor = "auto", None
     _psi: Psi
     _leverage: Leverage
 
@@ -135,6 +140,7 @@ class RobustDERegressor(PenalisedRegressor):
         dispersion_link: str = "log",
         mean_features: Any = None,
         dispersion_features: Any = None,
+        shape_features: dict[str, Any] | None = None,
         categorical_features: Any = None,
         unseen_level: str = "error",
         missing: str = "error",
@@ -143,6 +149,7 @@ class RobustDERegressor(PenalisedRegressor):
         offset: str | int | None = None,
         var_weights: str | float | None = None,
         weight_type: str = "frequency",
+        censored: bool = False,
         mean_penalty_factor: dict[Any, float] | None = None,
         dispersion_penalty_factor: dict[Any, float] | None = None,
         cov_type: str = "sandwich",
@@ -169,6 +176,7 @@ class RobustDERegressor(PenalisedRegressor):
         self.dispersion_link = dispersion_link
         self.mean_features = mean_features
         self.dispersion_features = dispersion_features
+        self.shape_features = shape_features
         self.categorical_features = categorical_features
         self.unseen_level = unseen_level
         self.missing = missing
@@ -177,6 +185,7 @@ class RobustDERegressor(PenalisedRegressor):
         self.offset = offset
         self.var_weights = var_weights
         self.weight_type = weight_type
+        self.censored = censored
         self.mean_penalty_factor = mean_penalty_factor
         self.dispersion_penalty_factor = dispersion_penalty_factor
         self.cov_type = cov_type
@@ -205,6 +214,12 @@ class RobustDERegressor(PenalisedRegressor):
         }
 
     def _read_sample(self, X: Any, y: Any, sample_weight: Any) -> Sample:
+        for name in ("shape_features", "censored"):
+            if getattr(self, name):
+                raise ValueError(
+                    f"RobustDERegressor cannot fit {name}={getattr(self, name)!r}. Use "
+                    "JointMeanDispersionRegressor: its 'student_t' and 'box_cox_t' resist outliers."
+                )
         sample = super()._read_sample(X, y, sample_weight)
         data = sample.data
         fences = find_fences(data.table, sample.covariates, data.weights)

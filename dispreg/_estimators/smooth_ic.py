@@ -17,7 +17,7 @@ from dispreg._checks import (
 from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.sample import Sample
-from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.joint import MEAN
 from dispreg._selection.criteria import INFORMATION_CRITERIA
 from dispreg._selection.smooth_ic import SmoothSearch
 from dispreg._selection.solution import Solution
@@ -51,8 +51,10 @@ class SmoothICRegressor(DispersionRegressor):
     {reml}
     {smoothing}
     {model}
+    {shape}
     mean_penalty_factor, dispersion_penalty_factor : dict, default=None
         Multipliers of the cost by column; 1 where not given. 0 keeps a column in.
+    {shape_factors}
     cov_type : {"observed", "expected", "sandwich"}, default="observed"
         The information behind the standard errors. The paper's sandwich of the penalised and the
         plain information tends to "observed" as epsilon goes to zero.
@@ -63,7 +65,7 @@ class SmoothICRegressor(DispersionRegressor):
     {attributes}
     path_ : dict of ndarray
         ``epsilon``, and ``intercept``, ``coef``, ``dispersion_intercept`` and ``dispersion_coef``
-        with a row for each epsilon, in the units of X.
+        with a row for each epsilon, in the units of X. A shape parameter adds, say, ``df_coef``.
 
     References
     ----------
@@ -97,6 +99,7 @@ class SmoothICRegressor(DispersionRegressor):
         dispersion_link: str = "log",
         mean_features: Any = None,
         dispersion_features: Any = None,
+        shape_features: dict[str, Any] | None = None,
         categorical_features: Any = None,
         unseen_level: str = "error",
         missing: str = "error",
@@ -105,8 +108,10 @@ class SmoothICRegressor(DispersionRegressor):
         offset: str | int | None = None,
         var_weights: str | float | None = None,
         weight_type: str = "frequency",
+        censored: bool = False,
         mean_penalty_factor: dict[Any, float] | None = None,
         dispersion_penalty_factor: dict[Any, float] | None = None,
+        shape_penalty_factor: dict[str, dict[Any, float]] | None = None,
         cov_type: str = "observed",
         max_iter: int = 200,
         tol: float = 1e-7,
@@ -124,6 +129,7 @@ class SmoothICRegressor(DispersionRegressor):
         self.dispersion_link = dispersion_link
         self.mean_features = mean_features
         self.dispersion_features = dispersion_features
+        self.shape_features = shape_features
         self.categorical_features = categorical_features
         self.unseen_level = unseen_level
         self.missing = missing
@@ -132,22 +138,24 @@ class SmoothICRegressor(DispersionRegressor):
         self.offset = offset
         self.var_weights = var_weights
         self.weight_type = weight_type
+        self.censored = censored
         self.mean_penalty_factor = mean_penalty_factor
         self.dispersion_penalty_factor = dispersion_penalty_factor
+        self.shape_penalty_factor = shape_penalty_factor
         self.cov_type = cov_type
         self.max_iter = max_iter
         self.tol = tol
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Choose the columns, and estimate both parts.
+        """Choose the columns, and estimate every part.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
             The candidates, and any ``offset`` and ``var_weights`` columns.
         y : array-like of shape (n_samples,)
-            The response.
+            The response. With ``censored=True`` it has two columns, lower and upper.
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row occurs.
 
@@ -186,10 +194,11 @@ def _path_table(sample: Sample, last: Fit, path: list[Fit]) -> dict[str, Floats]
         sample.problem.layout.part_of[np.sort(columns)],
         sample.encodings_of(np.sort(columns)),
     )
-    mean, dispersion = (encodings[k].expanded(coef[part_of == k]).T for k in (MEAN, DISPERSION))
-    return {
-        "intercept": mean[:, 0],
-        "coef": mean[:, 1:],
-        "dispersion_intercept": dispersion[:, 0] + sample.likelihood.response.dispersion_offset,
-        "dispersion_coef": dispersion[:, 1:],
-    }
+    response = sample.likelihood.response
+    table: dict[str, Floats] = {}
+    for part, name in enumerate(response.part_names):
+        values = encodings[part].expanded(coef[part_of == part]).T
+        prefix = "" if part == MEAN else f"{name}_"
+        table |= {f"{prefix}intercept": values[:, 0], f"{prefix}coef": values[:, 1:]}
+    table["dispersion_intercept"] += response.dispersion_offset
+    return table

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from dispreg._estimators.sample import Sample
+from dispreg._inference.comparison import reported_log_likelihood
 from dispreg._inference.effects import fitted_effects
 from dispreg._inference.fitted_model import FittedModel, Seen
 from dispreg._linalg.joint import DISPERSION
@@ -37,11 +38,11 @@ def with_reml(solution: Solution, limits: Limits) -> Solution:
 
 def criteria(sample: Sample, solution: Solution, edf: float) -> tuple[float, float, float]:
     """The log-likelihood, AIC and BIC: by the ordinary likelihood, whatever the fit was made by."""
-    problem, objective = sample.problem, solution.fit.objective
+    problem, iterate = sample.problem, solution.iterate
     if not solution.problem.rows.is_gradient:
         plain = replace(problem, rows=replace(solution.problem.rows, likelihood=sample.likelihood))
-        objective = Iterate.resume(plain, solution.fit).evaluation.objective
-    total = problem.rows.log_likelihood(objective)
+        iterate = Iterate.resume(plain, solution.fit)
+    total = reported_log_likelihood(iterate)
     aic, bic = (coefficient_cost(name, problem.n) * edf - 2 * total for name in ("aic", "bic"))
     return total, aic, bic
 

@@ -21,6 +21,9 @@ from dispreg._solver.problem import Limits, Problem, Status
 from dispreg._solver.unpenalised import fit_from_scratch
 from dispreg._typing import Floats, Indices
 
+# A fit that stops just short of a boundary may gain this much by rounding.
+_NO_GAIN = 1e-6
+
 
 class NestedTestResult(NamedTuple):
     """The outcome of :func:`dispreg.nested_test`.
@@ -47,8 +50,11 @@ def _spans(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> bool:
 def _obstacle(reduced: Rows, full: Rows) -> str | None:
     small, large = reduced.likelihood, full.likelihood
     ours, theirs = small.response, large.response
-    same_kind = type(ours.family) is type(theirs.family)
-    if not same_kind or ours.family.get_params() != theirs.family.get_params():
+    is_held = (
+        not full.designs[DISPERSION].size
+        and ours.family._fixed_dispersion != theirs.family._fixed_dispersion
+    )
+    if is_held or theirs.family._boundaries_to(ours.family) is None:
         return f"their families differ ({ours.family!r} and {theirs.family!r})"
     if not ours.mean_link.same_as(theirs.mean_link):
         return "their mean links differ"
@@ -65,12 +71,17 @@ def _obstacle(reduced: Rows, full: Rows) -> str | None:
         full.designs[MEAN], shift, large.case_weights
     ):
         return "their offsets differ"
-    for part, name in enumerate(theirs.part_names):
-        if not _spans(full.designs[part], reduced.designs[part], large.case_weights):
+    designs = dict(zip(theirs.part_names, full.designs, strict=True))
+    for name, design in zip(ours.part_names, reduced.designs, strict=True):
+        if name not in designs or not _spans(designs[name], design, large.case_weights):
             return f"the reduced model's {name} has a term that the full model's lacks"
     if not full.designs[DISPERSION].size and ours.dispersion_offset != theirs.dispersion_offset:
         return "their fixed dispersions differ"
-    if not set(reduced.effect_keys) <= set(full.effect_keys):
+    effects = [
+        {(response.part_names[part], label) for part, label in rows.effect_keys}
+        for rows, response in ((reduced, ours), (full, theirs))
+    ]
+    if not effects[0] <= effects[1]:
         return "the reduced model has a random effect that the full model lacks"
     sizes = [each.layout.size + len(each.effect_keys) for each in (reduced, full)]
     return "the full model adds nothing" if sizes[1] <= sizes[0] else None
@@ -131,14 +142,24 @@ def _pearson_factor(reduced: Iterate, full: Iterate) -> float:
     )
 
 
+def reported_log_likelihood(iterate: Iterate) -> float:
+    """Without what the limits on any shape parameters cost."""
+    costs = sum(cost for _, _, cost, _ in iterate.evaluation.limit_sums())
+    return iterate.problem.rows.log_likelihood(iterate.fit.objective + costs)
+
+
 def likelihood_ratio(reduced: Iterate, full: Iterate) -> NestedTestResult:
-    gain = full.problem.n * (full.fit.objective - reduced.fit.objective)
+    small, large = (each.problem.rows.likelihood.response.family for each in (reduced, full))
+    gain = reported_log_likelihood(full) - reported_log_likelihood(reduced)
     statistic, df = max(2 * gain, 0.0), edf_added(reduced, full)
-    if full.problem.rows.likelihood.family._is_quasi_likelihood:
+    if large._is_quasi_likelihood:
         statistic /= _pearson_factor(reduced, full)
     p_value = float(stats.chi2.sf(statistic, df))
-    if _variances_added(reduced, full) == 1:  # half of its estimates are 0 (Self and Liang, 1987)
-        p_value = (p_value + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic == 0)) / 2
+    # Half the estimates of a parameter on its boundary lie there (Self and Liang, 1987). With
+    # several, the same mixture is an upper bound (Kodde and Palm, 1986).
+    if _variances_added(reduced, full) or large._boundaries_to(small):
+        fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else statistic < _NO_GAIN
+        p_value = (p_value + fewer) / 2
     return NestedTestResult(statistic, df, float(p_value))
 
 

@@ -1,7 +1,6 @@
 """The parameters at new rows, with one warning if they lie far from what the fit saw."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from dispreg._checks import POSITIVE, Range
 from dispreg._data.table import Table
 from dispreg._inference.fitted_model import FittedModel, Seen
-from dispreg._linalg.joint import MEAN
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._typing import Floats, Mask, PerRow
 from dispreg.exceptions import ExtrapolationWarning, _warn
 from dispreg.terms import Covariates
@@ -61,6 +60,22 @@ class _Checks:
         values = np.nan_to_num(values, posinf=np.inf, neginf=-np.inf)
         return np.where(outside, allowed._clip(values), values)
 
+    def shape(self) -> list[Floats]:
+        """The shape parameters, none of which goes far beyond its limits."""
+        family, predictors = self._model.response.family, []
+        for part, parameter in enumerate(family.shape_parameters, SHAPE):
+            predictor = self._model.predictor(part, self._table)
+            for limit in parameter._limits:
+                given, predictor = predictor, limit.confined(predictor)
+                if limit.is_firm and (given != predictor).any():
+                    self.notes.append(
+                        f"The parameter {parameter.name} passes its limit "
+                        f"{self._table.located(given != predictor)}, and was clipped. "
+                        f"{_SKEW_ADVICE}"
+                    )
+            predictors.append(predictor)
+        return family._shape_at(predictors)
+
     def mean(self, mean: Floats, seen: Seen) -> None:
         model, allowed = self._model, self._model.response.mean_range
         if not far_means(mean, seen, allowed).any():
@@ -111,12 +126,14 @@ def parameters(model: FittedModel, table: Table, parts: Sequence[int]) -> Parame
     response, checks, unused = model.response, _Checks(model, table), np.empty(0)
     family, mean, values = response.family, unused, [unused] * len(model.encodings)
     needs_all = MEAN in parts and not family._mean_is_mu
-    ranges = [replace(each.range, closed=False) for each in family.shape_parameters]
-    ranges = [response.mean_range, POSITIVE, *ranges]
+    parts = range(len(values)) if needs_all else parts
     with np.errstate(all="ignore"):
-        for part in (parts := range(len(values)) if needs_all else parts):
-            value = response.links[part].inverse(model.predictor(part, table))
-            values[part] = checks.confined(value, ranges[part], response.part_names[part])
+        for part, allowed in ((MEAN, response.mean_range), (DISPERSION, POSITIVE)):
+            if part in parts:
+                value = response.links[part].inverse(model.predictor(part, table))
+                values[part] = checks.confined(value, allowed, response.part_names[part])
+        if max(parts) >= SHAPE:
+            values[SHAPE:] = checks.shape()
         mu, phi, *shape = values
         mean = mu
         if needs_all:

@@ -14,6 +14,7 @@ from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.effects import ConditionalDesign
 from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
 from dispreg._linalg.matrix import DesignMatrix, check_size
+from dispreg._objective.censored import CensoredLikelihood
 from dispreg._objective.likelihood import Likelihood, Response
 from dispreg._objective.mixed import Effects, with_effects
 from dispreg._objective.rows import Rows
@@ -48,6 +49,16 @@ def covariance(
     if not (inverse.diagonal() >= 0).all():
         return None
     return (inverse + inverse.T) / (2 * iterate.problem.n)
+
+
+def make_likelihood(
+    response: Response, roles: RowRoles, data: Observations, weight_type: str
+) -> Likelihood:
+    table, y, weights, _, bounds = data.counted_as(weight_type)
+    given = response, y, weights, roles.offset(table), roles.var_weights(table)
+    if bounds is None:
+        return Likelihood(*given, is_sampled=weight_type == "sampling")
+    return CensoredLikelihood(*given, is_sampled=weight_type == "sampling", bounds=bounds)
 
 
 class Estimates(NamedTuple):
@@ -117,11 +128,9 @@ class FittedModel:
 
     def problem(self, data: Observations) -> Problem:
         """The model's own columns on a sample."""
-        table, y, weights, _ = data.counted_as(self.weight_type)
-        offset, var_weights = self.roles.offset(table), self.roles.var_weights(table)
-        is_sampled = self.weight_type == "sampling"
-        likelihood = Likelihood(
-            self.response, y, weights, offset, var_weights, is_sampled=is_sampled
+        table, likelihood = (
+            data.table,
+            make_likelihood(self.response, self.roles, data, self.weight_type),
         )
         smoothing = (
             SmoothingPenalty.fixed(self.precision, self.edf) if self.precision.any() else None

@@ -11,7 +11,7 @@ from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution, as_generator
 from dispreg._inference.extrapolation import parameters
 from dispreg._inference.fitted_model import FittedModel
-from dispreg._linalg.joint import DISPERSION, MEAN, part_pairs
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs
 from dispreg._typing import Floats, PerRow
 from dispreg.exceptions import ExtrapolationWarning, ModelWarning, _warn
 from dispreg.families._links import Derivatives
@@ -111,9 +111,16 @@ class Prediction:
         return [np.maximum(found[0], 1e-300), *found[1:]]
 
     def _t_scores(self, q: Floats) -> Floats:
-        """Student's quantiles, on the degrees of freedom that the dispersion's estimate has."""
-        mean, mixed, dispersion = (self._information[k] for k in (0, 1, len(self._parts)))
-        relative = self._dispersion_variance * (dispersion - mixed**2 / mean)
+        """Student's quantiles, on the degrees of freedom that the other parts' estimates have."""
+        # trace(covariance times the information that the mean leaves), for all the other parts.
+        information, pairs = self._information, part_pairs(len(self._parts))
+        relative = sum(
+            (1 + (a != b))
+            * covariance
+            * (own - information[a] * information[b] / information[MEAN])
+            for (a, b), covariance, own in zip(pairs, self._covariance, information, strict=True)
+            if a != MEAN
+        )
         return special.stdtrit(1 / np.clip(np.nan_to_num(relative), 1e-14, 1), q)
 
     def _mu_at(self, eta: Floats) -> Floats:
@@ -157,7 +164,9 @@ class Prediction:
         link, covariance = self._model.response.mean_link, self._covariance
         mean, mu, phi = self.family.mean, self.mu, self.phi
         with np.errstate(all="ignore"):
-            centre, step = mean(mu, phi), 1e-5 * np.abs(mu) + 1e-100
+            centre = mean(mu, phi)
+            is_real = np.isinf(self._model.response.mean_range.low)  # and so mu may be near 0
+            step = 1e-5 * (np.abs(mu) + is_real * np.abs(centre - mu)) + 1e-100
             eta = np.where(centre == mu, self._predictors[MEAN], link(centre))
             stretch = _first(link.derivatives(eta, centre))
             along_mu = (mean(mu + step, phi) - mean(mu - step, phi)) / ((mu + step) - (mu - step))
@@ -165,20 +174,46 @@ class Prediction:
             along = [
                 np.where(centre == mu, 1, along_mu * self._slopes[MEAN] / stretch),
                 np.where(centre == mu, 0, along_phi * self._slopes[DISPERSION] / stretch),
-                *(self._mean_slope(part) / stretch for part in self._parts[2:]),
+                *(self._mean_slope(part) / stretch for part in self._parts[SHAPE:]),
             ]
             margin = self._t_scores(tails[:, None]) * np.sqrt(_quadratic_form(covariance, along))
             return np.sort(self._mu_at(eta + margin), axis=0).T
 
+    def _shape_moved(self, part: int, step: PerRow) -> list[Floats]:
+        """The shape parameters after a step in one of their predictors."""
+        moved = [self._predictors[k] + step * (k == part) for k in self._parts[SHAPE:]]
+        for index, parameter in enumerate(self.family.shape_parameters):
+            for limit in parameter._limits:
+                moved[index] = limit.confined(moved[index])
+        return self.family._shape_at(moved)
+
     def _mean_slope(self, part: int) -> Floats:
         """Of y's expectation, along a shape parameter's predictor."""
-        shape, ends = list(self.shape), []
-        for step in (-1e-5, 1e-5):
-            shape[part - 2] = self._model.response.links[part].inverse(
-                self._predictors[part] + step
+        below, above = (
+            self.family._with_shape(self._shape_moved(part, step)).mean(self.mu, self.phi)
+            for step in (-1e-5, 1e-5)
+        )
+        return (above - below) / 2e-5
+
+    def parameter_interval(self, part: int, tails: Floats) -> Floats:
+        """By the delta method along the part's own predictor."""
+        if part == DISPERSION:
+            return self.dispersion_interval(tails)
+        with np.errstate(all="ignore"):
+            if part == MEAN:
+                margin = self._t_scores(tails[:, None]) * np.sqrt(self._covariance[MEAN])
+                return np.sort(self._mu_at(self._predictors[MEAN] + margin), axis=0).T
+            # One of several chances depends on the others' predictors too.
+            index = part - SHAPE
+            slopes = [self._shape_moved(k, -1e-5)[index] - self.shape[index] for k in self._parts]
+            along = [
+                np.where(k == part, 1, np.nan_to_num(s / slopes[part]))
+                for k, s in enumerate(slopes)
+            ]
+            margins = special.ndtri(tails[:, None]) * np.sqrt(
+                _quadratic_form(self._covariance, along)
             )
-            ends.append(self.family._with_shape(shape).mean(self.mu, self.phi))
-        return (ends[1] - ends[0]) / 2e-5
+            return np.transpose([self._shape_moved(part, margin)[index] for margin in margins])
 
     def dispersion_interval(self, tails: Floats) -> Floats:
         link, zeta = self._model.response.dispersion_link, self._predictors[DISPERSION]
@@ -188,9 +223,22 @@ class Prediction:
         ends[1, ends[1] < 0] = np.inf  # past the pole of an inverse link
         return POSITIVE._clip(ends).T
 
-    def residuals(self, y: Floats, kind: str, random_state: object) -> Floats:
+    def _drawn(self, y: Floats, bounds: Floats, random_state: object) -> tuple[Floats, Floats]:
+        """y with each censored value drawn from between its bounds, and the normal scores."""
+        law, rng, is_exact = self.distribution, as_generator(random_state), bounds[0] == bounds[1]
+        scores = law._normal_scores_between(bounds, rng)
+        drawn = np.clip(law._at_normal_score(scores[None])[0], *bounds)
+        return np.where(is_exact, y, drawn), np.where(is_exact, law._normal_scores(y, rng), scores)
+
+    def residuals(
+        self, y: Floats, bounds: Floats | None, kind: str, random_state: object
+    ) -> Floats:
         family, mu, phi = self.family, self.mu, self.phi
         with np.errstate(all="ignore"):
+            if bounds is not None:
+                y, scores = self._drawn(y, bounds, random_state)
+                if kind == "quantile":
+                    return scores
             if kind == "deviance":
                 return family._deviance_residuals(y, mu, phi)
             if kind == "pearson":

@@ -11,7 +11,7 @@ from scipy import special
 
 from dispreg._checks import listed
 from dispreg._inference.fitted_model import Estimates, FittedModel
-from dispreg._linalg.joint import DISPERSION
+from dispreg._linalg.joint import DISPERSION, SHAPE
 
 _WIDTH = 88
 _MOST_LISTED = 12
@@ -185,6 +185,8 @@ def _section(model: FittedModel, part: int, estimates: Estimates, coverage: floa
         encoding.label(j, model.labels) for j in np.setdiff1d(encoding.candidates, encoding.kept)
     ]
     remarks = [f"Left out: {listed(left_out, _MOST_LISTED)}"] if left_out else []
+    if part >= SHAPE and not encoding.kept.size:
+        remarks.insert(0, f"That is a constant {link.inverse(value[:1])[0]:.4g}{link.unit}.")
     return Section(name, f"{name.capitalize()} ({link.name} link)", rows, remarks, smooths)
 
 

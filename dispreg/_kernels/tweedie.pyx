@@ -3,13 +3,14 @@
 
 from libc.math cimport M_PI, exp, floor, fmax, log, log1p, sqrt
 
-from dispreg._kernels.stirling cimport remainder_at
+from dispreg._kernels.stirling cimport Remainder, remainder_at
 
 import numpy as np
 
 cdef double NEGLIGIBLE = -38
-# Beyond this the saddlepoint expansion is exact to rounding, and the series is not.
-cdef double ASYMPTOTIC_FROM = 1e6
+# With more gamma variables than this, and so large a total shape, the saddlepoint expansion is
+# exact to rounding, and the series is not.
+cdef double ASYMPTOTIC_COUNT = 1e6, ASYMPTOTIC_SHAPE = 1e3
 
 cdef enum:
     N_KEPT = 64
@@ -19,72 +20,98 @@ cdef struct Series:
     double shape
     double peak
     double log_peak
-    # For the small counts met so far, what is the same in every row.
-    int n_known
+    # What does not depend on the peak, for the small counts, and the shape that it was found at.
+    double known_at[N_KEPT]
     double logs[N_KEPT]
-    double remainders[N_KEPT]
+    double count_remainders[N_KEPT]
+    Remainder shape_remainders[N_KEPT]
 
 
-cdef inline double remainders_of(double count, double shape) noexcept nogil:
-    return remainder_at(count).value + remainder_at(shape * count).value
+cdef struct Term:  # a term's logarithm, and its first two derivatives in log(shape)
+    double value
+    double first
+    double second
 
 
-cdef inline double log_term(Series* s, double count) noexcept nogil:
-    cdef double log_ratio, remainders
+cdef inline Term log_term(Series* s, double count) noexcept nogil:
+    cdef double log_ratio, of_count, deviance
+    cdef Remainder of_shape
+    cdef Term term
+    cdef int k
     if count <= N_KEPT:
-        while s.n_known < count:
-            s.logs[s.n_known] = log(s.n_known + 1)
-            s.remainders[s.n_known] = remainders_of(s.n_known + 1, s.shape)
-            s.n_known += 1
-        log_ratio, remainders = s.logs[<int>count - 1] - s.log_peak, s.remainders[<int>count - 1]
+        k = <int>count - 1
+        if s.known_at[k] != s.shape:
+            if s.known_at[k] == -1:
+                s.logs[k], s.count_remainders[k] = log(count), remainder_at(count).value
+            s.known_at[k], s.shape_remainders[k] = s.shape, remainder_at(s.shape * count)
+        log_ratio = s.logs[k] - s.log_peak
+        of_count, of_shape = s.count_remainders[k], s.shape_remainders[k]
     else:
-        log_ratio, remainders = log1p((count - s.peak) / s.peak), remainders_of(count, s.shape)
-    return -(1 + s.shape) * (count * log_ratio - (count - s.peak)) - remainders
+        log_ratio = log1p((count - s.peak) / s.peak)
+        of_count, of_shape = remainder_at(count).value, remainder_at(s.shape * count)
+    deviance = count * log_ratio - (count - s.peak)
+    term.value = -(1 + s.shape) * deviance - (of_count + of_shape.value)
+    term.first = -s.shape * deviance - of_shape.first
+    term.second = term.first - of_shape.second
+    return term
 
 
-def normaliser(const double[::1] peaks, double shape):
-    """Rows: log(y f(y)) where mu = y, and its first two derivatives in log(phi).
+def normaliser(const double[::1] peaks, const double[:] shapes):
+    """Rows: log(y f(y)) where mu = y, two first derivatives and three second ones.
 
     ``peaks`` holds y^(2 - power) / (phi (2 - power)), near which the terms are largest, and
-    ``shape`` is (2 - power) / (power - 1).
+    ``shapes`` (2 - power) / (power - 1). The derivatives are in the logarithms of those two.
     """
-    result = np.empty((3, peaks.shape[0]))
+    result = np.empty((6, peaks.shape[0]))
     cdef double[:, ::1] out = result
-    cdef double peak, centre, stride, top, count, term, total, first, second, weight, small
-    cdef double growth = 1 + shape
+    cdef double peak, shape, growth, centre, stride, count, weight, small, share, step, slope
+    cdef double total, steps, squares, slopes, products, bends
     cdef int direction
     cdef Py_ssize_t i
+    cdef Term top, term
     cdef Series series
-    series.shape, series.n_known = shape, 0
+    for i in range(N_KEPT):
+        series.known_at[i] = -1
     with nogil:
         for i in range(peaks.shape[0]):
-            peak = peaks[i]
-            if not 0 < peak < ASYMPTOTIC_FROM:
-                small = -(2 + shape) * (1 + 2 * shape) / (24 * shape * growth * peak)
-                out[0, i] = log(shape * peak / (2 * M_PI * growth)) / 2 + small
-                out[1, i], out[2, i] = small - 0.5, small
+            peak, shape = peaks[i], shapes[i]
+            growth = 1 + shape
+            if not (0 < peak < ASYMPTOTIC_COUNT or 0 < shape * peak < ASYMPTOTIC_SHAPE):
+                small, share = -1 / (24 * shape * growth * peak), shape / growth
+                slope = -small * (2 + 4 * shape + 3 * shape * shape) / growth
+                small *= (2 + shape) * (1 + 2 * shape)
+                out[0, i] = log(share * peak / (2 * M_PI)) / 2 + small
+                out[1, i], out[2, i] = 0.5 - small, (1 - share) / 2 + slope
+                # The last leaves out a term in 1 / (shape peak), as it only steers.
+                out[3, i], out[4, i], out[5, i] = small, -slope, -share * (1 - share) / 2
                 continue
-            series.peak, series.log_peak = peak, log(peak)
+            series.shape, series.peak, series.log_peak = shape, peak, log(peak)
             # The terms are a smooth bell, so every stride-th gives the same sum.
             stride = fmax(floor(sqrt(peak / growth) / 2), 1)
             centre = fmax(floor(peak), 1)
-            if log_term(&series, centre + 1) > log_term(&series, centre):
-                centre += 1
-            top = log_term(&series, centre)
-            total, first, second = 1, 0, 0
+            top, term = log_term(&series, centre), log_term(&series, centre + 1)
+            if term.value > top.value:
+                centre, top = centre + 1, term
+            total, steps, squares, slopes, products, bends = 1, 0, 0, 0, 0, top.second
             for direction in range(-1, 2, 2):
                 count = centre + direction * stride
                 while count >= 1:
-                    term = log_term(&series, count) - top
-                    if not term > NEGLIGIBLE:
+                    term = log_term(&series, count)
+                    if not term.value - top.value > NEGLIGIBLE:
                         break
-                    weight = exp(term)
+                    weight, step, slope = exp(term.value - top.value), count - centre, term.first - top.first
                     total += weight
-                    first += weight * (count - centre)
-                    second += weight * (count - centre) * (count - centre)
+                    steps += weight * step
+                    squares += weight * step * step
+                    slopes += weight * slope
+                    products += weight * step * slope
+                    bends += weight * (term.second + slope * slope)
                     count += direction * stride
-            first, second = first / total, second / total
-            out[0, i] = top + log(stride * total * sqrt(shape) / (2 * M_PI))
-            out[1, i] = -growth * (first + (centre - peak))
-            out[2, i] = growth * (growth * (second - first * first) - peak)
+            steps, slopes = steps / total, slopes / total
+            step = steps + (centre - peak)
+            out[0, i] = top.value + log(stride * total * sqrt(shape) / (2 * M_PI))
+            out[1, i], out[2, i] = growth * step, top.first + slopes + 0.5
+            out[3, i] = growth * (growth * (squares / total - steps * steps) - peak)
+            out[4, i] = shape * step + growth * (products / total - steps * slopes)
+            out[5, i] = bends / total - slopes * slopes
     return result

@@ -13,8 +13,8 @@ from dispreg._linalg.matrix import DesignMatrix, Sums
 from dispreg._linalg.sparse import SparseColumns
 from dispreg._typing import Floats, Indices, Mask
 
-# Every family has these two parts, and may have more.
-MEAN, DISPERSION = 0, 1
+# Every family has the first two parts. Those of its shape parameters start at the third.
+MEAN, DISPERSION, SHAPE = 0, 1, 2
 
 
 @cache

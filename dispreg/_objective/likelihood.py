@@ -1,8 +1,7 @@
 """A family and its links, as each row's scores and information on the linear predictors."""
 
 import math
-import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -11,12 +10,13 @@ import numpy as np
 from dispreg._caching import cached_property
 from dispreg._checks import Range
 from dispreg._kernels.chain import chain, within
-from dispreg._linalg.joint import DISPERSION, MEAN, part_pairs
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs
 from dispreg._parallel import PIECE_ROWS, pieces, total
 from dispreg._typing import Floats, Indices, PerRow
 from dispreg.families import Family, LikelihoodTerms
 from dispreg.families._base import score_products
 from dispreg.families._links import Link
+from dispreg.families._parameters import Limit
 
 _IDENTITY = (1.0, 0.0)  # a link's first and second derivative
 # Where each row takes long, few are enough to be worth a thread.
@@ -114,6 +114,25 @@ def _shifted(predictor: Floats, offset: PerRow) -> Floats:
     return predictor if _is_just(offset, 0) else predictor + offset
 
 
+def _added(terms: LikelihoodTerms, extra: LikelihoodTerms, first: int) -> LikelihoodTerms:
+    """``extra`` has the derivatives in some consecutive parts, from the ``first`` on."""
+    score, observed, expected = map(list, terms[1:])
+    pairs = part_pairs(len(score))
+    for part, each in enumerate(extra.score, first):
+        score[part] = score[part] + each
+    for index, (a, b) in enumerate(part_pairs(len(extra.score))):
+        place = pairs.index((first + a, first + b))
+        observed[place] = observed[place] + extra.observed[index]
+        expected[place] = expected[place] + extra.expected[index]
+    return LikelihoodTerms(terms.value + extra.value, tuple(score), tuple(observed), expected)
+
+
+def _less_cost(terms: LikelihoodTerms, part: int, *cost: Floats) -> LikelihoodTerms:
+    """Given a cost in one part, its slope, and its observed and expected curvature."""
+    value, slope, observed, expected = cost
+    return _added(terms, LikelihoodTerms(-value, (-slope,), (observed,), (expected,)), part)
+
+
 @dataclass(frozen=True)
 class Likelihood:
     """The mean log-likelihood of a sample. ``weights`` count repetitions."""
@@ -185,25 +204,30 @@ class Likelihood:
         derivatives: tuple[PerRow, ...] = response.mean_link.derivatives(eta, mu) or _IDENTITY
         derivatives += response.dispersion_link.log_derivatives(zeta, phi) or _IDENTITY
         if shape:
-            pairs = zip(response.links[2:], shape, strict=True)
-            family = family._with_shape([link.inverse(each) for link, each in pairs])
+            family = family._with_shape(family._shape_at(shape))
             derivatives += _IDENTITY * len(shape)
         if not _is_just(self.var_weights, 1):
             phi = phi / self.var_weights
         return RowParameters(family, mu, phi, derivatives)
 
+    def _family_terms(self, family: Family, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        return family.likelihood_terms(self.y, mu, phi)
+
     def _terms(self, family: Family, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        terms = family.likelihood_terms(self.y, mu, phi)
+        terms = self._family_terms(family, mu, phi)
         if terms.expected is None:
             terms = terms._replace(expected=score_products(terms.score))
         elif self.exact_information and family._guesses_information:
             terms = terms._replace(expected=family._information(mu, phi))
-        if (barrier := family._barrier(self.y, mu, phi)) is None:
-            return terms
-        score, observed, expected = (
-            tuple(map(operator.add, *pair)) for pair in zip(terms[1:], barrier[1:], strict=True)
-        )
-        return LikelihoodTerms(terms.value + barrier.value, score, observed, expected)
+        barrier = family._barrier(self.y, mu, phi)
+        return terms if barrier is None else _added(terms, barrier, MEAN)
+
+    def limits_reached(self, predictors: Sequence[Floats]) -> Iterator[tuple[int, Limit, Floats]]:
+        """Each limit of a shape parameter that some rows are beyond, with its part and its cost."""
+        for part, parameter in enumerate(self.family.shape_parameters, SHAPE):
+            for limit in parameter._limits:
+                if (cost := limit.cost(predictors[part])) is not None:
+                    yield part, limit, cost
 
     def mean_barrier(self, y: Floats, mu: Floats) -> Floats | None:
         """A cost that stops mu short of an end of its range, and its two derivatives in mu.
@@ -232,12 +256,12 @@ class Likelihood:
         allowed = self.response.mean_range
         if not (within(mu, allowed.low, allowed.high) and within(phi, 0, math.inf)):
             return math.nan
-        value, score, observed, expected = own._terms(family, mu, phi)
+        terms = own._terms(family, mu, phi)
         if (barrier := self.mean_barrier(own.y, mu)) is not None:
-            value = value - barrier[0]
-            score = (score[0] - barrier[1], *score[1:])
-            observed = (observed[0] + barrier[2], *observed[1:])
-            expected = (expected[0] + barrier[2], *expected[1:])
+            terms = _less_cost(terms, MEAN, *barrier, barrier[2])
+        for part, _, cost in self.limits_reached(predictors):
+            terms = _less_cost(terms, part, *cost)
+        value, score, observed, expected = terms
         inputs = self.case_weights[span], value, *score, *observed, *expected, *derivatives
         objective = chain(inputs, out.information, out.rest, span.start, mu.size)
         if self.adjustment is not None:
@@ -281,8 +305,12 @@ class Likelihood:
 
     @property
     def _starting_family(self) -> Family:
-        starts = [np.full(self.y.size, each.start) for each in self.family.shape_parameters]
-        return self.family._with_shape(starts)
+        starts = [np.full(self.y.size, each) for each in self._initial_shape]
+        return self.family._with_shape(self.family._shape_at(starts))
+
+    @cached_property
+    def _initial_shape(self) -> list[float]:
+        return self.family._initial_shape(self.y, self.weights)
 
     def _dispersion_guess(self, mu: Floats) -> float:
         guesses = self._starting_family._row_dispersions(self.y, mu)
@@ -299,11 +327,13 @@ class Likelihood:
             return float(
                 links[part](self._dispersion_guess(links[MEAN].inverse(eta + self.offset)) or 1.0)
             )
-        return float(links[part](self.family.shape_parameters[part - 2].start))
+        return self._initial_shape[part - SHAPE]
 
     @cached_property
     def gives_information(self) -> bool:
-        """Whether the family has an expected information of its own."""
+        """Whether the family has an exact expected information of its own."""
+        if not self.family._knows_information:
+            return False
         first = self.take_rows(slice(1))
         mu = np.full(1, self._typical_mean)
         return first._starting_family.likelihood_terms(first.y, mu, np.ones(1)).expected is not None

@@ -5,7 +5,7 @@ long as the sample. This store keeps the rows in memory.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -14,11 +14,12 @@ from scipy import special
 
 from dispreg._caching import cached_property
 from dispreg._kernels.chain import largest_change
-from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign, Layout, part_pairs
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, JointDesign, Layout, part_pairs
 from dispreg._linalg.matrix import ColumnSums, DesignMatrix, Sums
 from dispreg._objective.likelihood import Adjustment, Likelihood, RowTerms
 from dispreg._parallel import PIECE_ROWS, SHORT_PIECE_ROWS, map_pieces, pieces, total
 from dispreg._typing import Floats, Indices
+from dispreg.families._parameters import Limit
 
 # From here on, memory matters more than the rare second evaluation that releasing rows causes.
 _MANY_ROWS = 1 << 19
@@ -267,6 +268,15 @@ class Evaluation:
             return None
         score = -likelihood.case_weights * barrier[1] * derivatives[0]
         return self.rows.designs[MEAN].column_sums(score, self.row_information[MEAN]).score
+
+    def limit_sums(self) -> Iterator[tuple[int, Limit, float, Floats]]:
+        """For each limit in force: its part, the mean cost, and what it adds to the gradient."""
+        likelihood = self.rows.likelihood
+        if len(self.rows.designs) > SHAPE:
+            for part, limit, cost in likelihood.limits_reached(self.predictors()):
+                score = -likelihood.case_weights * cost[1]
+                sums = self.rows.designs[part].column_sums(score, self.row_information[part])
+                yield part, limit, float(likelihood.case_weights @ cost[0]), sums.score
 
     def part_information(self, part: int, other: Rows | None = None) -> Floats:
         """One part's expected information, or that between its columns and those of other rows."""

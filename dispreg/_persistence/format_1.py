@@ -157,7 +157,12 @@ def _importances(model: Any) -> np.ndarray:
 
 def migrate(state: Tree) -> Tree:
     """An estimator's state in format 2."""
-    state = state | {"weight_type": "frequency", "missing": "error"}
+    state = state | {"weight_type": "frequency", "missing": "error", "censored": False}
+    state["shape_features"] = None
+    if "psi" not in state:  # not a robust estimator
+        state |= {"shape_penalty_factor": None} | (
+            {"lambda_shape": "auto"} if "cv" in state else {}
+        )
     if (model := state.pop("_model", None)) is None:
         return state
     report, smoothing, family = state.pop("_report"), model.smoothing, model.response.family

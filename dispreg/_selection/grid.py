@@ -2,6 +2,7 @@
 
 A path follows the diagonal, where both lambdas are equal, down to the larger of its pair, and
 then lowers the other alone. A pair is reached the same way whether or not it is part of a grid.
+Shape parameters add a third lambda, and a grid's pairs then lie on a ``Plane`` or a ``ShapeLine``.
 """
 
 from collections.abc import Collection
@@ -13,6 +14,8 @@ import numpy as np
 from dispreg._typing import Floats
 
 Pair: TypeAlias = tuple[float, float]
+# Those of the mean, of the dispersion, and of all the shape parameters.
+Lambdas: TypeAlias = tuple[float, float, float]
 
 # Lambda times sqrt(n) is a z-score. Selection is decided between 8 and 1, so steps are short there.
 _DECISIVE = 8 / 1.25 ** np.arange(10)
@@ -36,6 +39,31 @@ def selection_lambdas(n: float, largest: float, typical_factor: float) -> Floats
 def shrinkage_lambdas(n: float) -> Floats:
     """For a penalty that drops nothing: from almost total shrinkage to almost none."""
     return 100 / _RIDGE_STEP ** np.arange(np.log(1e3 * n) // np.log(_RIDGE_STEP) + 1)
+
+
+class Plane(NamedTuple):
+    """A pair is the first two lambdas. The third is ``shape``, or ``follows`` them down to it."""
+
+    shape: float = 0.0
+    follows: bool = False
+
+    def lambdas(self, pair: Pair) -> Lambdas:
+        return *pair, max(*pair, self.shape) if self.follows else self.shape
+
+    def pair(self, lambdas: Lambdas) -> Pair:
+        return lambdas[:2]
+
+
+class ShapeLine(NamedTuple):
+    """A pair is a lambda that takes the first two down to those ``held``, and then the third."""
+
+    held: Pair
+
+    def lambdas(self, pair: Pair) -> Lambdas:
+        return max(self.held[0], pair[0]), max(self.held[1], pair[0]), pair[1]
+
+    def pair(self, lambdas: Lambdas) -> Pair:
+        return min(self.held), lambdas[2]
 
 
 class LambdaPath(NamedTuple):

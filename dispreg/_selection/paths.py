@@ -7,10 +7,18 @@ import numpy as np
 
 from dispreg._caching import cached_property
 from dispreg._linalg.cholesky import solve_definite
-from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._selection.adaptive import initial_z_scores
 from dispreg._selection.criteria import Criterion
-from dispreg._selection.grid import LambdaPath, Pair, selection_lambdas, shrinkage_lambdas
+from dispreg._selection.grid import (
+    LambdaPath,
+    Lambdas,
+    Pair,
+    Plane,
+    ShapeLine,
+    selection_lambdas,
+    shrinkage_lambdas,
+)
 from dispreg._selection.subsets import SubsetSearch
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
@@ -22,6 +30,7 @@ from dispreg.penalties import Penalty
 
 # Along a path the coefficients need only be right to this fraction of a standard error.
 _PATH_ACCURACY = 0.1
+_NO_SHAPE = Plane()
 
 
 @dataclass(frozen=True)
@@ -51,6 +60,7 @@ class Paths:
     stepwise_fit: Fit | None
     factors: Floats
     capped: bool = True
+    surface: Plane | ShapeLine = _NO_SHAPE
 
     @classmethod
     def prepare(cls, problem: Problem, settings: Settings) -> "Paths":
@@ -74,28 +84,37 @@ class Paths:
 
     @cached_property
     def _lambda_of(self) -> Indices:
-        """Which of a pair acts on each column. Further parts take the dispersion's."""
-        return np.minimum(self.problem.layout.part_of, DISPERSION)
+        """Which of the lambdas acts on each column."""
+        return np.minimum(self.problem.layout.part_of, SHAPE)
 
     def penalises(self, axis: int) -> bool:
         return bool(self.factors[self._lambda_of == axis].any())
 
-    def step(self, pair: Pair) -> PenalisedStep:
-        return PenalisedStep(self.settings.penalty, np.take(pair, self._lambda_of) * self.factors)
+    def step(self, lambdas: Lambdas) -> PenalisedStep:
+        return PenalisedStep(
+            self.settings.penalty, np.take(lambdas, self._lambda_of) * self.factors
+        )
 
-    def _lambdas_to_hold(self, fit: Fit) -> Pair:
+    def _lambdas_to_hold(self, fit: Fit) -> Lambdas:
         """The smallest lambdas that keep out every column that the fit leaves out."""
-        levels = self.step((1.0, 1.0)).entry_levels
+        levels = self.step((1.0, 1.0, 1.0)).entry_levels
         score = Iterate.resume(self.problem, fit).candidate_scores
         needed = score / np.where(levels > 0, levels, np.inf)
         needed[fit.columns] = 0
-        mean, dispersion = (needed[self._lambda_of == axis] for axis in (MEAN, DISPERSION))
-        return float(mean.max(initial=0)), float(dispersion.max(initial=0))
+        mean, dispersion, shape = (
+            float(needed[self._lambda_of == axis].max(initial=0))
+            for axis in (MEAN, DISPERSION, SHAPE)
+        )
+        return mean, dispersion, shape
 
     @cached_property
-    def centre(self) -> Pair:
+    def expected_lambdas(self) -> Lambdas:
         """Where the winner is expected: at the lambdas that hold the stepwise fit."""
-        return self._lambdas_to_hold(self.stepwise_fit) if self.stepwise_fit else (0, 0)
+        return self._lambdas_to_hold(self.stepwise_fit) if self.stepwise_fit else (0, 0, 0)
+
+    @property
+    def centre(self) -> Pair:
+        return self.surface.pair(self.expected_lambdas)
 
     def lambda_sequence(self) -> Floats:
         n, penalised = self.problem.n, self.factors[self.factors > 0]
@@ -112,7 +131,7 @@ class Paths:
         return self.problem.count(iterate.columns, iterate.edf(ridge))
 
     def _solve(self, start: Iterate, pair: Pair, precise: bool = False) -> tuple[Iterate, Fit]:
-        step, limits = self.step(pair), self.settings.limits
+        step, limits = self.step(self.surface.lambdas(pair)), self.settings.limits
         if not precise:
             limits = limits.no_tighter_than(_PATH_ACCURACY / np.sqrt(self.problem.n))
 

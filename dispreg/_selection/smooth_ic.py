@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._selection.criteria import Criterion
 from dispreg._selection.solution import Solution, coefficient_path, unfinished_message
 from dispreg._selection.subsets import SubsetSearch, has_ample_rows
@@ -90,15 +89,16 @@ class SmoothSearch:
             failure = unfinished_message(SubsetSearch(criterion, self.limits).failed_step(found))
         fact = f"Selected by a smooth criterion, at a cost of {criterion.cost:.3g} per coefficient"
         fits, end = list(zip(self.epsilons.tolist(), path, strict=False)), float(self.epsilons[-1])
+        parts = range(len(problem.layout.parts))
         return Solution(
             problem,
             found.fit,
             wanted,
             selected=wanted.size < problem.size,
-            effect_costs=[criterion.cost] * 2,
+            effect_costs=[criterion.cost] * 3,
             facts=[fact, *["The candidates were screened first, for want of rows"] * screened],
             failure=failure,
-            paths=[coefficient_path(problem, k, "epsilon", fits, end) for k in (MEAN, DISPERSION)],
+            paths=[coefficient_path(problem, k, "epsilon", fits, end) for k in parts],
         ), path
 
     def _finish(self, found: Iterate, subset: Iterate | None, criterion: Criterion) -> Iterate:

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dispreg._caching import cached_property
-from dispreg._linalg.joint import DISPERSION, MEAN
-from dispreg._selection.grid import Pair
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
+from dispreg._selection.grid import Lambdas
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.penalised import PenalisedStep
 from dispreg._solver.problem import Fit, Problem, Status
 from dispreg._typing import Floats, Indices
+
+_LAMBDA_NAMES = "lambda_mean", "lambda_dispersion", "lambda_shape"
 
 
 class CoefficientPath(NamedTuple):
@@ -39,8 +41,8 @@ class Solution:
     selected: bool = False
     # The penalty that still acts on the fit, if any.
     shrinkage: PenalisedStep | None = None
-    # What a random effect must take off the deviance to stay: in the mean, and in other parts.
-    effect_costs: Sequence[float] = (0.0, 0.0)
+    # What a random effect must take off the deviance to stay, for each lambda's parts.
+    effect_costs: Sequence[float] = (0.0, 0.0, 0.0)
     facts: Sequence[str] = ()
     failure: str | None = None
     notes: Sequence[Warning] = ()
@@ -64,7 +66,7 @@ def unfinished_message(status: Status | None) -> str | None:
 
 def tuning_results(
     problem: Problem,
-    lambdas: Sequence[Pair],
+    lambdas: Sequence[Sequence[float]],
     fits: Sequence[Fit],
     criterion: Sequence[float],
     chosen: int,
@@ -88,6 +90,11 @@ def tuning_results(
         "start": np.array([fit.start for fit in fits]),
         "chosen": np.arange(len(fits)) == chosen,
     }
+    if len(layout.parts) > SHAPE:
+        table |= {
+            "lambda_shape": np.array(lambdas)[:, SHAPE],
+            "n_shape": n_terms[:, SHAPE:].sum(axis=1),
+        }
     if scores is not None:
         table["converged"] &= ~np.isnan(scores).any(axis=1)
         table |= {"mean_test_score": scores.mean(axis=1), "std_test_score": scores.std(axis=1)}
@@ -97,6 +104,14 @@ def tuning_results(
         "lambda_dispersion_": lambdas[chosen][DISPERSION],
         "tuning_results_": table,
     }
+
+
+def lambdas_text(results: dict[str, Any], equals: str = " = ", between: str = ", ") -> str:
+    """The lambdas that were chosen in a table of tuning results."""
+    names = [name for name in _LAMBDA_NAMES if name in results]
+    return between.join(
+        f"{name}{equals}{results[name][results['chosen']][0]:.4g}" for name in names
+    )
 
 
 def coefficient_path(
@@ -117,15 +132,19 @@ def coefficient_path(
     return CoefficientPath(parameter, values, chosen, seen[shown].tolist(), coef[:, shown])
 
 
-def paths_through(problem: Problem, fits: dict[Pair, Fit], best: Pair) -> list[CoefficientPath]:
-    """The path along each lambda: the other is as chosen, or else falls with it."""
-    penalised = {pair: fit.penalised or fit for pair, fit in fits.items()}
-    usable = {pair: fit for pair, fit in penalised.items() if fit.status.usable}
+def paths_through(
+    problem: Problem, fits: dict[Lambdas, Fit], best: Lambdas
+) -> list[CoefficientPath]:
+    """Each part's path along its lambda. The first two are as chosen, or else fall with it."""
+    penalised = {point: fit.penalised or fit for point, fit in fits.items()}
+    usable = {point: fit for point, fit in penalised.items() if fit.status.usable}
     paths = []
-    for axis, name in enumerate(("lambda_mean", "lambda_dispersion")):
-        line = {a: fit for (a, b), fit in usable.items() if a == b}
-        line |= {
-            pair[axis]: fit for pair, fit in usable.items() if pair[1 - axis] == best[1 - axis]
-        }
-        paths.append(coefficient_path(problem, axis, name, sorted(line.items()), best[axis]))
+    for part in range(len(problem.layout.parts)):
+        axis = min(part, SHAPE)
+        others = [other for other in (MEAN, DISPERSION) if other != axis]
+        line = {p[axis]: fit for p, fit in usable.items() if all(p[k] == p[axis] for k in others)}
+        line |= {p[axis]: fit for p, fit in usable.items() if all(p[k] == best[k] for k in others)}
+        line |= {best[axis]: usable[best]} if best in usable else {}
+        name = _LAMBDA_NAMES[axis]
+        paths.append(coefficient_path(problem, part, name, sorted(line.items()), best[axis]))
     return paths

@@ -1,41 +1,58 @@
 """Response distributions, each with a location ``mu`` and a dispersion ``phi``.
 
-A larger ``phi`` means more spread in every family. Subclass :class:`Family` to add one.
+A larger ``phi`` means more spread in every family. Some have shape parameters too. Subclass
+:class:`Family` to add one.
 """
+
+from collections.abc import Callable
 
 from dispreg._checks import Range
 from dispreg._distributions.base import Distribution
-from dispreg.families._base import Family, LikelihoodTerms, ShapeParameter
+from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._beta_binomial import BetaBinomial
+from dispreg.families._box_cox import BoxCoxNormal, BoxCoxT
 from dispreg.families._circular import VonMises
-from dispreg.families._counts import DoubleBinomial, DoublePoisson
+from dispreg.families._counts import Binomial, DoubleBinomial, DoublePoisson, Poisson
+from dispreg.families._inflated import InflatedBeta, ZeroInflated
 from dispreg.families._negative_binomial import NegativeBinomial
-from dispreg.families._positive import Gamma, InverseGaussian, LogNormal, LogNormalMean
+from dispreg.families._parameters import ShapeParameter
+from dispreg.families._positive import Gamma, InverseGaussian, LogNormal, LogNormalMean, Weibull
 from dispreg.families._proportions import Beta, Simplex
 from dispreg.families._real import Normal, StudentT
+from dispreg.families._sinh_arcsinh import SinhArcsinh
 from dispreg.families._tweedie import Tweedie
 
 __all__ = [
     "Beta",
+    "BetaBinomial",
+    "Binomial",
+    "BoxCoxNormal",
+    "BoxCoxT",
     "Distribution",
     "DoubleBinomial",
     "DoublePoisson",
     "Family",
     "Gamma",
+    "InflatedBeta",
     "InverseGaussian",
     "LikelihoodTerms",
     "LogNormal",
     "LogNormalMean",
     "NegativeBinomial",
     "Normal",
+    "Poisson",
     "Range",
     "ShapeParameter",
     "Simplex",
+    "SinhArcsinh",
     "StudentT",
     "Tweedie",
     "VonMises",
+    "Weibull",
+    "ZeroInflated",
 ]
 
-_NAMED: dict[str, type[Family]] = {
+_NAMED: dict[str, Callable[[], Family]] = {
     "normal": Normal,
     "gamma": Gamma,
     "inverse_gaussian": InverseGaussian,
@@ -49,4 +66,15 @@ _NAMED: dict[str, type[Family]] = {
     "negative_binomial": NegativeBinomial,
     "beta": Beta,
     "student_t": StudentT,
+    "poisson": Poisson,
+    "binomial": Binomial,
+    "beta_binomial": BetaBinomial,
+    "weibull": Weibull,
+    "box_cox_normal": BoxCoxNormal,
+    "box_cox_t": BoxCoxT,
+    "sinh_arcsinh": SinhArcsinh,
+    "zero_inflated_poisson": lambda: ZeroInflated(Poisson()),
+    "zero_inflated_negative_binomial": lambda: ZeroInflated(NegativeBinomial()),
+    "zero_adjusted_gamma": lambda: ZeroInflated(Gamma()),
+    "inflated_beta": InflatedBeta,
 }

@@ -1,10 +1,9 @@
 """What the rest of the library needs from a family."""
 
 import copy
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Sequence
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -12,11 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
-from dispreg._checks import REAL, Range, check_number, check_option, check_rows
+from dispreg._checks import REAL, Range, check_option, check_rows
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import from_frozen
 from dispreg._typing import Floats, Indices, PerRow
-from dispreg.families._links import LINKS, Link, Rescaled
+from dispreg.families._links import LINKS, Link
+from dispreg.families._parameters import ShapeParameter
 
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(12)
 
@@ -47,51 +47,12 @@ class LikelihoodTerms(NamedTuple):
     expected: Any = None
 
 
-@dataclass(frozen=True)
-class ShapeParameter:
-    """A parameter of a family beyond ``mu`` and ``phi``, estimated with them.
-
-    Its link follows from its range: the identity on the whole line, ``log(value - low)`` above a
-    lower end, and ``logit((value - low) / (high - low))`` between two ends.
-
-    Parameters
-    ----------
-    name : str
-        The attribute of the family that holds its values, one for each row, whenever a method of
-        the family is called by an estimator.
-    range : Range
-        The values that it may take.
-    start : float
-        A value inside that range, at which fits start.
-    """
-
-    name: str
-    range: Range
-    start: float
-
-    def __post_init__(self) -> None:
-        if self.name in ("mean", "dispersion", "mu", "phi"):
-            raise ValueError(f"A ShapeParameter cannot be named {self.name!r}.")
-        if math.isinf(self.range.low) and math.isfinite(self.range.high):
-            raise ValueError(f"The range of {self.name} needs a lower end, as it has an upper one.")
-        check_number(f"The start of {self.name}", self.start, replace(self.range, closed=False))
-
-    @property
-    def _link(self) -> Link:
-        low, high = self.range.low, self.range.high
-        if math.isinf(low):
-            return LINKS["identity"]
-        if math.isinf(high):
-            return Rescaled(LINKS["log"], low, 1.0)
-        return Rescaled(LINKS["logit"], low, high - low)
-
-
 def score_products(score: Sequence[PerRow]) -> tuple[PerRow, ...]:
     """Laid out as an information, whose expectation they share."""
     return tuple(a * b for a, b in combinations_with_replacement(score, 2))
 
 
-def cubic_barrier(depth: Floats, along: tuple[PerRow, float], height: float) -> LikelihoodTerms:
+def cubic_barrier(depth: Floats, along: tuple[PerRow, PerRow], height: float) -> LikelihoodTerms:
     """Minus ``height * depth**3``, for a depth with these slopes in mu and log(phi)."""
     slope = -3 * height * depth**2
     curvature = tuple(6 * height * depth * product for product in score_products(along))
@@ -125,13 +86,19 @@ class Family(BaseEstimator, ABC):
         Any further parameters to estimate. By default there are none.
     """
 
-    links: ClassVar[tuple[str, ...]] = ("identity", "log", "inverse", "sqrt")
-    response_range: ClassVar[Range] = REAL
+    links: tuple[str, ...] = ("identity", "log", "inverse", "sqrt")
+    response_range: Range = REAL
     shape_parameters: tuple[ShapeParameter, ...] = ()
-    # Whether likelihood_terms can afford only a guess at the expected information.
+    # Whether likelihood_terms can afford only a guess at the expected information, and whether
+    # ``_information`` has the exact one. Without it, standard errors use the observed information.
     _guesses_information: ClassVar[bool] = False
+    _knows_information: bool = True
     # Whether it sums a series for each row.
-    _sums_series: ClassVar[bool] = False
+    _sums_series: bool = False
+    # The only phi, in a family that has no dispersion.
+    _fixed_dispersion: float | None = None
+    # Whether ``mean`` gives the median instead.
+    _predicts_median: ClassVar[bool] = False
     _range_advice: ClassVar[str] = ""
     # Whether var_weights does more than divide phi; ``_averaging`` then sets ``_var_weights``.
     _needs_var_weights: ClassVar[bool] = False
@@ -218,13 +185,21 @@ class Family(BaseEstimator, ABC):
         ndarray
             One value per row.
         """
-        arrays = np.broadcast_arrays(y, mu, phi, var_weights)
-        response, location, dispersion, var_weights = (np.ravel(a).astype(float) for a in arrays)
         self._check_parameters()
+        arrays = np.broadcast_arrays(y, mu, phi, var_weights, *self._shape_values())
+        response, location, dispersion, var_weights, *shape = (
+            np.ravel(a).astype(float) for a in arrays
+        )
         self._check_response(response)
-        family = self._averaging(var_weights)
+        family = self._averaging(var_weights)._with_shape(shape)
         value = family.likelihood_terms(response, location, dispersion / var_weights).value
         return np.reshape(value + self.log_constant(response, var_weights), arrays[0].shape)
+
+    def _log_density_at(
+        self, mu: Floats, phi: Floats, var_weights: Floats
+    ) -> Callable[[Floats], Floats]:
+        """``log_density`` as a function of y, for a phi that is already divided."""
+        return partial(self.log_density, mu=mu, phi=phi * var_weights, var_weights=var_weights)
 
     def _averaging(self, var_weights: PerRow) -> Self:
         """The family of rows that each average so many units."""
@@ -242,6 +217,52 @@ class Family(BaseEstimator, ABC):
         for parameter, value in zip(self.shape_parameters, values, strict=True):
             setattr(family, parameter.name, value)
         return family
+
+    def _given(self, parameters: Sequence[ShapeParameter]) -> list[Any]:
+        for parameter in parameters:
+            if getattr(self, parameter.name, None) is None:
+                raise ValueError(
+                    f"This {type(self).__name__} has no value of {parameter.name}. Set that "
+                    "attribute, or use a fitted estimator's predict_distribution."
+                )
+        return [getattr(self, parameter.name) for parameter in parameters]
+
+    def _shape_values(self) -> list[Any]:
+        """The reverse of ``_with_shape``."""
+        return self._given(self.shape_parameters)
+
+    def _shape_at(self, predictors: Sequence[Floats]) -> list[Floats]:
+        """The values of the shape parameters, from their linear predictors."""
+        pairs = zip(self.shape_parameters, predictors, strict=True)
+        return [parameter._link.inverse(predictor) for parameter, predictor in pairs]
+
+    def _initial_shape(self, y: Floats, weights: Floats) -> list[float]:
+        """The constant predictors of the shape parameters at which a fit starts."""
+        return [float(each._link(each.start)) for each in self.shape_parameters]
+
+    def _estimating(self, names: Collection[str]) -> Self:
+        """The family that estimates these shape parameters too, as far as it has them."""
+        return self
+
+    def _special_cases(self) -> Iterable[tuple["Family", bool]]:
+        """Other families that this one becomes, each with whether that is at a boundary."""
+        return ()
+
+    def _is_same_or_wider(self, other: "Family") -> bool:
+        return type(self) is type(other) and self.get_params() == other.get_params()
+
+    def _boundaries_to(self, other: "Family") -> int | None:
+        """How many parameters are at a boundary where this family is the other, if it ever is."""
+        if self._is_same_or_wider(other):
+            return 0
+        for case, is_boundary in self._special_cases():
+            if (further := case._boundaries_to(other)) is not None:
+                return further + is_boundary
+        return None
+
+    def _normalised(self) -> Self:
+        """The family whose likelihood is a true density."""
+        return self
 
     def _for_tests(self, y: Floats, var_weights: PerRow) -> Self:
         """The family under which to test the dispersion of this y."""

@@ -1,14 +1,17 @@
-"""Efron's double exponential families, for over- and underdispersed counts."""
+"""The Poisson and the binomial, and Efron's double forms of them for any dispersion."""
 
 import copy
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy import stats
 
 from dispreg._checks import CLOSED_UNIT, NON_NEGATIVE, check_flag
 from dispreg._distributions.base import Distribution
-from dispreg._distributions.double import DoubleLaw, Lattice
+from dispreg._distributions.frozen import AverageCountLaw, NegativeBinomialLaw
+from dispreg._distributions.tabulated import Lattice, TabulatedLaw
 from dispreg._kernels.double import normaliser
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
 from dispreg._typing import Floats, PerRow
@@ -99,15 +102,18 @@ class _DoubleFamily(DevianceFamily):
         family.normalised = normalised
         return family
 
+    def _normalised(self) -> Self:
+        return self._as_normalised(True) if self._is_quasi_likelihood else self
+
     def _for_tests(self, y: Floats, var_weights: PerRow) -> Self:
         # The normalised likelihood needs counts, and more than 0 and 1 to tell mu from phi.
         if self.normalised or off_lattice(y, var_weights).any() or np.max(y * var_weights) < 1.5:
             return self
-        return self._as_normalised(True)
+        return self._normalised()
 
     @property
     def _is_quasi_likelihood(self) -> bool:
-        return not self.normalised
+        return not self.normalised and self._fixed_dispersion is None
 
     def _for_robust_scores(self) -> Self:
         return self._as_normalised(False) if self.normalised else self
@@ -168,7 +174,7 @@ class _DoubleFamily(DevianceFamily):
         return self.log_constant(y, var_weights) - self._half_deviance(y, mu)[0] / phi
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        return DoubleLaw(self._log_mass, self._lattice(), mu, phi, var_weights)
+        return TabulatedLaw(self._log_mass, self._lattice(), mu, phi, var_weights)
 
     def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
         return ScoreForm(largest_count=self.response_range.high)
@@ -214,6 +220,9 @@ class DoublePoisson(_DoubleFamily):
 
     def _lattice(self) -> Lattice:
         return Lattice(np.sqrt, np.square, np.inf)
+
+    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+        return [] if self._fixed_dispersion else [(Poisson(), False)]
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return log_saturated_poisson(y * var_weights) - np.log(var_weights) / 2
@@ -267,6 +276,9 @@ class DoubleBinomial(_DoubleFamily):
     def _lattice(self) -> Lattice:
         return Lattice(_arcsine_root, _sine_squared, 1.0)
 
+    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+        return [] if self._fixed_dispersion else [(Binomial(), False)]
+
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return (
             log_saturated_poisson(y * var_weights)
@@ -274,3 +286,37 @@ class DoubleBinomial(_DoubleFamily):
             - log_saturated_poisson(var_weights)
             - np.log(var_weights) / 2
         )
+
+
+class Poisson(DoublePoisson):
+    """Counts with mean and variance ``mu``. It has no dispersion to estimate.
+
+    With ``var_weights``, y is a count divided by its exposure.
+    """
+
+    _fixed_dispersion = 1.0
+
+    def __init__(self) -> None:
+        pass
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        return NegativeBinomialLaw(self._log_density_at(mu, phi, var_weights), mu, 0.0, var_weights)
+
+
+class Binomial(DoubleBinomial):
+    """Successes over trials, with mean ``mu``. It has no dispersion to estimate.
+
+    ``var_weights`` gives the trials; without it y is 0 or 1, as in logistic regression.
+    """
+
+    _fixed_dispersion = 1.0
+
+    def __init__(self) -> None:
+        pass
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        trials = np.rint(var_weights)
+        if not np.allclose(trials, var_weights, rtol=1e-9, atol=0):  # SciPy needs whole trials
+            return super().distribution(mu, phi, var_weights)
+        log_density = self._log_density_at(mu, phi, var_weights)
+        return AverageCountLaw(log_density, trials, stats.binom, trials.astype(np.int64), mu)

@@ -17,6 +17,8 @@ class Link(ABC):
     """A map between a parameter and its linear predictor."""
 
     name: ClassVar[str]
+    # What follows a value of ``inverse`` in a summary, if that is not the parameter itself.
+    unit: ClassVar[str] = ""
 
     @abstractmethod
     def __call__(self, value: PerRow) -> PerRow:
@@ -67,6 +69,10 @@ class Log(Link):
 
     def log_derivatives(self, eta: Floats, value: Floats) -> Derivatives:
         return None
+
+
+class LogOdds(Log):
+    name, unit = "log odds", " times the chance of a value between the ends"
 
 
 class Inverse(Link):

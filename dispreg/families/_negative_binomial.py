@@ -1,5 +1,7 @@
 """The family for counts that are a gamma mixture of Poissons."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from dispreg._checks import NON_NEGATIVE
@@ -13,6 +15,7 @@ from dispreg._special import (
 )
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms, cubic_barrier
+from dispreg.families._counts import Poisson
 from dispreg.families._lattice import fractions_note
 from dispreg.families._links import POSITIVE_LINKS
 
@@ -68,7 +71,10 @@ class NegativeBinomial(Family):
         return log_saturated_poisson(y * var_weights)
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        return NegativeBinomialLaw(self.log_density, mu, phi, var_weights)
+        return NegativeBinomialLaw(self._log_density_at(mu, phi, var_weights), mu, phi, var_weights)
+
+    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+        return [(Poisson(), True)]
 
     def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
         on_mean, _, rough = super()._information(mu, phi)

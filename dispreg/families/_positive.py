@@ -1,22 +1,23 @@
 """Families for a positive, continuous response."""
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from dispreg._checks import POSITIVE
 from dispreg._distributions.base import Distribution
-from dispreg._distributions.frozen import LogNormalLaw, SciPyLaw
+from dispreg._distributions.frozen import LogNormalLaw, SciPyLaw, WeibullLaw
 from dispreg._distributions.inverse_gaussian import InverseGaussianLaw
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm
 from dispreg.families._links import POSITIVE_LINKS
+from dispreg.families._shaped import as_terms, location_and_log_phi
 
 
 class _PositiveFamily(Family):
     links = POSITIVE_LINKS
     response_range = POSITIVE
-    _range_advice = "For amounts that may be exactly zero, use 'tweedie'."
+    _range_advice = "For amounts that may be exactly zero, use 'tweedie' or 'zero_adjusted_gamma'."
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return -LOG_2PI / 2 - np.log(y)
@@ -123,3 +124,35 @@ class LogNormalMean(_PositiveFamily):
 
     def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return (y / mu - 1) ** 2
+
+
+class Weibull(_PositiveFamily):
+    """The Weibull distribution, with mean ``mu`` and shape ``1 / sqrt(phi)``."""
+
+    def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        location, log_phi = location_and_log_phi(mu, phi)
+        sigma, root = (log_phi * 0.5).exp(), np.sqrt(phi)
+        digamma = special.digamma(1 + root)
+        log_gamma = sigma.apply(special.gammaln(1 + root), digamma, special.zeta(2, 1 + root))
+        # z is log((y / scale)^shape), which is a Gumbel variable.
+        z = (np.log(y) - location.log() + log_gamma) * (log_phi * -0.5).exp()
+        hazard, tilt = np.exp(z.value), (1 - np.euler_gamma - digamma) / 2
+        density = z.apply(z.value - hazard, 1 - hazard, -hazard) - log_phi * 0.5
+        return as_terms(
+            density, 2, (1 / (phi * mu * mu), tilt / (root * mu), np.pi**2 / 24 + tilt**2)
+        )
+
+    def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
+        return -np.log(y)
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        return WeibullLaw(1 / np.sqrt(phi), self._scale(mu, phi))
+
+    def _scale(self, mu: PerRow, phi: Floats) -> Floats:
+        return mu * special.rgamma(1 + np.sqrt(phi))
+
+    def _best_mean(self, y: Floats, phi: Floats) -> Floats:
+        return y / self._scale(1.0, phi)
+
+    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+        return np.log(y / mu) ** 2

@@ -13,7 +13,10 @@ from dispreg._typing import Floats, PerRow
 from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms
 from dispreg.families._links import PROPORTION_LINKS
 
-_ADVICE = "For proportions of counts, which may be exactly 0 or 1, use 'double_binomial'."
+_ADVICE = (
+    "For proportions of counts use 'double_binomial' or 'beta_binomial'; for others that may be "
+    "exactly 0 or 1, 'inflated_beta'."
+)
 
 
 class Simplex(DevianceFamily):

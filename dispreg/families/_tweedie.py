@@ -1,23 +1,40 @@
 """The family for amounts that are positive or exactly zero."""
 
+from collections.abc import Iterable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.interpolate import BSpline, make_interp_spline
 
-from dispreg._checks import NON_NEGATIVE, Range, check_number
+from dispreg._checks import NON_NEGATIVE, Range
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.compound import CompoundPoissonLaw
 from dispreg._kernels.tweedie import normaliser
 from dispreg._special import log_excess
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._jet import Jet, compose
 from dispreg.families._links import POSITIVE_LINKS
+from dispreg.families._parameters import FIRM, Limit, LimitedParameter
+from dispreg.families._positive import Gamma
+from dispreg.families._shaped import ShapedFamily, as_terms, location_and_log_phi
 
 _LOG_RATES = np.arange(-14, 12.1, 0.2)
+_POWER = LimitedParameter(
+    "power",
+    Range(1, 2),
+    1.5,
+    (
+        # Nearer to 1 the density is a row of spikes, which on whole numbers grow without bound.
+        Limit(special.logit(0.02), -1, "about 1, where y is a multiple of a Poisson count", FIRM),
+        Limit(special.logit(0.9999), 1, "2, where y is a gamma variable", FIRM),
+    ),
+)
 
 
-def _half_deviance_per_rate(log_ratio: Floats, shape: float) -> Floats:
+def _half_deviance_per_rate(log_ratio: Floats, shape: PerRow) -> Floats:
     """d / (2 phi rate) at log(y / mu), where rate is the expected number of claims."""
     fraction = shape / (1 + shape)  # 2 - power
 
@@ -35,9 +52,10 @@ def _dispersion_information(rate: float, shape: float) -> float:
     high = np.log((most + 7 * (most / shape) ** 0.5 + 25 / shape) / rate)
     step = 0.4 / max(shape * most, 1) ** 0.5
     log_ratio = np.arange(low, high, step)
-    value, slope, _ = normaliser(rate * np.exp(log_ratio * shape / (1 + shape)), shape)
+    peaks = rate * np.exp(log_ratio * shape / (1 + shape))
+    value, slope = normaliser(peaks, np.broadcast_to(shape, peaks.size))[:2]
     scaled = rate * _half_deviance_per_rate(log_ratio, shape)
-    return rate**2 * np.exp(-rate) + step * np.exp(value - scaled) @ (slope + scaled) ** 2
+    return rate**2 * np.exp(-rate) + step * np.exp(value - scaled) @ (scaled - slope) ** 2
 
 
 @lru_cache(maxsize=16)
@@ -47,29 +65,31 @@ def _information_curve(shape: float) -> BSpline:
     return make_interp_spline(_LOG_RATES, np.log(values), k=5)
 
 
-class Tweedie(Family):
+class Tweedie(ShapedFamily):
     """A Poisson sum of gamma variables, with mean ``mu`` and variance ``phi * mu**power``.
 
     y may be exactly zero. The likelihood is the exact series.
 
     Parameters
     ----------
-    power : float, default=1.5
-        Between 1 and 2. It is not estimated; search over ``family__power`` to choose it.
+    power : float or None, default=1.5
+        Between 1 and 2. None estimates it.
     """
 
     links = POSITIVE_LINKS
     response_range = NON_NEGATIVE
     _sums_series = True
+    _all_shapes = (_POWER,)
 
-    def __init__(self, power: float = 1.5) -> None:
+    def __init__(self, power: Any = 1.5) -> None:
         self.power = power
 
-    def _check_parameters(self) -> None:
-        check_number("family__power", self.power, Range(1, 2))
+    @property
+    def _knows_information(self) -> bool:  # type: ignore[override]
+        return not self.shape_parameters
 
     @property
-    def _shape(self) -> float:
+    def _shape(self) -> Any:
         return (2 - self.power) / (self.power - 1)
 
     def _rate(self, mu: Floats, phi: PerRow) -> Floats:
@@ -78,28 +98,67 @@ class Tweedie(Family):
     def _scaled_deviance(self, y: Floats, mu: Floats, rate: Floats) -> Floats:
         """d / (2 phi)."""
         scaled, positive = rate.copy(), y > 0
-        scaled[positive] *= _half_deviance_per_rate(np.log(y[positive] / mu[positive]), self._shape)
+        shape = np.broadcast_to(self._shape, y.shape)[positive]
+        scaled[positive] *= _half_deviance_per_rate(np.log(y[positive] / mu[positive]), shape)
         return scaled
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         rate, positive = self._rate(mu, phi), y > 0
-        scaled, series = self._scaled_deviance(y, mu, rate), np.zeros((3, y.size))
-        series[:, positive] = normaliser(self._rate(y[positive], phi[positive]), self._shape)
+        scaled, series = self._scaled_deviance(y, mu, rate), np.zeros((6, y.size))
+        shape = np.broadcast_to(self._shape, y.shape)
+        series[:, positive] = normaliser(self._rate(y, phi)[positive], shape[positive])
         precision = (2 - self.power) * rate / (mu * mu)
+        if self.shape_parameters:
+            density = self._with_power(y, mu, phi, series)
+            density.value = series[0] - scaled  # the same, but for rounding
+            return as_terms(density, 3, (precision, 0.0, 0.0, *self._guess(mu, rate)))
         mean_score = (y - mu) * precision
         log_rate = np.clip(np.log(rate), _LOG_RATES[0], _LOG_RATES[-1])
         information = np.exp(_information_curve(self._shape)(log_rate)) * rate / (1 + rate)
         return LikelihoodTerms(
             value=series[0] - scaled,
-            score=(mean_score, series[1] + scaled),
-            observed=(precision + self.power * mean_score / mu, mean_score, scaled - series[2]),
+            score=(mean_score, scaled - series[1]),
+            observed=(precision + self.power * mean_score / mu, mean_score, scaled - series[3]),
             expected=(precision, 0.0, information),
         )
+
+    def _with_power(self, y: Floats, mu: Floats, phi: Floats, series: Floats) -> Jet:
+        """The log-likelihood in three variables. The power's predictor is -log(shape)."""
+        (location, log_phi), log_shape = location_and_log_phi(mu, phi), -self._predictor(_POWER)
+        fraction, rest, positive = 2 - self.power, self.power - 1, y > 0
+        log_fraction = log_shape.apply(np.log(fraction), rest, -fraction * rest)
+        exponent, log_mu, log_y = (
+            log_fraction.exp(),
+            location.log(),
+            np.log(np.where(positive, y, mu)),
+        )
+        log_rate, log_ratio = exponent * log_mu - log_phi - log_fraction, log_y - log_mu
+        log_growth = exponent * log_ratio  # of the rate, from mu to y
+
+        def expm1(x: Jet) -> Jet:
+            return x.apply(np.expm1(x.value), np.exp(x.value), np.exp(x.value))
+
+        shape = log_shape.exp()
+        half = (shape * expm1(log_ratio) - (shape + 1.0) * expm1(log_growth)) * (1.0 * positive)
+        summed = compose([log_rate + log_growth, log_shape], series[0], series[1:3], series[3:])
+        return summed - log_rate.exp() * (half + 1.0 * ~positive)
+
+    def _guess(self, mu: Floats, rate: Floats) -> tuple[PerRow, PerRow, PerRow]:
+        """The information on log(phi) and the power's predictor: right at small and large rates."""
+        fraction, rest, some = 2 - self.power, self.power - 1, -np.expm1(-rate)
+        on_variance = rate / (rest + 2 * rate)
+        along = rest * (fraction * np.log(mu) - 1 + some)
+        on_skewness = 0.7 * rate * (1 - some) + some * rest**2 * fraction / (6 * (1 + rate))
+        return on_variance, on_variance * along, on_variance * along**2 + on_skewness
+
+    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+        return [(Gamma(), True)] if self.power is None else []
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return -np.log(np.where(y > 0, y, 1.0))
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        self._shape_values()
         return CompoundPoissonLaw(self.log_density, mu, phi, self._rate(mu, phi), self._shape)
 
     def _half_scaled_deviance(

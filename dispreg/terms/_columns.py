@@ -11,6 +11,11 @@ from dispreg.terms._interaction import Interaction
 from dispreg.terms._term import Term
 
 
+def part_parameter(part: str, kind: str) -> str:
+    """What the user calls a part's "features" or "penalty_factor"."""
+    return f"{part}_{kind}" if part in ("mean", "dispersion") else f"shape_{kind}[{part!r}]"
+
+
 def _sliced(parameter: str, span: slice, table: Table) -> list[int]:
     start, stop = span.start, span.stop
     if isinstance(start, str):
@@ -54,7 +59,7 @@ def penalty_factors(
     part: str, factors: Any, table: Table, members: Collection[int], labelled: Mapping[str, int]
 ) -> dict[int, float]:
     """A part's penalty factors by term. ``labelled`` has those known by their label."""
-    parameter = f"{part}_penalty_factor"
+    parameter, features = part_parameter(part, "penalty_factor"), part_parameter(part, "features")
     if factors is None:
         return {}
     if not isinstance(factors, Mapping):
@@ -64,7 +69,7 @@ def penalty_factors(
         position = labelled[column] if column in labelled else find_column(parameter, column, table)
         if position not in members:
             raise ValueError(
-                f"{parameter} has {table.describe(position)}, which is not in {part}_features."
+                f"{parameter} has {table.describe(position)}, which is not in {features}."
             )
         result[position] = check_number(f"{parameter}[{column!r}]", factor, NON_NEGATIVE)
     return result

@@ -1,4 +1,4 @@
-"""Efron's double Poisson and double binomial, normalised.
+"""Counts whose mass is summed, and so normalised: the double families and the beta-binomial.
 
 A row's likely counts are cut into at most 256 cells. A three-point Gauss rule for sums adds up
 each: exactly if it holds three counts or fewer, and to rounding where the mass is smooth.
@@ -12,7 +12,7 @@ import numpy as np
 
 from dispreg._caching import cached_property
 from dispreg._distributions.counts import CountLaw
-from dispreg._typing import Floats, Indices
+from dispreg._typing import Floats, Indices, PerRow
 
 _MOST_CELLS = 256
 _CHUNK = 1 << 15
@@ -98,7 +98,9 @@ def _search(rising: Floats, values: Floats) -> Indices:
     return position
 
 
-class DoubleLaw(CountLaw):
+class TabulatedLaw(CountLaw):
+    """The log-mass falls at least as fast as deviance / (2 (phi + ``added_dispersion``))."""
+
     def __init__(
         self,
         log_mass: Callable[[Floats, Floats, Floats, Floats], Floats],
@@ -106,7 +108,9 @@ class DoubleLaw(CountLaw):
         mu: Floats,
         phi: Floats,
         var_weights: Floats,
+        added_dispersion: PerRow = 0.0,
     ) -> None:
+        self._widest = phi + added_dispersion
         self._log_mass, self._lattice, self._n_rows = log_mass, lattice, mu.size
         self._mu, self._phi, self._var_weights = mu, phi, var_weights
         self._top = np.floor(lattice.largest * var_weights + 1e-6)
@@ -115,7 +119,7 @@ class DoubleLaw(CountLaw):
     def _window(self) -> tuple[Floats, Floats]:
         """The first likely count, and one past the last."""
         stabilise, restore, largest = self._lattice
-        centre, half_width = stabilise(self._mu), np.sqrt(_DEPTH * self._phi)
+        centre, half_width = stabilise(self._mu), np.sqrt(_DEPTH * self._widest)
         low = restore(np.maximum(centre - half_width, 0))
         high = restore(np.minimum(centre + half_width, stabilise(np.array(largest))))
         first = np.clip(np.floor(low * self._var_weights) - 1, 0, self._top)

@@ -1,0 +1,133 @@
+"""Distributions that are a monotone function of a symmetric one."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from dispreg._distributions.base import Distribution, normal_moments
+from dispreg._typing import Floats, PerRow
+
+# Where the variance is infinite, moments hold y below its quantile at this normal score: 1 - 1e-6.
+_HIGHEST_SCORE = 4.75
+# Nearer the cut than this share of its tail, a difference of probabilities loses its digits.
+_NEAR_CUT = 1e-5
+
+
+class BoxCoxLaw(Distribution):
+    """t = sign(power) z has the ``symmetric`` distribution, with ``df``, cut to t > -cut."""
+
+    _support = (0.0, np.inf)
+
+    def __init__(
+        self, symmetric: Distribution, mu: Floats, sigma: Floats, power: PerRow, df: PerRow
+    ) -> None:
+        self._symmetric, self._mu, self._sigma, self._n_rows = symmetric, mu, sigma, mu.size
+        self._power, self._df = np.where(np.abs(power) < 1e-100, 1e-100, power), df
+        self._cut = 1 / (sigma * np.abs(self._power))
+        self._lost = symmetric._cdf(-self._cut)
+
+    def _standardised(self, y: Floats) -> tuple[Floats, Floats]:
+        """t, and log((y / mu)^power)."""
+        exponent = self._power * np.log(np.maximum(y, 0) / self._mu)
+        return self._cut * np.expm1(exponent), exponent
+
+    def _density_near_cut(self, gap: Floats) -> Floats:
+        return np.exp(self._symmetric._logpdf(gap / 2 - self._cut))
+
+    def _logpdf(self, y: Floats) -> Floats:
+        t, exponent = self._standardised(y)
+        value = self._symmetric._logpdf(t) + exponent - np.log(y * self._sigma * (1 - self._lost))
+        return np.where((y > 0) & np.isfinite(y), value, -np.inf)
+
+    def _tail(self, y: Floats, towards_cut: Any) -> Floats:
+        t, exponent = self._standardised(y)
+        tail = self._symmetric._cdf(np.where(towards_cut, t, -t)) - self._lost * towards_cut
+        if (near := towards_cut & (tail < _NEAR_CUT * self._lost)).any():
+            gap = self._cut * np.exp(exponent)
+            tail = np.where(near, gap * self._density_near_cut(gap), tail)
+        return tail / (1 - self._lost)
+
+    def _cdf(self, y: Floats) -> Floats:
+        return self._tail(y, self._power > 0)
+
+    def _sf(self, y: Floats) -> Floats:
+        return self._tail(y, self._power < 0)
+
+    def _quantile(self, q: Floats, towards_cut: Any) -> Floats:
+        tail = q * (1 - self._lost)
+        t = self._symmetric._ppf(tail + self._lost * towards_cut) * np.where(towards_cut, 1, -1)
+        exponent = np.log1p(np.maximum(t / self._cut, -1))
+        if (near := towards_cut & (tail < _NEAR_CUT * self._lost)).any():
+            gap = tail / self._density_near_cut(tail / self._density_near_cut(0 * tail))
+            exponent = np.where(near, np.log(gap / self._cut), exponent)
+        return self._mu * np.exp(exponent / self._power)
+
+    def _from_nearer_end(self, tail: Floats, is_upper: Any) -> Floats:
+        return self._quantile(tail, is_upper == (self._power < 0))
+
+    def _ppf(self, q: Floats) -> Floats:
+        return self._from_nearer_end(np.minimum(q, 1 - q), q > 0.5)
+
+    def _isf(self, q: Floats) -> Floats:
+        return self._from_nearer_end(np.minimum(q, 1 - q), q < 0.5)
+
+    def _moments(self) -> tuple[Floats, Floats]:
+        # The upper tail falls as y^power, or y^(-power df). A cut beyond rounding does not count.
+        is_light = np.isinf(self._df) & (self._lost < 1e-16)
+        index = np.where(self._power < 0, -self._power, self._power * self._df)
+        highest = np.where(is_light | (index > 2), np.inf, _HIGHEST_SCORE)
+
+        def value(score: Floats) -> Floats:
+            score = np.minimum(score, highest)
+            return self._from_nearer_end(special.ndtr(-np.abs(score)), score > 0)
+
+        with np.errstate(all="ignore"):
+            return normal_moments(value, self._n_rows)
+
+
+def _cosh_moment(order: PerRow) -> Floats:
+    """E cosh(order asinh(Z)), for a standard normal Z."""
+    bessel = special.kv((order + 1) / 2, 0.25) + special.kv((order - 1) / 2, 0.25)
+    return np.exp(0.25) / np.sqrt(8 * np.pi) * bessel
+
+
+class SinhArcsinhLaw(Distribution):
+    def __init__(self, mu: Floats, sigma: Floats, skew: PerRow, tail: PerRow) -> None:
+        self._mu, self._sigma, self._skew, self._tail = mu, sigma, skew, tail
+        self._n_rows = mu.size
+
+    def _normal_scores(self, y: Floats, rng: Any) -> Floats:
+        return np.sinh(self._tail * np.arcsinh((y - self._mu) / self._sigma) - self._skew)
+
+    def _at_normal_score(self, score: Floats) -> Floats:
+        return self._mu + self._sigma * np.sinh((np.arcsinh(score) + self._skew) / self._tail)
+
+    def _moments(self) -> tuple[Floats, Floats]:
+        shift = self._skew / self._tail
+        mean = np.sinh(shift) * _cosh_moment(1 / self._tail)
+        square = (np.cosh(2 * shift) * _cosh_moment(2 / self._tail) - 1) / 2
+        return self._mu + self._sigma * mean, self._sigma**2 * (square - mean**2)
+
+    def _logpdf(self, y: Floats) -> Floats:
+        score = self._normal_scores(y, None)
+        stretch = self._tail * np.hypot(1, score) / np.hypot(self._sigma, y - self._mu)
+        return np.where(np.isfinite(score), stats.norm.logpdf(score) + np.log(stretch), -np.inf)
+
+    def _cdf(self, y: Floats) -> Floats:
+        return special.ndtr(self._normal_scores(y, None))
+
+    def _sf(self, y: Floats) -> Floats:
+        return special.ndtr(-self._normal_scores(y, None))
+
+    def _logcdf(self, y: Floats) -> Floats:
+        return special.log_ndtr(self._normal_scores(y, None))
+
+    def _logsf(self, y: Floats) -> Floats:
+        return special.log_ndtr(-self._normal_scores(y, None))
+
+    def _ppf(self, q: Floats) -> Floats:
+        return self._at_normal_score(special.ndtri(q))
+
+    def _isf(self, q: Floats) -> Floats:
+        return self._at_normal_score(-special.ndtri(q))

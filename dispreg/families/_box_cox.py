@@ -1,0 +1,187 @@
+"""Positive responses of which a power is normal or Student's t: the families of centile curves."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dispreg._checks import POSITIVE, REAL
+from dispreg._distributions.base import Distribution
+from dispreg._distributions.skewed import BoxCoxLaw
+from dispreg._special import relative_exponential
+from dispreg._typing import Floats, PerRow
+from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._jet import Jet, compose
+from dispreg.families._links import POSITIVE_LINKS
+from dispreg.families._parameters import ShapeParameter
+from dispreg.families._positive import LogNormal
+from dispreg.families._real import DF, Normal, StudentT
+from dispreg.families._shaped import ShapedFamily, as_terms, location_and_log_phi
+
+_POWER = ShapeParameter("power", REAL, 0.1)
+_LEAST_POWER = 1e-30
+_LOG_DF_STEP = 1e-4
+
+
+class _BoxCox(ShapedFamily):
+    links = POSITIVE_LINKS
+    response_range = POSITIVE
+    _range_advice = "For amounts that may be exactly zero, wrap the family in ZeroInflated."
+    _knows_information = False
+    _predicts_median = True
+    power: Any
+
+    @abstractmethod
+    def _symmetric(self) -> Family:
+        """The family of z, at this one's values."""
+
+    @abstractmethod
+    def _log_kept(self, cut: Jet) -> Jet:
+        """log P(z < cut)."""
+
+    def _log_symmetric(self, z: Jet) -> tuple[Jet, LikelihoodTerms]:
+        """The log-density of z; and the terms behind it, at a location of z and a y of 0."""
+        family, size = self._symmetric(), np.shape(z.value)
+        terms = family.likelihood_terms(np.zeros(size), np.asarray(z.value), np.ones(size))
+        value = terms.value + family.log_constant(np.zeros(size), 1.0)
+        if not family.shape_parameters:
+            return z.apply(value, terms.score[0], -terms.observed[0]), terms
+        second = [-terms.observed[entry] for entry in (0, 2, 5)]
+        return compose([z, self._predictor(DF)], value, terms.score[::2], second), terms
+
+    def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        (location, log_phi), power = location_and_log_phi(mu, phi), self._predictor(_POWER)
+        log_ratio, log_sigma = np.log(y) - location.log(), log_phi * 0.5
+        exponent, precision = power * log_ratio, (-log_sigma).exp()
+        z = exponent.apply(*relative_exponential(np.asarray(exponent.value))) * (
+            log_ratio * precision
+        )
+        size = np.maximum(np.abs(power.value), _LEAST_POWER)
+        cut = precision * power.apply(1 / size, -np.sign(power.value) / size**2, 2 / size**3)
+        symmetric, terms = self._log_symmetric(z)
+        density = symmetric + (exponent - log_sigma - self._log_kept(cut))
+        return as_terms(density, 2 + len(self.shape_parameters), self._guess(mu, phi, terms))
+
+    def _guess(self, mu: Floats, phi: Floats, symmetric: LikelihoodTerms) -> tuple[PerRow, ...]:
+        """The information to first order in sigma. That on the power is the normal's.
+
+        With w = -d log f / dz, the scores are w / sigma + power (w z - 1) for log(mu),
+        (w z - 1) / 2 for log(phi), and sigma (z - w z^2 / 2) for the power.
+        """
+        on_location, _, *rest = symmetric.expected
+        _, on_scale, mixed, on_df = rest if len(rest) > 1 else (0.0, rest[0], 0.0, 0.0)
+        along = 2 * self.power / mu
+        rows = [
+            [
+                on_location / (phi * mu**2) + along**2 * on_scale,
+                along * on_scale,
+                (1 - 1.5 * on_location) / mu,
+                along * mixed,
+            ],
+            [on_scale, 0.0, mixed],
+            [1.75 * phi, 0.0],
+            [on_df],
+        ]
+        size = 2 + len(self._all_shapes)
+        return self._of_estimated([e for k, row in enumerate(rows) for e in row[: size - k]])
+
+    def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
+        return -np.log(y)
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        self._shape_values()
+        ones = np.ones(mu.size)
+        symmetric = self._symmetric()._distribution(0 * ones, ones, ones)
+        return BoxCoxLaw(symmetric, mu, np.sqrt(phi), self.power, getattr(self, "df", np.inf))
+
+    def _pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
+        return (y / mu - 1) / np.sqrt(phi)
+
+    def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
+        """The root of twice the fall in the log-density of z from its centre."""
+        log_ratio = np.log(y / mu)
+        z = log_ratio * special.exprel(self.power * log_ratio) / np.sqrt(phi)
+        return self._symmetric()._deviance_residuals(z, np.zeros(z.size), np.ones(z.size))
+
+    def _initial_mean(self, y: Floats, weights: Floats) -> float:
+        return LogNormal()._initial_mean(y, weights)
+
+    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+        return np.log(y / mu) ** 2
+
+
+class BoxCoxNormal(_BoxCox):
+    """Cole and Green's LMS distribution, with median ``mu`` and ``phi = sigma**2``.
+
+    ``z = ((y / mu)**power - 1) / (power * sigma)`` is standard normal, cut to ``y > 0``.
+    ``predict`` returns ``mu``, which is the median but for that cut.
+
+    Parameters
+    ----------
+    power : float or None, default=None
+        At 1 y is symmetric, and at 0 lognormal. None estimates it.
+    """
+
+    _all_shapes = (_POWER,)
+
+    def __init__(self, power: float | None = None) -> None:
+        self.power = power
+
+    def _symmetric(self) -> Family:
+        return Normal()
+
+    def _log_kept(self, cut: Jet) -> Jet:
+        value = special.log_ndtr(cut.value)
+        slope = np.exp(-(cut.value**2) / 2 - value) / np.sqrt(2 * np.pi)
+        return cut.apply(value, slope, -slope * (cut.value + slope))
+
+    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+        return [(LogNormal(), False)] if self._can_be("power", 0) else []
+
+
+class BoxCoxT(_BoxCox):
+    """Rigby and Stasinopoulos's Box-Cox t, with median ``mu`` and ``phi = sigma**2``.
+
+    ``z = ((y / mu)**power - 1) / (power * sigma)`` is Student's t, cut to ``y > 0``.
+    ``predict`` returns ``mu``, which is the median but for that cut.
+
+    Parameters
+    ----------
+    power : float or None, default=None
+        At 1 y is symmetric, and at 0 its logarithm is. None estimates it.
+    df : float or None, default=None
+        The degrees of freedom. None estimates them.
+    """
+
+    _all_shapes = (_POWER, DF)
+
+    def __init__(self, power: float | None = None, df: Any = None) -> None:
+        self.power, self.df = power, df
+
+    def _symmetric(self) -> Family:
+        return (
+            StudentT(None)._with_shape([self.df])
+            if DF in self.shape_parameters
+            else StudentT(self.df)
+        )
+
+    def _log_kept(self, cut: Jet) -> Jet:
+        log_density = self._log_symmetric(Jet.variable(cut.value, 0))[0]
+        density, log_df = np.exp(log_density.value), self._predictor(DF)
+        lost = special.stdtr(self.df, -cut.value)
+        first, second = 0.0, 0.0
+        if log_df.first:  # these derivatives have no closed form
+            below, above = (
+                special.stdtr(self.df * np.exp(step), -cut.value)
+                for step in (-_LOG_DF_STEP, _LOG_DF_STEP)
+            )
+            first = (below - above) / (2 * _LOG_DF_STEP)
+            second = (2 * lost - below - above) / _LOG_DF_STEP**2
+        along_df = sum(log_density.first[index] for index in log_df.first)
+        curvatures = density * log_density.first[0], density * along_df, second
+        return compose([cut, log_df], 1 - lost, (density, first), curvatures).log()
+
+    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+        return [(BoxCoxNormal(self.power), True)] if self.df is None else []

@@ -1,0 +1,320 @@
+"""Families with an added chance of exactly 0, or of 0 and 1."""
+
+import copy
+from collections.abc import Collection, Iterable, Sequence
+from itertools import combinations_with_replacement
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+
+from dispreg._checks import CLOSED_UNIT, OPEN_UNIT, Range
+from dispreg._distributions.base import Distribution
+from dispreg._distributions.inflated import InflatedLaw
+from dispreg._typing import Floats, Mask, PerRow
+from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._links import Link, LogOdds
+from dispreg.families._parameters import FAR_PREDICTOR, Limit, LimitedParameter, ShapeParameter
+from dispreg.families._proportions import Beta
+
+# What a row at an end counts for in the base's information, if the base cannot give it. This is
+# not quite zero, so that a level with no other rows has a vast standard error and no failure.
+_NEXT_TO_NOTHING = 1e-10
+# A guess at the base's information may be too small to lose what the mixture takes from it.
+_MOST_LOST = 0.99
+
+
+def _limits(end: int) -> tuple[Limit, ...]:
+    return (
+        Limit(-FAR_PREDICTOR, -1, f"0, where y has no excess of {end}s"),
+        Limit(FAR_PREDICTOR, 1, f"where y is always {end}"),
+    )
+
+
+class _Chance(LimitedParameter):
+    """One of several, whose predictors are their log odds against the base."""
+
+    @property
+    def _link(self) -> Link:
+        return LogOdds()
+
+
+def _inverse_form(matrix: dict[tuple[int, int], PerRow], vector: Sequence[PerRow]) -> PerRow:
+    """Each row's v' A^-1 v, by elimination on the upper triangle."""
+    matrix, vector, total = dict(matrix), list(vector), 0.0
+    for k in range(len(vector)):
+        pivot = matrix[k, k] + 1e-300
+        total = total + vector[k] ** 2 / pivot
+        for a in range(k + 1, len(vector)):
+            vector[a] = vector[a] - matrix[k, a] / pivot * vector[k]
+            for b in range(a, len(vector)):
+                matrix[a, b] = matrix[a, b] - matrix[k, a] / pivot * matrix[k, b]
+    return total
+
+
+class _Inflated(Family):
+    """y is at an end with that end's chance, and otherwise comes from the base family."""
+
+    _needs_var_weights = True
+    # One parameter for each end, 0 and then 1. They follow the base's.
+    _chances: tuple[ShapeParameter, ...]
+    base: Family
+
+    @property
+    def _base(self) -> Family:
+        return self.base._normalised()
+
+    @property
+    def shape_parameters(self) -> tuple[ShapeParameter, ...]:  # type: ignore[override]
+        return *self.base.shape_parameters, *self._chances
+
+    @property
+    def _is_mixture(self) -> bool:
+        """Whether the base can give a zero too."""
+        return self.base.response_range.closed
+
+    def _over(self, base: Family) -> Self:
+        family = copy.copy(self)
+        family.base = base
+        return family
+
+    def _averaging(self, var_weights: PerRow) -> Self:
+        family = self._over(self.base._averaging(var_weights))
+        family._var_weights = var_weights
+        return family
+
+    def _with_shape(self, values: Sequence[PerRow]) -> Self:
+        family = self._over(self.base._with_shape(values[: -len(self._chances)]))
+        for parameter, value in zip(self._chances, values[-len(self._chances) :], strict=True):
+            setattr(family, parameter.name, value)
+        return family
+
+    def _shape_values(self) -> list[Any]:
+        return [*self.base._shape_values(), *self._given(self._chances)]
+
+    def _shape_at(self, predictors: Sequence[Floats]) -> list[Floats]:
+        own = np.array(predictors[-len(self._chances) :])
+        # No chance may round to 0 or 1, nor leave the base none.
+        own = np.maximum(own - np.maximum(own.max(axis=0) - 2 * FAR_PREDICTOR, 0), -200)
+        odds = np.exp(own)
+        return [*self.base._shape_at(predictors[: -len(own)]), *odds / (1 + odds.sum(axis=0))]
+
+    def _estimating(self, names: Collection[str]) -> Self:
+        return self._over(self.base._estimating(names))
+
+    def _is_inside(self, y: Floats) -> Mask:
+        return (y > 0) & (y < 1) if len(self._chances) > 1 else y > 0
+
+    def _for_base(self, y: Floats, mu: PerRow) -> Floats:
+        """y, with a value that the base accepts in the place of any other."""
+        return y if self._is_mixture else np.where(self._is_inside(y), y, mu)
+
+    def _joined(
+        self, of_base: Sequence[PerRow], weight: PerRow, chances: Sequence[PerRow]
+    ) -> dict[tuple[int, int], PerRow]:
+        """The information were it known which rows came from the base, each with this weight."""
+        first, entries = 2 + len(self.base.shape_parameters), iter(of_base)
+        found: dict[tuple[int, int], PerRow] = {}
+        for a, b in combinations_with_replacement(range(first + len(chances)), 2):
+            if b < first:
+                found[a, b] = weight * next(entries)
+            else:
+                found[a, b] = (
+                    0.0 if a < first else chances[a - first] * ((a == b) - chances[b - first])
+                )
+        return found
+
+    def _posterior(self, log_mass: Floats, zero: PerRow) -> Floats:
+        """The chance that a zero came from the base, which gives one with this log-probability."""
+        return special.expit(log_mass - special.logit(zero))
+
+    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
+        """That with each row's source known, less what is lost by not knowing it (Louis, 1982)."""
+        base, chances = self._base, self._given(self._chances)
+        if not self._is_mixture:
+            return tuple(
+                self._joined(base._information(mu, phi), 1 - sum(chances), chances).values()
+            )
+        zeros, (zero,) = np.zeros(mu.size), chances
+        terms = base.likelihood_terms(zeros, mu, phi)
+        known = self._joined(terms.expected or base._information(mu, phi), 1 - zero, chances)
+        log_mass = terms.value + base.log_constant(zeros, self._var_weights)
+        lost, along = zero * self._posterior(log_mass, zero), [*terms.score, -1.0]
+        if not self._knows_information:
+            lost = np.minimum(lost, _MOST_LOST / _inverse_form(known, along))
+        return tuple(entry - lost * along[a] * along[b] for (a, b), entry in known.items())
+
+    def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        base, chances, inside = self._base, self._given(self._chances), self._is_inside(y)
+        terms = base.likelihood_terms(self._for_base(y, mu), mu, phi)
+        log_rest = np.log1p(-sum(chances))
+        at_end = np.log(np.where(y == 0, chances[0], chances[-1]))
+        from_base: PerRow = 1.0 * inside
+        if self._is_mixture:
+            log_mass = terms.value + base.log_constant(np.zeros(y.size), self._var_weights)
+            at_end = np.logaddexp(at_end, log_rest + log_mass)
+            from_base = np.where(inside, 1, self._posterior(log_mass, chances[0]))
+            expected: Any = self._information(mu, phi)
+        else:  # given which rows are at an end, so that the base is judged on the others alone
+            weight = np.maximum(from_base, _NEXT_TO_NOTHING)
+            expected = terms.expected and tuple(
+                self._joined(terms.expected, weight, chances).values()
+            )
+        observed = self._joined(terms.observed, np.maximum(from_base, _NEXT_TO_NOTHING), chances)
+        if self._is_mixture:
+            doubt, along = from_base * (1 - from_base), [*terms.score, -1.0]
+            observed = {
+                (a, b): each - doubt * along[a] * along[b] for (a, b), each in observed.items()
+            }
+        return LikelihoodTerms(
+            np.where(inside, log_rest + terms.value, at_end),
+            (
+                *(from_base * each for each in terms.score),
+                *((1 - from_base) * (y == end) - chance for end, chance in enumerate(chances)),
+            ),
+            tuple(observed.values()),
+            expected,
+        )
+
+    def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
+        constant = self._base.log_constant(self._for_base(y, 0.5), var_weights)
+        return np.where(self._is_inside(y), constant, 0.0)
+
+    def mean(self, mu: Floats, phi: Floats) -> Floats:
+        base, chances = self._base, self._given(self._chances)
+        inner = base.mean(mu, phi)
+        if base._predicts_median:
+            inner = base._distribution(mu, phi, self._var_weights).mean()
+        return (1 - sum(chances)) * inner + sum(chances[1:])
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        zero, *ones = self._given(self._chances)
+        law = self._base._distribution(mu, phi, var_weights)
+        for one in ones:
+            law = InflatedLaw(law, 1.0, one / (1 - zero))
+        return InflatedLaw(law, 0.0, zero)
+
+    def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
+        """Against a model that knows whether y is at an end, and fits any other y exactly."""
+        inside, (zero, *ones) = self._is_inside(y), self._given(self._chances)
+        of_base = self._base._deviance_residuals(self._for_base(y, mu), mu, phi)
+        at_end = -2 * self.likelihood_terms(y, mu, phi).value
+        squared = np.where(inside, of_base**2 - 2 * np.log1p(-zero - sum(ones)), at_end)
+        return np.sign(y - self.mean(mu, phi)) * np.sqrt(np.maximum(squared, 0))
+
+    def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
+        return self._base._barrier(self._for_base(y, mu), mu, phi)
+
+    def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
+        return self._base._fit_note(self._for_base(y, mu), mu, phi, weights)
+
+    def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+        if not self._is_inside(y).any():
+            raise ValueError("y is 0 or 1 in every row, so mu has no estimate. Use 'binomial'.")
+        absent = [
+            (end, each.name) for end, each in enumerate(self._chances) if not (y == end).any()
+        ]
+        if absent:
+            ends, names = (" or ".join(map(str, each)) for each in zip(*absent, strict=True))
+            return (
+                f"y is never {ends}, so the chance of {names} is at its limit, 0, and its "
+                "coefficients mean nothing."
+            )
+        return self.base._sample_note(self._for_base(y, 0.5), var_weights, is_fixed)
+
+    def _initial_mean(self, y: Floats, weights: Floats) -> float:
+        inside = self._is_inside(y)
+        if self._is_mixture:  # half of the zeros are taken for the base's
+            return self.base._initial_mean(y, weights * np.where(inside, 1, 0.5))
+        return self.base._initial_mean(y[inside], weights[inside]) if inside.any() else 0.5
+
+    def _initial_shape(self, y: Floats, weights: Floats) -> list[float]:
+        inside, added = self._is_inside(y), 1 / (1 + self._is_mixture)
+        counts = [added * weights @ (y == end) for end in range(len(self._chances))]
+        rest = weights.sum() - sum(counts)
+        own = np.log(
+            np.clip(np.divide(counts, rest + 1e-100), *np.exp([-FAR_PREDICTOR, FAR_PREDICTOR]))
+        )
+        return [*self.base._initial_shape(y[inside], weights[inside]), *own.tolist()]
+
+    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+        guesses = self.base._row_dispersions(self._for_base(y, mu), mu)
+        inside = self._is_inside(y)
+        return guesses * inside / (inside.mean() or 1)
+
+
+class ZeroInflated(_Inflated):
+    """A family with an added chance, ``zero``, that y is exactly 0.
+
+    ``mu`` and ``phi`` are the base's, and ``predict`` returns the mean of y, zeros included. A base
+    for counts gives zeros of its own too. Over a positive base, ``zero`` is the chance of any zero.
+
+    Parameters
+    ----------
+    base : Family
+        One for counts, or for a positive y. A double family is normalised.
+    """
+
+    _chances = (LimitedParameter("zero", OPEN_UNIT, 0.2, _limits(0)),)
+
+    def __init__(self, base: Family) -> None:
+        self.base = base
+
+    @property
+    def links(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.base.links
+
+    @property
+    def response_range(self) -> Range:  # type: ignore[override]
+        return Range(0, self.base.response_range.high, closed=True)
+
+    @property
+    def _knows_information(self) -> bool:  # type: ignore[override]
+        return self.base._knows_information and not self.base._guesses_information
+
+    @property
+    def _sums_series(self) -> bool:  # type: ignore[override]
+        return self.base._sums_series
+
+    @property
+    def _fixed_dispersion(self) -> float | None:  # type: ignore[override]
+        return self.base._fixed_dispersion
+
+    def _check_parameters(self) -> None:
+        base = self.base
+        if (
+            not isinstance(base, Family)
+            or base.response_range.low != 0
+            or isinstance(base, _Inflated)
+        ):
+            raise ValueError(
+                "family__base must be a Family instance for counts or for a positive y, such as "
+                f"Poisson() or Gamma(); got {base!r}."
+            )
+        base._check_parameters()
+
+    def _check_response(self, y: Floats, rows: Any = None) -> None:
+        super()._check_response(y, rows)
+        self.base._check_response(self._for_base(y, 0.5), rows)
+
+    def _is_same_or_wider(self, other: Family) -> bool:
+        return isinstance(other, ZeroInflated) and self._base._is_same_or_wider(other._base)
+
+    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+        cases = [(ZeroInflated(case), is_end) for case, is_end in self.base._special_cases()]
+        return [*cases, (self._base, True)]
+
+
+class InflatedBeta(_Inflated):
+    """A proportion that is 0 with chance ``zero``, 1 with chance ``one``, and otherwise beta.
+
+    ``mu`` and ``phi`` are those of :class:`Beta`, and ``predict`` returns the mean of y. Each
+    chance's linear predictor is its log odds against the beta part.
+    """
+
+    links = Beta.links
+    response_range = CLOSED_UNIT
+    _chances = tuple(
+        _Chance(name, OPEN_UNIT, 0.2, _limits(end)) for end, name in enumerate(("zero", "one"))
+    )
+    base = Beta()

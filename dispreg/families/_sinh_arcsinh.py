@@ -1,0 +1,114 @@
+"""A response on the whole line that may be skewed, with tails lighter or heavier than normal."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from dispreg._checks import POSITIVE, REAL
+from dispreg._distributions.base import Distribution
+from dispreg._distributions.skewed import SinhArcsinhLaw
+from dispreg._special import LOG_2PI
+from dispreg._typing import Floats, PerRow
+from dispreg.families._base import Family, LikelihoodTerms, score_products
+from dispreg.families._parameters import FIRM, Limit, LimitedParameter
+from dispreg.families._real import Normal
+from dispreg.families._shaped import ShapedFamily, as_terms, location_and_log_phi
+
+# Towards each limit sigma runs to zero or infinity too, while the distribution hardly changes.
+_SKEW = LimitedParameter(
+    "skew",
+    REAL,
+    0.0,
+    tuple(
+        Limit(6.0 * side, side, "where y is as skewed as this family allows", FIRM)
+        for side in (-1, 1)
+    ),
+)
+_TAIL = LimitedParameter(
+    "tail",
+    POSITIVE,
+    1.0,
+    (
+        Limit(math.log(0.1), -1, "about 0.1: y may have many ties or wrong entries", FIRM),
+        Limit(math.log(20), 1, "where the tails are as light as this family allows", FIRM),
+    ),
+)
+# The trapezium rule in asinh of a standard normal variable.
+_ANGLES = np.linspace(-2.3, 2.3, 17)[:, None]
+_MASSES = np.cosh(_ANGLES[:, 0]) * np.exp(-(np.sinh(_ANGLES[:, 0]) ** 2) / 2)
+
+
+def _standard_information(skew: Floats, tail: Floats) -> Floats:
+    """At mu = 0 and phi = 1, to about 1% unless the tails are very heavy."""
+    spread = (_ANGLES + skew) / tail  # asinh(z)
+    pull = np.sinh(_ANGLES) * np.cosh(_ANGLES) - np.tanh(_ANGLES)
+    bent = np.tanh(spread)
+    descent = pull * tail + bent
+    score = descent / np.cosh(spread), (descent * bent - 1) / 2, pull, 1 - pull * tail * spread
+    return np.array([_MASSES @ each + 0 * tail for each in score_products(score)]) / _MASSES.sum()
+
+
+class SinhArcsinh(ShapedFamily):
+    """Jones and Pewsey's distribution, with location ``mu`` and ``phi = sigma**2``.
+
+    ``sinh(tail * asinh((y - mu) / sigma) - skew)`` is standard normal. ``predict`` returns the
+    mean.
+
+    Parameters
+    ----------
+    skew : float or None, default=None
+        Positive for a long right tail. None estimates it.
+    tail : float or None, default=None
+        Below 1 the tails are heavier than the normal's, and above it lighter. None estimates it.
+    """
+
+    _all_shapes = (_SKEW, _TAIL)
+    _knows_information = False
+
+    def __init__(self, skew: Any = None, tail: Any = None) -> None:
+        self.skew, self.tail = skew, tail
+
+    def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
+        (location, log_phi), log_tail = location_and_log_phi(mu, phi), self._predictor(_TAIL)
+        z = (y - location) * (log_phi * -0.5).exp()
+        inverse = 1 / np.hypot(1, z.value)
+        bent = z.value * inverse
+        spread = z.apply(np.arcsinh(z.value), inverse, -bent * inverse**2)
+        angle = log_tail.exp() * spread - self._predictor(_SKEW)
+        sinh, cosh = np.sinh(angle.value), np.cosh(angle.value)
+        normal = angle.apply(
+            np.log(cosh) - sinh**2 / 2, sinh / cosh - sinh * cosh, cosh**-2 - cosh**2 - sinh**2
+        )
+        stretch = spread.apply(np.log(inverse), -bent, -(inverse**2)) + (log_tail - log_phi * 0.5)
+        return as_terms(
+            normal + stretch, 2 + len(self.shape_parameters), self._information(mu, phi)
+        )
+
+    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
+        # Constant parameters need one quadrature, not one for each row.
+        shape = [np.ravel(v)[: 1 if np.ptp(v) == 0 else None] for v in (self.skew, self.tail)]
+        standard = _standard_information(*np.broadcast_arrays(*shape))
+        scales = score_products((1 / np.sqrt(phi), *[np.ones(mu.size)] * 3))
+        return self._of_estimated(standard * scales)
+
+    def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
+        return -LOG_2PI / 2
+
+    def mean(self, mu: Floats, phi: Floats) -> Floats:
+        return self.distribution(mu, phi, np.ones(1)).mean()
+
+    def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
+        self._shape_values()
+        return SinhArcsinhLaw(mu, np.sqrt(phi), self.skew, self.tail)
+
+    def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
+        """The standard normal variable, since the best mu for one y has no closed form."""
+        return self.distribution(mu, phi, np.ones(1))._normal_scores(y, None)
+
+    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+        return [(Normal(), False)] if self._can_be("skew", 0) and self._can_be("tail", 1) else []
+
+    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+        return (y - mu) ** 2
