@@ -9,6 +9,8 @@ nav:
   - splines.md
   - terms.md
   - families.md
+  - shape.md
+  - censoring.md
   - inference.md
   - tables.md
   - warnings.md

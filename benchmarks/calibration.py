@@ -1,4 +1,4 @@
-"""Coverage of intervals and the level of nested_test, for every family, with the true columns."""
+"""Coverage of intervals and the level of nested_test, for the two-parameter families, with the true columns."""
 
 import numpy as np
 from common import publish, replicate
@@ -30,6 +30,8 @@ DESIGNS = {
     "double_poisson": (families.DoublePoisson(), np.exp, 3.0, 2.0, 1.0),
     "double_binomial": (families.DoubleBinomial(), special.expit, -0.5, 2.0, 50.0),
     "negative_binomial": (families.NegativeBinomial(), np.exp, 3.0, 0.3, 1.0),
+    "weibull": (families.Weibull(), np.exp, 1.0, 0.3, 1.0),
+    "beta_binomial": (families.BetaBinomial(), special.expit, -0.5, 0.1, 50.0),
 }
 MEAN_SLOPES, DISPERSION_SLOPES = np.array([0.5, -0.4, 0.3]), np.array([0.8, 0.5])
 
@@ -44,14 +46,18 @@ def draw(rng, name, n):
     return X, family.distribution(mu, phi / units, np.full(n, units))
 
 
-def trial(rng, name, n):
+def trial(rng, name, n, censored=False):
     X, law = draw(rng, name, n)
     y = law.rvs(random_state=rng)
+    if censored:  # at an independent draw, which censors half of the rows
+        end = law.rvs(random_state=rng)
+        y = np.c_[np.minimum(y, end), np.where(y > end, np.inf, y)]
 
     def fit(mean, dispersion):
         return JointMeanDispersionRegressor(
             name,
             penalty=None,
+            censored=censored,
             var_weights=DESIGNS[name][4],
             mean_features=mean,
             dispersion_features=dispersion,
@@ -86,8 +92,12 @@ def double_poisson_means(phi):
 
 def main():
     rows = [
-        {"family": name, "n": n, **replicate(400, trial, name, n).mean().map("{:.3f}".format)}
-        for name in DESIGNS
+        {
+            "family": name + ", half censored" * censored,
+            "n": n,
+            **replicate(400, trial, name, n, censored).mean().map("{:.3f}".format),
+        }
+        for name, censored in [*((name, False) for name in DESIGNS), ("weibull", True)]
         for n in (100, 1000)
     ]
     publish("calibration", rows)

@@ -37,12 +37,7 @@ class _Scored:
 
     @property
     def y(self) -> Floats:
-        if self.data.bounds is not None:
-            raise ValueError(
-                "The CRPS and coverage need each y exactly, but some are censored, and the exact "
-                "rows alone are a biased sample. Use log_likelihood_scorer, or the residuals."
-            )
-        return self.data.y
+        return self.data.exact_y
 
     @property
     def distribution(self) -> Distribution:

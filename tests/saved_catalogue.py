@@ -24,6 +24,8 @@ from dispreg import RobustDERegressor as Robust
 from dispreg import SmoothICRegressor, Spline, families, metrics, penalties
 
 FOLDER = Path(__file__).parent / "saved" / "catalogue"
+# Families that format 1 could not hold. saved_models.py has a model with shape parameters.
+LATER = ("weibull", "beta_binomial")
 
 
 class OwnNormal(families.Family):
@@ -53,7 +55,7 @@ class OwnPenalty(penalties.Penalty):
 def models():
     """By name, a model and the family of its data."""
     plain, few = {"penalty": None}, {"lambda_mean": [0.1, 0.3], "lambda_dispersion": 0.15}
-    found = {name: (Joint(**settings(name), **plain), name) for name in LAWS}
+    found = {name: (Joint(**settings(name), **plain), name) for name in LAWS if name not in LATER}
     for link in ("identity", "inverse", "sqrt"):
         linked = Joint("gamma", mean_link=link, dispersion_link=link, dispersion_features=["c"])
         found[link] = linked.set_params(**plain), "gamma"

@@ -56,7 +56,7 @@ def claims_for(model):
 
 
 # The first format that could hold a model, if that is not 1.
-SINCE = {"terms": 2}
+SINCE = {"terms": 2, "shape": 2}
 
 
 def every_term():
@@ -81,6 +81,12 @@ def models():
         "joint": JointMeanDispersionRegressor("tweedie", **TERMS),
         "smooth_ic": SmoothICRegressor("gamma", reml=True, **TERMS),
         "robust": RobustDERegressor("gamma", leverage_weights="mcd", **TERMS),
+        "shape": JointMeanDispersionRegressor(
+            "sinh_arcsinh",
+            mean_link="log",
+            shape_features={"skew": [Spline("age", 5)], "tail": ["dose"]},
+            **TERMS,
+        ),
         "terms": JointMeanDispersionRegressor(
             "gamma", penalty=None, missing="indicator", **TERMS | every_term()
         ),

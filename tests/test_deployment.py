@@ -81,7 +81,8 @@ def test_an_interrupted_fit_stops_its_workers_and_keeps_the_old_model(n_jobs, ba
         model.set_params(family=Interrupting(), criterion="cv", n_jobs=n_jobs).fit(X[:, :25], 2 * y)
     at_interrupt = len(calls)
     for thread in set(threading.enumerate()) - threads:
-        thread.join(30)
+        if not thread.name.startswith(("ExecutorManager", "QueueFeeder")):  # loky keeps these
+            thread.join(30)
     assert len(calls) < at_interrupt + 50
     assert_array_equal(model.predict(X), before)
 

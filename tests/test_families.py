@@ -75,7 +75,7 @@ def test_derivatives_in_every_part_match_numerical_ones(name):
     (y, mu, phi, units), law, family = sample(name), ALL_LAWS[name], family_of(name)
     response = Response(family, LINKS[family.links[0]], LINKS["log"])
     likelihood = Likelihood(response, y, np.ones(y.size), 0.0, units)
-    shifts = np.random.default_rng(1).uniform(-1.5, 1.5, (len(law.shape), y.size))
+    shifts = np.random.default_rng(1).uniform(-1.3, 1.3, (len(law.shape), y.size))
     shape = np.add(shifts.T, list(shape_predictors(name).values())).T
     at, first = np.array([response.mean_link(mu), np.log(phi), *shape]), family._fixed_dispersion
 

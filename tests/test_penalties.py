@@ -57,7 +57,10 @@ def assert_stationary(model, family, X, y, slope, factors=1.0):
     theta = coefficients(model)
     gradient = numerical_gradient(lambda t: law.logpdf(y, *parameters(t), law.units).mean(), theta)
     mu, phi = parameters(theta)
-    information = families._NAMED[family]().likelihood_terms(y, mu, phi / law.units).expected
+    averaging = families._NAMED[family]()._averaging(
+        law.units if family == "beta_binomial" else 1.0
+    )
+    information = averaging.likelihood_terms(y, mu, phi / law.units).expected
     eta = link(mu)
     stretch = (link.inverse(eta + 1e-6) - link.inverse(eta - 1e-6)) / 2e-6
     weights = information[0] * stretch**2, information[2] * np.ones(len(y))

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from laws import simulate
+from laws import beta_binomial, simulate
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from sklearn.pipeline import make_pipeline
@@ -62,3 +62,31 @@ def test_coverage(model):
 def test_prediction_band(model):
     display = drawn(plotting.PredictionBandDisplay.from_estimator(model, X, y, feature="$a_^$"))
     assert_allclose(display.ax_.lines[0].get_ydata(), model.predict(X)[np.argsort(array[:, 0])])
+
+
+def test_centiles_are_the_quantiles_and_hold_their_share(model):
+    display = drawn(
+        plotting.CentileDisplay.from_estimator(model, X, y, feature="c", centiles=[10, 50])
+    )
+    quantiles = model.predict_quantiles(X, [0.1, 0.5], parameter_uncertainty=False)
+    assert_allclose(display.ax_.lines[1].get_ydata(), quantiles[np.argsort(array[:, 2]), 0])
+    assert display.ax_.lines[1].get_label() == f"10 ({np.mean(y <= quantiles[:, 0]):.1%} below)"
+    with pytest.raises(ValueError, match="Each of centiles must be a number in"):
+        plotting.CentileDisplay.from_estimator(model, X, centiles=[100])
+
+
+def test_a_worm_for_each_range(model):
+    display = drawn(plotting.WormDisplay.from_estimator(model, X, y, feature="$a_^$", n_bins=3))
+    lowest = model.residuals(X, y)[np.argsort(array[:, 0])[:100]]
+    assert_allclose(display.ax_[0].collections[-1].get_offsets().sum(axis=1), np.sort(lowest))
+
+
+def test_rootogram_of_successes():
+    X, y = simulate("beta_binomial")
+    fitted = Joint("beta_binomial", var_weights=30.0).fit(X, y)
+    display = drawn(plotting.RootogramDisplay.from_estimator(fitted, X, y, max_count=30))
+    law = beta_binomial(fitted.predict(X), fitted.predict_dispersion(X), 30)
+    assert_allclose(display.expected, law.pmf(np.arange(31)[:, None]).sum(axis=1))
+    assert_allclose(display.observed, np.bincount(np.rint(30 * y).astype(int), minlength=31))
+    with pytest.raises(ValueError, match="needs a family for counts"):
+        plotting.RootogramDisplay.from_estimator(Joint().fit(X, y), X, y)

@@ -292,7 +292,10 @@ def test_reporting():
 @pytest.mark.parametrize(
     ("params", "message"),
     [
-        ({"family": "tweedie"}, "family must be one of 'normal', .*'double_binomial' for a robust"),
+        (
+            {"family": "tweedie"},
+            "family must be one of 'normal', .*'poisson', 'binomial' for a robust",
+        ),
         ({"psi": "hampel"}, "psi must be one of"),
         ({"efficiency": 95}, "efficiency must be"),
         ({"tuning_constant": (1, 2, 3)}, "tuning_constant must be a pair or"),

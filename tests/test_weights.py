@@ -32,14 +32,15 @@ def averaged_units(family, n=6000):
     return X.assign(w=law.units * np.where(many, 6, 1)), y, many
 
 
-@pytest.mark.parametrize("family", LAWS)
+# The beta-binomial's trials share one chance, and so are no independent units.
+@pytest.mark.parametrize("family", [name for name in LAWS if name != "beta_binomial"])
 def test_var_weights_describe_an_average_of_units(family):
     X, y, many = averaged_units(family)
     params = {"penalty": None, "dispersion_features": [], "offset": "offset", "var_weights": "w"}
     model = Joint(family, **params).fit(X, y)
     assert model.coef_[0] == pytest.approx(0.3, abs=0.03)
-    # In these three the average leaves the family, so phi / w only comes near to it.
-    error = 0.2 if family in ("student_t", "von_mises", "simplex") else 0.07
+    # In these four the average leaves the family, so phi / w only comes near to it.
+    error = 0.2 if family in ("student_t", "von_mises", "simplex", "weibull") else 0.07
     assert model.predict_dispersion(X)[0] == pytest.approx(LAWS[family].phi, rel=error)
     pearson = model.residuals(X, y, "pearson")
     assert_allclose([pearson[many].std(), pearson[~many].std()], 1, atol=error)

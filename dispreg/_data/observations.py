@@ -79,6 +79,15 @@ class Observations(NamedTuple):
     all_y: Floats
     bounds: Floats | None = None
 
+    @property
+    def exact_y(self) -> Floats:
+        if self.bounds is not None:
+            raise ValueError(
+                "This needs each y exactly, but some are censored, and the exact rows alone are a "
+                "biased sample. Use log_likelihood_scorer, or the residuals."
+            )
+        return self.y
+
     def take_rows(self, rows: Indices) -> "Observations":
         if rows.size == self.y.size:
             return self

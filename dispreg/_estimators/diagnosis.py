@@ -134,10 +134,15 @@ def rests_on_the_barrier(iterate: Iterate) -> bool:
 
 def _barrier_message(sample: Sample, iterate: Iterate) -> str:
     blamed = _culprits(iterate, in_mean=True)
+    rows = (
+        "whose y are all at an end of its range (zero counts, or separation). Their mean is taken "
+        "as almost that end"
+        if sample.data.bounds is None
+        else "that are all censored on one side. Their mean is taken as far beyond their bounds"
+    )
     return (
         "The fit did not converge: the mean has no finite estimate, because the columns single "
-        "out rows whose y are all at an end of its range (zero counts, or separation). Their "
-        "mean is taken as almost that end, and the coefficients behind it are arbitrary."
+        f"out rows {rows}, and the coefficients behind it are arbitrary."
     ) + (f" See {sample.describe(blamed[0])}." if blamed else "")
 
 

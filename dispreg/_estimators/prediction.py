@@ -73,7 +73,7 @@ class Predictor(RegressorMixin, BaseEstimator):
 
     def _predict_against(self, X: Any, y: Any) -> tuple[Prediction, Floats]:
         data = self._observations(X, y, None)
-        return Prediction(self._model, data.table), data.y
+        return Prediction(self._model, data.table), data.exact_y
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict the expectation of y: for angles its direction, and for Box-Cox the median.

@@ -38,28 +38,33 @@ class Prediction:
     def __init__(self, model: FittedModel, table: Table) -> None:
         self._model, self._table = model, table
         self._parts = range(len(model.encodings))
-        self._var_weights = model.roles.var_weights(table)
+        self.var_weights = model.roles.var_weights(table)
         found = parameters(model, table, self._parts)
         self.mu, self.shape, self.mean = found.mu, found.shape, found.mean
-        self.phi = found.phi / self._var_weights
-        self.family = model.response.family._averaging(self._var_weights)._with_shape(self.shape)
+        self.phi = found.phi / self.var_weights
+        self.family = model.response.family._averaging(self.var_weights)._with_shape(self.shape)
         self._was_warned_of = found.was_warned_of
 
     @cached_property
     def distribution(self) -> Distribution:
-        return self.family._distribution(self.mu, self.phi, self._var_weights)
+        return self.family._distribution(self.mu, self.phi, self.var_weights)
+
+    def _mean_error_ratio(self, covariance: Floats) -> Floats:
+        """The variance of the fitted mean, over that of y."""
+        if self.shape:  # an error in mu may be made up for by one in the shape
+            return self._location_variance * self._information[MEAN]
+        design, variance = self._model.error_terms(MEAN, self._table)
+        variance = variance + design.row_products(covariance[: design.size, : design.size], design)
+        terms = self.family.likelihood_terms(self.mu, self.mu, self.phi)
+        return variance * (terms.expected or terms.observed)[MEAN] * self._slopes[MEAN] ** 2
 
     def warn_if_overconfident(self) -> None:
         """The distribution takes the estimates as exact, which for some rows may be far from so."""
         covariance = self._model.covariance
         if covariance is None or self._was_warned_of:
             return
-        design, variance = self._model.error_terms(MEAN, self._table)
-        variance = variance + design.row_products(covariance[: design.size, : design.size], design)
         with np.errstate(all="ignore"):
-            terms = self.family.likelihood_terms(self.mu, self.mu, self.phi)
-            information = (terms.expected or terms.observed)[MEAN]
-            unsure = variance * information * self._slopes[MEAN] ** 2 > _OVERCONFIDENT**2
+            unsure = self._mean_error_ratio(covariance) > _OVERCONFIDENT**2
         if unsure.any():
             message = (
                 f"The distribution is far too narrow {self._table.located(unsure)}: it leaves out "
@@ -77,7 +82,7 @@ class Prediction:
         """Of mu, of log(phi) and of any further predictor, each along its predictor."""
         response, (eta, zeta, *shape) = self._model.response, self._predictors
         of_mu = response.mean_link.derivatives(eta, self.mu)
-        of_phi = response.dispersion_link.log_derivatives(zeta, self.phi * self._var_weights)
+        of_phi = response.dispersion_link.log_derivatives(zeta, self.phi * self.var_weights)
         return [_first(of_mu), _first(of_phi), *[1.0] * len(shape)]
 
     @cached_property
@@ -110,6 +115,12 @@ class Prediction:
         found = [each * self._slopes[a] * self._slopes[b] for (a, b), each in pairs]
         return [np.maximum(found[0], 1e-300), *found[1:]]
 
+    @cached_property
+    def _location_variance(self) -> Floats:
+        """That of the error in the mean's predictor which would move y as all the errors do."""
+        information = self._information[: len(self._parts)]
+        return _quadratic_form(self._covariance, [each / information[MEAN] for each in information])
+
     def _t_scores(self, q: Floats) -> Floats:
         """Student's quantiles, on the degrees of freedom that the other parts' estimates have."""
         # trace(covariance times the information that the mean leaves), for all the other parts.
@@ -136,18 +147,14 @@ class Prediction:
         if not with_uncertainty:
             return self.distribution.ppf(q[:, None]).T
         with np.errstate(all="ignore"):
-            # An error in any predictor moves y as this much of one in the mean's would.
-            information = self._information[: len(self._parts)]
-            variance = _quadratic_form(
-                self._covariance, [each / information[MEAN] for each in information]
-            )
-            ratio = variance * information[MEAN]
+            variance = self._location_variance
+            ratio = variance * self._information[MEAN]
             # Each score is shared between an error in the mean and the noise in y.
             scores = self._t_scores(q[:, None]) / np.sqrt(1 + ratio)
             shifts = scores * np.sqrt(ratio * variance) * np.sign(self._slopes[MEAN])
             mus = self._mu_at(self._predictors[MEAN] + shifts)
             values = [
-                self.family._distribution(mu, self.phi, self._var_weights)._at_normal_score(
+                self.family._distribution(mu, self.phi, self.var_weights)._at_normal_score(
                     score[None]
                 )
                 for mu, score in zip(mus, scores, strict=True)
@@ -242,7 +249,7 @@ class Prediction:
             if kind == "deviance":
                 return family._deviance_residuals(y, mu, phi)
             if kind == "pearson":
-                return family._pearson_residuals(y, mu, phi, self._var_weights)
+                return family._pearson_residuals(y, mu, phi, self.var_weights)
             if kind == "response":
                 return self.distribution._unwrap(y) - self.mean
             return self.distribution._normal_scores(y, as_generator(random_state))

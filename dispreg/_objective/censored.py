@@ -1,9 +1,9 @@
 """The likelihood of rows whose y is known only to lie between two bounds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from dispreg._typing import Floats, Indices, PerRow
 from dispreg.families import Family, LikelihoodTerms
 
 # The step of the central differences, in information units, and its most in a logarithm.
-_STEP = 1e-4
+_STEP = 3e-4
 _LONGEST_STEP = 1e-3
-_LEAST_SHARE = 1e-12
+# The differences give a share of the information only to about 1e-8, so it stops here. A fit that
+# raises some rows' probability for ever then ends, a little beyond this chance of the opposite.
+_LEAST_SHARE = 1e-6
 
 
 def _stencil(n_parts: int) -> Floats:
@@ -35,6 +37,8 @@ class CensoredLikelihood(Likelihood):
     """
 
     bounds: Floats
+    # With a shorter step, the noise of the differences kept random effects from converging.
+    least_difference_step: ClassVar[float] = 3e-3
 
     @cached_property
     def _censored(self) -> Indices:
@@ -48,6 +52,11 @@ class CensoredLikelihood(Likelihood):
     @cached_property
     def gives_information(self) -> bool:
         """The expected information depends on how the bounds arose, which is not known."""
+        return False
+
+    @property
+    def weights_show_change(self) -> bool:
+        """Not in rows at the least share, whose curvature goes on falling."""
         return False
 
     def take_rows(self, rows: Indices | slice) -> Self:
@@ -130,6 +139,18 @@ class CensoredLikelihood(Likelihood):
             for each in out.expected:
                 each[span] *= np.fmax(share, _LEAST_SHARE)
         return objective
+
+    def barrier_scores(
+        self, predictors: Callable[[], list[Floats]], information: Floats
+    ) -> Floats | None:
+        """A unit working residual in each row that is open on one side and all but certain."""
+        family, mu, phi, _ = self.parameters(*predictors())
+        law, (is_left, is_right) = (
+            family._distribution(mu, phi, self.var_weights),
+            np.isinf(self.bounds),
+        )
+        side = (1.0 * is_left - is_right) * (law._log_probability(*self.bounds) > -_LEAST_SHARE)
+        return side * information if side.any() else None
 
     def scaled_deviances(self, *predictors: Floats) -> Floats:
         """A censored row's is its squared score over its information."""

@@ -1,7 +1,7 @@
 """A family and its links, as each row's scores and information on the linear predictors."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -149,6 +149,8 @@ class Likelihood:
 
     # Whether the scores are the objective's derivatives.
     is_gradient: ClassVar[bool] = True
+    # The shortest step over which the information may be differenced, in information units.
+    least_difference_step: ClassVar[float] = 0.0
 
     @cached_property
     def n(self) -> float:
@@ -168,6 +170,15 @@ class Likelihood:
     def _constant(self) -> float:
         constants = self.response.family.log_constant(self.y, self.var_weights)
         return float(np.sum(self.weights * constants))
+
+    @property
+    def weights_show_change(self) -> bool:
+        """Whether the curvature is steady wherever the rows' expected information is.
+
+        It is not along the ridges that shape parameters make. There, old information matrices
+        tripled the last steps of a Tweedie fit.
+        """
+        return not self.family.shape_parameters
 
     def total(self, objective: float) -> float:
         """The full log-likelihood at an objective value."""
@@ -248,6 +259,16 @@ class Likelihood:
                 cost *= _BARRIER_HEIGHT * ((y == end) & (ratio < 1))
                 found = cost if found is None else found + cost
         return found
+
+    def barrier_scores(
+        self, predictors: Callable[[], list[Floats]], information: Floats
+    ) -> Floats | None:
+        """What holds each row's mean back from running further, if anything does."""
+        if not self.response.family.response_range.closed:
+            return None
+        _, mu, _, derivatives = self.parameters(*predictors())
+        barrier = self.mean_barrier(self.y, mu)
+        return None if barrier is None else -self.case_weights * barrier[1] * derivatives[0]
 
     def fill(self, piece: tuple[slice, Self], predictors: Sequence[Floats], out: RowTerms) -> float:
         """Write a piece's derivatives, and return its part of the objective."""

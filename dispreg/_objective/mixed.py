@@ -206,7 +206,8 @@ class MixedRows(Rows):
     def _weight_slopes(self, predictors: list[Floats], terms: RowTerms, part: int) -> Floats:
         """The derivative of each part's information along one part's predictor."""
         own = predictors[part]
-        step = _DIFFERENCE_STEP / np.sqrt(terms.information[part].sum())
+        step = max(_DIFFERENCE_STEP, self.likelihood.least_difference_step)
+        step /= np.sqrt(terms.information[part].sum())
         moved = own + np.maximum(step, 1e-11 * np.abs(own))
         nearby = self.likelihood.evaluate(*predictors[:part], moved, *predictors[part + 1 :])
         return ((nearby or terms).information - terms.information) / (moved - own)

@@ -76,6 +76,10 @@ class Rows:
         return self.likelihood.is_gradient
 
     @property
+    def weights_show_change(self) -> bool:
+        return self.likelihood.weights_show_change
+
+    @property
     def rounding_error(self) -> float:
         return self.likelihood.rounding_error
 
@@ -260,14 +264,11 @@ class Evaluation:
 
     def barrier_sums(self) -> Floats | None:
         """What the barrier adds to the mean's gradient, if it is in force in any row."""
-        likelihood = self.rows.likelihood
-        if not likelihood.response.family.response_range.closed:
-            return None
-        _, mu, _, derivatives = likelihood.parameters(*self.predictors())
-        if (barrier := likelihood.mean_barrier(likelihood.y, mu)) is None:
-            return None
-        score = -likelihood.case_weights * barrier[1] * derivatives[0]
-        return self.rows.designs[MEAN].column_sums(score, self.row_information[MEAN]).score
+        information = self.row_information[MEAN]
+        score = self.rows.likelihood.barrier_scores(self.predictors, information)
+        return (
+            None if score is None else self.rows.designs[MEAN].column_sums(score, information).score
+        )
 
     def limit_sums(self) -> Iterator[tuple[int, Limit, float, Floats]]:
         """For each limit in force: its part, the mean cost, and what it adds to the gradient."""
@@ -328,7 +329,8 @@ class Evaluation:
         """
         likelihood, design = rows.likelihood, self.free_design(MEAN)
         eta, zeta, *shape = self.predictors()
-        step = _DIFFERENCE_STEP / np.abs(likelihood.parameters(eta, zeta, *shape).derivatives[2])
+        step = max(_DIFFERENCE_STEP, likelihood.least_difference_step)
+        step = step / np.abs(likelihood.parameters(eta, zeta, *shape).derivatives[2])
         above = likelihood.evaluate(eta, zeta + step, *shape)
         below = likelihood.evaluate(eta, zeta - step, *shape)
         if above is None or below is None:

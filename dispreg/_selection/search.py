@@ -124,6 +124,8 @@ class GridFits:
         paths, start = self.paths, self.paths.stepwise_fit
         if start is None:
             return
+        if self._beats(start, self._refits.get(start.support, start)):
+            del self._refits[start.support]  # a path's refit of these columns found a lower maximum
 
         def solve(pairs: list[Pair]) -> None:
             solved = self._solved("second start", dict.fromkeys(pairs, start))

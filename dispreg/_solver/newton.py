@@ -238,7 +238,7 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
         staleness += max(length, moved)
         if length > tolerance and (local.drifts or not (rows.is_gradient and rows.is_exact)):
             iterate = anderson.improve(previous, iterate, length, hessian_step, local.drifts)
-        if staleness < _STALE:
+        if staleness < _STALE and rows.weights_show_change:
             iterate.inherit_information(previous)
         else:
             staleness = 0.0

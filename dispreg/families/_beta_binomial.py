@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 import numpy as np
+from scipy.optimize import elementwise
 
 from dispreg._checks import CLOSED_UNIT
 from dispreg._distributions.base import Distribution
@@ -79,6 +80,13 @@ class BetaBinomial(Family):
 
         lattice = _BINOMIAL._lattice()
         return TabulatedLaw(log_mass, lattice, mu, phi * var_weights, var_weights, 1 / var_weights)
+
+    def _best_mean(self, y: Floats, phi: Floats) -> Floats:
+        def score(mu: Floats, y: Floats, phi: Floats, trials: Floats) -> Floats:
+            return self._averaging(trials).likelihood_terms(y, mu, phi).score[0]
+
+        found = elementwise.find_root(score, (1e-12, 1 - 1e-12), args=(y, phi, self._var_weights))
+        return np.where(found.success, found.x, self.response_range._clip(y))
 
     def _special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(Binomial(), True)]

@@ -12,10 +12,10 @@ from dispreg._distributions.base import Distribution
 from dispreg._distributions.skewed import BoxCoxLaw
 from dispreg._special import relative_exponential
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._base import Family, LikelihoodTerms, score_products
 from dispreg.families._jet import Jet, compose
 from dispreg.families._links import POSITIVE_LINKS
-from dispreg.families._parameters import ShapeParameter
+from dispreg.families._parameters import FIRM, Limit, ShapeParameter
 from dispreg.families._positive import LogNormal
 from dispreg.families._real import DF, Normal, StudentT
 from dispreg.families._shaped import ShapedFamily, as_terms, location_and_log_phi
@@ -23,6 +23,12 @@ from dispreg.families._shaped import ShapedFamily, as_terms, location_and_log_ph
 _POWER = ShapeParameter("power", REAL, 0.1)
 _LEAST_POWER = 1e-30
 _LOG_DF_STEP = 1e-4
+# z is cut at 1 / (sigma |power|). As that nears 0, mu and sigma run away together, and y becomes a
+# power law with a hard end. The barrier starts where the cut takes a third of a normal z.
+_NEAREST_CUT = Limit(np.log(0.43), -1, "", FIRM)
+# mu is no median once the probability below it is this far from a half.
+_TOLERATED_GAP = 0.1
+_FEW_ROWS = 0.05
 
 
 class _BoxCox(ShapedFamily):
@@ -51,6 +57,11 @@ class _BoxCox(ShapedFamily):
         second = [-terms.observed[entry] for entry in (0, 2, 5)]
         return compose([z, self._predictor(DF)], value, terms.score[::2], second), terms
 
+    def _inverse_size(self) -> Jet:
+        """1 / |power|."""
+        size = np.maximum(np.abs(self.power), _LEAST_POWER)
+        return self._predictor(_POWER).apply(1 / size, -np.sign(self.power) / size**2, 2 / size**3)
+
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         (location, log_phi), power = location_and_log_phi(mu, phi), self._predictor(_POWER)
         log_ratio, log_sigma = np.log(y) - location.log(), log_phi * 0.5
@@ -58,8 +69,7 @@ class _BoxCox(ShapedFamily):
         z = exponent.apply(*relative_exponential(np.asarray(exponent.value))) * (
             log_ratio * precision
         )
-        size = np.maximum(np.abs(power.value), _LEAST_POWER)
-        cut = precision * power.apply(1 / size, -np.sign(power.value) / size**2, 2 / size**3)
+        cut = precision * self._inverse_size()
         symmetric, terms = self._log_symmetric(z)
         density = symmetric + (exponent - log_sigma - self._log_kept(cut))
         return as_terms(density, 2 + len(self.shape_parameters), self._guess(mu, phi, terms))
@@ -86,6 +96,27 @@ class _BoxCox(ShapedFamily):
         ]
         size = 2 + len(self._all_shapes)
         return self._of_estimated([e for k, row in enumerate(rows) for e in row[: size - k]])
+
+    def _log_cut(self, phi: Floats) -> Floats:
+        return -np.log(np.sqrt(phi) * np.maximum(np.abs(self.power), _LEAST_POWER))
+
+    def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
+        if (cost := _NEAREST_CUT.cost(self._log_cut(phi))) is None:
+            return None
+        log_cut = Jet.variable(np.log(phi), 1) * -0.5 + self._inverse_size().log()
+        slopes = [log_cut.first.get(part, 0.0) for part in range(2 + len(self.shape_parameters))]
+        expected = tuple(cost[3] * each for each in score_products(slopes))
+        return as_terms(log_cut.apply(*-cost[:3]), len(slopes), expected)
+
+    def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
+        below = self._distribution(mu, phi, 1.0).cdf(mu)
+        if np.average(is_off := np.abs(below - 0.5) > _TOLERATED_GAP, weights=weights) < _FEW_ROWS:
+            return None
+        return (
+            f"In {is_off.sum()} of {y.size} rows sigma times the power is so large that mu, which "
+            f"predict returns, is not the median: up to {np.abs(below - 0.5).max() + 0.5:.0%} of y "
+            "lies on one side of it. Use predict_quantiles, or another family."
+        )
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return -np.log(y)

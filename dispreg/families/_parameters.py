@@ -12,8 +12,8 @@ from dispreg.families._links import LINKS, Link, Rescaled
 
 # Where the likelihood goes flat, this slope is enough to stop a predictor, and biases nothing.
 FAINT = 1e-6
-# Where it may rise for ever, it does so by about 1/2 for each unit of the predictor.
-FIRM = 4.0
+# Where it may rise for ever, this one stops a predictor within about 0.1 of the onset.
+FIRM = 100.0
 # A probability or a ratio of exp(-16), 1e-7, is zero for every practical purpose.
 FAR_PREDICTOR = 16.0
 
@@ -21,22 +21,24 @@ FAR_PREDICTOR = 16.0
 class Limit(NamedTuple):
     """A barrier on a linear predictor, from ``onset`` on: upwards if ``side`` is 1, or downwards.
 
-    ``meaning`` completes "The parameter is at its limit: ...".
+    ``meaning`` completes "The parameter is at its limit: ...". A new row's predictor is held within
+    ``margin`` of the onset.
     """
 
     onset: float
     side: int
     meaning: str
     height: float = FAINT
+    margin: float = FAR_PREDICTOR
 
     @property
     def is_firm(self) -> bool:
         """Whether the distribution still changes beyond the onset."""
-        return self.height > FAINT
+        return self.height >= FIRM
 
     def confined(self, predictor: Floats) -> Floats:
         """A new row's predictor, held a little beyond where a fit can leave it."""
-        end = self.onset + self.side * (1 if self.is_firm else FAR_PREDICTOR)
+        end = self.onset + self.side * (1 if self.is_firm else self.margin)
         return np.minimum(predictor, end) if self.side > 0 else np.maximum(predictor, end)
 
     def depth(self, predictor: Floats) -> Floats:

@@ -31,7 +31,7 @@ _TAIL = LimitedParameter(
     POSITIVE,
     1.0,
     (
-        Limit(math.log(0.1), -1, "about 0.1: y may have many ties or wrong entries", FIRM),
+        Limit(math.log(0.2), -1, "about 0.2: y may have many ties or wrong entries", FIRM),
         Limit(math.log(20), 1, "where the tails are as light as this family allows", FIRM),
     ),
 )

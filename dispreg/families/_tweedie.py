@@ -27,9 +27,10 @@ _POWER = LimitedParameter(
     Range(1, 2),
     1.5,
     (
-        # Nearer to 1 the density is a row of spikes, which on whole numbers grow without bound.
-        Limit(special.logit(0.02), -1, "about 1, where y is a multiple of a Poisson count", FIRM),
-        Limit(special.logit(0.9999), 1, "2, where y is a gamma variable", FIRM),
+        # Nearer to 1 the density is a row of spikes, and the likelihood has spurious maxima.
+        Limit(special.logit(0.05), -1, "about 1, where y is a multiple of a Poisson count", FIRM),
+        # Nearer to 2 the series has so many terms that its derivatives are lost to rounding.
+        Limit(special.logit(0.9999), 1, "2, where y is a gamma variable", 1e-5, 4.0),
     ),
 )
 

@@ -6,20 +6,24 @@
 
 from dispreg.plotting._coefficients import CoefficientDisplay, CoefficientPathDisplay
 from dispreg.plotting._diagnostics import CoverageDisplay, ResidualDisplay
-from dispreg.plotting._fit import PredictionBandDisplay
+from dispreg.plotting._fit import CentileDisplay, PredictionBandDisplay
 from dispreg.plotting._outliers import OutlierDisplay
+from dispreg.plotting._shape import RootogramDisplay, WormDisplay
 from dispreg.plotting._splines import SplineDisplay
 from dispreg.plotting._terms import TermsDisplay
 from dispreg.plotting._tuning import TuningDisplay
 
 __all__ = [
+    "CentileDisplay",
     "CoefficientDisplay",
     "CoefficientPathDisplay",
     "CoverageDisplay",
     "OutlierDisplay",
     "PredictionBandDisplay",
     "ResidualDisplay",
+    "RootogramDisplay",
     "SplineDisplay",
     "TermsDisplay",
     "TuningDisplay",
+    "WormDisplay",
 ]

@@ -5,6 +5,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from dispreg._data.table import Table, find_column
+from dispreg._typing import Floats
+
 GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
 
@@ -15,6 +18,15 @@ def literal(name: str) -> str:
 
 def dots(n_points: int) -> dict[str, Any]:
     return {"s": 10, "alpha": float(np.clip(15 / np.sqrt(n_points), 0.05, 0.7)), "linewidths": 0}
+
+
+def horizontal(X: Any, feature: str | int | None, prediction: Floats) -> tuple[Floats, str]:
+    """The values and the name of a column of X: by default its only one, or else the prediction."""
+    table = Table(X)
+    if feature is None and table.n_columns > 1:
+        return prediction, "prediction"
+    position = find_column("feature", feature or 0, table)
+    return table.numbers([position])[0], table.label(position)
 
 
 class Display(ABC):

@@ -1,5 +1,6 @@
 """Coefficients: at the fit, and along the way to it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -16,18 +17,21 @@ _PARTS = ("mean", "dispersion")
 
 @dataclass(eq=False)
 class CoefficientDisplay(Display):
-    """The coefficients of both parts with their confidence intervals, without the intercepts.
+    """The coefficients of every part with their confidence intervals, without the intercepts.
 
     Parameters
     ----------
-    names : pair of list of str
-        The terms of the mean and of the dispersion.
-    estimates : pair of ndarray of shape (n_terms, 3)
+    names : list of list of str
+        The terms of each part.
+    estimates : list of ndarray of shape (n_terms, 3)
         Each term's estimate, lower end and upper end.
+    parts : sequence of str, default=("mean", "dispersion")
+        The parts' names.
     """
 
     names: list[list[str]]
     estimates: list[Floats]
+    parts: Sequence[str] = _PARTS
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, coverage: float = 0.95, ax: Any = None) -> Self:
@@ -39,8 +43,8 @@ class CoefficientDisplay(Display):
             A fitted model.
         coverage : float, default=0.95
             The confidence level.
-        ax : array-like of two Axes, default=None
-            Where to draw.
+        ax : array-like of Axes, default=None
+            One for each part.
 
         Returns
         -------
@@ -49,20 +53,22 @@ class CoefficientDisplay(Display):
         """
         model, names, estimates = unwrap(estimator).estimator, [], []
         sections = model.summary(coverage)._sections
-        for section, encoding in zip(sections[:2], model._model.encodings, strict=False):
+        for section, encoding in zip(sections, model._model.encodings, strict=True):
             rows = section.rows[encoding.has_intercept :]
             names.append([row.term for row in rows])
             estimates.append(
                 np.reshape([(r.estimate, r.ci_lower, r.ci_upper) for r in rows], (-1, 3))
             )
-        return cls(names, estimates).plot(ax)
+        return cls(names, estimates, model._model.response.part_names).plot(ax)
 
     @property
     def _n_panels(self) -> int:
-        return 2
+        return len(self.parts)
 
     def _draw(self, *axes: Any) -> None:
-        for ax, part, names, table in zip(axes, _PARTS, self.names, self.estimates, strict=True):
+        for ax, part, names, table in zip(
+            axes, self.parts, self.names, self.estimates, strict=True
+        ):
             places = np.arange(len(names))
             ax.axvline(0, **GUIDE)
             ax.hlines(places, table[:, 1], table[:, 2])
@@ -73,7 +79,7 @@ class CoefficientDisplay(Display):
 
 @dataclass(eq=False)
 class CoefficientPathDisplay(Display):
-    """The penalised coefficients of both parts along their tuning parameter.
+    """The penalised coefficients of every part along their tuning parameter.
 
     Each part follows epsilon, or its own lambda: the other lambda is as chosen where that was
     tried, and equal to it elsewhere. Coefficients are per standard deviation of their column, and
@@ -81,11 +87,14 @@ class CoefficientPathDisplay(Display):
 
     Parameters
     ----------
-    traces : pair of named tuples
+    traces : list of named tuples
         For each part: ``parameter``, ``values``, ``chosen``, ``names`` and ``coef``.
+    parts : sequence of str, default=("mean", "dispersion")
+        The parts' names.
     """
 
     traces: list[CoefficientPath]
+    parts: Sequence[str] = _PARTS
 
     @classmethod
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
@@ -95,25 +104,25 @@ class CoefficientPathDisplay(Display):
         ----------
         estimator : estimator
             A model fitted with a penalty.
-        ax : array-like of two Axes, default=None
-            Where to draw.
+        ax : array-like of Axes, default=None
+            One for each part.
 
         Returns
         -------
         CoefficientPathDisplay
             The display.
         """
-        traces = unwrap(estimator).estimator._model.paths
-        if not traces:
+        model = unwrap(estimator).estimator._model
+        if not model.paths:
             raise ValueError("The estimator was fitted without a penalty, so it has no path.")
-        return cls(traces).plot(ax)
+        return cls(model.paths, model.response.part_names).plot(ax)
 
     @property
     def _n_panels(self) -> int:
-        return 2
+        return len(self.parts)
 
     def _draw(self, *axes: Any) -> None:
-        for ax, part, trace in zip(axes, _PARTS, self.traces, strict=True):
+        for ax, part, trace in zip(axes, self.parts, self.traces, strict=True):
             ax.axhline(0, color="0.4", linewidth=0.6)
             ax.axvline(trace.chosen, **GUIDE)
             order = np.argsort(-np.abs(trace.coef).sum(axis=0))

@@ -14,6 +14,14 @@ from dispreg.plotting._base import GUIDE, Display, dots
 _PIT_BINS = 10
 
 
+def normal_order_statistics(n: int) -> tuple[Floats, Floats]:
+    """Where n ordered standard normal values are expected, and the ends of their 95% ranges."""
+    rank = np.arange(1, n + 1)
+    return special.ndtri((rank - 0.5) / n), special.ndtri(
+        stats.beta.interval(0.95, rank, n + 1 - rank)
+    )
+
+
 @dataclass(eq=False)
 class ResidualDisplay(Display):
     """Quantile residuals: against normal quantiles, against the fit, and as a PIT histogram.
@@ -42,7 +50,7 @@ class ResidualDisplay(Display):
         X, y : array-like
             The data.
         random_state : int, Generator, RandomState or None, default=0
-            Randomises the residuals of counts and exact zeros.
+            Randomises the residuals of counts, exact zeros and censored rows.
         ax : array-like of three Axes, default=None
             Where to draw.
 
@@ -61,9 +69,7 @@ class ResidualDisplay(Display):
 
     def _draw(self, *axes: Any) -> None:
         (quantiles, against, histogram), n = axes, self.residuals.size
-        rank = np.arange(1, n + 1)
-        normal = special.ndtri((rank - 0.5) / n)
-        band = special.ndtri(stats.beta.interval(0.95, rank, n + 1 - rank))
+        normal, band = normal_order_statistics(n)
         quantiles.fill_between(normal, *band, color="0.88")
         quantiles.axline((0, 0), slope=1, **GUIDE)
         quantiles.scatter(normal, np.sort(self.residuals), s=10, linewidths=0)

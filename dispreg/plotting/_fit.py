@@ -1,14 +1,26 @@
-"""The fit along one column, with its prediction band."""
+"""The fit along one column, with its prediction band or its centiles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
-from dispreg._data.table import Table, find_column
-from dispreg._estimators.wrappers import unwrap
+from dispreg._checks import Range, check_number
+from dispreg._estimators.wrappers import Unwrapped, unwrap
 from dispreg._typing import Floats
-from dispreg.plotting._base import Display, dots, literal
+from dispreg.plotting._base import Display, dots, horizontal, literal
+
+# Two thirds of a standard deviation apart, as on British growth charts.
+_CENTILES = (0.4, 2, 9, 25, 50, 75, 91, 98, 99.6)
+
+
+def _observed(inner: Unwrapped, y: Any) -> Floats | None:
+    """y as it compares with the predicted quantiles."""
+    if y is None:
+        return None
+    predicted, y = inner.estimator._predict_against(inner.X, inner.inner_y(y))
+    return inner.outer_y(predicted.distribution._unwrap(y))
 
 
 @dataclass(eq=False)
@@ -70,18 +82,11 @@ class PredictionBandDisplay(Display):
         PredictionBandDisplay
             The display.
         """
-        inner, table = unwrap(estimator, X), Table(X)
-        model = inner.estimator
-        x = prediction = inner.outer_y(model.predict(inner.X))
-        name = "prediction"
-        if feature is not None or table.n_columns == 1:
-            position = find_column("feature", feature or 0, table)
-            x, name = table.numbers([position])[0], table.label(position)
-        if y is not None:
-            predicted, y = model._predict_against(inner.X, inner.inner_y(y))
-            y = inner.outer_y(predicted.distribution._unwrap(y))
-        interval = inner.outer_interval(model.predict_interval(inner.X, coverage))
-        return cls(x, prediction, interval, y, name, coverage).plot(ax)
+        inner = unwrap(estimator, X)
+        prediction = inner.outer_y(inner.estimator.predict(inner.X))
+        x, name = horizontal(X, feature, prediction)
+        interval = inner.outer_interval(inner.estimator.predict_interval(inner.X, coverage))
+        return cls(x, prediction, interval, _observed(inner, y), name, coverage).plot(ax)
 
     def _draw(self, *axes: Any) -> None:
         (ax,), order = axes, np.argsort(self.x)
@@ -94,3 +99,86 @@ class PredictionBandDisplay(Display):
         ax.plot(self.x[order], self.prediction[order], label="prediction")
         ax.set(xlabel=literal(self.name), ylabel="y")
         ax.legend()
+
+
+@dataclass(eq=False)
+class CentileDisplay(Display):
+    """Centile curves at the rows of X, in the order of one column.
+
+    Each curve is labelled with its centile and, given y, with the share of y at or below it.
+
+    Parameters
+    ----------
+    x : ndarray of shape (n_samples,)
+        The horizontal positions.
+    curves : ndarray of shape (n_samples, n_centiles)
+        The quantiles, with the estimates taken as exact.
+    centiles : ndarray of shape (n_centiles,)
+        Their probabilities, in per cent.
+    y : ndarray of shape (n_samples,) or None
+        The observations.
+    name : str
+        The horizontal axis's label.
+    """
+
+    x: Floats
+    curves: Floats
+    centiles: Floats
+    y: Floats | None
+    name: str
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        feature: str | int | None = None,
+        centiles: Sequence[float] = _CENTILES,
+        ax: Any = None,
+    ) -> Self:
+        """Plot a fitted estimator's centiles.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted model.
+        X : array-like or data frame
+            The rows to show. The curves are smooth only if no other column in the model varies.
+        y : array-like of shape (n_samples,), default=None
+            Observations to draw.
+        feature : str or int, default=None
+            The column of X on the horizontal axis. None takes X's only column, or else the median.
+        centiles : sequence of float, default=(0.4, 2, 9, 25, 50, 75, 91, 98, 99.6)
+            In per cent.
+        ax : Axes, default=None
+            Where to draw.
+
+        Returns
+        -------
+        CentileDisplay
+            The display.
+        """
+        levels = np.array([check_number("Each of centiles", c, Range(0, 100)) for c in centiles])
+        inner = unwrap(estimator, X)
+        law = inner.outer_distribution(inner.estimator.predict_distribution(inner.X))
+        x, name = horizontal(X, feature, law.median())
+        return cls(x, law.ppf(levels[:, None] / 100).T, levels, _observed(inner, y), name).plot(ax)
+
+    def _draw(self, *axes: Any) -> None:
+        (ax,), order = axes, np.argsort(self.x)
+        if self.y is not None:
+            ax.scatter(self.x, self.y, color="0.45", **dots(self.x.size))
+        for index in np.argsort(-self.centiles):
+            centile, curve = self.centiles[index], self.curves[:, index]
+            found = "" if self.y is None else f" ({np.mean(self.y <= curve):.1%} below)"
+            ax.plot(
+                self.x[order],
+                curve[order],
+                color=f"C{0 if 2 <= centile <= 98 else 3}",
+                linewidth=1.8 if centile == 50 else 0.9,
+                label=f"{centile:g}{found}",
+            )
+        ax.set(xlabel=literal(self.name), ylabel="y")
+        ax.legend(title="centile", fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))

@@ -11,7 +11,7 @@ from dispreg.terms._basis import FittedSpline
 
 @dataclass(eq=False)
 class SplineDisplay(Display):
-    """Each spline of both parts, inside its pointwise and its wider simultaneous band.
+    """Each spline of every part, inside its pointwise and its wider simultaneous band.
 
     Parameters
     ----------

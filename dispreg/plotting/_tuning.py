@@ -13,6 +13,8 @@ from dispreg.plotting._base import Display
 class TuningDisplay(Display):
     """The criterion at every pair of lambdas tried. Crosses mark the pairs that failed.
 
+    Where a pair was tried at several values of ``lambda_shape``, the best is shown.
+
     Parameters
     ----------
     results : dict of ndarray
@@ -49,7 +51,7 @@ class TuningDisplay(Display):
         across, column = np.unique(self.results["lambda_mean"], return_inverse=True)
         up, row = np.unique(self.results["lambda_dispersion"], return_inverse=True)
         good, excess = np.isfinite(criterion), np.full((up.size, across.size), np.nan)
-        excess[row[good], column[good]] = criterion[good] - criterion[good].min()
+        np.fmin.at(excess, (row[good], column[good]), criterion[good] - criterion[good].min())
         norm = SymLogNorm(1, vmin=0, vmax=max(np.nanmax(excess), 1))
         self.image_ = ax.imshow(excess, origin="lower", aspect="auto", norm=norm, cmap="viridis_r")
         ax.figure.colorbar(self.image_, ax=ax, label="criterion above its minimum")

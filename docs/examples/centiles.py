@@ -1,4 +1,4 @@
-"""Centile curves: a measurement whose mean and spread both change with age."""
+"""Centile curves: a measurement whose median, spread and skewness all change with age."""
 
 import numpy as np
 import pandas as pd
@@ -7,17 +7,23 @@ from matplotlib import pyplot
 from dispreg import JointMeanDispersionRegressor, Spline, plotting
 
 rng = np.random.default_rng(0)
-children = pd.DataFrame({"age": rng.uniform(0, 18, 1000)})
+children = pd.DataFrame({"age": rng.uniform(0, 18, 3000)})
 median = 4 + 5 * np.sqrt(children.age) + 38 / (1 + np.exp((12 - children.age) / 2))
-weight = median * np.exp(rng.normal(0, 0.08 + 0.12 * np.exp(-((children.age - 12) ** 2) / 18)))
+sigma = 0.08 + 0.06 * np.exp(-((children.age - 12) ** 2) / 18)
+power = 0.8 - children.age / 9
+weight = median * (1 + power * sigma * rng.standard_t(12, len(children))) ** (1 / power)
 
 smooth = [Spline("age")]
 model = JointMeanDispersionRegressor(
-    "lognormal", penalty=None, reml=True, mean_features=smooth, dispersion_features=smooth
+    "box_cox_t",
+    penalty=None,
+    mean_features=smooth,
+    dispersion_features=smooth,
+    shape_features={"power": smooth},
 ).fit(children, weight)
+print(model.summary())
 
-display = plotting.PredictionBandDisplay.from_estimator(model, children, weight)
-ages = pd.DataFrame({"age": np.linspace(0, 18, 200)})
-display.ax_.plot(ages, model.predict_quantiles(ages, [0.1, 0.25, 0.75, 0.9]), "C0", linewidth=0.6)
+display = plotting.CentileDisplay.from_estimator(model, children, weight)
 display.ax_.set_ylabel("weight")
+plotting.WormDisplay.from_estimator(model, children, weight, n_bins=3)
 pyplot.show()
