@@ -1,4 +1,4 @@
-"""Coverage of intervals and the level of nested_test, for the two-parameter families, with the true columns."""
+"""Coverage of intervals and the level of nested_test, for the two-parameter families."""
 
 import numpy as np
 from common import publish, replicate

@@ -474,3 +474,17 @@ def test_selection_is_not_held_at_a_lower_maximum_of_the_same_columns():
     assert selected == pytest.approx(
         model.set_params(penalty=None).fit(X, y).log_likelihood_, abs=1
     )
+
+
+@pytest.mark.parametrize("penalty", [None, "scad"])
+@pytest.mark.parametrize("is_smooth", [False, True])
+def test_the_shape_does_not_follow_the_spread_of_a_steep_curve(penalty, is_smooth):
+    rng = np.random.default_rng(0)
+    age = rng.uniform(0, 18, 2000)
+    log_median = np.log(4 + 5 * np.sqrt(age) + 38 / (1 + np.exp((12 - age) / 2)))
+    y = np.exp(log_median + 0.1 * rng.standard_t(12, 2000))
+    terms = [Spline(0) if is_smooth else 1]
+    model = Joint("box_cox_t", penalty=penalty, mean_features=terms, dispersion_features=terms)
+    at = model.fit(X := np.c_[age, log_median], y).predict_parameters(X)
+    assert abs(at["power"][0]) < 0.4
+    assert 7 < at["df"][0] < 25

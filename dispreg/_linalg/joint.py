@@ -38,6 +38,10 @@ class Layout:
     def size(self) -> int:
         return self.parts[-1].stop
 
+    @property
+    def has_shape(self) -> bool:
+        return len(self.parts) > SHAPE
+
     def part_size(self, part: int) -> int:
         return self.parts[part].stop - self.parts[part].start
 

@@ -96,7 +96,10 @@ class RowTerms(NamedTuple):
 
 
 class Adjustment(NamedTuple):
-    """REML's change to the dispersion's rows, with the leverages held still."""
+    """REML's change, with the leverages held still.
+
+    ``score`` has a row for each part but the mean. The information kept is the dispersion's.
+    """
 
     score: Floats
     information_kept: Floats
@@ -286,8 +289,8 @@ class Likelihood:
         inputs = self.case_weights[span], value, *score, *observed, *expected, *derivatives
         objective = chain(inputs, out.information, out.rest, span.start, mu.size)
         if self.adjustment is not None:
-            objective += float(self.adjustment.score[span] @ predictors[DISPERSION])
-            out.score[DISPERSION, span] += self.adjustment.score[span]
+            objective += sum(map(np.dot, self.adjustment.score[:, span], predictors[DISPERSION:]))
+            out.score[DISPERSION:, span] += self.adjustment.score[:, span]
             out.information[DISPERSION, span] *= self.adjustment.information_kept[span]
         return objective
 

@@ -209,7 +209,7 @@ class Evaluation:
         """Without any adjustment for REML."""
         if (adjustment := self.rows.likelihood.adjustment) is None:
             return self.objective
-        return self.objective - float(adjustment.score @ self.predictor(DISPERSION))
+        return self.objective - float(np.sum(adjustment.score * self.predictors()[DISPERSION:]))
 
     def moved(self, coef: Floats) -> "Evaluation | None":
         return self.rows.at(coef)
@@ -273,7 +273,7 @@ class Evaluation:
     def limit_sums(self) -> Iterator[tuple[int, Limit, float, Floats]]:
         """For each limit in force: its part, the mean cost, and what it adds to the gradient."""
         likelihood = self.rows.likelihood
-        if len(self.rows.designs) > SHAPE:
+        if self.rows.layout.has_shape:
             for part, limit, cost in likelihood.limits_reached(self.predictors()):
                 score = -likelihood.case_weights * cost[1]
                 sums = self.rows.designs[part].column_sums(score, self.row_information[part])
@@ -323,19 +323,24 @@ class Evaluation:
         return float(self.rows.likelihood.weights @ deviances)
 
     def restricted(self, rows: Rows, covariance: Floats) -> Rows | None:
-        """Rows whose dispersion has REML's score, given the inverse of the mean's information.
+        """Rows whose other parts have REML's score, given the inverse of the mean's information.
 
-        That score is the derivative of -log det(X'WX) / 2 along each row's dispersion predictor.
+        That score is the derivative of -log det(X'WX) / 2 along each row's predictor. Were a shape
+        parameter left out, it would undo the dispersion's adjustment, and both would run away.
         """
         likelihood, design = rows.likelihood, self.free_design(MEAN)
-        eta, zeta, *shape = self.predictors()
-        step = max(_DIFFERENCE_STEP, likelihood.least_difference_step)
-        step = step / np.abs(likelihood.parameters(eta, zeta, *shape).derivatives[2])
-        above = likelihood.evaluate(eta, zeta + step, *shape)
-        below = likelihood.evaluate(eta, zeta - step, *shape)
-        if above is None or below is None:
-            return None
+        predictors, falls = self.predictors(), []
+        slopes = likelihood.parameters(*predictors).derivatives[::2]
+        for part, own in enumerate(predictors[DISPERSION:], DISPERSION):
+            step = max(_DIFFERENCE_STEP, likelihood.least_difference_step) / np.abs(slopes[part])
+            above, below = (
+                likelihood.evaluate(*predictors[:part], own + move, *predictors[part + 1 :])
+                for move in (step, -step)
+            )
+            if above is None or below is None:
+                return None
+            falls.append(np.log(below.information[MEAN] / above.information[MEAN]) / (2 * step))
         leverage = self.row_information[MEAN] * design.row_products(covariance, design)
-        fall = np.nan_to_num(np.log(below.information[MEAN] / above.information[MEAN]) / (2 * step))
+        fall = np.nan_to_num(np.array(falls))
         kept = np.maximum(1 - leverage / likelihood.weights, 1e-6)
         return rows.with_likelihood(adjustment=Adjustment(leverage * fall / (2 * rows.n), kept))

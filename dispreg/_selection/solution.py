@@ -90,7 +90,7 @@ def tuning_results(
         "start": np.array([fit.start for fit in fits]),
         "chosen": np.arange(len(fits)) == chosen,
     }
-    if len(layout.parts) > SHAPE:
+    if layout.has_shape:
         table |= {
             "lambda_shape": np.array(lambdas)[:, SHAPE],
             "n_shape": n_terms[:, SHAPE:].sum(axis=1),

@@ -17,7 +17,7 @@ from dispreg._selection.criteria import Criterion
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import maximise
 from dispreg._solver.problem import Limits, Problem, Status
-from dispreg._solver.unpenalised import fit_extended
+from dispreg._solver.unpenalised import fit_extended, fit_from_scratch
 from dispreg._typing import Floats, Indices
 
 # Neither part may show until the other is roughly right, so a few bad steps are tolerated.
@@ -268,7 +268,19 @@ class SubsetSearch:
         return best
 
     def stepwise(self, null: Iterate) -> Iterate:
-        """The best end of the forward passes from a converged fit, each less its idle terms.
+        """The search from a converged fit.
+
+        That fit's shape parameters may hold it at a lower maximum, which a fresh start leaves.
+        """
+        found = self._best_pass(null)
+        if found.layout.has_shape and found.status is Status.CONVERGED:
+            fresh = fit_from_scratch(found.problem, np.sort(found.columns), self.limits)
+            if fresh.status is Status.CONVERGED and self.criterion.far_better(self._rank(fresh), self._rank(found)):
+                return self._best_pass(fresh)
+        return found
+
+    def _best_pass(self, null: Iterate) -> Iterate:
+        """The best end of the forward passes, each less its idle terms.
 
         Where rows are few, passes are made until one confirms the best result.
         """

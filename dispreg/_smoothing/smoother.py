@@ -13,8 +13,9 @@ from dispreg._smoothing.variances import refit_to, with_variances
 from dispreg._smoothing.working_model import Target, WorkingModel
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
+from dispreg._solver.newton import HeldShapeStep, NewtonStep, Step
 from dispreg._solver.problem import Limits, Problem, Status
-from dispreg._solver.unpenalised import constant_model, fit_from_scratch, near_the_root
+from dispreg._solver.unpenalised import before_the_shape, constant_model, fit_from_scratch, near_the_root
 from dispreg._typing import Indices
 
 # The fit has settled when new strengths would move it by fewer standard errors than this.
@@ -89,9 +90,13 @@ class Smoother:
 
     method: str
     limits: Limits
+    step: Step = NewtonStep
 
     def __post_init__(self) -> None:
         check_option("smoothing", self.method, SMOOTHING_METHODS)
+
+    def _refit(self, start: Iterate, n_iter: int, accuracy: float) -> Iterate:
+        return refit_to(self.limits, start, n_iter, accuracy, self.step)
 
     def _proposed(self, iterate: Iterate, radius: float) -> tuple[Iterate, float]:
         """The iterate under new strengths, and how many standard errors they would move it."""
@@ -108,17 +113,17 @@ class Smoother:
     ) -> Iterate:
         """Refit and re-smooth by turns."""
         if start.problem.smoothing is None:
-            return refit_to(self.limits, start, n_iter, accuracy)
+            return self._refit(start, n_iter, accuracy)
         merit = SMOOTHING_METHODS[self.method].merit
-        trial = iterate = refit_to(self.limits, start, n_iter, 1.0)
+        trial = iterate = self._refit(start, n_iter, 1.0)
         if iterate.status is not Status.CONVERGED:
             return iterate
         best, radius = merit(iterate), _FIRST_RADIUS
         for round_ in range(self.limits.max_iter):
             proposed, length = self._proposed(iterate, radius)
             if length < settled or radius < _LAST_RADIUS:
-                return refit_to(self.limits, proposed, trial.n_iter, accuracy)
-            trial = refit_to(self.limits, proposed, trial.n_iter, min(length, 1))
+                return self._refit(proposed, trial.n_iter, accuracy)
+            trial = self._refit(proposed, trial.n_iter, min(length, 1))
             if trial.status in (Status.EXACT, Status.MAX_ITER):
                 return trial
             if trial.status is Status.CONVERGED and (value := merit(trial)) < best + _SLACK:
@@ -136,13 +141,13 @@ class Smoother:
             return fit_from_scratch(problem, columns, self.limits)
         later = problem.layout.is_dispersion_slope[columns]
         start = near_the_root(_initialised(constant_model(problem, columns[~later])))
-        if later.any() and problem.smoothing is not None:
+        if (later.any() or problem.layout.has_shape) and problem.smoothing is not None:
             # The mean goes first, or the dispersion explains its sharp bends as noise.
-            start = self._alternate(start, 0, 1.0, _ROUGHLY_SETTLED)
+            start = replace(self, step=HeldShapeStep)._alternate(start, 0, 1.0, _ROUGHLY_SETTLED)
             if start.status in (Status.EXACT, Status.COLLAPSED):
                 return start
         n_iter, start = start.n_iter, _initialised(start.extended(columns[later]), DISPERSION)
-        return with_variances(start, n_iter, self._alternate)
+        return with_variances(before_the_shape(start), n_iter, self._alternate)
 
     def prepare(self, problem: Problem) -> Problem:
         """Fix the smoothing for a search among terms, from one fit that has all the groups."""

@@ -10,7 +10,7 @@ from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION
 from dispreg._objective.mixed import MixedEvaluation, MixedRows
 from dispreg._solver.iterate import Iterate
-from dispreg._solver.newton import maximise
+from dispreg._solver.newton import NewtonStep, Step, maximise
 from dispreg._solver.problem import Limits, Status
 from dispreg._solver.restricted import adjusted_for_reml
 from dispreg._typing import Floats
@@ -28,10 +28,10 @@ _LONGEST = 3.0  # the most that a log variance moves in a round
 _FACTORS = 0.25, 3.0
 
 
-def refit_to(limits: Limits, start: Iterate, n_iter: int, accuracy: float = 0.0) -> Iterate:
+def refit_to(limits: Limits, start: Iterate, n_iter: int, accuracy: float = 0.0, step: Step = NewtonStep) -> Iterate:
     """The fit to so many standard errors, after ``n_iter`` steps."""
     tolerance = accuracy / np.sqrt(start.problem.n)
-    found = maximise(start, limits.after(n_iter).no_tighter_than(tolerance))
+    found = maximise(start, limits.after(n_iter).no_tighter_than(tolerance), step)
     return found.ended(found.status, n_iter + found.n_iter)
 
 

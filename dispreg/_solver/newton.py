@@ -70,6 +70,22 @@ class NewtonStep:
         return None if direction is None else Proposal(self._iterate.coef + direction, 0.0)
 
 
+class HeldShapeStep(NewtonStep):
+    """The same in the mean and the dispersion alone.
+
+    Until those are roughly right, the shape would follow the spread of y as a whole. In a Box-Cox t
+    growth curve it then stayed at a maximum 56 below the best log-likelihood.
+    """
+
+    def propose(self, curvature: Floats, semidefinite: bool, tolerance: float) -> Proposal | None:
+        iterate = self._iterate
+        free, coef = slice(iterate.layout.parts[DISPERSION].stop), iterate.coef.copy()
+        if (direction := solve_definite(curvature[free, free], iterate.gradient[free])) is None:
+            return None
+        coef[free] += direction
+        return Proposal(coef, 0.0)
+
+
 class _Anderson:
     """Anderson's extrapolation, for an iteration that seeks a fixed point and not a maximum.
 

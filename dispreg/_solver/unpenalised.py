@@ -5,11 +5,11 @@ import numpy as np
 from dispreg._linalg.joint import MEAN
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
-from dispreg._solver.newton import maximise
+from dispreg._solver.newton import HeldShapeStep, maximise
 from dispreg._solver.problem import Fit, Limits, Problem, Status
 from dispreg._typing import Indices
 
-# The robust start needs no precision.
+# A start needs no precision.
 _START_LIMITS = Limits(max_iter=10, tol=0.1)
 _MOST_START_ROUNDS = 12
 # A subsample has at least so many rows, and so many for each column.
@@ -56,6 +56,14 @@ def near_the_root(start: Iterate) -> Iterate:
     return start.moved(coef) or start
 
 
+def before_the_shape(start: Iterate) -> Iterate:
+    """With the mean and the dispersion roughly fitted, if there are shape parameters to follow."""
+    if not start.layout.has_shape:
+        return start
+    held = maximise(start, _START_LIMITS, HeldShapeStep)
+    return held.ended(Status.MAX_ITER, 0) if held.status.can_go_on else start
+
+
 def _from_a_subsample(problem: Problem, columns: Indices, limits: Limits) -> Iterate | None:
     """Where rows are plenty, the first steps are taken on a few of them."""
     n_rows, n_few = problem.rows.n_rows, max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * columns.size)
@@ -77,7 +85,7 @@ def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Iter
         return found
     later = problem.layout.is_dispersion_slope[columns]
     start = near_the_root(constant_model(problem, columns[~later]))
-    return maximise(start.extended(columns[later]), limits)
+    return maximise(before_the_shape(start.extended(columns[later])), limits)
 
 
 def _is_singular(ended: Iterate) -> bool:
