@@ -124,7 +124,7 @@ def selection(rng, name, n, estimator):
 
 
 def selection_row(name, n, estimator):
-    found = replicate(30, selection, name, n, estimator)
+    found = replicate(20, selection, name, n, estimator)
     by_part = {
         key: ", ".join(map("{:.2f}".format, np.mean(found[key].tolist(), axis=0)))
         for key in ("missed", "false")
@@ -145,7 +145,7 @@ def main():
     figure.savefig(DOCS / "figures" / "centiles.png", dpi=110)
 
     def averages(*arguments):
-        return replicate(400, *arguments).mean().map("{:.3f}".format)
+        return replicate(300, *arguments).mean().map("{:.3f}".format)
 
     rows = [
         {"family": f, "n": n, **averages(calibration, f, n)} for f in DESIGNS for n in (300, 2000)

@@ -274,6 +274,7 @@ def changed(row):
         (changed([3, np.nan]), "has NaN, where an open end must be"),
         (changed([-2, 0]), "outside the family's range"),
         (changed([np.inf, np.inf]), "outside the family's range"),
+        (lambda b: np.c_[b[:, 0], np.isfinite(b[:, 1])], "looks like .time, event"),
         (lambda b: b[:, 0], "must have two columns"),
         (lambda b: b[1:], "X has 50 rows, but y has 49"),
         (lambda b: b + np.array([0, np.inf]), "Every row of y is right-censored"),
@@ -305,3 +306,12 @@ def test_bad_bounds_are_named(change, words):
 def test_what_cannot_be_censored_is_refused(model, words):
     with pytest.raises(ValueError, match=words):
         model.fit(*survival(50))
+
+
+@pytest.mark.parametrize("name", ["normal", "weibull", "lognormal"])
+def test_a_vast_upper_bound_is_as_good_as_an_open_one(name):
+    X, bounds = survival(200)
+    model = Joint(name, penalty=None, censored=True, dispersion_features=[])
+    assert_allclose(
+        model.fit(X, np.minimum(bounds, 1e99)).coef_, model.fit(X, bounds).coef_, atol=1e-5
+    )

@@ -488,3 +488,51 @@ def test_the_shape_does_not_follow_the_spread_of_a_steep_curve(penalty, is_smoot
     at = model.fit(X := np.c_[age, log_median], y).predict_parameters(X)
     assert abs(at["power"][0]) < 0.4
     assert 7 < at["df"][0] < 25
+
+
+@pytest.mark.parametrize("family", ["zero_inflated_poisson", StudentT(None)])
+def test_every_fit_that_ends_at_a_limit_says_so(family, recwarn):
+    n_at_limit = 0
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(300, 1))
+        y = (rng.poisson if isinstance(family, str) else rng.normal)(np.exp(0.3 * X[:, 0]))
+        (intercept,) = Joint(family, penalty=None).fit(X, y).shape_intercept_.values()
+        n_at_limit += abs(intercept) > 13
+        assert len(recwarn) == n_at_limit
+    assert n_at_limit > 3
+
+
+def test_a_box_cox_t_without_moments_has_a_usable_crps_and_spread():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 1))
+    y = np.exp(X[:, 0] / 3 + 0.3 * rng.standard_t(3, 400))
+    model, simple = (Joint(f, penalty=None).fit(X, y) for f in (BoxCoxT(power=0), "lognormal"))
+    assert metrics.crps_scorer(model, X, y) == pytest.approx(
+        metrics.crps_scorer(simple, X, y), rel=0.05
+    )
+    assert np.median(model.predict(X, return_std=True)[1]) < 2 * y.std()
+
+
+def test_a_beta_binomial_of_very_many_trials_is_the_beta():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(300, 1)), rng.binomial(10**7, rng.beta(1, 1.5, 300)) / 1e7
+    model = Joint("beta_binomial", penalty=None, var_weights=1e7).fit(X, y)
+    assert_allclose(
+        model.predict_dispersion(X),
+        Joint("beta", penalty=None).fit(X, y).predict_dispersion(X),
+        rtol=1e-3,
+    )
+
+
+@pytest.mark.parametrize("name", ["sinh_arcsinh", "free_tweedie"])
+def test_reml_widens_the_distribution_without_running_along_a_ridge(name):
+    X, y = simulate_shape(name, 200, p=15, slope=0)
+    plain, restricted = (
+        Joint(family_of(name), penalty=None, dispersion_features=[], reml=reml).fit(X, y)
+        for reml in (False, True)
+    )
+    ratio = (
+        restricted.predict_distribution(X).var().mean() / plain.predict_distribution(X).var().mean()
+    )
+    assert ratio == pytest.approx(200 / 184, abs=0.06)

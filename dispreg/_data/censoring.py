@@ -11,6 +11,7 @@ from dispreg._data.table import Table
 from dispreg._typing import Floats, Mask
 
 _FORM = "two columns, lower and upper: equal where y is exact, and infinite where it is open"
+_OPEN = np.array([[-np.inf], [np.inf]])
 
 
 def has_bounds(y: Any) -> bool:
@@ -24,14 +25,11 @@ def _refuse(data: Observations, wrong: Mask, fault: str) -> None:
         raise ValueError(f"y {fault} {data.table.located(wrong)}: it is [{lower:g}, {upper:g}].")
 
 
-def _typical(lower: Floats, upper: Floats) -> Floats:
-    """The middle of each row's bounds, or its only finite one; the others' median without any."""
-    y = np.where(np.isfinite(lower), lower, upper)
-    closed = np.isfinite(lower) & np.isfinite(upper) & (lower != upper)
-    y[closed] = lower[closed] / 2 + upper[closed] / 2
-    if not (known := np.isfinite(y)).any():
+def _typical(bounds: Floats) -> Floats:
+    """Within each row's bounds, the value nearest to the median bound. A vast one moves nothing."""
+    if not (is_finite := np.isfinite(bounds)).any():
         raise ValueError("y is censored on both sides in every row, so it says nothing.")
-    return np.where(known, y, np.median(y[known]))
+    return np.clip(np.full(bounds.shape[1], np.median(bounds[is_finite])), *bounds)
 
 
 def read_censored(table: Table, y: Any, sample_weight: Any, allowed: Range) -> Observations:
@@ -49,15 +47,16 @@ def read_censored(table: Table, y: Any, sample_weight: Any, allowed: Range) -> O
     _refuse(
         data, np.isnan(lower) | np.isnan(upper), "has NaN, where an open end must be -inf or inf,"
     )
+    if np.isin(upper, (0, 1)).all() and (lower > upper).any():
+        raise ValueError(
+            f"y looks like (time, event), but must have {_FORM}. Pass "
+            "np.column_stack([time, np.where(event, time, np.inf)])."
+        )
     _refuse(data, lower > upper, "has a lower bound above its upper bound")
     outside = (upper <= allowed.low) | (lower >= allowed.high)
     _refuse(data, outside, f"lies outside the family's range {allowed}")
-    lower = np.where(lower <= allowed.low, -np.inf, lower)
-    upper = np.where(upper >= allowed.high, np.inf, upper)
-    is_exact = (lower == upper).all()
-    return data._replace(
-        y=_typical(lower, upper), bounds=None if is_exact else np.array([lower, upper])
-    )
+    bounds = np.where([lower <= allowed.low, upper >= allowed.high], _OPEN, data.bounds)
+    return data._replace(y=_typical(bounds), bounds=None if (lower == upper).all() else bounds)
 
 
 def check_informative(data: Observations) -> None:

@@ -16,7 +16,7 @@ from dispreg._typing import Floats
 
 # The normal score of the smallest tail that 1 - p can express.
 LARGEST_SCORE = 8.2
-_PANEL_SCORES = np.array([-6, -4.5, -3.25, -2.25, -1.4, -0.7, 0, 0.7, 1.4, 2.25, 3.25, 4.5, 6])
+PANEL_SCORES = np.array([-6, -4.5, -3.25, -2.25, -1.4, -0.7, 0, 0.7, 1.4, 2.25, 3.25, 4.5, 6])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 # Below this a tail probability is near underflow.
 _LEAST_TAIL = 1e-250
@@ -178,7 +178,7 @@ class Distribution(ABC):
 
     def _landmarks(self) -> Floats:
         """Quantiles between which the cdf is smooth."""
-        return self._at_normal_score(_PANEL_SCORES[:, None])
+        return self._at_normal_score(PANEL_SCORES[:, None])
 
     def _crps(self, y: Floats) -> Floats:
         edges = np.vstack([self._landmarks(), y])

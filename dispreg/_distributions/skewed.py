@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from dispreg._distributions.base import Distribution, normal_moments
+from dispreg._distributions.base import PANEL_SCORES, Distribution, normal_moments
 from dispreg._typing import Floats, PerRow
 
-# Where the variance is infinite, moments hold y below its quantile at this normal score: 1 - 1e-6.
-_HIGHEST_SCORE = 4.75
+# Where the variance is infinite, moments and the CRPS hold y below its quantile at this normal
+# score, 99.9%. At 1 - 1e-6, fits to ordinary tables had means of a million times the largest y.
+_HIGHEST_SCORE = 3.09
 # Nearer the cut than this share of its tail, a difference of probabilities loses its digits.
 _NEAR_CUT = 1e-5
 
@@ -37,7 +38,12 @@ class BoxCoxLaw(Distribution):
 
     def _logpdf(self, y: Floats) -> Floats:
         t, exponent = self._standardised(y)
-        value = self._symmetric._logpdf(t) + exponent - np.log(y * self._sigma * (1 - self._lost))
+        value = (
+            self._symmetric._logpdf(t)
+            + exponent
+            - np.log(y)
+            - np.log(self._sigma * (1 - self._lost))
+        )
         return np.where((y > 0) & np.isfinite(y), value, -np.inf)
 
     def _tail(self, y: Floats, towards_cut: Any) -> Floats:
@@ -72,18 +78,19 @@ class BoxCoxLaw(Distribution):
     def _isf(self, q: Floats) -> Floats:
         return self._from_nearer_end(np.minimum(q, 1 - q), q < 0.5)
 
-    def _moments(self) -> tuple[Floats, Floats]:
+    def _held(self, score: Floats) -> Floats:
         # The upper tail falls as y^power, or y^(-power df). A cut beyond rounding does not count.
         is_light = np.isinf(self._df) & (self._lost < 1e-16)
         index = np.where(self._power < 0, -self._power, self._power * self._df)
-        highest = np.where(is_light | (index > 2), np.inf, _HIGHEST_SCORE)
-
-        def value(score: Floats) -> Floats:
-            score = np.minimum(score, highest)
-            return self._from_nearer_end(special.ndtr(-np.abs(score)), score > 0)
-
+        score = np.minimum(score, np.where(is_light | (index > 2), np.inf, _HIGHEST_SCORE))
         with np.errstate(all="ignore"):
-            return normal_moments(value, self._n_rows)
+            return np.minimum(self._from_nearer_end(special.ndtr(-np.abs(score)), score > 0), 1e100)
+
+    def _moments(self) -> tuple[Floats, Floats]:
+        return normal_moments(self._held, self._n_rows)
+
+    def _landmarks(self) -> Floats:
+        return self._held(PANEL_SCORES[:, None])
 
 
 def _cosh_moment(order: PerRow) -> Floats:

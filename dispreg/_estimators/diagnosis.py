@@ -159,9 +159,10 @@ def _family_note(iterate: Iterate) -> str | None:
 def _limit_note(iterate: Iterate) -> str | None:
     """Of the shape parameters that only a barrier keeps from running further."""
     evaluation, found = iterate.evaluation, []
-    for part, limit, _, gradient in evaluation.limit_sums():
+    for part, limit, _, sums in evaluation.limit_sums():
         own, design = iterate.layout.parts[part], evaluation.rows.designs[part]
-        step = solve_definite(iterate.information("expected")[own, own], gradient)
+        # For each row, about the share of its predictor's precision that the barrier gives.
+        step = solve_definite(iterate.information("expected")[own, own], sums)
         if limit.is_firm or step is None or np.abs(design.predict(step)).max() > _HELD:
             name = evaluation.rows.likelihood.response.part_names[part]
             beyond = limit.depth(evaluation.predictor(part)) > 0

@@ -94,4 +94,9 @@ def unwrap(model: Any, X: Any = None) -> Unwrapped:
                 f"TransformedTargetRegressor that ends in one; got {type(model).__name__}."
             )
     check_is_fitted(model)
+    if transformers and model.censored:
+        raise ValueError(
+            "TransformedTargetRegressor takes a censored y for two responses. Transform the "
+            "bounds yourself, or use a family such as 'lognormal' or 'box_cox_normal'."
+        )
     return Unwrapped(model, X, transformers)

@@ -20,6 +20,9 @@ RESIDUAL_KINDS = ("quantile", "pearson", "deviance", "response")
 # Of a fitted mean's standard error to the standard deviation of y. Of 648 folds of real tables,
 # each of the 8 that passed it unwarned lost over 0.5 a row in held-out log-density.
 _OVERCONFIDENT = 2.0
+# A family with heavy tails of its own magnifies a far score: on 40 rows, a Box-Cox t interval was
+# 1e29 times too wide without this.
+_LEAST_DF_WITH_SHAPE = 5
 
 
 def _quadratic_form(entries: Sequence[PerRow], along: Sequence[PerRow]) -> Floats:
@@ -132,7 +135,8 @@ class Prediction:
             for (a, b), covariance, own in zip(pairs, self._covariance, information, strict=True)
             if a != MEAN
         )
-        return special.stdtrit(1 / np.clip(np.nan_to_num(relative), 1e-14, 1), q)
+        most = 1 / _LEAST_DF_WITH_SHAPE if self.shape else 1
+        return special.stdtrit(1 / np.clip(np.nan_to_num(relative), 1e-14, most), q)
 
     def _mu_at(self, eta: Floats) -> Floats:
         response = self._model.response

@@ -14,7 +14,7 @@ from scipy import special
 
 from dispreg._caching import cached_property
 from dispreg._kernels.chain import largest_change
-from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, JointDesign, Layout, part_pairs
+from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign, Layout, part_pairs
 from dispreg._linalg.matrix import ColumnSums, DesignMatrix, Sums
 from dispreg._objective.likelihood import Adjustment, Likelihood, RowTerms
 from dispreg._parallel import PIECE_ROWS, SHORT_PIECE_ROWS, map_pieces, pieces, total
@@ -271,12 +271,12 @@ class Evaluation:
         )
 
     def limit_sums(self) -> Iterator[tuple[int, Limit, float, Floats]]:
-        """For each limit in force: its part, the mean cost, and what it adds to the gradient."""
+        """For each limit in force: its part, the mean cost, and its curvature times each column."""
         likelihood = self.rows.likelihood
         if self.rows.layout.has_shape:
             for part, limit, cost in likelihood.limits_reached(self.predictors()):
-                score = -likelihood.case_weights * cost[1]
-                sums = self.rows.designs[part].column_sums(score, self.row_information[part])
+                curvature = likelihood.case_weights * cost[3]
+                sums = self.rows.designs[part].column_sums(curvature, self.row_information[part])
                 yield part, limit, float(likelihood.case_weights @ cost[0]), sums.score
 
     def part_information(self, part: int, other: Rows | None = None) -> Floats:

@@ -275,7 +275,9 @@ class SubsetSearch:
         found = self._best_pass(null)
         if found.layout.has_shape and found.status is Status.CONVERGED:
             fresh = fit_from_scratch(found.problem, np.sort(found.columns), self.limits)
-            if fresh.status is Status.CONVERGED and self.criterion.far_better(self._rank(fresh), self._rank(found)):
+            if fresh.status is Status.CONVERGED and self.criterion.far_better(
+                self._rank(fresh), self._rank(found)
+            ):
                 return self._best_pass(fresh)
         return found
 

@@ -15,7 +15,12 @@ from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import HeldShapeStep, NewtonStep, Step
 from dispreg._solver.problem import Limits, Problem, Status
-from dispreg._solver.unpenalised import before_the_shape, constant_model, fit_from_scratch, near_the_root
+from dispreg._solver.unpenalised import (
+    before_the_shape,
+    constant_model,
+    fit_from_scratch,
+    near_the_root,
+)
 from dispreg._typing import Indices
 
 # The fit has settled when new strengths would move it by fewer standard errors than this.

@@ -28,7 +28,9 @@ _LONGEST = 3.0  # the most that a log variance moves in a round
 _FACTORS = 0.25, 3.0
 
 
-def refit_to(limits: Limits, start: Iterate, n_iter: int, accuracy: float = 0.0, step: Step = NewtonStep) -> Iterate:
+def refit_to(
+    limits: Limits, start: Iterate, n_iter: int, accuracy: float = 0.0, step: Step = NewtonStep
+) -> Iterate:
     """The fit to so many standard errors, after ``n_iter`` steps."""
     tolerance = accuracy / np.sqrt(start.problem.n)
     found = maximise(start, limits.after(n_iter).no_tighter_than(tolerance), step)

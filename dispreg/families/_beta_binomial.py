@@ -16,7 +16,8 @@ from dispreg.families._jet import Jet
 from dispreg.families._links import PROPORTION_LINKS
 from dispreg.families._shaped import as_terms, location_and_log_phi
 
-# Below this value of phi times the trials it is the binomial, and above its inverse all or none.
+# Below this value of phi times the trials it is the binomial. With phi above its inverse, y is all
+# or none.
 _LIMIT = 1e-7
 _BARRIER_HEIGHT = 1e-8
 _BINOMIAL = Binomial()
@@ -91,17 +92,16 @@ class BetaBinomial(Family):
     def _special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(Binomial(), True)]
 
-    def _log_spread(self, phi: Floats) -> Floats:
-        return np.log(phi * self._var_weights**2)
+    def _depths(self, phi: Floats) -> Floats:
+        """How far one trial's log(phi) is below its lower limit, and above its upper one."""
+        log_phi = np.log(phi * self._var_weights)
+        return np.array([-log_phi - np.log(self._var_weights), log_phi]) + np.log(_LIMIT)
 
     def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
-        log_spread = self._log_spread(phi)
-        depth = np.maximum(np.abs(log_spread) + np.log(_LIMIT), 0)
-        return (
-            cubic_barrier(depth, (0.0, np.sign(log_spread)), _BARRIER_HEIGHT)
-            if depth.any()
-            else None
-        )
+        below, above = np.maximum(self._depths(phi), 0)
+        if not (depth := below + above).any():
+            return None
+        return cubic_barrier(depth, (0.0, np.sign(above - below)), _BARRIER_HEIGHT)
 
     def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         if not is_fixed and np.max(var_weights) <= 1:
@@ -113,9 +113,9 @@ class BetaBinomial(Family):
         return _BINOMIAL._sample_note(y, var_weights, True)
 
     def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
-        log_spread = self._log_spread(phi)
-        for side, limit in ((-1, "lower limit, the binomial"), (1, "upper limit, all or none")):
-            if n_rows := np.count_nonzero(side * log_spread > -np.log(100 * _LIMIT)):
+        limits = "lower limit, the binomial", "upper limit, all or none"
+        for depth, limit in zip(self._depths(phi), limits, strict=True):
+            if n_rows := np.count_nonzero(depth > -np.log(100)):
                 return (
                     f"The dispersion is at its {limit}, in {n_rows} of {y.size} rows, so its "
                     "coefficients mean little."

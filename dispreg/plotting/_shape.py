@@ -12,7 +12,7 @@ from dispreg._typing import Floats
 from dispreg.plotting._base import GUIDE, Display, horizontal, literal
 from dispreg.plotting._diagnostics import normal_order_statistics
 
-_MOST_BARS = 50
+_MOST_BARS, _TOO_MANY_BARS = 50, 1000
 
 
 @dataclass(eq=False)
@@ -148,6 +148,11 @@ class RootogramDisplay(Display):
         counts = np.rint(data.y * units)
         if max_count is None:
             max_count = int(min(counts.max(), max(_MOST_BARS, np.quantile(counts, 0.9))))
+            if max_count > _TOO_MANY_BARS:
+                raise ValueError(
+                    f"The counts reach {max_count}, too many for a bar each. Give max_count, or "
+                    "use WormDisplay."
+                )
         shown = range(check_integer("max_count", max_count, 0) + 1)
         observed = np.array([data.weights @ (counts == count) for count in shown])
         return cls(observed, np.array([data.weights @ law.pmf(k / units) for k in shown])).plot(ax)
