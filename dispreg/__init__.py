@@ -3,6 +3,7 @@
 from types import FunctionType as _FunctionType
 
 from dispreg import exceptions, families, metrics, penalties, plotting, terms
+from dispreg._estimators.auto import AutoDispersionRegressor
 from dispreg._estimators.functions import nested_test, predict_distribution, predict_interval
 from dispreg._estimators.joint import JointMeanDispersionRegressor
 from dispreg._estimators.robust import RobustDERegressor
@@ -19,6 +20,7 @@ from dispreg.terms import Interaction, RandomEffect, Spline, Surface
 
 __version__ = "0.1.0"
 __all__ = [
+    "AutoDispersionRegressor",
     "DataWarning",
     "DispregWarning",
     "ExtrapolationWarning",
@@ -55,6 +57,11 @@ def _publish(cls: type, module: str) -> None:
 for _module in (families, terms):
     for _name in _module.__all__:
         _publish(getattr(_module, _name), __name__ if _name in __all__ else _module.__name__)
-for _class in (JointMeanDispersionRegressor, RobustDERegressor, SmoothICRegressor):
+for _class in (
+    AutoDispersionRegressor,
+    JointMeanDispersionRegressor,
+    RobustDERegressor,
+    SmoothICRegressor,
+):
     _publish(_class, __name__)
 _format_1.provide_names()

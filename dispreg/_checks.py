@@ -96,6 +96,10 @@ def check_flag(name: str, value: object) -> bool:
     return bool(value)
 
 
+def check_verbose(value: object) -> bool:
+    return value if isinstance(value, bool) else check_integer("verbose", value, 0) > 0
+
+
 def check_option(name: str, value: object, options: Collection[str], alternatives: str = "") -> str:
     if not isinstance(value, str) or value not in options:
         choices = ", ".join(map(repr, options))

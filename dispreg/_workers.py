@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from joblib import Parallel, delayed, wrap_non_picklable_objects
 from joblib.parallel import get_active_backend
 
+from dispreg._checks import check_verbose, is_integer
 from dispreg._parallel import cancellable, fitting_context, row_threads
 
 Item = TypeVar("Item")
@@ -79,6 +80,12 @@ class Workers:
     _plug_ins: tuple[object, ...] = ()
     # The data last sent to a Dask cluster, and its future there.
     _scattered: tuple[Any, Any] = (None, None)
+
+    @classmethod
+    def checked(cls, n_jobs: Any, verbose: Any) -> "Workers":
+        if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
+            raise ValueError(f"n_jobs must be None or an integer other than 0; got {n_jobs!r}.")
+        return cls(n_jobs, check_verbose(verbose))
 
     def _count(self) -> int:
         n_jobs = get_active_backend()[1] if self.n_jobs is None else self.n_jobs

@@ -22,8 +22,8 @@ _FEW_LEVELS = 15
 _DECLARE = "If these are categories, list the column in categorical_features."
 
 
-def check_text(name: str, counts: Counter[Any]) -> None:
-    """Raise unless a text column, given by how often each value occurs, looks like categories."""
+def text_fault(name: str, counts: Counter[Any]) -> str | None:
+    """Why a text column, given by how often each value occurs, does not look like categories."""
     total = counts.total()
 
     def matching(pattern: re.Pattern[str]) -> list[Any]:
@@ -32,22 +32,23 @@ def check_text(name: str, counts: Counter[Any]) -> None:
         return found if most_rows or 4 * len(found) > 3 * len(counts) else []
 
     if dates := matching(_DATE):
-        raise ValueError(
+        return (
             f"X's {name} holds dates or times as text, such as {dates[0]!r}. Convert them to "
             f"numbers, such as the year or the weekday. {_DECLARE}"
         )
     if numbers := matching(_NUMBER):
         others = counts.keys() - set(numbers)
         odd = f", beside {min(others, key=str)!r}" if others else ""
-        raise ValueError(
+        return (
             f"X's {name} holds numbers as text, such as {numbers[0]!r}{odd}. Convert it: "
             f"when reading the file, set the decimal mark and the missing values. {_DECLARE}"
         )
     if len(counts) == total > 5 or len(counts) > max(total / 2, _FEW_LEVELS):
-        raise ValueError(
+        return (
             f"X's {name} looks like an identifier, with {len(counts)} different values in {total} "
-            f"rows. Leave it out of mean_features and dispersion_features. {_DECLARE}"
+            f"rows. Leave it out of the model. {_DECLARE}"
         )
+    return None
 
 
 def near_twins_note(name: str, levels: list[Any]) -> str | None:

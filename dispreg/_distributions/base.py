@@ -75,6 +75,7 @@ class Distribution(ABC):
     _support: tuple[Any, Any] = (-np.inf, np.inf)
     # Whether it has a density on an interval of the line, and no value with a probability.
     _is_continuous = True
+    _is_count = False
 
     @abstractmethod
     def _moments(self) -> tuple[Floats, Floats]:

@@ -17,7 +17,7 @@ class CountLaw(Distribution):
     """y times ``_var_weights`` is a whole number."""
 
     _var_weights: Any = 1.0
-    _is_continuous = False
+    _is_continuous, _is_count = False, True
 
     def _count(self, y: Floats) -> Floats:
         """The largest count at or below y."""

@@ -15,7 +15,7 @@ class InflatedLaw(Distribution):
 
     def __init__(self, base: Distribution, end: float, chance: PerRow) -> None:
         self._base, self._end, self._chance = base, end, chance
-        self._n_rows, self._support = base._n_rows, base._support
+        self._n_rows, self._support, self._is_count = base._n_rows, base._support, base._is_count
 
     def _mixed(self, at_end: Any, of_base: Floats) -> Floats:
         return self._chance * at_end + (1 - self._chance) * of_base

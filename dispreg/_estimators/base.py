@@ -17,6 +17,7 @@ from dispreg._checks import (
     check_integer,
     check_number,
     check_option,
+    check_verbose,
     resolve,
 )
 from dispreg._data.observations import Observations, read_vector
@@ -69,8 +70,7 @@ class DispersionRegressor(Predictor, Versioned):
     def _limits(self) -> Limits:
         """Check the shared parameters that need no data."""
         check_option("cov_type", self.cov_type, COV_TYPES)
-        if not isinstance(self.verbose, bool):
-            check_integer("verbose", self.verbose, 0)
+        check_verbose(self.verbose)
         return Limits(
             check_integer("max_iter", self.max_iter, 1), check_number("tol", self.tol, POSITIVE)
         )
@@ -112,7 +112,7 @@ class DispersionRegressor(Predictor, Versioned):
         """The solution, or that of a simpler model if it is not sound, with its sample."""
         return without_runaway(sample, solve(sample), solve)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, **metadata: Any) -> Self:
+    def _find(self, X: Any, y: Any, sample_weight: Any, **metadata: Any) -> tuple[Sample, Solution]:
         limits = self._limits()
         reml = check_flag("reml", getattr(self, "reml", False))
 
@@ -123,8 +123,11 @@ class DispersionRegressor(Predictor, Versioned):
                 sample, solution = self._sound(sample.without_effects(idle), solve)
             return sample, with_reml(solution, limits) if reml else solution
 
+        return with_constraints(self._read_sample(X, y, sample_weight), fit)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, **metadata: Any) -> Self:
         with self._workers().engaged():
-            sample, solution = with_constraints(self._read_sample(X, y, sample_weight), fit)
+            sample, solution = self._find(X, y, sample_weight, **metadata)
             iterate, kind = solution.iterate, self._covariance_kind(sample)
             penalty_form = (
                 solution.shrinkage(iterate).quadratic_form() if solution.shrinkage else None

@@ -93,11 +93,7 @@ class PenalisedRegressor(DispersionRegressor):
         return self._fit(X, y, sample_weight, groups=groups)
 
     def _workers(self) -> Workers:
-        if self.n_jobs is not None and (not is_integer(self.n_jobs) or self.n_jobs == 0):
-            raise ValueError(
-                f"n_jobs must be None or an integer other than 0; got {self.n_jobs!r}."
-            )
-        return Workers(self.n_jobs, bool(self.verbose))
+        return Workers.checked(self.n_jobs, self.verbose)
 
     @property
     def _selects(self) -> bool:

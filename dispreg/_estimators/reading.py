@@ -52,7 +52,7 @@ def _without_redundant_columns(sample: Sample, chooses: list[bool]) -> Sample:
     return replace(sample.take(np.flatnonzero(keep)), set_aside=set_aside)
 
 
-def _row_roles(offset: Any, var_weights: Any, table: Table) -> RowRoles:
+def row_roles(offset: Any, var_weights: Any, table: Table) -> RowRoles:
     offset_column = None if offset is None else find_column("offset", offset, table)
     if var_weights is None:
         return RowRoles(offset_column, None, 1.0)
@@ -101,6 +101,13 @@ def _factors(
     return factors
 
 
+def categorical_columns(declared: Any, table: Table) -> set[int]:
+    found = set(select_terms("categorical_features", [] if declared is None else declared, table))
+    if max(found, default=0) >= table.n_columns:
+        raise ValueError("categorical_features must list columns of X, and no terms.")
+    return found
+
+
 def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
     """``params`` is the estimator; nothing fitted is read from it."""
     if not check_flag("censored", params.censored):
@@ -122,7 +129,7 @@ def make_sample(params: Any, data: Observations) -> Sample:
             "weight_type='sampling'."
         )
     response = read_response(params, data)
-    roles = _row_roles(params.offset, params.var_weights, table)
+    roles = row_roles(params.offset, params.var_weights, table)
     likelihood = make_likelihood(response, roles, data, params.weight_type)
 
     family, n_shapes = response.family, len(response.family.shape_parameters)
@@ -143,10 +150,7 @@ def make_sample(params: Any, data: Observations) -> Sample:
         table = table.filled_with_means(weights, taken)
         data = data._replace(table=table)
     terms = _terms(response.part_names, choices, table, taken)
-    declared = [] if params.categorical_features is None else params.categorical_features
-    categorical = set(select_terms("categorical_features", declared, table))
-    if max(categorical, default=0) >= table.n_columns:
-        raise ValueError("categorical_features must list columns of X, and no terms.")
+    categorical = categorical_columns(params.categorical_features, table)
     lenient = check_option("unseen_level", params.unseen_level, ("error", "reference")) != "error"
     encoder = Encoder(table, weights, categorical, lenient, params._selects)
     is_shared = intercepts[MEAN] == intercepts[DISPERSION] and _are_same(*terms[:2])

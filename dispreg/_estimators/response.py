@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from dispreg import families
 from dispreg._checks import POSITIVE, check_number, check_option, listed, resolve
 from dispreg._data.observations import Observations
@@ -41,9 +39,7 @@ def read_family(params: Any) -> Family:
 
 
 def check_continuous(family: Family) -> None:
-    ones = np.ones(1)
-    typical = family._with_shape([each.start * ones for each in family.shape_parameters])
-    if not typical._averaging(ones)._distribution(ones / 2, ones, ones)._is_continuous:
+    if not family._typical_distribution()._is_continuous:
         raise ValueError(
             "censored=True needs a family with a density on the line, and no value with a "
             f"probability of its own; {family!r} is not one."

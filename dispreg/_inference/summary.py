@@ -120,7 +120,10 @@ class Summary:
             numbers = map(str.rjust, texts[1:], widths[1:])
             return "  ".join(["", texts[0].ljust(widths[0]), *numbers])
 
-        lines = [self._title, *self._facts]
+        lines = [
+            self._title,
+            *(textwrap.fill(fact, _WIDTH, subsequent_indent="  ") for fact in self._facts),
+        ]
         for section in self._sections:
             lines += ["", section.heading]
             if section.rows:

@@ -19,7 +19,7 @@ Columns: TypeAlias = DenseColumns | SourceColumns | SparseColumns
 Sums: TypeAlias = list[Floats]
 
 MOST_COEFFICIENTS = 15_000
-_FEW_ROWS = 1000  # up to here one dense product beats a banded one for each pair of terms
+FEW_ROWS = 1000  # up to here one dense product beats a banded one for each pair of terms
 
 
 class GroupSums(NamedTuple):
@@ -139,7 +139,7 @@ class DesignMatrix:
         check_size(min(self.size, other.size))
         if not self.bands and not other.bands:
             return self.columns.cross(other.columns, weight)
-        if len(self.bands) + len(other.bands) > 2 and weight.size <= _FEW_ROWS:
+        if len(self.bands) + len(other.bands) > 2 and weight.size <= FEW_ROWS:
             return self._whole.cross(other._whole, weight)
         corner = self.columns.cross(other.columns, weight)
         blocks = [[corner, *(self.columns.cross_band(band, weight) for band in other.bands)]]

@@ -27,6 +27,7 @@ from dispreg.terms._interaction import FittedInteraction
 from dispreg.terms._levels import Levels
 from dispreg.terms._missing import MissingIndicator, NumberWithGaps
 from dispreg.terms._random import FittedRandomEffect
+from dispreg.terms._shrunk import FittedProduct, ShrunkLevels
 from dispreg.terms._surface import FittedSurface
 
 Tree = dict[str, Any]
@@ -46,12 +47,13 @@ class _Layout:
         return self.cls(**{name: tree[key] for key, name in self._attributes.items()}, **others)
 
 
+_LEVEL_KEYS = "label columns levels first unseen_is_reference commonest"
 _TERMS = {
     "spline": _Layout(
         FittedSpline,
         "label columns bounds cyclic knots degree to_splines is_linear_beyond direction",
     ),
-    "categorical": _Layout(Levels, "label columns levels first unseen_is_reference commonest"),
+    "categorical": _Layout(Levels, _LEVEL_KEYS),
     "number with gaps": _Layout(NumberWithGaps, "label columns centre"),
     "missing indicator": _Layout(MissingIndicator, "label columns"),
     "interaction": _Layout(
@@ -60,6 +62,8 @@ _TERMS = {
     "curves by level": _Layout(CurvesByLevel, "label columns spline factor coded"),
     "varying coefficient": _Layout(VaryingCoefficient, "label columns spline is_centred"),
     "random effect": _Layout(FittedRandomEffect, "label columns factor key"),
+    "shrunk levels": _Layout(ShrunkLevels, _LEVEL_KEYS),
+    "product": _Layout(FittedProduct, "label columns margins"),
     "surface": _Layout(FittedSurface, "label columns margins interaction_only"),
 }
 # The keys of a term that hold another term, or a list of them.

@@ -41,6 +41,8 @@ def _unaliased(problem: Problem, part: int, rank: Floats) -> Mask:
     """Leave out each column that is a combination of those of lower rank, or else earlier."""
     order, keep = np.argsort(rank, kind="stable"), np.empty(rank.size, dtype=bool)
     is_smoothed = problem.ridge[problem.layout.parts[part]] != 0
+    if is_smoothed.size > 1 and is_smoothed[problem.layout.intercepts[part] :].all():
+        return np.ones(rank.size, dtype=bool)
     gram = problem.rows.column_products(part) + np.diag(is_smoothed)
     keep[order] = _independent(gram[np.ix_(order, order)])
     return keep

@@ -97,6 +97,8 @@ class Family(BaseEstimator, ABC):
     _sums_series: bool = False
     # The only phi, in a family that has no dispersion.
     _fixed_dispersion: float | None = None
+    # Those of the shape parameters that are the chance of an end of the range: 0, and then 1.
+    _chances: tuple[ShapeParameter, ...] = ()
     # Whether ``mean`` gives the median instead.
     _predicts_median: ClassVar[bool] = False
     _range_advice: ClassVar[str] = ""
@@ -284,6 +286,12 @@ class Family(BaseEstimator, ABC):
     def _distribution(self, mu: Floats, phi: Floats, var_weights: PerRow) -> Distribution:
         built = self.distribution(mu, phi, np.broadcast_to(var_weights, mu.shape))
         return built if isinstance(built, Distribution) else from_frozen(built)
+
+    def _typical_distribution(self) -> Distribution:
+        """At values that every family allows, to tell what kind of distribution it has."""
+        ones = np.ones(1)
+        typical = self._with_shape([each.start * ones for each in self.shape_parameters])
+        return typical._averaging(ones)._distribution(ones / 2, ones, ones)
 
     def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
         """The expected information, by Gauss-Hermite quadrature if the family gives none."""

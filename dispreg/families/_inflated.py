@@ -56,8 +56,6 @@ class _Inflated(Family):
     """y is at an end with that end's chance, and otherwise comes from the base family."""
 
     _needs_var_weights = True
-    # One parameter for each end, 0 and then 1. They follow the base's.
-    _chances: tuple[ShapeParameter, ...]
     base: Family
 
     @property

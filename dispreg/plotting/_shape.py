@@ -141,7 +141,7 @@ class RootogramDisplay(Display):
         data = inner.estimator._observations(inner.X, inner.inner_y(y), sample_weight)
         prediction = Prediction(inner.estimator._model, data.table)
         law, units = prediction.distribution, prediction.var_weights
-        if not np.all(law._is_discrete_at(np.full(data.y.size, 0.5))):
+        if not law._is_count:
             raise ValueError(
                 "A rootogram needs a family for counts. Use WormDisplay for the others."
             )

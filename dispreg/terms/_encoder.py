@@ -113,12 +113,15 @@ class Encoder:
     def _encoded(
         self, index: int, fitted: FittedTerm, table: Covariates, gaps: Sequence[int] = ()
     ) -> tuple[EncodedTerm, Band]:
-        band, is_missing = fitted._band(table), self.table.is_missing(gaps)
+        band = fitted._band(table)
         known = table._known(gaps, self.weights) if gaps else self.weights
         to_user, roughness = fitted._coordinates(band, known / known.sum(), table._has_intercept)
         if gaps:
-            band = with_indicator(band, is_missing)
+            band = with_indicator(band, self.table.is_missing(gaps))
+            # A term that shrinks all its other coefficients shrinks this one too.
+            is_shrunk = roughness.any(axis=0).all()
             to_user, roughness = bordered(to_user, 1.0), np.pad(roughness, ((0, 0), (0, 1)))
+            roughness[:1, -1] = is_shrunk
         smoothing = np.array([_strength(fitted, each.smoothing) for each in fitted.penalties])
         return EncodedTerm(index, fitted, to_user, roughness, smoothing, gaps), band.mixed(to_user)
 

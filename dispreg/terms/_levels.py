@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dispreg._data.text import check_text
+from dispreg._data.text import text_fault
 from dispreg._linalg.band import Band, SelectionMatrix
 from dispreg._typing import Floats, Indices
 from dispreg.terms._term import Axis, BandedTerm, Covariates
@@ -82,6 +82,17 @@ class Levels(BandedTerm):
         return Band(codes.astype(np.intc), np.ones((codes.size, 1)), mixing)
 
 
+def doubt_about_text(table: Covariates, position: int) -> str | None:
+    """Why a column of text that was not declared to hold categories seems not to."""
+    source = table._table
+    if position in table._categorical or source.kind(position) != "text":
+        return None
+    values, codes = source.factorised(position)
+    counts = Counter(dict(zip(values, np.bincount(codes).tolist(), strict=True)))
+    del counts[None]
+    return text_fault(source.describe(position), counts)
+
+
 def fit_levels(table: Covariates, position: int, has_reference: bool, weights: Floats) -> Levels:
     """The levels of the training rows."""
     source = table._table
@@ -92,10 +103,8 @@ def fit_levels(table: Covariates, position: int, has_reference: bool, weights: F
             "identifier or holds numbers as text, leave it out or convert it. Otherwise pool "
             "its rare levels, or make it a RandomEffect."
         )
-    counts = Counter(dict(zip(values, np.bincount(codes).tolist(), strict=True)))
-    del counts[None]
-    if position not in table._categorical and source.kind(position) == "text":
-        check_text(name, counts)
+    if fault := doubt_about_text(table, position):
+        raise ValueError(fault)
     levels, mass = (
         sorted_levels(table, position),
         dict(zip(values, np.bincount(codes, weights), strict=True)),

@@ -23,6 +23,16 @@ from dispreg.terms._term import (
 )
 
 
+def tensor_band(first: Band, second: Band) -> Band:
+    """The products of two bands' basis functions. The second one's index runs fastest."""
+    (n_rows, n_runs), width = first.values.shape, second.values.shape[1]
+    values = np.zeros((n_rows, (n_runs - 1) * second.size + width))
+    for run in range(n_runs):
+        values[:, run * second.size :][:, :width] = first.values[:, [run]] * second.values
+    identity = SelectionMatrix.identity(first.size * second.size)
+    return Band(first.start * np.intc(second.size) + second.start, values, identity)
+
+
 @dataclass
 class FittedSurface(BandedTerm):
     """The tensor product of two B-spline bases. The second one's index runs fastest."""
@@ -47,13 +57,7 @@ class FittedSurface(BandedTerm):
         return next(notes, None)
 
     def _band(self, table: Covariates) -> Band:
-        first, second = (margin._band(table) for margin in self.margins)
-        (n_rows, n_runs), width = first.values.shape, second.values.shape[1]
-        values = np.zeros((n_rows, (n_runs - 1) * second.size + width))
-        for run in range(n_runs):
-            values[:, run * second.size :][:, :width] = first.values[:, [run]] * second.values
-        identity = SelectionMatrix.identity(first.size * second.size)
-        return Band(first.start * np.intc(second.size) + second.start, values, identity)
+        return tensor_band(*(margin._band(table) for margin in self.margins))
 
     def _coordinates(
         self, band: Band, case_weights: Floats, has_intercept: bool

@@ -1,0 +1,1 @@
+"""How ``AutoDispersionRegressor`` chooses its family and its terms."""

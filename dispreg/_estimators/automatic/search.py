@@ -1,0 +1,158 @@
+"""The order of the choices: the columns that matter, the family, and then the products."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dispreg._data.observations import Observations
+from dispreg._estimators.automatic.candidates import Candidate, choose
+from dispreg._estimators.automatic.columns import Columns
+from dispreg._estimators.automatic.interactions import promising_products
+from dispreg._estimators.automatic.trials import Estimates, Losses, Plan, Trial
+from dispreg._linalg.joint import DISPERSION
+from dispreg._solver.problem import Status
+from dispreg._typing import Floats
+from dispreg._workers import Workers, with_progress
+from dispreg.families import Family
+from dispreg.terms import Covariates, FittedTerm
+
+# The families are compared on at most so many rows and columns, and products sought on so many.
+_FAMILY_ROWS, _FAMILY_COLUMNS = 3000, 15
+_PRODUCT_ROWS, _PRODUCT_COLUMNS = 15_000, 25
+# The knots and the levels of a column: in the dispersion, and in a product.
+_DISPERSION_SIZES, _PRODUCT_SIZES = (4, 30), (7, 12)
+# Rounds of screening, and the products that each may add to a part.
+_ROUNDS, _PRODUCTS_PER_ROUND = 2, 8
+
+
+class Outcome(NamedTuple):
+    """What is kept of a family's trial. It has no losses if it failed."""
+
+    losses: Losses | None
+    estimates: Estimates
+
+
+class Choice(NamedTuple):
+    """The last trial, on all the rows; its family; and a table of how each family did."""
+
+    trial: Trial
+    winner: Candidate
+    scores: dict[str, Any]
+
+
+def _judge(data: Observations, plan: Plan) -> Outcome:
+    trial = Trial.of(plan.sample(data))
+    return Outcome(
+        trial.losses() if trial.iterate.status is Status.CONVERGED else None, trial.estimates()
+    )
+
+
+def _score_table(
+    options: list[Candidate], outcomes: list[Outcome], best: int, weights: Floats
+) -> dict[str, Any]:
+    crps, log_likelihood = np.transpose(
+        [[np.nan] * 2 if o.losses is None else np.average(o.losses, 1, weights) for o in outcomes]
+    )
+    return {
+        "family": np.array([each.label for each in options], dtype=object),
+        "crps": crps,
+        "log_likelihood": log_likelihood,
+        "chosen": np.arange(len(options)) == best,
+    }
+
+
+@dataclass(frozen=True)
+class Search:
+    """``data`` has its missing numbers filled, and its weights counted as rows."""
+
+    data: Observations
+    columns: Columns
+    settings: dict[str, Any]
+    seeks_products: bool
+    rng: Any
+    workers: Workers
+
+    def _some_rows(self, most: int) -> Observations:
+        """Evenly spaced in the order of y. Its least, middle and largest values are among them."""
+        y = self.data.y
+        if y.size <= most:
+            return self.data
+        order = np.lexsort((self.rng.random(y.size), y))
+        spaced = order[((np.arange(most) + 0.5) * y.size / most).astype(int)]
+        firsts = np.unique(y, return_index=True)[1]
+        return self.data.take_rows(np.union1d(spaced, firsts[[0, firsts.size // 2, -1]]))
+
+    def _plan(self, family: Family, of_mean: Columns, of_others: Columns) -> Plan:
+        """Chances of a zero vary as freely as the mean. Other shape parameters are constant."""
+        terms: dict[str, list[FittedTerm]] = {
+            "mean": [*of_mean.full_terms()],
+            "dispersion": [*of_others.terms(*_DISPERSION_SIZES)],
+        }
+        terms |= {each.name: [*of_others.full_terms()] for each in family._chances}
+        return Plan(family, terms, self.settings)
+
+    def _ranked(self, family: Family, data: Observations) -> tuple[Columns, Columns]:
+        """The columns for the comparison of families, and for products and the other parts."""
+        columns = self.columns
+        if len(columns) <= _FAMILY_COLUMNS:
+            return columns, columns
+        plan = self._plan(family, columns, Columns({}) if columns.are_many else columns)
+        strengths = Trial.of(plan.sample(data)).column_strengths()
+        return columns.strongest(strengths, _FAMILY_COLUMNS), columns.strongest(
+            strengths, _PRODUCT_COLUMNS
+        )
+
+    def _with_products(self, plan: Plan, trial: Trial, columns: Columns) -> Plan | None:
+        """None if no further product earns a place."""
+        table, evaluation = Covariates(trial.sample.table), trial.unadjusted()
+        terms, margins = dict(plan.terms), columns.terms(*_PRODUCT_SIZES)
+        for part, name in enumerate(trial.sample.likelihood.response.part_names):
+            if part != DISPERSION and name in terms:
+                present = {term.columns for term in terms[name]}
+                found = promising_products(evaluation, part, margins, table, present)
+                terms[name] = [*terms[name], *found[:_PRODUCTS_PER_ROUND]]
+        is_larger = any(len(terms[name]) > len(plan.terms[name]) for name in terms)
+        return replace(plan, terms=terms) if is_larger else None
+
+    def _grown(self, plan: Plan, known: Estimates | None, columns: Columns) -> Trial:
+        data = self._some_rows(_PRODUCT_ROWS)
+        trial = Trial.of(plan.sample(data), known)
+        n_rounds = _ROUNDS * self.seeks_products
+        for _ in with_progress(range(n_rounds), "interactions", n_rounds, self.workers.verbose):
+            if trial.iterate.status is Status.CONVERGED and (
+                larger := self._with_products(plan, trial, columns)
+            ):
+                other = Trial.of(larger.sample(data), trial.estimates())
+                if other.iterate.status is Status.CONVERGED:
+                    plan, trial = larger, other
+        if data is not self.data:
+            trial = Trial.of(plan.sample(self.data), trial.estimates())
+        return trial
+
+    def run(self, options: list[Candidate]) -> Choice:
+        few = self._some_rows(_FAMILY_ROWS)
+        leading, wider = self._ranked(options[0].family, few)
+        jobs = [(self._plan(each.family, leading, leading),) for each in options]
+        outcomes = self.workers.map("families", _judge, few, jobs, long=True)
+        sound = {k: each.losses for k, each in enumerate(outcomes) if each.losses}
+        while sound:
+            best = list(sound)[
+                choose([options[k] for k in sound], list(sound.values()), few.weights)
+            ]
+            known = outcomes[best].estimates if leading is self.columns else None
+            trial = self._grown(self._plan(options[best].family, self.columns, wider), known, wider)
+            if trial.iterate.status is Status.CONVERGED:
+                return Choice(
+                    trial, options[best], _score_table(options, outcomes, best, few.weights)
+                )
+            del sound[best]
+        # Nothing converged, as when y has no noise: the simplest family, at a constant dispersion.
+        best = min(
+            range(len(options)),
+            key=lambda k: (-options[k].measure, options[k].family.links[0] != "identity"),
+        )
+        trial = Trial.of(
+            self._plan(options[best].family, self.columns, Columns({})).sample(self.data)
+        )
+        return Choice(trial, options[best], _score_table(options, outcomes, best, few.weights))

@@ -1,0 +1,145 @@
+"""One fit of a family with given terms, and its loss on rows left out one at a time."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dispreg._caching import cached_property
+from dispreg._data.observations import Observations
+from dispreg._estimators.joint import JointMeanDispersionRegressor
+from dispreg._estimators.reading import make_sample
+from dispreg._estimators.sample import Sample
+from dispreg._linalg.joint import SHAPE
+from dispreg._objective.rows import Evaluation
+from dispreg._smoothing.pooled import Start, fit_pooled, log_variances, part_covariances
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.problem import Limits
+from dispreg._typing import Floats
+from dispreg.families import Family
+from dispreg.terms import FittedTerm
+from dispreg.terms._shrunk import Given
+
+LIMITS = Limits(max_iter=150, tol=1e-7)
+# The CRPS is twice the average quantile loss, here at these levels.
+_LEVELS = (np.arange(10)[:, None] + 0.5) / 10
+# One step would carry a row of leverage near 1 without bound.
+_MOST_LEVERAGE = 0.95
+
+# By part and term, what a fit found for the term's columns.
+Estimates = dict[tuple[int, int], Start]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A family and each part's terms. ``settings`` are the user's own arguments."""
+
+    family: Family
+    terms: dict[str, list[FittedTerm]]
+    settings: dict[str, Any]
+
+    def sample(self, data: Observations) -> Sample:
+        given = {name: list(map(Given, terms)) for name, terms in self.terms.items()}
+        params = JointMeanDispersionRegressor(
+            self.family,
+            penalty=None,
+            missing="indicator",
+            mean_features=given.pop("mean", []),
+            dispersion_features=given.pop("dispersion", []),
+            shape_features=given,
+            **self.settings,
+        )
+        return make_sample(params, data)
+
+
+class Losses(NamedTuple):
+    """Each row's CRPS and log-likelihood, under a fit without that row."""
+
+    crps: Floats
+    log_likelihood: Floats
+
+
+def _keys(sample: Sample) -> list[tuple[int, int]]:
+    return [
+        (part, term) for part, each in enumerate(sample.encodings) for term in each.term_of.tolist()
+    ]
+
+
+def _start(sample: Sample, known: Estimates) -> Start:
+    start, keys = (
+        Start(np.zeros(sample.problem.size), np.full(sample.problem.size, np.nan)),
+        _keys(sample),
+    )
+    for key, found in known.items():
+        if keys.count(key) == found.coef.size:
+            own = slice(keys.index(key), keys.index(key) + found.coef.size)
+            start.coef[own], start.log_variance[own] = found
+    return start
+
+
+@dataclass(frozen=True)
+class Trial:
+    sample: Sample
+    iterate: Iterate
+
+    @classmethod
+    def of(cls, sample: Sample, known: Estimates | None = None) -> "Trial":
+        """``known`` are those of a fit of the same family, on all or the first of these terms."""
+        is_product = np.array([term >= sample.table.n_columns for _, term in _keys(sample)])
+        return cls(
+            sample,
+            fit_pooled(
+                sample.problem, is_product, LIMITS, _start(sample, known) if known else None
+            ),
+        )
+
+    @cached_property
+    def _places(self) -> dict[tuple[int, int], list[int]]:
+        """Where each term stands in the fit."""
+        keys, places = _keys(self.sample), dict[tuple[int, int], list[int]]()
+        for place, column in enumerate(self.iterate.columns):
+            places.setdefault(keys[column], []).append(place)
+        return places
+
+    def estimates(self) -> Estimates:
+        variances = log_variances(self.iterate.problem)[self.iterate.columns]
+        return {
+            key: Start(self.iterate.coef[own], variances[own]) for key, own in self._places.items()
+        }
+
+    def column_strengths(self) -> dict[int, float]:
+        """The squared size of each column's own terms, in information units."""
+        squares = self.iterate.whitening.whiten(self.iterate.coef) ** 2
+        found = dict.fromkeys(range(self.sample.table.n_columns), 0.0)
+        for (_, term), own in self._places.items():
+            if term in found:
+                found[term] += float(squares[own].sum())
+        return found
+
+    def unadjusted(self) -> Evaluation:
+        """The rows at this fit, without REML's adjustment."""
+        found = self.sample.problem.rows.take(self.iterate.columns).at(self.iterate.coef)
+        assert found is not None
+        return found
+
+    def losses(self) -> Losses | None:
+        """By one scoring step in each part that has terms. None if the fit cannot be judged."""
+        evaluation, likelihood = self.unadjusted(), self.sample.likelihood
+        if (covariances := part_covariances(self.iterate)) is None:
+            return None
+        predictors, y = evaluation.predictors(), likelihood.y
+        for part, design in enumerate(evaluation.rows.designs):
+            if design.size > 1 or (design.size and part < SHAPE):
+                # The weights count repeats of a row, of which one is left out.
+                variance = design.row_products(covariances[part], design) / likelihood.weights
+                leverage = np.minimum(variance * evaluation.row_information[part], _MOST_LEVERAGE)
+                predictors[part] = predictors[part] - variance * evaluation.terms.score[part] / (
+                    1 - leverage
+                )
+        family, mu, phi, _ = likelihood.parameters(*predictors)
+        law = family._distribution(
+            likelihood.response.mean_range._clip(mu), phi, likelihood.var_weights
+        )
+        errors = y - law.ppf(_LEVELS)
+        crps = 2 * np.maximum(_LEVELS * errors, (_LEVELS - 1) * errors).mean(axis=0)
+        return Losses(crps, law._log_scores(y, None)) if np.isfinite(crps).all() else None
