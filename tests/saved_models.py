@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dispreg import (
+    AutoDispersionRegressor,
     JointMeanDispersionRegressor,
     RandomEffect,
     RobustDERegressor,
@@ -56,7 +57,7 @@ def claims_for(model):
 
 
 # The first format that could hold a model, if that is not 1.
-SINCE = {"terms": 2, "shape": 2}
+SINCE = {"terms": 2, "shape": 2, "auto": 2}
 
 
 def every_term():
@@ -81,6 +82,7 @@ def models():
         "joint": JointMeanDispersionRegressor("tweedie", **TERMS),
         "smooth_ic": SmoothICRegressor("gamma", reml=True, **TERMS),
         "robust": RobustDERegressor("gamma", leverage_weights="mcd", **TERMS),
+        "auto": AutoDispersionRegressor(offset="log_exposure"),
         "shape": JointMeanDispersionRegressor(
             "sinh_arcsinh",
             mean_link="log",

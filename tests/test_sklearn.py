@@ -10,8 +10,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
+from dispreg import (
+    AutoDispersionRegressor,
+    RobustDERegressor,
+    SmoothICRegressor,
+    metrics,
+    penalties,
+)
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import RobustDERegressor, SmoothICRegressor, metrics, penalties
 
 FEW = {"lambda_mean": [0.1, 1.0], "lambda_dispersion": [0.5, 1.0]}
 
@@ -24,6 +30,7 @@ FEW = {"lambda_mean": [0.1, 1.0], "lambda_dispersion": [0.5, 1.0]}
         Joint(penalty=None),
         SmoothICRegressor(),
         RobustDERegressor(),
+        AutoDispersionRegressor(),
         Joint("gamma", penalty="lasso", refit=False, **FEW),
         Joint(criterion="cv", cv=2, **FEW),
     ]

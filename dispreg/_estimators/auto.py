@@ -21,13 +21,27 @@ from dispreg._estimators.sample import Sample
 from dispreg._selection.solution import Solution
 from dispreg._workers import Workers
 from dispreg.families import Normal
+from dispreg.families._links import Log
 from dispreg.terms import Covariates
 
 _MOST_NAMED_TERMS = 8
+# A new row's predictor may pass those of the training rows by this share of their range. Without
+# such a bound, one held-out row tripled the CRPS of a table of trip counts.
+_MARGIN = 0.05
 
 
 def _solution(trial: Trial) -> Solution:
     return Solution(trial.iterate.problem, trial.iterate.fit, forced=np.arange(0))
+
+
+def _bounds(solution: Solution) -> dict[int, tuple[float, float]]:
+    """For the parts with a log link, under which bounded effects still multiply without bound."""
+    evaluation, found = solution.iterate.evaluation, {}
+    for part, link in enumerate(evaluation.rows.likelihood.response.links):
+        if isinstance(link, Log):
+            margin = _MARGIN * np.ptp(fitted := evaluation.predictor(part))
+            found[part] = float(fitted.min() - margin), float(fitted.max() + margin)
+    return found
 
 
 def _family_facts(choice: Choice) -> list[str]:
@@ -172,8 +186,7 @@ class AutoDispersionRegressor(DispersionRegressor):
         return bool(given)
 
     def _covariance_kind(self, sample: Sample) -> str:
-        # With every coefficient shrunk, a guess at the information serves better than an observed
-        # one that may not be positive definite.
+        # The strengths were chosen under the expected information, or the family's guess at it.
         return "sandwich" if self.weight_type == "sampling" else "expected"
 
     def _find(self, X: Any, y: Any, sample_weight: Any, **metadata: Any) -> tuple[Sample, Solution]:
@@ -198,9 +211,14 @@ class AutoDispersionRegressor(DispersionRegressor):
             _solution(choice.trial),
             lambda simpler: _solution(Trial.of(simpler)),
         )
-        notes += Plan(choice.winner.family, {}, settings).sample(plain.data).notes
-        return replace(sample, notes=notes), replace(
+        chosen = Plan(choice.winner.family, {}, settings).sample(plain.data)
+        notes += plain.notes if chosen.y_is_doubted and is_auto(self.family) else chosen.notes
+        # A parameter at its limit, in a family that was not the user's choice, is nothing to mend.
+        return replace(
+            sample, notes=notes, y_is_doubted=sample.y_is_doubted or is_auto(self.family)
+        ), replace(
             solution,
+            bounds=_bounds(solution),
             facts=[*_family_facts(choice), *_term_facts(sample, solution)],
             attributes={"family_": choice.winner.given, "family_scores_": choice.scores},
         )

@@ -102,6 +102,7 @@ def fitted_model(
         facts=[headline.format(likelihood.n, *measures), *solution.facts],
         cov_type=cov_type,
         selected=solution.selected,
+        bounds=solution.bounds,
         notes=list(map(str, failure_first)),
         paths=[path._replace(names=list(map(sample.label, path.names))) for path in solution.paths],
     ), measures

@@ -118,6 +118,8 @@ class FittedModel:
     selected: bool
     notes: list[str]
     paths: list[CoefficientPath]
+    # By part, the least and the largest that its terms may add up to in new rows.
+    bounds: dict[int, tuple[float, float]]
 
     def span(self, part: int) -> slice:
         start = sum(encoding.term_of.size for encoding in self.encodings[:part])
@@ -148,7 +150,8 @@ class FittedModel:
         offset = self.roles.offset(table) if part == MEAN else self._constant(part)
         if effects := self.effects.get(part):
             offset = offset + self.encodings[part].effects_design(table).predict(effects.values)
-        return self.encodings[part].transform(table).predict(self.coef[self.span(part)]) + offset
+        terms = self.encodings[part].transform(table).predict(self.coef[self.span(part)])
+        return (np.clip(terms, *self.bounds[part]) if part in self.bounds else terms) + offset
 
     def error_terms(self, part: int, table: Table) -> tuple[DesignMatrix, PerRow]:
         """A design X and variances v, such that the predictor's variance is x' covariance x + v."""

@@ -19,6 +19,18 @@ def times(const int[::1] start, const double[:, ::1] values, const double[::1] c
     return result
 
 
+def unpacked(const int[::1] start, const double[:, ::1] values, int n_columns):
+    """B'."""
+    result = np.zeros((n_columns, start.shape[0]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t i, a
+    with nogil:
+        for i in range(start.shape[0]):
+            for a in range(values.shape[1]):
+                out[start[i] + a, i] = values[i, a]
+    return result
+
+
 def after_dense(
     const double[:, :] dense,
     const Py_ssize_t[::1] chosen,

@@ -117,7 +117,15 @@ class Band:
         entries = self.values.ravel(), columns.ravel(), width * np.arange(n_rows + 1)
         return sparse.csr_array(entries, (n_rows, self.mixing.shape[0]))
 
+    def write_dense(self, out: Floats) -> None:
+        """Transposed, as a design matrix stores its columns."""
+        basis = bands.unpacked(*self._raw)
+        if isinstance(self.mixing, SelectionMatrix):
+            np.multiply(basis[self.mixing.rows], self.mixing.values[:, None], out=out)
+        else:
+            np.matmul(self.mixing.T, basis, out=out)
+
     @cached_property
     def dense(self) -> Floats:
-        """Transposed, as a design matrix stores its columns."""
-        return (self.sparse_basis().toarray() @ self.mixing).T
+        self.write_dense(out := np.empty((self.size, self.start.size)))
+        return out

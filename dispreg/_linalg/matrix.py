@@ -11,6 +11,7 @@ from dispreg._linalg.band import Band
 from dispreg._linalg.cholesky import DenseRoot, IndicatorRoot
 from dispreg._linalg.dense import DenseColumns, SourceColumns, cached_pieces
 from dispreg._linalg.sparse import SparseColumns
+from dispreg._parallel import pieces, total
 from dispreg._typing import Floats, Indices, PerRow
 
 Columns: TypeAlias = DenseColumns | SourceColumns | SparseColumns
@@ -20,6 +21,10 @@ Sums: TypeAlias = list[Floats]
 
 MOST_COEFFICIENTS = 15_000
 FEW_ROWS = 1000  # up to here one dense product beats a banded one for each pair of terms
+# It does so on any rows for this many bands of this average size: by ten times for 70 bands of 6.
+_MANY_BANDS, _SMALL_BAND = 7, 14
+# A dense copy is kept up to this size, and otherwise made a piece at a time.
+_MOST_DENSE_CELLS, _DENSE_PIECE_ROWS = 1 << 23, 1 << 13
 
 
 class GroupSums(NamedTuple):
@@ -141,6 +146,8 @@ class DesignMatrix:
             return self.columns.cross(other.columns, weight)
         if len(self.bands) + len(other.bands) > 2 and weight.size <= FEW_ROWS:
             return self._whole.cross(other._whole, weight)
+        if self._has_many_small_bands or other._has_many_small_bands:
+            return self._dense_cross(other, weight)
         corner = self.columns.cross(other.columns, weight)
         blocks = [[corner, *(self.columns.cross_band(band, weight) for band in other.bands)]]
         for row, band in enumerate(self.bands, 1):
@@ -151,17 +158,37 @@ class DesignMatrix:
             )
         return np.block(blocks)
 
+    @property
+    def _has_many_small_bands(self) -> bool:
+        return len(self.bands) >= _MANY_BANDS and self.size <= _SMALL_BAND * len(self.bands)
+
+    def _dense_cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
+        if weight.size * max(self.size, other.size) <= _MOST_DENSE_CELLS:
+            return self._whole.cross(other._whole, weight)
+
+        def on(rows: slice) -> Floats:
+            left = DenseColumns(self.dense(rows))
+            return left.cross(
+                left if other is self else DenseColumns(other.dense(rows)), weight[rows]
+            )
+
+        return total(on, pieces(weight.size, _DENSE_PIECE_ROWS))
+
     def cross_band(self, band: Band, weight: Floats) -> Floats:
         own = [each.cross(band, weight) for each in self.bands]
         return np.vstack([self.columns.cross_band(band, weight), *own])
 
     @cached_property
     def _whole(self) -> DenseColumns:
-        parts = [self.columns.dense(slice(None)), *(band.dense for band in self.bands)]
-        return DenseColumns(np.ascontiguousarray(np.vstack(parts)))
+        return DenseColumns(self.dense(slice(None)))
 
     def dense(self, rows: slice) -> Floats:
-        return np.vstack([self.columns.dense(rows), *(b.take_rows(rows).dense for b in self.bands)])
+        single = self.columns.dense(rows)
+        result = np.empty((self.size, single.shape[1]))
+        result[: self.n_single] = single
+        for band, span in zip(self.bands, self.spans, strict=True):
+            band.take_rows(rows).write_dense(result[span])
+        return result
 
     def row_products(self, matrix: Floats, other: "DesignMatrix") -> Floats:
         """The diagonal of self matrix other'."""

@@ -76,6 +76,11 @@ class Rows:
         return self.likelihood.is_gradient
 
     @property
+    def n_chances(self) -> int:
+        """How many of the last parts are the chance of an end of y's range."""
+        return len(self.likelihood.response.family._chances)
+
+    @property
     def weights_show_change(self) -> bool:
         return self.likelihood.weights_show_change
 

@@ -179,6 +179,7 @@ def migrate(state: Tree) -> Tree:
             "paths": [trace._asdict() for trace in report.traces],
             "seen": None,
             "fills": None,
+            "bounds": {},
             "gaps": [],
             "weight_type": "frequency",
             "other_labels": None,

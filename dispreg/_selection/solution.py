@@ -47,6 +47,8 @@ class Solution:
     failure: str | None = None
     notes: Sequence[Warning] = ()
     paths: Sequence[CoefficientPath] = ()
+    # By part, what its linear predictor is held within at new rows.
+    bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
     # Fitted attributes that only this method's estimator has.
     attributes: dict[str, Any] = field(default_factory=dict)
 

@@ -6,6 +6,7 @@ restricted likelihood times that prior, from one inverse for each part.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -14,28 +15,32 @@ from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._smoothing.variances import refit_to
 from dispreg._solver.iterate import Iterate
-from dispreg._solver.newton import HeldShapeStep, maximise
+from dispreg._solver.newton import HELD_SHAPE, NewtonStep, PartsStep, Step, maximise
 from dispreg._solver.problem import Limits, Problem, SmoothingPenalty, Status
 from dispreg._solver.unpenalised import constant_model
 from dispreg._typing import Floats, Indices, Mask
 
-# These three were chosen on 60 real tables, where halving or doubling any of them moves the CRPS by
-# under 0.5%. First, the variance expected of all a part's slopes and levels together: for the mean
-# as a share of that of y, and for the dispersion and any other part on its link's scale.
-_EXPECTED_VARIANCES = np.array([0.3, 0.1, 1.0])
+# These were set by the held-out CRPS on 59 real tables, which hardly depends on them. First, the
+# variance expected of all a part's slopes and levels together: for the mean as a share of that of
+# y, and on the link's scale for the chance of a zero and for any other part.
+_MEAN_SHARE, _CHANCE_VARIANCE, _OTHER_VARIANCE = 0.3, 1.0, 0.1
 # That of all its bends, and of all its products, as a share of that.
 _SECOND_ORDER_SHARE = 0.1
 # The standard deviation of a log variance about its pool's level, and of that about what is
-# expected. At twice this, the mean came to interpolate a table of 54 rows.
+# expected. With wider priors, the mean came to interpolate a table of 54 rows.
 _SPREAD = 1.0
 
+# With more columns than rows the mean could take up all the noise. At fixed leverages e, the
+# dispersion has a maximum only while sum(e + 2 e (1 - e)) is below n, so it is held to this share.
+_MOST_FREEDOM = 0.8
+
 _LONGEST_STEP = 2.0
-_MOST_ROUNDS = 25
-# A round that changes each degree of freedom's log variance by less than about this is the last.
-_SETTLED = 0.07
+# The last round moves no log variance this far, of a penalty that leaves a degree of freedom.
+_SETTLED = 0.15
 # In standard errors: of the fit in each round, and of the last one.
 _ROUGH, _PRECISE = 3.0, 0.02
 _STEPS_PER_ROUND = 3
+_ON_ITS_WAY = Status.CONVERGED, Status.MAX_ITER
 
 
 class Start(NamedTuple):
@@ -57,7 +62,7 @@ def part_covariances(iterate: Iterate) -> list[Floats] | None:
 
 @dataclass(frozen=True)
 class _Variances:
-    """The penalty ``of`` each penalised column, each penalty's ``pool``, and their log variances."""
+    """The penalty ``of`` each penalised column, each one's ``pool``, and their log variances."""
 
     problem: Problem
     columns: Indices
@@ -75,7 +80,13 @@ class _Variances:
         _, first, of = np.unique(2 * layout.group_of[columns] + row, True, True)
         kinds = np.array([layout.part_of[columns], row + 2 * is_product[columns]], int)[:, first]
         (part, order), pool = np.unique(kinds, axis=1, return_inverse=True)
-        total = _EXPECTED_VARIANCES[np.minimum(part, 2)] * np.where(part == MEAN, unit, 1)
+        n_others = len(layout.parts) - 1 - problem.rows.n_chances
+        by_part = [
+            _MEAN_SHARE * unit,
+            *[_OTHER_VARIANCE] * n_others,
+            *[_CHANCE_VARIANCE] * len(layout.parts),
+        ]
+        total = np.array(by_part)[part]
         total *= np.where(order, _SECOND_ORDER_SHARE, 1)
         expected = np.log(total / np.bincount(pool := pool.ravel()))
         return cls(problem, columns, of, pool, expected, expected[pool])
@@ -108,8 +119,13 @@ class _Variances:
         )
         levels /= np.bincount(self.pool, share * curvature) + prior
         step = (score - prior * (self.values - levels[self.pool])) / (curvature + prior)
+        in_mean = self.problem.layout.part_of[self.columns] == MEAN
+        room = _MOST_FREEDOM * min(self.problem.n, self.problem.rows.n_distinct[1])
+        if (excess := np.log(np.sum((edf * (3 - 2 * edf))[in_mean]) / room)) > -0.5:
+            own = np.unique(self.of[in_mean])
+            step[own] -= max(np.average(step[own], weights=information[own]) + 2 * excess, 0)
         step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-        is_settled = information @ step**2 <= _SETTLED**2 * max(self.values.size, 10)
+        is_settled = np.max(np.minimum(np.bincount(self.of, edf), 1) * step**2) <= _SETTLED**2
         return replace(self, values=self.values + step), bool(is_settled)
 
 
@@ -118,17 +134,17 @@ def log_variances(problem: Problem) -> Floats:
     found = np.full(problem.size, np.nan)
     if (smoothing := problem.smoothing) is not None:
         strength = (smoothing.strength * (smoothing.roughness > 0)).max(axis=0)
-        np.log(1 / strength, out=found, where=strength > 0)
+        found[strength > 0] = -np.log(strength[strength > 0])
     return found
 
 
 def fit_pooled(
-    problem: Problem, is_product: Mask, limits: Limits, start: Start | None = None
+    problem: Problem, is_product: Mask, limits: Limits, start: Start | None, most_rounds: int
 ) -> Iterate:
     """The fit with all the problem's columns, and with its dispersion by REML."""
     layout, everything = problem.layout, np.arange(problem.size)
     constant = constant_model(problem, everything[layout.is_intercept])
-    if problem.smoothing is None:
+    if layout.is_intercept.all():
         return maximise(constant, limits)
     variances = _Variances.initial(
         problem, is_product, 1 / constant.evaluation.total_information[MEAN]
@@ -136,15 +152,18 @@ def fit_pooled(
     variances = variances.from_start(start) if start else variances
     smoothed = replace(problem, smoothing=variances.smoothing())
     rough = Limits(_STEPS_PER_ROUND, _ROUGH / np.sqrt(problem.n))
+    # Where the mean could interpolate, the dispersion waits for each new set of leverages.
+    is_crowded = 2 * layout.part_size(MEAN) > problem.rows.n_distinct[1]
+    step: Step = partial(PartsStep, MEAN, MEAN) if is_crowded else NewtonStep
     iterate = start and Iterate.at(smoothed, everything, start.coef)
     if iterate is None:
         iterate = constant.under(smoothed).extended(everything[~layout.is_intercept])
-        iterate = maximise(iterate, rough, HeldShapeStep)
+        iterate = maximise(iterate, rough, step if is_crowded else HELD_SHAPE)
     n_iter = 0
-    for _ in range(_MOST_ROUNDS):
-        iterate = maximise(iterate.ended(Status.MAX_ITER, 0), rough)
+    for _ in range(most_rounds):
+        iterate = maximise(iterate.ended(Status.MAX_ITER, 0), rough, step)
         n_iter += iterate.n_iter
-        if not iterate.status.can_go_on or iterate.status is Status.EXACT:
+        if iterate.status not in _ON_ITS_WAY:
             return iterate
         if (covariances := part_covariances(iterate)) is None:
             return iterate.ended(Status.STALLED, n_iter)
@@ -155,6 +174,12 @@ def fit_pooled(
             rows = iterate.evaluation.restricted(rows, covariances[MEAN]) or rows
         smoothed = replace(problem, rows=rows, smoothing=variances.smoothing())
         iterate = Iterate.at(smoothed, everything, iterate.coef) or iterate
+        if is_crowded:
+            before = iterate.coef
+            iterate = maximise(iterate, rough, partial(PartsStep, DISPERSION, -1))
+            if iterate.status not in _ON_ITS_WAY:
+                return iterate
+            is_settled &= np.abs(iterate.coef - before).max() < _SETTLED / 3
         if is_settled:
             break
-    return refit_to(limits, iterate, n_iter, _PRECISE)
+    return refit_to(limits, iterate.ended(Status.MAX_ITER, 0), n_iter, _PRECISE, step)

@@ -13,7 +13,7 @@ from dispreg._smoothing.variances import refit_to, with_variances
 from dispreg._smoothing.working_model import Target, WorkingModel
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
-from dispreg._solver.newton import HeldShapeStep, NewtonStep, Step
+from dispreg._solver.newton import HELD_SHAPE, NewtonStep, Step
 from dispreg._solver.problem import Limits, Problem, Status
 from dispreg._solver.unpenalised import (
     before_the_shape,
@@ -148,7 +148,7 @@ class Smoother:
         start = near_the_root(_initialised(constant_model(problem, columns[~later])))
         if (later.any() or problem.layout.has_shape) and problem.smoothing is not None:
             # The mean goes first, or the dispersion explains its sharp bends as noise.
-            start = replace(self, step=HeldShapeStep)._alternate(start, 0, 1.0, _ROUGHLY_SETTLED)
+            start = replace(self, step=HELD_SHAPE)._alternate(start, 0, 1.0, _ROUGHLY_SETTLED)
             if start.status in (Status.EXACT, Status.COLLAPSED):
                 return start
         n_iter, start = start.n_iter, _initialised(start.extended(columns[later]), DISPERSION)

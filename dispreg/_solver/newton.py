@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -70,20 +71,25 @@ class NewtonStep:
         return None if direction is None else Proposal(self._iterate.coef + direction, 0.0)
 
 
-class HeldShapeStep(NewtonStep):
-    """The same in the mean and the dispersion alone.
+class PartsStep(NewtonStep):
+    """The same in the parts from ``first`` to ``last`` alone."""
 
-    Until those are roughly right, the shape would follow the spread of y as a whole. In a Box-Cox t
-    growth curve it then stayed at a maximum 56 below the best log-likelihood.
-    """
+    def __init__(self, first: int, last: int, iterate: Iterate) -> None:
+        super().__init__(iterate)
+        self._free = slice(iterate.layout.parts[first].start, iterate.layout.parts[last].stop)
 
     def propose(self, curvature: Floats, semidefinite: bool, tolerance: float) -> Proposal | None:
-        iterate = self._iterate
-        free, coef = slice(iterate.layout.parts[DISPERSION].stop), iterate.coef.copy()
-        if (direction := solve_definite(curvature[free, free], iterate.gradient[free])) is None:
+        free, coef = self._free, self._iterate.coef.copy()
+        direction = solve_definite(curvature[free, free], self._iterate.gradient[free])
+        if direction is None:
             return None
         coef[free] += direction
         return Proposal(coef, 0.0)
+
+
+# Until the mean and the dispersion are roughly right, the shape would follow the spread of y as a
+# whole. In a Box-Cox t growth curve it then stayed at a maximum 56 below the best log-likelihood.
+HELD_SHAPE = partial(PartsStep, MEAN, DISPERSION)
 
 
 class _Anderson:

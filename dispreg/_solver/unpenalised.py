@@ -5,7 +5,7 @@ import numpy as np
 from dispreg._linalg.joint import MEAN
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
-from dispreg._solver.newton import HeldShapeStep, maximise
+from dispreg._solver.newton import HELD_SHAPE, maximise
 from dispreg._solver.problem import Fit, Limits, Problem, Status
 from dispreg._typing import Indices
 
@@ -60,7 +60,7 @@ def before_the_shape(start: Iterate) -> Iterate:
     """With the mean and the dispersion roughly fitted, if there are shape parameters to follow."""
     if not start.layout.has_shape:
         return start
-    held = maximise(start, _START_LIMITS, HeldShapeStep)
+    held = maximise(start, _START_LIMITS, HELD_SHAPE)
     return held.ended(Status.MAX_ITER, 0) if held.status.can_go_on else start
 
 

@@ -6,6 +6,7 @@ Each penalty is scaled so that a strength of 1 gives its part of the term a prio
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -37,6 +38,8 @@ _WIDEST = 6.0
 _DECAY = 0.75
 # A product leaves out the directions with less than this share of the largest prior variance.
 _NEGLIGIBLE = 0.015
+# So few effects are centred, or the intercept would share their error. That needs a dense matrix.
+_MOST_CENTRED = 30
 # A penalty on every coefficient, for terms that give their own coordinates.
 _RIDGE = (QuadraticPenalty(np.empty((0, 0))),)
 
@@ -125,12 +128,18 @@ class ShrunkLevels(Levels):
 
     def _band(self, table: Covariates) -> Band:
         codes, identity = self.codes(table), SelectionMatrix.identity(len(self.levels))
-        return Band(np.maximum(codes, 0).astype(np.intc), 1.0 * (codes >= 0)[:, None], identity)
+        return Band(
+            np.maximum(codes, 0).astype(np.intc), (codes >= 0)[:, None].astype(float), identity
+        )
 
     def _coordinates(
         self, band: Band, case_weights: Floats, has_intercept: bool
     ) -> tuple[Mixing, Floats]:
-        return SelectionMatrix.identity(band.size), np.ones((1, band.size))
+        basis: Mixing = SelectionMatrix.identity(band.size)
+        if band.size <= _MOST_CENTRED:
+            means = band.totals(case_weights)
+            basis = np.eye(band.size) - means / means.sum()
+        return basis, np.ones((1, band.size))
 
 
 @dataclass(frozen=True)
@@ -145,7 +154,7 @@ class LevelCounts:
         """None if the column is constant, or no level has more than one row."""
         levels = sorted_levels(table, position)
         every = ShrunkLevels(table.label(position), (position,), levels, 0, True, -1)
-        mass = np.bincount(every.codes(table), weights, len(levels))
+        mass = np.bincount(every.codes(table), weights, len(levels)).astype(float)
         return cls(every, mass) if len(levels) > 1 and mass.max() > 1.5 else None
 
     def term(self, size: int) -> ShrunkLevels:
@@ -195,7 +204,7 @@ class FittedProduct(BandedTerm):
         means = band.totals(case_weights).reshape(size, -1)
         bases = list(map(prior_basis, self.margins, (means.sum(axis=1), means.sum(axis=0))))
         variances = np.kron(*(np.var(basis, axis=0) for basis in bases))
-        basis = np.kron(*bases)[:, variances >= _NEGLIGIBLE * variances.max()]
+        basis: Any = np.kron(*bases)[:, variances >= _NEGLIGIBLE * variances.max()]
         return basis, np.ones((1, basis.shape[1]))
 
 

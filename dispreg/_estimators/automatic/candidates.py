@@ -21,10 +21,11 @@ _MANY_TIES = 0.2
 # The rows that a family needs for one shape parameter, and for two. On 300 rows or fewer, 9 of 25
 # sinh-arcsinh fits to real tables failed.
 _ROWS_FOR_SHAPE, _ROWS_FOR_TWO_SHAPES = 50, 500
-# A CRPS is as good as the best within a standard error of their difference, but within these shares.
-_AS_GOOD = (0.001, 0.01)
-# What an estimated constant costs, in log-likelihood.
-_CONSTANT_COST = 2.0
+# A CRPS is as good as the best within a standard error of their difference, or within this share.
+_AS_GOOD = 0.003
+# A family whose BIC is worse by this for each row cannot win. A Poisson fit to small, dispersed
+# samples can have the best CRPS by chance, and then its 90% intervals cover 70%.
+_FAR_WORSE = 1.0
 
 
 class Candidate(NamedTuple):
@@ -88,17 +89,16 @@ def _suited(data: Observations, var_weights: PerRow, has_offset: bool) -> list[A
     n_shapes = (mass.max() < _MANY_TIES * n) * (
         int(n >= _ROWS_FOR_SHAPE) + int(n >= _ROWS_FOR_TWO_SHAPES)
     )
+    is_count = bool(found)
     if y.min() >= 0 and y.max() <= 1 and ((y > 0) & (y < 1)).any():
-        found += ["beta" if y.min() > 0 and y.max() < 1 else "inflated_beta"]
+        with_zeros = ZeroInflated(families.Beta()) if y.min() == 0 else "beta"
+        found += ["inflated_beta" if y.max() == 1 else with_zeros]
     if y.min() > 0:
         found += ["gamma", "lognormal", "weibull", *["box_cox_t"] * bool(n_shapes)]
     elif y.min() == 0:
-        found += [
-            "zero_adjusted_gamma",
-            ZeroInflated(families.LogNormal()),
-            ZeroInflated(families.Weibull()),
-        ]
-        found += ["tweedie"] * (not found[0].startswith("negative"))
+        others = [ZeroInflated(families.LogNormal()), ZeroInflated(families.Weibull()), "tweedie"]
+        found += ["zero_adjusted_gamma", *others * (not is_count)]
+        n_shapes *= mass[0] < _MANY_TIES * n / 4
     # An offset is on the scale of the link: a logarithm, unless y can be negative.
     if has_offset and found:
         return [
@@ -124,21 +124,23 @@ def candidates(
 
 
 def choose(options: Sequence[Candidate], losses: Sequence[Losses], weights: PerRow) -> int:
-    """Of those whose CRPS is as good as any, the most discrete with the best log-likelihood.
+    """Of those whose CRPS is as good as any, the most discrete with the best BIC on left-out rows.
 
     The CRPS puts all families on one footing, but hardly sees their tails. Log-likelihoods do, but
     can be compared only under one measure.
     """
     crps, n = np.array([each.crps for each in losses]), np.sum(weights)
+    totals = np.nan_to_num([weights @ each.log_likelihood for each in losses], nan=-np.inf)
+    measures = np.array([each.measure for each in options])
+    bic = np.log(n) * np.array([each.n_constants for each in options]) - 2 * totals
+    is_poor = [
+        bic[k] > bic[measures == measures[k]].min() + _FAR_WORSE * n for k in range(bic.size)
+    ]
     means = crps @ weights / n
-    gaps = crps - crps[means.argmin()]
-    errors = np.sqrt((gaps - (means - means.min())[:, None]) ** 2 @ weights) / n
+    best = np.where(is_poor, np.inf, means).argmin()
+    gaps = means - means[best]
+    errors = np.sqrt((crps - crps[best] - gaps[:, None]) ** 2 @ weights) / n
     close = np.flatnonzero(
-        means - means.min() <= np.clip(errors, *np.multiply(_AS_GOOD, means.min()))
+        (gaps <= np.maximum(errors, _AS_GOOD * means[best])) & ~np.array(is_poor)
     )
-
-    def rank(index: int) -> tuple[int, float]:
-        total = np.nan_to_num(weights @ losses[index].log_likelihood, nan=-np.inf)
-        return options[index].measure, _CONSTANT_COST * options[index].n_constants - total
-
-    return min(close.tolist(), key=rank)
+    return min(close.tolist(), key=lambda k: (measures[k], bic[k]))

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from dispreg._data.observations import Observations
 from dispreg._linalg.matrix import FEW_ROWS
@@ -16,6 +16,9 @@ from dispreg.terms._shrunk import LevelCounts, NumberScale, ShrunkLevels
 
 # A fit's time grows as the square of its terms, and faster still above FEW_ROWS.
 _MOST_COLUMNS, _MOST_COLUMNS_ON_FEW_ROWS = 100, 400
+# With more columns than this for each row, shrinking them all predicted worse than a screen.
+_COLUMNS_PER_ROW = 3
+_ROWS_PER_DOUBTFUL = 10
 # The mean's curves share so many knots, within these bounds for each, and its categories so many
 # levels. Past _MOST_COLUMNS the curves are straight.
 _KNOTS, _KNOTS_EACH = 200, (6, 16)
@@ -60,18 +63,27 @@ class Columns:
 
 
 def _screened(columns: Columns, table: Covariates, data: Observations) -> Columns:
-    """Those that say most of the ranks of y, one by one, if there are too many to fit."""
+    """Those that say most of the ranks of y, one by one, if there are too many to fit.
+
+    Columns kept only for a chance likeness to y would together explain it, so few are kept beyond
+    those that noise would seldom match.
+    """
+    n = data.weights.sum()
     most = _MOST_COLUMNS_ON_FEW_ROWS if data.y.size <= FEW_ROWS else _MOST_COLUMNS
-    if len(columns) <= most:
+    if len(columns) <= min(most, _COLUMNS_PER_ROW * n):
         return columns
-    scores, strengths = special.ndtri((stats.rankdata(data.y) - 0.5) / data.y.size), {}
-    scores -= np.average(scores, weights=data.weights)
+    index = np.unique(data.y, return_inverse=True)[1]
+    mass, strengths = np.bincount(index, data.weights), {}
+    scores = special.ndtri((np.cumsum(mass) - mass / 2) / n)[index]
+    scores -= data.weights @ scores / n
+    scores /= np.sqrt(data.weights @ scores**2 / n) or 1
     for term in columns.terms(3, _LEAST_LEVELS_EACH):
         band = term._band(table)
         totals = band.totals(data.weights * scores)
         explained = totals @ np.linalg.lstsq(band.cross(band, data.weights), totals, rcond=None)[0]
-        strengths[term.columns[0]] = explained - band.size
-    return columns.strongest(strengths, most)
+        strengths[term.columns[0]] = float(explained) - band.size
+    n_clear = sum(each > 2 * np.log(len(columns)) for each in strengths.values())
+    return columns.strongest(strengths, min(max(n_clear, int(n // _ROWS_PER_DOUBTFUL), 1), most))
 
 
 def read_columns(
@@ -87,8 +99,8 @@ def read_columns(
                 notes.append(f"{doubt} It has been taken as categories.")
         elif source.kind(position) == "other" and hasattr(source.source, "columns"):
             notes.append(
-                f"X's {source.describe(position)} holds neither numbers nor categories, and was left "
-                "out. Convert it: a date to its year or weekday, say."
+                f"X's {source.describe(position)} holds neither numbers nor categories, and was "
+                "left out. Convert it: a date to its year or weekday, say."
             )
             continue
         if summary := kind.of(table, position, data.weights):
@@ -97,6 +109,6 @@ def read_columns(
     if len(columns) < len(summaries):
         notes.append(
             f"Of X's {len(summaries)} columns only the {len(columns)} that say most of y, each on "
-            "its own, were fitted. Where rows are few, that leaves the intervals too narrow."
+            "its own, were fitted. The intervals do not allow for that choice."
         )
     return columns, list(map(DataWarning, notes))

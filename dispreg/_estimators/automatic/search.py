@@ -1,4 +1,4 @@
-"""The order of the choices: the columns that matter, the family, and then the products."""
+"""The order of the choices: the columns that matter, the family, products, and a varying shape."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from dispreg._estimators.automatic.columns import Columns
 from dispreg._estimators.automatic.interactions import promising_products
 from dispreg._estimators.automatic.trials import Estimates, Losses, Plan, Trial
 from dispreg._linalg.joint import DISPERSION
-from dispreg._solver.problem import Status
+from dispreg._selection.criteria import Criterion
 from dispreg._typing import Floats
 from dispreg._workers import Workers, with_progress
 from dispreg.families import Family
@@ -24,6 +24,8 @@ _PRODUCT_ROWS, _PRODUCT_COLUMNS = 15_000, 25
 _DISPERSION_SIZES, _PRODUCT_SIZES = (4, 30), (7, 12)
 # Rounds of screening, and the products that each may add to a part.
 _ROUNDS, _PRODUCTS_PER_ROUND = 2, 8
+# Skewness and tails may vary with so many columns, on so many rows.
+_SHAPE_COLUMNS, _ROWS_FOR_VARYING_SHAPE = 10, 1000
 
 
 class Outcome(NamedTuple):
@@ -43,9 +45,22 @@ class Choice(NamedTuple):
 
 def _judge(data: Observations, plan: Plan) -> Outcome:
     trial = Trial.of(plan.sample(data))
-    return Outcome(
-        trial.losses() if trial.iterate.status is Status.CONVERGED else None, trial.estimates()
+    return Outcome(trial.losses() if trial.is_sound else None, trial.estimates())
+
+
+def _with_varying_shape(plan: Plan, trial: Trial, columns: Columns) -> tuple[Plan, Trial]:
+    """With terms in the constant shape parameters, if rows are plenty and AIC gains much by it."""
+    constant = [each.name for each in plan.family.shape_parameters if each.name not in plan.terms]
+    if not constant or trial.sample.problem.n < _ROWS_FOR_VARYING_SHAPE or not trial.is_sound:
+        return plan, trial
+    terms = columns.strongest(trial.column_strengths(), _SHAPE_COLUMNS).terms(*_DISPERSION_SIZES)
+    larger = replace(plan, terms=plan.terms | {name: [*terms] for name in constant})
+    other = Trial.of(larger.sample(trial.sample.data), trial.estimates())
+    aic = Criterion(trial.sample.problem, 2.0, np.arange(0), guarded=False)
+    is_better = other.is_sound and aic.far_better(
+        aic.value(other.iterate), aic.value(trial.iterate)
     )
+    return (larger, other) if is_better else (plan, trial)
 
 
 def _score_table(
@@ -84,7 +99,7 @@ class Search:
         return self.data.take_rows(np.union1d(spaced, firsts[[0, firsts.size // 2, -1]]))
 
     def _plan(self, family: Family, of_mean: Columns, of_others: Columns) -> Plan:
-        """Chances of a zero vary as freely as the mean. Other shape parameters are constant."""
+        """Chances of a zero vary as freely as the mean. Other shape parameters start constant."""
         terms: dict[str, list[FittedTerm]] = {
             "mean": [*of_mean.full_terms()],
             "dispersion": [*of_others.terms(*_DISPERSION_SIZES)],
@@ -120,14 +135,13 @@ class Search:
         trial = Trial.of(plan.sample(data), known)
         n_rounds = _ROUNDS * self.seeks_products
         for _ in with_progress(range(n_rounds), "interactions", n_rounds, self.workers.verbose):
-            if trial.iterate.status is Status.CONVERGED and (
-                larger := self._with_products(plan, trial, columns)
-            ):
+            if trial.is_sound and (larger := self._with_products(plan, trial, columns)):
                 other = Trial.of(larger.sample(data), trial.estimates())
-                if other.iterate.status is Status.CONVERGED:
+                if other.is_sound:
                     plan, trial = larger, other
-        if data is not self.data:
-            trial = Trial.of(plan.sample(self.data), trial.estimates())
+        plan, trial = _with_varying_shape(plan, trial, columns)
+        if data is not self.data:  # the variances hardly change with more rows
+            trial = Trial.of(plan.sample(self.data), trial.estimates(), most_rounds=2)
         return trial
 
     def run(self, options: list[Candidate]) -> Choice:
@@ -142,7 +156,7 @@ class Search:
             ]
             known = outcomes[best].estimates if leading is self.columns else None
             trial = self._grown(self._plan(options[best].family, self.columns, wider), known, wider)
-            if trial.iterate.status is Status.CONVERGED:
+            if trial.is_sound:
                 return Choice(
                     trial, options[best], _score_table(options, outcomes, best, few.weights)
                 )

@@ -14,13 +14,13 @@ from dispreg._linalg.joint import SHAPE
 from dispreg._objective.rows import Evaluation
 from dispreg._smoothing.pooled import Start, fit_pooled, log_variances, part_covariances
 from dispreg._solver.iterate import Iterate
-from dispreg._solver.problem import Limits
+from dispreg._solver.problem import Limits, Status
 from dispreg._typing import Floats
 from dispreg.families import Family
 from dispreg.terms import FittedTerm
 from dispreg.terms._shrunk import Given
 
-LIMITS = Limits(max_iter=150, tol=1e-7)
+_LIMITS, _MOST_ROUNDS = Limits(max_iter=200, tol=1e-7), 25
 # The CRPS is twice the average quantile loss, here at these levels.
 _LEVELS = (np.arange(10)[:, None] + 0.5) / 10
 # One step would carry a row of leverage near 1 without bound.
@@ -83,15 +83,17 @@ class Trial:
     iterate: Iterate
 
     @classmethod
-    def of(cls, sample: Sample, known: Estimates | None = None) -> "Trial":
+    def of(
+        cls, sample: Sample, known: Estimates | None = None, most_rounds: int = _MOST_ROUNDS
+    ) -> "Trial":
         """``known`` are those of a fit of the same family, on all or the first of these terms."""
         is_product = np.array([term >= sample.table.n_columns for _, term in _keys(sample)])
-        return cls(
-            sample,
-            fit_pooled(
-                sample.problem, is_product, LIMITS, _start(sample, known) if known else None
-            ),
-        )
+        start = _start(sample, known) if known else None
+        return cls(sample, fit_pooled(sample.problem, is_product, _LIMITS, start, most_rounds))
+
+    @property
+    def is_sound(self) -> bool:
+        return self.iterate.status is Status.CONVERGED
 
     @cached_property
     def _places(self) -> dict[tuple[int, int], list[int]]:
