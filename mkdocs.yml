@@ -3,6 +3,7 @@ strict: true
 theme: readthedocs
 nav:
   - index.md
+  - automatic.md
   - joint.md
   - smooth_ic.md
   - robust.md

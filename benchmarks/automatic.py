@@ -137,7 +137,7 @@ def draw(ratios):
     ax.set(xlabel="held-out CRPS over dispreg's, cut at 2; right of the line, dispreg is better")
     ax.tick_params(axis="y", labelsize=8)
     ax.grid(axis="y", color="0.92")
-    ax.legend(loc="lower right")
+    figure.legend(loc="outside upper center", ncols=4)
     figure.savefig(DOCS / "figures" / "automatic.png", dpi=100)
 
 

@@ -98,9 +98,12 @@ def test_saved_models_keep_opening(path):
     model = pickle.loads(path.read_bytes())
     assert_allclose(outputs(model), json.loads(path.with_suffix(".json").read_text()), 1e-8, 1e-12)
     assert model.feature_importances_.sum() == pytest.approx(1)
-    assert "region[süd]" in str(model.summary())
+    assert "region[süd]" in model.coef_names_
+    # The automatic model sums a category up in one line, and has three curves in each part.
+    line, n_curves = ("region: ", 6) if path.stem.startswith("auto") else ("region[süd]", 2)
+    assert line in str(model.summary())
     assert model.get_params().keys() == type(model)().get_params().keys()
-    assert plotting.SplineDisplay.from_estimator(model).ax_.size == 2
+    assert plotting.SplineDisplay.from_estimator(model).ax_.size == n_curves
     assert np.isfinite(model.drop_terms(*claims_for(model))["bic_change"]).all()
     assert len(plotting.TermsDisplay.from_estimator(model).effects) == model.terms_["kept"].sum()
     data = skops.io.dumps(model)
