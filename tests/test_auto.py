@@ -338,3 +338,10 @@ def test_the_shape_varies_only_if_it_must(slope):
     model = Auto("sinh_arcsinh").fit(X, y)
     assert model.shape_support_["skew"].any() == slope
     assert_allclose(model.predict_parameters(X)["skew"], 0.3 + slope * X[:, 2], atol=0.3)
+
+
+def test_a_strong_interaction_is_not_taken_for_a_wider_family():
+    rng = np.random.default_rng(1)
+    X = rng.uniform(-1, 1, (1000, 3))
+    mu = np.exp(1 + np.sin(3 * X[:, 0]) + X[:, 1] * X[:, 2])
+    assert Auto().fit(X, rng.negative_binomial(3, 3 / (3 + mu))).family_ == "negative_binomial"

@@ -127,6 +127,8 @@ class AutoDispersionRegressor(DispersionRegressor):
     >>> X = rng.uniform(-1, 1, (1000, 3))
     >>> y = rng.poisson(np.exp(1 + np.sin(3 * X[:, 0]) + X[:, 1] * X[:, 2]))
     >>> model = AutoDispersionRegressor().fit(X, y)
+    >>> model.family_
+    'poisson'
     >>> model.terms_["label"][model.terms_["part"] == "mean"].tolist()
     ['s(x0)', 's(x1)', 's(x2)', 'x1:x2']
     """

@@ -76,7 +76,8 @@ class Criterion:
         deviance = -2 * self.problem.rows.log_likelihood(fit.objective)
         return deviance + self.cost * fit.edf + fit.surcharge
 
-    def far_better(self, value: float, other: float) -> bool:
+    @staticmethod
+    def far_better(value: float, other: float) -> bool:
         return value < other - _DECISIVE_LEAD
 
     def surcharge(self, iterate: Iterate) -> float:

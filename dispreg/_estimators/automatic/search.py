@@ -26,6 +26,10 @@ _DISPERSION_SIZES, _PRODUCT_SIZES = (4, 30), (7, 12)
 _ROUNDS, _PRODUCTS_PER_ROUND = 2, 8
 # Skewness and tails may vary with so many columns, on so many rows.
 _SHAPE_COLUMNS, _ROWS_FOR_VARYING_SHAPE = 10, 1000
+# An interaction that is left out looks like a wider family: counts with a strong one got a zero-
+# inflated family in 5 of 5 samples. So the families are compared again if the products gain this
+# much log-likelihood a row, each with the first few of them.
+_STRONG_PRODUCTS, _PRODUCTS_COMPARED = 0.05, 2
 
 
 class Outcome(NamedTuple):
@@ -43,6 +47,23 @@ class Choice(NamedTuple):
     scores: dict[str, Any]
 
 
+class Grown(NamedTuple):
+    """A plan with products, its trial, and the log-likelihood a row that they gain, by AIC."""
+
+    plan: Plan
+    trial: Trial
+    gain: float
+
+
+def _aic(trial: Trial) -> float:
+    return Criterion(trial.sample.problem, 2.0, np.arange(0), guarded=False).value(trial.iterate)
+
+
+def _strong_products(grown: Grown) -> list[FittedTerm]:
+    products = [term for term in grown.plan.terms["mean"] if len(term.columns) > 1]
+    return products[:_PRODUCTS_COMPARED] if grown.gain > _STRONG_PRODUCTS else []
+
+
 def _judge(data: Observations, plan: Plan) -> Outcome:
     trial = Trial.of(plan.sample(data))
     return Outcome(trial.losses() if trial.is_sound else None, trial.estimates())
@@ -56,10 +77,7 @@ def _with_varying_shape(plan: Plan, trial: Trial, columns: Columns) -> tuple[Pla
     terms = columns.strongest(trial.column_strengths(), _SHAPE_COLUMNS).terms(*_DISPERSION_SIZES)
     larger = replace(plan, terms=plan.terms | {name: [*terms] for name in constant})
     other = Trial.of(larger.sample(trial.sample.data), trial.estimates())
-    aic = Criterion(trial.sample.problem, 2.0, np.arange(0), guarded=False)
-    is_better = other.is_sound and aic.far_better(
-        aic.value(other.iterate), aic.value(trial.iterate)
-    )
+    is_better = other.is_sound and Criterion.far_better(_aic(other), _aic(trial))
     return (larger, other) if is_better else (plan, trial)
 
 
@@ -130,37 +148,54 @@ class Search:
         is_larger = any(len(terms[name]) > len(plan.terms[name]) for name in terms)
         return replace(plan, terms=terms) if is_larger else None
 
-    def _grown(self, plan: Plan, known: Estimates | None, columns: Columns) -> Trial:
+    def _grown(self, plan: Plan, known: Estimates | None, columns: Columns) -> Grown:
+        """With the products that earn their place, on some of the rows."""
         data = self._some_rows(_PRODUCT_ROWS)
-        trial = Trial.of(plan.sample(data), known)
+        trial = first = Trial.of(plan.sample(data), known)
         n_rounds = _ROUNDS * self.seeks_products
         for _ in with_progress(range(n_rounds), "interactions", n_rounds, self.workers.verbose):
             if trial.is_sound and (larger := self._with_products(plan, trial, columns)):
                 other = Trial.of(larger.sample(data), trial.estimates())
                 if other.is_sound:
                     plan, trial = larger, other
-        plan, trial = _with_varying_shape(plan, trial, columns)
-        if data is not self.data:  # the variances hardly change with more rows
+        gain = 0.0 if trial is first else _aic(first) - _aic(trial)
+        return Grown(plan, trial, gain / (2 * trial.sample.problem.n))
+
+    def _finished(self, grown: Grown, columns: Columns) -> Trial:
+        plan, trial = _with_varying_shape(grown.plan, grown.trial, columns)
+        if self.data.y.size > _PRODUCT_ROWS:  # the variances hardly change with more rows
             trial = Trial.of(plan.sample(self.data), trial.estimates(), most_rounds=2)
         return trial
+
+    def _compared(
+        self, options: list[Candidate], data: Observations, columns: Columns, products: list[Any]
+    ) -> list[Outcome]:
+        plans = [self._plan(each.family, columns, columns) for each in options]
+        jobs = [(replace(p, terms=p.terms | {"mean": p.terms["mean"] + products}),) for p in plans]
+        return self.workers.map("families", _judge, data, jobs, long=True)
 
     def run(self, options: list[Candidate]) -> Choice:
         few = self._some_rows(_FAMILY_ROWS)
         leading, wider = self._ranked(options[0].family, few)
-        jobs = [(self._plan(each.family, leading, leading),) for each in options]
-        outcomes = self.workers.map("families", _judge, few, jobs, long=True)
-        sound = {k: each.losses for k, each in enumerate(outcomes) if each.losses}
-        while sound:
-            best = list(sound)[
-                choose([options[k] for k in sound], list(sound.values()), few.weights)
-            ]
-            known = outcomes[best].estimates if leading is self.columns else None
-            trial = self._grown(self._plan(options[best].family, self.columns, wider), known, wider)
-            if trial.is_sound:
-                return Choice(
-                    trial, options[best], _score_table(options, outcomes, best, few.weights)
-                )
-            del sound[best]
+        outcomes = self._compared(options, few, leading, [])
+        known = [each.estimates if leading is self.columns else None for each in outcomes]
+        grown: dict[int, Grown] = {}
+        failed: set[int] = set()
+        while sound := {k: o.losses for k, o in enumerate(outcomes) if o.losses and k not in failed}:
+            rivals = [options[k] for k in sound]
+            best = list(sound)[choose(rivals, list(sound.values()), few.weights)]
+            if best not in grown:
+                plan = self._plan(options[best].family, self.columns, wider)
+                grown[best] = self._grown(plan, known[best], wider)
+                is_simplest = options[best].n_constants == min(r.n_constants for r in rivals)
+                is_open = len(grown) == 1 and not is_simplest
+                if is_open and (products := _strong_products(grown[best])):
+                    outcomes = self._compared(options, few, leading, products)
+                    continue
+            if (trial := self._finished(grown[best], wider)).is_sound:
+                scores = _score_table(options, outcomes, best, few.weights)
+                return Choice(trial, options[best], scores)
+            failed.add(best)
         # Nothing converged, as when y has no noise: the simplest family, at a constant dispersion.
         best = min(
             range(len(options)),
