@@ -4,6 +4,7 @@ from types import FunctionType as _FunctionType
 
 from dispreg import exceptions, families, metrics, penalties, plotting, terms
 from dispreg._estimators.auto import AutoDispersionRegressor
+from dispreg._estimators.average import ModelAverage
 from dispreg._estimators.functions import nested_test, predict_distribution, predict_interval
 from dispreg._estimators.joint import JointMeanDispersionRegressor
 from dispreg._estimators.robust import RobustDERegressor
@@ -26,6 +27,7 @@ __all__ = [
     "ExtrapolationWarning",
     "Interaction",
     "JointMeanDispersionRegressor",
+    "ModelAverage",
     "ModelWarning",
     "RandomEffect",
     "RobustDERegressor",
@@ -60,6 +62,7 @@ for _module in (families, terms):
 for _class in (
     AutoDispersionRegressor,
     JointMeanDispersionRegressor,
+    ModelAverage,
     RobustDERegressor,
     SmoothICRegressor,
 ):

@@ -14,7 +14,6 @@ from dispreg._checks import check_flag, check_integer, check_option
 from dispreg._distributions.base import Distribution
 from dispreg._estimators.prediction import tails
 from dispreg._estimators.wrappers import unwrap
-from dispreg._inference.predictive import Prediction
 from dispreg._typing import Floats
 
 __all__ = [
@@ -32,16 +31,15 @@ class _Scored:
     def __init__(self, model: Any, X: Any, y: Any, sample_weight: Any) -> None:
         self._inner = inner = unwrap(model, X)
         data = inner.estimator._observations(inner.X, y, sample_weight, not inner.transformers)
-        self._prediction = Prediction(inner.estimator._model, data.table)
+        self._prediction = inner.estimator._prediction(data.table)
         self.data, self.weights = data, data.weights
 
     @property
     def y(self) -> Floats:
         return self.data.exact_y
 
-    @property
-    def distribution(self) -> Distribution:
-        return self._inner.outer_distribution(self._prediction.distribution)
+    def distribution(self, uncertain: bool = False) -> Distribution:
+        return self._inner.outer_distribution(self._prediction.predictive(uncertain))
 
     def average(self, values: Floats) -> float:
         return float(np.average(values, weights=self.weights))
@@ -50,7 +48,7 @@ class _Scored:
         """Whether each y is in its interval."""
         uncertain = check_flag("parameter_uncertainty", uncertain)
         ends = self._prediction.quantiles(tails(coverage), uncertain)
-        (low, high), y = self._inner.outer_interval(ends).T, self.distribution._unwrap(self.y)
+        (low, high), y = self._inner.outer_interval(ends).T, self.distribution()._unwrap(self.y)
         slack = 1e-12 * np.abs(y)  # a rate may round to just beside its interval's end
         return 1.0 * ((low <= y + slack) & (y - slack <= high))
 
@@ -65,17 +63,22 @@ class Scorer(BaseEstimator):
     ----------
     rule : {"log_likelihood", "crps"}
         What it averages over the rows.
+    parameter_uncertainty : bool, default=False
+        Score the distribution that allows for the error in the estimates. One far row then no
+        longer decides a log-likelihood.
     """
 
     __metadata_request__score: ClassVar = {"model": UNUSED, "sample_weight": True}
+    parameter_uncertainty = False  # of a scorer that was pickled without it
 
-    def __init__(self, rule: str) -> None:
+    def __init__(self, rule: str, *, parameter_uncertainty: bool = False) -> None:
         self.rule = rule
+        self.parameter_uncertainty = parameter_uncertainty
 
     def score(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         check_option("rule", self.rule, ("log_likelihood", "crps"))
         scored = _Scored(model, X, y, sample_weight)
-        law, data = scored.distribution, scored.data
+        law, data = scored.distribution(self.parameter_uncertainty), scored.data
         if self.rule == "log_likelihood":
             return scored.average(law._log_scores(data.y, data.bounds))
         with np.errstate(all="ignore"):
@@ -88,6 +91,8 @@ class Scorer(BaseEstimator):
         return True
 
     def __repr__(self) -> str:
+        if self.parameter_uncertainty:
+            return f"Scorer({self.rule!r}, parameter_uncertainty=True)"
         return f"{self.rule}_scorer"
 
 
@@ -170,7 +175,7 @@ def coverage_by_spread(
     check_integer("n_bins", n_bins, 1)
     scored = _Scored(model, X, y, sample_weight)
     covered = scored.covered(coverage, parameter_uncertainty)
-    std, weights = scored.distribution.std(), scored.weights
+    std, weights = scored.distribution().std(), scored.weights
     level = np.unique(std, return_inverse=True)[1]
     mass = np.bincount(level, weights) / weights.sum()
     group = np.minimum(n_bins * (np.cumsum(mass) - mass / 2), n_bins - 1).astype(int)[level]

@@ -10,6 +10,7 @@ import pandas as pd
 from dispreg import (
     AutoDispersionRegressor,
     JointMeanDispersionRegressor,
+    ModelAverage,
     RandomEffect,
     RobustDERegressor,
     SmoothICRegressor,
@@ -53,11 +54,13 @@ def claims(n=600, seed=0):
 
 def claims_for(model):
     X, y = claims()
-    return X.assign(dose=X.dose.where(X.index % 9 > 0)) if model.missing == "indicator" else X, y
+    return X.assign(dose=X.dose.where(X.index % 9 > 0)) if getattr(
+        model, "missing", None
+    ) == "indicator" else X, y
 
 
 # The first format that could hold a model, if that is not 1.
-SINCE = {"terms": 2, "shape": 2, "auto": 2}
+SINCE = {"terms": 2, "shape": 2, "auto": 2, "average": 2}
 
 
 def every_term():
@@ -83,6 +86,7 @@ def models():
         "smooth_ic": SmoothICRegressor("gamma", reml=True, **TERMS),
         "robust": RobustDERegressor("gamma", leverage_weights="mcd", **TERMS),
         "auto": AutoDispersionRegressor(offset="log_exposure"),
+        "average": ModelAverage(SmoothICRegressor("gamma", **TERMS), 5, random_state=0),
         "shape": JointMeanDispersionRegressor(
             "sinh_arcsinh",
             mean_link="log",

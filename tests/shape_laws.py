@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from laws import LAWS, POSITIVE, Law, from_scipy, of_counts
+from laws import LAWS, POSITIVE, Law, from_scipy, of_counts, simulate
 from scipy import optimize, special, stats
 
 from dispreg import families
@@ -142,3 +142,8 @@ def simulate_shape(name, n=1000, p=5, seed=0, slope=1.0):
     typical = shape_predictors(name).items()
     at = shape_at(name, {key: eta + slope * X[:, 2 + k] for k, (key, eta) in enumerate(typical)})
     return X, law.draw(rng, mu, phi, law.units, **at)
+
+
+def simulate_any(name, n):
+    """From any of ALL_LAWS, with four columns."""
+    return simulate_shape(name, n, 4) if name in SHAPE_LAWS else simulate(name, n, 4)

@@ -12,6 +12,7 @@ import saved_models
 import skops.io
 from numpy.testing import assert_allclose
 from saved_models import claims_for, outputs
+from sklearn.base import clone
 
 import dispreg
 from dispreg import JointMeanDispersionRegressor as Joint
@@ -36,7 +37,15 @@ def released():
 def assert_behaves(model, name, expected):
     found = saved_catalogue.behaviour(model, CATALOGUE[name][1])
     assert found.keys() == expected[name].keys()
-    assert found.pop("words") == expected[name]["words"]
+    words, before = found.pop("words"), expected[name]["words"]
+    assert words[: len(before)] == before
+    assert words[len(before) :][:1] in ([], ["ModelAverage"])  # the note on selection points to it
+    if "p_value" in found:
+        # That release tested a term of several coefficients by a ratio that rejects too often.
+        tests = model.drop_terms(*saved_catalogue.data(CATALOGUE[name][1]))
+        is_single = [len(each) == 0 for each in model.terms_["strengths"][model.terms_["kept"]]]
+        is_single &= np.isclose(tests["df"], 1)
+        found["p_value"] = np.where(is_single, found["p_value"], expected[name]["p_value"])
     for key, values in found.items():
         assert_allclose(values, expected[name][key], rtol=1e-5, atol=1e-6, err_msg=key)
 
@@ -97,14 +106,17 @@ def test_every_format_has_its_fixtures():
 def test_saved_models_keep_opening(path):
     model = pickle.loads(path.read_bytes())
     assert_allclose(outputs(model), json.loads(path.with_suffix(".json").read_text()), 1e-8, 1e-12)
-    assert model.feature_importances_.sum() == pytest.approx(1)
     assert "region[süd]" in model.coef_names_
     # The automatic model sums a category up in one line, and has three curves in each part.
     line, n_curves = ("region: ", 6) if path.stem.startswith("auto") else ("region[süd]", 2)
     assert line in str(model.summary())
-    assert model.get_params().keys() == type(model)().get_params().keys()
+    assert model.get_params().keys() == clone(model).get_params().keys()
     assert plotting.SplineDisplay.from_estimator(model).ax_.size == n_curves
-    assert np.isfinite(model.drop_terms(*claims_for(model))["bic_change"]).all()
+    if isinstance(model, dispreg.ModelAverage):
+        assert model.terms_["inclusion"].max() == 1
+    else:
+        assert model.feature_importances_.sum() == pytest.approx(1)
+        assert np.isfinite(model.drop_terms(*claims_for(model))["bic_change"]).all()
     assert len(plotting.TermsDisplay.from_estimator(model).effects) == model.terms_["kept"].sum()
     data = skops.io.dumps(model)
     again = skops.io.loads(data, trusted=skops.io.get_untrusted_types(data=data))

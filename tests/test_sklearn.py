@@ -12,6 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dispreg import (
     AutoDispersionRegressor,
+    ModelAverage,
     RobustDERegressor,
     SmoothICRegressor,
     metrics,
@@ -20,10 +21,16 @@ from dispreg import (
 from dispreg import JointMeanDispersionRegressor as Joint
 
 FEW = {"lambda_mean": [0.1, 1.0], "lambda_dispersion": [0.5, 1.0]}
+RANDOM_WEIGHTS = {
+    f"check_sample_weight_equivalence_on_{kind}_data": "Repeated rows get other random weights."
+    for kind in ("dense", "sparse")
+}
 
 
 # Several checks fit a noiseless y, or more columns than rows, and are rightly warned.
-@pytest.mark.filterwarnings("ignore:The fit did not converge", "ignore:Set aside")
+@pytest.mark.filterwarnings(
+    "ignore:The fit did not converge", "ignore:Set aside", "ignore:.*reweighted fits failed"
+)
 @parametrize_with_checks(
     [
         Joint(),
@@ -33,7 +40,11 @@ FEW = {"lambda_mean": [0.1, 1.0], "lambda_dispersion": [0.5, 1.0]}
         AutoDispersionRegressor(),
         Joint("gamma", penalty="lasso", refit=False, **FEW),
         Joint(criterion="cv", cv=2, **FEW),
-    ]
+        ModelAverage(Joint(penalty=None), 4),
+    ],
+    expected_failed_checks=lambda estimator: (
+        RANDOM_WEIGHTS if isinstance(estimator, ModelAverage) else {}
+    ),
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.utils import check_array, column_or_1d
 
 from dispreg._checks import NON_NEGATIVE, check_rows
-from dispreg._data.table import Table
+from dispreg._data.table import Table, is_missing
 from dispreg._typing import Floats, Indices
 
 WEIGHT_TYPES = ("frequency", "sampling")
@@ -109,3 +109,22 @@ def read_observations(table: Table, y: Any, sample_weight: Any) -> Observations:
     kept = Observations(table, y, weights, y).take_rows(np.flatnonzero(weights))
     _finite("y", kept.y, kept.table.rows)
     return kept
+
+
+def read_groups(groups: Any, data: Observations) -> Indices:
+    """Each row's group, numbered from 0."""
+    labels = np.asarray(groups)
+    if labels.shape not in (data.all_y.shape[:1], (len(data.all_y), 1)):
+        raise ValueError(
+            f"groups must have one label for each of the {len(data.all_y)} rows of X; its shape "
+            f"is {labels.shape}."
+        )
+    numbers: dict[Any, int] = {}
+    values = labels.ravel()[slice(None) if data.table.rows is None else data.table.rows].tolist()
+    codes = np.array([numbers.setdefault(value, len(numbers)) for value in values], dtype=np.intp)
+    if missing := [code for value, code in numbers.items() if is_missing(value)]:
+        row = data.table.row_number(int(np.argmax(codes == missing[0])))
+        raise ValueError(f"groups has a missing label, first at row {row}.")
+    if len(numbers) < 2:
+        raise ValueError("groups must have at least 2 different labels, but it has 1.")
+    return codes

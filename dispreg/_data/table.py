@@ -27,7 +27,7 @@ def _is_plain(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
 
 
-def _is_missing(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
     # pandas's NA cannot be compared, so it is known by its name.
     return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
 
@@ -192,10 +192,10 @@ class Table:
             distinct = set(values)
         except TypeError:
             distinct = set()
-        if any(map(_is_missing, distinct)):
+        if any(map(is_missing, distinct)):
             if self.fills is not None:
-                return [None if _is_missing(value) else value for value in values]
-            missing = np.flatnonzero(list(map(_is_missing, values)))
+                return [None if is_missing(value) else value for value in values]
+            missing = np.flatnonzero(list(map(is_missing, values)))
             self._refuse(position, missing[0], n_faulty=missing.size)
         return values
 

@@ -18,8 +18,6 @@ from dispreg._typing import Floats
 LARGEST_SCORE = 8.2
 PANEL_SCORES = np.array([-6, -4.5, -3.25, -2.25, -1.4, -0.7, 0, 0.7, 1.4, 2.25, 3.25, 4.5, 6])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
-# Below this a tail probability is near underflow.
-_LEAST_TAIL = 1e-250
 # An interval with less than this share of its tail is integrated: a difference would lose digits.
 _NARROW = 0.01
 
@@ -64,6 +62,17 @@ def invert(cdf: Callable[..., Floats], q: Floats, low: Any, high: Any, *params: 
     return np.where(found.status == -1, np.where(found.f_bracket[0] > 0, low, high), found.x)
 
 
+def on_whole_array(function: Callable[[Floats], Floats], blank: Floats) -> Callable[..., Floats]:
+    """For SciPy's solvers, which pass only the entries still open, with their flat positions."""
+    values = np.array(blank, dtype=float)
+
+    def on_some(x: Floats, places: Floats) -> Floats:
+        values.flat[places.astype(np.intp)] = x
+        return function(values).flat[places.astype(np.intp)]
+
+    return on_some
+
+
 class Distribution(ABC):
     """One distribution per row, with the methods of SciPy's frozen distributions.
 
@@ -75,7 +84,9 @@ class Distribution(ABC):
     _support: tuple[Any, Any] = (-np.inf, np.inf)
     # Whether it has a density on an interval of the line, and no value with a probability.
     _is_continuous = True
-    _is_count = False
+    _is_count = _is_circular = False
+    # Below this, ``cdf`` and ``sf`` lose their digits: near underflow, unless they are differences.
+    _least_tail = 1e-250
 
     @abstractmethod
     def _moments(self) -> tuple[Floats, Floats]:
@@ -105,10 +116,21 @@ class Distribution(ABC):
 
     def _log_tail(self, tail: Floats, y: Floats, side: int) -> Floats:
         low, high = self._support
-        is_far = (tail < _LEAST_TAIL) & (y > low) & (y < high)
-        if not (self._is_continuous and is_far.any()):
+        is_far = (tail < self._least_tail) & (y >= low) & (y < high)
+        if not is_far.any() or (far := self._log_far_tail(y, side)) is None:
             return np.log(tail)
-        return np.where(is_far, log_far_tail(self.logpdf, y, side, low, high), np.log(tail))
+        return np.where(is_far & ~np.isnan(far), far, np.log(tail))
+
+    def _log_far_tail(self, y: Floats, side: int) -> Floats | None:
+        """Above y if ``side`` is 1, and else up to it. NaN or None where ``cdf`` must serve."""
+        if not self._is_continuous:
+            return None
+        low, high = self._support
+        return np.where(y > low, log_far_tail(self.logpdf, y, side, low, high), np.nan)
+
+    def _before(self, y: Floats) -> Floats:
+        """The largest possible value below y."""
+        return np.nextafter(y, -np.inf)
 
     def _log_probability(self, lower: Floats, upper: Floats) -> Floats:
         """Of y between each row's bounds, for a continuous distribution."""

@@ -12,7 +12,7 @@ from dispreg._typing import Floats
 class VonMisesLaw(Distribution):
     """It lives on [mu - pi, mu + pi]; other windings of an angle are brought there."""
 
-    _is_continuous = False
+    _is_continuous, _is_circular = False, True
 
     def __init__(self, mu: Floats, kappa: Floats) -> None:
         self._mu, self._kappa, self._n_rows = mu, kappa, mu.size

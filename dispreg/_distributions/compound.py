@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from dispreg._distributions.base import Distribution, invert
+from dispreg._distributions.tails import log_far_tail
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
 from dispreg._typing import Floats, PerRow
 
@@ -40,7 +41,7 @@ def _cdf(amount: Floats, rate: Floats, shape: PerRow) -> Floats:
 
 class CompoundPoissonLaw(Distribution):
     _support = (0.0, np.inf)
-    _is_continuous = False
+    _is_continuous, _least_tail = False, 1e-12
 
     def __init__(
         self,
@@ -67,6 +68,12 @@ class CompoundPoissonLaw(Distribution):
 
     def _cdf(self, y: Floats) -> Floats:
         return _cdf(np.maximum(y, 0) / self._scale, self._rate, self._shape) * (y >= 0)
+
+    def _log_far_tail(self, y: Floats, side: int) -> Floats | None:
+        far = log_far_tail(self.logpdf, y, side, *self._support)
+        if side > 0:
+            return np.where(y > 0, far, np.log(-np.expm1(-self._rate)))
+        return np.logaddexp(-self._rate, np.where(y > 0, far, -np.inf))
 
     def _ppf(self, q: Floats) -> Floats:
         result, positive = np.zeros(q.shape), q > np.exp(-self._rate)

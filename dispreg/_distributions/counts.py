@@ -36,6 +36,15 @@ class CountLaw(Distribution):
     def _logpmf(self, y: Floats) -> Floats:
         return self._logpdf(y)
 
+    def _before(self, y: Floats) -> Floats:
+        return -(self._count(-y) + 1) / self._var_weights
+
+    def _log_far_tail(self, y: Floats, side: int) -> Floats | None:
+        """A far tail is nearly a geometric series."""
+        count = self._count(y) + (side > 0)
+        first, second = (self.logpdf((count + side * k) / self._var_weights) for k in (0, 1))
+        return first - np.log(-np.expm1(second - first))
+
     def _crps(self, y: Floats) -> Floats:
         observed = self._count(y)
         edges = np.sort(

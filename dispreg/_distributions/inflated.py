@@ -50,6 +50,15 @@ class InflatedLaw(Distribution):
     def _sf(self, y: Floats) -> Floats:
         return self._mixed(y < self._end, self._base._sf(y))
 
+    def _log_mixed(self, at_end: Any, of_base: Floats) -> Floats:
+        return np.logaddexp(np.log(self._chance * at_end), np.log1p(-self._chance) + of_base)
+
+    def _logcdf(self, y: Floats) -> Floats:
+        return self._log_mixed(y >= self._end, self._base._logcdf(y))
+
+    def _logsf(self, y: Floats) -> Floats:
+        return self._log_mixed(y < self._end, self._base._logsf(y))
+
     def _quantile(self, inverse: Any, q: Floats, end_is_first: bool) -> Floats:
         rest = (q - self._chance * end_is_first) / (1 - self._chance)
         inside = (rest > 0) & (rest < 1)

@@ -101,6 +101,8 @@ def _search(rising: Floats, values: Floats) -> Indices:
 class TabulatedLaw(CountLaw):
     """The log-mass falls at least as fast as deviance / (2 (phi + ``added_dispersion``))."""
 
+    _least_tail = 1e-12
+
     def __init__(
         self,
         log_mass: Callable[[Floats, Floats, Floats, Floats], Floats],

@@ -19,6 +19,7 @@ from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.reading import categorical_columns
 from dispreg._estimators.sample import Sample
 from dispreg._selection.solution import Solution
+from dispreg._solver.problem import Problem
 from dispreg._workers import Workers
 from dispreg.families import Normal
 from dispreg.families._links import Log
@@ -28,6 +29,7 @@ _MOST_NAMED_TERMS = 8
 # A new row's predictor may pass those of the training rows by this share of their range. Without
 # such a bound, one held-out row tripled the CRPS of a table of trip counts.
 _MARGIN = 0.05
+_PRODUCTS = "The products were chosen from all pairs, so their p-values overstate the evidence"
 
 
 def _solution(trial: Trial) -> Solution:
@@ -136,6 +138,9 @@ class AutoDispersionRegressor(DispersionRegressor):
     # What the shared steps read of the other estimators' parameters.
     cov_type, missing, censored, max_iter, tol = "expected", "indicator", False, 200, 1e-7
 
+    # Its strengths have a prior of their own, which already keeps them from the extremes.
+    _integrates_smoothing = False
+
     def __init__(
         self,
         family: Any = "auto",
@@ -187,11 +192,11 @@ class AutoDispersionRegressor(DispersionRegressor):
             raise ValueError(f"interactions must be 'auto' or False; got {given!r}.")
         return bool(given)
 
-    def _covariance_kind(self, sample: Sample) -> str:
+    def _covariance_kind(self, problem: Problem) -> str:
         # The strengths were chosen under the expected information, or the family's guess at it.
         return "sandwich" if self.weight_type == "sampling" else "expected"
 
-    def _find(self, X: Any, y: Any, sample_weight: Any, **metadata: Any) -> tuple[Sample, Solution]:
+    def _find(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> tuple[Sample, Solution]:
         names = "offset", "var_weights", "categorical_features", "weight_type"
         settings = {name: getattr(self, name) for name in names}
         data = read_observations(Table(X), y, sample_weight)
@@ -215,12 +220,17 @@ class AutoDispersionRegressor(DispersionRegressor):
         )
         chosen = Plan(choice.winner.family, {}, settings).sample(plain.data)
         notes += plain.notes if chosen.y_is_doubted and is_auto(self.family) else chosen.notes
+        has_products = sample.encodings[0].n_terms > sample.table.n_columns
         # A parameter at its limit, in a family that was not the user's choice, is nothing to mend.
         return replace(
             sample, notes=notes, y_is_doubted=sample.y_is_doubted or is_auto(self.family)
         ), replace(
             solution,
             bounds=_bounds(solution),
-            facts=[*_family_facts(choice), *_term_facts(sample, solution)],
+            facts=[
+                *_family_facts(choice),
+                *_term_facts(sample, solution),
+                *[_PRODUCTS] * has_products,
+            ],
             attributes={"family_": choice.winner.given, "family_scores_": choice.scores},
         )

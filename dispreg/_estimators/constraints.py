@@ -50,16 +50,9 @@ def _untied(
     """The kept terms in their whole bases, the fit's coefficients there, and their iterate."""
     iterate = solution.iterate
     kept = sample.take(iterate.columns)
-    free, coef = kept.with_terms(terms), []
-    for part, encoding in enumerate(kept.encodings):
-        own = iterate.coef[iterate.layout.parts[part]]
-        coef.append(own[: encoding.has_intercept + encoding.linear.size])
-        for each, span in zip(encoding.terms, encoding.spans, strict=True):
-            coef.append(own[span])
-            if whole := terms.get((part, each.index)):
-                coef[-1] = np.linalg.lstsq(
-                    np.asarray(whole.to_user), each.to_user @ own[span], None
-                )[0]
+    free = kept.with_terms(terms)
+    parts = zip(free.encodings, kept.encodings, iterate.layout.parts, strict=True)
+    coef = [whole.embedded(tied, iterate.coef[own]) for whole, tied, own in parts]
     smoothing, chosen = free.problem.smoothing, iterate.problem.smoothing
     if smoothing and chosen:
         for ours, theirs in zip(free.problem.layout.groups, iterate.layout.groups, strict=True):

@@ -5,12 +5,15 @@ from typing import Any
 import numpy as np
 
 from dispreg._distributions.base import Distribution
+from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.comparison import NestedTestResult
 from dispreg._typing import Floats
 
 
-def predict_distribution(model: Any, X: Any) -> Distribution:
+def predict_distribution(
+    model: Any, X: Any, *, parameter_uncertainty: bool = False
+) -> Distribution:
     """Predict the distribution of y through any nesting of pipelines and searches.
 
     Parameters
@@ -20,6 +23,8 @@ def predict_distribution(model: Any, X: Any) -> Distribution:
         that ends in one.
     X : array-like or data frame
         The input of ``model``.
+    parameter_uncertainty : bool, default=False
+        Allow for the error in the estimates.
 
     Returns
     -------
@@ -27,7 +32,8 @@ def predict_distribution(model: Any, X: Any) -> Distribution:
         One object for all rows.
     """
     inner = unwrap(model, X)
-    return inner.outer_distribution(inner.estimator.predict_distribution(inner.X))
+    law = inner.estimator.predict_distribution(inner.X, parameter_uncertainty=parameter_uncertainty)
+    return inner.outer_distribution(law)
 
 
 def predict_interval(
@@ -94,10 +100,13 @@ def nested_test(
         If ``reduced`` is not a special case of ``full``.
     """
     small, large = unwrap(reduced, X), unwrap(full, X)
+    first, second = small.estimator, large.estimator
+    if not (isinstance(first, DispersionRegressor) and isinstance(second, DispersionRegressor)):
+        raise ValueError("nested_test compares single models, and a ModelAverage is none.")
     ours, theirs = (
         each.estimator._observations(each.X, each.inner_y(y), sample_weight)
         for each in (small, large)
     )
     if not np.allclose(ours.y, theirs.y, rtol=1e-12, atol=0):
         raise ValueError("The models are not nested: they transform y differently.")
-    return large.estimator._test_against(small.estimator, ours, theirs)
+    return second._test_against(first, ours, theirs)

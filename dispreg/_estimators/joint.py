@@ -32,9 +32,10 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
     {shape}
     {factors}
     {shape_factors}
-    cov_type : {"expected", "observed", "sandwich"}, default="expected"
+    cov_type : {"expected", "observed", "sandwich", "cluster"}, default="expected"
         The information behind the standard errors. Where the expected one is not known exactly,
-        as under censoring, the observed one stands in, and the summary says so.
+        as under censoring, the observed one stands in, and the summary says so. "cluster" allows
+        for any dependence within the ``groups`` given to ``fit``.
     {iteration}
     {n_jobs}
 

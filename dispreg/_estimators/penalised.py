@@ -83,14 +83,14 @@ class PenalisedRegressor(DispersionRegressor):
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row occurs.
         groups : array-like of shape (n_samples,), default=None
-            Group labels for the splitter of ``criterion="cv"``.
+            Each row's group, for ``cov_type="cluster"`` and the splitter of ``criterion="cv"``.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return self._fit(X, y, sample_weight, groups=groups)
+        return self._fit(X, y, sample_weight, groups)
 
     def _workers(self) -> Workers:
         return Workers.checked(self.n_jobs, self.verbose)

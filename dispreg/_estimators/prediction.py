@@ -67,13 +67,15 @@ class Predictor(RegressorMixin, BaseEstimator):
             _warn(note)
         return data
 
-    def _predict(self, X: Any) -> Prediction:
-        table = self._read(X)
+    def _prediction(self, table: Table) -> Prediction:
         return Prediction(self._model, table)
+
+    def _predict(self, X: Any) -> Prediction:
+        return self._prediction(self._read(X))
 
     def _predict_against(self, X: Any, y: Any) -> tuple[Prediction, Floats]:
         data = self._observations(X, y, None)
-        return Prediction(self._model, data.table), data.exact_y
+        return self._prediction(data.table), data.exact_y
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict the expectation of y: for angles its direction, and for Box-Cox the median.
@@ -152,13 +154,15 @@ class Predictor(RegressorMixin, BaseEstimator):
         warn_of_new_values(self._model, table, [index])
         return self._model.contributions(index, table)
 
-    def predict_distribution(self, X: Any) -> Distribution:
-        """Predict the distribution of y, taking the estimates as exact.
+    def predict_distribution(self, X: Any, *, parameter_uncertainty: bool = False) -> Distribution:
+        """Predict the distribution of y.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
             The same columns as in ``fit``.
+        parameter_uncertainty : bool, default=False
+            Allow for the error in the estimates, as ``predict_interval`` does.
 
         Returns
         -------
@@ -166,8 +170,9 @@ class Predictor(RegressorMixin, BaseEstimator):
             One object for all rows, with the methods of SciPy's frozen distributions.
         """
         prediction = self._predict(X)
-        prediction.warn_if_overconfident()
-        return prediction.distribution
+        if not check_flag("parameter_uncertainty", parameter_uncertainty):
+            prediction.warn_if_overconfident()
+        return prediction.predictive(parameter_uncertainty)
 
     def predict_quantiles(self, X: Any, q: Any, *, parameter_uncertainty: bool = True) -> Floats:
         """Predict quantiles of y.
@@ -291,9 +296,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         """
         check_option("kind", kind, RESIDUAL_KINDS)
         data = self._observations(X, y, None)
-        return Prediction(self._model, data.table).residuals(
-            data.y, data.bounds, kind, random_state
-        )
+        return self._prediction(data.table).residuals(data.y, data.bounds, kind, random_state)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Give the R² of ``predict``; or for a y with bounds, the mean log-likelihood.
@@ -315,5 +318,5 @@ class Predictor(RegressorMixin, BaseEstimator):
         if not (self.censored and has_bounds(y)):
             return super().score(X, y, sample_weight)
         data = self._observations(X, y, sample_weight)
-        values = Prediction(self._model, data.table).distribution._log_scores(data.y, data.bounds)
+        values = self._prediction(data.table).distribution._log_scores(data.y, data.bounds)
         return float(np.average(values, weights=data.weights))

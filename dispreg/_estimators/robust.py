@@ -17,8 +17,9 @@ from dispreg._estimators.reading import make_sample
 from dispreg._estimators.robust_fallback import identified
 from dispreg._estimators.sample import Sample
 from dispreg._inference.comparison import NestedTestResult, likelihood_ratio
-from dispreg._inference.fitted_model import FittedModel, covariance
-from dispreg._inference.robust import quasi_deviance_test, robust_covariance
+from dispreg._inference.covariance import Sandwich, sandwich
+from dispreg._inference.fitted_model import FittedModel
+from dispreg._inference.robust import quasi_deviance_test, robust_sandwich
 from dispreg._linalg.joint import MEAN
 from dispreg._objective.far_values import find_fences, start_weights, within_fences
 from dispreg._objective.leverage import METHODS, Leverage, fit_leverage
@@ -81,9 +82,9 @@ class RobustDERegressor(PenalisedRegressor):
     censored : False
         A robust fit needs each row's residual, and refuses True.
     {factors}
-    cov_type : {"sandwich", "expected", "observed"}, default="sandwich"
+    cov_type : {"sandwich", "expected", "observed", "cluster"}, default="sandwich"
         The first two are the paper's sandwich of expectations under the model. "observed" fills
-        it with the observed products of the scores.
+        it with the observed products of the scores, and "cluster" with those of the ``groups``.
     {iteration}
     {n_jobs}
     random_state : int, RandomState or None, default=0
@@ -265,32 +266,31 @@ class RobustDERegressor(PenalisedRegressor):
             solution, facts=[*facts, *solution.facts], attributes=solution.attributes | own
         )
 
-    def _covariance_kind(self, sample: Sample) -> str:
+    def _covariance_kind(self, problem: Problem) -> str:
+        if self.cov_type == "cluster":
+            return "cluster"
         # The robust scores are scaled to vary as their information says, so Laplace's errors hold.
-        if sample.problem.rows.effect_keys:
+        if problem.rows.effect_keys:
             return "expected"
         return "observed sandwich" if self.cov_type == "observed" else "sandwich"
 
-    def _covariance(
-        self, iterate: Iterate, kind: str, penalty_form: Floats | None
-    ) -> Floats | None:
-        if kind == "expected":
-            return covariance(iterate, kind, penalty_form)
-        return robust_covariance(iterate, self.cov_type, penalty_form)
+    def _sandwich(
+        self, iterate: Iterate, kind: str, penalty_form: Floats | None, clusters: Indices | None
+    ) -> Sandwich | None:
+        build = sandwich if iterate.problem.rows.effect_keys else robust_sandwich
+        return build(iterate, kind, penalty_form, clusters)
 
     def _own_attributes(
-        self, sample: Sample, solution: Solution, model: FittedModel
+        self, sample: Sample, solution: Solution, model: FittedModel, covariance: Floats | None
     ) -> dict[str, Any]:
         plain = replace(
             solution.problem, rows=replace(solution.problem.rows, likelihood=sample.likelihood)
         )
-        best = covariance(Iterate.resume(plain, solution.fit.sorted()), "expected")
+        best = sandwich(Iterate.resume(plain, solution.fit.sorted()), "expected")
         efficiency = 0.0
-        if best is not None and model.covariance is not None and best.size:
-            efficiency = (
-                model.user_covariance(best).trace()
-                / model.user_covariance(model.covariance).trace()
-            )
+        if best is not None and covariance is not None and covariance.size:
+            traces = [model.user_covariance(m).trace() for m in (best.covariance(), covariance)]
+            efficiency = traces[0] / traces[1]
         return solution.attributes | {"efficiency_": float(efficiency)}
 
     def _as_fitted(self, problem: Problem, table: Table) -> Problem:

@@ -56,6 +56,11 @@ class Sample:
         encodings, factors = self.encodings_of(kept), self.factors[kept]
         return replace(self, problem=self.problem.take(kept), encodings=encodings, factors=factors)
 
+    def reweighted(self, weights: Floats) -> "Sample":
+        """The same columns, under other positive weights."""
+        problem = replace(self.problem, rows=self.problem.rows.with_likelihood(weights=weights))
+        return replace(self, data=self.data._replace(weights=weights), problem=problem)
+
     def without_effects(self, keys: Collection[tuple[int, str]]) -> "Sample":
         """Less some random effects, given by part and label."""
         rows = self.problem.rows

@@ -55,9 +55,10 @@ class SmoothICRegressor(DispersionRegressor):
     mean_penalty_factor, dispersion_penalty_factor : dict, default=None
         Multipliers of the cost by column; 1 where not given. 0 keeps a column in.
     {shape_factors}
-    cov_type : {"observed", "expected", "sandwich"}, default="observed"
+    cov_type : {"observed", "expected", "sandwich", "cluster"}, default="observed"
         The information behind the standard errors. The paper's sandwich of the penalised and the
-        plain information tends to "observed" as epsilon goes to zero.
+        plain information tends to "observed" as epsilon goes to zero. "cluster" allows for any
+        dependence within the ``groups`` given to ``fit``.
     {iteration}
 
     Attributes
@@ -147,7 +148,7 @@ class SmoothICRegressor(DispersionRegressor):
         self.tol = tol
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose the columns, and estimate every part.
 
         Parameters
@@ -158,13 +159,15 @@ class SmoothICRegressor(DispersionRegressor):
             The response. With ``censored=True`` it has two columns, lower and upper.
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row occurs.
+        groups : array-like of shape (n_samples,), default=None
+            Each row's cluster, for ``cov_type="cluster"``.
 
         Returns
         -------
         self
             The fitted estimator.
         """
-        return self._fit(X, y, sample_weight)
+        return self._fit(X, y, sample_weight, groups)
 
     def _search(self, factors: Floats, limits: Limits) -> SmoothSearch:
         name, cost = "bic", None

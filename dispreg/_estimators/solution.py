@@ -1,6 +1,7 @@
 """From the solution that an estimator's method found to the model that it keeps."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -9,6 +10,7 @@ from dispreg._estimators.sample import Sample
 from dispreg._inference.comparison import reported_log_likelihood
 from dispreg._inference.effects import fitted_effects
 from dispreg._inference.fitted_model import FittedModel, Seen
+from dispreg._inference.term_tests import PValues
 from dispreg._linalg.joint import DISPERSION
 from dispreg._objective.mixed import MixedEvaluation
 from dispreg._selection.criteria import coefficient_cost
@@ -18,6 +20,16 @@ from dispreg._solver.problem import Limits, Status
 from dispreg._solver.restricted import fit_restricted
 from dispreg._typing import Floats
 from dispreg.terms._encoding import PartEncoding
+
+
+class Inference(NamedTuple):
+    """The covariance, with and without the smoothing's error, and the tests of whole terms."""
+
+    covariance: Floats | None
+    given_smoothing: Floats | None
+    cov_type: str
+    df: float
+    p_values: PValues
 
 
 def with_reml(solution: Solution, limits: Limits) -> Solution:
@@ -47,7 +59,7 @@ def criteria(sample: Sample, solution: Solution, edf: float) -> tuple[float, flo
     return total, aic, bic
 
 
-def _encodings(sample: Sample, iterate: Iterate) -> list[PartEncoding]:
+def smoothed_encodings(sample: Sample, iterate: Iterate) -> list[PartEncoding]:
     """Those of the kept columns, with the smoothing that was chosen."""
     encodings = sample.encodings_of(iterate.columns)
     if (smoothing := iterate.problem.smoothing) is None:
@@ -70,8 +82,7 @@ def _encodings(sample: Sample, iterate: Iterate) -> list[PartEncoding]:
 def fitted_model(
     sample: Sample,
     solution: Solution,
-    covariance: Floats | None,
-    cov_type: str,
+    inference: Inference,
     warnings: list[Warning],
     name: str,
 ) -> tuple[FittedModel, tuple[float, float, float]]:
@@ -79,7 +90,7 @@ def fitted_model(
     iterate, table, likelihood = solution.iterate, sample.table, sample.likelihood
     edf = iterate.edf(solution.shrinkage(iterate).ridge() if solution.shrinkage else None)
     measures = criteria(sample, solution, float(edf.sum()) + len(iterate.problem.rows.effect_keys))
-    encodings = _encodings(sample, iterate)
+    encodings = smoothed_encodings(sample, iterate)
     headline = "n = {:.10g}, log-likelihood = {:.2f}, AIC = {:.2f}, BIC = {:.2f}"
     failure_first = sorted(warnings, key=lambda each: not isinstance(each, ConvergenceWarning))
     return FittedModel(
@@ -87,7 +98,7 @@ def fitted_model(
         roles=sample.roles,
         encodings=encodings,
         coef=iterate.coef,
-        covariance=covariance,
+        covariance=inference.covariance,
         precision=iterate.problem.n * iterate.problem.ridge[iterate.columns],
         edf=edf,
         effects=fitted_effects(iterate),
@@ -100,7 +111,9 @@ def fitted_model(
         weight_type="sampling" if likelihood.is_sampled else "frequency",
         title=f"{name}, family {likelihood.response.family!r}",
         facts=[headline.format(likelihood.n, *measures), *solution.facts],
-        cov_type=cov_type,
+        cov_type=inference.cov_type,
+        cov_df=inference.df,
+        p_values=inference.p_values,
         selected=solution.selected,
         bounds=solution.bounds,
         notes=list(map(str, failure_first)),

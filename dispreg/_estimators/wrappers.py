@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from dispreg._caching import cached_property
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.transformed import Transformation, TransformedLaw
-from dispreg._estimators.base import DispersionRegressor
+from dispreg._estimators.reporting import Reporter
 from dispreg._linalg.joint import MEAN
 from dispreg._typing import Floats
 
@@ -36,7 +36,7 @@ def _through(methods: list[Callable[[Floats], Any]], values: Floats) -> Floats:
 class Unwrapped:
     """A fitted estimator, X as it reaches it, and the transformers of y, outermost first."""
 
-    estimator: DispersionRegressor
+    estimator: Reporter
     X: Any
     transformers: list[Any]
 
@@ -74,7 +74,7 @@ class Unwrapped:
 
 def unwrap(model: Any, X: Any = None) -> Unwrapped:
     transformers = []
-    while not isinstance(model, DispersionRegressor):
+    while not isinstance(model, Reporter):
         if isinstance(model, Pipeline):
             # Step by step: a slice that ends in a stateless step would count as not fitted.
             for _, step in model.steps[:-1] if X is not None else ():

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from dispreg._inference.fitted_model import FittedModel
+from dispreg._inference.term_tests import NO_GAIN, PValues
 from dispreg._linalg.dense import DenseColumns
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._linalg.matrix import DesignMatrix, coordinates_within
@@ -20,9 +21,6 @@ from dispreg._solver.newton import maximise
 from dispreg._solver.problem import Limits, Problem, Status
 from dispreg._solver.unpenalised import fit_from_scratch
 from dispreg._typing import Floats, Indices
-
-# A fit that stops just short of a boundary may gain this much by rounding.
-_NO_GAIN = 1e-6
 
 
 class NestedTestResult(NamedTuple):
@@ -158,7 +156,7 @@ def likelihood_ratio(reduced: Iterate, full: Iterate) -> NestedTestResult:
     # Half the estimates of a parameter on its boundary lie there (Self and Liang, 1987). With
     # several, the same mixture is an upper bound (Kodde and Palm, 1986).
     if _variances_added(reduced, full) or large._boundaries_to(small):
-        fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else statistic < _NO_GAIN
+        fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else statistic < NO_GAIN
         p_value = (p_value + fewer) / 2
     return NestedTestResult(statistic, df, float(p_value))
 
@@ -168,6 +166,7 @@ def drop_terms(
     problem: Problem,
     limits: Limits,
     test: Callable[[Iterate, Iterate], NestedTestResult],
+    term_tests: Callable[[Iterate], PValues],
 ) -> tuple[dict[str, Any], list[Status]]:
     """Each term's loss when it alone is dropped, and how the fits behind them ended."""
     term_of = np.concatenate([encoding.term_of for encoding in model.encodings])
@@ -187,7 +186,7 @@ def drop_terms(
 
     full = checked(refitted(model, problem, limits))
     criterion = replace(Criterion.build(problem, full.columns, "bic"), guarded=False)
-    exact = None
+    exact, p_values = None, term_tests(full)
     if model.encodings[DISPERSION].kept.size and (other := for_dispersion_tests(problem)):
         exact = checked(refitted(model, other, limits))
     for part, encoding in enumerate(model.encodings):
@@ -198,6 +197,7 @@ def drop_terms(
             if part == DISPERSION and exact:
                 pair = without(exact, part, term), exact
             names = model.response.part_names[part], encoding.label(term, model.labels)
-            rows.append((*names, change, *test(*pair)))
+            statistic, df, p_value = test(*pair)
+            rows.append((*names, change, statistic, df, p_values[part].get(term, p_value)))
     keys = ("part", "term", "bic_change", *NestedTestResult._fields)
     return {key: np.array([row[i] for row in rows]) for i, key in enumerate(keys)}, statuses

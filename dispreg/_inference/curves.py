@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._typing import Floats
@@ -54,11 +53,14 @@ def spline_curve(
             return root[:, :1] + root[:, 1:] @ basis.at(points).mixed(to_user).dense
 
         std_error, on_grid = np.linalg.norm(loadings(x), axis=0), loadings(grid)
-        draws = np.random.default_rng(0).standard_normal((_N_DRAWS, len(root)))
+        rng = np.random.default_rng(0)
+        draws = rng.standard_normal((_N_DRAWS, len(root)))
+        if np.isfinite(df := model.cov_df):
+            draws /= np.sqrt(rng.chisquare(df, (_N_DRAWS, 1)) / df)
         extremes = np.abs(draws @ (on_grid / np.linalg.norm(on_grid, axis=0))).max(axis=1)
         widest = float(np.quantile(extremes, coverage))
     pointwise, simultaneous = (
         value[:, None] + np.outer(std_error, [-factor, factor])
-        for factor in (special.ndtri((1 + coverage) / 2), widest)
+        for factor in (model.critical_value(coverage), widest)
     )
     return Curve(x, value, std_error, pointwise, simultaneous)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from dispreg._checks import check_option
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
 from dispreg._inference.effects import FittedEffects
-from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.effects import ConditionalDesign
 from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
 from dispreg._linalg.matrix import DesignMatrix, check_size
@@ -24,31 +24,6 @@ from dispreg._solver.problem import Problem, SmoothingPenalty
 from dispreg._typing import Floats, Indices, PerRow
 from dispreg.terms import Covariates
 from dispreg.terms._encoding import PartEncoding, RowRoles
-
-COV_TYPES = ("expected", "observed", "sandwich")
-
-
-def covariance(
-    iterate: Iterate, cov_type: str, penalty_form: Floats | None = None
-) -> Floats | None:
-    """(H + P)^-1 M (H + P)^-1 / n, or None where H + P is not positive definite.
-
-    P stands for a penalty that shrinks the fit (Wu, Zhang and Xu, section 2.3). H includes the
-    smoothing penalty, which makes a spline's covariance the Bayesian one.
-    """
-    information = iterate.information("expected" if cov_type == "expected" else "observed")
-    bread = information if penalty_form is None else information + penalty_form
-    inverse = solve_definite(bread, np.eye(len(bread)))
-    if inverse is None:
-        return None
-    if cov_type == "sandwich":
-        meat = iterate.evaluation.score_products() + np.diag(iterate.problem.ridge[iterate.columns])
-        inverse = inverse @ meat @ inverse
-    elif penalty_form is not None:
-        inverse = inverse @ information @ inverse
-    if not (inverse.diagonal() >= 0).all():
-        return None
-    return (inverse + inverse.T) / (2 * iterate.problem.n)
 
 
 def make_likelihood(
@@ -115,6 +90,9 @@ class FittedModel:
     title: str
     facts: list[str]
     cov_type: str
+    # The degrees of freedom of the covariance; infinite unless it is from clusters or resamples.
+    cov_df: float
+    p_values: list[dict[int, float]]  # of whole terms, by part
     selected: bool
     notes: list[str]
     paths: list[CoefficientPath]
@@ -124,6 +102,10 @@ class FittedModel:
     def span(self, part: int) -> slice:
         start = sum(encoding.term_of.size for encoding in self.encodings[:part])
         return slice(start, start + self.encodings[part].term_of.size)
+
+    def critical_value(self, coverage: float) -> float:
+        """The standard errors on either side of a confidence interval."""
+        return float(stats.t.ppf((1 + coverage) / 2, self.cov_df))
 
     def designs(self, table: Table) -> JointDesign:
         return JointDesign(encoding.transform(table) for encoding in self.encodings)

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from dispreg._caching import cached_property
-from dispreg._checks import POSITIVE
+from dispreg._checks import POSITIVE, check_flag
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution, as_generator
+from dispreg._distributions.widened import WidenedCountLaw, WidenedLaw
 from dispreg._inference.extrapolation import parameters
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs
@@ -50,7 +51,8 @@ class Prediction:
 
     @cached_property
     def distribution(self) -> Distribution:
-        return self.family._distribution(self.mu, self.phi, self.var_weights)
+        with np.errstate(all="ignore"):  # far from the training data a scale may overflow
+            return self.family._distribution(self.mu, self.phi, self.var_weights)
 
     def _mean_error_ratio(self, covariance: Floats) -> Floats:
         """The variance of the fitted mean, over that of y."""
@@ -72,7 +74,8 @@ class Prediction:
             message = (
                 f"The distribution is far too narrow {self._table.located(unsure)}: it leaves out "
                 "the error of the fitted mean, which there is much larger than the predicted "
-                "spread. predict_interval and predict_quantiles allow for that error."
+                "spread. predict_interval allows for that error, and so does "
+                "parameter_uncertainty=True."
             )
             _warn(ExtrapolationWarning(message))
 
@@ -124,8 +127,9 @@ class Prediction:
         information = self._information[: len(self._parts)]
         return _quadratic_form(self._covariance, [each / information[MEAN] for each in information])
 
-    def _t_scores(self, q: Floats) -> Floats:
-        """Student's quantiles, on the degrees of freedom that the other parts' estimates have."""
+    @cached_property
+    def _df(self) -> Floats:
+        """The degrees of freedom that the other parts' estimates have."""
         # trace(covariance times the information that the mean leaves), for all the other parts.
         information, pairs = self._information, part_pairs(len(self._parts))
         relative = sum(
@@ -136,7 +140,11 @@ class Prediction:
             if a != MEAN
         )
         most = 1 / _LEAST_DF_WITH_SHAPE if self.shape else 1
-        return special.stdtrit(1 / np.clip(np.nan_to_num(relative), 1e-14, most), q)
+        return 1 / np.clip(np.nan_to_num(relative), 1e-14, most)
+
+    def _t_scores(self, q: Floats) -> Floats:
+        """For a confidence interval."""
+        return special.stdtrit(np.minimum(self._df, self._model.cov_df), q)
 
     def _mu_at(self, eta: Floats) -> Floats:
         response = self._model.response
@@ -146,24 +154,36 @@ class Prediction:
         wrong_side = rising * (mu - self.mu) < -1e-9 * np.abs(self.mu)
         return response.mean_range._clip(np.where(wrong_side, rising * np.inf, mu))
 
+    @cached_property
+    def _widened(self) -> Distribution:
+        with np.errstate(all="ignore"):
+            variance, df = self._location_variance, self._df
+            ratio = variance * self._information[MEAN]
+            # Each score is shared between an error in the mean and the noise in y.
+            shift = np.sqrt(ratio * variance) * np.sign(self._slopes[MEAN])
+
+        def moved(score: Floats) -> Distribution:
+            mu = self._mu_at(self._predictors[MEAN] + score * shift)
+            return self.family._distribution(mu, self.phi, self.var_weights)
+
+        kind = WidenedCountLaw if self.distribution._is_count else WidenedLaw
+        return kind(self.distribution, moved, np.sqrt(1 + ratio), df, self.var_weights)
+
+    def predictive(self, with_uncertainty: object) -> Distribution:
+        if not check_flag("parameter_uncertainty", with_uncertainty):
+            return self.distribution
+        if self.distribution._is_circular:
+            raise ValueError(
+                "For angles, parameter_uncertainty=True gives quantiles and intervals, but no "
+                "whole distribution."
+            )
+        return self._widened
+
     def quantiles(self, q: Floats, with_uncertainty: bool) -> Floats:
         """Shape (n_rows, len(q))."""
         if not with_uncertainty:
             return self.distribution.ppf(q[:, None]).T
-        with np.errstate(all="ignore"):
-            variance = self._location_variance
-            ratio = variance * self._information[MEAN]
-            # Each score is shared between an error in the mean and the noise in y.
-            scores = self._t_scores(q[:, None]) / np.sqrt(1 + ratio)
-            shifts = scores * np.sqrt(ratio * variance) * np.sign(self._slopes[MEAN])
-            mus = self._mu_at(self._predictors[MEAN] + shifts)
-            values = [
-                self.family._distribution(mu, self.phi, self.var_weights)._at_normal_score(
-                    score[None]
-                )
-                for mu, score in zip(mus, scores, strict=True)
-            ]
-            result, order = np.clip(np.vstack(values), *self.distribution._support), np.argsort(q)
+        result, order = self._widened.ppf(q[:, None]), np.argsort(q)
         # Far from the training data the parameters overflow, and nothing is known.
         unknown = np.where(q[:, None] < 0.5, -np.inf, np.inf)
         result = np.where(np.isnan(result), self._model.response.mean_range._clip(unknown), result)
@@ -221,14 +241,16 @@ class Prediction:
                 np.where(k == part, 1, np.nan_to_num(s / slopes[part]))
                 for k, s in enumerate(slopes)
             ]
-            margins = special.ndtri(tails[:, None]) * np.sqrt(
+            margins = stats.t.ppf(tails[:, None], self._model.cov_df) * np.sqrt(
                 _quadratic_form(self._covariance, along)
             )
             return np.transpose([self._shape_moved(part, margin)[index] for margin in margins])
 
     def dispersion_interval(self, tails: Floats) -> Floats:
         link, zeta = self._model.response.dispersion_link, self._predictors[DISPERSION]
-        margin = special.ndtri(tails[:, None]) * np.sqrt(self._dispersion_variance)
+        margin = stats.t.ppf(tails[:, None], self._model.cov_df) * np.sqrt(
+            self._dispersion_variance
+        )
         with np.errstate(all="ignore"):
             ends = link.inverse(zeta + margin * np.sign(self._slopes[DISPERSION]))
         ends[1, ends[1] < 0] = np.inf  # past the pole of an inverse link

@@ -3,12 +3,14 @@
 import numpy as np
 from scipy import stats
 
+from dispreg._inference.clusters import cluster_products
 from dispreg._inference.comparison import NestedTestResult, edf_added
+from dispreg._inference.covariance import Sandwich
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._linalg.matrix import coordinates
 from dispreg._objective.robust import RobustLikelihood
 from dispreg._solver.iterate import Iterate
-from dispreg._typing import Floats
+from dispreg._typing import Floats, Indices
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 _NEGLIGIBLE_EIGENVALUE = 0.02
@@ -21,7 +23,7 @@ def _robust(iterate: Iterate) -> RobustLikelihood:
 
 
 def _bread_and_meat(iterate: Iterate) -> tuple[Floats, Floats]:
-    """The paper's M and Q per row, for the calibrated scores, and with the splines' penalty."""
+    """The paper's M and Q per row, for the calibrated scores. M has the splines' penalty."""
     likelihood, rows = _robust(iterate), iterate.evaluation.rows
     _, mu, phi, derivatives = likelihood.parameters(*iterate.evaluation.predictors())
     m = likelihood.moments(mu, phi, full=True)
@@ -44,15 +46,16 @@ def _bread_and_meat(iterate: Iterate) -> tuple[Floats, Floats]:
         m.dispersion_meat * left_z**2,
     )
     meat = rows.weighted_gram([w * each for each in products])
-    ridge = np.diag(iterate.problem.ridge[iterate.columns])
-    return bread + ridge, meat + ridge
+    return bread + np.diag(iterate.problem.ridge[iterate.columns]), meat
 
 
-def robust_covariance(
-    iterate: Iterate, cov_type: str, penalty_form: Floats | None
-) -> Floats | None:
+def robust_sandwich(
+    iterate: Iterate, cov_type: str, penalty_form: Floats | None, clusters: Indices | None
+) -> Sandwich | None:
     bread, meat = _bread_and_meat(iterate)
-    if cov_type == "observed":
+    if clusters is not None:
+        meat = cluster_products(iterate, clusters)
+    elif cov_type == "observed sandwich":
         meat = iterate.evaluation.score_products()
     if penalty_form is not None:
         bread = bread + penalty_form
@@ -61,8 +64,7 @@ def robust_covariance(
     if not np.isfinite(balanced).all() or (bread.size and np.linalg.cond(balanced) > 1e12):
         return None
     inverse = np.linalg.inv(balanced) / np.outer(scale, scale)
-    result = inverse @ meat @ inverse.T / _robust(iterate).n
-    return (result + result.T) / 2
+    return Sandwich(inverse, meat, iterate.problem.ridge[iterate.columns], iterate.problem.n)
 
 
 def weighted_chi_square_tail(statistic: float, weights: Floats) -> float:
@@ -122,8 +124,7 @@ def _eigenvalues(reduced: Iterate, full: Iterate) -> Floats:
             likelihood.case_weights,
         )
         freed = np.linalg.inv(m) - inside @ np.linalg.pinv(inside.T @ m @ inside) @ inside.T
-        ridge = np.diag(full.problem.ridge[full.columns[own]])
-        found.append(np.linalg.eigvals((q - ridge) @ freed).real / likelihood.calibration[part])
+        found.append(np.linalg.eigvals(q @ freed).real / likelihood.calibration[part])
     values = np.concatenate(found)
     return values[values > 1e-8 * values.max()]
 

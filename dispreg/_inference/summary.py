@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,19 +13,29 @@ from scipy import special
 from dispreg._checks import listed
 from dispreg._inference.fitted_model import Estimates, FittedModel
 from dispreg._linalg.joint import DISPERSION, SHAPE
+from dispreg._typing import Floats
 
 _WIDTH = 88
 _MOST_LISTED = 12
 _SELECTION_NOTE = (
     "The p-values and intervals follow selection: they treat the columns as chosen in advance, "
-    "so they overstate the evidence for them."
+    "so they overstate the evidence for them. ModelAverage gives intervals that allow for it."
 )
 _COVARIANCE_NOTES = {
     "expected": "Standard errors use the expected information.",
     "observed": "Standard errors use the observed information.",
     "sandwich": "Standard errors are sandwich estimates.",
     "observed sandwich": "Standard errors are sandwich estimates, from the observed scores.",
+    "cluster": (
+        "Standard errors allow for dependence within {count:.0f} clusters, and z is referred to "
+        "Student's t on {df:.0f} degrees of freedom."
+    ),
+    "resampling": "Standard errors are from the reweighted fits, and so allow for selection.",
 }
+
+
+def _p_text(p_value: float) -> str:
+    return "<1e-16" if p_value < 1e-16 else f"{p_value:.2g}"
 
 
 class Row(NamedTuple):
@@ -37,33 +48,31 @@ class Row(NamedTuple):
     ci_upper: float
 
     @classmethod
-    def wald(cls, term: str, estimate: float, std_error: float, coverage: float) -> "Row":
+    def wald(cls, term: str, estimate: float, std_error: float, margin: float, df: float) -> "Row":
         z = estimate / std_error if std_error else float("nan")
-        margin = float(special.ndtri((1 + coverage) / 2)) * std_error
-        p_value = float(2 * special.ndtr(-abs(z)))
+        p_value = float(2 * special.stdtr(df, -abs(z)))
         return cls(term, estimate, std_error, z, p_value, estimate - margin, estimate + margin)
 
     def cells(self) -> list[str]:
-        p_value = "<1e-16" if self.p_value < 1e-16 else f"{self.p_value:.2g}"
         z = f"{self.z:.3g}" if abs(self.z) >= 1e4 else f"{self.z:.2f}"
         numbers = [f"{value:.5g}" for value in (self.estimate, self.std_error, *self[-2:])]
-        return [self.term, *numbers[:2], z, p_value, *numbers[2:]]
+        return [self.term, *numbers[:2], z, _p_text(self.p_value), *numbers[2:]]
 
 
 class Smooth(NamedTuple):
     term: str
     edf: float
+    p_value: float
     smoothing: Sequence[float]
     n_levels: int = 0  # of a random effect
 
     def __str__(self) -> str:
-        start = f"{self.term}: {self.edf:.2f} effective degrees of freedom, "
         if self.n_levels:
-            return (
-                start
-                + f"{self.n_levels} levels, standard deviation {self.smoothing[0] ** -0.5:.4g}"
-            )
-        return start + "smoothing " + listed([f"{strength:.3g}" for strength in self.smoothing])
+            size = f"{self.n_levels} levels, standard deviation {self.smoothing[0] ** -0.5:.4g}"
+        else:
+            size = "smoothing " + listed([f"{strength:.3g}" for strength in self.smoothing])
+        test = "" if np.isnan(self.p_value) else f", p-value {_p_text(self.p_value)}"
+        return f"{self.term}: {self.edf:.2f} effective degrees of freedom, {size}{test}"
 
 
 class Section(NamedTuple):
@@ -72,9 +81,17 @@ class Section(NamedTuple):
     rows: Sequence[Row]
     remarks: Sequence[str]
     smooths: Sequence[Smooth] = ()
+    # For an average of fits, the share that kept each of the rows and then each of the smooths.
+    kept: Sequence[float] = ()
+
+    def cells(self) -> list[list[str]]:
+        shares = [f"{share:.0%}" for share in self.kept]
+        return [row.cells() + shares[k : k + 1] for k, row in enumerate(self.rows)]
 
     def prose(self) -> list[str]:
-        return [*map(str, self.smooths), *self.remarks]
+        endings = [f", kept in {share:.0%}" for share in self.kept[len(self.rows) :]]
+        pairs = zip_longest(self.smooths, endings, fillvalue="")
+        return [*(f"{smooth}{ending}" for smooth, ending in pairs), *self.remarks]
 
 
 @dataclass(frozen=True, repr=False)
@@ -95,25 +112,30 @@ class Summary:
         pandas.DataFrame
             Indexed by ``part`` and ``term``, with the columns ``estimate``, ``std_error``, ``z``,
             ``p_value``, ``ci_lower`` and ``ci_upper``, and ``edf`` for any smooth or random terms.
+            A ``ModelAverage`` adds ``inclusion``.
         """
         import pandas as pd
 
         rows = [(section.part, *row) for section in self._sections for row in section.rows]
         frame = pd.DataFrame(rows, columns=["part", *Row._fields])
-        smooths = [(each.part, *smooth[:2]) for each in self._sections for smooth in each.smooths]
+        smooths = [(each.part, *smooth[:3]) for each in self._sections for smooth in each.smooths]
         if smooths:
-            frame = pd.concat([frame, pd.DataFrame(smooths, columns=["part", "term", "edf"])])
+            columns = ["part", "term", "edf", "p_value"]
+            frame = pd.concat([frame, pd.DataFrame(smooths, columns=columns)])
             order = {section.part: index for index, section in enumerate(self._sections)}
             frame = frame.sort_values("part", key=lambda parts: parts.map(order), kind="stable")
+        if shares := [share for section in self._sections for share in section.kept]:
+            frame["inclusion"] = shares
         return frame.set_index(["part", "term"])
 
     def _header(self) -> list[str]:
         tail = (1 - self._coverage) * 50
-        return ["", "estimate", "std error", "z", "p-value", f"{tail:g}%", f"{100 - tail:g}%"]
+        header = ["", "estimate", "std error", "z", "p-value", f"{tail:g}%", f"{100 - tail:g}%"]
+        return header + ["kept"] * any(section.kept for section in self._sections)
 
     def __repr__(self) -> str:
         header = self._header()
-        cells = [header, *(row.cells() for section in self._sections for row in section.rows)]
+        cells = [header, *(row for section in self._sections for row in section.cells())]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
 
         def line(texts: list[str]) -> str:
@@ -127,7 +149,7 @@ class Summary:
         for section in self._sections:
             lines += ["", section.heading]
             if section.rows:
-                lines += [line(header), *(line(row.cells()) for row in section.rows)]
+                lines += [line(header), *map(line, section.cells())]
             for remark in section.prose():
                 lines += textwrap.wrap(
                     remark, _WIDTH, initial_indent="  ", subsequent_indent="    "
@@ -154,7 +176,7 @@ class Summary:
         for section in self._sections:
             rows.append(wide("th", section.heading))
             if section.rows:
-                rows += [line("th", header), *(line("td", row.cells()) for row in section.rows)]
+                rows += [line("th", header), *(line("td", row) for row in section.cells())]
             rows += [wide("td", remark) for remark in section.prose()]
         facts = "<br>".join([f"<strong>{escape(self._title)}</strong>", *map(escape, self._facts)])
         notes = "<br>".join(map(escape, self._notes))
@@ -165,7 +187,9 @@ class Summary:
         )
 
 
-def _section(model: FittedModel, part: int, estimates: Estimates, coverage: float) -> Section:
+def _section(
+    model: FittedModel, part: int, estimates: Estimates, coverage: float, inclusion: Floats | None
+) -> Section:
     encoding, (value, std_error) = model.encodings[part], estimates
     name, link = model.response.part_names[part], model.response.links[part]
     if part == DISPERSION and not encoding.has_intercept:
@@ -178,24 +202,46 @@ def _section(model: FittedModel, part: int, estimates: Estimates, coverage: floa
         span = encoding.user_span(each.index)
         moved[span.start : span.stop - bool(each.gaps)] = 0
     shown = np.flatnonzero(moved)
-    rows = [Row.wald(names[i], float(value[i]), float(std_error[i]), coverage) for i in shown]
-    edf = model.term_edf(part)
-    smooths = [Smooth(each.term.label, edf[each.index], each.smoothing.tolist()) for each in smooth]
-    for index, term in sorted(encoding.effects.items()):
-        strength = model.strengths(part)[index]
-        smooths.append(Smooth(term.label, edf[index], strength, len(term.factor.levels)))
+    margin = model.critical_value(coverage) * std_error
+    rows = [
+        Row.wald(names[i], float(value[i]), float(std_error[i]), float(margin[i]), model.cov_df)
+        for i in shown
+    ]
+    edf, strengths, p_values = model.term_edf(part), model.strengths(part), model.p_values[part]
+    sizes = {each.index: 0 for each in smooth}
+    sizes |= {j: len(term.factor.levels) for j, term in sorted(encoding.effects.items())}
+    smooths = [
+        Smooth(encoding.names[j].label, edf[j], p_values.get(j, np.nan), strengths[j], size)
+        for j, size in sizes.items()
+    ]
+    remarks = [
+        f"{each.term.label}: {each.size} coefficients, p-value {_p_text(p_values[each.index])}"
+        for each in encoding.terms
+        if each.index in p_values.keys() - sizes.keys() and each.size > 1
+    ]
     left_out = [
         encoding.label(j, model.labels) for j in np.setdiff1d(encoding.candidates, encoding.kept)
     ]
-    remarks = [f"Left out: {listed(left_out, _MOST_LISTED)}"] if left_out else []
+    remarks += [f"Left out: {listed(left_out, _MOST_LISTED)}"] if left_out else []
     if part >= SHAPE and not encoding.kept.size:
         remarks.insert(0, f"That is a constant {link.inverse(value[:1])[0]:.4g}{link.unit}.")
-    return Section(name, f"{name.capitalize()} ({link.name} link)", rows, remarks, smooths)
+    kept = []
+    if inclusion is not None:
+        share = dict(zip(encoding.candidates, inclusion.tolist(), strict=True))
+        kept = [share.get(j, 1.0) for j in [*encoding.terms_behind(shown), *sizes]]
+    return Section(name, f"{name.capitalize()} ({link.name} link)", rows, remarks, smooths, kept)
 
 
-def summarise(model: FittedModel, coverage: float) -> Summary:
-    sections = [_section(model, k, each, coverage) for k, each in enumerate(model.estimates())]
-    notes = [*model.notes, _COVARIANCE_NOTES[model.cov_type], *[_SELECTION_NOTE] * model.selected]
+def summarise(
+    model: FittedModel, coverage: float, inclusion: Sequence[Floats] | None = None
+) -> Summary:
+    """``inclusion`` has, for each part of an average of fits, how often each candidate was kept."""
+    sections = [
+        _section(model, part, each, coverage, inclusion[part] if inclusion else None)
+        for part, each in enumerate(model.estimates())
+    ]
+    errors = _COVARIANCE_NOTES[model.cov_type].format(df=model.cov_df, count=model.cov_df + 1)
+    notes = [*model.notes, errors, *[_SELECTION_NOTE] * model.selected]
     return Summary(model.title, model.facts, sections, notes, coverage)
 
 
@@ -211,10 +257,12 @@ def term_table(model: FittedModel) -> dict[str, Any]:
                 j in kept,
                 edf[j],
                 strengths.get(j, ()),
+                model.p_values[part].get(j, np.nan),
             )
             for j in encoding.candidates
         ]
     types = {"part": object, "label": object, "kept": bool, "edf": float, "strengths": object}
+    types["p_value"] = float
     table = {
         key: np.fromiter((row[k] for row in rows), kind)
         for k, (key, kind) in enumerate(types.items())

@@ -5,7 +5,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from dispreg._data.table import Table
 from dispreg._inference.fitted_model import FittedModel
@@ -180,6 +179,6 @@ class _Part:
 
 
 def term_effects(model: FittedModel, table: Table | None, coverage: float) -> list[TermEffect]:
-    z = float(special.ndtri((1 + coverage) / 2))
+    z = model.critical_value(coverage)
     by_part = [_Part(model, part, table, z).effects() for part in range(len(model.encodings))]
     return [found[index] for found in by_part for index in sorted(found)]

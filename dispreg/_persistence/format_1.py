@@ -180,6 +180,8 @@ def migrate(state: Tree) -> Tree:
             "seen": None,
             "fills": None,
             "bounds": {},
+            "cov_df": np.inf,
+            "p_values": [{}, {}],
             "gaps": [],
             "weight_type": "frequency",
             "other_labels": None,

@@ -4,7 +4,11 @@
 ``ax_`` and ``figure_``. Estimators may be wrapped in pipelines and searches.
 """
 
-from dispreg.plotting._coefficients import CoefficientDisplay, CoefficientPathDisplay
+from dispreg.plotting._coefficients import (
+    CoefficientDisplay,
+    CoefficientPathDisplay,
+    InclusionDisplay,
+)
 from dispreg.plotting._diagnostics import CoverageDisplay, ResidualDisplay
 from dispreg.plotting._fit import CentileDisplay, PredictionBandDisplay
 from dispreg.plotting._outliers import OutlierDisplay
@@ -18,6 +22,7 @@ __all__ = [
     "CoefficientDisplay",
     "CoefficientPathDisplay",
     "CoverageDisplay",
+    "InclusionDisplay",
     "OutlierDisplay",
     "PredictionBandDisplay",
     "ResidualDisplay",

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from dispreg._checks import check_integer
 from dispreg._estimators.wrappers import unwrap
 from dispreg._selection.solution import CoefficientPath
 from dispreg._typing import Floats
@@ -75,6 +76,66 @@ class CoefficientDisplay(Display):
             ax.plot(table[:, 0], places, "o")
             ax.set_yticks(places, [literal(name) for name in names])
             ax.set(title=part.title(), xlabel="coefficient", ylim=(max(len(names), 1) - 0.5, -0.5))
+
+
+@dataclass(eq=False)
+class InclusionDisplay(Display):
+    """How often the fits of a ``ModelAverage`` kept each term, the commonest first.
+
+    Parameters
+    ----------
+    names : list of list of str
+        The terms of each part.
+    inclusion : list of ndarray
+        The share of the fits that kept each.
+    parts : sequence of str, default=("mean", "dispersion")
+        The parts' names.
+    """
+
+    names: list[list[str]]
+    inclusion: list[Floats]
+    parts: Sequence[str] = _PARTS
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, max_terms: int = 20, ax: Any = None) -> Self:
+        """Plot a fitted average's inclusion frequencies.
+
+        Parameters
+        ----------
+        estimator : estimator
+            A fitted ``ModelAverage``.
+        max_terms : int, default=20
+            The most terms to show in a part.
+        ax : array-like of Axes, default=None
+            One for each part that has candidates.
+
+        Returns
+        -------
+        InclusionDisplay
+            The display.
+        """
+        terms, names, shares = unwrap(estimator).estimator.terms_, [], []
+        if "inclusion" not in terms or not terms["part"].size:
+            raise ValueError("InclusionDisplay needs a ModelAverage with some candidate terms.")
+        order = np.argsort(-terms["inclusion"], kind="stable")
+        parts = list(dict.fromkeys(terms["part"]))
+        for part in parts:
+            shown = order[terms["part"][order] == part][: check_integer("max_terms", max_terms, 1)]
+            names.append(terms["label"][shown].tolist())
+            shares.append(terms["inclusion"][shown])
+        return cls(names, shares, parts).plot(ax)
+
+    @property
+    def _n_panels(self) -> int:
+        return len(self.parts)
+
+    def _draw(self, *axes: Any) -> None:
+        for ax, part, names, shares in zip(
+            axes, self.parts, self.names, self.inclusion, strict=True
+        ):
+            ax.barh(range(len(names)), shares, tick_label=[literal(name) for name in names])
+            ax.set(title=part.title(), xlabel="share of fits that keep the term", xlim=(0, 1))
+            ax.invert_yaxis()
 
 
 @dataclass(eq=False)

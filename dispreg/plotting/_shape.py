@@ -7,7 +7,6 @@ import numpy as np
 
 from dispreg._checks import check_integer
 from dispreg._estimators.wrappers import unwrap
-from dispreg._inference.predictive import Prediction
 from dispreg._typing import Floats
 from dispreg.plotting._base import GUIDE, Display, horizontal, literal
 from dispreg.plotting._diagnostics import normal_order_statistics
@@ -139,7 +138,7 @@ class RootogramDisplay(Display):
         """
         inner = unwrap(estimator, X)
         data = inner.estimator._observations(inner.X, inner.inner_y(y), sample_weight)
-        prediction = Prediction(inner.estimator._model, data.table)
+        prediction = inner.estimator._prediction(data.table)
         law, units = prediction.distribution, prediction.var_weights
         if not law._is_count:
             raise ValueError(

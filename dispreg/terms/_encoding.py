@@ -154,6 +154,19 @@ class PartEncoding:
             terms=tuple(each.take(columns) for each, columns in own if columns.size),
         )
 
+    def embedded(self, smaller: "PartEncoding", coef: Floats) -> Floats:
+        """From the coefficients of some of its columns, or of its terms with ties, to its own."""
+        found = np.zeros((self.term_of.size, *coef.shape[1:]))
+        singles = smaller.term_of[: smaller.has_intercept + smaller.linear.size]
+        found[np.isin(self.term_of, singles)] = coef[: singles.size]
+        wholes = {each.index: each.to_user for each in self.terms}
+        for each, span in zip(smaller.terms, smaller.spans, strict=True):
+            own, whole = coef[span], wholes[each.index]
+            if each.size < whole.shape[1]:
+                own = np.linalg.lstsq(np.asarray(whole), each.to_user @ own)[0]
+            found[self.term_of == each.index] = own
+        return found
+
     def _single_columns(self, table: Table) -> Columns:
         positions = self.linear.tolist()
         if table.is_sparse and not self.centre.any():
@@ -206,6 +219,10 @@ class PartEncoding:
     def n_coefficients(self) -> int:
         """The length of (intercept, ``coef_``)."""
         return int(self._starts[-1])
+
+    def terms_behind(self, places: Indices) -> list[int]:
+        """The term at each of some places in (intercept, ``coef_``); -1 for the intercept."""
+        return (np.searchsorted(self._starts, places, "right") - 1).tolist()
 
     def user_span(self, index: int) -> slice:
         """Where a term stands in (intercept, ``coef_``)."""

@@ -181,7 +181,9 @@ class Search:
         known = [each.estimates if leading is self.columns else None for each in outcomes]
         grown: dict[int, Grown] = {}
         failed: set[int] = set()
-        while sound := {k: o.losses for k, o in enumerate(outcomes) if o.losses and k not in failed}:
+        while sound := {
+            k: o.losses for k, o in enumerate(outcomes) if o.losses and k not in failed
+        }:
             rivals = [options[k] for k in sound]
             best = list(sound)[choose(rivals, list(sound.values()), few.weights)]
             if best not in grown:

@@ -1,0 +1,126 @@
+"""An equal mixture of distributions of one family."""
+
+from collections.abc import Callable, Sequence
+from itertools import count
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dispreg._distributions.base import Distribution, invert, on_whole_array
+from dispreg._distributions.counts import CountLaw
+from dispreg._typing import Floats, PerRow
+
+
+class MixtureLaw(Distribution):
+    """Each of the ``blocks`` has some of the components, with their rows end to end."""
+
+    def __init__(self, blocks: Sequence[Distribution], n_rows: int, var_weights: PerRow) -> None:
+        self._blocks, self._n_rows, self._var_weights = blocks, n_rows, var_weights
+        self._size = sum(block._n_rows for block in blocks) // n_rows
+        self._is_continuous = blocks[0]._is_continuous
+        low, high = (end[:n_rows] for end in blocks[0].support())
+        self._support = low, high
+
+    def _reduced(self, name: str, values: Floats, operation: Any) -> Floats:
+        """A method's results, reduced over the components."""
+
+        def on(block: Distribution) -> Floats:
+            found = getattr(block, name)(np.tile(values, block._n_rows // self._n_rows))
+            return operation.reduce(found.reshape(*values.shape[:-1], -1, self._n_rows), axis=-2)
+
+        result = on(self._blocks[0])
+        for block in self._blocks[1:]:
+            result = operation(result, on(block))
+        return result
+
+    def _average(self, name: str, y: Floats) -> Floats:
+        return self._reduced(name, y, np.add) / self._size
+
+    def _log_average(self, name: str, y: Floats) -> Floats:
+        return self._reduced(name, y, np.logaddexp) - np.log(self._size)
+
+    def _moments(self) -> tuple[Floats, Floats]:
+        pairs = np.hstack([[block.mean(), block.var()] for block in self._blocks])
+        means, variances = pairs.reshape(2, -1, self._n_rows)
+        return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+
+    def _logpdf(self, y: Floats) -> Floats:
+        return self._log_average("logpdf", y)
+
+    def _log_score(self, y: Floats) -> Floats:
+        return self._log_average("_log_score", y)
+
+    def _cdf(self, y: Floats) -> Floats:
+        return self._average("cdf", y)
+
+    def _sf(self, y: Floats) -> Floats:
+        return self._average("sf", y)
+
+    def _logcdf(self, y: Floats) -> Floats:
+        return self._log_average("logcdf", y)
+
+    def _logsf(self, y: Floats) -> Floats:
+        return self._log_average("logsf", y)
+
+    def _atom(self, y: Floats) -> Floats:
+        return self._average("pmf", y)
+
+    def _bracket(self, name: str, q: Floats) -> tuple[Floats, Floats]:
+        """A quantile lies between the components' own."""
+        low, high = (self._reduced(name, q, each) for each in (np.fmin, np.fmax))
+        return np.nan_to_num(low), np.nan_to_num(high)
+
+    def _solved(
+        self, tail: Callable[[Floats], Floats], q: Floats, near: Floats, far: Floats
+    ) -> Floats:
+        """Where a tail reaches q, as it grows from ``near`` to ``far``."""
+        # A wild component may put an end far out, so the search is on a scale that shortens it.
+        centre, unit = self._scale
+        start, stop = np.arcsinh((near - centre) / unit), np.arcsinh((far - centre) / unit)
+
+        def at(share: Floats) -> Floats:
+            inside = centre + unit * np.sinh(start + share * (stop - start))
+            return np.where(share == 0, near, np.where(share == 1, far, inside))
+
+        places, blank = np.arange(q.size).reshape(q.shape), np.zeros(q.shape)
+        share = invert(on_whole_array(lambda s: tail(at(s)), blank), q, blank, blank + 1, places)
+        # The search stops beside a jump, which can only be at an end of the range.
+        return at(np.where(share < 1e-12, 0, np.where(share > 1 - 1e-12, 1, share)))
+
+    @property
+    def _scale(self) -> tuple[Floats, Floats]:
+        first = self._blocks[0]
+        low, high = first.ppf(special.ndtr([[-1.0], [3.0]]))[:, : self._n_rows]
+        return low, np.where(high > low, high - low, 1)
+
+    def _ppf(self, q: Floats) -> Floats:
+        return self._solved(self.cdf, q, *self._bracket("ppf", q))
+
+    def _isf(self, q: Floats) -> Floats:
+        return self._solved(self.sf, q, *self._bracket("isf", q)[::-1])
+
+    def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
+        chosen, found, components = rng.choice(self._size, shape), np.empty(shape), count()
+        for block in self._blocks:
+            draws = block._draw((shape[0], block._n_rows), rng).reshape(shape[0], -1, self._n_rows)
+            for each in draws.swapaxes(0, 1):
+                np.copyto(found, each, where=chosen == next(components))
+        return found
+
+
+class CountMixtureLaw(CountLaw, MixtureLaw):
+    def _least(self, is_enough: Callable[[Floats], Any], low: Floats, high: Floats) -> Floats:
+        low, high = np.rint(low * self._var_weights), np.rint(high * self._var_weights)
+        for _ in range(int(np.log2(1 + np.max(high - low))) + 1):
+            middle = np.floor((low + high) / 2)
+            enough = is_enough(middle / self._var_weights) | (low >= high)
+            low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
+        return low / self._var_weights
+
+    # The factors are so that rounding cannot carry the cdf of a count on to the next.
+    def _ppf(self, q: Floats) -> Floats:
+        return self._least(lambda y: self.cdf(y) >= q * (1 - 1e-13), *self._bracket("ppf", q))
+
+    def _isf(self, q: Floats) -> Floats:
+        return self._least(lambda y: self.sf(y) <= q * (1 + 1e-13), *self._bracket("isf", q))

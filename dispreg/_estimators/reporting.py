@@ -1,0 +1,159 @@
+"""The attributes and methods that describe a fitted model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from dispreg._checks import OPEN_UNIT, check_number
+from dispreg._data.observations import read_vector
+from dispreg._estimators.prediction import Predictor
+from dispreg._inference.curves import Curve, spline_curve
+from dispreg._inference.fitted_model import Estimates, FittedModel
+from dispreg._inference.summary import Summary, summarise, term_table
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
+from dispreg._persistence.versioned import Versioned
+from dispreg._typing import Floats
+from dispreg.terms._basis import FittedSpline
+
+
+class Reporter(Predictor, Versioned):
+    def _keep(self, model: FittedModel, estimates: list[Estimates]) -> None:
+        self._model = model
+        value, std_error = estimates[MEAN]
+        self.intercept_, self.coef_ = float(value[0]), value[1:]
+        self.intercept_se_, self.coef_se_ = float(std_error[0]), std_error[1:]
+        self.coef_names_ = model.coef_names(MEAN)
+        self.mean_support_ = model.support(MEAN)
+        self.mean_edf_ = model.feature_edf(MEAN)
+        self.mean_smoothing_ = model.spline_smoothing(MEAN)
+
+        value, std_error = estimates[DISPERSION]
+        self.dispersion_intercept_, self.dispersion_coef_ = float(value[0]), value[1:]
+        self.dispersion_intercept_se_, self.dispersion_coef_se_ = float(std_error[0]), std_error[1:]
+        self.dispersion_coef_names_ = model.coef_names(DISPERSION)
+        self.dispersion_support_ = model.support(DISPERSION)
+        self.dispersion_edf_ = model.feature_edf(DISPERSION)
+        self.dispersion_smoothing_ = model.spline_smoothing(DISPERSION)
+
+    def _by_shape(self, value: Callable[[FittedModel, int], Any]) -> dict[str, Any]:
+        check_is_fitted(self)
+        names = self._model.response.part_names[SHAPE:]
+        return {name: value(self._model, part) for part, name in enumerate(names, SHAPE)}
+
+    @property
+    def shape_intercept_(self) -> dict[str, float]:
+        return self._by_shape(lambda model, part: float(model.estimates()[part].value[0]))
+
+    @property
+    def shape_coef_(self) -> dict[str, Floats]:
+        return self._by_shape(lambda model, part: model.estimates()[part].value[1:])
+
+    @property
+    def shape_intercept_se_(self) -> dict[str, float]:
+        return self._by_shape(lambda model, part: float(model.estimates()[part].std_error[0]))
+
+    @property
+    def shape_coef_se_(self) -> dict[str, Floats]:
+        return self._by_shape(lambda model, part: model.estimates()[part].std_error[1:])
+
+    @property
+    def shape_coef_names_(self) -> dict[str, np.ndarray]:
+        return self._by_shape(FittedModel.coef_names)
+
+    @property
+    def shape_support_(self) -> dict[str, np.ndarray]:
+        return self._by_shape(FittedModel.support)
+
+    @property
+    def covariance_(self) -> Floats:
+        """The covariance of each part's intercept and coefficients: mean, dispersion, shapes."""
+        check_is_fitted(self)
+        return self._model.full_covariance()
+
+    @property
+    def terms_(self) -> dict[str, Any]:
+        """Arrays with an entry for each candidate term, ready for ``pandas.DataFrame``.
+
+        They are ``part``, ``label``, ``kept``, ``edf`` and ``smoothing``. The last is the geometric
+        mean of the term's ``strengths``, of which it has one for each penalty, or 0 without any.
+        ``p_value`` is that of a smooth, categorical or random term as a whole, and otherwise NaN.
+        """
+        check_is_fitted(self)
+        return term_table(self._model)
+
+    @property
+    def random_effect_sd_(self) -> dict[str, dict[str | int, float]]:
+        """The standard deviation of each random effect, by part and then by its column as given.
+
+        A slope's key is "column:slope". An effect that selection dropped has none.
+        """
+        return {
+            part: {key: each["sd"] for key, each in own.items()}
+            for part, own in self.random_effects_.items()
+        }
+
+    @property
+    def random_effects_(self) -> dict[str, dict[str | int, dict[str, Any]]]:
+        """By the same keys: ``sd``, and the arrays ``level``, ``effect`` and ``std_error``."""
+        check_is_fitted(self)
+        return {
+            name: self._model.effect_tables(k)
+            for k, name in enumerate(self._model.response.part_names)
+        }
+
+    def spline_curve(
+        self, column: str | int, part: str = "mean", x: Any = None, coverage: float = 0.95
+    ) -> Curve:
+        """Evaluate a spline term on its part's link scale, with confidence bands.
+
+        The bands allow for the error in the intercept too, so that they do not pinch to nothing
+        where the curve crosses zero.
+
+        Parameters
+        ----------
+        column : str or int
+            The column of X that has the spline.
+        part : str, default="mean"
+            "mean", "dispersion", or the name of a shape parameter.
+        x : array-like of shape (n_points,), default=None
+            Where to evaluate it. None gives 200 points across its bounds.
+        coverage : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        Curve
+            A named tuple of ``x``, ``value``, ``std_error``, ``pointwise`` and ``simultaneous``.
+        """
+        check_is_fitted(self)
+        model, index = self._model, self._model.part_index(part)
+        terms = model.encodings[index].terms
+        splines = [each for each in terms if isinstance(each.term, FittedSpline)]
+        for each in splines:
+            if column in (model.labels[each.index], each.index, each.index - len(model.labels)):
+                points = None if x is None else read_vector("x", np.ravel(x), np.size(x))
+                level = check_number("coverage", coverage, OPEN_UNIT)
+                return spline_curve(model, index, each, points, level)
+        kept = [model.labels[each.index] for each in splines]
+        raise ValueError(
+            f"The {part} has no spline on column {column!r}; it has them on {kept}. For a spline "
+            "by another column, use predict_terms or plotting.TermsDisplay."
+        )
+
+    def summary(self, coverage: float = 0.95) -> Summary:
+        """Tabulate the coefficients of every part, with Wald tests and intervals.
+
+        Parameters
+        ----------
+        coverage : float, default=0.95
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        Summary
+            Prints as text, shows as HTML in a notebook, and has a ``to_frame`` method.
+        """
+        check_is_fitted(self)
+        return summarise(self._model, check_number("coverage", coverage, OPEN_UNIT))
