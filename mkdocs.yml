@@ -13,6 +13,7 @@ nav:
   - shape.md
   - censoring.md
   - inference.md
+  - averaging.md
   - tables.md
   - warnings.md
   - deployment.md
