@@ -100,15 +100,15 @@ def map_pieces(function: Callable[[Item], Result], items: Sequence[Item]) -> lis
     return list(_STATE.pool.map(run, items))
 
 
-def _add(first: Any, second: Any) -> Any:
+def add(first: Any, second: Any) -> Any:
     if isinstance(first, list | tuple):
-        return list(map(_add, first, second))
+        return list(map(add, first, second))
     return first + second
 
 
 def total(function: Callable[[Item], Result], items: Sequence[Item]) -> Result:
     """The sum of the results, in order. They are numbers, arrays or nested lists of them."""
-    return function(items[0]) if len(items) == 1 else reduce(_add, map_pieces(function, items))
+    return function(items[0]) if len(items) == 1 else reduce(add, map_pieces(function, items))
 
 
 def pieces(size: int, most: int = PIECE_ROWS) -> list[slice]:

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import UNUSED
 
 from dispreg._checks import check_flag, check_integer, check_option
+from dispreg._data.partitions import Partitions, added, is_dask
 from dispreg._distributions.base import Distribution
 from dispreg._estimators.prediction import tails
 from dispreg._estimators.wrappers import unwrap
@@ -53,6 +54,14 @@ class _Scored:
         return 1.0 * ((low <= y + slack) & (y - slack <= high))
 
 
+def _partition_score(shared: tuple["Scorer", Any], index: int, X: Any, y: Any, weights: Any) -> Any:
+    """The total score, and the total weight."""
+    scorer, model = shared
+    if not (weight := np.sum(np.ones(len(X)) * np.ravel(1 if weights is None else weights))):
+        return None
+    return [weight * scorer(model, X, y, weights), weight]
+
+
 class Scorer(BaseEstimator):
     """The class of ``log_likelihood_scorer`` and ``crps_scorer``.
 
@@ -77,6 +86,10 @@ class Scorer(BaseEstimator):
 
     def score(self, model: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         check_option("rule", self.rule, ("log_likelihood", "crps"))
+        if is_dask(X):
+            partitions = Partitions.of(X, y, sample_weight)
+            total, weight = partitions.reduce(_partition_score, added, (self, model))
+            return float(total / weight)
         scored = _Scored(model, X, y, sample_weight)
         law, data = scored.distribution(self.parameter_uncertainty), scored.data
         if self.rule == "log_likelihood":

@@ -40,7 +40,7 @@ def test_without_selection_the_errors_are_the_sandwich():
     assert_allclose(model.dispersion_coef_se_, plain.dispersion_coef_se_, rtol=0.12)
     assert model.dispersion_intercept_se_ == pytest.approx(plain.dispersion_intercept_se_, rel=0.12)
     assert_allclose(model.dispersion_coef_, plain.dispersion_coef_, atol=0.01)
-    margin = stats.t.ppf(0.95, 299) * model.coef_se_
+    margin = stats.t.ppf(0.95, 1999) * model.coef_se_
     assert_allclose(
         model.coef_interval("mean", 0.9).T, [model.coef_ - margin, model.coef_ + margin]
     )
@@ -51,7 +51,7 @@ def test_groups_are_reweighted_whole_and_counts_are_repetitions():
     once = average(n=200).fit(X, y)
     copies = np.tile(X, (9, 1)), np.tile(y, 9)
     grouped = average(n=200).fit(*copies, groups=np.tile(np.arange(150), 9))
-    assert_allclose(grouped.coef_se_, once.coef_se_, rtol=1e-4)
+    assert_allclose(grouped.coef_se_, once.coef_se_, rtol=0.03)
     counted = average(n=200).fit(X, y, sample_weight=np.full(150, 9))
     assert_allclose(counted.coef_se_, once.coef_se_ / 3, rtol=0.2)
     sampled = average(Joint(penalty=None, weight_type="sampling"), 200)

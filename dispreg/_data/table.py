@@ -12,6 +12,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from dispreg._checks import is_integer
+from dispreg._data.partitions import is_dask
 from dispreg._typing import Floats, Indices, Mask
 
 _TRANSPOSE_CELLS = 1 << 15
@@ -55,6 +56,12 @@ def _fits_an_array(dtypes: set[Any]) -> bool:
 
 
 def _refuse_lazy(X: Any) -> None:
+    if is_dask(X):
+        raise TypeError(
+            "X is in Dask, but this needs its rows in memory. Pass X.compute() instead, or a "
+            "sample. Dask's rows stay where they are in the fit of JointMeanDispersionRegressor "
+            "and SmoothICRegressor, in predictions that are arrays, and in the two scorers."
+        )
     for method in ("collect", "compute"):
         if hasattr(type(X), method) and hasattr(type(X), "columns"):
             raise TypeError(f"X is a lazy {type(X).__name__}. Pass X.{method}() instead.")
@@ -75,6 +82,7 @@ class Table:
         self.names: list[str] | None = None
         self.other_labels: list[Any] | None = None
         self.rows: Indices | None = None
+        self.numbering: Indices | None = None  # of the rows of ``source``, within a larger table
         self.fills: Floats | None = None  # NaN for a column that must not have missing numbers
         # The integers that were taken as positions, though they also label other columns.
         self.ambiguous: list[int] = []
@@ -130,8 +138,10 @@ class Table:
         filled.fills, filled._factorised = fills, {}
         return filled
 
-    def filled_with_means(self, weights: Floats, exempt: Collection[int]) -> "Table":
-        """With each numeric column's mean as its fill."""
+    def filled_with_means(
+        self, weights: Floats, exempt: Collection[int], means: Floats | None = None
+    ) -> "Table":
+        """With each numeric column's mean as its fill: its own, unless ``means`` are given."""
         fills = np.full(self.n_columns, np.nan)
         filled = self.with_fills(fills)
         for position in set(range(self.n_columns)).difference(exempt):
@@ -139,6 +149,8 @@ class Table:
                 x = filled._unchecked([position])[0]
                 known = np.isfinite(x)
                 fills[position] = np.average(x[known], weights=weights[known]) if known.any() else 0
+        if means is not None:
+            np.copyto(fills, means, where=~np.isnan(fills))
         return filled
 
     def is_missing(self, positions: Collection[int]) -> Mask:
@@ -158,7 +170,8 @@ class Table:
         return [] if self.fills is None else [p for p in positions if self.missing_rows(p).any()]
 
     def row_number(self, row: int) -> int:
-        return int(row if self.rows is None else self.rows[row])
+        row = row if self.rows is None else self.rows[row]
+        return int(row if self.numbering is None else self.numbering[row])
 
     @property
     def is_sparse(self) -> bool:

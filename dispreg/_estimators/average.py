@@ -23,7 +23,7 @@ from dispreg._typing import Floats
 from dispreg._workers import Workers
 from dispreg.exceptions import _warn
 
-# Enough for standard errors to within 10%, at which a 95% interval is 2.5% wider than it need be.
+# Enough for standard errors to within 10%, which costs a 95% interval half a point of coverage.
 _RESAMPLES = 50
 
 

@@ -19,9 +19,12 @@ from dispreg._checks import (
     resolve,
 )
 from dispreg._data.observations import Observations, read_groups
+from dispreg._data.partitions import is_dask
 from dispreg._data.table import Table
 from dispreg._estimators.constraints import with_constraints
 from dispreg._estimators.diagnosis import Solve, diagnose, warn_of_failures, without_runaway
+from dispreg._estimators.distributed.reading import read_partitions
+from dispreg._estimators.distributed.solving import in_few_passes
 from dispreg._estimators.mistakes import index_note
 from dispreg._estimators.random_effects import idle_effects
 from dispreg._estimators.reading import read_sample
@@ -40,6 +43,7 @@ from dispreg._inference.covariance import COV_TYPES, Sandwich, sandwich, smoothi
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.term_tests import PValues, term_p_values, with_own_variances
 from dispreg._linalg.joint import DISPERSION
+from dispreg._objective.summed import SummedRows
 from dispreg._parallel import fitting_context
 from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
@@ -72,7 +76,8 @@ class DispersionRegressor(Reporter):
     max_iter: int
     tol: float
     verbose: int
-    _integrates_smoothing = True
+    smoothing: str
+    _integrates_smoothing = _takes_dask = True
 
     def _limits(self) -> Limits:
         """Check the shared parameters that need no data."""
@@ -125,6 +130,8 @@ class DispersionRegressor(Reporter):
 
         def fit(sample: Sample) -> tuple[Sample, Solution]:
             solve = partial(self._solve, limits=limits, groups=groups)
+            if isinstance(sample.problem.rows, SummedRows):
+                solve = partial(in_few_passes, solve, self.smoothing, limits)
             sample, solution = self._sound(sample, solve)
             while idle := idle_effects(solution, sample.effect_factors, limits):
                 sample, solution = self._sound(sample.without_effects(idle), solve)
@@ -134,7 +141,10 @@ class DispersionRegressor(Reporter):
 
     def _find(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> tuple[Sample, Solution]:
         self._limits()
-        sample = self._read_sample(X, y, sample_weight)
+        read = (
+            partial(read_partitions, self) if self._takes_dask and is_dask(X) else self._read_sample
+        )
+        sample = read(X, y, sample_weight)
         read_clusters(self.cov_type, groups, sample.data)  # a fault shows before the work
         return self._solved(sample, groups)
 

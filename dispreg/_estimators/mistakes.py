@@ -45,9 +45,12 @@ def labels_note(table: Table) -> DataWarning | None:
     )
 
 
-def weights_note(data: Observations) -> WeightWarning | None:
-    """For frequency weights."""
+def weights_note(
+    data: Observations, whole: tuple[int, float] | None = None
+) -> WeightWarning | None:
+    """For frequency weights. ``whole`` has the rows and weight of a larger table, if any."""
     weights = data.weights
+    n_rows, total = whole or (weights.size, weights.sum())
     if weights.min() == weights.max() == round(weights[0]):
         return None
     if not np.allclose(weights, np.rint(weights), rtol=1e-6, atol=0):
@@ -58,7 +61,7 @@ def weights_note(data: Observations) -> WeightWarning | None:
         return None
     return WeightWarning(
         f"sample_weight counts repetitions of a row, so selection and standard errors take these "
-        f"{weights.size} rows for {weights.sum():.6g}. But the weights {reason}. For survey or "
+        f"{n_rows} rows for {total:.6g}. But the weights {reason}. For survey or "
         "importance weights set weight_type='sampling'. For exposures, trials or precisions use "
         "var_weights."
     )

@@ -20,6 +20,7 @@ from dispreg._checks import (
 )
 from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.sample import Sample
+from dispreg._objective.summed import SummedRows
 from dispreg._selection.criteria import INFORMATION_CRITERIA, Criterion
 from dispreg._selection.paths import Settings
 from dispreg._selection.solution import Solution, lambdas_text, tuning_results
@@ -136,6 +137,8 @@ class PenalisedRegressor(DispersionRegressor):
         workers = self._workers().for_sample(
             problem.rows.n_cells, sample.likelihood.response.family, penalty
         )
+        if isinstance(problem.rows, SummedRows):  # a search on sums is too short to share out
+            workers = Workers(verbose=workers.verbose)
         solution = select(
             smoother.prepare(problem), settings, self._given_lambdas(), splits, workers
         )

@@ -1,5 +1,7 @@
 """The methods of a fitted estimator that look at new rows."""
 
+from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from dispreg._checks import OPEN_UNIT, REAL, check_flag, check_number, check_option
 from dispreg._data.censoring import has_bounds, read_censored
 from dispreg._data.observations import Observations, read_observations
+from dispreg._data.partitions import is_dask, lazily
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
 from dispreg._estimators.mistakes import index_note
 from dispreg._inference.extrapolation import parameters, warn_of_new_values
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.predictive import RESIDUAL_KINDS, Prediction
-from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._typing import Floats
 from dispreg.exceptions import _warn
 
@@ -73,6 +76,11 @@ class Predictor(RegressorMixin, BaseEstimator):
     def _predict(self, X: Any) -> Prediction:
         return self._prediction(self._read(X))
 
+    def _lazily(self, X: Any, width: int, method: str, **options: Any) -> Any:
+        """A method's columns as a Dask array. They are a copy's, which a later fit cannot alter."""
+        check_is_fitted(self)
+        return lazily(partial(getattr(copy(self), method), **options), X, width)
+
     def _predict_against(self, X: Any, y: Any) -> tuple[Prediction, Floats]:
         data = self._observations(X, y, None)
         return self._prediction(data.table), data.exact_y
@@ -94,6 +102,9 @@ class Predictor(RegressorMixin, BaseEstimator):
         std : ndarray of shape (n_samples,)
             Only with ``return_std=True``.
         """
+        if is_dask(X):
+            found = self._lazily(X, 1 + bool(return_std), "predict", return_std=return_std)
+            return (found[:, 0], found[:, 1]) if return_std else found[:, 0]
         if return_std:
             prediction = self._predict(X)
             return prediction.mean, prediction.distribution.std()
@@ -113,6 +124,8 @@ class Predictor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples,)
             The dispersions. For the normal family they are variances.
         """
+        if is_dask(X):
+            return self._lazily(X, 1, "predict_dispersion")[:, 0]
         table = self._read(X)
         return parameters(self._model, table, (DISPERSION,)).phi
 
@@ -129,9 +142,13 @@ class Predictor(RegressorMixin, BaseEstimator):
         dict of ndarray of shape (n_samples,)
             ``mu``, ``phi`` as in ``predict_dispersion``, and any shape parameters by name.
         """
-        table, names = self._read(X), self._model.response.part_names
-        found = parameters(self._model, table, range(len(names)))
-        return {"mu": found.mu, "phi": found.phi} | dict(zip(names[2:], found.shape, strict=True))
+        check_is_fitted(self)
+        names = ["mu", "phi", *self._model.response.part_names[SHAPE:]]
+        if is_dask(X):
+            lazy = self._lazily(X, len(names), "predict_parameters")
+            return {name: lazy[:, part] for part, name in enumerate(names)}
+        found = parameters(self._model, self._read(X), range(len(names)))
+        return dict(zip(names, [found.mu, found.phi, *found.shape], strict=True))
 
     def predict_terms(self, X: Any, part: str = "mean") -> Floats:
         """Give each term's contribution to a part's linear predictor.
@@ -149,8 +166,12 @@ class Predictor(RegressorMixin, BaseEstimator):
             A column for each of the part's entries in ``terms_``; zero if the term was dropped.
             With the intercept and any offset, a row sums to the linear predictor.
         """
-        table = self._read(X)
+        check_is_fitted(self)
         index = self._model.part_index(part)
+        if is_dask(X):
+            width = len(self._model.encodings[index].candidates)
+            return self._lazily(X, width, "predict_terms", part=part)
+        table = self._read(X)
         warn_of_new_values(self._model, table, [index])
         return self._model.contributions(index, table)
 
@@ -197,6 +218,9 @@ class Predictor(RegressorMixin, BaseEstimator):
         if not levels.size:
             raise ValueError("q must hold at least one probability.")
         check_flag("parameter_uncertainty", parameter_uncertainty)
+        if is_dask(X):
+            options = {"q": levels, "parameter_uncertainty": parameter_uncertainty}
+            return self._lazily(X, levels.size, "predict_quantiles", **options)
         return self._predict(X).quantiles(levels, parameter_uncertainty)
 
     def predict_interval(
@@ -237,6 +261,8 @@ class Predictor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples, 2)
             The ends.
         """
+        if is_dask(X):
+            return self._lazily(X, 2, "predict_mean_interval", coverage=coverage)
         return self._predict(X).mean_interval(tails(coverage))
 
     def predict_dispersion_interval(self, X: Any, coverage: float = 0.95) -> Floats:
@@ -254,6 +280,8 @@ class Predictor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples, 2)
             The ends.
         """
+        if is_dask(X):
+            return self._lazily(X, 2, "predict_dispersion_interval", coverage=coverage)
         return self._predict(X).dispersion_interval(tails(coverage))
 
     def predict_parameter_interval(self, X: Any, part: str, coverage: float = 0.95) -> Floats:
@@ -273,6 +301,8 @@ class Predictor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples, 2)
             The ends.
         """
+        if is_dask(X):
+            return self._lazily(X, 2, "predict_parameter_interval", part=part, coverage=coverage)
         return self._predict(X).parameter_interval(self._model.part_index(part), tails(coverage))
 
     def residuals(self, X: Any, y: Any, kind: str = "quantile", *, random_state: Any = 0) -> Floats:
@@ -315,6 +345,8 @@ class Predictor(RegressorMixin, BaseEstimator):
         float
             Higher is better.
         """
+        if is_dask(X):
+            raise TypeError("On Dask, score with metrics.log_likelihood_scorer or crps_scorer.")
         if not (self.censored and has_bounds(y)):
             return super().score(X, y, sample_weight)
         data = self._observations(X, y, sample_weight)

@@ -30,6 +30,7 @@ from dispreg._inference.fitted_model import make_likelihood
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, JointDesign
 from dispreg._objective.rows import Rows
 from dispreg._solver.aliases import informative_columns
+from dispreg._typing import Floats
 from dispreg.exceptions import DataWarning
 from dispreg.terms import Spline, Term
 from dispreg.terms._columns import part_parameter, penalty_factors, select_terms
@@ -37,7 +38,7 @@ from dispreg.terms._encoder import Encoder
 from dispreg.terms._encoding import PartEncoding, RowRoles
 
 
-def _without_redundant_columns(sample: Sample, chooses: list[bool]) -> Sample:
+def without_redundant_columns(sample: Sample, chooses: list[bool]) -> Sample:
     problem = sample.problem
     chooses = [chooses[min(part, SHAPE)] for part in range(len(sample.encodings))]
     is_shared = problem.rows.designs.is_shared
@@ -108,18 +109,29 @@ def categorical_columns(declared: Any, table: Table) -> set[int]:
     return found
 
 
-def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
-    """``params`` is the estimator; nothing fitted is read from it."""
+def read_data(params: Any, X: Any, y: Any, sample_weight: Any) -> Observations:
     if not check_flag("censored", params.censored):
-        return make_sample(params, read_observations(Table(X), y, sample_weight))
+        return read_observations(Table(X), y, sample_weight)
     family = read_family(params)
     check_continuous(family)
-    data = read_censored(Table(X), y, sample_weight, family.response_range)
+    return read_censored(Table(X), y, sample_weight, family.response_range)
+
+
+def read_sample(params: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
+    """``params`` is the estimator; nothing fitted is read from it."""
+    data = read_data(params, X, y, sample_weight)
     check_informative(data)
     return make_sample(params, data)
 
 
 def make_sample(params: Any, data: Observations) -> Sample:
+    sample = encoded_sample(params, data)
+    check_constrained_terms(sample)
+    return without_redundant_columns(sample, params._chooses_among_aliases())
+
+
+def encoded_sample(params: Any, data: Observations, means: Floats | None = None) -> Sample:
+    """With every candidate column. ``means`` are those of X's columns, if they are known."""
     is_sampled = check_option("weight_type", params.weight_type, WEIGHT_TYPES) == "sampling"
     table, y, weights, *_ = data.counted_as(params.weight_type)
     if weights.sum() <= 1 + 1e-9:
@@ -147,7 +159,7 @@ def make_sample(params: Any, data: Observations) -> Sample:
     intercepts = [check_flag("fit_intercept", params.fit_intercept), not fixed, *[True] * n_shapes]
     taken = roles.positions | params._role_columns(table)
     if check_option("missing", params.missing, ("error", "indicator")) == "indicator":
-        table = table.filled_with_means(weights, taken)
+        table = table.filled_with_means(weights, taken, means)
         data = data._replace(table=table)
     terms = _terms(response.part_names, choices, table, taken)
     categorical = categorical_columns(params.categorical_features, table)
@@ -176,7 +188,7 @@ def make_sample(params: Any, data: Observations) -> Sample:
         mistakes.labels_note(table),
         mistakes.offset_note(table, roles, likelihood),
     ]
-    sample = Sample(
+    return Sample(
         data,
         make_problem(rows, encodings),
         roles,
@@ -188,5 +200,3 @@ def make_sample(params: Any, data: Observations) -> Sample:
         notes=[note for note in notes if note is not None],
         y_is_doubted=on_y is not None,
     )
-    check_constrained_terms(sample)
-    return _without_redundant_columns(sample, params._chooses_among_aliases())

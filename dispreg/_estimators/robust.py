@@ -118,6 +118,7 @@ class RobustDERegressor(PenalisedRegressor):
     """
 
     lambda_shape, shape_penalty_factor = "auto", None
+    _takes_dask = False
     _psi: Psi
     _leverage: Leverage
 

@@ -149,6 +149,8 @@ class Likelihood:
     exact_information: bool = False
     # Whether the weights are sampling weights instead, scaled to the effective sample size.
     is_sampled: bool = False
+    # That of a larger sample which these rows are part of, so that they share its barrier.
+    typical_mean: float | None = None
 
     # Whether the scores are the objective's derivatives.
     is_gradient: ClassVar[bool] = True
@@ -317,6 +319,8 @@ class Likelihood:
 
     @cached_property
     def _typical_mean(self) -> float:
+        if self.typical_mean is not None:
+            return self.typical_mean
         allowed = self.response.mean_range
         if allowed.contains(self._centre):
             return self._centre

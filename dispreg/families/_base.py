@@ -361,6 +361,10 @@ class Family(BaseEstimator, ABC):
     def _make_link(self, name: str, y: Floats, weights: Floats) -> Link:
         return LINKS[name]
 
+    def _condensed(self, y: Floats, weights: Floats) -> tuple[float, float]:
+        """One y and its weight that stand for these rows, and among others, in ``_make_link``."""
+        return self._initial_mean(y, weights), float(weights.sum())
+
     def _initial_mean(self, y: Floats, weights: Floats) -> float:
         """Roughly the best constant ``mu``."""
         return float(np.average(y, weights=weights))

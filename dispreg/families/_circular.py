@@ -41,6 +41,9 @@ class VonMises(DevianceFamily):
     def _make_link(self, name: str, y: Floats, weights: Floats) -> Link:
         return TanHalf(self._initial_mean(y, weights))
 
+    def _condensed(self, y: Floats, weights: Floats) -> tuple[float, float]:
+        return self._initial_mean(y, weights), float(np.abs(weights @ np.exp(1j * y)))
+
     def _initial_mean(self, y: Floats, weights: Floats) -> float:
         # Of the circular mean's windings, take the one that lies among the data.
         middle = np.average(y, weights=weights)

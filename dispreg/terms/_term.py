@@ -160,17 +160,17 @@ class FittedTerm(ABC):
         """What to say of new rows that lie far outside what the term covers."""
         return None
 
+    def _is_centred(self, band: Band, has_intercept: bool) -> bool:
+        """Whether its columns sum to the intercept, and so are made to average zero."""
+        may_be = has_intercept and band.size > 1 and self._may_be_centred
+        return may_be and np.allclose(band.predict(np.ones(band.size)), 1, 1e-9)
+
     def _coordinates(
         self, band: Band, case_weights: Floats, has_intercept: bool
     ) -> tuple[Mixing, Floats]:
         """The map from coefficients in which every penalty is diagonal, and those diagonals."""
         size = band.size
-        if (
-            has_intercept
-            and size > 1
-            and self._may_be_centred
-            and np.allclose(band.predict(np.ones(size)), 1, 1e-9)
-        ):
+        if self._is_centred(band, has_intercept):
             basis, roughness = self._diagonalised(contrasts(size))
             return basis - band.totals(case_weights) @ basis, roughness
         squares = band.gram(case_weights)

@@ -1,0 +1,1 @@
+"""Fitting rows that stay in a Dask collection."""

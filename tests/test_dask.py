@@ -1,0 +1,235 @@
+"""Rows that stay in Dask. The subsample is made small, so that it never holds them all."""
+
+import os
+import pickle
+import re
+import threading
+import time
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from laws import coefficients, simulate
+from numpy.testing import assert_allclose, assert_array_equal
+from shape_laws import ALL_LAWS, family_of, simulate_any
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from dispreg import (
+    AutoDispersionRegressor,
+    ModelAverage,
+    RandomEffect,
+    RobustDERegressor,
+    SmoothICRegressor,
+    Spline,
+    WeightWarning,
+    metrics,
+)
+from dispreg import JointMeanDispersionRegressor as Joint
+from dispreg._estimators.distributed import subsample
+
+
+@pytest.fixture(autouse=True)
+def small_subsample(monkeypatch):
+    monkeypatch.setattr(subsample, "UNIFORM_ROWS", 400)
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+def spread(*tables):
+    """In uneven partitions, one of which is empty."""
+    cuts = np.array([0, 0.05, 0.05, 0.6, 1]) * len(tables[0])
+    spans = list(map(slice, cuts[:-1].astype(int), cuts[1:].astype(int)))
+    return [
+        dd.from_map(lambda span, each=each: each.iloc[span], spans, meta=each.iloc[:0])
+        if hasattr(each, "iloc")
+        else da.concatenate([da.from_array(each[span], -1) for span in spans])
+        for each in tables
+    ]
+
+
+def policies(n=3000):
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(n, 3)), columns=["a", "b", "noise"])
+    X["age"], X["region"] = rng.uniform(18, 80, n), np.sort(rng.choice(list("nsw"), n))
+    X.loc[n - 6 :, "region"] = "rare"
+    X["kind"], X["log_years"] = rng.choice(["car", "van"], n), rng.uniform(-1, 0, n)
+    mu = np.exp(X.a / 3 + np.sin(X.age / 10) + 0.3 * (X.region == "s") + X.log_years)
+    phi = 0.2 * np.exp(X.b / 2)
+    return X, pd.Series(rng.gamma(1 / phi, mu * phi))
+
+
+def assert_same(model, X, y, weights=None, tolerance=1e-6):
+    near = clone(model).fit(X, y, weights)
+    far = clone(model).fit(*spread(X, y, *[weights] * (weights is not None)))
+    assert_array_equal(far.terms_["kept"], near.terms_["kept"])
+    assert_allclose(coefficients(far), coefficients(near), atol=tolerance, rtol=tolerance)
+    assert_allclose(far.covariance_.diagonal(), near.covariance_.diagonal(), rtol=30 * tolerance)
+    assert far.bic_ == pytest.approx(near.bic_, abs=100 * tolerance)
+    assert far.converged_ == near.converged_
+    return near, far
+
+
+@pytest.mark.parametrize("name", ALL_LAWS)
+def test_every_family_gives_the_fit_in_memory(name):
+    model = Joint(family_of(name), penalty=None, var_weights=ALL_LAWS[name].units)
+    assert_same(model, *simulate_any(name, 2500), tolerance=1e-5)
+
+
+CURVES = {"mean_features": ["a", Spline("age", 10), "region", "noise"]}
+
+
+@pytest.mark.parametrize(
+    ("model", "tolerance"),
+    [
+        (Joint(), 1e-6),
+        (SmoothICRegressor(), 1e-6),
+        (Joint(penalty="adaptive_lasso", cov_type="sandwich"), 1e-6),
+        (Joint(penalty="lasso", refit=False, lambda_mean=0.03, lambda_dispersion=0.05), 1e-5),
+        (Joint(penalty=None, mean_features=["region", "kind", "kind:region", "a", "a:kind"]), 1e-6),
+        (Joint(penalty=None, fit_intercept=False, fixed_dispersion=0.3), 1e-6),
+        (Joint(penalty=None, **CURVES), 3e-3),
+        (Joint(smoothing="gcv", **CURVES), 3e-3),
+    ],
+)
+def test_selection_terms_and_offsets(model, tolerance):
+    model.set_params(family="gamma", offset="log_years", dispersion_features=["b", "kind", "noise"])
+    assert_same(model, *policies(), tolerance=tolerance)
+
+
+def test_weights_missing_values_and_censoring():
+    (X, y), rng = policies(), np.random.default_rng(1)
+    counts = pd.Series(rng.integers(0, 3, len(y)) * (y.index > 150))  # none in the first partition
+    for column in ("a", "kind"):
+        X.loc[rng.choice(len(y), 40), column] = np.nan
+    model = Joint("gamma", penalty=None, missing="indicator", dispersion_features=["b"])
+    assert_same(model, X, y.where(counts > 0), counts)
+    assert_same(model.set_params(weight_type="sampling"), X, y, counts * 1e3)
+    with pytest.warns(WeightWarning, match="these 3000 rows for 4500"):
+        Joint(mean_features=[], dispersion_features=[]).fit(*spread(X, y), sample_weight=1.5)
+    bounds = pd.DataFrame({"low": y.clip(upper=1), "high": y.where(y < 1, np.inf)})
+    assert_same(model.set_params(censored=True, weight_type="frequency"), X, bounds, tolerance=1e-4)
+
+
+def test_partitions_with_their_own_categories():
+    X, y = policies()
+    X["region"] = X.region.map({"n": 3, "s": 1, "w": 2, "rare": 0})
+    far_X, far_y = spread(X, y)
+    model = Joint(penalty=None, mean_features=["region"], dispersion_features=[])
+    far = clone(model).fit(far_X.astype({"region": "category"}), far_y)
+    assert_allclose(far.coef_, model.fit(X.astype({"region": "category"}), y).coef_)
+
+
+def test_faults_in_a_few_rows_are_reported_as_in_memory():
+    X, y = policies()
+    counts = (5 * y).round().where(X.region != "rare", 0)
+    model = Joint("poisson", penalty=None, mean_features=["a", "region"])
+    with pytest.warns(ConvergenceWarning, match="no finite estimate.*'region'"):
+        model.fit(*spread(X, counts))
+    with pytest.warns(UserWarning, match="Set aside.*'copy'"):
+        Joint(penalty=None, dispersion_features=[]).fit(*spread(X.assign(copy=X.a - X.b), y))
+
+
+def test_selection_takes_few_passes(capsys):
+    Joint("gamma", verbose=1, **CURVES).fit(*spread(*policies()))
+    assert 4 < int(re.findall(r"partitions: (\d+)", capsys.readouterr().out)[-1]) <= 12
+
+
+def test_predictions_are_lazy_and_the_pickle_is_ordinary():
+    X, y = simulate("gamma", n=1000)
+    far_X, far_y = spread(X, y)
+    model = Joint("gamma").fit(far_X.rechunk({1: 2}), far_y)
+    assert b"dask" not in pickle.dumps(model)
+    calls = {
+        "predict": {"return_std": True},
+        "predict_dispersion": {},
+        "predict_terms": {},
+        "predict_interval": {"coverage": 0.8},
+        "predict_mean_interval": {},
+        "predict_dispersion_interval": {},
+        "predict_parameter_interval": {"part": "mean"},
+    }
+    for name, options in calls.items():
+        lazy = getattr(model, name)(far_X, **options)
+        assert dask.is_dask_collection(lazy[0])
+        assert_allclose(dask.compute(lazy)[0], getattr(model, name)(X, **options))
+    wanted = metrics.crps_scorer(model, X, y, X[:, 0] > 0)
+    assert metrics.crps_scorer(model, far_X, far_y, far_X[:, 0] > 0) == pytest.approx(wanted)
+    lazy, wanted = model.predict_parameters(far_X)["phi"], model.predict_dispersion(X)
+    model.fit(X, y[::-1])
+    assert_allclose(lazy.compute(), wanted)
+
+
+def test_bad_input_names_its_place():
+    X, y = policies()
+    far_X, far_y = spread(X, y)
+    for arguments, cause in [
+        ((far_X, y), "y must be too"),
+        ((far_X, dd.from_pandas(y, 3)), "X has 4 partitions, but y has 3"),
+        ((far_X, dd.from_pandas(y, 4)), r"In partition \d: X has \d+ rows, but y has 750"),
+        (spread(X.assign(b=X.b.where(X.index != 2345)), y), "NaN in column 'b', first at row 2345"),
+        (spread(X, y.where(X.index != 160, -1)), "In partition 2: .*row 10"),
+        ((far_X[far_X.a > 9], far_y[far_X.a > 9]), "no row"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            Joint("gamma").fit(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (Joint(criterion="cv"), "criterion='cv'"),
+        (Joint(reml=True), "reml=True"),
+        (Joint(cov_type="cluster"), "cov_type='cluster'"),
+        (Joint(mean_features=[RandomEffect(0)]), "RandomEffect"),
+        (Joint(mean_features=[Spline(0, monotone="increasing")]), "monotone"),
+        (RobustDERegressor(), "X is in Dask"),
+        (AutoDispersionRegressor(), "X is in Dask"),
+        (ModelAverage(Joint()), "X is in Dask"),
+    ],
+)
+def test_nothing_is_gathered_in_silence(model, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        model.fit(*spread(*simulate("normal")))
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_cluster_that_loses_a_worker_gives_the_same_fit(tmp_path):
+    X, y = policies(25_000)
+    log = tmp_path / "reads"
+
+    def read(span):
+        with log.open("a") as file:
+            file.write(f"{os.getpid()}\n")
+        return X.iloc[span]
+
+    spans = [slice(start, start + 5000) for start in range(0, len(X), 5000)]
+    far = dd.from_map(read, spans, meta=X.iloc[:0]), dd.from_pandas(y, chunksize=5000)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster) as client,
+        dask.config.set(scheduler=client),
+    ):
+        lost = next(iter(cluster.workers.values())).pid
+
+        def end_a_worker():
+            deadline = time.monotonic() + 60
+            while time.monotonic() < deadline and not (
+                log.exists() and log.read_text().count("\n") > 11
+            ):
+                time.sleep(0.01)
+            os.kill(lost, 9)
+
+        (thread := threading.Thread(target=end_a_worker)).start()
+        model = Joint("gamma").fit(*far)
+        thread.join()
+    readers = list(map(int, log.read_text().split()))
+    assert lost in readers[:12]
+    assert lost not in readers[-5:]
+    assert os.getpid() not in readers
+    assert_allclose(coefficients(model), coefficients(Joint("gamma").fit(X, y)), atol=1e-6)
