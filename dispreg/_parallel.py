@@ -18,7 +18,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # Few enough rows to stay in the cache, and enough to hide the cost of Python and of its lock:
-# for a few columns, and for many.
+# for a product alone, and for the likelihood with its many temporaries.
 PIECE_ROWS, SHORT_PIECE_ROWS = 1 << 16, 1 << 14
 _CACHE_LINE = 8
 _BLAS_LOCK = threading.Lock()

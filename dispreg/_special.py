@@ -26,8 +26,8 @@ def log_excess(a: Floats, b: Floats, difference: Floats | None = None) -> Floats
     """a/b - 1 - log(a/b). Pass a - b where it is known better than a is."""
     gap = np.asarray((a - b if difference is None else difference) / b)
     result = np.asarray(gap - np.log(a / b))
-    close = np.abs(gap) < 0.01
-    result[close] = polyval(gap[close], _LOG_EXCESS_SERIES)
+    if (close := np.flatnonzero(np.abs(gap) < 0.01)).size:
+        result.flat[close] = polyval(gap.flat[close], _LOG_EXCESS_SERIES)
     return result
 
 

@@ -42,6 +42,13 @@ class _Scored:
     def distribution(self, uncertain: bool = False) -> Distribution:
         return self._inner.outer_distribution(self._prediction.predictive(uncertain))
 
+    def crps(self, uncertain: bool) -> Floats:
+        outer, y = self._inner.outer_distribution, self.y
+        with np.errstate(all="ignore"):
+            return self._prediction.in_pieces(
+                lambda piece, rows: outer(piece.predictive(uncertain))._crps(y[rows])
+            )
+
     def average(self, values: Floats) -> float:
         return float(np.average(values, weights=self.weights))
 
@@ -91,11 +98,10 @@ class Scorer(BaseEstimator):
             total, weight = partitions.reduce(_partition_score, added, (self, model))
             return float(total / weight)
         scored = _Scored(model, X, y, sample_weight)
+        if self.rule == "crps":
+            return -scored.average(scored.crps(self.parameter_uncertainty))
         law, data = scored.distribution(self.parameter_uncertainty), scored.data
-        if self.rule == "log_likelihood":
-            return scored.average(law._log_scores(data.y, data.bounds))
-        with np.errstate(all="ignore"):
-            return scored.average(-law._crps(scored.y))
+        return scored.average(law._log_scores(data.y, data.bounds))
 
     __call__ = score
 

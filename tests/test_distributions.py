@@ -209,3 +209,16 @@ def test_draws_follow_the_global_seed():
     first = law.rvs()
     np.random.set_state(state)  # noqa: NPY002
     assert_array_equal(law.rvs(), first)
+
+
+@pytest.mark.parametrize("power", [1.05, 1.5, 1.95])
+def test_tweedie_crps_and_quantiles_across_rates(power):
+    mu, phi = np.array([0.02, 1.0, 3.0, 50.0, 2.0]), np.array([3.0, 1.0, 0.3, 0.05, 8.0])
+    law = families.Tweedie(power).distribution(mu, phi, np.ones(5))
+    y = np.array([0.0, 0.7, 9.0, 50.5, 0.0])
+    grid = law.ppf(1 - 1e-9) * np.linspace(0, 1, 6001)[:, None] ** 4
+    pieces = (np.minimum(grid, y), 0), (np.maximum(grid, y), 1)
+    wanted = sum(integrate.trapezoid((law.cdf(x) - side) ** 2, x, axis=0) for x, side in pieces)
+    assert_allclose(law._crps(y), wanted, rtol=1e-4)
+    q = law.pmf(0.0) + (1 - law.pmf(0.0)) * np.array([[1e-3], [0.5], [0.999]])
+    assert_allclose(law.cdf(law.ppf(q)), q, rtol=1e-10)

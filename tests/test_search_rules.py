@@ -83,3 +83,15 @@ def test_a_sharp_peak_in_the_mean_is_not_taken_for_dispersion():
         X, y
     )
     assert np.sqrt(np.mean(np.log(np.sqrt(model.predict_dispersion(X)) / sd) ** 2)) < 0.35
+
+
+def test_the_stepwise_model_is_kept_where_no_lambdas_come_near_it():
+    """Each of 60 columns echoes the sum of the true ones, so a lasso admits many of them."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 66))
+    signal = X[:, :6].sum(axis=1)
+    X[:, 6:] += signal[:, None]
+    model = Joint(penalty="lasso", dispersion_features=[]).fit(X, rng.normal(signal, 0.1))
+    assert np.flatnonzero(model.mean_support_).tolist() == [0, 1, 2, 3, 4, 5]
+    assert model.tuning_results_["start"][model.tuning_results_["chosen"]] == "subset"
+    assert "stepwise search's" in " ".join(str(model.summary()).split())

@@ -9,6 +9,9 @@ from dispreg._distributions.base import Distribution
 from dispreg._typing import Floats, Mask
 
 _CELLS_PER_PANEL = 48
+# Where the likely counts go no higher than this, summing them all beats finding quantiles.
+_MOST_SUMMED, _COUNTS_AT_ONCE = 300, 8
+_LEAST_TAIL = 1e-8
 # A rate or a proportion times its units is a whole number only up to its rounding.
 _ROUNDING = 1e-6
 
@@ -41,11 +44,30 @@ class CountLaw(Distribution):
 
     def _log_far_tail(self, y: Floats, side: int) -> Floats | None:
         """A far tail is nearly a geometric series."""
-        count = self._count(y) + (side > 0)
-        first, second = (self.logpdf((count + side * k) / self._var_weights) for k in (0, 1))
+        nearest = self._count(y) + (side > 0)
+        first, second = (self.logpdf((nearest + side * k) / self._var_weights) for k in (0, 1))
         return first - np.log(-np.expm1(second - first))
 
+    def _summed_crps(self, y: Floats) -> Floats:
+        """Count by count from 0, which needs the probabilities and no cdf."""
+        exact, below, total = y * self._var_weights, np.zeros(y.size), np.zeros(y.size)
+        for start in range(0, 10 * _MOST_SUMMED, _COUNTS_AT_ONCE):
+            counts = start + np.arange(_COUNTS_AT_ONCE, dtype=float)[:, None]
+            cdf = below + np.cumsum(self.pdf(counts / self._var_weights), axis=0)
+            share = np.clip(exact - counts, 0, 1)  # of the step to the next count that is below y
+            total += np.sum(share * cdf**2 + (1 - share) * (1 - cdf) ** 2, axis=0)
+            if not ((below := cdf[-1]) < 1 - _LEAST_TAIL).any():
+                break
+        beyond = np.maximum(exact - (start + _COUNTS_AT_ONCE), 0) + np.maximum(-exact, 0)
+        return (total + beyond) / self._var_weights
+
     def _crps(self, y: Floats) -> Floats:
+        mean, std = self.mean() * self._var_weights, self.std() * self._var_weights
+        # The tail falls by a factor of e in about variance / mean counts.
+        is_short = np.all(mean + np.maximum(4 * std, 6 * std**2 / (mean + 1e-300)) <= _MOST_SUMMED)
+        return self._summed_crps(y) if is_short else self._crps_by_panels(y)
+
+    def _crps_by_panels(self, y: Floats) -> Floats:
         observed = self._count(y)
         edges = np.sort(
             np.vstack([np.rint(self._landmarks() * self._var_weights), observed]), axis=0

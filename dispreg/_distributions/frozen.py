@@ -12,6 +12,8 @@ from dispreg._typing import Floats, PerRow
 
 _FARTHEST_SCORE = 37
 _VAST_COUNT = 1e12
+# Beyond this, the densities in the closed forms of the CRPS lose their digits.
+_VAST_SHAPE = 1e7
 
 
 class SciPyLaw(Distribution):
@@ -66,6 +68,41 @@ class NormalLaw(_LogTailLaw):
     def _normal_scores(self, y: Floats, rng: Any) -> Floats:
         mean, std = self._args
         return (y - mean) / std
+
+    def _crps(self, y: Floats) -> Floats:
+        z = self._normal_scores(y, None)
+        return self._args[1] * (
+            z * special.erf(z / np.sqrt(2)) + 2 * stats.norm.pdf(z) - np.pi**-0.5
+        )
+
+
+class GammaLaw(SciPyLaw):
+    def __init__(self, shape: Floats, scale: Floats) -> None:
+        super().__init__(stats.gamma, shape, 0.0, scale)
+
+    def _crps(self, y: Floats) -> Floats:
+        """E|X - y| - E|X - X'| / 2."""
+        shape, _, scale = self._args
+        if np.max(shape) > _VAST_SHAPE:
+            return super()._crps(y)
+        x = y / scale
+        distance = (x - shape) * (2 * self.cdf(y) - 1) + 2 * shape * stats.gamma.pdf(x, shape + 1)
+        return scale * (distance - special.poch(shape, 0.5) / np.sqrt(np.pi))
+
+
+class BetaLaw(SciPyLaw):
+    def __init__(self, a: Floats, b: Floats) -> None:
+        super().__init__(stats.beta, a, b)
+
+    def _crps(self, y: Floats) -> Floats:
+        """E|X - y| - E|X - X'| / 2."""
+        a, b = self._args
+        if np.max(total := a + b) > _VAST_SHAPE:
+            return super()._crps(y)
+        mean = a / total
+        inner = 2 * mean * (1 - mean) / (total + 1) * stats.beta.pdf(y, a + 1, b + 1)
+        half = special.poch(a, 0.5) * special.poch(b, 0.5) / special.poch(total, 0.5)
+        return (y - mean) * (2 * self.cdf(y) - 1) + inner - half / (total * np.sqrt(np.pi))
 
 
 class LogNormalLaw(_LogTailLaw):

@@ -31,6 +31,9 @@ class Lattice(NamedTuple):
 def _gauss_rule(start: Floats, stop: Floats) -> tuple[Floats, Floats]:
     """Nodes and weights, on a new first axis, for a sum over the counts start to stop - 1."""
     width = stop - start
+    if width.max(initial=0) <= 3:  # the counts themselves, which is quicker
+        steps = np.arange(3.0).reshape(3, *[1] * width.ndim)
+        return start + steps, (steps < width).astype(float)
     half_width = np.sqrt(np.where(width > 2, (3 * width**2 - 7) / 20, 0.25))
     outer = np.maximum(width * (width**2 - 1), 0) / (24 * half_width**2)
     centre, half_width = start + np.maximum(width - 1, 0) / 2, half_width * (width > 1)

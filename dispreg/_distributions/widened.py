@@ -150,6 +150,9 @@ class WidenedLaw(Distribution):
 
 
 class WidenedCountLaw(CountLaw, WidenedLaw):
+    def _crps(self, y: Floats) -> Floats:
+        return self._crps_by_panels(y)  # its tail is too long to sum
+
     def _logpdf(self, y: Floats) -> Floats:
         return np.where(self._on_lattice(y), WidenedLaw._logpmf(self, y), -np.inf)
 

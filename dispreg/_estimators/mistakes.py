@@ -6,6 +6,7 @@ import numpy as np
 
 from dispreg._checks import listed
 from dispreg._data.observations import Observations
+from dispreg._data.partitions import is_dask
 from dispreg._data.table import POSITIONS_ADVICE, Table
 from dispreg._objective.likelihood import Likelihood
 from dispreg.exceptions import DataWarning, WeightWarning
@@ -24,7 +25,7 @@ def index_note(table: Table, **vectors: Any) -> DataWarning | None:
         return None
     index = table.source.index
     for name, vector in vectors.items():
-        other = vector.index if hasattr(vector, "iloc") else index
+        other = vector.index if hasattr(vector, "iloc") and not is_dask(vector) else index
         if not other.equals(index) and other.isin(index).all() and index.isin(other).all():
             return DataWarning(
                 f"{name} has the index of X in another order, but rows are matched by position. "

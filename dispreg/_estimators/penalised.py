@@ -23,12 +23,15 @@ from dispreg._estimators.sample import Sample
 from dispreg._objective.summed import SummedRows
 from dispreg._selection.criteria import INFORMATION_CRITERIA, Criterion
 from dispreg._selection.paths import Settings
+from dispreg._selection.search import SUBSET
 from dispreg._selection.solution import Solution, lambdas_text, tuning_results
 from dispreg._selection.tuning import Split, select
 from dispreg._smoothing.smoother import Smoother
 from dispreg._solver.problem import Limits
 from dispreg._workers import Workers
 from dispreg.penalties import Penalty
+
+_BY_SUBSET = "No lambdas gave columns nearly as good as the stepwise search's, so those are kept"
 
 
 def _read_lambdas(name: str, value: Any) -> list[float] | None:
@@ -128,7 +131,7 @@ class PenalisedRegressor(DispersionRegressor):
             fit = found.fit._replace(edf=float(found.edf().sum()))
             value = Criterion.build(problem, fit.columns, name, gamma)(fit)
             attributes = tuning_results(problem, [(0.0, 0.0, 0.0)], [fit], [value], 0)
-            return Solution(found.problem, fit, everything, attributes=attributes)
+            return Solution(found.problem, fit, everything, attributes=attributes, ended=found)
 
         penalty = resolve("penalty", self.penalty, Penalty, penalties._NAMED)
         penalty._check_parameters()
@@ -153,5 +156,6 @@ class PenalisedRegressor(DispersionRegressor):
             facts=[
                 f"Penalty {penalty!r}{tuned}; {ending}",
                 lambdas_text(results),
+                *[_BY_SUBSET] * (solution.fit.start == SUBSET),
             ],
         )

@@ -1,6 +1,8 @@
 """Quantiles and intervals at new rows, with or without the uncertainty of the estimates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Self
 
 import numpy as np
 from scipy import special, stats
@@ -13,7 +15,9 @@ from dispreg._distributions.widened import WidenedCountLaw, WidenedLaw
 from dispreg._inference.extrapolation import parameters
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs
-from dispreg._typing import Floats, PerRow
+from dispreg._objective.likelihood import some_rows
+from dispreg._parallel import pieces
+from dispreg._typing import Floats, Indices, PerRow
 from dispreg.exceptions import ExtrapolationWarning, ModelWarning, _warn
 from dispreg.families._links import Derivatives
 
@@ -24,6 +28,8 @@ _OVERCONFIDENT = 2.0
 # A family with heavy tails of its own magnifies a far score: on 40 rows, a Box-Cox t interval was
 # 1e29 times too wide without this.
 _LEAST_DF_WITH_SHAPE = 5
+# A quantile or a CRPS needs up to 5 kB a row.
+_PIECE_ROWS = 1 << 12
 
 
 def _quadratic_form(entries: Sequence[PerRow], along: Sequence[PerRow]) -> Floats:
@@ -53,6 +59,33 @@ class Prediction:
     def distribution(self) -> Distribution:
         with np.errstate(all="ignore"):  # far from the training data a scale may overflow
             return self.family._distribution(self.mu, self.phi, self.var_weights)
+
+    def take_rows(self, rows: Indices) -> Self:
+        """Some rows, in rising order. They have been warned of already."""
+        if rows.size == self.mu.size:
+            return self
+        taken = copy(self)
+        for name in [name for name in vars(taken) if hasattr(type(self), name)]:
+            delattr(taken, name)  # a cached property
+        taken._table, taken.var_weights = (
+            self._table.take_rows(rows),
+            some_rows(self.var_weights, rows),
+        )
+        taken.mu, taken.phi, taken.mean = self.mu[rows], self.phi[rows], self.mean[rows]
+        taken.shape = [each[rows] for each in self.shape]
+        family = self._model.response.family
+        taken.family = family._averaging(taken.var_weights)._with_shape(taken.shape)
+        return taken
+
+    def in_pieces(self, function: Callable[[Self, Indices], Floats]) -> Floats:
+        """A function of some rows' prediction and of their places, in bounded memory.
+
+        Rows with like means go together, since a piece takes as long as its widest distribution.
+        """
+        order = np.argsort(self.mean * self.var_weights, kind="stable")
+        cuts = [np.sort(order[span]) for span in pieces(order.size, _PIECE_ROWS)]
+        found = np.concatenate([function(self.take_rows(rows), rows) for rows in cuts])
+        return found[np.argsort(np.concatenate(cuts))]
 
     def _mean_error_ratio(self, covariance: Floats) -> Floats:
         """The variance of the fitted mean, over that of y."""
@@ -181,6 +214,9 @@ class Prediction:
 
     def quantiles(self, q: Floats, with_uncertainty: bool) -> Floats:
         """Shape (n_rows, len(q))."""
+        return self.in_pieces(lambda piece, _: piece._quantiles(q, with_uncertainty))
+
+    def _quantiles(self, q: Floats, with_uncertainty: bool) -> Floats:
         if not with_uncertainty:
             return self.distribution.ppf(q[:, None]).T
         result, order = self._widened.ppf(q[:, None]), np.argsort(q)

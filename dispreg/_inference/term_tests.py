@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, special
 
 from dispreg._inference.covariance import Sandwich
+from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._smoothing.variances import refit_to, with_variances, without_effect
 from dispreg._solver.iterate import Iterate
@@ -66,13 +67,22 @@ class _Wald:
         return float(special.fdtrc(rank, max(n - p, 1), statistic * max(1 - lost / n, 0) / rank))
 
     def p_value(self, part: int, group: slice, roughness: Floats) -> float:
-        inverse, meat, ridge, n, _ = self._sandwich
+        inverse, meat, ridge, n, is_inverse = self._sandwich
+        coef = self._iterate.coef[group]
+        if not roughness.any():  # the usual statistic, which for many levels is far quicker
+            block = (
+                inverse[group, group]
+                if is_inverse
+                else inverse[group] @ (meat + np.diag(ridge)) @ inverse[group].T
+            )
+            if (solved := solve_definite(block, coef)) is not None:
+                return self._tail(n * float(coef @ solved), coef.size, part)
         # The term's equations, less what the other coefficients take up. They leave its score.
         slope = np.linalg.pinv(inverse[group, group] * _balance(inverse, group))
         slope *= _balance(inverse, group)
         partial_, prior = slope @ inverse[group], ridge.copy()
         prior[group] = 0
-        score = slope @ self._iterate.coef[group]
+        score = slope @ coef
         variance = partial_ @ meat @ partial_.T + partial_ * prior @ partial_.T
         modelled = (slope + slope.T) / 2 - np.diag(ridge[group])
         if not (np.isfinite(variance).all() and modelled.trace() > 0):

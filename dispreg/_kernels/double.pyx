@@ -25,6 +25,11 @@ cdef struct Row:
     double total, k, h, kk, kh, hh
 
 
+cdef inline void prepare(Row* row, double mean, double dispersion, double trials) noexcept nogil:
+    row.mean, row.top, row.precision = mean, trials, 1 / dispersion
+    row.log_mean, row.log_rest = log(mean), log(trials - mean)
+
+
 cdef inline double log_mass_at(Row* row, double count, double* half) noexcept nogil:
     cdef double saturated = 0
     half[0] = 0
@@ -61,6 +66,26 @@ cdef inline double add_cell(Row* row, double middle, double width) noexcept nogi
     return add(row, middle, width - 2 * outer)
 
 
+def log_masses(
+    const double[:, :] counts,
+    const double[::1] means,
+    const double[::1] dispersions,
+    const double[::1] trials,
+):
+    """Up to a constant in each column, which is a row of the sample."""
+    result = np.empty((counts.shape[0], counts.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef double half
+    cdef Row row
+    cdef Py_ssize_t i, k
+    with nogil:
+        for i in range(counts.shape[1]):
+            prepare(&row, means[i], dispersions[i], trials[i])
+            for k in range(counts.shape[0]):
+                out[k, i] = log_mass_at(&row, counts[k, i], &half)
+    return result
+
+
 def normaliser(const double[::1] means, const double[::1] dispersions, const double[::1] trials):
     """Rows: the log of the total mass, E k, E h, Var k, Cov(k, h) and Var h.
 
@@ -74,8 +99,7 @@ def normaliser(const double[::1] means, const double[::1] dispersions, const dou
     cdef Py_ssize_t i
     with nogil:
         for i in range(means.shape[0]):
-            row.mean, row.top, row.precision = means[i], trials[i], 1 / dispersions[i]
-            row.log_mean, row.log_rest = log(row.mean), log(row.top - row.mean)
+            prepare(&row, means[i], dispersions[i], trials[i])
             row.total = row.k = row.h = row.kk = row.kh = row.hh = 0
             last = floor(row.top + 1e-6)
             row.origin = floor(row.mean)

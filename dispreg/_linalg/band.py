@@ -78,6 +78,11 @@ class Band:
         return self.mixing.shape[1]
 
     @property
+    def is_indicator(self) -> bool:
+        """Whether no row is in two columns."""
+        return self.values.shape[1] == 1 and isinstance(self.mixing, SelectionMatrix)
+
+    @property
     def _raw(self) -> tuple[NDArray[np.intc], Floats, int]:
         return self.start, self.values, self.mixing.shape[0]
 
@@ -104,7 +109,7 @@ class Band:
 
     def gram(self, weight: Floats) -> Floats:
         """The band's weighted Gram matrix, or only its diagonal if no row is in two columns."""
-        if self.values.shape[1] > 1 or not isinstance(self.mixing, SelectionMatrix):
+        if not (self.is_indicator and isinstance(self.mixing, SelectionMatrix)):
             return self.cross(self, weight)
         return self.totals(weight * self.values[:, 0]) * self.mixing.values
 

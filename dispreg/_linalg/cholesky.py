@@ -1,12 +1,10 @@
 """Positive definite matrices: their roots, and systems, which fail by returning None."""
 
-import math
-
 import numpy as np
 from scipy.linalg import lapack
 
 from dispreg._kernels.chain import within
-from dispreg._typing import Floats
+from dispreg._typing import Floats, Indices
 
 # A column counts as collinear when others explain all but this share of its information.
 COLLINEAR = 1e-12
@@ -43,19 +41,21 @@ class DenseRoot:
 
 
 class IndicatorRoot:
-    """The same for ``diag(diagonal) - u u'``, as centred indicators give, in linear time.
+    """The same for blocks of these ``sizes``, each ``diag(diagonal) - u u'``, in linear time.
 
-    With v = u / sqrt(diagonal), R = (I - v v' / (1 + sqrt(1 - v'v))) sqrt(diagonal).
+    Centred indicators give such a block. With v = u / sqrt(diagonal), its root is
+    (I - v v' / (1 + sqrt(1 - v'v))) sqrt(diagonal).
     """
 
-    def __init__(self, diagonal: Floats, u: Floats) -> None:
-        self._scale = np.sqrt(diagonal)
+    def __init__(self, diagonal: Floats, u: Floats, sizes: Indices) -> None:
+        self._scale, self._sizes, self._starts = np.sqrt(diagonal), sizes, np.cumsum(sizes) - sizes
         self._v = u / self._scale
-        self._rest = math.sqrt(max(1 - float(self._v @ self._v), COLLINEAR))
+        self._rest = np.sqrt(np.maximum(1 - np.add.reduceat(self._v**2, self._starts), COLLINEAR))
 
-    def _product(self, values: Floats, scale: Floats, factor: float, scale_first: bool) -> Floats:
+    def _product(self, values: Floats, scale: Floats, factor: Floats, scale_first: bool) -> Floats:
         rows = values.T * scale if scale_first else values.T
-        rows = rows + np.multiply.outer(factor * (rows @ self._v), self._v)
+        along = factor * np.add.reduceat(rows * self._v, self._starts, axis=-1)
+        rows = rows + np.repeat(along, self._sizes, axis=-1) * self._v
         return (rows if scale_first else rows * scale).T
 
     def times(self, values: Floats, transposed: bool) -> Floats:

@@ -115,6 +115,9 @@ class DenseColumns(PiecewiseColumns):
     def cross(self, other: Any, weight: Floats) -> Floats:
         if type(other) is not DenseColumns:
             return other.cross(self, weight).T
+        if other.size == 1 and self.n_rows > SHORT_PIECE_ROWS // 2:  # a tile would pad it to three
+            weights = (weight * other.array[other.chosen[0]])[None]
+            return self.sums(weights, weights)[0, 0][:, None]
         if self.n_rows <= PIECE_ROWS and max(self.size, other.size) <= _TILE_COLUMNS:
             return self._tile(other, weight)
         if other.size < self.size:

@@ -1,7 +1,8 @@
 """A part's design matrix, reduced to the products that fitting needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from dispreg._kernels.products import centre_and_scale
 from dispreg._linalg.band import Band
 from dispreg._linalg.cholesky import DenseRoot, IndicatorRoot
 from dispreg._linalg.dense import DenseColumns, SourceColumns, cached_pieces
+from dispreg._linalg.indicators import Indicators
 from dispreg._linalg.sparse import SparseColumns
 from dispreg._parallel import pieces, total
 from dispreg._typing import Floats, Indices, PerRow
@@ -25,6 +27,7 @@ FEW_ROWS = 1000  # up to here one dense product beats a banded one for each pair
 _MANY_BANDS, _SMALL_BAND = 7, 14
 # A dense copy is kept up to this size, and otherwise made a piece at a time.
 _MOST_DENSE_CELLS, _DENSE_PIECE_ROWS = 1 << 23, 1 << 13
+_MOST_INDICATOR_CELLS = 1 << 21
 
 
 class GroupSums(NamedTuple):
@@ -38,15 +41,24 @@ class GroupSums(NamedTuple):
         gram = np.diag(self.gram) if self.gram.ndim == 1 else self.gram
         return gram - np.outer(self.centre, self.totals)
 
-    def root(self, ridge: PerRow) -> DenseRoot | IndicatorRoot:
+    def root(self, ridge: PerRow) -> DenseRoot:
         """Of the centred matrix plus a diagonal."""
-        diagonal = self.gram if self.gram.ndim == 1 else self.gram.diagonal()
-        # The floor is for basis functions that no row touches.
-        floor = 1e-10 * abs(diagonal.sum() - self.centre @ self.totals) / diagonal.size + 1e-300
-        if self.gram.ndim == 1:
-            u = np.copysign(np.sqrt(self.centre * self.totals), self.totals)
-            return IndicatorRoot(diagonal + floor + ridge, u)
-        return DenseRoot(self.centred() + np.diag(np.full(diagonal.size, floor) + ridge))
+        floor = _floor(self.gram.trace() - self.centre @ self.totals, self.totals.size)
+        return DenseRoot(self.centred() + np.diag(np.full(self.totals.size, floor) + ridge))
+
+
+def _floor(trace: PerRow, size: Any) -> PerRow:
+    """An addition to a diagonal, for the basis functions that no row touches."""
+    return 1e-10 * np.abs(trace) / size + 1e-300
+
+
+def indicator_root(groups: Sequence[GroupSums], ridge: PerRow) -> IndicatorRoot:
+    """One root for several groups whose Gram matrices are diagonal, side by side."""
+    diagonal, totals, centre = map(np.concatenate, zip(*groups, strict=True))
+    sizes = np.array([each.totals.size for each in groups])
+    traces = np.add.reduceat(diagonal - centre * totals, np.cumsum(sizes) - sizes)
+    u = np.copysign(np.sqrt(centre * totals), totals)
+    return IndicatorRoot(diagonal + np.repeat(_floor(traces, sizes), sizes) + ridge, u, sizes)
 
 
 class ColumnSums(NamedTuple):
@@ -93,14 +105,26 @@ class DesignMatrix:
         stops = np.cumsum([self.n_single, *(band.size for band in self.bands)]).tolist()
         return list(map(slice, stops[:-1], stops[1:]))
 
+    @cached_property
+    def _indicators(self) -> Indicators | None:
+        """The bands as one, where they are all categorical and a copy of them is small."""
+        is_small = 0 < len(self.bands) * self.columns.n_rows <= _MOST_INDICATOR_CELLS
+        is_dense = type(self.columns) is DenseColumns
+        if is_small and is_dense and all(band.is_indicator for band in self.bands):
+            return Indicators(self.bands)
+        return None
+
     def take(self, chosen: Indices) -> "DesignMatrix":
         """Some columns: the intercept, single ones in any order, then the bands' in theirs."""
         bands = []
         if self.bands:
-            for band, span in zip(self.bands, self.spans, strict=True):
-                if (own := chosen[(span.start <= chosen) & (chosen < span.stop)]).size:
-                    bands.append(band.take(own - span.start))
-            chosen = chosen[chosen < self.n_single]
+            wide, chosen = chosen[chosen >= self.n_single], chosen[chosen < self.n_single]
+            cuts = np.searchsorted(wide, [*(span.start for span in self.spans), self.size]).tolist()
+            for band, span, start, stop in zip(
+                self.bands, self.spans, cuts, cuts[1:], strict=False
+            ):
+                if start < stop:
+                    bands.append(band.take(wide[start:stop] - span.start))
         return DesignMatrix(self.columns.take(chosen), self.has_intercept, tuple(bands))
 
     def take_rows(self, rows: Indices | slice) -> "DesignMatrix":
@@ -111,6 +135,8 @@ class DesignMatrix:
         if not self.bands:
             return self.columns.predict(coef)
         total = self.columns.predict(coef[: self.n_single])
+        if self._indicators:
+            return total + self._indicators.predict(coef[self.n_single :])
         for band, span in zip(self.bands, self.spans, strict=True):
             total += band.predict(coef[span])
         return total
@@ -122,6 +148,12 @@ class DesignMatrix:
             return [[tables[index]] for index in range(len(tables))]
         found = []
         for table, score, weight in zip(tables, scores, weights, strict=True):
+            if self._indicators:
+                whole = np.ascontiguousarray(
+                    np.hstack([table, self._indicators.sums(score, weight)])
+                )
+                found.append([whole, *(whole[2, span] for span in self.spans)])
+                continue
             grams = [band.gram(weight) for band in self.bands]
             wide = [
                 [band.totals(score), band.totals(weight), g if g.ndim == 1 else g.diagonal()]
@@ -144,6 +176,11 @@ class DesignMatrix:
         check_size(min(self.size, other.size))
         if not self.bands and not other.bands:
             return self.columns.cross(other.columns, weight)
+        if all(
+            type(d.columns) is DenseColumns and (d._indicators or not d.bands)
+            for d in (self, other)
+        ):
+            return self._indicator_cross(other, weight)
         if len(self.bands) + len(other.bands) > 2 and weight.size <= FEW_ROWS:
             return self._whole.cross(other._whole, weight)
         if self._has_many_small_bands or other._has_many_small_bands:
@@ -157,6 +194,23 @@ class DesignMatrix:
                 known + [band.cross(each, weight) for each in other.bands[len(known) - 1 :]]
             )
         return np.block(blocks)
+
+    def _indicator_cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
+        left, right = self.columns, other.columns
+        assert isinstance(left, DenseColumns)
+        assert isinstance(right, DenseColumns)
+        ours, theirs, a, b = self._indicators, other._indicators, left.size, right.size
+        result = np.empty((self.size, other.size))
+        result[:a, :b] = left.cross(right, weight)
+        if ours:
+            result[a:, :b] = ours.cross_dense(right, weight)
+        if theirs:
+            result[:a, b:] = (
+                result[a:, :b] if other is self else theirs.cross_dense(left, weight)
+            ).T
+        if ours and theirs:
+            result[a:, b:] = ours.cross(theirs, weight)
+        return result
 
     @property
     def _has_many_small_bands(self) -> bool:

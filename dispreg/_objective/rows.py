@@ -6,6 +6,7 @@ long as the sample. This store keeps the rows in memory.
 
 import math
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -17,13 +18,12 @@ from dispreg._kernels.chain import largest_change
 from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign, Layout, part_pairs
 from dispreg._linalg.matrix import ColumnSums, DesignMatrix, Sums
 from dispreg._objective.likelihood import Adjustment, Likelihood, RowTerms
-from dispreg._parallel import PIECE_ROWS, SHORT_PIECE_ROWS, map_pieces, pieces, total
+from dispreg._parallel import SHORT_PIECE_ROWS, map_pieces, pieces, total
 from dispreg._typing import Floats, Indices
 from dispreg.families._parameters import Limit
 
-# From here on, memory matters more than the rare second evaluation that releasing rows causes.
-_MANY_ROWS = 1 << 19
-_FEW_COLUMNS = 24
+# From here on, fresh memory costs more than the rare second evaluation that releasing rows causes.
+_MANY_ROWS = 1 << 16
 _DIFFERENCE_STEP = 1e-4
 _LEAST_DEVIANCE = 1e-4
 
@@ -76,6 +76,13 @@ class Rows:
         return self.likelihood.is_gradient
 
     @property
+    def has_exact_information(self) -> bool:
+        """Whether an evaluation is the same with ``exact_information`` as without."""
+        return (
+            self.is_gradient and self.is_exact and not self.likelihood.family._guesses_information
+        )
+
+    @property
     def n_chances(self) -> int:
         """How many of the last parts are the chance of an end of y's range."""
         return len(self.likelihood.response.family._chances)
@@ -105,15 +112,10 @@ class Rows:
     def with_likelihood(self, **changes: Any) -> Self:
         return replace(self, likelihood=replace(self.likelihood, **changes))
 
-    @property
-    def _piece_rows(self) -> int:
-        n_single = sum([design.n_single for design in self.designs])
-        return PIECE_ROWS if n_single <= _FEW_COLUMNS else SHORT_PIECE_ROWS
-
     def at(self, coef: Floats) -> "Evaluation | None":
         """None where the objective is not finite."""
         likelihood = self.likelihood
-        cut = likelihood.pieces(self._piece_rows)
+        cut = likelihood.pieces(SHORT_PIECE_ROWS)
         if not cut or not self.designs.is_cheap_to_cut:
             terms = likelihood.evaluate(*self.designs.predictors(coef))
             return None if terms is None else Evaluation(self, coef, terms)
@@ -133,7 +135,7 @@ class Rows:
     def weighted_gram(self, weights: Sequence[Floats] | Floats) -> Floats:
         if self.n_rows <= SHORT_PIECE_ROWS or not self.designs.is_cheap_to_cut:
             return self.designs.gram(list(weights))
-        spans = pieces(self.n_rows, self._piece_rows)
+        spans = pieces(self.n_rows, SHORT_PIECE_ROWS)
         return total(lambda s: self.designs.take_rows(s).gram([w[s] for w in weights]), spans)
 
     def column_products(self, part: int) -> Floats:
@@ -218,6 +220,12 @@ class Evaluation:
 
     def moved(self, coef: Floats) -> "Evaluation | None":
         return self.rows.at(coef)
+
+    def nudged(self, coef: Floats) -> Self:
+        """Standing for coefficients so near that nothing else differs but by rounding."""
+        near = copy(self)
+        near.coef = coef
+        return near
 
     def on(self, rows: Rows, coef: Floats) -> "Evaluation":
         """The same values of the rows, summed over other columns."""

@@ -23,6 +23,10 @@ _FIRST_RESTARTS = 4
 _FAR_ABOVE_NOISE = 4.0
 _NOISE_Z = 3.0
 _FAILED = 2
+# In coefficients' costs. A smaller lead may be the stepwise search's overfitting.
+_FAR_BEHIND = 10
+# The ``start`` of a fit whose columns are the stepwise search's, and no penalty's.
+SUBSET = "subset"
 
 
 @dataclass
@@ -49,6 +53,8 @@ class GridFits:
         side_paths = grid.side_paths(min(starts, default=np.inf))
         if has_goal:
             self._restart()
+            if self._falls_back():
+                side_paths = []
         # The rest of the plane triples the work, and changed 7 of 155 fits, each slightly.
         if has_goal and self.is_matched(2 * margin):
             best = min(self.fits, key=lambda pair: self._rank(self.fits[pair]))
@@ -146,8 +152,28 @@ class GridFits:
             if not (paths.refits and self.is_matched()):
                 solve(pairs[_FIRST_RESTARTS:])
 
+    def _falls_back(self) -> bool:
+        """Put the stepwise fit at the pair nearest to it, if no pair comes close to its value.
+
+        A penalty admits the columns with the largest scores first, and a few far rows can give
+        those to useless ones. On the Ames house prices the best pair was then 600 behind, and its
+        held-out CRPS a quarter worse.
+        """
+        paths, goal = self.paths, self.paths.stepwise_fit
+        if goal is None or self.is_matched(_FAR_BEHIND * paths.criterion.cost):
+            return False
+        if (fit := paths.refit(goal)).status is not Status.CONVERGED:
+            return False
+        pair = self.grid.around(paths.centre)[0]
+        self.fits[pair] = fit._replace(
+            penalised=self.fits[pair].penalised or self.fits[pair], start=SUBSET
+        )
+        return True
+
     def _polished(self, pair: Pair, rough: Fit) -> Fit:
         """A fit solved to the user's tolerance."""
+        if rough.start == SUBSET:
+            return rough
         precise = self.paths.solve(rough.penalised or rough, pair, precise=True)
         return self._refitted({pair: precise._replace(start=rough.start)})[pair]
 

@@ -51,12 +51,20 @@ class Solution:
     bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
     # Fitted attributes that only this method's estimator has.
     attributes: dict[str, Any] = field(default_factory=dict)
+    # Where the solver ended, if that was kept. It may spare a pass over the rows.
+    ended: Iterate | None = None
 
     @cached_property
     def iterate(self) -> Iterate:
         """The fit on its rows, with its columns in order and the exact expected information."""
         rows = self.problem.rows.with_likelihood(exact_information=True)
-        return Iterate.resume(replace(self.problem, rows=rows), self.fit.sorted())
+        ended, fit = self.ended, self.fit
+        is_same = ended and ended.coef is fit.coef and ended.problem is self.problem
+        if ended and rows.has_exact_information and is_same and (np.diff(fit.columns) > 0).all():
+            return Iterate(self.problem, fit.columns, ended.evaluation).ended(
+                fit.status, fit.n_iter
+            )
+        return Iterate.resume(replace(self.problem, rows=rows), fit.sorted())
 
 
 def unfinished_message(status: Status | None) -> str | None:

@@ -184,4 +184,4 @@ class Smoother:
         found = with_variances(Iterate.resume(problem, fit), fit.n_iter, self._alternate)
         if found.status is not Status.CONVERGED:
             return solution
-        return replace(solution, problem=found.problem, fit=found.fit)
+        return replace(solution, problem=found.problem, fit=found.fit, ended=found)

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dispreg._caching import cached_property
-from dispreg._linalg.cholesky import solve_definite
-from dispreg._linalg.matrix import check_size
+from dispreg._linalg.cholesky import DenseRoot, IndicatorRoot, solve_definite
+from dispreg._linalg.matrix import check_size, indicator_root
 from dispreg._objective.rows import Evaluation
 from dispreg._solver.problem import Fit, Problem, Status
 from dispreg._typing import Floats, Indices, Mask
@@ -28,10 +28,20 @@ class Whitening:
         self.group_of = layout.group_of
         self.centre = np.concatenate([each.centre for each in sums])
         self.scale = np.concatenate([each.scale for each in sums])
-        self._roots = []
+        self._roots: list[tuple[Any, DenseRoot | IndicatorRoot]] = []
+        indicators, is_indicator = [], np.zeros(layout.size, dtype=bool)
         for group, own in zip(layout.groups, [g for s in sums for g in s.groups], strict=True):
             self.scale[group] = 1
-            self._roots.append((group, own.root(0.0 if ridge is None else ridge[group])))
+            if own.gram.ndim == 1:
+                is_indicator[group] = True
+                indicators.append(own)
+            else:
+                self._roots.append((group, own.root(0.0 if ridge is None else ridge[group])))
+        if indicators:
+            places = np.flatnonzero(is_indicator)
+            self._roots.append(
+                (places, indicator_root(indicators, 0.0 if ridge is None else ridge[places]))
+            )
 
     def _apply(self, values: Floats, inverse: bool, transposed: bool) -> Floats:
         result = values.copy() if self._roots else values

@@ -9,7 +9,7 @@ import numpy as np
 
 from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION, MEAN
-from dispreg._parallel import check_cancelled
+from dispreg._parallel import SHORT_PIECE_ROWS, check_cancelled
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Limits, Status
 from dispreg._typing import Floats
@@ -27,6 +27,8 @@ _ENOUGH_GAIN = 0.1
 # Ten steps this short, which still move the rows' weights, mean a maximum at infinity.
 _FLAT = 1e-5
 _SHORT = 0.03
+# On many rows, a last step below this is not evaluated, which saves one pass in five.
+_TINY = 1e-7
 # Information matrices are kept for as long as the rows' weights move by less than this.
 # That saves a third of them.
 _STALE = 0.05
@@ -205,9 +207,12 @@ def _gain(iterate: Iterate, trial: Iterate, squared_length: float) -> float:
 
 
 def _advance(
-    iterate: Iterate, step: LocalStep, tolerance: float, noise: float
+    iterate: Iterate, step: LocalStep, tolerance: float, noise: float, unchecked: float
 ) -> tuple[Iterate, float, Floats] | None:
-    """The next iterate, the full step's length in information units, and H times the step."""
+    """The next iterate, the full step's length in information units, and H times the step.
+
+    A step shorter than ``unchecked`` is taken without a look at the rows.
+    """
     gradient = iterate.gradient
     slack = noise + 1e-14 * (1 + abs(iterate.evaluation.objective))
     for matrix, inflation, semidefinite in _curvatures(iterate, step.drifts):
@@ -223,6 +228,9 @@ def _advance(
         length = math.sqrt(abs(squared) * inflation)
         if iterate.status is Status.CONVERGED and length <= tolerance / 10:
             return iterate, length, hessian_step  # a warm start that is already the answer
+        if length < unchecked:
+            near = iterate.evaluation.nudged(proposal.coef)
+            return Iterate(iterate.problem, iterate.columns, near), length, hessian_step
         iterate.evaluation.release()
         trial = iterate.moved(proposal.coef)
         if trial is None:
@@ -240,7 +248,8 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
     if not iterate.coef.size:
         return iterate.ended(Status.CONVERGED, 0)
     rows = iterate.problem.rows
-    anderson, staleness, flat_steps = _Anderson(), 0.0, 0
+    anderson, staleness, flat_steps, moved = _Anderson(), 0.0, 0, math.inf
+    may_skip = rows.n_rows > SHORT_PIECE_ROWS and rows.is_gradient and rows.is_exact
     for n_iter in range(1, limits.max_iter + 1):
         check_cancelled()
         noise = rounding_noise(iterate)
@@ -248,7 +257,8 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
             return _failed(iterate, Status.COLLAPSED, n_iter)
         tolerance = max(limits.tol, 10 * noise)
         previous, local = iterate, step(iterate)
-        advanced = _advance(iterate, local, tolerance, noise)
+        is_steady = may_skip and moved < _STALE and not local.drifts
+        advanced = _advance(iterate, local, tolerance, noise, is_steady * min(tolerance, _TINY))
         if advanced is None:
             return _failed(iterate, Status.STALLED, n_iter)
         iterate, length, hessian_step = advanced

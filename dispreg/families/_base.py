@@ -20,6 +20,9 @@ from dispreg.families._parameters import ShapeParameter
 
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(12)
 
+# On more rows than this, it pays to work a constant dispersion's terms out only once.
+_MANY_ROWS = 1000
+
 
 class LikelihoodTerms(NamedTuple):
     """Each row's log-likelihood, and its derivatives.
@@ -398,9 +401,14 @@ class DevianceFamily(Family):
         return -0.5 * np.log(phi), -0.5, 0.5
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        precision = 1 / phi
         half, descent, curvature = self._half_deviance(y, mu)
-        normaliser, slope, information = self._normaliser(phi)
+        if np.size(phi) > _MANY_ROWS and phi.flat[0] == phi.flat[-1] and not np.ptp(phi):
+            one = phi.flat[:1]
+            precision, normaliser, slope, information = map(
+                np.squeeze, (1 / one, *self._normaliser(one))
+            )
+        else:
+            precision, (normaliser, slope, information) = 1 / phi, self._normaliser(phi)
         scaled, mean_score = half * precision, descent * precision
         dispersion_score = scaled + slope
         return LikelihoodTerms(

@@ -12,7 +12,7 @@ from dispreg._checks import CLOSED_UNIT, NON_NEGATIVE, check_flag
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import AverageCountLaw, NegativeBinomialLaw
 from dispreg._distributions.tabulated import Lattice, TabulatedLaw
-from dispreg._kernels.double import normaliser
+from dispreg._kernels.double import log_masses, normaliser
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm, cubic_barrier
@@ -59,9 +59,15 @@ class _DoubleFamily(DevianceFamily):
     def _lattice(self) -> Lattice:
         """The geometry of the counts."""
 
-    def _normaliser_sums(self, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
+    def _of_totals(
+        self, mu: Floats, phi: Floats, var_weights: PerRow
+    ) -> tuple[Floats, Floats, Floats]:
+        """The mean, the dispersion and the largest value of each row's total count."""
         trials = self.response_range.high * var_weights * np.ones(mu.size)
-        return normaliser(mu * var_weights, phi * var_weights, trials)
+        return mu * var_weights, phi * var_weights, trials
+
+    def _normaliser_sums(self, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
+        return normaliser(*self._of_totals(mu, phi, var_weights))
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         if not self.normalised:
@@ -170,8 +176,9 @@ class _DoubleFamily(DevianceFamily):
         return np.sign(y - mu) * np.sqrt(2 * self._half_deviance(y, mu)[0] / phi)
 
     def _log_mass(self, count: Floats, mu: Floats, phi: Floats, var_weights: Floats) -> Floats:
-        y, mu = np.broadcast_arrays(count / var_weights, mu)
-        return self.log_constant(y, var_weights) - self._half_deviance(y, mu)[0] / phi
+        count = count + np.zeros(mu.size)
+        found = log_masses(count.reshape(-1, mu.size), *self._of_totals(mu, phi, var_weights))
+        return found.reshape(count.shape)
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return TabulatedLaw(self._log_mass, self._lattice(), mu, phi, var_weights)

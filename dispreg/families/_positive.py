@@ -1,11 +1,11 @@
 """Families for a positive, continuous response."""
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from dispreg._checks import POSITIVE
 from dispreg._distributions.base import Distribution
-from dispreg._distributions.frozen import LogNormalLaw, SciPyLaw, WeibullLaw
+from dispreg._distributions.frozen import GammaLaw, LogNormalLaw, WeibullLaw
 from dispreg._distributions.inverse_gaussian import InverseGaussianLaw
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
@@ -27,9 +27,10 @@ class Gamma(_PositiveFamily, DevianceFamily):
     """The gamma distribution, with mean ``mu`` and variance ``phi * mu**2``."""
 
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
-        square = mu * mu
-        descent = (y - mu) / square
-        return log_excess(y, mu), descent, 2 * descent / mu + 1 / square
+        inverse, difference = 1 / mu, y - mu
+        square = inverse * inverse
+        descent = difference * square
+        return log_excess(y, mu, difference), descent, 2 * descent * inverse + square
 
     def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
         return 1 / (mu * mu)
@@ -39,7 +40,7 @@ class Gamma(_PositiveFamily, DevianceFamily):
         return -0.5 * np.log(phi) - remainder, first - 0.5, second + 0.5
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        return SciPyLaw(stats.gamma, 1 / phi, 0.0, mu * phi)
+        return GammaLaw(1 / phi, mu * phi)
 
     def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
         return ScoreForm(shape=phi)

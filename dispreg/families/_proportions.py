@@ -1,12 +1,11 @@
 """Families for a continuous response strictly between 0 and 1."""
 
 import numpy as np
-from scipy import stats
 from scipy.optimize import elementwise
 
 from dispreg._checks import OPEN_UNIT
 from dispreg._distributions.base import Distribution
-from dispreg._distributions.frozen import SciPyLaw
+from dispreg._distributions.frozen import BetaLaw
 from dispreg._distributions.inverse_gaussian import SimplexLaw
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
@@ -83,7 +82,7 @@ class Beta(Family):
         return -LOG_2PI / 2 - np.log(y * (1 - y))
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        return SciPyLaw(stats.beta, mu / phi, (1 - mu) / phi)
+        return BetaLaw(mu / phi, (1 - mu) / phi)
 
     def _best_mean(self, y: Floats, phi: Floats) -> Floats:
         def score(mu: Floats, y: Floats, phi: Floats) -> Floats:

@@ -74,4 +74,4 @@ def in_few_passes(solve: Solve, smoothing: str, limits: Limits, sample: Sample) 
     else:  # a start that is known to be the answer is only confirmed
         ended = maximise(start.ended(Status.CONVERGED, 0), limits)
     found = ended.fit._replace(n_iter=full.n_iter + ended.n_iter, penalised=fit.penalised)
-    return smoother.finish(replace(solution, problem=problem, fit=found))
+    return smoother.finish(replace(solution, problem=problem, fit=found, ended=ended))
