@@ -17,6 +17,7 @@ nav:
   - tables.md
   - warnings.md
   - deployment.md
+  - dask.md
   - benchmarks.md
   - extending.md
   - architecture.md

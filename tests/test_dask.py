@@ -124,14 +124,31 @@ def test_partitions_with_their_own_categories():
     assert_allclose(far.coef_, model.fit(X.astype({"region": "category"}), y).coef_)
 
 
-def test_faults_in_a_few_rows_are_reported_as_in_memory():
+def test_a_folder_of_parquet_files(tmp_path):
+    X, y = policies()
+    dd.from_pandas(X.assign(y=y), 6).to_parquet(tmp_path)
+    table, model = dd.read_parquet(tmp_path), Joint("gamma", dispersion_features=["b"])
+    with dask.config.set(scheduler="threads"):
+        far = clone(model).fit(table.drop(columns="y"), table.y)
+        assert_allclose(far.predict(table[list(X)]).compute(), model.fit(X, y).predict(X), 1e-6)
+
+
+def test_faults_in_a_few_rows_are_reported_as_in_memory(capsys):
     X, y = policies()
     counts = (5 * y).round().where(X.region != "rare", 0)
     model = Joint("poisson", penalty=None, mean_features=["a", "region"])
     with pytest.warns(ConvergenceWarning, match="no finite estimate.*'region'"):
         model.fit(*spread(X, counts))
+    X.loc[7, "kind"] = "single"
+    with pytest.warns(UserWarning, match="one row|collapsed") as caught:
+        Joint("gamma", penalty=None, verbose=1).fit(*spread(X, y))
+    assert "'single' in column 'kind'" in str(caught[0].message)
+    assert "leaves out column 'kind' of the dispersion" in str(caught[1].message)
+    assert capsys.readouterr().out.count("passes") < 20
     with pytest.warns(UserWarning, match="Set aside.*'copy'"):
-        Joint(penalty=None, dispersion_features=[]).fit(*spread(X.assign(copy=X.a - X.b), y))
+        Joint(penalty=None, dispersion_features=[]).fit(
+            *spread(X[["a", "b"]].assign(copy=X.a - X.b), y)
+        )
 
 
 def test_selection_takes_few_passes(capsys):

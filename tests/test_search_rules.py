@@ -90,7 +90,7 @@ def test_the_stepwise_model_is_kept_where_no_lambdas_come_near_it():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(3000, 66))
     signal = X[:, :6].sum(axis=1)
-    X[:, 6:] += signal[:, None]
+    X[:, 6:] += 0.25 * signal[:, None]
     model = Joint(penalty="lasso", dispersion_features=[]).fit(X, rng.normal(signal, 0.1))
     assert np.flatnonzero(model.mean_support_).tolist() == [0, 1, 2, 3, 4, 5]
     assert model.tuning_results_["start"][model.tuning_results_["chosen"]] == "subset"

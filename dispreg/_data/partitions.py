@@ -19,9 +19,22 @@ def is_dask(value: object) -> bool:
     return hasattr(type(value), "__dask_graph__") and hasattr(type(value), "to_delayed")
 
 
+def _is_array(collection: Any) -> bool:
+    return hasattr(type(collection), "numblocks")
+
+
+def _frame_blocks(frame: Any) -> list[Any]:
+    """Dask's optimiser reads only the columns in use, but may join the files of a narrow table."""
+    from dask import config
+
+    with config.set({"optimization.tune.active": False}):
+        blocks = frame.to_delayed()
+    return list(blocks if len(blocks) == frame.npartitions else frame.to_delayed(False))
+
+
 def _blocks(name: str, collection: Any) -> list[Any]:
-    if not hasattr(collection, "chunks") or hasattr(type(collection), "iloc"):
-        return list(collection.to_delayed())
+    if not _is_array(collection):
+        return _frame_blocks(collection)
     if collection.ndim not in ((2,) if name == "X" else (1, 2)):
         raise ValueError(f"{name} has {collection.ndim} dimension(s), which is no table of rows.")
     if collection.ndim == 2 and collection.numblocks[1] > 1:
@@ -136,7 +149,7 @@ def lazily(method: Callable[..., Any], X: Any, width: int) -> Any:
     from dask import array
 
     blocks, node = _blocks("X", X), _constant((method, width))
-    sizes = [np.nan] * len(blocks) if hasattr(type(X), "iloc") else X.chunks[0]
+    sizes = X.chunks[0] if _is_array(X) else [np.nan] * len(blocks)
     results = [
         array.from_delayed(_task(_block, node, k, block), (size, width), meta=np.empty((0, 0)))
         for k, (block, size) in enumerate(zip(blocks, sizes, strict=True))

@@ -6,6 +6,7 @@ from dispreg._caching import cached_property
 from dispreg._checks import POSITIVE, check_flag
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.mixture import CountMixtureLaw, MixtureLaw
+from dispreg._inference.extrapolation import near_dispersions
 from dispreg._inference.predictive import Prediction
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._typing import Floats
@@ -33,6 +34,13 @@ class MixturePrediction(Prediction):
                 shape[index] = limit.confined(shape[index])
         mu = response.mean_range._clip(response.links[MEAN].inverse(eta))
         phi = POSITIVE._clip(response.links[DISPERSION].inverse(zeta))
+        if seen := self._model.seen:
+            # Only the average may go far, with its warning: one wild fit would rule the mixture.
+            centre, (least, most) = (
+                np.resize(self.phi * self.var_weights, phi.size),
+                near_dispersions(seen),
+            )
+            phi = np.clip(phi, np.minimum(least, centre), np.maximum(most, centre))
         at_shape = family._averaging(units)._with_shape(family._shape_at(shape))
         return at_shape._distribution(mu, phi / units, units)
 

@@ -41,6 +41,13 @@ def far_means(mean: Floats, seen: Seen, allowed: Range, stretch: PerRow = 1.0) -
     return (mean * stretch < least) | (mean / stretch > high + margin)
 
 
+def near_dispersions(seen: Seen) -> tuple[float, float]:
+    """The least and the largest that are not far from the fitted ones."""
+    low, high = seen.phi
+    factor = max(_FAR_FACTOR, (high / low) ** 0.5)
+    return low / factor, high * factor
+
+
 class _Checks:
     """Collects what is wrong with some rows' predictions, gravest first."""
 
@@ -92,8 +99,8 @@ class _Checks:
 
     def dispersion(self, phi: Floats, seen: Seen) -> None:
         low, high = seen.phi
-        factor = max(_FAR_FACTOR, (high / low) ** 0.5)
-        if (far := (phi < low / factor) | (phi > high * factor)).any():
+        least, most = near_dispersions(seen)
+        if (far := (phi < least) | (phi > most)).any():
             self.notes.append(
                 f"The dispersion lies far outside the fitted ones, {low:.4g} to {high:.4g}, "
                 f"{self._table.located(far)}, where it is {phi[far][0]:.4g}. {_SKEW_ADVICE}"

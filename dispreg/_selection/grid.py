@@ -80,6 +80,8 @@ class Grid:
     sequence: Floats
     axes: tuple[list[float], list[float]]
     automatic: tuple[bool, bool]
+    # Whether the information criterion alone chooses the model, with no lambda given.
+    is_free: bool = False
     # If given, the only pairs wanted.
     only: Collection[Pair] | None = None
     # Under cross-validation, the whole sample's ``Paths.centre``, which every fold must share.

@@ -68,6 +68,7 @@ class GridFits:
         self._record({pair: fit for each in walked for pair, fit in each.items()})
         if not has_goal:
             self._restart()
+            self._falls_back()
         self.fits = dict(sorted(self.fits.items(), reverse=True))
         return self
 
@@ -160,7 +161,9 @@ class GridFits:
         held-out CRPS a quarter worse.
         """
         paths, goal = self.paths, self.paths.stepwise_fit
-        if goal is None or self.is_matched(_FAR_BEHIND * paths.criterion.cost):
+        if not (goal and paths.refits and self.grid.is_free) or self.is_matched(
+            _FAR_BEHIND * paths.criterion.cost
+        ):
             return False
         if (fit := paths.refit(goal)).status is not Status.CONVERGED:
             return False

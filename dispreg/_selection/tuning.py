@@ -135,7 +135,8 @@ def _tune(
     if null.status is not Status.CONVERGED:
         first, null = (*held, shape[0]), null._replace(edf=null.coef.size)
         return _Outcome({first: _Point(null, paths.criterion(null))}, first, (0, 0.0))
-    plane = Grid(sequence, (mean, dispersion), (automatic[MEAN], automatic[DISPERSION]))
+    is_free = splits is None and not any(given)
+    plane = Grid(sequence, (mean, dispersion), (automatic[MEAN], automatic[DISPERSION]), is_free)
     outcomes = []
     if not (plane.is_single and paths.penalises(SHAPE)):
         surface = Plane(shape[0])

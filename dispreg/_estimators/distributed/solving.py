@@ -33,7 +33,7 @@ def _full_fit(problem: Problem, smoother: Smoother) -> Iterate:
         replace(problem, rows=few, has_no_aliases=False).take(columns), np.arange(columns.size)
     )
     start = None
-    if found.status is Status.CONVERGED:
+    if found.status in (Status.CONVERGED, Status.COLLAPSED):
         if problem.smoothing and found.problem.smoothing:
             strength = problem.smoothing.strength.copy()
             strength[:, columns] = found.problem.smoothing.strength
@@ -41,10 +41,12 @@ def _full_fit(problem: Problem, smoother: Smoother) -> Iterate:
         coef = np.zeros(columns.size)
         coef[found.columns] = found.coef
         start = Iterate.at(problem, columns, coef)
+    # A collapse on all the rows raises their likelihood. Starting at it spares dozens of passes.
+    if start is None or found.status is Status.COLLAPSED:
+        constant = constant_model(problem, columns)
+        start = start if start and start.objective > constant.objective else constant
     tolerance = min(_ROUGH, problem.n**-0.25)
-    return maximise(
-        start or constant_model(problem, columns), smoother.limits.no_tighter_than(tolerance)
-    )
+    return maximise(start, smoother.limits.no_tighter_than(tolerance))
 
 
 def _quadratic(full: Iterate) -> SummedRows:
