@@ -1,27 +1,47 @@
 site_name: dispreg
 strict: true
-theme: readthedocs
+# The site must need no network: formulas become MathML, and code is coloured when it is built.
+use_directory_urls: false
+theme: { name: readthedocs, highlightjs: false, navigation_depth: 2 }
+extra_css: [manual.css]
+hooks: [docs/typeset.py]
+exclude_docs: |
+  /*.py
+  __pycache__/
+validation: { anchors: warn, omitted_files: warn, unrecognized_links: warn }
+markdown_extensions:
+  - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight: { noclasses: true }
+  - pymdownx.superfences
 nav:
-  - index.md
-  - automatic.md
-  - joint.md
-  - smooth_ic.md
-  - robust.md
-  - splines.md
-  - terms.md
-  - families.md
-  - shape.md
-  - censoring.md
-  - inference.md
-  - averaging.md
-  - tables.md
-  - warnings.md
-  - deployment.md
-  - dask.md
-  - benchmarks.md
-  - extending.md
-  - architecture.md
-  - api.md
+  - Start: [index.md, tutorial.md, choosing.md, from_r.md]
+  - Worked examples:
+      - examples/selection.md
+      - examples/centiles.md
+      - examples/insurance.md
+      - examples/counts.md
+      - examples/grouped.md
+      - examples/survival.md
+      - examples/cluster.md
+  - Estimators: [joint.md, smooth_ic.md, robust.md, automatic.md, averaging.md]
+  - Guides:
+      - splines.md
+      - terms.md
+      - shape.md
+      - censoring.md
+      - inference.md
+      - tables.md
+      - deployment.md
+      - dask.md
+      - extending.md
+  - Reference:
+      - families.md
+      - warnings.md
+      - glossary.md
+      - benchmarks.md
+      - references.md
+      - architecture.md
+      - api.md
 plugins:
   - search
   - mkdocstrings:

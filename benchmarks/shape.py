@@ -1,10 +1,9 @@
-"""Families with shape parameters: calibration, tests on a boundary, selection, and the figure."""
+"""Families with shape parameters: calibration, tests on a boundary, and selection."""
 
-import runpy
 import time
 
 import numpy as np
-from common import DOCS, publish, replicate
+from common import publish, replicate
 from scipy import special
 
 from dispreg import JointMeanDispersionRegressor as Joint
@@ -140,10 +139,6 @@ def selection_row(name, n, estimator):
 
 
 def main():
-    figure = runpy.run_path(str(DOCS / "examples" / "centiles.py"))["display"].figure_
-    figure.set_size_inches(7.5, 4)
-    figure.savefig(DOCS / "figures" / "centiles.png", dpi=110)
-
     def averages(*arguments):
         return replicate(300, *arguments).mean().map("{:.3f}".format)
 

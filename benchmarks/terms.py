@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import re
 import subprocess
 import tempfile
 import time
@@ -11,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import DOCS, publish
-from matplotlib import pyplot
+from common import publish
 from scipy import special
 from threadpoolctl import threadpool_limits
 
@@ -128,13 +126,6 @@ def many_levels(n_levels):
     }
 
 
-def draw():
-    """The figure of the manual's example."""
-    exec(re.search(r"```python\n(.*?)```", (DOCS / "terms.md").read_text(), re.DOTALL)[1], {})
-    pyplot.savefig(DOCS / "figures" / "terms.png", dpi=70)
-
-
 if __name__ == "__main__":
-    draw()
     publish("terms", [compare(*case) for case in CASES.items()])
     publish("many_levels", [many_levels(size) for size in (10_000, 100_000)])

@@ -90,3 +90,9 @@ def test_rootogram_of_successes():
     assert_allclose(display.observed, np.bincount(np.rint(30 * y).astype(int), minlength=31))
     with pytest.raises(ValueError, match="needs a family for counts"):
         plotting.RootogramDisplay.from_estimator(Joint().fit(X, y), X, y)
+
+
+@pytest.mark.parametrize("display", [plotting.CentileDisplay, plotting.PredictionBandDisplay])
+def test_the_vertical_axis_has_the_name_of_y(model, display):
+    assert display.from_estimator(model, X, pd.Series(y, name="cost")).ax_.get_ylabel() == "cost"
+    assert display.from_estimator(model, X, y).ax_.get_ylabel() == "y"

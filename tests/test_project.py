@@ -7,11 +7,13 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
 import dispreg
 
 ROOT = Path(__file__).parent.parent
-PAGES = [p for p in [ROOT / "README.md", *ROOT.glob("docs/*.md")] if "```python" in p.read_text()]
+MANUAL = runpy.run_path(str(ROOT / "docs" / "remake.py"))
+PAGES = [page for page in MANUAL["PAGES"] if MANUAL["BLOCK"].search(page.read_text())]
 LAYERS = [
     {"_typing", "_kernels", "_checks", "_special", "_caching", "_parallel", "exceptions"},
     {"_data", "_linalg", "_distributions", "_workers"},
@@ -28,20 +30,26 @@ LAYERS = [
 ]
 
 
+def words_and_numbers(text):
+    number = r"-?\d+\.?\d*(?:e[-+]\d+)?"
+    return re.sub(rf"{number}|\s", "", text), [float(found) for found in re.findall(number, text)]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run(page, tmp_path, monkeypatch):
+def test_code_blocks_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
-    assert blocks
-    exec("\n".join(blocks), {"__name__": "__main__"})
+    for block, printed in MANUAL["run"](page.read_text()):
+        words, numbers = words_and_numbers(block["output"] or "")
+        assert words_and_numbers(printed) == (words, pytest.approx(numbers, rel=0.02, abs=0.011))
+        if block["picture"]:
+            assert pyplot.get_fignums()
+            assert (page.parent / block["picture"]).is_file()
 
 
-@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-@pytest.mark.parametrize("path", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda p: p.name)
-def test_examples_run_and_find_a_varying_dispersion(path):
-    model = runpy.run_path(str(path))["model"]
-    assert model.converged_
-    assert model.dispersion_support_.any()
+def test_every_display_is_pictured():
+    blocks = [block for page in PAGES for block in MANUAL["BLOCK"].finditer(page.read_text())]
+    code = "".join(block["code"] or "" for block in blocks if block["picture"])
+    assert set(re.findall(r"plotting\.(\w+)", code)) == set(dispreg.plotting.__all__)
 
 
 def test_imports_run_only_down_the_layers():

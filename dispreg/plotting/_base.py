@@ -55,8 +55,8 @@ class Display(ABC):
                 from matplotlib import pyplot
             except ImportError as error:
                 raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-            columns = min(self._n_panels, 3)
-            rows = -(-self._n_panels // columns)
+            rows = -(-self._n_panels // 3)
+            columns = -(-self._n_panels // rows)
             size = (1.6 + 3.8 * columns, 0.4 + 3.4 * rows)
             figure = pyplot.figure(figsize=size, layout="constrained")
             ax = [figure.add_subplot(rows, columns, 1 + index) for index in range(self._n_panels)]

@@ -23,6 +23,10 @@ def _observed(inner: Unwrapped, y: Any) -> Floats | None:
     return inner.outer_y(predicted.distribution._unwrap(y))
 
 
+def _name(y: Any) -> str:
+    return str(getattr(y, "name", None) or "y")
+
+
 @dataclass(eq=False)
 class PredictionBandDisplay(Display):
     """Predictions and their intervals at the rows of X, in the order of one column.
@@ -39,6 +43,8 @@ class PredictionBandDisplay(Display):
         The horizontal axis's label.
     coverage : float
         The intervals' probability.
+    y_name : str, default="y"
+        The vertical axis's label.
     """
 
     x: Floats
@@ -47,6 +53,7 @@ class PredictionBandDisplay(Display):
     y: Floats | None
     name: str
     coverage: float
+    y_name: str = "y"
 
     @classmethod
     def from_estimator(
@@ -86,7 +93,7 @@ class PredictionBandDisplay(Display):
         prediction = inner.outer_y(inner.estimator.predict(inner.X))
         x, name = horizontal(X, feature, prediction)
         interval = inner.outer_interval(inner.estimator.predict_interval(inner.X, coverage))
-        return cls(x, prediction, interval, _observed(inner, y), name, coverage).plot(ax)
+        return cls(x, prediction, interval, _observed(inner, y), name, coverage, _name(y)).plot(ax)
 
     def _draw(self, *axes: Any) -> None:
         (ax,), order = axes, np.argsort(self.x)
@@ -97,7 +104,7 @@ class PredictionBandDisplay(Display):
         if self.y is not None:
             ax.scatter(self.x, self.y, color="0.25", **dots(self.x.size))
         ax.plot(self.x[order], self.prediction[order], label="prediction")
-        ax.set(xlabel=literal(self.name), ylabel="y")
+        ax.set(xlabel=literal(self.name), ylabel=literal(self.y_name))
         ax.legend()
 
 
@@ -119,6 +126,8 @@ class CentileDisplay(Display):
         The observations.
     name : str
         The horizontal axis's label.
+    y_name : str, default="y"
+        The vertical axis's label.
     """
 
     x: Floats
@@ -126,6 +135,7 @@ class CentileDisplay(Display):
     centiles: Floats
     y: Floats | None
     name: str
+    y_name: str = "y"
 
     @classmethod
     def from_estimator(
@@ -164,7 +174,8 @@ class CentileDisplay(Display):
         inner = unwrap(estimator, X)
         law = inner.outer_distribution(inner.estimator.predict_distribution(inner.X))
         x, name = horizontal(X, feature, law.median())
-        return cls(x, law.ppf(levels[:, None] / 100).T, levels, _observed(inner, y), name).plot(ax)
+        curves = law.ppf(levels[:, None] / 100).T
+        return cls(x, curves, levels, _observed(inner, y), name, _name(y)).plot(ax)
 
     def _draw(self, *axes: Any) -> None:
         (ax,), order = axes, np.argsort(self.x)
@@ -180,5 +191,5 @@ class CentileDisplay(Display):
                 linewidth=1.8 if centile == 50 else 0.9,
                 label=f"{centile:g}{found}",
             )
-        ax.set(xlabel=literal(self.name), ylabel="y")
+        ax.set(xlabel=literal(self.name), ylabel=literal(self.y_name))
         ax.legend(title="centile", fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))

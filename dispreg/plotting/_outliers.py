@@ -55,6 +55,7 @@ class OutlierDisplay(Display):
     def _draw(self, *axes: Any) -> None:
         (ax,), rows = axes, np.arange(self.residuals.size)
         ax.set_yscale("symlog", linthresh=5, linscale=2)
+        ax.yaxis.set_major_formatter("{x:g}")
         ax.axhline(0, **GUIDE)
         points = ax.scatter(
             rows, self.residuals, c=self.weights, s=14, vmin=0, vmax=1, cmap="viridis_r"

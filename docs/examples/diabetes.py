@@ -9,7 +9,8 @@ from dispreg.metrics import log_likelihood_scorer
 X, y = load_diabetes(return_X_y=True, as_frame=True, scaled=False)
 
 model = JointMeanDispersionRegressor().fit(X, y)
-print(model.summary())
+print("Kept in the mean:", *X.columns[model.mean_support_])
+print("Kept in the dispersion:", *X.columns[model.dispersion_support_])
 
 # The variance here leans weakly on several related columns. Choosing one of them is unstable
 # from fold to fold, so shrinking them all predicts better than selecting.
