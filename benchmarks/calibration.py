@@ -39,10 +39,8 @@ MEAN_SLOPES, DISPERSION_SLOPES = np.array([0.5, -0.4, 0.3]), np.array([0.8, 0.5]
 def draw(rng, name, n):
     family, inverse, intercept, phi, units = DESIGNS[name]
     X = rng.uniform(-1, 1, (n, 5))
-    mu, phi = (
-        inverse(intercept + X[:, :3] @ MEAN_SLOPES),
-        phi * np.exp(X[:, 2:4] @ DISPERSION_SLOPES),
-    )
+    mu = inverse(intercept + X[:, :3] @ MEAN_SLOPES)
+    phi = phi * np.exp(X[:, 2:4] @ DISPERSION_SLOPES)
     return X, family.distribution(mu, phi / units, np.full(n, units))
 
 

@@ -114,10 +114,8 @@ def diabetes():
         "the default": Joint(),
         "`ModelAverage` of the default": ModelAverage(Joint(), random_state=0),
     }
-    folds, scorer = (
-        RepeatedKFold(n_splits=5, n_repeats=4, random_state=0),
-        metrics.log_likelihood_scorer,
-    )
+    folds = RepeatedKFold(n_splits=5, n_repeats=4, random_state=0)
+    scorer = metrics.log_likelihood_scorer
     scores = {
         name: cross_val_score(m, X, y, cv=folds, scoring=scorer, n_jobs=-1)
         for name, m in models.items()

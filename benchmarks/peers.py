@@ -134,10 +134,8 @@ def main():
         for package in filter(is_installed, ["dispreg", *peers]):
             cold, warm, peak, *predicted = measure(workload, data, package)
             print(f"{workload}: {package}, {warm:.3g} s", flush=True)
-            ours, who = (
-                ours or warm,
-                {"workload": workload, "package": LABELS.get(package, package)},
-            )
+            ours = ours or warm
+            who = {"workload": workload, "package": LABELS.get(package, package)}
             costs.append(
                 who
                 | {

@@ -23,10 +23,8 @@ def held_out(task, family, X, y, n, truth=None):
 
 def dense(rng, family, task="plain"):
     X = rng.normal(size=(105_000, 20))
-    mean, dispersion = (
-        rng.choice([-0.15, 0.15], 20),
-        rng.choice([-0.1, 0.1], 20) * (task == "plain"),
-    )
+    mean = rng.choice([-0.15, 0.15], 20)
+    dispersion = rng.choice([-0.1, 0.1], 20) * (task == "plain")
     eta, phi = 1 + X @ mean, np.exp(X @ dispersion - 1)
     y = rng.normal(eta, phi**0.5) if family == "normal" else rng.gamma(1 / phi, np.exp(eta) * phi)
     return held_out(task, family, X, y, 100_000)

@@ -13,6 +13,8 @@ def on_page_content(content: str, **_: Any) -> str:
     """Typeset the formulas that the arithmatex extension has marked."""
 
     def typeset(found: re.Match[str]) -> str:
-        return convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline")
+        # The converter leaves no space around a function's name.
+        latex = re.sub(r"\\(log|det)\b", r"\\,\g<0>\\,", html.unescape(found[2]))
+        return convert(latex, display="block" if found[1] == "div" else "inline")
 
     return FORMULA.sub(typeset, content)

@@ -147,10 +147,8 @@ class ModelAverage(MetaEstimatorMixin, Reporter):
         workers = Workers.checked(self.n_jobs, self.verbose)
         with workers.engaged():
             plan = self._plan(X, y, sample_weight, groups)
-            sample, seeds = (
-                plan.sample,
-                check_random_state(self.random_state).randint(2**31, size=count),
-            )
+            sample = plan.sample
+            seeds = check_random_state(self.random_state).randint(2**31, size=count)
             workers = workers.for_sample(sample.problem.rows.n_cells, plan.estimator)
             members = workers.map("resamples", fit_member, plan, [(seed,) for seed in seeds])
             notes = [*sample.notes, *shared_notes(members)]

@@ -223,10 +223,8 @@ class DispersionRegressor(Reporter):
         small = self._as_fitted(reduced._model.problem(theirs), ours.table)
         large = self._as_fitted(self._model.problem(ours), ours.table)
         if small.layout.part_size(DISPERSION) != large.layout.part_size(DISPERSION):
-            small, large = (
-                for_dispersion_tests(small) or small,
-                for_dispersion_tests(large) or large,
-            )
+            small = for_dispersion_tests(small) or small
+            large = for_dispersion_tests(large) or large
         with fitting_context():
             check_nested(small, large)
             fits = [

@@ -72,10 +72,8 @@ def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table)
     for part, encoding in enumerate(encodings):
         if not encoding.effects:
             continue
-        design, labels = (
-            encoding.effects_design(table),
-            [t.label for t in encoding.effects.values()],
-        )
+        design = encoding.effects_design(table)
+        labels = [t.label for t in encoding.effects.values()]
         _check(design, labels, part, rows)
         is_free = np.ones(encoding.term_of.size, dtype=bool)
         for each, span in zip(encoding.terms, encoding.spans, strict=True):

@@ -102,7 +102,7 @@ class RobustDERegressor(PenalisedRegressor):
     References
     ----------
     Ponnet, Segaert, Van Aelst and Verdonck (2023). Robust inference and modeling of mean and
-    dispersion for generalized linear models.
+    dispersion for generalized linear models. Journal of the American Statistical Association.
 
     Examples
     --------

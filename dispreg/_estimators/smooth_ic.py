@@ -70,8 +70,8 @@ class SmoothICRegressor(DispersionRegressor):
 
     References
     ----------
-    O'Neill and Burke. Variable selection using a smooth information criterion for multi-parameter
-    regression models.
+    O'Neill and Burke (2023). Variable selection using a smooth information criterion for
+    distributional regression models. Statistics and Computing 33.
 
     Examples
     --------
@@ -193,10 +193,8 @@ def _path_table(sample: Sample, last: Fit, path: list[Fit]) -> dict[str, Floats]
     """The path's coefficients in X's units."""
     columns = (path[0] if path else last).columns
     coef = np.reshape([fit.sorted().coef for fit in path], (len(path), columns.size)).T
-    part_of, encodings = (
-        sample.problem.layout.part_of[np.sort(columns)],
-        sample.encodings_of(np.sort(columns)),
-    )
+    part_of = sample.problem.layout.part_of[np.sort(columns)]
+    encodings = sample.encodings_of(np.sort(columns))
     response = sample.likelihood.response
     table: dict[str, Floats] = {}
     for part, name in enumerate(response.part_names):

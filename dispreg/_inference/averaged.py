@@ -36,10 +36,8 @@ class MixturePrediction(Prediction):
         phi = POSITIVE._clip(response.links[DISPERSION].inverse(zeta))
         if seen := self._model.seen:
             # Only the average may go far, with its warning: one wild fit would rule the mixture.
-            centre, (least, most) = (
-                np.resize(self.phi * self.var_weights, phi.size),
-                near_dispersions(seen),
-            )
+            centre = np.resize(self.phi * self.var_weights, phi.size)
+            least, most = near_dispersions(seen)
             phi = np.clip(phi, np.minimum(least, centre), np.maximum(most, centre))
         at_shape = family._averaging(units)._with_shape(family._shape_at(shape))
         return at_shape._distribution(mu, phi / units, units)

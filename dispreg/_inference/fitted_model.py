@@ -112,10 +112,8 @@ class FittedModel:
 
     def problem(self, data: Observations) -> Problem:
         """The model's own columns on a sample."""
-        table, likelihood = (
-            data.table,
-            make_likelihood(self.response, self.roles, data, self.weight_type),
-        )
+        table = data.table
+        likelihood = make_likelihood(self.response, self.roles, data, self.weight_type)
         smoothing = (
             SmoothingPenalty.fixed(self.precision, self.edf) if self.precision.any() else None
         )

@@ -67,10 +67,8 @@ class Prediction:
         taken = copy(self)
         for name in [name for name in vars(taken) if hasattr(type(self), name)]:
             delattr(taken, name)  # a cached property
-        taken._table, taken.var_weights = (
-            self._table.take_rows(rows),
-            some_rows(self.var_weights, rows),
-        )
+        taken._table = self._table.take_rows(rows)
+        taken.var_weights = some_rows(self.var_weights, rows)
         taken.mu, taken.phi, taken.mean = self.mu[rows], self.phi[rows], self.mean[rows]
         taken.shape = [each[rows] for each in self.shape]
         family = self._model.response.family

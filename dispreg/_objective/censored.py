@@ -145,10 +145,8 @@ class CensoredLikelihood(Likelihood):
     ) -> Floats | None:
         """A unit working residual in each row that is open on one side and all but certain."""
         family, mu, phi, _ = self.parameters(*predictors())
-        law, (is_left, is_right) = (
-            family._distribution(mu, phi, self.var_weights),
-            np.isinf(self.bounds),
-        )
+        law = family._distribution(mu, phi, self.var_weights)
+        is_left, is_right = np.isinf(self.bounds)
         side = (1.0 * is_left - is_right) * (law._log_probability(*self.bounds) > -_LEAST_SHARE)
         return side * information if side.any() else None
 

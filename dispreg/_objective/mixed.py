@@ -165,10 +165,8 @@ class MixedRows(Rows):
 
         ``known`` has each part's W and inverse of H, which precondition it.
         """
-        n_parts, triples = (
-            len(self.designs),
-            list(zip(self.effects, self.spans, known, strict=True)),
-        )
+        n_parts = len(self.designs)
+        triples = list(zip(self.effects, self.spans, known, strict=True))
 
         def near_inverse(values: Floats) -> Floats:
             return np.concatenate([inverse.solve(values[own]) for _, own, (_, inverse) in triples])
@@ -413,10 +411,8 @@ class MixedEvaluation(Evaluation):
             if likelihood.is_sampled
             else 1 / likelihood.case_weights
         )
-        designs, matrix = (
-            list(map(self.free_design, range(len(parts)))),
-            np.zeros((self.coef.size,) * 2),
-        )
+        designs = list(map(self.free_design, range(len(parts))))
+        matrix = np.zeros((self.coef.size,) * 2)
         for rows in cached_pieces(likelihood.y.size, self.coef.size):
             scores = np.vstack(
                 [d.dense(rows) * s[rows] for d, s in zip(designs, self.terms.score, strict=True)]
@@ -438,11 +434,9 @@ class MixedEvaluation(Evaluation):
         """
         edf, squares = [], []
         for part, mode in self.modes.items():
-            own, loadings, term_of = (
-                self.rows.layout.parts[part],
-                self.loadings(part),
-                mode.effects.design.term_of,
-            )
+            own = self.rows.layout.parts[part]
+            loadings = self.loadings(part)
+            term_of = mode.effects.design.term_of
             variances = mode.diagonal + np.einsum(
                 "lj,lj->l", loadings @ covariance[own, own], loadings
             )

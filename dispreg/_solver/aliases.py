@@ -67,10 +67,8 @@ def without_aliases(problem: Problem, columns: Indices, last: Mask | None = None
     """
     if problem.has_no_aliases:
         return columns
-    taken, rank = (
-        problem.take(columns),
-        np.zeros(columns.size) if last is None else last.astype(float),
-    )
+    taken = problem.take(columns)
+    rank = np.zeros(columns.size) if last is None else last.astype(float)
     keep = [_unaliased(taken, part, rank[own]) for part, own in enumerate(taken.layout.parts)]
     return columns[np.concatenate(keep)]
 

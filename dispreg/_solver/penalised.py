@@ -61,12 +61,10 @@ class LocalPenalty:
         return self._whitening.unmix_curvature(convex) if convex.any() else None
 
     def propose(self, curvature: Floats, semidefinite: bool, tolerance: float) -> Proposal | None:
-        whitening, coef, gradient, tables = (
-            self._whitening,
-            self._coef,
-            self._gradient,
-            self._tables,
-        )
+        whitening = self._whitening
+        coef = self._coef
+        gradient = self._gradient
+        tables = self._tables
         scale, group_of, convex = whitening.scale, whitening.group_of, np.maximum(self._slope, 0)
         if not scale.min() > 0:
             return None
@@ -77,11 +75,9 @@ class LocalPenalty:
                 return Proposal(whitening.unmix(coef), 0.0)
             curvature = curvature.compress(live, axis=0).compress(live, axis=1)
             coef, gradient, scale = coef[live], gradient[live], scale[live]
-            tables, convex, group_of = (
-                tables[live],
-                convex[live],
-                (live.cumsum() - 1)[group_of[live]],
-            )
+            tables = tables[live]
+            convex = convex[live]
+            group_of = (live.cumsum() - 1)[group_of[live]]
         if not semidefinite:
             total = curvature + np.diag(convex * scale**2) if convex.any() else curvature
             if cholesky(total) is None:

@@ -37,10 +37,8 @@ def _log_rising(log_a: Jet, count: PerRow) -> Jet:
 
 def _log_mass(count: Floats, mu: Jet, log_phi: Jet, trials: PerRow) -> Jet:
     """Less the binomial's constant. ``log_phi`` is that of one trial."""
-    hits, misses = (
-        _log_rising(mu.log() - log_phi, count),
-        _log_rising((1 - mu).log() - log_phi, trials - count),
-    )
+    hits = _log_rising(mu.log() - log_phi, count)
+    misses = _log_rising((1 - mu).log() - log_phi, trials - count)
     half, descent, curvature = _BINOMIAL._half_deviance(
         *np.broadcast_arrays(count / trials, mu.value)
     )

@@ -128,11 +128,9 @@ class Tweedie(ShapedFamily):
         (location, log_phi), log_shape = location_and_log_phi(mu, phi), -self._predictor(_POWER)
         fraction, rest, positive = 2 - self.power, self.power - 1, y > 0
         log_fraction = log_shape.apply(np.log(fraction), rest, -fraction * rest)
-        exponent, log_mu, log_y = (
-            log_fraction.exp(),
-            location.log(),
-            np.log(np.where(positive, y, mu)),
-        )
+        exponent = log_fraction.exp()
+        log_mu = location.log()
+        log_y = np.log(np.where(positive, y, mu))
         log_rate, log_ratio = exponent * log_mu - log_phi - log_fraction, log_y - log_mu
         log_growth = exponent * log_ratio  # of the rate, from mu to y
 

@@ -160,10 +160,8 @@ class Encoder:
             else:
                 plain, bands[place] = self._encoded(each.index, uncentred, table)
                 terms[place] = replace(plain, parents=each.parents)
-            encoding, design = (
-                replace(encoding, terms=tuple(terms)),
-                replace(design, bands=tuple(bands)),
-            )
+            encoding = replace(encoding, terms=tuple(terms))
+            design = replace(design, bands=tuple(bands))
         return encoding, design
 
     def _margins(self, terms: dict[int, Term | None]) -> dict[frozenset[int], int]:

@@ -105,10 +105,8 @@ def fit_levels(table: Covariates, position: int, has_reference: bool, weights: F
         )
     if fault := doubt_about_text(table, position):
         raise ValueError(fault)
-    levels, mass = (
-        sorted_levels(table, position),
-        dict(zip(values, np.bincount(codes, weights), strict=True)),
-    )
+    levels = sorted_levels(table, position)
+    mass = dict(zip(values, np.bincount(codes, weights), strict=True))
     if levels[-1] is None and len(levels) > 1 and not table._has_gaps(position, weights):
         levels.pop()
     commonest = int(np.argmax([mass[level] for level in levels]))

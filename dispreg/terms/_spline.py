@@ -164,10 +164,8 @@ def _p_spline(
         to_splines = identity[np.arange(size + degree) % size]
         root = np.linalg.matrix_power(np.roll(identity, 1, axis=1) - identity, spline.penalty_order)
     else:
-        knots, to_splines = (
-            place_knots(spline.knots, unit, weights, size - degree, degree),
-            identity,
-        )
+        knots = place_knots(spline.knots, unit, weights, size - degree, degree)
+        to_splines = identity
         root = np.diff(identity, spline.penalty_order, axis=0)
     return knots, degree, to_splines, root
 

@@ -66,10 +66,8 @@ def _keys(sample: Sample) -> list[tuple[int, int]]:
 
 
 def _start(sample: Sample, known: Estimates) -> Start:
-    start, keys = (
-        Start(np.zeros(sample.problem.size), np.full(sample.problem.size, np.nan)),
-        _keys(sample),
-    )
+    start = Start(np.zeros(sample.problem.size), np.full(sample.problem.size, np.nan))
+    keys = _keys(sample)
     for key, found in known.items():
         if keys.count(key) == found.coef.size:
             own = slice(keys.index(key), keys.index(key) + found.coef.size)
