@@ -103,6 +103,14 @@ def test_every_format_has_its_fixtures():
 
 
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
+def test_a_model_predicts_from_unaligned_memory_as_dask_may_deliver_it(path):
+    model, buffers = pickle.loads(path.read_bytes()), []
+    data = pickle.dumps(model, protocol=5, buffer_callback=buffers.append)
+    shifted = [memoryview(b"\0" + bytes(each.raw()))[1:] for each in buffers]
+    assert_allclose(outputs(pickle.loads(data, buffers=shifted)), outputs(model))
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: path.stem)
 def test_saved_models_keep_opening(path):
     model = pickle.loads(path.read_bytes())
     assert_allclose(outputs(model), json.loads(path.with_suffix(".json").read_text()), 1e-8, 1e-12)

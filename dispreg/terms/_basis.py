@@ -52,7 +52,8 @@ class FittedSpline(BandedTerm):
 
     def at(self, x: Floats) -> Band:
         unit = on_unit_scale(x, *self.bounds, self.cyclic)
-        matrix = BSpline.design_matrix(unit, self.knots, self.degree, True)
+        knots = self.knots.copy()  # SciPy needs them aligned, and Dask's unpickling may not do so
+        matrix = BSpline.design_matrix(unit, knots, self.degree, True)
         width = self.degree + 1
         start = matrix.indices[::width].astype(np.intc)
         values = matrix.data.reshape(-1, width)
@@ -60,7 +61,7 @@ class FittedSpline(BandedTerm):
             low, high = self.bounds
             beyond = np.clip((x - np.clip(x, low, high)) / (high - low), -1e100, 1e100)
             rows = np.flatnonzero(beyond)
-            slopes = BSpline(self.knots, np.eye(len(self.to_splines)), self.degree)([0, 1], nu=1)
+            slopes = BSpline(knots, np.eye(len(self.to_splines)), self.degree)([0, 1], nu=1)
             own = slopes[(beyond[rows, None] > 0) * 1, start[rows, None] + np.arange(width)]
             values[rows] += beyond[rows, None] * own
         return Band(start, values, self.to_splines)
