@@ -62,7 +62,7 @@ def test_inclusion_is_the_chance_that_a_z_score_passes_the_threshold():
     rng = np.random.default_rng(1)
     X, noise = rng.normal(size=(1000, 3)), rng.normal(size=1000)
     X, z = X - X.mean(axis=0), np.array([8, np.sqrt(np.log(1000)), 0])
-    noise -= X @ np.linalg.lstsq(X, noise)[0]
+    noise -= X @ np.linalg.lstsq(X, noise, rcond=None)[0]
     y = X @ (z / np.linalg.norm(X, axis=0)) + noise / noise.std()
     model = average(SmoothICRegressor(dispersion_features=[], n_steps=10), 100).fit(X, y)
     assert_allclose(model.inclusion_["mean"], [1, 0.5, 0.01], atol=0.13)

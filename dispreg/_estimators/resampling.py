@@ -91,7 +91,7 @@ def _calibrated(solution: Solution, weights: Floats, edf: float) -> tuple[Floats
         found = coef.copy(), float(place[1])
         score = axes @ evaluation.gradient()[own]
         information = axes @ evaluation.part_information(DISPERSION) @ axes.T
-        wanted = place[1] + np.linalg.lstsq(information, score)[0][1]
+        wanted = place[1] + np.linalg.lstsq(information, score, rcond=None)[0][1]
         change = np.clip(wanted, least, 1) - place[1]
         step = np.array([(score[0] - information[0, 1] * change) / information[0, 0], change])
         if not (length := np.sqrt(step @ information @ step)) > _SETTLED:

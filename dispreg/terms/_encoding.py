@@ -163,7 +163,7 @@ class PartEncoding:
         for each, span in zip(smaller.terms, smaller.spans, strict=True):
             own, whole = coef[span], wholes[each.index]
             if each.size < whole.shape[1]:
-                own = np.linalg.lstsq(np.asarray(whole), each.to_user @ own)[0]
+                own = np.linalg.lstsq(np.asarray(whole), each.to_user @ own, rcond=None)[0]
             found[self.term_of == each.index] = own
         return found
 
