@@ -115,6 +115,17 @@ def test_predictions_far_from_every_y(estimator):
     assert model.predict([[0, 0, -9]]) > 0
 
 
+def test_an_absurd_spread_is_reported_though_a_training_row_has_it_too():
+    rng = np.random.default_rng(0)
+    x = np.r_[25, rng.normal(size=999)]
+    y = np.r_[0, rng.normal(size=999) * np.exp(x[1:] / 2)]
+    model = Joint(penalty=None, mean_features=[]).fit(x[:, None], y)
+    new = [[2], [15]]
+    found = once(ExtrapolationWarning, "far wider.*first at row 1", model.predict_interval, new)
+    assert found[1, 1] > 20 * np.ptp(y)
+    assert model.predict_interval(new[:1]) == pytest.approx(found[:1])
+
+
 def test_a_large_exposure_is_no_extrapolation():
     rng = np.random.default_rng(0)
     X = np.c_[rng.normal(size=300), rng.uniform(0, 5, 300)]

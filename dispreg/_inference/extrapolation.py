@@ -7,6 +7,7 @@ import numpy as np
 
 from dispreg._checks import POSITIVE, Range
 from dispreg._data.table import Table
+from dispreg._distributions.base import Distribution
 from dispreg._inference.fitted_model import FittedModel, Seen
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._typing import Floats, Mask, PerRow
@@ -31,14 +32,38 @@ class Parameters(NamedTuple):
     was_warned_of: bool
 
 
+def _far_margin(seen: Seen) -> float:
+    low, high = seen.y
+    return _FAR_WIDTHS * (high - low) + 1e-6 * max(abs(low), abs(high))
+
+
 def far_means(mean: Floats, seen: Seen, allowed: Range, stretch: PerRow = 1.0) -> Mask:
     """The rows whose mean lies far outside the y that were seen, allowing for a factor."""
-    low, high = seen.y
-    margin = _FAR_WIDTHS * (high - low) + 1e-6 * max(abs(low), abs(high))
+    (low, high), margin = seen.y, _far_margin(seen)
     least = low - margin
     if allowed.low == 0 and low > 0:  # as far in ratio
         least = low * (low / high) / (1 + _FAR_WIDTHS)
     return (mean * stretch < least) | (mean / stretch > high + margin)
+
+
+def too_wide_note(seen: Seen, table: Table, mean: Floats, law: Distribution) -> str | None:
+    """Of rows whose mean is near the y that were seen, and most of whose distribution is far.
+
+    A training row with a far value of a column can have such a dispersion too, so the fitted
+    dispersions do not show it.
+    """
+    if law._is_circular:
+        return None
+    (low, high), margin = seen.y, _far_margin(seen)
+    least, most = low - margin, high + margin
+    with np.errstate(all="ignore"):
+        far = (least < mean) & (mean < most) & (law.cdf(most) - law.cdf(least) < 0.5)
+    if not far.any():
+        return None
+    return (
+        f"The distribution is far wider than the y that were seen, {low:.4g} to {high:.4g}, "
+        f"{table.located(far)}. {_SKEW_ADVICE}"
+    )
 
 
 def near_dispersions(seen: Seen) -> tuple[float, float]:

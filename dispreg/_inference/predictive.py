@@ -12,7 +12,7 @@ from dispreg._checks import POSITIVE, check_flag
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution, as_generator
 from dispreg._distributions.widened import WidenedCountLaw, WidenedLaw
-from dispreg._inference.extrapolation import parameters
+from dispreg._inference.extrapolation import parameters, too_wide_note
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs
 from dispreg._objective.likelihood import some_rows
@@ -53,7 +53,16 @@ class Prediction:
         self.mu, self.shape, self.mean = found.mu, found.shape, found.mean
         self.phi = found.phi / self.var_weights
         self.family = model.response.family._averaging(self.var_weights)._with_shape(self.shape)
-        self._was_warned_of = found.was_warned_of
+        self._was_warned_of = found.was_warned_of or self._warn_if_too_wide()
+
+    def _warn_if_too_wide(self) -> bool:
+        seen = self._model.seen
+        # By Markov's inequality, a positive y cannot lie mostly far above its mean.
+        if seen is None or self._model.response.mean_range.low > -np.inf:
+            return False
+        if note := too_wide_note(seen, self._table, self.mean, self.distribution):
+            _warn(ExtrapolationWarning(note))
+        return note is not None
 
     @cached_property
     def distribution(self) -> Distribution:
