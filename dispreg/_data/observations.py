@@ -17,7 +17,9 @@ def _first_non_number(values: Any) -> str | None:
         try:
             float(value)
         except (TypeError, ValueError):
-            return f"it has {value!r} at row {row}."
+            return (
+                f"it has {value!r} at row {row}. Convert text to numbers, and yes or no to 1 or 0."
+            )
     return None
 
 

@@ -263,10 +263,10 @@ class Table:
             f"X contains {'NaN' if np.isnan(value) else 'infinity'} in {self.describe(position)}"
         )
         if n_faulty == self.n_rows > 1:
-            raise ValueError(f"{fault}, in every row. Drop that column.")
+            raise ValueError(f"{fault}, in every row. Drop that column before the fit, or fill it.")
         advice = "Impute it, or drop those rows."
         if np.isnan(value) and self.fills is None:
-            advice += " A column in a term can instead take missing='indicator'."
+            advice += " For a predictor, the estimator's missing='indicator' allows it."
         raise ValueError(f"{fault}, first at row {self.row_number(row)}. {advice}")
 
     def sparse_numbers(self, positions: Sequence[int]) -> Any:

@@ -118,6 +118,8 @@ def without_runaway(sample: Sample, solution: Solution, solve: Solve) -> tuple[S
             other = solve(simpler.sample)
             if not _ran_away(other):
                 returned = f"The model returned {simpler.description}."
+                if solution.fit.status.was_cut_short:
+                    returned = f"Its last step is no model even of its own rows. {returned}"
                 failure = _failure_message(solution.fit.status, returned)
                 return simpler.sample, replace(other, failure=failure)
     return sample, solution

@@ -95,13 +95,14 @@ def offset_note(table: Table, roles: RowRoles, likelihood: Likelihood) -> DataWa
 
 def single_levels_note(encoder: Encoder) -> DataWarning | None:
     names = [
-        f"{level!r} in {encoder.table.describe(position)}"
+        f"{'a missing value' if level is None else repr(level)} "
+        f"in {encoder.table.describe(position)}"
         for position, levels in sorted(encoder.single_levels.items())
         for level in levels
     ]
     if not names:
         return None
     return DataWarning(
-        f"Some levels have one row, to whose own y they would be fitted: "
-        f"{listed(names)}. Correct them if they are mistyped, or pool rare levels."
+        f"Some levels have one row: {listed(names)}. If the column is kept, that row's y alone "
+        "sets the level's effect. Correct them if they are mistyped, or pool rare levels."
     )
