@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import joblib
 import numpy as np
@@ -59,19 +60,31 @@ def test_threads_may_predict_at_once(fitted):
 
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 @pytest.mark.parametrize(("n_jobs", "backend"), [(1, None), (2, None), (2, "threading")])
-def test_an_interrupted_fit_stops_its_workers_and_keeps_the_old_model(n_jobs, backend, request):
+def test_an_interrupted_fit_stops_its_workers_and_keeps_the_old_model(
+    n_jobs, backend, request, tmp_path
+):
     if backend:
         request.addfinalizer(joblib.parallel_config(backend).unregister)
     # A test run that was started in the background inherits a SIGINT that is ignored.
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     calls, main, process = [], threading.get_ident(), os.getpid()
+    (unsent := tmp_path / "unsent").touch()
+
+    def interrupt_once():
+        with suppress(FileNotFoundError):
+            unsent.unlink()
+            if os.getpid() == process:
+                signal.pthread_kill(main, signal.SIGINT)
+            else:
+                os.kill(process, signal.SIGINT)
 
     class Interrupting(families.Normal):
         def likelihood_terms(self, y, mu, phi):
             calls.append(None)
-            if len(calls) == 600 and os.getpid() == process:
-                signal.pthread_kill(main, signal.SIGINT)
+            # On a slow machine, the jobs move to other processes before the 600th call.
+            if len(calls) == 600 or os.getpid() != process:
+                interrupt_once()
             return super().likelihood_terms(y, mu, phi)
 
     X, y = simulate("normal", p=30)
