@@ -28,19 +28,26 @@ def read(name):
     return (saved_catalogue.FOLDER / name).read_bytes()
 
 
+@pytest.fixture(scope="module", params=range(1, versioned.FORMAT + 1))
+def number(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def released():
-    """The catalogue's models as format 1's release saved them, and what it said of them."""
-    return pickle.loads(read("models-1.pickle")), json.loads(read("expected-1.json"))
+def released(number):
+    """The catalogue's models as a format's release saved them, and what it said of them."""
+    return pickle.loads(read(f"models-{number}.pickle")), json.loads(
+        read(f"expected-{number}.json")
+    )
 
 
-def assert_behaves(model, name, expected):
+def assert_behaves(model, name, expected, number):
     found = saved_catalogue.behaviour(model, CATALOGUE[name][1])
     assert found.keys() == expected[name].keys()
     words, before = found.pop("words"), expected[name]["words"]
     assert words[: len(before)] == before
     assert words[len(before) :][:1] in ([], ["ModelAverage"])  # the note on selection points to it
-    if "p_value" in found:
+    if "p_value" in found and number == 1:
         # That release tested a term of several coefficients by a ratio that rejects too often.
         tests = model.drop_terms(*saved_catalogue.data(CATALOGUE[name][1]))
         is_single = [len(each) == 0 for each in model.terms_["strengths"][model.terms_["kept"]]]
@@ -51,10 +58,10 @@ def assert_behaves(model, name, expected):
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
-def test_every_kind_of_model_opens_whole_and_can_be_saved_again(released, name):
+def test_every_kind_of_model_opens_whole_and_can_be_saved_again(released, name, number):
     model, (X, y) = released[0][name], saved_catalogue.data(CATALOGUE[name][1])
-    assert_behaves(model, name, released[1])
-    assert_behaves(pickle.loads(pickle.dumps(model)), name, released[1])
+    assert_behaves(model, name, released[1], number)
+    assert_behaves(pickle.loads(pickle.dumps(model)), name, released[1], number)
     assert model.get_params(deep=False).keys() == type(model)().get_params().keys()
     assert plotting.CoefficientDisplay.from_estimator(model).figure_.axes
     assert plotting.PredictionBandDisplay.from_estimator(model, X, y).interval.shape == (150, 2)
@@ -62,18 +69,18 @@ def test_every_kind_of_model_opens_whole_and_can_be_saved_again(released, name):
         assert plotting.CoefficientPathDisplay.from_estimator(model).traces
 
 
-def test_an_unfitted_model_and_a_skops_file_open(released):
+def test_an_unfitted_model_and_a_skops_file_open(released, number):
     assert released[0]["unfitted"].get_params() == Joint(tol=1e-3).get_params()
-    data = read("models-1.skops")
+    data = read(f"models-{number}.skops")
     models = skops.io.loads(data, trusted=skops.io.get_untrusted_types(data=data))
     assert len(models) == 2
     for name, model in models.items():
-        assert_behaves(model, name, released[1])
+        assert_behaves(model, name, released[1], number)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_a_search_opens_with_its_scorer(released):
-    search, (X, y) = pickle.loads(read("search-1.pickle")), saved_catalogue.data("gamma")
+def test_a_search_opens_with_its_scorer(released, number):
+    search, (X, y) = pickle.loads(read(f"search-{number}.pickle")), saved_catalogue.data("gamma")
     model = search.best_estimator_[-1]
     assert_allclose(model.predict_interval(X[:3]), released[1]["search"])
     assert search.scorer_(model, X, y) == pytest.approx(model.log_likelihood_ / 150)
