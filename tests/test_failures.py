@@ -77,7 +77,7 @@ def test_a_mean_that_runs_away_is_not_returned():
                 "inverse_gaussian", penalty=None, dispersion_features=[], max_iter=12
             ).fit(X, y)
         if not model.converged_:
-            n_failed += "last step" not in str(model.summary()).replace("\n", " ")
+            n_failed += "no model even of its own rows" in " ".join(str(model.summary()).split())
             assert model.predict(X).max() < 10 * y.max()
     assert n_failed
 
