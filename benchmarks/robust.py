@@ -33,16 +33,18 @@ def rejections(rng, n, fraction, intercept, slope, phi, reduced_mean):
                 {"dispersion_features": []},
             )
         )
-        result[psi] = nested_test(reduced, full, X, y).p_value < 0.05
+        is_held = "Dispersion: fixed at" in str(full.summary())
+        result[psi] = np.nan if is_held else float(nested_test(reduced, full, X, y).p_value < 0.05)
     return result
 
 
 def level():
     rows = []
     for index, (n, fraction) in enumerate(SETTINGS):
-        rates = 100 * replicate(500, rejections, n, fraction, 3, 0, 1, []).mean()
+        tests = replicate(500, rejections, n, fraction, 3, 0, 1, [])
+        rates, untested = 100 * tests.mean(), ", ".join(map(str, tests.isna().sum()))
         cells = {psi.title(): f"{rates[psi]:.1f} ({PAPER[psi][index]})" for psi in PAPER}
-        rows.append({"n": n, "outliers": f"{fraction:.0%}", **cells})
+        rows.append({"n": n, "outliers": f"{fraction:.0%}", **cells, "untested": untested})
     publish("robust_level", rows)
 
 

@@ -99,6 +99,9 @@ def test_counts_with_many_zeros_fall_back_on_a_simpler_dispersion(penalty):
     assert "Dispersion: fixed at" in str(model.summary())
     assert model.dispersion_coef_.tolist() == [0, 0]
     assert model.drop_terms(X, y)["p_value"][0] < 1e-6
+    reduced = Robust("double_poisson", mean_features=[], fixed_dispersion=2).fit(X, y)
+    with pytest.raises(ValueError, match=r"fixed dispersions differ.*a fallback that it warned of"):
+        nested_test(reduced, model, X, y)
 
 
 def test_a_model_that_fell_back_can_be_tested_against_one_that_did_not():

@@ -67,7 +67,7 @@ def _obstacle(solution: Solution) -> str | None:
         return None
     family = likelihood.response.family._averaging(likelihood.var_weights)
     if family._mean_gap(mu, phi, case_weights) > _LARGEST_GAP:
-        return "Among so many small counts the dispersion cannot be told from the mean"
+        return "The fitted dispersion is too large beside the counts to be told from the mean"
     if iterate.layout.part_size(DISPERSION) == 1:
         return None
     if (

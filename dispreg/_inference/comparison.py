@@ -87,7 +87,11 @@ def _obstacle(reduced: Rows, full: Rows) -> str | None:
 
 def check_nested(reduced: Problem, full: Problem) -> None:
     if obstacle := _obstacle(reduced.rows, full.rows):
-        raise ValueError(f"The models are not nested: {obstacle}.")
+        raise ValueError(
+            f"The models are not nested: {obstacle}. Each is taken as fitted, so see its "
+            "summary(): selection, or a fallback that it warned of, may have made it simpler than "
+            "was asked for."
+        )
 
 
 def maximum_likelihood(
