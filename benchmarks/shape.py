@@ -140,7 +140,7 @@ def selection_row(name, n, estimator):
 
 def main():
     def averages(*arguments):
-        return replicate(300, *arguments).mean().map("{:.3f}".format)
+        return replicate(300, *arguments).mean().map("{:z.3f}".format)
 
     rows = [
         {"family": f, "n": n, **averages(calibration, f, n)} for f in DESIGNS for n in (300, 2000)
