@@ -1,6 +1,7 @@
-"""An equal mixture of distributions of one family."""
+"""A mixture of distributions of one family."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from itertools import count
 from typing import Any
 
@@ -13,37 +14,53 @@ from dispreg._typing import Floats, PerRow
 
 
 class MixtureLaw(Distribution):
-    """Each of the ``blocks`` has some of the components, with their rows end to end."""
+    """Each of the ``blocks`` has some of the components, with their rows end to end.
 
-    def __init__(self, blocks: Sequence[Distribution], n_rows: int, var_weights: PerRow) -> None:
-        self._blocks, self._n_rows, self._var_weights = blocks, n_rows, var_weights
-        self._size = sum(block._n_rows for block in blocks) // n_rows
+    The components' ``weights`` sum to 1.
+    """
+
+    def __init__(
+        self, blocks: Sequence[Distribution], weights: Floats, var_weights: PerRow
+    ) -> None:
+        self._blocks = blocks
+        self._weights = weights
+        self._var_weights = var_weights
+        self._n_rows = sum(block._n_rows for block in blocks) // weights.size
         self._is_continuous = blocks[0]._is_continuous
-        low, high = (end[:n_rows] for end in blocks[0].support())
+        low, high = (end[: self._n_rows] for end in blocks[0].support())
         self._support = low, high
 
-    def _reduced(self, name: str, values: Floats, operation: Any) -> Floats:
-        """A method's results, reduced over the components."""
+    def _by_block(self, method: str, values: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """A method's results with the components on the last axis but one, and their weights."""
+        start = 0
+        for block in self._blocks:
+            n_components = block._n_rows // self._n_rows
+            results = getattr(block, method)(np.tile(values, n_components))
+            weights = self._weights[start : start + n_components, None]
+            yield results.reshape(*values.shape[:-1], n_components, self._n_rows), weights
+            start += n_components
 
-        def on(block: Distribution) -> Floats:
-            found = getattr(block, name)(np.tile(values, block._n_rows // self._n_rows))
-            return operation.reduce(found.reshape(*values.shape[:-1], -1, self._n_rows), axis=-2)
+    def _average(self, method: str, y: Floats) -> Floats:
+        totals = (np.sum(weights * each, axis=-2) for each, weights in self._by_block(method, y))
+        return reduce(np.add, totals)
 
-        result = on(self._blocks[0])
-        for block in self._blocks[1:]:
-            result = operation(result, on(block))
-        return result
-
-    def _average(self, name: str, y: Floats) -> Floats:
-        return self._reduced(name, y, np.add) / self._size
-
-    def _log_average(self, name: str, y: Floats) -> Floats:
-        return self._reduced(name, y, np.logaddexp) - np.log(self._size)
+    def _log_average(self, method: str, y: Floats) -> Floats:
+        totals = (
+            np.logaddexp.reduce(logs + np.log(weights), axis=-2)
+            for logs, weights in self._by_block(method, y)
+        )
+        return reduce(np.logaddexp, totals)
 
     def _moments(self) -> tuple[Floats, Floats]:
         pairs = np.hstack([[block.mean(), block.var()] for block in self._blocks])
         means, variances = pairs.reshape(2, -1, self._n_rows)
-        return means.mean(axis=0), variances.mean(axis=0) + means.var(axis=0)
+        mean = self._weights @ means
+        return mean, self._weights @ (variances + (means - mean) ** 2)
+
+    def _landmarks(self) -> Floats:
+        """The mixture's own, held within those of its components, which may cut a long tail."""
+        highest = np.hstack([block._landmarks()[-1] for block in self._blocks])
+        return np.fmin(super()._landmarks(), highest.reshape(-1, self._n_rows).max(axis=0))
 
     def _logpdf(self, y: Floats) -> Floats:
         return self._log_average("logpdf", y)
@@ -68,7 +85,10 @@ class MixtureLaw(Distribution):
 
     def _bracket(self, name: str, q: Floats) -> tuple[Floats, Floats]:
         """A quantile lies between the components' own."""
-        low, high = (self._reduced(name, q, each) for each in (np.fmin, np.fmax))
+        low = high = np.full(q.shape, np.nan)
+        for quantiles, _ in self._by_block(name, q):
+            low = np.fmin(low, np.fmin.reduce(quantiles, axis=-2))
+            high = np.fmax(high, np.fmax.reduce(quantiles, axis=-2))
         return np.nan_to_num(low), np.nan_to_num(high)
 
     def _solved(
@@ -90,8 +110,13 @@ class MixtureLaw(Distribution):
 
     @property
     def _scale(self) -> tuple[Floats, Floats]:
-        first = self._blocks[0]
-        low, high = first.ppf(special.ndtr([[-1.0], [3.0]]))[:, : self._n_rows]
+        """The centre and the width of the component with the largest weight."""
+        start = int(self._weights.argmax()) * self._n_rows
+        for block in self._blocks:
+            if start < block._n_rows:
+                break
+            start -= block._n_rows
+        low, high = block.ppf(special.ndtr([[-1.0], [3.0]]))[:, start : start + self._n_rows]
         return low, np.where(high > low, high - low, 1)
 
     def _ppf(self, q: Floats) -> Floats:
@@ -101,7 +126,10 @@ class MixtureLaw(Distribution):
         return self._solved(self.sf, q, *self._bracket("isf", q)[::-1])
 
     def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
-        chosen, found, components = rng.choice(self._size, shape), np.empty(shape), count()
+        is_even = np.ptp(self._weights) == 0
+        chosen = rng.choice(self._weights.size, shape, p=None if is_even else self._weights)
+        found = np.empty(shape)
+        components = count()
         for block in self._blocks:
             draws = block._draw((shape[0], block._n_rows), rng).reshape(shape[0], -1, self._n_rows)
             for each in draws.swapaxes(0, 1):
@@ -124,3 +152,8 @@ class CountMixtureLaw(CountLaw, MixtureLaw):
 
     def _isf(self, q: Floats) -> Floats:
         return self._least(lambda y: self.sf(y) <= q * (1 + 1e-13), *self._bracket("isf", q))
+
+
+def mixture_of(blocks: Sequence[Distribution], weights: Floats, var_weights: PerRow) -> MixtureLaw:
+    kind = CountMixtureLaw if blocks[0]._is_count else MixtureLaw
+    return kind(blocks, weights, var_weights)

@@ -29,7 +29,11 @@ def _normal_score(law: Distribution, y: Floats) -> Floats:
 
 
 class WidenedLaw(Distribution):
-    """``moved(s)`` is the family's distribution with each row's mean moved for the score s."""
+    """``moved(s)`` is the family's distribution with each row's mean moved for the score s.
+
+    ``moments`` gives the mean and the variance before Student's tails are added. Without it they
+    are taken to first order in the moves, which is exact for a normal y.
+    """
 
     def __init__(
         self,
@@ -38,17 +42,20 @@ class WidenedLaw(Distribution):
         stretch: Floats,
         df: Floats,
         var_weights: PerRow,
+        moments: Callable[[], tuple[Floats, Floats]] | None = None,
     ) -> None:
+        self._given_moments = moments
         self._centre, self._moved, self._stretch, self._df = centre, moved, stretch, df
         self._n_rows, self._support = centre._n_rows, centre._support
         self._is_continuous, self._var_weights = centre._is_continuous, var_weights
 
     def _moments(self) -> tuple[Floats, Floats]:
-        """To first order in the errors, which is exact for a normal y."""
-        mean, variance = self._centre._moments()
-        return mean, variance * self._stretch**2 * np.where(
-            self._df > 2, 1 / (1 - 2 / self._df), np.inf
-        )
+        if self._given_moments is None:
+            mean, variance = self._centre._moments()
+            variance = variance * self._stretch**2
+        else:
+            mean, variance = self._given_moments()
+        return mean, variance * np.where(self._df > 2, 1 / (1 - 2 / self._df), np.inf)
 
     def _at_t(self, t: Floats) -> Floats:
         values = [self._moved(s)._at_normal_score(s[None]) for s in t / self._stretch]

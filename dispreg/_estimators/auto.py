@@ -19,7 +19,7 @@ from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._estimators.reading import categorical_columns
 from dispreg._estimators.sample import Sample
 from dispreg._selection.solution import Solution
-from dispreg._solver.problem import Problem
+from dispreg._solver.problem import Problem, Status
 from dispreg._workers import Workers
 from dispreg.families import Normal
 from dispreg.families._links import Log
@@ -44,6 +44,19 @@ def _bounds(solution: Solution) -> dict[int, tuple[float, float]]:
             margin = _MARGIN * np.ptp(fitted := evaluation.predictor(part))
             found[part] = float(fitted.min() - margin), float(fitted.max() + margin)
     return found
+
+
+def _stand_in_message(choice: Choice, solution: Solution) -> str:
+    message = (
+        "The fit did not converge in any of the families tried. The model returned is a stand-in "
+        f"of the family {choice.winner.label}, with a constant dispersion. Look for a value that "
+        "many y share, such as a ceiling, and for a column that was computed from y."
+    )
+    if solution.failure:
+        return f"{message} {solution.failure}"
+    if solution.fit.status is not Status.CONVERGED:
+        return f"{message} The stand-in did not converge either: {solution.fit.status.cause}"
+    return message
 
 
 def _family_facts(choice: Choice) -> list[str]:
@@ -218,6 +231,8 @@ class AutoDispersionRegressor(DispersionRegressor):
             _solution(choice.trial),
             lambda simpler: _solution(Trial.of(simpler)),
         )
+        if choice.is_stand_in and solution.fit.status is not Status.EXACT:
+            solution = replace(solution, failure=_stand_in_message(choice, solution))
         chosen = Plan(choice.winner.family, {}, settings).sample(plain.data)
         notes += plain.notes if chosen.y_is_doubted and is_auto(self.family) else chosen.notes
         has_products = sample.encodings[0].n_terms > sample.table.n_columns

@@ -160,9 +160,8 @@ class ModelAverage(MetaEstimatorMixin, Reporter):
             estimates = model.estimates()
 
         # A warning may be raised as an error, so only after them is the estimator changed.
-        for note in filter(
-            None, [index_note(sample.table, y=y, sample_weight=sample_weight), *notes]
-        ):
+        on_index = index_note(sample.table, y=y, sample_weight=sample_weight, groups=groups)
+        for note in filter(None, [on_index, *notes]):
             _warn(note)
         validate_data(self, sample.table.source, skip_check_array=True)
         self._keep(model, estimates)

@@ -132,10 +132,12 @@ class DispersionRegressor(Reporter):
             solve = partial(self._solve, limits=limits, groups=groups)
             if isinstance(sample.problem.rows, SummedRows):
                 solve = partial(in_few_passes, solve, self.smoothing, limits)
-            sample, solution = self._sound(sample, solve)
+            used, solution = self._sound(sample, solve)
+            # The fit starts again from the requested model, so any fallback is found and told anew.
             while idle := idle_effects(solution, sample.effect_factors, limits):
-                sample, solution = self._sound(sample.without_effects(idle), solve)
-            return sample, with_reml(solution, limits) if reml else solution
+                sample = sample.without_effects(idle)
+                used, solution = self._sound(sample, solve)
+            return used, with_reml(solution, limits) if reml else solution
 
         return with_constraints(sample, fit)
 
@@ -175,9 +177,8 @@ class DispersionRegressor(Reporter):
             feature_importances = importances(model, solution.iterate)
 
         # A warning may be raised as an error, so only after them is the estimator changed.
-        for note in filter(
-            None, [index_note(sample.table, y=y, sample_weight=sample_weight), *notes]
-        ):
+        on_index = index_note(sample.table, y=y, sample_weight=sample_weight, groups=groups)
+        for note in filter(None, [on_index, *notes]):
             _warn(note)
         validate_data(self, sample.table.source, skip_check_array=True)
         self._keep(model, estimates)
@@ -263,6 +264,8 @@ class DispersionRegressor(Reporter):
             any under clusters, it is by the test that ``summary`` shows.
         """
         data = self._observations(X, y, sample_weight)
+        if on_index := index_note(data.table, groups=groups):
+            _warn(on_index)
         data = data.take_rows(self._rows_fitted(data))
         model, limits = self._model, self._limits()
         problem = self._as_fitted(model.problem(data), data.table)

@@ -12,12 +12,14 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 from scipy.optimize import nnls
 
+from dispreg._checks import listed
 from dispreg._estimators.sample import Sample
 from dispreg._linalg.cholesky import cholesky
 from dispreg._selection.solution import Solution
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
 from dispreg._typing import Floats, Mask
+from dispreg.exceptions import ModelWarning
 from dispreg.terms._encoding import EncodedTerm
 
 Key = tuple[int, int]  # a part, and the index of a term in it
@@ -42,6 +44,32 @@ def check_constrained_terms(sample: Sample) -> None:
                     f"The monotone term {each.term.label} overlaps another term of its part, "
                     "such as one on the same column, which could undo its trend. Leave that out."
                 )
+
+
+def undone_trend_notes(sample: Sample, iterate: Iterate) -> list[Warning]:
+    """A warning for each monotone term whose column another kept term of its part reads too."""
+    notes: list[Warning] = []
+    for encoding in sample.encodings_of(iterate.columns):
+        terms = [*(encoded.term for encoded in encoding.terms), *encoding.effects.values()]
+        for monotone in (term for term in terms if term._constraints() is not None):
+            column = monotone.columns[0]
+            free_labels = [
+                term.label
+                for term in terms
+                if column in term._numeric or (column in term.columns and len(term.columns) > 1)
+                if term._constraints() is None or term.columns[0] != column
+            ]
+            if column in encoding.linear:
+                free_labels.append(sample.table.label(column))
+            if free_labels:
+                message = (
+                    f"The term {monotone.label} is monotone, but the predictions need not be: "
+                    f"{sample.table.describe(column)} also acts through {listed(free_labels)}, "
+                    "without that constraint. For a monotone curve in each level of a category, "
+                    "use one Spline with both by and monotone."
+                )
+                notes.append(ModelWarning(message))
+    return notes
 
 
 def _untied(

@@ -9,6 +9,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from dispreg._checks import listed
+from dispreg._estimators.constraints import undone_trend_notes
 from dispreg._estimators.sample import Sample
 from dispreg._inference.extrapolation import far_means
 from dispreg._inference.fitted_model import Seen
@@ -30,6 +31,11 @@ _RUNAWAY = 8.0
 _NEAR_COLLAPSE = 1e6
 # A barrier holds a predictor if the next step without it would move some row this far.
 _HELD = 0.05
+_NARROW_RANGE = (
+    "The fit did not converge: mu was stopped at an end of y's range, though the family's "
+    "likelihood goes on beyond it. If mu has another range than y, give the family's class the "
+    "attribute mu_range."
+)
 
 
 class Simpler(NamedTuple):
@@ -121,7 +127,8 @@ def without_runaway(sample: Sample, solution: Solution, solve: Solve) -> tuple[S
                 if solution.fit.status.was_cut_short:
                     returned = f"Its last step is no model even of its own rows. {returned}"
                 failure = _failure_message(solution.fit.status, returned)
-                return simpler.sample, replace(other, failure=failure)
+                notes = [*solution.notes, *other.notes]
+                return simpler.sample, replace(other, failure=failure, notes=notes)
     return sample, solution
 
 
@@ -146,6 +153,68 @@ def _barrier_message(sample: Sample, iterate: Iterate) -> str:
         "The fit did not converge: the mean has no finite estimate, because the columns single "
         f"out rows {rows}, and the coefficients behind it are arbitrary."
     ) + (f" See {sample.describe(blamed[0])}." if blamed else "")
+
+
+def _is_held_short_of_its_range(iterate: Iterate) -> bool:
+    """Whether mu rests at an end of y's range, in a family whose mu can go beyond that end.
+
+    If mu is the mean of y, then as mu nears an end every other y becomes impossible. Its
+    log-likelihood falls by log(10^4) = 9 or more when mu comes 10^4 times nearer.
+    """
+    likelihood = iterate.problem.rows.likelihood
+    if likelihood.family.mu_range is not None or not likelihood.family.response_range.closed:
+        return False
+    family, mu, phi, _ = likelihood.parameters(*iterate.evaluation.predictors())
+    allowed = likelihood.response.mu_range
+    is_inside = allowed.contains(likelihood.y) & ~family._says_nothing_of_mu(likelihood.y)
+    for end in (allowed.low, allowed.high):
+        distances = np.where(is_inside, likelihood.y, mu) - end
+        if not is_inside.any() or not np.abs(mu - end).min() < 1e-4 * np.abs(distances).max():
+            continue
+        near, nearer = (
+            family.likelihood_terms(likelihood.y, end + share * distances, phi).value
+            for share in (1e-4, 1e-8)
+        )
+        if np.abs(near - nearer)[is_inside].max() < 0.1:
+            return True
+    return False
+
+
+def _uninformed_columns(iterate: Iterate) -> list[int]:
+    """In the mean and the dispersion, a column that only rows without information could decide.
+
+    The indicator of those rows is regressed on the columns, weighted by each row's information.
+    The fitted value is near 1 where no other row has a say, and near 0 elsewhere.
+    """
+    evaluation = iterate.evaluation
+    likelihood = evaluation.rows.likelihood
+    says_nothing = likelihood.family._says_nothing_of_mu(likelihood.y)
+    columns = []
+    for part in (MEAN, DISPERSION) if says_nothing.any() else ():
+        span = iterate.layout.parts[part]
+        design = evaluation.rows.designs[part]
+        if iterate.layout.is_intercept[span].all():
+            continue
+        information = evaluation.row_information[part]
+        gram = design.cross(design, information)
+        gram += np.diag(iterate.problem.ridge[iterate.columns[span]])
+        totals = design.column_sums(information * says_nothing, information).score
+        coef = np.linalg.lstsq(gram, totals, rcond=1e-14)[0]
+        if design.predict(coef).max() > 0.5:
+            largest = np.argmax(np.abs(coef) * ~iterate.layout.is_intercept[span])
+            columns.append(int(iterate.columns[span][largest]))
+    return columns
+
+
+def _uninformed_note(sample: Sample, iterate: Iterate) -> str | None:
+    if not (columns := _uninformed_columns(iterate)):
+        return None
+    return (
+        f"A coefficient of {listed(list(map(sample.describe, columns)))} is arbitrary: it belongs "
+        "to rows whose y are all at an end of its range, such as a level with only zeros, and "
+        "they say nothing of mu. Predictions for those rows are right only if the chance of that "
+        "end has the same term. Otherwise pool the level with another."
+    )
 
 
 def _family_note(iterate: Iterate) -> str | None:
@@ -177,7 +246,9 @@ def _limit_note(iterate: Iterate) -> str | None:
 def diagnose(sample: Sample, solution: Solution, has_covariance: bool) -> list[Warning]:
     """All that the user is to be warned of. A ``ConvergenceWarning`` comes last."""
     status, iterate, failure = solution.fit.status, solution.iterate, solution.failure
-    if status is not Status.EXACT and rests_on_the_barrier(iterate):
+    if _is_held_short_of_its_range(iterate):
+        failure = f"{failure or ''} {_NARROW_RANGE}".lstrip()
+    elif status is not Status.EXACT and rests_on_the_barrier(iterate):
         failure = f"{failure or ''} {_barrier_message(sample, iterate)}".lstrip()
     elif not failure and status is not Status.CONVERGED:
         returned = "" if status is Status.EXACT else "The model returned is its last step."
@@ -190,6 +261,9 @@ def diagnose(sample: Sample, solution: Solution, has_covariance: bool) -> list[W
         notes.append(
             DataWarning(f"Set aside as constant or collinear with other columns: {names}.")
         )
+    if status.usable and (uninformed := _uninformed_note(sample, iterate)):
+        notes.append(ModelWarning(uninformed))
+    notes += undone_trend_notes(sample, iterate)
     # A failure, or what the family has said of y, already explains any oddity of the fit.
     if status.usable and not sample.y_is_doubted:
         unsuited = " ".join(filter(None, [_family_note(iterate), _limit_note(iterate)]))

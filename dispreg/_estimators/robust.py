@@ -270,9 +270,11 @@ class RobustDERegressor(PenalisedRegressor):
     def _covariance_kind(self, problem: Problem) -> str:
         if self.cov_type == "cluster":
             return "cluster"
-        # The robust scores are scaled to vary as their information says, so Laplace's errors hold.
+        # The robust scores are scaled to vary as their information says, so Laplace's errors hold
+        # unless the rows have sampling weights.
         if problem.rows.effect_keys:
-            return "expected"
+            needs_scores = self.weight_type == "sampling" or self.cov_type == "observed"
+            return "sandwich" if needs_scores else "expected"
         return "observed sandwich" if self.cov_type == "observed" else "sandwich"
 
     def _sandwich(

@@ -20,6 +20,7 @@ from dispreg._solver.problem import Limits, Status
 from dispreg._solver.restricted import fit_restricted
 from dispreg._typing import Floats
 from dispreg.terms._encoding import PartEncoding
+from dispreg.terms._shrunk import ShrunkLevels
 
 
 class Inference(NamedTuple):
@@ -79,6 +80,30 @@ def smoothed_encodings(sample: Sample, iterate: Iterate) -> list[PartEncoding]:
     ]
 
 
+def level_variances(
+    encodings: list[PartEncoding], iterate: Iterate
+) -> dict[tuple[int, int], float]:
+    """By part and term, the variance of an unseen level's effect in each term of shrunken levels.
+
+    It is the prior variance of the term. The share of the training rows that had no effect of
+    their own is taken off, because the fitted dispersion already holds their variance.
+    """
+    rows = iterate.evaluation.rows
+    case_weights = rows.likelihood.case_weights
+    variances = {}
+    for part, (encoding, design) in enumerate(zip(encodings, rows.designs, strict=True)):
+        for encoded, band in zip(encoding.terms, design.bands, strict=True):
+            margins = getattr(encoded.term, "margins", [encoded.term])
+            if not any(isinstance(margin, ShrunkLevels) for margin in margins):
+                continue
+            if len(margins) == 1:
+                mean_square = case_weights @ band.values.any(axis=1)
+            else:
+                mean_square = band.cross(band, case_weights).trace()
+            variances[part, encoded.index] = float(mean_square / encoded.smoothing[0])
+    return variances
+
+
 def fitted_model(
     sample: Sample,
     solution: Solution,
@@ -116,6 +141,7 @@ def fitted_model(
         p_values=inference.p_values,
         selected=solution.selected,
         bounds=solution.bounds,
+        level_variances=level_variances(encodings, iterate),
         notes=list(map(str, failure_first)),
         paths=[path._replace(names=list(map(sample.label, path.names))) for path in solution.paths],
     ), measures

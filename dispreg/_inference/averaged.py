@@ -5,7 +5,7 @@ import numpy as np
 from dispreg._caching import cached_property
 from dispreg._checks import POSITIVE, check_flag
 from dispreg._distributions.base import Distribution
-from dispreg._distributions.mixture import CountMixtureLaw, MixtureLaw
+from dispreg._distributions.mixture import mixture_of
 from dispreg._inference.extrapolation import near_dispersions
 from dispreg._inference.predictive import Prediction
 from dispreg._linalg.joint import DISPERSION, MEAN
@@ -32,7 +32,7 @@ class MixturePrediction(Prediction):
         for index, parameter in enumerate(family.shape_parameters):
             for limit in parameter._limits:
                 shape[index] = limit.confined(shape[index])
-        mu = response.mean_range._clip(response.links[MEAN].inverse(eta))
+        mu = response.mu_range._clip(response.links[MEAN].inverse(eta))
         phi = POSITIVE._clip(response.links[DISPERSION].inverse(zeta))
         if seen := self._model.seen:
             # Only the average may go far, with its warning: one wild fit would rule the mixture.
@@ -53,8 +53,8 @@ class MixturePrediction(Prediction):
             by_part = zip(self._predictors, zip(*moves, strict=True), strict=True)
             with np.errstate(all="ignore"):
                 blocks.append(self._block([centre + np.array(own) for centre, own in by_part]))
-        kind = CountMixtureLaw if blocks[0]._is_count else MixtureLaw
-        return kind(blocks, n_rows, self.var_weights)
+        weights = np.full(len(self._members), 1 / len(self._members))
+        return mixture_of(blocks, weights, self.var_weights)
 
     def warn_if_overconfident(self) -> None:
         """The mixture holds the error of the estimates."""

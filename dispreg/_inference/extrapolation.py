@@ -9,9 +9,12 @@ from dispreg._checks import POSITIVE, Range
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
 from dispreg._inference.fitted_model import FittedModel, Seen
+from dispreg._inference.new_levels import NewLevels
+from dispreg._inference.predictors import Predictors
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._typing import Floats, Mask, PerRow
 from dispreg.exceptions import ExtrapolationWarning, _warn
+from dispreg.families._links import Identity, TanHalf
 from dispreg.terms import Covariates
 
 # A prediction is far once it is this many widths of y's range beyond it. For positive y that is
@@ -86,7 +89,7 @@ class _Checks:
         outside = ~allowed.contains(values)
         self.notes.append(
             f"The {part} leaves its range {allowed} {self._table.located(outside)}, and was "
-            f"clipped. They lie far from the training data, or {part}_link does not keep it in "
+            "clipped. Those rows lie far from the training data, or the link does not keep it in "
             "range."
         )
         values = np.nan_to_num(values, posinf=np.inf, neginf=-np.inf)
@@ -153,6 +156,28 @@ def warn_of_new_values(model: FittedModel, table: Table, parts: Sequence[int]) -
         _warn(ExtrapolationWarning(notes[0]))
 
 
+def _over_new_levels(model: FittedModel, table: Table, mean: Floats) -> Floats:
+    """The expectation of y, averaged over the unknown effects in rows with an unseen level."""
+    response = model.response
+    family = response.family
+    # Effects that are symmetric about zero move neither a median, a direction nor a linear mean.
+    is_linear = family._mean_is_mu and isinstance(response.mean_link, Identity | TanHalf)
+    if is_linear or family._predicts_median:
+        return mean
+    n_parts = 1 if family._mean_is_mu else len(model.encodings)
+    variances = np.zeros((len(model.encodings), table.n_rows))
+    variances[:n_parts] = [model.new_level_variances(part, table) for part in range(n_parts)]
+    if not (rows := np.flatnonzero(variances.any(axis=0))).size:
+        return mean
+    new_rows = table.take_rows(rows)
+    values = np.zeros((len(model.encodings), rows.size))
+    values[:n_parts] = [model.predictor(part, new_rows) for part in range(n_parts)]
+    var_weights = 1.0 if family._mean_is_mu else model.roles.var_weights(new_rows)
+    mean = mean.copy()
+    mean[rows] = NewLevels(Predictors(response, values, var_weights), variances[:, rows]).mean()
+    return mean
+
+
 def parameters(model: FittedModel, table: Table, parts: Sequence[int]) -> Parameters:
     """Those of the wanted parts. Values outside their range are clipped."""
     response, checks, unused = model.response, _Checks(model, table), np.empty(0)
@@ -160,7 +185,7 @@ def parameters(model: FittedModel, table: Table, parts: Sequence[int]) -> Parame
     needs_all = MEAN in parts and not family._mean_is_mu
     parts = range(len(values)) if needs_all else parts
     with np.errstate(all="ignore"):
-        for part, allowed in ((MEAN, response.mean_range), (DISPERSION, POSITIVE)):
+        for part, allowed in ((MEAN, response.mu_range), (DISPERSION, POSITIVE)):
             if part in parts:
                 value = response.links[part].inverse(model.predictor(part, table))
                 values[part] = checks.confined(value, allowed, response.part_names[part])
@@ -172,6 +197,8 @@ def parameters(model: FittedModel, table: Table, parts: Sequence[int]) -> Parame
             var_weights = model.roles.var_weights(table)
             mean = family._averaging(var_weights)._with_shape(shape).mean(mu, phi / var_weights)
             mean = checks.confined(mean, response.mean_range, "mean")
+        if MEAN in parts and model.has_level_variances:
+            mean = _over_new_levels(model, table, mean)
         if model.seen is not None:
             checks.mean(mean, model.seen)
             checks.dispersion(phi, model.seen)

@@ -1,7 +1,7 @@
 """A fitted model: all that is needed after ``fit``, and no training rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from dispreg._checks import check_option
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
 from dispreg._inference.effects import FittedEffects
+from dispreg._inference.predictors import Predictors
 from dispreg._linalg.effects import ConditionalDesign
 from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
 from dispreg._linalg.matrix import DesignMatrix, check_size
@@ -98,6 +99,8 @@ class FittedModel:
     paths: list[CoefficientPath]
     # By part, the least and the largest that its terms may add up to in new rows.
     bounds: dict[int, tuple[float, float]]
+    # By part and term, the variance of the effect of an unseen level in a term of shrunken levels.
+    level_variances: dict[tuple[int, int], float] = field(default_factory=dict)
 
     def span(self, part: int) -> slice:
         start = sum(encoding.term_of.size for encoding in self.encodings[:part])
@@ -134,17 +137,40 @@ class FittedModel:
         return (np.clip(terms, *self.bounds[part]) if part in self.bounds else terms) + offset
 
     def error_terms(self, part: int, table: Table) -> tuple[DesignMatrix, PerRow]:
-        """A design X and variances v, such that the predictor's variance is x' covariance x + v."""
-        encoding, design = self.encodings[part], self.encodings[part].transform(table)
+        """A design X and variances v, such that the predictor's variance is x' covariance x + v.
+
+        That is the error of the estimates. It leaves out the effects of unseen levels.
+        """
+        encoding = self.encodings[part]
+        design = encoding.transform(table)
         if (effects := self.effects.get(part)) is None:
             return design, 0.0
-        of_effects, covariates = encoding.effects_design(table), Covariates(table)
-        variance = effects.row_variances(of_effects)
-        for term, precision in zip(encoding.effects.values(), effects.precision, strict=True):
-            variance += (
-                (term.factor.codes(covariates) < 0) * term.multipliers(covariates) ** 2 / precision
-            )
-        return ConditionalDesign.of(design, of_effects, effects.loadings), variance
+        of_effects = encoding.effects_design(table)
+        variances = effects.row_variances(of_effects)
+        return ConditionalDesign.of(design, of_effects, effects.loadings), variances
+
+    def predictors(self, table: Table) -> Predictors:
+        values = np.array([self.predictor(part, table) for part in range(len(self.encodings))])
+        return Predictors(self.response, values, self.roles.var_weights(table))
+
+    def new_level_variances(self, part: int, table: Table) -> Floats:
+        """For each row, the variance of the part's effects for levels that the fit never saw."""
+        encoding = self.encodings[part]
+        covariates = Covariates(table)
+        variances = np.zeros(table.n_rows)
+        if effects := self.effects.get(part):
+            for term, precision in zip(encoding.effects.values(), effects.precision, strict=True):
+                is_new = term.factor.codes(covariates) < 0
+                variances += is_new * term.multipliers(covariates) ** 2 / precision
+        for encoded in encoding.terms:
+            if variance := self.level_variances.get((part, encoded.index)):
+                is_new = ~encoded.user_band(table).values.any(axis=1)
+                variances += is_new * variance
+        return variances
+
+    @property
+    def has_level_variances(self) -> bool:
+        return bool(self.effects or self.level_variances)
 
     def effect_tables(self, part: int) -> dict[str | int, dict[str, Any]]:
         if (effects := self.effects.get(part)) is None:

@@ -8,12 +8,14 @@ import numpy as np
 from scipy import special, stats
 
 from dispreg._caching import cached_property
-from dispreg._checks import POSITIVE, check_flag
+from dispreg._checks import POSITIVE, Range, check_flag
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution, as_generator
+from dispreg._distributions.by_rows import ByRowsLaw
 from dispreg._distributions.widened import WidenedCountLaw, WidenedLaw
 from dispreg._inference.extrapolation import parameters, too_wide_note
 from dispreg._inference.fitted_model import FittedModel
+from dispreg._inference.new_levels import NewLevels
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs
 from dispreg._objective.likelihood import some_rows
 from dispreg._parallel import pieces
@@ -28,6 +30,10 @@ _OVERCONFIDENT = 2.0
 # A family with heavy tails of its own magnifies a far score: on 40 rows, a Box-Cox t interval was
 # 1e29 times too wide without this.
 _LEAST_DF_WITH_SHAPE = 5
+# With this many degrees of freedom, Student's distribution is the normal to rounding.
+_MOST_DF = 1e14
+# This stands for an infinite variance, and can still be multiplied by a slope of zero.
+_VAST_VARIANCE = 1e250
 # A quantile or a CRPS needs up to 5 kB a row.
 _PIECE_ROWS = 1 << 12
 
@@ -60,14 +66,77 @@ class Prediction:
         # By Markov's inequality, a positive y cannot lie mostly far above its mean.
         if seen is None or self._model.response.mean_range.low > -np.inf:
             return False
-        if note := too_wide_note(seen, self._table, self.mean, self.distribution):
+        if note := too_wide_note(seen, self._table, self.mean, self._within_levels):
             _warn(ExtrapolationWarning(note))
         return note is not None
 
     @cached_property
-    def distribution(self) -> Distribution:
+    def _within_levels(self) -> Distribution:
+        """The distribution at the estimates, with an effect of zero for any unseen level."""
         with np.errstate(all="ignore"):  # far from the training data a scale may overflow
             return self.family._distribution(self.mu, self.phi, self.var_weights)
+
+    @cached_property
+    def _new_levels(self) -> NewLevels | None:
+        """None if every row's levels are known."""
+        model = self._model
+        if not model.has_level_variances:
+            return None
+        variances = np.array([model.new_level_variances(k, self._table) for k in self._parts])
+        return NewLevels(model.predictors(self._table), variances) if variances.any() else None
+
+    @cached_property
+    def _new_level_ratio(self) -> PerRow:
+        """The variance of an unseen level's effect on the mean, over that of y within a level."""
+        with np.errstate(all="ignore"):
+            return 0.0 if self._new_levels is None else self._new_levels.variance_ratio
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        """At the estimates, averaged over the effects of any unseen levels."""
+        if self._new_levels is None:
+            return self._within_levels
+        return self._over_new_levels(with_uncertainty=False)
+
+    def _over_new_levels(self, with_uncertainty: bool) -> Distribution:
+        assert self._new_levels is not None
+        with np.errstate(all="ignore"):
+            if self._within_levels._is_circular:
+                return self._circular_law(with_uncertainty)
+            groups = self._new_levels.groups()
+            laws = [self.take_rows(rows)._law_of_one_grid(with_uncertainty) for rows in groups]
+        return laws[0] if len(laws) == 1 else ByRowsLaw(list(zip(groups, laws, strict=True)))
+
+    def _circular_law(self, with_uncertainty: bool) -> Distribution:
+        """Angles about different directions cannot be mixed, so the dispersion takes the effect."""
+        phi = self.phi * (1 + self._new_level_ratio)
+
+        def law_at(step: PerRow) -> Distribution:
+            mu = self._mu_at(self._predictors[MEAN] + step)
+            return self.family._distribution(mu, phi, self.var_weights)
+
+        return self._with_errors(law_at) if with_uncertainty else law_at(0.0)
+
+    def _law_of_one_grid(self, with_uncertainty: bool) -> Distribution:
+        """For rows whose unseen levels, if they have any, are all integrated on the same grid."""
+        new_levels = self._new_levels
+        if new_levels is None:
+            return self._widened if with_uncertainty else self._within_levels
+        if not new_levels.is_too_sharp:
+            return (
+                self._with_errors(new_levels.mixture) if with_uncertainty else new_levels.mixture()
+            )
+        effect_variance = new_levels.variances[MEAN]
+        variance = effect_variance + (self._location_variance if with_uncertainty else 0.0)
+        df = self._df if with_uncertainty else np.full(self.mu.size, _MOST_DF)
+
+        def moments() -> tuple[Floats, Floats]:
+            with np.errstate(all="ignore"):
+                mean, variance_of_y = new_levels.mixture()._moments()
+            return mean, variance_of_y * (1 + ratio) / (1 + self._new_level_ratio)
+
+        ratio = variance * self._information[MEAN]
+        return self._widen(self._within_levels, self._moved_law, variance, ratio, df, moments)
 
     def take_rows(self, rows: Indices) -> Self:
         """Some rows, in rising order. They have been warned of already."""
@@ -109,7 +178,8 @@ class Prediction:
         if covariance is None or self._was_warned_of:
             return
         with np.errstate(all="ignore"):
-            unsure = self._mean_error_ratio(covariance) > _OVERCONFIDENT**2
+            ratio = self._mean_error_ratio(covariance) / (1 + self._new_level_ratio)
+            unsure = ratio > _OVERCONFIDENT**2
         if unsure.any():
             message = (
                 f"The distribution is far too narrow {self._table.located(unsure)}: it leaves out "
@@ -148,9 +218,23 @@ class Prediction:
             for a, b in part_pairs(len(designs))
         ]
 
+    @cached_property
+    def _parameter_covariance(self) -> list[Floats]:
+        """The same for a confidence interval, which also spans the effect of an unseen level."""
+        pairs = part_pairs(len(self._parts))
+        if self._model.covariance is None:
+            message = "The fit has no finite standard errors, so its intervals have no ends."
+            _warn(ModelWarning(message))
+            return [np.full(self.mu.size, _VAST_VARIANCE * (a == b)) for a, b in pairs]
+        if self._new_levels is None:
+            return self._covariance
+        variances = self._new_levels.variances
+        entries = zip(pairs, self._covariance, strict=True)
+        return [entry + variances[a] if a == b else entry for (a, b), entry in entries]
+
     @property
     def _dispersion_variance(self) -> Floats:
-        return np.maximum(self._covariance[len(self._parts)], 0)
+        return np.maximum(self._parameter_covariance[len(self._parts)], 0)
 
     @cached_property
     def _information(self) -> list[Floats]:
@@ -180,39 +264,64 @@ class Prediction:
             if a != MEAN
         )
         most = 1 / _LEAST_DF_WITH_SHAPE if self.shape else 1
-        return 1 / np.clip(np.nan_to_num(relative), 1e-14, most)
+        return 1 / np.clip(np.nan_to_num(relative), 1 / _MOST_DF, most)
 
     def _t_scores(self, q: Floats) -> Floats:
         """For a confidence interval."""
+        if self._model.covariance is None:
+            return special.ndtri(q)
         return special.stdtrit(np.minimum(self._df, self._model.cov_df), q)
 
-    def _mu_at(self, eta: Floats) -> Floats:
+    def _mu_at(self, eta: Floats, allowed: Range | None = None) -> Floats:
         response = self._model.response
         # Past a pole of the link lies no mean: stop at the end of the range on that side.
         rising = np.sign(self._slopes[MEAN] * (eta - self._predictors[MEAN]))
         mu = response.mean_link.inverse(eta)
         wrong_side = rising * (mu - self.mu) < -1e-9 * np.abs(self.mu)
-        return response.mean_range._clip(np.where(wrong_side, rising * np.inf, mu))
+        return (allowed or response.mu_range)._clip(np.where(wrong_side, rising * np.inf, mu))
+
+    def _moved_law(self, step: Floats) -> Distribution:
+        mu = self._mu_at(self._predictors[MEAN] + step)
+        return self.family._distribution(mu, self.phi, self.var_weights)
+
+    def _widen(
+        self,
+        centre: Distribution,
+        law_at: Callable[[Floats], Distribution],
+        variance: Floats,
+        ratio: Floats,
+        df: Floats,
+        moments: Callable[[], tuple[Floats, Floats]] | None = None,
+    ) -> Distribution:
+        """Allow for a ``variance`` of the mean's predictor, which is ``ratio`` times that of y.
+
+        ``law_at`` gives the distribution after a step in that predictor.
+        """
+        # Each score is shared between an error in the mean and the noise in y.
+        shift = np.sqrt(ratio * variance) * np.sign(self._slopes[MEAN])
+        kind = WidenedCountLaw if centre._is_count else WidenedLaw
+        stretch = np.sqrt(1 + ratio)
+        return kind(centre, lambda s: law_at(s * shift), stretch, df, self.var_weights, moments)
+
+    def _with_errors(self, law_at: Callable[[PerRow], Distribution]) -> Distribution:
+        """Add the error of the estimates to a distribution that has the unseen levels' variance."""
+        variance = self._location_variance
+        ratio = variance * self._information[MEAN] / (1 + self._new_level_ratio)
+        return self._widen(law_at(0.0), law_at, variance, ratio, self._df)
 
     @cached_property
     def _widened(self) -> Distribution:
+        if self._new_levels is not None:
+            return self._over_new_levels(with_uncertainty=True)
         with np.errstate(all="ignore"):
-            variance, df = self._location_variance, self._df
+            variance = self._location_variance
             ratio = variance * self._information[MEAN]
-            # Each score is shared between an error in the mean and the noise in y.
-            shift = np.sqrt(ratio * variance) * np.sign(self._slopes[MEAN])
-
-        def moved(score: Floats) -> Distribution:
-            mu = self._mu_at(self._predictors[MEAN] + score * shift)
-            return self.family._distribution(mu, self.phi, self.var_weights)
-
-        kind = WidenedCountLaw if self.distribution._is_count else WidenedLaw
-        return kind(self.distribution, moved, np.sqrt(1 + ratio), df, self.var_weights)
+            return self._widen(self._within_levels, self._moved_law, variance, ratio, self._df)
 
     def predictive(self, with_uncertainty: object) -> Distribution:
         if not check_flag("parameter_uncertainty", with_uncertainty):
             return self.distribution
-        if self.distribution._is_circular:
+        if self._within_levels._is_circular:
             raise ValueError(
                 "For angles, parameter_uncertainty=True gives quantiles and intervals, but no "
                 "whole distribution."
@@ -235,11 +344,11 @@ class Prediction:
 
     def mean_interval(self, tails: Floats) -> Floats:
         """By the delta method on the scale of the mean's link."""
-        link, covariance = self._model.response.mean_link, self._covariance
+        link, covariance = self._model.response.mean_link, self._parameter_covariance
         mean, mu, phi = self.family.mean, self.mu, self.phi
         with np.errstate(all="ignore"):
             centre = mean(mu, phi)
-            is_real = np.isinf(self._model.response.mean_range.low)  # and so mu may be near 0
+            is_real = np.isinf(self._model.response.mu_range.low)  # and so mu may be near 0
             step = 1e-5 * (np.abs(mu) + is_real * np.abs(centre - mu)) + 1e-100
             eta = np.where(centre == mu, self._predictors[MEAN], link(centre))
             stretch = _first(link.derivatives(eta, centre))
@@ -251,7 +360,7 @@ class Prediction:
                 *(self._mean_slope(part) / stretch for part in self._parts[SHAPE:]),
             ]
             margin = self._t_scores(tails[:, None]) * np.sqrt(_quadratic_form(covariance, along))
-            return np.sort(self._mu_at(eta + margin), axis=0).T
+            return np.sort(self._mu_at(eta + margin, self._model.response.mean_range), axis=0).T
 
     def _shape_moved(self, part: int, step: PerRow) -> list[Floats]:
         """The shape parameters after a step in one of their predictors."""
@@ -275,7 +384,7 @@ class Prediction:
             return self.dispersion_interval(tails)
         with np.errstate(all="ignore"):
             if part == MEAN:
-                margin = self._t_scores(tails[:, None]) * np.sqrt(self._covariance[MEAN])
+                margin = self._t_scores(tails[:, None]) * np.sqrt(self._parameter_covariance[MEAN])
                 return np.sort(self._mu_at(self._predictors[MEAN] + margin), axis=0).T
             # One of several chances depends on the others' predictors too.
             index = part - SHAPE
@@ -285,7 +394,7 @@ class Prediction:
                 for k, s in enumerate(slopes)
             ]
             margins = stats.t.ppf(tails[:, None], self._model.cov_df) * np.sqrt(
-                _quadratic_form(self._covariance, along)
+                _quadratic_form(self._parameter_covariance, along)
             )
             return np.transpose([self._shape_moved(part, margin)[index] for margin in margins])
 
@@ -306,6 +415,13 @@ class Prediction:
         drawn = np.clip(law._at_normal_score(scores[None])[0], *bounds)
         return np.where(is_exact, y, drawn), np.where(is_exact, law._normal_scores(y, rng), scores)
 
+    def _pearson_over_new_levels(self, y: Floats) -> Floats:
+        assert self._new_levels is not None
+        law = self.distribution
+        within = self.family._pearson_residuals(y, self.mu, self.phi, self.var_weights)
+        is_new = self._new_levels.variances.any(axis=0)
+        return np.where(is_new, (law._unwrap(y) - self.mean) / law.std(), within)
+
     def residuals(
         self, y: Floats, bounds: Floats | None, kind: str, random_state: object
     ) -> Floats:
@@ -316,7 +432,9 @@ class Prediction:
                 if kind == "quantile":
                     return scores
             if kind == "deviance":
-                return family._deviance_residuals(y, mu, phi)
+                return family._deviance_residuals(y, mu, phi) / np.sqrt(1 + self._new_level_ratio)
+            if kind == "pearson" and self._new_levels is not None:
+                return self._pearson_over_new_levels(y)
             if kind == "pearson":
                 return family._pearson_residuals(y, mu, phi, self.var_weights)
             if kind == "response":

@@ -10,7 +10,7 @@ import numpy as np
 from dispreg._caching import cached_property
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs
 from dispreg._objective.likelihood import COSTLY_PIECE_ROWS, Likelihood, RowTerms, some_rows
-from dispreg._typing import Floats, Indices, PerRow
+from dispreg._typing import Floats, Indices, Mask, PerRow
 from dispreg.families import Family, LikelihoodTerms
 
 # The step of the central differences, in information units, and its most in a logarithm.
@@ -45,6 +45,12 @@ class CensoredLikelihood(Likelihood):
         return np.flatnonzero(self.bounds[0] != self.bounds[1])
 
     @cached_property
+    def informative_rows(self) -> Mask:
+        """The rows that are not open on one side, or all the rows if every one is."""
+        is_bounded = np.isfinite(self.bounds).all(axis=0)
+        return is_bounded if is_bounded.any() else ~is_bounded
+
+    @cached_property
     def _constant(self) -> float:
         constants = self.response.family.log_constant(self.y, self.var_weights)
         return float(np.sum(self.weights * (self.bounds[0] == self.bounds[1]) * constants))
@@ -72,7 +78,7 @@ class CensoredLikelihood(Likelihood):
         steps = np.array(
             [_STEP / np.sqrt(np.abs(each) + 0 * mu) for (a, b), each in pairs if a == b]
         )
-        allowed = self.response.mean_range
+        allowed = self.response.mu_range
         room = np.minimum(mu - allowed.low, allowed.high - mu)
         steps[MEAN] = (mu + np.fmin(steps[MEAN], _LONGEST_STEP * room)) - mu
         steps[DISPERSION:] = np.fmin(steps[DISPERSION:], _LONGEST_STEP)

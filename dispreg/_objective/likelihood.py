@@ -12,7 +12,7 @@ from dispreg._checks import Range
 from dispreg._kernels.chain import chain, within
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs
 from dispreg._parallel import PIECE_ROWS, pieces, total
-from dispreg._typing import Floats, Indices, PerRow
+from dispreg._typing import Floats, Indices, Mask, PerRow
 from dispreg.families import Family, LikelihoodTerms
 from dispreg.families._base import score_products
 from dispreg.families._links import Link
@@ -38,7 +38,13 @@ class Response:
 
     @cached_property
     def mean_range(self) -> Range:
+        """The values that the expectation of y may take."""
         return replace(self.family.response_range, closed=False)
+
+    @cached_property
+    def mu_range(self) -> Range:
+        """The values that the parameter mu may take."""
+        return replace(self.family.mu_range or self.mean_range, closed=False)
 
     @cached_property
     def part_names(self) -> list[str]:
@@ -93,6 +99,18 @@ class RowTerms(NamedTuple):
         n_parts = len(self.information)
         mixed = iter(self.rest[n_parts + len(self.rest) // 2 :])
         return [self.information[a] if a == b else next(mixed) for a, b in part_pairs(n_parts)]
+
+    def scale_information(self, part: int, factor: Floats, rows: slice = slice(None)) -> None:
+        """Multiply one part's expected information by a factor, in place.
+
+        Its entries with the other parts take the factor's square root. Each row's matrix would
+        otherwise stop being positive definite where two parameters are strongly correlated.
+        """
+        for pair, entries in zip(part_pairs(len(self.information)), self.expected, strict=True):
+            if pair == (part, part):
+                entries[rows] *= factor
+            elif part in pair:
+                entries[rows] *= np.sqrt(factor)
 
 
 class Adjustment(NamedTuple):
@@ -176,6 +194,24 @@ class Likelihood:
         constants = self.response.family.log_constant(self.y, self.var_weights)
         return float(np.sum(self.weights * constants))
 
+    @cached_property
+    def informative_rows(self) -> Mask:
+        """The rows whose y is inside its range, or all the rows if there is no such y.
+
+        A y at an end of its range may say next to nothing of mu, as a zero does in a zero-adjusted
+        family. Such rows are often the majority.
+        """
+        is_inside = self.response.mean_range.contains(self.y)
+        return is_inside if is_inside.any() else ~is_inside
+
+    def scores_vanish_far_from_y(self, predictors: Callable[[], list[Floats]]) -> bool:
+        """Whether small scores may come from rejecting the rows, and not from fitting them."""
+        return False
+
+    def has_left_its_domain(self, predictors: Sequence[Floats]) -> bool:
+        """Whether the scores could no longer pull the parameters back from here."""
+        return False
+
     @property
     def weights_show_change(self) -> bool:
         """Whether the curvature is steady wherever the rows' expected information is.
@@ -252,16 +288,19 @@ class Likelihood:
         hardly changes. A faint cost near that end gives the fit a maximum, so that the other
         coefficients are found as usual. For any ordinary mean it is nothing, and this is None.
         """
-        allowed, found = self.response.family.response_range, None
-        for end, nearest in ((allowed.low, np.min), (allowed.high, np.max)):
-            if not (allowed.closed and math.isfinite(end)):
+        y_range = self.response.family.response_range
+        mu_range = self.response.mu_range
+        found = None
+        ends = (y_range.low, mu_range.low, np.min), (y_range.high, mu_range.high, np.max)
+        for y_end, end, nearest in ends:
+            if not (y_range.closed and math.isfinite(end)):
                 continue
             onset = _BARRIER_ONSET * abs(self._typical_mean - end)
             if abs(nearest(mu) - end) < onset:
                 distance = mu - end
                 ratio = np.abs(distance) / onset
                 cost = np.array([ratio - 1 - np.log(ratio), (ratio - 1) / distance, distance**-2])
-                cost *= _BARRIER_HEIGHT * ((y == end) & (ratio < 1))
+                cost *= _BARRIER_HEIGHT * ((y == y_end) & (ratio < 1))
                 found = cost if found is None else found + cost
         return found
 
@@ -279,7 +318,7 @@ class Likelihood:
         """Write a piece's derivatives, and return its part of the objective."""
         span, own = piece
         family, mu, phi, derivatives = own.parameters(*predictors)
-        allowed = self.response.mean_range
+        allowed = self.response.mu_range
         if not (within(mu, allowed.low, allowed.high) and within(phi, 0, math.inf)):
             return math.nan
         terms = own._terms(family, mu, phi)
@@ -293,7 +332,7 @@ class Likelihood:
         if self.adjustment is not None:
             objective += sum(map(np.dot, self.adjustment.score[:, span], predictors[DISPERSION:]))
             out.score[DISPERSION:, span] += self.adjustment.score[:, span]
-            out.information[DISPERSION, span] *= self.adjustment.information_kept[span]
+            out.scale_information(DISPERSION, self.adjustment.information_kept[span], span)
         return objective
 
     def evaluate(self, *predictors: Floats) -> RowTerms | None:
@@ -321,7 +360,7 @@ class Likelihood:
     def _typical_mean(self) -> float:
         if self.typical_mean is not None:
             return self.typical_mean
-        allowed = self.response.mean_range
+        allowed = self.response.mu_range
         if allowed.contains(self._centre):
             return self._centre
         nudge = 0.5 / max(self.n, 2)  # every y lies on an end of the range

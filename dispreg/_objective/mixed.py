@@ -279,6 +279,10 @@ class MixedRows(Rows):
 
     def at(self, coef: Floats, start: Floats | None = None) -> "MixedEvaluation | None":
         fixed = self.designs.predictors(coef)
+        # Laplace's determinant rewards a larger dispersion, and bounded scores may not resist it.
+        # Robust fits of long-tailed counts reached log(phi) = 500 without this check.
+        if self.likelihood.has_left_its_domain(fixed):
+            return None
         start = np.concatenate([each.start for each in self.effects]) if start is None else start
         if not (search := self._mode(fixed, start) or self._mode(fixed, 0 * start)):
             return None
@@ -298,7 +302,7 @@ class MixedRows(Rows):
             precision = each.precision / self.n
             if each.part == MEAN:  # a row tells of its dispersion only what these effects leave
                 leverage = weight * variance / self.likelihood.weights
-                terms.information[DISPERSION] *= np.maximum(1 - leverage, 1e-6)
+                terms.scale_information(DISPERSION, np.maximum(1 - leverage, 1e-6))
             elif each.part == DISPERSION and modes:
                 weight = terms.information[DISPERSION]
                 inverse = each.design.inverse(weight, precision) or inverse

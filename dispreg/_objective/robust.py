@@ -1,5 +1,6 @@
 """The estimating functions of Ponnet et al., in the form that the solver takes."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import ClassVar, Self
 
@@ -77,6 +78,17 @@ class RobustLikelihood(Likelihood):
 
     def scaled_deviances(self, *predictors: Floats) -> Floats:
         return 2 * self.leverage * self._bounded(super().scaled_deviances(*predictors))
+
+    def scores_vanish_far_from_y(self, predictors: Callable[[], list[Floats]]) -> bool:
+        mu = self.parameters(*predictors()).mu
+        is_reproduced = np.isclose(mu, self.y, rtol=1e-6, atol=1e-6 * self._typical_size)
+        return bool(self.case_weights @ is_reproduced < 0.5)
+
+    def has_left_its_domain(self, predictors: Sequence[Floats]) -> bool:
+        if self.response.dispersion_offset:  # The dispersion is held, so it cannot run away.
+            return False
+        family, mu, phi, _ = self.parameters(*predictors)
+        return bool(np.sum(self.case_weights * family._is_too_dispersed(mu, phi)) > 0.5)
 
     def moments(self, mu: Floats, phi: Floats, full: bool) -> Moments:
         return moments(self.response.family, self.psi, mu, phi, self.var_weights, full)

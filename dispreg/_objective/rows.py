@@ -305,13 +305,17 @@ class Evaluation:
 
     def largest_working_residual(self) -> float:
         """Of the mean, on the scale of its predictor."""
+        if self.rows.likelihood.scores_vanish_far_from_y(self.predictors):
+            return math.inf
         score, information = self.terms.score[MEAN], self.row_information[MEAN]
         return float(np.max(np.abs(score) / np.where(score == 0, 1, information)))
 
     def information_ratio(self) -> float:
-        """The largest row's information on the mean, over the median row's."""
-        per_row = self.row_information[MEAN] / self.rows.likelihood.case_weights
-        return float(per_row.max() / (np.median(per_row) or np.inf))
+        """The largest information that a row has on the mean, over that of a typical row."""
+        likelihood = self.rows.likelihood
+        per_row = self.row_information[MEAN] / likelihood.case_weights
+        typical = np.median(per_row[likelihood.informative_rows])
+        return float(per_row.max() / (typical or np.inf))
 
     def most_precise_predictors(self) -> list[float]:
         """Each part's, at the row with the most information on the mean."""

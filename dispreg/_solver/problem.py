@@ -174,17 +174,17 @@ _CAUSES = {
     ),
     Status.COLLAPSED: (
         "the dispersion collapsed towards zero on rows that the mean fits exactly, such as a level "
-        "with one row or with equal y. Use fewer columns in the dispersion, or a stronger penalty."
+        "with one row or with equal y. Pool such levels, or use fewer columns."
     ),
     Status.DIVERGED: (
-        "coefficients grow without bound while the likelihood stays flat. Use fewer columns or a "
-        "stronger penalty."
+        "coefficients grow without bound while the likelihood stays flat. Pool rare levels, or use "
+        "fewer columns."
     ),
     Status.STALLED: (
         "no step improves the fit. The estimate may lie at the edge of the link's range or at "
         "infinity, or columns may be nearly collinear."
     ),
-    Status.MAX_ITER: "it reached max_iter. Raise max_iter, or use fewer columns.",
+    Status.MAX_ITER: "it ran out of steps. Raise max_iter. Or use fewer columns.",
     Status.TOO_LARGE: "the model has too many coefficients for the sample.",
 }
 

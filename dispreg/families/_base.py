@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 from dispreg._checks import REAL, Range, check_option, check_rows
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import from_frozen
-from dispreg._typing import Floats, Indices, PerRow
+from dispreg._typing import Floats, Indices, Mask, PerRow
 from dispreg.families._links import LINKS, Link
 from dispreg.families._parameters import ShapeParameter
 
@@ -84,13 +84,17 @@ class Family(BaseEstimator, ABC):
     links : tuple of str
         The mean links that make sense. The first is the default.
     response_range : Range
-        The values y may take. ``mu`` lies in its interior.
+        The values y may take.
+    mu_range : Range or None
+        The values that ``mu`` may take. The default, None, is the interior of ``response_range``.
+        A family whose ``mu`` is not the mean of y, such as a truncated one, may need another.
     shape_parameters : tuple of ShapeParameter
         Any further parameters to estimate. By default there are none.
     """
 
     links: tuple[str, ...] = ("identity", "log", "inverse", "sqrt")
     response_range: Range = REAL
+    mu_range: Range | None = None
     shape_parameters: tuple[ShapeParameter, ...] = ()
     # Whether likelihood_terms can afford only a guess at the expected information, and whether
     # ``_information`` has the exact one. Without it, standard errors use the observed information.
@@ -323,6 +327,14 @@ class Family(BaseEstimator, ABC):
         """Terms to add, which stop phi where the likelihood goes flat. None if nowhere in force."""
         return None
 
+    def _says_nothing_of_mu(self, y: Floats) -> Mask:
+        """The rows whose likelihood depends on neither ``mu`` nor ``phi``."""
+        return np.zeros(y.size, dtype=bool)
+
+    def _is_too_dispersed(self, mu: Floats, phi: Floats) -> Mask:
+        """The rows whose ``phi`` is so large that ``mu`` no longer describes y."""
+        return np.zeros(mu.size, dtype=bool)
+
     def _mean_gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
         """How far ``mean`` is from the mean of ``distribution``, as a share, on average."""
         return 0.0
@@ -337,7 +349,7 @@ class Family(BaseEstimator, ABC):
 
     def _best_mean(self, y: Floats, phi: Floats) -> Floats:
         """The ``mu`` under which each y is most likely."""
-        return self.response_range._clip(y)
+        return (self.mu_range or self.response_range)._clip(y)
 
     def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
         fitted = self.likelihood_terms(y, mu, phi)

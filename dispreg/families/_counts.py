@@ -14,7 +14,7 @@ from dispreg._distributions.frozen import AverageCountLaw, NegativeBinomialLaw
 from dispreg._distributions.tabulated import Lattice, TabulatedLaw
 from dispreg._kernels.double import log_masses, normaliser
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
-from dispreg._typing import Floats, PerRow
+from dispreg._typing import Floats, Mask, PerRow
 from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm, cubic_barrier
 from dispreg.families._lattice import fractions_note, off_lattice
 from dispreg.families._links import POSITIVE_LINKS, PROPORTION_LINKS
@@ -136,6 +136,9 @@ class _DoubleFamily(DevianceFamily):
             return None
         depth, along_mu = self._depth(mu, phi)
         return cubic_barrier(np.maximum(depth, 0), (along_mu, 1.0), _BARRIER_HEIGHT)
+
+    def _is_too_dispersed(self, mu: Floats, phi: Floats) -> Mask:
+        return self._depth(mu, phi)[0] > 0
 
     def _gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
         """The average distance of mu from the exact mean, as a share of the expected counts."""

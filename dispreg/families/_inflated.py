@@ -67,6 +67,10 @@ class _Inflated(Family):
         return *self.base.shape_parameters, *self._chances
 
     @property
+    def mu_range(self) -> Range | None:  # type: ignore[override]
+        return self.base.mu_range
+
+    @property
     def _is_mixture(self) -> bool:
         """Whether the base can give a zero too."""
         return self.base.response_range.closed
@@ -102,6 +106,9 @@ class _Inflated(Family):
 
     def _is_inside(self, y: Floats) -> Mask:
         return (y > 0) & (y < 1) if len(self._chances) > 1 else y > 0
+
+    def _says_nothing_of_mu(self, y: Floats) -> Mask:
+        return super()._says_nothing_of_mu(y) if self._is_mixture else ~self._is_inside(y)
 
     def _for_base(self, y: Floats, mu: PerRow) -> Floats:
         """y, with a value that the base accepts in the place of any other."""

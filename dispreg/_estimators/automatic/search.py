@@ -45,6 +45,8 @@ class Choice(NamedTuple):
     trial: Trial
     winner: Candidate
     scores: dict[str, Any]
+    # Whether no family converged, so that the trial has a constant dispersion in their place.
+    is_stand_in: bool = False
 
 
 class Grown(NamedTuple):
@@ -206,4 +208,5 @@ class Search:
         trial = Trial.of(
             self._plan(options[best].family, self.columns, Columns({})).sample(self.data)
         )
-        return Choice(trial, options[best], _score_table(options, outcomes, best, few.weights))
+        scores = _score_table(options, outcomes, best, few.weights)
+        return Choice(trial, options[best], scores, is_stand_in=True)

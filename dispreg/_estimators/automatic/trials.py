@@ -138,7 +138,7 @@ class Trial:
                 )
         family, mu, phi, _ = likelihood.parameters(*predictors)
         law = family._distribution(
-            likelihood.response.mean_range._clip(mu), phi, likelihood.var_weights
+            likelihood.response.mu_range._clip(mu), phi, likelihood.var_weights
         )
         errors = y - law.ppf(_LEVELS)
         crps = 2 * np.maximum(_LEVELS * errors, (_LEVELS - 1) * errors).mean(axis=0)

@@ -1,0 +1,123 @@
+"""The distribution of y in a group that the fit never saw.
+
+The group's effect on each linear predictor is unknown, and normal about zero. So y has a mixture of
+the family's distributions, which is integrated here on a grid of those effects.
+"""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dispreg._caching import cached_property
+from dispreg._distributions.base import Distribution
+from dispreg._distributions.mixture import mixture_of
+from dispreg._inference.predictors import Predictors
+from dispreg._linalg.joint import MEAN
+from dispreg._typing import Floats, Indices
+
+# The mean's effect is taken at equally spaced normal scores up to this far out. That is enough for
+# the variance of y under a log link, whose integrand peaks at twice the effect's standard deviation.
+_FARTHEST_SCORE = 7.5
+_WIDEST_SPACING = 0.75
+# Neighbouring components may lie this many of their own standard deviations apart. The trapezoid
+# rule then errs by exp(-2 pi^2 / 1.3^2), which is 1e-5.
+_COMPONENT_GAP = 1.3
+# The spacing is halved at most this often, to 161 components. An effect that needs more has over
+# 190 times the variance of y within a group, and is allowed for by widening the distribution.
+_MOST_HALVINGS = 3
+# An effect on another part needs few Gauss-Hermite nodes, since it moves no component away from the
+# others: 3, and 4 more for each unit of its variance, up to this many.
+_MOST_OTHER_NODES = 9
+# Components are evaluated side by side up to this many rows in all, which spares Python's overhead.
+_BLOCK_ROWS = 1 << 15
+
+
+def _even_grid(n_halvings: int) -> tuple[Floats, Floats]:
+    """Equally spaced normal scores, and their unscaled weights."""
+    n_per_side = round(_FARTHEST_SCORE / _WIDEST_SPACING) * 2**n_halvings
+    scores = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 2 * n_per_side + 1)
+    return scores, np.exp(-(scores**2) / 2)
+
+
+@dataclass(frozen=True)
+class NewLevels:
+    """Rows at effects of zero, and the ``variances`` of their unknown effects, by part and row."""
+
+    predictors: Predictors
+    variances: Floats
+
+    def take_rows(self, rows: Indices) -> "NewLevels":
+        return NewLevels(self.predictors.take_rows(rows), self.variances[:, rows])
+
+    @cached_property
+    def variance_ratio(self) -> Floats:
+        """The variance of the mean's effect, over that of y within a group on the same scale."""
+        return self.variances[MEAN] * self.predictors.mean_information
+
+    @cached_property
+    def _halvings(self) -> Indices:
+        """How often each row's grid must be halved. Counts are sharper in a group that is high."""
+        step = 2 * np.sqrt(self.variances[MEAN])
+        information = [
+            self.predictors.moved(MEAN, side * step).mean_information for side in (-1, 1)
+        ]
+        ratio = np.fmax(self.variances[MEAN] * np.fmax(*information), self.variance_ratio)
+        needed = _WIDEST_SPACING * np.sqrt(1 + np.nan_to_num(ratio)) / _COMPONENT_GAP
+        return np.clip(np.ceil(np.log2(needed)), 0, _MOST_HALVINGS + 1).astype(np.intp)
+
+    @cached_property
+    def _n_other_nodes(self) -> Indices:
+        """By row, for each part after the mean."""
+        slopes = np.broadcast_arrays(*self.predictors.slopes[MEAN + 1 :], self.variances[MEAN])[:-1]
+        variances = np.nan_to_num(self.variances[MEAN + 1 :] * np.square(slopes))
+        n_nodes = np.minimum(3 + np.floor(4 * variances), _MOST_OTHER_NODES)
+        return np.where(variances > 0, n_nodes, 1).astype(np.intp)
+
+    def groups(self) -> list[Indices]:
+        """The rows that share a grid. The methods below, but ``mean``, are for one such group."""
+        halvings = np.where(self.variances[MEAN] > 0, self._halvings, -1)
+        grids = np.vstack([halvings, self._n_other_nodes])
+        grid_of_row = np.unique(grids, axis=1, return_inverse=True)[1].ravel()
+        return [np.flatnonzero(grid_of_row == grid) for grid in range(grid_of_row.max() + 1)]
+
+    @property
+    def is_too_sharp(self) -> bool:
+        """Whether the mean's effect is so large beside the noise that no grid can follow it."""
+        return bool(self._halvings.max() > _MOST_HALVINGS)
+
+    def _components(
+        self, centre: Predictors, n_halvings: int
+    ) -> Iterator[tuple[Predictors, Floats]]:
+        """Blocks of components with their rows end to end, and those components' weights."""
+        rules = [
+            _even_grid(n_halvings) if self.variances[MEAN].any() else (np.zeros(1), np.ones(1))
+        ]
+        rules += [np.polynomial.hermite_e.hermegauss(n) for n in self._n_other_nodes.max(axis=1)]
+        scores = np.array(list(itertools.product(*(scores for scores, _ in rules)))).T
+        weights = np.prod(list(itertools.product(*(weights for _, weights in rules))), axis=1)
+        weights /= weights.sum()
+        block_size = max(_BLOCK_ROWS // self.variances.shape[1], 1)
+        for start in range(0, weights.size, block_size):
+            block = slice(start, start + block_size)
+            steps = scores[:, block, None] * np.sqrt(self.variances)[:, None, :]
+            yield centre.repeated(steps), weights[block]
+
+    def mean(self) -> Floats:
+        """The expectation of y over all groups."""
+        total = np.zeros(self.variances.shape[1])
+        for block, weights in self._components(self.predictors, 0):
+            total += weights @ block.mean.reshape(weights.size, -1)
+        return total
+
+    def mixture(self, mean_step: Floats | float = 0.0) -> Distribution:
+        """The distribution of y, after any step in the mean's predictor.
+
+        If ``is_too_sharp``, only its mean and its variance are right.
+        """
+        centre = self.predictors.moved(MEAN, mean_step)
+        n_halvings = 0 if self.is_too_sharp else int(self._halvings.max())
+        blocks, weights = zip(*self._components(centre, n_halvings), strict=True)
+        laws = [block.distribution for block in blocks]
+        return mixture_of(laws, np.concatenate(weights), centre.var_weights)
