@@ -111,7 +111,7 @@ class ModelAverage(MetaEstimatorMixin, Reporter):
                 "ModelAverage, and not inside it."
             )
         quiet = {"verbose": 0} | ({"n_jobs": 1} if hasattr(self.estimator, "n_jobs") else {})
-        estimator: DispersionRegressor = clone(self.estimator).set_params(**quiet)
+        estimator: DispersionRegressor = clone(self.estimator._replayable()).set_params(**quiet)
         estimator._limits()
         sample = estimator._read_sample(X, y, sample_weight)
         if keys := sample.problem.rows.effect_keys:
@@ -156,7 +156,7 @@ class ModelAverage(MetaEstimatorMixin, Reporter):
             if len(usable) < 2:
                 raise ValueError(f"There is nothing to average. {notes[-1]}")
             title = f"ModelAverage of {type(plan.estimator).__name__}"
-            model, coef, inclusion = averaged(plan, usable, notes, title)
+            model, coef, inclusion, notes = averaged(plan, usable, notes, title)
             estimates = model.estimates()
 
         # A warning may be raised as an error, so only after them is the estimator changed.
@@ -178,6 +178,16 @@ class ModelAverage(MetaEstimatorMixin, Reporter):
         plain = Prediction(self._model, table)
         # Each fit unrolls the circle about its own direction, so their quantiles cannot be mixed.
         return plain if plain.distribution._is_circular else MixturePrediction(plain, self._members)
+
+    @property
+    def feature_importances_(self) -> Floats:
+        """Each column's share of the averaged effects on all parts, measured in standard errors."""
+        check_is_fitted(self)
+        model = self._model
+        assert model.covariance is not None
+        variances = model.covariance.diagonal()
+        squares = model.coef**2 / np.where(variances > 0, variances, np.inf)
+        return model.shares_by_feature(squares)
 
     @property
     def terms_(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """What the estimators share: the steps of a fit, and the methods that describe one."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, Self
 
@@ -21,8 +22,17 @@ from dispreg._checks import (
 from dispreg._data.observations import Observations, read_groups
 from dispreg._data.partitions import is_dask
 from dispreg._data.table import Table
+from dispreg._estimators.advice import errors_without_foreign_advice, without_foreign_advice
 from dispreg._estimators.constraints import with_constraints
-from dispreg._estimators.diagnosis import Solve, diagnose, warn_of_failures, without_runaway
+from dispreg._estimators.diagnosis import (
+    Solve,
+    diagnose,
+    one_cluster_note,
+    rests_on_the_barrier,
+    undetermined_note,
+    warn_of_failures,
+    without_runaway,
+)
 from dispreg._estimators.distributed.reading import read_partitions
 from dispreg._estimators.distributed.solving import in_few_passes
 from dispreg._estimators.mistakes import index_note
@@ -47,7 +57,7 @@ from dispreg._objective.summed import SummedRows
 from dispreg._parallel import fitting_context
 from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
-from dispreg._solver.problem import Limits, Problem
+from dispreg._solver.problem import Limits, Problem, Status
 from dispreg._typing import Floats, Indices
 from dispreg._workers import Workers
 from dispreg.exceptions import ModelWarning, _warn
@@ -164,13 +174,38 @@ class DispersionRegressor(Reporter):
         p_values = term_p_values(
             iterate, encodings, found, df, None if shrinkage else self._limits()
         )
-        return Inference(matrix, given, kind, df, p_values)
+        notes = []
+        is_sound = iterate.status is Status.CONVERGED
+        if found and found.undetermined and is_sound and not rests_on_the_barrier(iterate):
+            notes.append(undetermined_note(sample, iterate, found.undetermined))
+        if found and found.of_one_cluster:
+            notes.append(one_cluster_note(sample, iterate, found.of_one_cluster))
+        return Inference(matrix, given, kind, df, p_values, tuple(notes))
+
+    def _replayable(self) -> Self:
+        """A shallow copy with a list for each iterator, since a fit may read one many times."""
+        replayable = object.__new__(type(self))
+        vars(replayable).update(vars(self))
+        for name, value in self.get_params(deep=False).items():
+            if isinstance(value, Iterator):
+                if not (items := list(value)):
+                    raise ValueError(
+                        f"{name} is an iterator with nothing left in it. An earlier fit may have "
+                        "used it up, so pass a list."
+                    )
+                setattr(replayable, name, items)
+        return replayable
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any = None) -> Self:
-        with self._workers().engaged():
-            sample, solution = self._find(X, y, sample_weight, groups)
+        parameters = self.get_params(deep=False)
+        with self._workers().engaged(), errors_without_foreign_advice(parameters):
+            sample, solution = self._replayable()._find(X, y, sample_weight, groups)
             inference = self._inferred(sample, solution, groups)
             notes = diagnose(sample, solution, has_covariance=inference.covariance is not None)
+            notes = [
+                type(note)(without_foreign_advice(str(note), parameters))
+                for note in (*inference.notes, *notes)
+            ]
             model, criteria = fitted_model(sample, solution, inference, notes, type(self).__name__)
             estimates = model.estimates()
             attributes = self._own_attributes(sample, solution, model, inference.given_smoothing)

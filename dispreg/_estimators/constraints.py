@@ -46,29 +46,32 @@ def check_constrained_terms(sample: Sample) -> None:
                 )
 
 
-def undone_trend_notes(sample: Sample, iterate: Iterate) -> list[Warning]:
-    """A warning for each monotone term whose column another kept term of its part reads too."""
+def _undone_trend_notes(
+    sample: Sample, iterate: Iterate, constrained: dict[Key, EncodedTerm]
+) -> list[Warning]:
+    """A warning for each monotone term whose column also acts through a free term of its part."""
     notes: list[Warning] = []
-    for encoding in sample.encodings_of(iterate.columns):
-        terms = [*(encoded.term for encoded in encoding.terms), *encoding.effects.values()]
-        for monotone in (term for term in terms if term._constraints() is not None):
-            column = monotone.columns[0]
-            free_labels = [
-                term.label
-                for term in terms
-                if column in term._numeric or (column in term.columns and len(term.columns) > 1)
-                if term._constraints() is None or term.columns[0] != column
-            ]
-            if column in encoding.linear:
-                free_labels.append(sample.table.label(column))
-            if free_labels:
-                message = (
-                    f"The term {monotone.label} is monotone, but the predictions need not be: "
-                    f"{sample.table.describe(column)} also acts through {listed(free_labels)}, "
-                    "without that constraint. For a monotone curve in each level of a category, "
-                    "use one Spline with both by and monotone."
-                )
-                notes.append(ModelWarning(message))
+    encodings = sample.encodings_of(iterate.columns)
+    for (part, _), monotone in constrained.items():
+        encoding = encodings[part]
+        column = monotone.term.columns[0]
+        kept_terms = [*(encoded.term for encoded in encoding.terms), *encoding.effects.values()]
+        free_labels = [
+            term.label
+            for term in kept_terms
+            if column in term._numeric or (column in term.columns and len(term.columns) > 1)
+            if term._constraints() is None or term.columns[0] != column
+        ]
+        if column in encoding.linear:
+            free_labels.append(sample.table.label(column))
+        if free_labels:
+            message = (
+                f"The term {monotone.term.label} is monotone, but the predictions need not be: "
+                f"{sample.table.describe(column)} also acts through {listed(free_labels)}, "
+                "without that constraint. For a monotone curve in each level of a category, use "
+                "one Spline with both by and monotone."
+            )
+            notes.append(ModelWarning(message))
     return notes
 
 
@@ -143,5 +146,6 @@ def with_constraints(
         tried.add(held.tobytes())
         only_grows |= binding.tobytes() in tried or len(tried) >= _FREE_ROUNDS
         if only_grows and not broken.any():
-            return used, solution
+            notes = [*solution.notes, *_undone_trend_notes(used, solution.iterate, terms)]
+            return used, replace(solution, notes=notes)
         held = held | binding | broken if only_grows else binding

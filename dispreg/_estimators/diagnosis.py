@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from dispreg._checks import listed
-from dispreg._estimators.constraints import undone_trend_notes
 from dispreg._estimators.sample import Sample
 from dispreg._inference.extrapolation import far_means
 from dispreg._inference.fitted_model import Seen
@@ -263,7 +262,6 @@ def diagnose(sample: Sample, solution: Solution, has_covariance: bool) -> list[W
         )
     if status.usable and (uninformed := _uninformed_note(sample, iterate)):
         notes.append(ModelWarning(uninformed))
-    notes += undone_trend_notes(sample, iterate)
     # A failure, or what the family has said of y, already explains any oddity of the fit.
     if status.usable and not sample.y_is_doubted:
         unsuited = " ".join(filter(None, [_family_note(iterate), _limit_note(iterate)]))
@@ -274,6 +272,28 @@ def diagnose(sample: Sample, solution: Solution, has_covariance: bool) -> list[W
         infinite = "The information is not positive definite: standard errors are infinite."
         notes.append(ModelWarning(infinite))
     return notes
+
+
+def _described(sample: Sample, iterate: Iterate, places: Sequence[int]) -> str:
+    """The terms behind some places among a fit's coefficients."""
+    slopes = [iterate.columns[place] for place in places if not iterate.layout.is_intercept[place]]
+    return listed(list(dict.fromkeys(map(sample.describe, slopes)))) or "an intercept"
+
+
+def undetermined_note(sample: Sample, iterate: Iterate, places: Sequence[int]) -> Warning:
+    return ModelWarning(
+        f"The data do not determine a coefficient of {_described(sample, iterate, places)}, so "
+        "its standard error is vast. The other standard errors hold. Pool rare levels, or leave "
+        "that term out."
+    )
+
+
+def one_cluster_note(sample: Sample, iterate: Iterate, places: Sequence[int]) -> Warning:
+    return ModelWarning(
+        f"One of the groups alone decides a coefficient of {_described(sample, iterate, places)}, "
+        "so the groups cannot show how that coefficient varies. Its standard error assumes that "
+        "this group varies as the others do, and its test is only a rough guide."
+    )
 
 
 def warn_of_failures(statuses: Sequence[Status]) -> None:

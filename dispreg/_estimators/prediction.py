@@ -1,9 +1,11 @@
 """The methods of a fitted estimator that look at new rows."""
 
+from collections.abc import Collection, Sequence
 from copy import copy
 from functools import partial
 from typing import Any
 
+import narwhals.stable.v1 as nw
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -15,7 +17,7 @@ from dispreg._data.partitions import is_dask, lazily
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
 from dispreg._estimators.mistakes import index_note
-from dispreg._inference.extrapolation import parameters, warn_of_new_values
+from dispreg._inference.extrapolation import columns_for_parameters, parameters, warn_of_new_values
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.predictive import RESIDUAL_KINDS, Prediction
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
@@ -27,15 +29,37 @@ def tails(coverage: object) -> Floats:
     return (1 + np.array([-1, 1]) * check_number("coverage", coverage, OPEN_UNIT)) / 2
 
 
+def _with_blank_columns(table: Table, names: list[str], needed: Collection[int]) -> Table:
+    """The table with NaN for each column of the fit that it lacks and that is not needed."""
+    assert table.names is not None
+    present = set(table.names)
+    blank = [name for k, name in enumerate(names) if name not in present and k not in needed]
+    if not blank or table.names != [name for name in names if name in present]:
+        return table
+    frame = nw.from_native(table.source, eager_only=True)
+    frame = frame.with_columns(**dict.fromkeys(blank, nw.lit(np.nan)))
+    return Table(frame[[name for name in names if name in present.union(blank)]].to_native())
+
+
 class Predictor(RegressorMixin, BaseEstimator):
     censored: bool
     _model: FittedModel
 
-    def _table(self, X: Any) -> Table:
-        """X, once its columns are known to be those of the fit."""
+    def _needed_columns(self, parts: Sequence[int] | None) -> set[int]:
+        """The columns of X behind these parts' parameters, or with None behind the distribution."""
         if "_model" not in self.__dict__:
             check_is_fitted(self)
-        table, names = Table(X), self.__dict__.get("feature_names_in_")
+        model = self._model
+        if parts is not None:
+            return columns_for_parameters(model, parts)
+        return columns_for_parameters(model, range(len(model.encodings))) | model.roles.positions
+
+    def _table(self, X: Any, needed: Collection[int]) -> Table:
+        """X, once its columns are known to be those of the fit. It may lack unneeded ones."""
+        table = Table(X)
+        names = self.__dict__.get("feature_names_in_")
+        if names is not None and table.names is not None and table.n_columns < len(names):
+            table = _with_blank_columns(table, names.tolist(), needed)
         # scikit-learn's check is slow beside a prediction, so it runs only to word a complaint.
         if table.n_columns != len(self._model.labels) or table.names != (
             None if names is None else names.tolist()
@@ -49,21 +73,28 @@ class Predictor(RegressorMixin, BaseEstimator):
         table.fills = self._model.fills
         return table
 
-    def _read(self, X: Any) -> Table:
-        table = self._table(X)
-        table.check_finite(self._model.inputs)
+    def _check_finite(self, table: Table, needed: Collection[int]) -> None:
+        inputs = self._model.inputs
+        table.check_finite(inputs[[position in needed for position in inputs.tolist()]])
+
+    def _read(self, X: Any, parts: Sequence[int] | None = None) -> Table:
+        needed = self._needed_columns(parts)
+        table = self._table(X, needed)
+        self._check_finite(table, needed)
         return table
 
     def _observations(
         self, X: Any, y: Any, sample_weight: Any, is_own_y: bool = True
     ) -> Observations:
         """A y that is not ``is_own_y`` is yet to be transformed, so the family's range is moot."""
+        needed = self._needed_columns(None)
+        table = self._table(X, needed)
         if self.censored and has_bounds(y):
             allowed = self._model.response.family.response_range if is_own_y else REAL
-            data = read_censored(self._table(X), y, sample_weight, allowed)
+            data = read_censored(table, y, sample_weight, allowed)
         else:
-            data = read_observations(self._table(X), y, sample_weight)
-        data.table.check_finite(self._model.inputs)
+            data = read_observations(table, y, sample_weight)
+        self._check_finite(data.table, needed)
         if is_own_y:
             self._model.response.family._check_response(data.y, data.table.rows)
         if note := index_note(data.table, y=y, sample_weight=sample_weight):
@@ -108,7 +139,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         if return_std:
             prediction = self._predict(X)
             return prediction.mean, prediction.distribution.std()
-        table = self._read(X)
+        table = self._read(X, (MEAN,))
         return parameters(self._model, table, (MEAN,)).mean
 
     def predict_dispersion(self, X: Any) -> Floats:
@@ -126,7 +157,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         """
         if is_dask(X):
             return self._lazily(X, 1, "predict_dispersion")[:, 0]
-        table = self._read(X)
+        table = self._read(X, (DISPERSION,))
         return parameters(self._model, table, (DISPERSION,)).phi
 
     def predict_parameters(self, X: Any) -> dict[str, Floats]:
@@ -147,7 +178,8 @@ class Predictor(RegressorMixin, BaseEstimator):
         if is_dask(X):
             lazy = self._lazily(X, len(names), "predict_parameters")
             return {name: lazy[:, part] for part, name in enumerate(names)}
-        found = parameters(self._model, self._read(X), range(len(names)))
+        parts = range(len(names))
+        found = parameters(self._model, self._read(X, parts), parts)
         return dict(zip(names, [found.mu, found.phi, *found.shape], strict=True))
 
     def predict_terms(self, X: Any, part: str = "mean") -> Floats:
@@ -171,7 +203,9 @@ class Predictor(RegressorMixin, BaseEstimator):
         if is_dask(X):
             width = len(self._model.encodings[index].candidates)
             return self._lazily(X, width, "predict_terms", part=part)
-        table = self._read(X)
+        needed = self._model.part_columns(index)
+        table = self._table(X, needed)
+        self._check_finite(table, needed)
         warn_of_new_values(self._model, table, [index])
         return self._model.contributions(index, table)
 

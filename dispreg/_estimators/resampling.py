@@ -9,10 +9,13 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from dispreg._estimators.base import DispersionRegressor
-from dispreg._estimators.diagnosis import diagnose
+from dispreg._estimators.diagnosis import diagnose, one_cluster_note
 from dispreg._estimators.sample import Sample
 from dispreg._estimators.solution import Inference, fitted_model, smoothed_encodings
+from dispreg._inference.clusters import lone_cluster_products
 from dispreg._inference.fitted_model import FittedModel
+from dispreg._inference.rare_levels import unseen_score_variance
+from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
@@ -150,6 +153,7 @@ class Ensemble(NamedTuple):
     model: FittedModel
     coef: Floats
     inclusion: list[Floats]
+    notes: list[Warning]
 
 
 def averaged(plan: Plan, members: Sequence[Member], notes: list[Warning], title: str) -> Ensemble:
@@ -180,7 +184,18 @@ def averaged(plan: Plan, members: Sequence[Member], notes: list[Warning], title:
     solution = Solution(problem, Fit(columns, centre.coef, 0.0, Status.CONVERGED, 0), columns)
     df = plan.n_units - 1
     tests: list[dict[int, float]] = [{} for _ in sample.encodings]
-    inference = Inference(factor * draws.T @ draws, None, "resampling", df, tests)
+    covariance = factor * draws.T @ draws
+    if plan.clusters is None:
+        missed = unseen_score_variance(centre)
+    else:
+        missed, places = lone_cluster_products(centre, plan.clusters)
+        notes = [one_cluster_note(sample, centre, places), *notes] if places else notes
+    inverse = solve_definite(centre.information("expected"), np.eye(columns.size))
+    if inverse is not None:
+        # A coefficient that some fits drop has this variance only in the share that keep it.
+        inverse *= np.sqrt(np.mean(edf[:, columns] != 0, axis=0))[:, None]
+        covariance += inverse @ missed @ inverse.T / problem.n
+    inference = Inference(covariance, None, "resampling", df, tests)
     model, _ = fitted_model(sample, solution, inference, notes, title)
     units = "rows" if plan.clusters is None else f"{plan.n_units:.0f} groups"
     facts = [f"n = {problem.n:.10g}, the average of {len(members)} fits to reweighted {units}"]
@@ -188,4 +203,5 @@ def averaged(plan: Plan, members: Sequence[Member], notes: list[Warning], title:
         np.mean([encoding.by_term(each[own]) != 0 for each in edf], axis=0)
         for encoding, own in zip(sample.encodings, layout.parts, strict=True)
     ]
-    return Ensemble(replace(model, edf=edf.mean(axis=0)[columns], facts=facts), coef, inclusion)
+    model = replace(model, edf=edf.mean(axis=0)[columns], facts=facts)
+    return Ensemble(model, coef, inclusion, notes)

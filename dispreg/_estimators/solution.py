@@ -31,6 +31,7 @@ class Inference(NamedTuple):
     cov_type: str
     df: float
     p_values: PValues
+    notes: tuple[Warning, ...] = ()
 
 
 def with_reml(solution: Solution, limits: Limits) -> Solution:
@@ -150,11 +151,7 @@ def fitted_model(
 def importances(model: FittedModel, iterate: Iterate) -> Floats:
     """Each column's share of the norms of its coefficients, in information units."""
     squares = np.nan_to_num(iterate.whitening.whiten(iterate.coef)) ** 2
-    sizes = np.zeros(len(model.labels))
-    for part, encoding in enumerate(model.encodings):
-        by_term = encoding.by_term(squares[model.span(part)])
-        if isinstance(iterate.evaluation, MixedEvaluation) and encoding.effects:
-            by_term[list(encoding.effects)] = iterate.evaluation.effect_squares(part)
-        sizes += encoding.by_feature(by_term)
-    sizes = np.sqrt(sizes)
-    return sizes / (sizes.sum() or 1)
+    effect_squares = {}
+    if isinstance(iterate.evaluation, MixedEvaluation):
+        effect_squares = {part: iterate.evaluation.effect_squares(part) for part in model.effects}
+    return model.shares_by_feature(squares, effect_squares)

@@ -1,9 +1,9 @@
 """The covariance of scores that are independent only between clusters of rows."""
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from dispreg._linalg.cholesky import solve_definite
+from dispreg._linalg.cholesky import cholesky, solve_definite
 from dispreg._linalg.dense import cached_pieces
 from dispreg._linalg.matrix import DesignMatrix
 from dispreg._objective.mixed import MixedRows
@@ -13,6 +13,9 @@ from dispreg._typing import Floats, Indices
 # Enough terms to give 99% of the correction for a cluster with 0.9 of some information.
 _MOST_TERMS = 32
 _NEGLIGIBLE = 1e-4
+# With more than this share of the information in some direction, a cluster's score there is nearly
+# zero whatever its y, and the series above restores less than 60% of it.
+_DECIDING_SHARE = 0.99
 
 
 def _check_nested(rows: MixedRows, clusters: Indices) -> None:
@@ -65,11 +68,85 @@ def _corrected_scores(iterate: Iterate, part: int, clusters: Indices) -> Floats:
     return total
 
 
-def cluster_products(iterate: Iterate, clusters: Indices) -> Floats:
-    """Per unit of weight. ``clusters`` number each row's from 0."""
+def _deciding_directions(iterate: Iterate, part: int, clusters: Indices) -> dict[int, Floats]:
+    """By cluster, the directions of a part's score that it alone decides, as columns.
+
+    They are the eigenvectors of H^-1 H_g with an eigenvalue near 1. Each column c is scaled so that
+    c c' is the information in its direction.
+    """
+    evaluation = iterate.evaluation
+    design = evaluation.rows.designs[part]
+    free = evaluation.free_design(part)
+    weights = evaluation.row_information[part]
+    ridge = iterate.problem.ridge[iterate.columns[iterate.layout.parts[part]]]
+    if (root := cholesky(evaluation.part_information(part) + np.diag(ridge))) is None:
+        return {}
+    inverse_root = linalg.solve_triangular(root, np.eye(design.size), lower=True)
+    leverages = weights * design.row_products(inverse_root.T @ inverse_root, free)
+    candidates = np.flatnonzero(np.bincount(clusters, leverages) > _DECIDING_SHARE)
+    directions = {}
+    for cluster in candidates.tolist():
+        rows = np.flatnonzero(clusters == cluster)
+        whitened, whitened_free = (
+            inverse_root @ matrix.take_rows(rows).dense(slice(None)) for matrix in (design, free)
+        )
+        # A small cluster spans few directions, and only those need an eigenvalue.
+        basis = np.linalg.qr(whitened)[0] if rows.size < design.size else np.eye(design.size)
+        shares, axes = np.linalg.eigh(
+            basis.T @ whitened * weights[rows] @ (basis.T @ whitened_free).T
+        )
+        if (is_decided := shares > _DECIDING_SHARE).any():
+            directions[cluster] = root @ basis @ axes[:, is_decided]
+    return directions
+
+
+def _design_effects(iterate: Iterate, part: int, clusters: Indices, ignored: list[int]) -> Floats:
+    """For each cluster, the variance of its total score over what independent rows would give.
+
+    It is 1 + rho (m - 1) for m rows with the correlation rho, which the other clusters estimate.
+    """
+    evaluation = iterate.evaluation
+    weights = evaluation.row_information[part]
+    information = np.bincount(clusters, weights)
+    is_used = ~np.isin(np.arange(information.size), ignored)
+    has_effects = any(own_part == part for own_part, _ in evaluation.rows.effect_keys)
+    if has_effects or is_used.sum() < 2:  # A random effect's variance is in the information.
+        return np.ones(information.size)
+    squares = evaluation.rows.n * np.bincount(clusters, evaluation.terms.score[part]) ** 2
+    excess = (squares - information)[is_used].sum() / np.sum(information[is_used] ** 2)
+    return 1 + max(excess, 0) * information
+
+
+def lone_cluster_products(iterate: Iterate, clusters: Indices) -> tuple[Floats, list[int]]:
+    """The scores' covariance in the directions that one cluster decides, and a place for each.
+
+    The fit makes that cluster's score zero there, so its square shows nothing. The cluster is taken
+    to vary as the others do instead.
+    """
+    products = np.zeros((iterate.coef.size,) * 2)
+    places = []
+    for part, span in enumerate(iterate.layout.parts):
+        if span.start == span.stop or not (
+            decided := _deciding_directions(iterate, part, clusters)
+        ):
+            continue
+        design_effects = _design_effects(iterate, part, clusters, list(decided))
+        is_slope = ~iterate.layout.is_intercept[span, None]
+        for cluster, directions in decided.items():
+            products[span, span] += design_effects[cluster] * directions @ directions.T
+            places += (span.start + np.argmax(np.abs(directions) * is_slope, axis=0)).tolist()
+    return products, places
+
+
+def cluster_products(iterate: Iterate, clusters: Indices) -> tuple[Floats, list[int]]:
+    """The scores' covariance per unit of weight, and the places that one cluster decides.
+
+    ``clusters`` number each row's from 0.
+    """
     if isinstance(rows := iterate.problem.rows, MixedRows):
         _check_nested(rows, clusters)
     parts = [part for part in range(len(rows.designs)) if iterate.layout.part_size(part)]
     scores = [_corrected_scores(iterate, part, clusters) for part in parts]
     joined = np.hstack([np.empty((clusters.max() + 1, 0)), *scores])
-    return rows.n * joined.T @ joined
+    lone_products, places = lone_cluster_products(iterate, clusters)
+    return rows.n * joined.T @ joined + lone_products, places

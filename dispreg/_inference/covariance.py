@@ -1,5 +1,6 @@
 """The covariance of the coefficients, and what the choice of the smoothing adds to it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,11 @@ from dispreg._typing import Floats, Indices
 
 COV_TYPES = ("expected", "observed", "sandwich", "cluster")
 _LOG_STRENGTH_STEP = 0.25
+# As shares of a typical coefficient's information: the least that a direction counts for, which
+# gives it 10^5 times the typical standard error; and the most negative that is still rounding.
+# Differences of a censored likelihood give the information to about 1e-8.
+_LEAST_INFORMATION = 1e-10
+_ROUNDING = -1e-5
 
 
 class Sandwich(NamedTuple):
@@ -24,6 +30,10 @@ class Sandwich(NamedTuple):
     ridge: Floats
     n: float
     is_inverse: bool = False  # whether the slope is just the meat and the ridge
+    # The places of the coefficients that the information does not determine, and that one cluster
+    # alone determines: one place for each such direction.
+    undetermined: Sequence[int] = ()
+    of_one_cluster: Sequence[int] = ()
 
     def covariance(self) -> Floats | None:
         """The penalty counts as a prior, so that a spline's errors allow for its bias."""
@@ -33,28 +43,62 @@ class Sandwich(NamedTuple):
         return (matrix + matrix.T) / (2 * self.n) if (matrix.diagonal() >= 0).all() else None
 
 
+def _inverse_with_flat_directions(
+    iterate: Iterate, matrix: Floats
+) -> tuple[Floats, list[int]] | None:
+    """Invert an information that is flat in some directions, and say where they lie.
+
+    A level that is all censored or all zero takes its coefficient far out, where the likelihood is
+    flat. That direction gets a vast variance, and every other keeps its own. The result is None if
+    the likelihood clearly curves upwards, since the fit is then at no maximum.
+    """
+    typical = iterate.evaluation.total_information[iterate.layout.part_of]
+    scale = np.sqrt(np.maximum(matrix.diagonal(), typical))
+    scaled = matrix / np.outer(scale, scale)
+    if not np.isfinite(scaled).all():
+        return None
+    sizes, directions = np.linalg.eigh(scaled)
+    if sizes[0] < _ROUNDING:
+        return None
+    slopes_only = np.abs(directions) * ~iterate.layout.is_intercept[:, None]
+    places = slopes_only[:, sizes < _LEAST_INFORMATION].argmax(axis=0).tolist()
+    inverse = directions / np.maximum(sizes, _LEAST_INFORMATION) @ directions.T
+    return inverse / np.outer(scale, scale), places
+
+
 def sandwich(
     iterate: Iterate,
     cov_type: str,
     penalty_form: Floats | None = None,
     clusters: Indices | None = None,
 ) -> Sandwich | None:
-    """None where the slope is not positive definite.
+    """None where the fit is not at a maximum.
 
     ``penalty_form`` stands for a penalty that shrinks the fit (Wu, Zhang and Xu, section 2.3).
     """
     kind = "expected" if cov_type == "expected" else "observed"
     bread = iterate.information(kind) + (0 if penalty_form is None else penalty_form)
-    if (inverse := solve_definite(bread, np.eye(len(bread)))) is None:
-        return None
+    inverse = solve_definite(bread, np.eye(len(bread)))
+    undetermined: list[int] = []
+    if inverse is None:
+        if (repaired := _inverse_with_flat_directions(iterate, bread)) is None:
+            return None
+        inverse, undetermined = repaired
+    of_one_cluster: list[int] = []
     if clusters is not None:
-        meat = cluster_products(iterate, clusters)
+        meat, of_one_cluster = cluster_products(iterate, clusters)
     elif cov_type == "sandwich":
         meat = iterate.evaluation.score_products()
     else:
         meat = iterate.unsmoothed_information(kind)
-    problem, is_inverse = iterate.problem, cov_type == kind and penalty_form is None
-    return Sandwich(inverse, meat, problem.ridge[iterate.columns], problem.n, is_inverse)
+    if undetermined:
+        # The scores are as flat as the information there, and would cancel the vast variance.
+        meat = meat + (np.linalg.inv(inverse) - bread)
+    is_inverse = cov_type == kind and penalty_form is None
+    ridge = iterate.problem.ridge[iterate.columns]
+    return Sandwich(
+        inverse, meat, ridge, iterate.problem.n, is_inverse, undetermined, of_one_cluster
+    )
 
 
 def _second_moment(

@@ -22,7 +22,13 @@ from dispreg.terms import Covariates
 _FAR_WIDTHS = 4
 # A dispersion is far beyond this factor of the fitted ones, or half their range in logarithms.
 _FAR_FACTOR = 10.0
-_SKEW_ADVICE = "Look for wrong entries in X, and take logarithms of skewed columns or use a Spline."
+
+
+def _far_value_advice(model: FittedModel) -> str:
+    """A curve is held at its edge, so only a linear term magnifies a skewed column."""
+    if not any(encoding.linear.size for encoding in model.encodings):
+        return "Look for wrong entries in X, and take logarithms of skewed columns."
+    return "Look for wrong entries in X, and take logarithms of skewed columns or use a Spline."
 
 
 class Parameters(NamedTuple):
@@ -49,13 +55,13 @@ def far_means(mean: Floats, seen: Seen, allowed: Range, stretch: PerRow = 1.0) -
     return (mean * stretch < least) | (mean / stretch > high + margin)
 
 
-def too_wide_note(seen: Seen, table: Table, mean: Floats, law: Distribution) -> str | None:
+def too_wide_note(model: FittedModel, table: Table, mean: Floats, law: Distribution) -> str | None:
     """Of rows whose mean is near the y that were seen, and most of whose distribution is far.
 
     A training row with a far value of a column can have such a dispersion too, so the fitted
     dispersions do not show it.
     """
-    if law._is_circular:
+    if (seen := model.seen) is None or law._is_circular:
         return None
     (low, high), margin = seen.y, _far_margin(seen)
     least, most = low - margin, high + margin
@@ -65,7 +71,7 @@ def too_wide_note(seen: Seen, table: Table, mean: Floats, law: Distribution) -> 
         return None
     return (
         f"The distribution is far wider than the y that were seen, {low:.4g} to {high:.4g}, "
-        f"{table.located(far)}. {_SKEW_ADVICE}"
+        f"{table.located(far)}. {_far_value_advice(model)}"
     )
 
 
@@ -82,6 +88,10 @@ class _Checks:
     def __init__(self, model: FittedModel, table: Table) -> None:
         self._model, self._table = model, table
         self.notes: list[str] = []
+
+    @property
+    def _advice(self) -> str:
+        return _far_value_advice(self._model)
 
     def confined(self, values: Floats, allowed: Range, part: str) -> Floats:
         if allowed.low < values.min() and values.max() < allowed.high:
@@ -106,7 +116,7 @@ class _Checks:
                     self.notes.append(
                         f"The parameter {parameter.name} passes its limit "
                         f"{self._table.located(given != predictor)}, and was clipped. "
-                        f"{_SKEW_ADVICE}"
+                        f"{self._advice}"
                     )
             predictors.append(predictor)
         return family._shape_at(predictors)
@@ -122,7 +132,7 @@ class _Checks:
             self.notes.append(
                 f"The prediction lies far outside the y that were seen, {seen.y[0]:.4g} to "
                 f"{seen.y[1]:.4g}, {self._table.located(far)}, where it is {mean[far][0]:.4g}. "
-                f"{_SKEW_ADVICE}"
+                f"{self._advice}"
             )
 
     def dispersion(self, phi: Floats, seen: Seen) -> None:
@@ -131,7 +141,7 @@ class _Checks:
         if (far := (phi < least) | (phi > most)).any():
             self.notes.append(
                 f"The dispersion lies far outside the fitted ones, {low:.4g} to {high:.4g}, "
-                f"{self._table.located(far)}, where it is {phi[far][0]:.4g}. {_SKEW_ADVICE}"
+                f"{self._table.located(far)}, where it is {phi[far][0]:.4g}. {self._advice}"
             )
 
 
@@ -156,6 +166,27 @@ def warn_of_new_values(model: FittedModel, table: Table, parts: Sequence[int]) -
         _warn(ExtrapolationWarning(notes[0]))
 
 
+def _var_weights_for_mean(model: FittedModel, table: Table) -> PerRow:
+    return model.roles.var_weights(table) if model.response.mean_needs_var_weights else 1.0
+
+
+def columns_for_parameters(model: FittedModel, parts: Sequence[int]) -> set[int]:
+    """The columns of X that ``parameters`` asks for: these parts' candidates and roles."""
+    if MEAN in parts and not model.response.family._mean_is_mu:
+        parts = range(len(model.encodings))
+    columns = set().union(*map(model.part_columns, parts))
+    roles = model.roles
+    if MEAN in parts and roles.offset_column is not None:
+        columns.add(roles.offset_column)
+    if (
+        MEAN in parts
+        and roles.var_weights_column is not None
+        and model.response.mean_needs_var_weights
+    ):
+        columns.add(roles.var_weights_column)
+    return columns
+
+
 def _over_new_levels(model: FittedModel, table: Table, mean: Floats) -> Floats:
     """The expectation of y, averaged over the unknown effects in rows with an unseen level."""
     response = model.response
@@ -172,7 +203,7 @@ def _over_new_levels(model: FittedModel, table: Table, mean: Floats) -> Floats:
     new_rows = table.take_rows(rows)
     values = np.zeros((len(model.encodings), rows.size))
     values[:n_parts] = [model.predictor(part, new_rows) for part in range(n_parts)]
-    var_weights = 1.0 if family._mean_is_mu else model.roles.var_weights(new_rows)
+    var_weights = _var_weights_for_mean(model, new_rows)
     mean = mean.copy()
     mean[rows] = NewLevels(Predictors(response, values, var_weights), variances[:, rows]).mean()
     return mean
@@ -194,7 +225,7 @@ def parameters(model: FittedModel, table: Table, parts: Sequence[int]) -> Parame
         mu, phi, *shape = values
         mean = mu
         if needs_all:
-            var_weights = model.roles.var_weights(table)
+            var_weights = _var_weights_for_mean(model, table)
             mean = family._averaging(var_weights)._with_shape(shape).mean(mu, phi / var_weights)
             mean = checks.confined(mean, response.mean_range, "mean")
         if MEAN in parts and model.has_level_variances:

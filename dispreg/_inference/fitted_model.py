@@ -1,12 +1,13 @@
 """A fitted model: all that is needed after ``fit``, and no training rows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from dispreg._caching import cached_property
 from dispreg._checks import check_option
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
@@ -109,6 +110,19 @@ class FittedModel:
     def critical_value(self, coverage: float) -> float:
         """The standard errors on either side of a confidence interval."""
         return float(stats.t.ppf((1 + coverage) / 2, self.cov_df))
+
+    @cached_property
+    def _columns_by_part(self) -> list[set[int]]:
+        by_part = []
+        for encoding in self.encodings:
+            columns = {index for index in encoding.candidates if index < encoding.n_features}
+            columns.update(encoding.columns, *(term.columns for term in encoding.effects.values()))
+            by_part.append(columns)
+        return by_part
+
+    def part_columns(self, part: int) -> set[int]:
+        """The columns of X that a part reads, or that it was offered and dropped."""
+        return self._columns_by_part[part]
 
     def designs(self, table: Table) -> JointDesign:
         return JointDesign(encoding.transform(table) for encoding in self.encodings)
@@ -244,6 +258,19 @@ class FittedModel:
 
     def feature_edf(self, part: int) -> Floats:
         return self.encodings[part].by_feature(self.term_edf(part))
+
+    def shares_by_feature(
+        self, squares: Floats, effect_squares: Mapping[int, Sequence[float]] | None = None
+    ) -> Floats:
+        """Each column's share of the sizes, from the squared sizes of coefficients and effects."""
+        totals = np.zeros(len(self.labels))
+        for part, encoding in enumerate(self.encodings):
+            by_term = encoding.by_term(squares[self.span(part)])
+            if effect_squares and part in effect_squares:
+                by_term[list(encoding.effects)] = effect_squares[part]
+            totals += encoding.by_feature(by_term)
+        sizes = np.sqrt(totals)
+        return sizes / (sizes.sum() or 1)
 
     def strengths(self, part: int) -> dict[int, tuple[float, ...]]:
         """By term, those of its penalties. A random effect's is 1 / variance."""

@@ -18,7 +18,7 @@ from dispreg._linalg.joint import MEAN
 from dispreg._typing import Floats, Indices
 
 # The mean's effect is taken at equally spaced normal scores up to this far out. That is enough for
-# the variance of y under a log link, whose integrand peaks at twice the effect's standard deviation.
+# y's variance under a log link, whose integrand peaks at twice the effect's standard deviation.
 _FARTHEST_SCORE = 7.5
 _WIDEST_SPACING = 0.75
 # Neighbouring components may lie this many of their own standard deviations apart. The trapezoid

@@ -66,7 +66,7 @@ class Prediction:
         # By Markov's inequality, a positive y cannot lie mostly far above its mean.
         if seen is None or self._model.response.mean_range.low > -np.inf:
             return False
-        if note := too_wide_note(seen, self._table, self.mean, self._within_levels):
+        if note := too_wide_note(self._model, self._table, self.mean, self._within_levels):
             _warn(ExtrapolationWarning(note))
         return note is not None
 
@@ -225,7 +225,9 @@ class Prediction:
         if self._model.covariance is None:
             message = "The fit has no finite standard errors, so its intervals have no ends."
             _warn(ModelWarning(message))
-            return [np.full(self.mu.size, _VAST_VARIANCE * (a == b)) for a, b in pairs]
+            is_estimated = [encoding.term_of.size > 0 for encoding in self._model.encodings]
+            variances = _VAST_VARIANCE * np.outer(is_estimated, np.ones(self.mu.size))
+            return [variances[a] * (a == b) for a, b in pairs]
         if self._new_levels is None:
             return self._covariance
         variances = self._new_levels.variances

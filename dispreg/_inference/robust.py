@@ -53,8 +53,9 @@ def robust_sandwich(
     iterate: Iterate, cov_type: str, penalty_form: Floats | None, clusters: Indices | None
 ) -> Sandwich | None:
     bread, meat = _bread_and_meat(iterate)
+    of_one_cluster: list[int] = []
     if clusters is not None:
-        meat = cluster_products(iterate, clusters)
+        meat, of_one_cluster = cluster_products(iterate, clusters)
     elif cov_type == "observed sandwich":
         meat = iterate.evaluation.score_products()
     if penalty_form is not None:
@@ -64,7 +65,8 @@ def robust_sandwich(
     if not np.isfinite(balanced).all() or (bread.size and np.linalg.cond(balanced) > 1e12):
         return None
     inverse = np.linalg.inv(balanced) / np.outer(scale, scale)
-    return Sandwich(inverse, meat, iterate.problem.ridge[iterate.columns], iterate.problem.n)
+    ridge = iterate.problem.ridge[iterate.columns]
+    return Sandwich(inverse, meat, ridge, iterate.problem.n, of_one_cluster=of_one_cluster)
 
 
 def weighted_chi_square_tail(statistic: float, weights: Floats) -> float:

@@ -38,6 +38,11 @@ def _p_text(p_value: float) -> str:
     return "<1e-16" if p_value < 1e-16 else f"{p_value:.2g}"
 
 
+def _on_one_line(name: str) -> str:
+    """A name with its line breaks, tabs and other control characters written as escapes."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in name)
+
+
 class Row(NamedTuple):
     term: str
     estimate: float
@@ -56,7 +61,7 @@ class Row(NamedTuple):
     def cells(self) -> list[str]:
         z = f"{self.z:.3g}" if abs(self.z) >= 1e4 else f"{self.z:.2f}"
         numbers = [f"{value:.5g}" for value in (self.estimate, self.std_error, *self[-2:])]
-        return [self.term, *numbers[:2], z, _p_text(self.p_value), *numbers[2:]]
+        return [_on_one_line(self.term), *numbers[:2], z, _p_text(self.p_value), *numbers[2:]]
 
 
 class Smooth(NamedTuple):
@@ -91,7 +96,8 @@ class Section(NamedTuple):
     def prose(self) -> list[str]:
         endings = [f", kept in {share:.0%}" for share in self.kept[len(self.rows) :]]
         pairs = zip_longest(self.smooths, endings, fillvalue="")
-        return [*(f"{smooth}{ending}" for smooth, ending in pairs), *self.remarks]
+        lines = [*(f"{smooth}{ending}" for smooth, ending in pairs), *self.remarks]
+        return list(map(_on_one_line, lines))
 
 
 @dataclass(frozen=True, repr=False)

@@ -67,7 +67,7 @@ class _Wald:
         return float(special.fdtrc(rank, max(n - p, 1), statistic * max(1 - lost / n, 0) / rank))
 
     def p_value(self, part: int, group: slice, roughness: Floats) -> float:
-        inverse, meat, ridge, n, is_inverse = self._sandwich
+        inverse, meat, ridge, n, is_inverse, *_ = self._sandwich
         coef = self._iterate.coef[group]
         if not roughness.any():  # the usual statistic, which for many levels is far quicker
             block = (

@@ -200,6 +200,9 @@ class ConditionalDesign(DesignMatrix):
             design.columns, design.has_intercept, design.bands, effects=effects, loadings=loadings
         )
 
+    def take_rows(self, rows: Indices | slice) -> "ConditionalDesign":
+        return self.of(super().take_rows(rows), self.effects.take_rows(rows), self.loadings)
+
     def dense(self, rows: slice) -> Floats:
         found = super().dense(rows)
         for band, own in zip(self.effects.bands, self.effects.spans, strict=True):

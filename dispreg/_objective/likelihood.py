@@ -47,6 +47,17 @@ class Response:
         return replace(self.family.mu_range or self.mean_range, closed=False)
 
     @cached_property
+    def mean_needs_var_weights(self) -> bool:
+        """Whether the expectation of y changes with the ``var_weights``, as a lognormal's does."""
+        if self.family._mean_is_mu:
+            return False
+        var_weights = np.array([1.0, 2.0])
+        shape = [np.full(2, parameter.start) for parameter in self.family.shape_parameters]
+        family = self.family._averaging(var_weights)._with_shape(shape)
+        first, second = family.mean(np.full(2, 0.5), 0.5 / var_weights)
+        return not math.isclose(first, second, rel_tol=1e-12)
+
+    @cached_property
     def part_names(self) -> list[str]:
         return ["mean", "dispersion", *(each.name for each in self.family.shape_parameters)]
 

@@ -184,7 +184,7 @@ _CAUSES = {
         "no step improves the fit. The estimate may lie at the edge of the link's range or at "
         "infinity, or columns may be nearly collinear."
     ),
-    Status.MAX_ITER: "it ran out of steps. Raise max_iter. Or use fewer columns.",
+    Status.MAX_ITER: "it ran out of steps. Raise max_iter. Fewer columns would help too.",
     Status.TOO_LARGE: "the model has too many coefficients for the sample.",
 }
 

@@ -26,9 +26,9 @@ def constant_model(problem: Problem, columns: Indices) -> Iterate:
     """The iterate nearest to constant parameters."""
     if (iterate := _constant_start(problem, columns)) is None:
         raise ValueError(
-            "The likelihood is not finite at the starting values. Check that mean_link suits the "
-            "average of y, that offset is on the link's scale (a logarithm, for a log link), and "
-            "that the link can do without an intercept if fit_intercept=False."
+            "The likelihood is not finite at the starting values. Check that any offset is on the "
+            "link's scale: a logarithm, for a log link. Check that mean_link suits the average of "
+            "y. With fit_intercept=False, check that the link can do without an intercept."
         )
     return iterate
 

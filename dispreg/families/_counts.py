@@ -225,7 +225,7 @@ class DoublePoisson(_DoubleFamily):
             return None
         return (
             f"The counts exceed 1 in {n_larger} of {y.size} rows, which says almost nothing of the "
-            "dispersion: set fixed_dispersion=1."
+            "dispersion. Use the family 'poisson'. Or set fixed_dispersion=1."
         )
 
     def _lattice(self) -> Lattice:
@@ -273,7 +273,8 @@ class DoubleBinomial(_DoubleFamily):
         return (
             None
             if is_fixed
-            else "One trial per row says nothing of the dispersion: set fixed_dispersion=1."
+            else "One trial per row says nothing of the dispersion. Use the family 'binomial'. "
+            "Or set fixed_dispersion=1."
         )
 
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
