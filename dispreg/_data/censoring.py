@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_array
 
 from dispreg._checks import Range
-from dispreg._data.observations import Observations, read_weights
+from dispreg._data.observations import Observations, as_floats, read_weights
 from dispreg._data.table import Table
 from dispreg._typing import Floats, Mask
 
@@ -36,7 +35,7 @@ def read_censored(table: Table, y: Any, sample_weight: Any, allowed: Range) -> O
     """A bound at or beyond an end of the ``allowed`` range is open."""
     if not has_bounds(y) or np.shape(y)[1] != 2:
         raise ValueError(f"With censored=True, y must have {_FORM}. Its shape is {np.shape(y)}.")
-    bounds = check_array(y, ensure_all_finite=False, input_name="y", dtype=float).T
+    bounds = as_floats("y", y).T
     if bounds.shape[1] != table.n_rows:
         raise ValueError(f"X has {table.n_rows} rows, but y has {bounds.shape[1]}.")
     weights = read_weights(sample_weight, table.n_rows)

@@ -6,37 +6,48 @@ import numpy as np
 from sklearn.utils import check_array, column_or_1d
 
 from dispreg._checks import NON_NEGATIVE, check_rows
-from dispreg._data.table import Table, is_missing
+from dispreg._data.gaps import is_missing, unmasked, with_gaps_as_nan
+from dispreg._data.table import Table
 from dispreg._typing import Floats, Indices
 
 WEIGHT_TYPES = ("frequency", "sampling")
+_TWO_COLUMNS = (
+    " For successes and failures, pass the proportion of successes as y, and the number of trials "
+    "as a column of X that var_weights names. For lower and upper bounds, set censored=True in a "
+    "JointMeanDispersionRegressor or a SmoothICRegressor."
+)
 
 
 def _first_non_number(values: Any) -> str | None:
-    for row, value in enumerate(np.asarray(values, dtype=object).ravel().tolist()):
+    for place, value in np.ndenumerate(np.atleast_1d(np.asarray(values, dtype=object))):
         try:
             float(value)
         except (TypeError, ValueError):
             return (
-                f"it has {value!r} at row {row}. Convert text to numbers, and yes or no to 1 or 0."
+                f"it has {value!r} at row {place[0]}. Convert text to numbers, and yes or no to 1 "
+                "or 0."
             )
     return None
 
 
-def _as_vector(name: str, values: Any, n_rows: int) -> Floats:
-    if values is None:
-        raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
+def as_floats(name: str, values: Any) -> Floats:
+    """A vector or a pair of bounds, with NaN for whatever is missing."""
     try:
-        array = check_array(
+        values = with_gaps_as_nan(name, values)
+        return check_array(
             values, ensure_2d=False, ensure_all_finite=False, input_name=name, dtype=float
         )
     except ValueError as error:
         cause = "could not convert" in str(error) and _first_non_number(values)
         raise ValueError(f"{name} must hold one number for each row: {cause or error}") from error
+
+
+def _as_vector(name: str, values: Any, n_rows: int) -> Floats:
+    if values is None:
+        raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
+    array = as_floats(name, values)
     if array.ndim > 1 and array.shape[1] > 1:
-        hint = " For lower and upper bounds, set censored=True." * (
-            name == "y" and array.shape[1] == 2
-        )
+        hint = _TWO_COLUMNS if name == "y" and array.shape[1] == 2 else ""
         raise ValueError(f"{name} must be one-dimensional; its shape is {array.shape}.{hint}")
     vector = column_or_1d(array, warn=True)
     if vector.size != n_rows:
@@ -115,7 +126,9 @@ def read_observations(table: Table, y: Any, sample_weight: Any) -> Observations:
 
 def read_groups(groups: Any, data: Observations) -> Indices:
     """Each row's group, numbered from 0."""
-    labels = np.asarray(groups)
+    labels = np.asarray(unmasked(groups))
+    if isinstance(groups, list | tuple) and labels.dtype.kind == "U":
+        labels = np.array(groups, dtype=object)  # a NaN among text would become the label "nan"
     if labels.shape not in (data.all_y.shape[:1], (len(data.all_y), 1)):
         raise ValueError(
             f"groups must have one label for each of the {len(data.all_y)} rows of X; its shape "
@@ -123,6 +136,7 @@ def read_groups(groups: Any, data: Observations) -> Indices:
         )
     numbers: dict[Any, int] = {}
     values = labels.ravel()[slice(None) if data.table.rows is None else data.table.rows].tolist()
+    values = [None if value is np.ma.masked else value for value in values]
     codes = np.array([numbers.setdefault(value, len(numbers)) for value in values], dtype=np.intp)
     if missing := [code for value, code in numbers.items() if is_missing(value)]:
         row = data.table.row_number(int(np.argmax(codes == missing[0])))

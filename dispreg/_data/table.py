@@ -2,6 +2,7 @@
 
 import copy
 import difflib
+import importlib
 from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import Any
@@ -12,12 +13,13 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from dispreg._checks import is_integer
+from dispreg._data.gaps import INEXACT, is_missing, unmasked
+from dispreg._data.numerals import Numerals, read_numerals
 from dispreg._data.partitions import is_dask
 from dispreg._typing import Floats, Indices, Mask
+from dispreg.exceptions import DataWarning, _warn
 
 _TRANSPOSE_CELLS = 1 << 15
-# From here on, float64 cannot tell neighbouring integers apart.
-_INEXACT = 2.0**53
 POSITIONS_ADVICE = (
     "An integer is always a position. To choose by label, make the labels text: "
     "X.columns = X.columns.astype(str)."
@@ -28,13 +30,10 @@ def _is_plain(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
 
 
-def is_missing(value: Any) -> bool:
-    # pandas's NA cannot be compared, so it is known by its name.
-    return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value
-
-
 def _kind_of(values: list[Any]) -> str:
     types = set(map(type, values)) - {type(None)}
+    if np.timedelta64 in types:  # NumPy counts it among the integers, whatever its unit
+        return "other"
     if all(issubclass(each, Real | np.bool_) or each.__name__ == "Decimal" for each in types):
         return "number"
     return "text" if any(issubclass(each, str) for each in types) else "other"
@@ -53,6 +52,12 @@ def _fits_an_array(dtypes: set[Any]) -> bool:
     mixes_signs = nw.UInt64 in dtypes and any(each.is_signed_integer() for each in dtypes)
     is_wide = mixes_signs or nw.Int128 in dtypes or nw.UInt128 in dtypes
     return not is_wide and all(each.is_float() or each.is_integer() for each in dtypes)
+
+
+def _in_known_form(X: Any) -> Any:
+    if type(X).__name__ == "RecordBatch" and type(X).__module__.startswith("pyarrow"):
+        return importlib.import_module("pyarrow").Table.from_batches([X])
+    return unmasked(X)
 
 
 def _refuse_lazy(X: Any) -> None:
@@ -76,6 +81,7 @@ class Table:
     """
 
     def __init__(self, X: Any) -> None:
+        X = _in_known_form(X)
         self.source = self._given = X
         self._frame: Any = None
         self._array: Any = None
@@ -87,6 +93,9 @@ class Table:
         # The integers that were taken as positions, though they also label other columns.
         self.ambiguous: list[int] = []
         self._factorised: dict[int, tuple[list[Any], Indices]] = {}
+        self._numerals: dict[int, Numerals] = {}
+        # The columns of text that count as numeric, with their numbers.
+        self._adopted: dict[int, Floats] = {}
         _refuse_lazy(X)
         if not hasattr(X, "columns"):
             self.source = self._array = _as_array(X)
@@ -125,6 +134,8 @@ class Table:
             return self
         taken = copy.copy(self)
         taken._factorised = {}
+        taken._numerals = {}
+        taken._adopted = {position: x[rows] for position, x in self._adopted.items()}
         taken.n_rows, taken.rows = rows.size, rows if self.rows is None else self.rows[rows]
         if self._array is not None:
             taken._array = self._array[rows]
@@ -136,7 +147,38 @@ class Table:
     def with_fills(self, fills: Floats | None) -> "Table":
         filled = copy.copy(self)
         filled.fills, filled._factorised = fills, {}
+        filled._numerals = {}
         return filled
+
+    def numerals(self, position: int) -> Numerals:
+        """The reading as numbers of each of the distinct entries that ``factorised`` gives."""
+        if position not in self._numerals:
+            self._numerals[position] = read_numerals(self.factorised(position)[0])
+        return self._numerals[position]
+
+    def adopt_numerals(self, position: int, weights: Floats) -> None:
+        """From now on count a column of text as numeric, and its other cells as missing."""
+        assert self.fills is not None
+        x = self.numerals(position).values[self.factorised(position)[1]]
+        known = np.isfinite(x)
+        self._adopted = self._adopted | {position: x}
+        self.fills = self.fills.copy()
+        self.fills[position] = np.average(x[known], weights=weights[known])
+
+    def first_cell(self, position: int, is_chosen: Mask) -> str:
+        """Show the first cell with one of some distinct entries, and the rows that have them."""
+        values, codes = self.factorised(position)
+        rows = is_chosen[codes]
+        return f"{values[codes[rows.argmax()]]!r} in {self.describe(position)} {self.located(rows)}"
+
+    def unread_note(self, position: int) -> str | None:
+        """Of the cells that are no numbers, in a column of text that is read as numbers."""
+        if not (is_unread := self.numerals(position).is_unread).any():
+            return None
+        return (
+            f"X has text that is no number, such as {self.first_cell(position, is_unread)}. Such "
+            "cells count as missing, and the rest of the column is read as numbers."
+        )
 
     def filled_with_means(
         self, weights: Floats, exempt: Collection[int], means: Floats | None = None
@@ -194,7 +236,7 @@ class Table:
     def values(self, position: int) -> list[Any]:
         """A column's entries as Python objects."""
         read = self.numbers if self.fills is None else self._unchecked
-        if self.is_numeric and (np.abs(read([position])) >= _INEXACT).any():
+        if self.is_numeric and (np.abs(read([position])) >= INEXACT).any():
             values = self._unrounded(position)
         elif self._array is None:
             values = self._series(position).to_list()
@@ -238,7 +280,7 @@ class Table:
 
     def kind(self, position: int) -> str:
         """One of "number", "category", "text" and "other"."""
-        if self.is_numeric:
+        if self.is_numeric or position in self._adopted:
             return "number"
         if self._frame is not None:
             dtype = self._series(position).dtype
@@ -247,6 +289,12 @@ class Table:
             if dtype in (nw.Categorical, nw.Enum):
                 return "category"
         return _kind_of(self.values(position))
+
+    def is_boolean(self, position: int) -> bool:
+        if self.kind(position) != "number":
+            return False
+        values = self._unrounded(position) if self.is_numeric else self.values(position)
+        return all(isinstance(value, bool | np.bool_) or is_missing(value) for value in values)
 
     def declared_levels(self, position: int) -> list[Any]:
         """The order that a categorical type gives its levels, if any."""
@@ -316,6 +364,7 @@ class Table:
         return out
 
     def check_finite(self, positions: Indices) -> None:
+        """Refuse what cannot be read in these columns, and warn of text that counts as missing."""
         if self._array is not None and self.is_numeric:
             if np.isfinite(self._array.data if self.is_sparse else self._array).all():
                 return
@@ -323,8 +372,41 @@ class Table:
                 self.sparse_numbers(positions.tolist())
                 return
         self.numbers(positions.tolist())
+        for position in positions.tolist():
+            if position in self._numerals and (note := self.unread_note(position)):
+                _warn(DataWarning(note))
+
+    def _from_text(self, position: int) -> Floats:
+        """Where numbers may be missing, so are marks of a gap and a minority of other cells."""
+        numerals = self.numerals(position)
+        codes = self.factorised(position)[1]
+        if numerals.is_ambiguous.any():
+            raise ValueError(
+                f"X has text such as {self.first_cell(position, numerals.is_ambiguous)}, whose "
+                "mark may set off decimals or thousands. Convert the column to numbers."
+            )
+        is_refused = numerals.is_unread
+        if self.fills is not None and np.isfinite(self.fills[position]):
+            is_refused = numerals.is_odd & (numerals.is_odd[codes].mean() > 0.5)
+        elif numerals.unit == "%":  # the model may have been fitted on 12 or on 0.12
+            is_refused = ~numerals.is_blank
+        if is_refused.any():
+            raise self._non_number_error(position, int(is_refused[codes].argmax()))
+        return numerals.values[codes]
+
+    def _non_number_error(self, position: int, row: int) -> ValueError:
+        return ValueError(
+            f"X has values such as {self.values(position)[row]!r} in {self.describe(position)}, "
+            f"where numbers are needed, first at row {self.row_number(row)}. Correct such cells, "
+            "convert the column to numbers (a date to its year or weekday, say), or leave it out "
+            "of the model."
+        )
 
     def _converted(self, position: int) -> Any:
+        if position in self._adopted:
+            return self._adopted[position]
+        if position in self._numerals:
+            return self._from_text(position)
         dtype = None if self._frame is None else self._series(position).dtype
         if dtype is not None and (dtype.is_numeric() or dtype == nw.Boolean):
             return self._series(position).cast(nw.Float64).to_numpy()
@@ -333,12 +415,10 @@ class Table:
         # scikit-learn expects float()'s own TypeError for a dict in an array.
         if kind == "number" or (kind == "other" and dtype is None and isinstance(values[0], dict)):
             return [np.nan if value is None else float(value) for value in values]
-        odd = next((value for value in values if not isinstance(value, Real)), values[0])
-        raise ValueError(
-            f"X has values such as {odd!r} in {self.describe(position)}, where numbers are needed. "
-            "Convert it to numbers (a date to its year or weekday, say), or leave it out of "
-            "mean_features and dispersion_features."
-        )
+        if kind == "text":
+            return self._from_text(position)
+        is_odd = [value is not None and not isinstance(value, Real) for value in values]
+        raise self._non_number_error(position, int(np.argmax(is_odd)))
 
 
 def find_column(parameter: str, column: Any, table: Table) -> int:

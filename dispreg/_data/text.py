@@ -1,8 +1,8 @@
 """Telling categories from text that only a badly read file would hold."""
 
 import re
-import unicodedata
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 _NUMBER = re.compile(
@@ -18,12 +18,19 @@ _DATE = re.compile(
     r"|\d{1,2}:\d\d(:\d\d)?",
     re.IGNORECASE,
 )
-_FEW_LEVELS = 15
+FEW_LEVELS = 15
 _DECLARE = "If these are categories, list the column in categorical_features."
 
 
-def text_fault(name: str, counts: Counter[Any]) -> str | None:
-    """Why a text column, given by how often each value occurs, does not look like categories."""
+def looks_like_identifier(n_values: int, n_rows: int) -> bool:
+    return n_values == n_rows > 5 or n_values > max(n_rows / 2, FEW_LEVELS)
+
+
+def text_fault(name: str, counts: Counter[Any], locate: Callable[[Any], int]) -> str | None:
+    """Why a text column, given by how often each value occurs, does not look like categories.
+
+    ``locate`` gives the first row that holds a value.
+    """
     total = counts.total()
 
     def matching(pattern: re.Pattern[str]) -> list[Any]:
@@ -38,27 +45,17 @@ def text_fault(name: str, counts: Counter[Any]) -> str | None:
         )
     if numbers := matching(_NUMBER):
         others = counts.keys() - set(numbers)
-        odd = f", beside {min(others, key=str)!r}" if others else ""
+        odd = ""
+        if others:
+            cell = next(value for value in counts if value in others)
+            odd = f", beside {cell!r} at row {locate(cell)}"
         return (
             f"X's {name} holds numbers as text, such as {numbers[0]!r}{odd}. Convert it: "
             f"when reading the file, set the decimal mark and the missing values. {_DECLARE}"
         )
-    if len(counts) == total > 5 or len(counts) > max(total / 2, _FEW_LEVELS):
+    if looks_like_identifier(len(counts), total):
         return (
             f"X's {name} looks like an identifier, with {len(counts)} different values in {total} "
             f"rows. Leave it out of the model. {_DECLARE}"
         )
-    return None
-
-
-def near_twins_note(name: str, levels: list[Any]) -> str | None:
-    seen: dict[str, str] = {}
-    for level in levels:
-        if isinstance(level, str):
-            key = "".join(unicodedata.normalize("NFKC", level).casefold().split())
-            if seen.setdefault(key, level) != level:
-                return (
-                    f"X's {name} has levels that differ only in case, spaces or encoding, such as "
-                    f"{seen[key]!r} and {level!r}. They are fitted as different levels."
-                )
     return None

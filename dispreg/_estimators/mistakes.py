@@ -1,5 +1,7 @@
 """Recognising input that is allowed, but is probably not what the user meant."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from dispreg._data.observations import Observations
 from dispreg._data.partitions import is_dask
 from dispreg._data.table import POSITIONS_ADVICE, Table
 from dispreg._objective.likelihood import Likelihood
+from dispreg._typing import Floats, Mask
 from dispreg.exceptions import DataWarning, WeightWarning
 from dispreg.families._links import Log
 from dispreg.terms._encoder import Encoder
@@ -17,6 +20,11 @@ from dispreg.terms._encoding import RowRoles
 # Whole weights are doubted if every row repeats this often and yet no two rows share their y.
 _VAST_COUNT = 100
 _CLEAR_Z = 3.0
+# A total may be off by this share, through rounding, and needs so many terms that are not zero.
+_TOTAL_ROUNDING, _LEAST_TERMS = 1e-4, 5
+_TOTAL_LABEL = re.compile(r"\W*((grand )?totals?|sum|all|overall)\b", re.IGNORECASE)
+# On fewer rows a column of small counts can equal y by chance.
+_LEAST_COPIED = 10
 
 
 def index_note(table: Table, **vectors: Any) -> DataWarning | None:
@@ -91,6 +99,76 @@ def offset_note(table: Table, roles: RowRoles, likelihood: Likelihood) -> DataWa
         "like the offset itself and not like its exponential. If it is an exposure, pass its "
         "logarithm."
     )
+
+
+def _is_total(x: Floats) -> Mask:
+    """The rows that hold the sum of all the others."""
+    x = np.nan_to_num(x)
+    if np.count_nonzero(x) <= _LEAST_TERMS:
+        return np.zeros(x.size, dtype=bool)
+    half = x.sum() / 2
+    is_total = (np.abs(x - half) <= _TOTAL_ROUNDING * abs(half)) & (x != 0)
+    if x.min() < 0 < x.max():  # terms that cancel often add up to one of them by chance
+        is_total[1:-1] = False
+        is_total &= np.count_nonzero(np.abs(x - half) <= _TOTAL_ROUNDING * abs(half)) == 1
+    return is_total
+
+
+def _is_labelled_total(table: Table, row: int) -> bool:
+    for position in range(table.n_columns):
+        if table.kind(position) in ("text", "category"):
+            values, codes = table.factorised(position)
+            if np.sum(codes == codes[row]) == 1 and _TOTAL_LABEL.match(str(values[codes[row]])):
+                return True
+    return False
+
+
+def _known_numbers(table: Table, position: int) -> Floats:
+    return np.where(table.is_missing([position]), np.nan, table.numbers([position])[0])
+
+
+def totals_note(table: Table, y: Floats, numeric: Sequence[int]) -> str | None:
+    """For a row that sums the others.
+
+    It takes two signs of that: a sum in a column, or a label such as "Total". A sum in a y of one
+    sign is enough, since that row alone then holds exactly half of all y.
+    """
+    sums = {"y": _is_total(y)}
+    for position in numeric:
+        if (is_total := _is_total(_known_numbers(table, position))).any():
+            sums[table.describe(position)] = is_total
+    n_signs = np.sum(list(sums.values()), axis=0)
+    if y.min() >= 0 or y.max() <= 0:
+        n_signs += sums["y"]
+    row = int(n_signs.argmax())
+    if n_signs[row] == 0 or (n_signs[row] == 1 and not _is_labelled_total(table, row)):
+        return None
+    names = [name for name, is_total in sums.items() if is_total[row]]
+    return (
+        f"Row {table.row_number(row)} looks like a row of totals: in {listed(names)} it holds the "
+        "sum of the other rows. It was fitted like any other. Drop it if it is no observation."
+    )
+
+
+def copy_note(table: Table, y: Floats, numeric: Sequence[int]) -> str | None:
+    """For a column that holds a y of whole numbers, in any unit.
+
+    A copy of any other y leaves no noise, of which the fit itself warns.
+    """
+    if (y != np.rint(y)).any():
+        return None
+    for position in numeric:
+        x = _known_numbers(table, position)
+        pair = np.array([x, y])[:, ~np.isnan(x)]
+        if pair.shape[1] < max(_LEAST_COPIED, y.size / 2) or not np.ptp(pair, axis=1).all():
+            continue
+        column, response = (pair - pair.min(axis=1)[:, None]) / np.ptp(pair, axis=1)[:, None]
+        if min(np.abs(column - response).max(), np.abs(column + response - 1).max()) < 1e-9:
+            return (
+                f"X's {table.describe(position)} is a copy of y, or of y on another scale, so the "
+                "model reads y from it. Drop it, unless it is known before y is."
+            )
+    return None
 
 
 def single_levels_note(encoder: Encoder) -> DataWarning | None:

@@ -18,6 +18,7 @@ from dispreg._linalg.joint import DISPERSION
 from dispreg._objective.leverage import Leverage, Scatter
 from dispreg._objective.likelihood import Response
 from dispreg._objective.robust_moments import Psi
+from dispreg._persistence.levels import read_level, write_level
 from dispreg._selection.solution import CoefficientPath
 from dispreg.families._links import LINKS, TanHalf
 from dispreg.terms._basis import FittedSpline
@@ -94,17 +95,22 @@ def _with_inner(tree: Tree, convert: Callable[[Any], Any]) -> Tree:
     }
 
 
+def _with_levels(tree: Tree, convert: Callable[[Any], Any]) -> Tree:
+    return tree | {"levels": list(map(convert, tree["levels"]))} if "levels" in tree else tree
+
+
 def _write_term(term: Any) -> Tree:
     for kind, layout in _TERMS.items():
         if type(term) is layout.cls:
-            return {"kind": kind} | _with_inner(layout.write(term), _write_term)
+            tree = _with_levels(layout.write(term), write_level)
+            return {"kind": kind} | _with_inner(tree, _write_term)
     return {"kind": "user", "object": term}
 
 
 def _read_term(tree: Tree) -> Any:
     if tree["kind"] == "user":
         return tree["object"]
-    return _TERMS[tree["kind"]].read(_with_inner(tree, _read_term))
+    return _TERMS[tree["kind"]].read(_with_inner(_with_levels(tree, read_level), _read_term))
 
 
 def _write_encoded(encoded: EncodedTerm) -> Tree:

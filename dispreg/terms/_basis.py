@@ -89,9 +89,12 @@ class FittedSpline(BandedTerm):
         below, above = (high - low) * np.clip(_FAR[0] * spacing[[0, -1]] * spacing.size, *_FAR)
         if not (far := (x < low - below) | (x > high + above)).any():
             return None
+        # The automatic model's curves are broken lines, and it has no such setting.
+        may_extrapolate = name == "Spline" and self.degree != 1
+        advice = " To carry a trend on, set extrapolation='linear'." if may_extrapolate else ""
         return (
             f"The {name} on {table._table.describe(self.columns[0])} covers {low:.4g} to "
             f"{high:.4g}, but is asked for values such as {x[far][0]:.4g}, "
             f"{table._table.located(far)}. It keeps its value at the edge, and intervals "
-            "do not widen."
-        ) + " To carry a trend on, set extrapolation='linear'." * (name == "Spline")
+            f"do not widen.{advice}"
+        )

@@ -50,6 +50,9 @@ class CurvesByLevel(_SplineBy):
     def _axes(self) -> list[Axis]:
         return self.spline._axes() + self.factor._axes()
 
+    def _far_note(self, table: Covariates) -> str | None:
+        return self.factor._far_note(table) or self.spline._far_note(table)
+
     def _each(self, block: Floats) -> Floats:
         return block_diag(*[block] * self.coded.size)
 
@@ -111,12 +114,15 @@ def fit_by(
     (position,), label = spline.columns, f"{spline.label}:{table.label(by)}"
     if by == position:
         raise ValueError(f"The Spline on {table._table.describe(by)} cannot be by the same column.")
-    if not table._is_categorical(by):
+    is_boolean = table._table.is_boolean(by)
+    if not (is_boolean or table._is_categorical(by)):
         is_centred = frozenset([by]) in table._margins
         varying = VaryingCoefficient(label, (position, by), spline, is_centred, spline.penalties)
         varying._needs_margins = is_centred
         return varying
     factor, known = fit_levels(table, by, False, weights), table._known([position], weights) > 0
+    if is_boolean:  # beside numeric columns it has been read as 0.0 and 1.0
+        factor.levels = [None if level is None else bool(level) for level in factor.levels]
     pairs = np.unique((factor.codes(table) + 1j * table.numbers(position))[known])
     has_curve = np.bincount(pairs.real.astype(int), None, len(factor.levels)) >= least_distinct
     lacking = listed([factor.name(code) for code in np.flatnonzero(~has_curve).tolist()])

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from dispreg._checks import NON_NEGATIVE, check_number, is_auto, is_integer
+from dispreg._data.spelling import near_twins_note
 from dispreg._data.table import Table
-from dispreg._data.text import near_twins_note
 from dispreg._linalg.band import Band
 from dispreg._linalg.dense import TINY, SourceColumns
 from dispreg._linalg.matrix import Columns, DesignMatrix, coordinates_within

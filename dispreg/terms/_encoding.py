@@ -298,13 +298,18 @@ class RowRoles:
     def positions(self) -> set[int]:
         return {p for p in (self.offset_column, self.var_weights_column) if p is not None}
 
+    @staticmethod
+    def _complete(table: Table, position: int) -> Floats:
+        """No setting allows a gap in these columns, so an error must not advise one."""
+        return table.with_fills(np.full(table.n_columns, np.nan)).numbers([position])[0]
+
     def offset(self, table: Table) -> PerRow:
-        return 0.0 if self.offset_column is None else table.numbers([self.offset_column])[0]
+        return 0.0 if self.offset_column is None else self._complete(table, self.offset_column)
 
     def var_weights(self, table: Table) -> PerRow:
         if self.var_weights_column is None:
             return self.var_weights_value
-        values = table.numbers([self.var_weights_column])[0]
+        values = self._complete(table, self.var_weights_column)
         name = f"var_weights ({table.describe(self.var_weights_column)})"
         check_rows(name, values, POSITIVE, rows=table.rows)
         return values

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, product
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,9 @@ from dispreg._linalg.band import Band, SelectionMatrix
 from dispreg._typing import Floats, Indices, Mask
 from dispreg.terms._levels import Levels, fit_levels
 from dispreg.terms._term import BandedTerm, Covariates, FittedTerm, Term, check_term_size
+
+# NumPy 1 numbers the cells of a table in fewer than 32 dimensions.
+_MOST_FACTORS = 31
 
 
 def _cell_name(factors: Sequence[Levels], codes: Sequence[int]) -> str:
@@ -69,6 +72,9 @@ class FittedInteraction(BandedTerm):
         return Band(places.astype(np.intc), values[:, None], mixing)
 
     def _far_note(self, table: Covariates) -> str | None:
+        for factor in self.factors:
+            if note := factor._far_note(table):
+                return note
         if self.cells.size == math.prod(self.shape):
             return None
         cells = self.cells_of(table)
@@ -128,6 +134,11 @@ class Interaction(Term):
         term = FittedInteraction(
             label, columns, factors, numbers, centres, np.arange(0), np.arange(0) > 0
         )
+        if len(factors) > _MOST_FACTORS or math.prod(term.shape) > np.iinfo(np.intp).max:
+            raise ValueError(
+                f"The Interaction {label} has {len(factors)} categorical columns, whose levels "
+                "have too many combinations to number. Use fewer columns, or join them into one."
+            )
         term.cells = np.unique(term.cells_of(table))
         check_term_size(label, term.cells.size, "Pool rare levels.")
         codes = (
@@ -144,7 +155,8 @@ class Interaction(Term):
         term.names = list(map(name, codes[term.is_coded]))
         if n_empty := math.prod(term.shape) - term.cells.size:
             seen = set(map(tuple, codes.tolist()))
-            empty = islice((cell for cell in np.ndindex(*term.shape) if cell not in seen), 3)
+            every_cell = product(*map(range, term.shape))
+            empty = islice((cell for cell in every_cell if cell not in seen), 3)
             examples = listed([_cell_name(factors, cell) for cell in empty])
             term._note = (
                 f"The term {label} has no rows in {n_empty} of its cells, and so fewer "

@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
+from dispreg._data.spelling import near_twins_note
 from dispreg._linalg.band import Band, SelectionMatrix
 from dispreg._typing import Floats
 from dispreg.terms._levels import Levels, sorted_levels
@@ -27,18 +28,7 @@ class FittedRandomEffect(BandedTerm):
         return table._table.numbers(self._numeric).prod(axis=0)
 
     def _far_note(self, table: Covariates) -> str | None:
-        values = table._table.factorised(self.columns[0])[0]
-        new, old = next((v for v in values if v is not None), None), self.factor.levels[0]
-        if (
-            new is None
-            or isinstance(new, str) == isinstance(old, str)
-            or self.factor.codes(table).max() >= 0
-        ):
-            return None
-        return (
-            f"The term {self.label} knows levels such as {old!r}, but is given {new!r}. Every row "
-            "counts as an unseen level: give the column the type that it had in the fit."
-        )
+        return self.factor._far_note(table)
 
     def _band(self, table: Covariates) -> Band:
         codes = self.factor.codes(table)
@@ -87,4 +77,5 @@ class RandomEffect(Term):
                 raise ValueError(f"The slope of the term {term.label} is zero in every row.")
         if len(factor.levels) < 2:
             raise ValueError(f"The term {term.label} needs at least 2 levels, but it has 1.")
+        term._note = near_twins_note(table._table.describe(position), factor.levels)
         return term

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from dispreg._data.text import looks_like_identifier
 from dispreg._linalg.band import Band, Mixing, SelectionMatrix
 from dispreg._typing import Floats
 from dispreg.terms._basis import FittedSpline
@@ -40,6 +41,9 @@ _DECAY = 0.75
 _NEGLIGIBLE = 0.015
 # So few effects are centred, or the intercept would share their error. That needs a dense matrix.
 _MOST_CENTRED = 30
+# Levels seen once are kept if they are this few. If they are more, and make up over half of the
+# levels or over this share of the rows, they are taken for identifiers, which no model may save.
+_FEW_SINGLES, _SINGLES_SHARE = 10, 0.2
 # A penalty on every coefficient, for terms that give their own coordinates.
 _RIDGE = (QuadraticPenalty(np.empty((0, 0))),)
 
@@ -125,6 +129,8 @@ class ShrunkLevels(Levels):
     """An effect for each of the levels. Any other level has the effect 0."""
 
     penalties: Sequence[QuadraticPenalty] = _RIDGE
+    # Whether the levels seen once were left out. Their rows are then the others' baseline.
+    omits_singles: bool = False
 
     def _band(self, table: Covariates) -> Band:
         codes, identity = self.codes(table), SelectionMatrix.identity(len(self.levels))
@@ -136,7 +142,7 @@ class ShrunkLevels(Levels):
         self, band: Band, case_weights: Floats, has_intercept: bool
     ) -> tuple[Mixing, Floats]:
         basis: Mixing = SelectionMatrix.identity(band.size)
-        if band.size <= _MOST_CENTRED:
+        if band.size <= _MOST_CENTRED and not self.omits_singles:
             means = band.totals(case_weights)
             basis = np.eye(band.size) - means / means.sum()
         return basis, np.ones((1, band.size))
@@ -154,8 +160,19 @@ class LevelCounts:
         """None if the column is constant, or no level has more than one row."""
         levels = sorted_levels(table, position)
         every = ShrunkLevels(table.label(position), (position,), levels, 0, True, -1)
-        mass = np.bincount(every.codes(table), weights, len(levels)).astype(float)
-        return cls(every, mass) if len(levels) > 1 and mass.max() > 1.5 else None
+        codes = every.codes(table)
+        mass = np.bincount(codes, weights, len(levels)).astype(float)
+        # A row of weight 2 stands for two, but that makes no category of an identifier.
+        is_single = mass <= 1.5
+        if position not in table._categorical and looks_like_identifier(len(levels), codes.size):
+            is_single |= np.bincount(codes) == 1
+        if len(levels) < 2 or is_single.all():
+            return None
+        are_common = is_single.mean() > 0.5 or is_single[codes].mean() > _SINGLES_SHARE
+        if is_single.sum() > _FEW_SINGLES and are_common:
+            repeated = [levels[code] for code in np.flatnonzero(~is_single)]
+            return cls(replace(every, levels=repeated, omits_singles=True), mass[~is_single])
+        return cls(every, mass)
 
     def term(self, size: int) -> ShrunkLevels:
         """For at most so many of the commonest levels."""

@@ -1,5 +1,6 @@
 """The columns of X that can carry a term, and how large those terms may be."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,12 @@ import numpy as np
 from scipy import special
 
 from dispreg._data.observations import Observations
+from dispreg._data.spelling import near_twins_note
+from dispreg._data.table import Table
+from dispreg._data.text import FEW_LEVELS, looks_like_identifier
+from dispreg._estimators.mistakes import copy_note, totals_note
 from dispreg._linalg.matrix import FEW_ROWS
+from dispreg._typing import Floats
 from dispreg.exceptions import DataWarning
 from dispreg.terms import Covariates
 from dispreg.terms._basis import FittedSpline
@@ -23,6 +29,11 @@ _ROWS_PER_DOUBTFUL = 10
 # levels. Past _MOST_COLUMNS the curves are straight.
 _KNOTS, _KNOTS_EACH = 200, (6, 16)
 _LEVELS, _LEAST_LEVELS_EACH = 600, 20
+# Plain digits may be codes, and stay categories, if each value has so many rows on average.
+_ROWS_PER_CODE = 5
+# Among numbers, so many different words, or words in this share of the rows, are taken for gaps.
+_STRAY_WORDS, _STRAY_SHARE = 3, 0.05
+_ZERO_PADDED = re.compile(r"0\d+")
 
 Margin = FittedSpline | ShrunkLevels
 
@@ -86,29 +97,100 @@ def _screened(columns: Columns, table: Covariates, data: Observations) -> Column
     return columns.strongest(strengths, min(max(n_clear, int(n // _ROWS_PER_DOUBTFUL), 1), most))
 
 
+def _holds_numbers(source: Table, position: int) -> bool:
+    """Whether a column of text is beyond doubt one of numbers, with at most some gaps."""
+    values, codes = source.factorised(position)
+    numerals = source.numerals(position)
+    is_number = np.isfinite(numerals.values)
+    n_numbers = int(is_number.sum())
+    n_rows = int(is_number[codes].sum())
+    texts = [str(values[index]).strip() for index in np.flatnonzero(is_number)]
+    if not n_numbers or numerals.is_ambiguous.any() or any(map(_ZERO_PADDED.fullmatch, texts)):
+        return False
+    if numerals.is_odd.any():
+        # Beside a few numbers, a word such as "4+" or "2A" is one more category.
+        odd_rows = numerals.is_odd[codes]
+        are_stray = numerals.is_odd.sum() <= _STRAY_WORDS or odd_rows.mean() <= _STRAY_SHARE
+        return bool(n_numbers > FEW_LEVELS and are_stray and odd_rows.sum() < n_rows)
+    may_be_codes = all(map(str.isdigit, texts)) and n_rows >= _ROWS_PER_CODE * n_numbers
+    return bool(numerals.is_unread.any()) or not may_be_codes
+
+
+def _adopt_numbers(source: Table, position: int, weights: Floats) -> list[str | None]:
+    """Make a column of text numeric, and give what to say of that."""
+    source.adopt_numerals(position, weights)
+    notes = [source.unread_note(position)]
+    if source.numerals(position).unit == "%":
+        notes.append(
+            f"X's {source.describe(position)} holds percentages as text, and '12%' was read as "
+            "12. New rows must have the same text, or numbers on that scale."
+        )
+    return notes
+
+
+def _category_notes(
+    table: Covariates, position: int, counts: LevelCounts | None
+) -> list[str | None]:
+    """What is doubtful in a categorical column, and what was done with it."""
+    source = table._table
+    name = source.describe(position)
+    values, codes = source.factorised(position)
+    if len(values) == 1:
+        return []
+    doubt = doubt_about_text(table, position)
+    if doubt and (is_ambiguous := source.numerals(position).is_ambiguous).any():
+        doubt = (
+            f"X has numbers as text, such as {source.first_cell(position, is_ambiguous)}, whose "
+            "mark may set off decimals or thousands. Convert the column to numbers."
+        )
+    if counts is None:
+        if doubt is None and looks_like_identifier(len(values), codes.size):
+            doubt = f"X's {name} has a different level in every row."
+        return [doubt and f"{doubt} No value repeats, so it was left out."]
+    outcome = "It has been taken as categories."
+    if counts.every.omits_singles:
+        outcome = (
+            f"Its {len(values) - counts.mass.size} values that occur once were left out, and only "
+            f"the other {counts.mass.size} got an effect each."
+        )
+    # A level without an effect of its own is pooled with its twin, as it would be in new rows.
+    twins = near_twins_note(name, counts.every.levels)
+    return [doubt and f"{doubt} {outcome}", twins]
+
+
 def read_columns(
     table: Covariates, data: Observations, taken: Collection[int]
 ) -> tuple[Columns, list[Warning]]:
-    """The usable columns but those ``taken`` for other roles, and what to say of the others."""
-    source, summaries, notes = table._table, {}, []
+    """The usable columns but those ``taken`` for other roles, and what to say of the others.
+
+    Columns of numbers stored as text become numeric in ``table``, for all the fits that follow.
+    """
+    source = table._table
+    summaries: dict[int, NumberScale | LevelCounts] = {}
+    notes: list[str | None] = []
     for position in sorted(set(range(source.n_columns)).difference(taken)):
-        kind: type[LevelCounts | NumberScale] = NumberScale
+        is_text = position not in table._categorical and source.kind(position) == "text"
+        if is_text and _holds_numbers(source, position):
+            notes += _adopt_numbers(source, position, data.weights)
+        summary: NumberScale | LevelCounts | None = None
         if table._is_categorical(position):
-            kind = LevelCounts
-            if doubt := doubt_about_text(table, position):
-                notes.append(f"{doubt} It has been taken as categories.")
+            summary = LevelCounts.of(table, position, data.weights)
+            notes += _category_notes(table, position, summary)
         elif source.kind(position) == "other" and hasattr(source.source, "columns"):
             notes.append(
                 f"X's {source.describe(position)} holds neither numbers nor categories, and was "
                 "left out. Convert it: a date to its year or weekday, say."
             )
-            continue
-        if summary := kind.of(table, position, data.weights):
+        else:
+            summary = NumberScale.of(table, position, data.weights)
+        if summary:
             summaries[position] = summary
+    numeric = [position for position in summaries if source.kind(position) == "number"]
+    notes += [totals_note(source, data.y, numeric), copy_note(source, data.y, numeric)]
     columns = _screened(Columns(summaries), table, data)
     if len(columns) < len(summaries):
         notes.append(
             f"Of X's {len(summaries)} columns only the {len(columns)} that say most of y, each on "
             "its own, were fitted. The intervals do not allow for that choice."
         )
-    return columns, list(map(DataWarning, notes))
+    return columns, [DataWarning(note) for note in notes if note]

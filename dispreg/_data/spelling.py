@@ -1,0 +1,70 @@
+"""Recognising one level under several spellings, such as "Lyon" and "LYON ", or 10 and "010"."""
+
+import datetime
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+# A space between digits is kept, since "1 12" and "11 2" are different codes.
+_IDLE_SPACE = re.compile(r"(?<!\d) | (?!\d)")
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,3})?", re.ASCII)
+
+
+def _folded(text: str) -> str:
+    words = unicodedata.normalize("NFKC", text).casefold().split()
+    return words[0] if len(words) == 1 else _IDLE_SPACE.sub("", " ".join(words))
+
+
+def spelling_key(level: Any) -> Hashable:
+    """What the spellings of a level share: a number if it reads as one, and otherwise text."""
+    if level is None:
+        return ""
+    if isinstance(level, datetime.datetime):
+        level = str(level).removesuffix(" 00:00:00")
+    elif isinstance(level, Integral) and not isinstance(level, bool | np.timedelta64):
+        return int(level)
+    text = _folded(str(level))
+    return Decimal(text) if _PLAIN_NUMBER.fullmatch(text) else text
+
+
+def may_differ(first: Any, second: Any) -> bool:
+    """Whether levels with one key may yet be two, as the sections "1.1" and "1.10" are."""
+    if not (isinstance(first, str) and isinstance(second, str)):
+        return False
+    key = spelling_key(first)
+    is_fraction = isinstance(key, Decimal) and key != key.to_integral_value()
+    return is_fraction and _folded(first) != _folded(second)
+
+
+def kinds_of(levels: Iterable[Any]) -> set[str]:
+    """Which of "text", "number" and "other" occur. Text that reads as a number counts as both."""
+    kinds = set()
+    for level in levels:
+        if isinstance(level, str):
+            kinds.add("text")
+            if isinstance(spelling_key(level), Decimal):
+                kinds.add("number")
+        elif level is not None:
+            kinds.add("number" if isinstance(level, Real | Decimal) else "other")
+    return kinds
+
+
+def near_twins_note(name: str, levels: list[Any]) -> str | None:
+    if not any(isinstance(level, str) for level in levels):
+        return None
+    first_spellings: dict[Hashable, Any] = {}
+    for level in levels:
+        if level is None:
+            continue
+        first = first_spellings.setdefault(spelling_key(level), level)
+        if first != level and not may_differ(first, level):
+            return (
+                f"X's {name} has levels that differ only in case, spaces, encoding or the form of "
+                f"a number, such as {first!r} and {level!r}. They are fitted as different levels."
+            )
+    return None
