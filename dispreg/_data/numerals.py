@@ -71,6 +71,8 @@ def _read_cell(value: Any) -> _Cell:
     text = _cleaned(value)
     if text.startswith("(") and text.endswith(")"):  # accountants write a loss in brackets
         text = "-" + text[1:-1]
+    elif text.endswith("-"):  # some ledgers put the sign last
+        text = "-" + text[:-1]
     match = _CELL.fullmatch(text)
     if not match or (match["sign"] and match["inner_sign"]) or (match["before"] and match["after"]):
         return _Cell()

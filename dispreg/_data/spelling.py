@@ -12,11 +12,16 @@ import numpy as np
 
 # A space between digits is kept, since "1 12" and "11 2" are different codes.
 _IDLE_SPACE = re.compile(r"(?<!\d) | (?!\d)")
+# These are NUL, the soft hyphen, the characters of no width, and the byte order mark.
+_INVISIBLE = re.compile(r"[\x00\xad\u200b-\u200f\u2060\ufeff]")
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,3})?", re.ASCII)
+
+# Beside numeric columns, booleans are read as 0.0 and 1.0.
+_TRUTH_VALUES = {"false": "0", "true": "1"}
 
 
 def _folded(text: str) -> str:
-    words = unicodedata.normalize("NFKC", text).casefold().split()
+    words = unicodedata.normalize("NFKC", _INVISIBLE.sub("", text)).casefold().split()
     return words[0] if len(words) == 1 else _IDLE_SPACE.sub("", " ".join(words))
 
 
@@ -29,6 +34,7 @@ def spelling_key(level: Any) -> Hashable:
     elif isinstance(level, Integral) and not isinstance(level, bool | np.timedelta64):
         return int(level)
     text = _folded(str(level))
+    text = _TRUTH_VALUES.get(text, text)
     return Decimal(text) if _PLAIN_NUMBER.fullmatch(text) else text
 
 

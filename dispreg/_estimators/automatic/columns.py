@@ -33,6 +33,7 @@ _LEVELS, _LEAST_LEVELS_EACH = 600, 20
 _ROWS_PER_CODE = 5
 # Among numbers, so many different words, or words in this share of the rows, are taken for gaps.
 _STRAY_WORDS, _STRAY_SHARE = 3, 0.05
+_ONE_POINT = re.compile(r"\s*[-+]?\d{1,3}\.\d{3}\s*")
 _ZERO_PADDED = re.compile(r"0\d+")
 
 Margin = FittedSpline | ShrunkLevels
@@ -120,7 +121,16 @@ def _adopt_numbers(source: Table, position: int, weights: Floats) -> list[str | 
     """Make a column of text numeric, and give what to say of that."""
     source.adopt_numerals(position, weights)
     notes = [source.unread_note(position)]
-    if source.numerals(position).unit == "%":
+    numerals = source.numerals(position)
+    cells = source.factorised(position)[0]
+    has_one_point = np.array([bool(_ONE_POINT.fullmatch(str(cell))) for cell in cells])
+    if (is_grouped := has_one_point & (np.abs(numerals.values) >= 1000)).any():
+        notes.append(
+            f"X has text such as {source.first_cell(position, is_grouped)}, whose point was read "
+            "as setting off thousands. In new rows it is a decimal point, unless their other "
+            "cells show otherwise: convert the column to numbers."
+        )
+    if numerals.unit == "%":
         notes.append(
             f"X's {source.describe(position)} holds percentages as text, and '12%' was read as "
             "12. New rows must have the same text, or numbers on that scale."
