@@ -292,8 +292,11 @@ def test_identifiers_are_not_saved(n_shared, weight):
 
 def test_a_real_category_keeps_its_rare_levels():
     X, y = grouped(["a", "b", "c"])
-    X.loc[0, "g"] = "rare"
-    assert "g[rare]" in auto().fit(X, y).coef_names_
+    X.loc[:14, "g"] = [f"rare{k}" for k in range(15)]
+    X.loc[15:24, "g"] = [f"pair{k // 2}" for k in range(10)]
+    assert len(auto().fit(X, y).coef_names_) == 3 + 15 + 5
+    addresses = X.assign(g=X.g + "@shop.test")
+    assert len(auto().fit(addresses, y).coef_names_) == 3 + 5
 
 
 def test_the_automatic_model_advises_no_parameter_that_it_lacks():

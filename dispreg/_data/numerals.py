@@ -120,7 +120,7 @@ def read_numerals(values: Sequence[Any]) -> Numerals:
         numbers[is_ambiguous] = np.nan
     is_blank = np.zeros(len(cells), dtype=bool)
     is_odd = np.zeros(len(cells), dtype=bool)
-    for index in np.flatnonzero(np.isnan(numbers) & ~is_ambiguous):
+    for index in np.flatnonzero(np.isnan(numbers) & ~is_ambiguous).tolist():
         text = "" if values[index] is None else _cleaned(str(values[index]))
         is_blank[index] = not text
         is_odd[index] = not _GAP.fullmatch(text)
