@@ -162,6 +162,9 @@ def copy_note(table: Table, y: Floats, numeric: Sequence[int]) -> str | None:
         pair = np.array([x, y])[:, ~np.isnan(x)]
         if pair.shape[1] < max(_LEAST_COPIED, y.size / 2) or not np.ptp(pair, axis=1).all():
             continue
+        # Any two values are a rescaling of any other two, so there only equality shows a copy.
+        if np.unique(pair[1]).size == 2 and (pair[0] != pair[1]).any():
+            continue
         column, response = (pair - pair.min(axis=1)[:, None]) / np.ptp(pair, axis=1)[:, None]
         if min(np.abs(column - response).max(), np.abs(column + response - 1).max()) < 1e-9:
             return (
