@@ -277,8 +277,9 @@ def test_cross_validation_is_the_same_in_parallel():
 def test_levels_of_another_type_are_not_quietly_unseen():
     X, mean, rng = grouped()
     model = plain([RandomEffect("g")]).fit(X, rng.normal(mean))
-    with pytest.warns(ExtrapolationWarning, match=r"re\(g\) knows levels such as 0"):
-        model.predict(X.astype({"g": str}))
+    np.testing.assert_array_equal(model.predict(X.astype({"g": str})), model.predict(X))
+    with pytest.warns(ExtrapolationWarning, match=r"knows levels such as 0.*Every row"):
+        model.predict(X.assign(g="north"))
 
 
 def test_effects_in_the_mean_do_not_hide_those_in_the_dispersion():

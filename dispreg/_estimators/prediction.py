@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dispreg._checks import OPEN_UNIT, REAL, check_flag, check_number, check_option
 from dispreg._data.censoring import has_bounds, read_censored
-from dispreg._data.observations import Observations, read_observations
+from dispreg._data.observations import Observations, as_floats, read_observations
 from dispreg._data.partitions import is_dask, lazily
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
@@ -118,6 +118,8 @@ class Predictor(RegressorMixin, BaseEstimator):
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Predict the expectation of y: for angles its direction, and for Box-Cox the median.
+
+        For a level that the fit never saw, it is averaged over that level's unknown effect.
 
         Parameters
         ----------
@@ -382,7 +384,8 @@ class Predictor(RegressorMixin, BaseEstimator):
         if is_dask(X):
             raise TypeError("On Dask, score with metrics.log_likelihood_scorer or crps_scorer.")
         if not (self.censored and has_bounds(y)):
-            return super().score(X, y, sample_weight)
+            weights = None if sample_weight is None else as_floats("sample_weight", sample_weight)
+            return super().score(X, as_floats("y", y), weights)
         data = self._observations(X, y, sample_weight)
         values = self._prediction(data.table).distribution._log_scores(data.y, data.bounds)
         return float(np.average(values, weights=data.weights))

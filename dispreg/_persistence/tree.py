@@ -170,6 +170,7 @@ def write(state: Tree) -> Tree:
         "roles": _ROLES.write(model.roles),
         "seen": model.seen and _SEEN.write(model.seen),
         "paths": list(map(_PATH.write, model.paths)),
+        "level_variances": [[*key, variance] for key, variance in model.level_variances.items()],
     }
     if (leverage := state.pop("_leverage", None)) is not None:
         scatters = {"scatters": list(map(_SCATTER.write, leverage.scatters))}
@@ -198,6 +199,7 @@ def read(state: Tree) -> Tree:
         },
         seen=fitted["seen"] and _SEEN.read(fitted["seen"]),
         paths=list(map(_PATH.read, fitted["paths"])),
+        level_variances={(part, term): value for part, term, value in fitted["level_variances"]},
     )
     if robust := fitted.get("robust"):
         state["_psi"] = _PSI.read(robust)

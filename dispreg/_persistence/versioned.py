@@ -4,11 +4,11 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
-from dispreg._persistence import format_1, tree
+from dispreg._persistence import format_1, format_2, tree
 
-FORMAT = 2
+FORMAT = 3
 # From a format, to the function that turns its state into the next format's.
-MIGRATIONS = {1: format_1.migrate}
+MIGRATIONS = {1: format_1.migrate, 2: format_2.migrate}
 _KEY = "_dispreg_format"
 
 

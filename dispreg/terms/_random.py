@@ -42,7 +42,7 @@ class RandomEffect(Term):
     """An effect for each level of a column, drawn from a normal whose variance is estimated.
 
     It goes in ``mean_features`` or ``dispersion_features``. Levels with few rows are shrunk towards
-    zero. A level that the fit never saw has the effect 0, and its intervals include the variance.
+    zero. For a level that the fit never saw, predictions are averaged over the unknown effect.
 
     Parameters
     ----------
