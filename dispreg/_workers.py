@@ -88,6 +88,8 @@ class Workers:
         return cls(n_jobs, check_verbose(verbose))
 
     def _count(self) -> int:
+        if self.n_jobs == 1:  # joblib's Dask backend counts the whole cluster for any n_jobs
+            return 1
         n_jobs = get_active_backend()[1] if self.n_jobs is None else self.n_jobs
         return get_active_backend(prefer="threads")[0].effective_n_jobs(n_jobs)
 

@@ -10,12 +10,14 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
+from distributed import Client
 from laws import coefficients, simulate
 from numpy.testing import assert_array_equal
+from sklearn.base import clone
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from dispreg import AutoDispersionRegressor, ModelAverage, RobustDERegressor, _workers, families
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import _workers, families
 from dispreg._parallel import map_pieces, row_threads
 
 LAMBDAS = ("lambda_mean", "lambda_dispersion")
@@ -41,6 +43,40 @@ def test_n_jobs_changes_nothing(params, backend):
     with joblib.parallel_config(backend):
         parallel = Joint("gamma", n_jobs=2, **params).fit(X, y)
     assert_same_fit(parallel, serial)
+
+
+# Another test's cluster may have the port of the status page.
+@pytest.mark.filterwarnings("ignore:Port 8787 is already in use")
+@pytest.mark.parametrize(
+    "model",
+    [
+        ModelAverage(Joint(), 4, random_state=0),
+        ModelAverage(Joint(criterion="cv", cv=2, n_jobs=-1), 3, random_state=0),
+        ModelAverage(RobustDERegressor("normal", penalty="scad"), 3, random_state=0),
+        Joint(criterion="cv", cv=2),
+        AutoDispersionRegressor(random_state=0),
+    ],
+    ids=["average", "average of folds", "average of robust fits", "folds", "automatic"],
+)
+def test_a_dask_cluster_is_sent_the_rows_once(model, monkeypatch):
+    X, y = simulate("normal", n=200, p=3)
+    wanted = clone(model).fit(X, y).predict(X)
+    broadcasts = []
+    scatter = Client.scatter
+
+    def recorded_scatter(self, data, **options):
+        if options.get("broadcast"):
+            broadcasts.append(type(data[0]))
+        return scatter(self, data, **options)
+
+    monkeypatch.setattr(Client, "scatter", recorded_scatter)
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    with (
+        Client(processes=False, n_workers=2, threads_per_worker=1, **options),
+        joblib.parallel_config("dask"),
+    ):
+        assert_array_equal(clone(model).set_params(n_jobs=-1).fit(X, y).predict(X), wanted)
+    assert len(broadcasts) == 1
 
 
 def test_workers_use_one_blas_thread_and_the_setting_is_restored():
