@@ -5,12 +5,15 @@ import pickle
 import re
 import threading
 import time
+from itertools import product
 
 import dask
 import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import partd
+import pyarrow.parquet as pq
 import pytest
 from distributed import Client, LocalCluster
 from laws import coefficients, simulate
@@ -21,6 +24,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from dispreg import (
     AutoDispersionRegressor,
+    DataWarning,
     ModelAverage,
     RandomEffect,
     RobustDERegressor,
@@ -133,6 +137,225 @@ def test_a_folder_of_parquet_files(tmp_path):
         assert_allclose(far.predict(table[list(X)]).compute(), model.fit(X, y).predict(X), 1e-6)
 
 
+def test_only_the_columns_in_use_are_read_and_once_a_pass(tmp_path, monkeypatch):
+    X, y = policies()
+    dd.from_pandas(X.assign(y=y), 3).to_parquet(tmp_path, write_index=False)
+    table = dd.read_parquet(tmp_path)
+    reads = []
+    read = pq.ParquetFile.read
+
+    def recorded_read(self, columns=None, **options):
+        reads.append(sorted(columns))
+        return read(self, columns=columns, **options)
+
+    model = Joint("gamma").fit(X[["a", "b"]], y)
+    monkeypatch.setattr(pq.ParquetFile, "read", recorded_read)
+    metrics.crps_scorer(model, table[["a", "b"]], table.y)
+    assert reads == 3 * [["a", "b", "y"]]
+
+
+def orders(n=1200):
+    """Two tables with a key in common. Joined, their y has a slope of 1.5 in x."""
+    rng = np.random.default_rng(3)
+    covariates = pd.DataFrame({"key": np.arange(n), "x": rng.normal(size=n)})
+    covariates["shop"] = rng.integers(0, n // 2, n)
+    outcomes = covariates[["key"]].assign(y=rng.normal(1.5 * covariates.x, 0.4))
+    outcomes["w"] = 1.0 + 2 * (covariates.x > 0)
+    outcomes = outcomes.sample(frac=1, random_state=3, ignore_index=True)
+    return dd.from_pandas(covariates, 4), dd.from_pandas(outcomes, 4)
+
+
+def joined(**options):
+    covariates, outcomes = orders()
+    return covariates.merge(outcomes, on="key", **options)
+
+
+REARRANGED = {
+    "merge": joined,
+    "merge on disk": lambda: joined(shuffle_method="disk"),
+    "shuffle": lambda: joined().shuffle("shop"),
+    "set_index": lambda: joined().set_index("shop"),
+    "groupby": lambda: joined().groupby("shop").max(split_out=3).assign(w=1.0),
+    "filter": lambda: joined().query("shop > 100"),
+}
+# Which rows these keep depends on their order after the shuffle.
+THINNED = {
+    "sample": lambda: joined().sample(frac=0.5, random_state=0),
+    "drop_duplicates": lambda: joined().drop_duplicates("shop", split_out=3),
+}
+FORMS = {
+    "frames": lambda table: (table[["x"]], table.y, table.w),
+    "arrays": lambda table: (table[["x"]].values, table.y.values, table.w.values),
+    "mixed": lambda table: (table[["x"]].to_dask_array(), table.y, table.w),
+}
+
+
+def assert_paired(table, form):
+    rows = table.compute()
+    X = rows[["x"]] if form == "frames" else rows[["x"]].to_numpy()
+    near = Joint(penalty=None, dispersion_features=[]).fit(X, rows.y, rows.w)
+    far = clone(near).fit(*FORMS[form](table))
+    assert_allclose(coefficients(far), coefficients(near), atol=1e-6)
+    score = metrics.crps_scorer(near, X, rows.y, rows.w)
+    assert metrics.crps_scorer(near, *FORMS[form](table)) == pytest.approx(score)
+
+
+@pytest.fixture
+def threads():
+    with dask.config.set(scheduler="threads", num_workers=4):
+        yield
+
+
+@pytest.mark.usefixtures("threads")
+@pytest.mark.parametrize(
+    ("step", "form"),
+    [
+        *product(REARRANGED, ["frames"]),
+        *product(["merge", "groupby"], ["arrays", "mixed"]),
+    ],
+)
+def test_rows_stay_paired_after_a_shuffle(step, form):
+    assert_paired(REARRANGED[step](), form)
+
+
+@pytest.mark.usefixtures("threads")
+def test_arrays_stay_paired_after_a_shuffle_that_outgrows_its_buffer(monkeypatch):
+    table = joined()
+    rows = table.compute()
+    model = Joint(penalty=None).fit(rows[["x", "shop"]].to_numpy(), rows.y)
+    wanted = metrics.crps_scorer(model, rows[["x", "shop"]].to_numpy(), rows.y)
+    monkeypatch.setattr(partd.Buffer.__init__, "__defaults__", (20_000,))
+    score = metrics.crps_scorer(model, table[["x", "shop"]].values, table.y.values)
+    assert score == pytest.approx(wanted)
+
+
+def test_arrays_that_set_index_cuts_differently_are_refused():
+    """Dask draws the partitions' bounds anew for each array."""
+    table = joined().set_index("shop")
+    with pytest.raises(ValueError, match="If they come from one frame, persist"):
+        Joint().fit(*FORMS["arrays"](table))
+    assert_paired(table.persist(), "arrays")
+
+
+@pytest.mark.usefixtures("threads")
+@pytest.mark.parametrize("form", ["frames", "arrays"])
+@pytest.mark.parametrize("step", THINNED)
+def test_every_pass_keeps_the_same_rows_of_a_shuffle(step, form):
+    columns = FORMS[form](THINNED[step]())
+    model = Joint(penalty=None, dispersion_features=[]).fit(*columns)
+    assert model.coef_ == pytest.approx([1.5], abs=0.06)
+    assert metrics.crps_scorer(model, *columns) == metrics.crps_scorer(model, *columns)
+
+
+# Another test's cluster may have the port of the status page.
+@pytest.mark.filterwarnings("ignore:Port 8787 is already in use")
+def test_rows_stay_paired_after_a_shuffle_on_a_cluster():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    with (
+        LocalCluster(n_workers=2, processes=False, protocol="tcp", **options) as cluster,
+        Client(cluster) as client,
+        dask.config.set(scheduler=client),
+    ):
+        assert_paired(joined(), "frames")
+        assert_paired(joined(), "mixed")
+        assert_predictions_need_persisting(joined())
+        assert_predictions_need_persisting(orders()[0].shuffle("shop"))
+
+
+def test_a_random_step_is_shared_by_x_and_y_or_is_refused():
+    rng = np.random.default_rng(0)
+    rows = joined().compute()
+    table = dd.from_pandas(rows.reset_index(drop=True), 3).map_partitions(
+        lambda partition: partition.sample(frac=1, random_state=rng), meta=rows.iloc[:0]
+    )
+    assert_paired(table, "frames")
+    array = table[["x", "y"]].values
+    model = Joint(penalty=None, dispersion_features=[])
+    assert model.fit(array[:, :1], array[:, 1]).coef_ == pytest.approx([1.5], abs=0.04)
+    # Each of these arrays has the random step in its own graph.
+    with pytest.raises(ValueError, match="changed between two passes"):
+        model.fit(*FORMS["arrays"](table))
+
+
+def assert_predictions_need_persisting(table):
+    rows = orders()[0].compute()
+    model = Joint(penalty=None).fit(rows[["x"]], rows.x + np.cos(rows.key))
+    with pytest.warns(DataWarning, match="may not line up.*Persist"):
+        model.predict(table[["x"]])
+    X = table.persist()[["x"]]
+    assert_allclose(model.predict(X).compute(), model.predict(X.compute()))
+
+
+@pytest.mark.usefixtures("threads")
+@pytest.mark.parametrize("method", ["disk", "tasks"])
+def test_predictions_line_up_with_x_or_say_that_they_may_not(method):
+    covariates, _ = orders()
+    assert_predictions_need_persisting(joined(shuffle_method=method))
+    assert_predictions_need_persisting(joined(shuffle_method=method, broadcast=True))
+    assert_predictions_need_persisting(covariates.set_index("shop", shuffle_method=method))
+    in_stages = covariates.shuffle("shop", shuffle_method=method, max_branch=2)
+    assert_predictions_need_persisting(in_stages)
+
+
+@pytest.mark.parametrize("name", ["y", "sample_weight"])
+@pytest.mark.parametrize("order", [np.r_[1, 0, 2:3000], np.arange(3000)[::-1]], ids=["near", "far"])
+def test_an_index_in_another_order_is_warned_of_once(name, order):
+    X, y = policies()
+    X = X[["a"]]
+    vectors = {"y": y, "sample_weight": 1 + (X.a > 0)}
+    vectors[name] = vectors[name].set_axis(order)
+    far = spread(X, *vectors.values())
+    model = Joint("gamma", penalty=None)
+    for call in (model.fit, lambda *columns: metrics.crps_scorer(model, *columns)):
+        with pytest.warns(DataWarning, match=f"^{name} has the index of X in another") as caught:
+            call(*far)
+        assert len(caught) == 1
+    by_position = clone(model).fit(X, *map(np.asarray, vectors.values()))
+    assert_allclose(coefficients(model), coefficients(by_position), atol=1e-6)
+
+
+def test_an_unrelated_index_brings_no_warning():
+    X, y = policies()
+    assert_same(Joint("gamma", penalty=None), X[["a"]], y.set_axis(y.index + 1))
+
+
+CONTAINERS = {
+    "list": list,
+    "tuple": tuple,
+    "array": lambda terms: np.array(terms, dtype=object),
+    "callable": lambda terms: lambda X: terms,
+    "generator": lambda terms: (term for term in terms),
+    "values": lambda terms: dict(enumerate(terms)).values(),
+}
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
+@pytest.mark.parametrize("part", ["mean", "dispersion", "shape"])
+@pytest.mark.parametrize(
+    ("term", "cause"),
+    [
+        (RandomEffect("region"), "RandomEffect needs"),
+        (Spline("age", monotone="increasing"), "monotone Spline needs"),
+        (Spline("age", monotone="increasing", by="kind"), "monotone Spline needs"),
+    ],
+)
+def test_terms_are_refused_in_any_form(container, part, term, cause):
+    choice = CONTAINERS[container](["a", term])
+    if part == "shape":
+        choice = {"skew": choice}
+    with pytest.raises(ValueError, match=cause):
+        Joint("sinh_arcsinh", **{f"{part}_features": choice}).fit(*spread(*policies(600)))
+
+
+@pytest.mark.parametrize("container", CONTAINERS)
+def test_other_terms_are_fitted_in_any_form(container):
+    terms = ["a", "kind", "a:kind"]
+    model = Joint("gamma", penalty=None, mean_features=terms, dispersion_features=[])
+    wanted = coefficients(model.fit(*policies()))
+    model.set_params(mean_features=CONTAINERS[container](terms))
+    assert_allclose(coefficients(model.fit(*spread(*policies()))), wanted, atol=1e-6)
+
+
 def test_faults_in_a_few_rows_are_reported_as_in_memory(capsys):
     X, y = policies()
     counts = (5 * y).round().where(X.region != "rare", 0)
@@ -202,8 +425,6 @@ def test_bad_input_names_its_place():
         (Joint(criterion="cv"), "criterion='cv'"),
         (Joint(reml=True), "reml=True"),
         (Joint(cov_type="cluster"), "cov_type='cluster'"),
-        (Joint(mean_features=[RandomEffect(0)]), "RandomEffect"),
-        (Joint(mean_features=[Spline(0, monotone="increasing")]), "monotone"),
         (RobustDERegressor(), "X is in Dask"),
         (AutoDispersionRegressor(), "X is in Dask"),
         (ModelAverage(Joint()), "X is in Dask"),

@@ -3,63 +3,86 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from dispreg._data.blocks import compute_repeatably, is_array, is_shuffled, row_blocks
 from dispreg._parallel import add, fitting_context
+from dispreg.exceptions import DataWarning, _warn
 
 Result = TypeVar("Result")
 
 # How many partitions' results one task merges.
 _FAN_IN = 8
+_VECTORS = ("y", "sample_weight")
 
 
 def is_dask(value: object) -> bool:
     return hasattr(type(value), "__dask_graph__") and hasattr(type(value), "to_delayed")
 
 
-def _is_array(collection: Any) -> bool:
-    return hasattr(type(collection), "numblocks")
+def _label_sum(index: Any) -> int:
+    """A hash of an index's labels, which ignores their order and adds up over partitions."""
+    import pandas as pd
+
+    labels = index.astype(float) if index.dtype.kind in "iuf" else index
+    return int(pd.util.hash_pandas_object(labels).to_numpy().sum())
 
 
-def _frame_blocks(frame: Any) -> list[Any]:
-    """Dask's optimiser reads only the columns in use, but may join the files of a narrow table."""
-    from dask import config
+class _Visited(NamedTuple):
+    """The result of some partitions, which is None if they have no rows.
 
-    with config.set({"optimization.tune.active": False}):
-        blocks = frame.to_delayed()
-    return list(blocks if len(blocks) == frame.npartitions else frame.to_delayed(False))
+    ``label_gaps`` has the vectors whose index differs from that of X in any of these partitions.
+    Each has its sum of hashed labels less that of X, which is 0 modulo 2**64 for the same labels.
+    """
 
-
-def _blocks(name: str, collection: Any) -> list[Any]:
-    if not _is_array(collection):
-        return _frame_blocks(collection)
-    if collection.ndim not in ((2,) if name == "X" else (1, 2)):
-        raise ValueError(f"{name} has {collection.ndim} dimension(s), which is no table of rows.")
-    if collection.ndim == 2 and collection.numblocks[1] > 1:
-        collection = collection.rechunk({1: -1})
-    return list(collection.to_delayed().ravel())
+    result: Any
+    label_gaps: dict[str, int]
 
 
-def _visit(function: Callable[..., Result], shared: Any, index: int, X: Any, *others: Any) -> Any:
-    """None for a partition without rows."""
+def _visit(
+    function: Callable[..., Any], shared: Any, index: int, X: Any, *vectors: Any
+) -> _Visited:
+    label_gaps = {}
+    by_position = []
     try:
-        for name, other in zip(("y", "sample_weight"), others, strict=False):
-            if np.ndim(other) and len(other) != X.shape[0]:
+        for name, vector in zip(_VECTORS, vectors, strict=False):
+            if np.ndim(vector) and len(vector) != X.shape[0]:
                 raise ValueError(
-                    f"X has {X.shape[0]} rows, but {name} has {len(other)}. They must be "
-                    "partitioned alike."
+                    f"X has {X.shape[0]} rows, but {name} has {len(vector)}. They must be "
+                    "partitioned alike. If they come from one frame, persist it first."
                 )
+            if hasattr(X, "iloc") and hasattr(vector, "iloc") and not vector.index.equals(X.index):
+                label_gaps[name] = _label_sum(vector.index) - _label_sum(X.index)
+                # The index is judged over all the partitions, so no one of them is to warn of it.
+                vector = vector.set_axis(X.index)
+            by_position.append(vector)
         with fitting_context():
-            return function(shared, index, X, *others) if X.shape[0] else None
+            result = function(shared, index, X, *by_position) if X.shape[0] else None
     except ValueError as error:
         raise ValueError(f"In partition {index}: {error}") from error
+    return _Visited(result, label_gaps)
 
 
-def _merged(merge: Callable[..., Result], shared: Any, *results: Any) -> Result | None:
-    found = [each for each in results if each is not None]
-    return merge(shared, found) if found else None
+def _merged(merge: Callable[..., Any], shared: Any, *visits: _Visited) -> _Visited:
+    results = [visit.result for visit in visits if visit.result is not None]
+    label_gaps: dict[str, int] = {}
+    for visit in visits:
+        for name, gap in visit.label_gaps.items():
+            label_gaps[name] = (label_gaps.get(name, 0) + gap) % 2**64
+    return _Visited(merge(shared, results) if results else None, label_gaps)
+
+
+def _warn_of_reordering(label_gaps: dict[str, int]) -> None:
+    for name, gap in label_gaps.items():
+        if gap == 0:
+            message = (
+                f"{name} has the index of X in another order, but rows are matched by position. "
+                f"Join {name} to X and take both from that frame to match them by label, or pass "
+                f"{name}.to_dask_array() if the order is right."
+            )
+            _warn(DataWarning(message))
 
 
 def added(shared: Any, results: Sequence[Any]) -> Any:
@@ -85,39 +108,35 @@ class _Opaque:
         self.value = value
 
 
-@dataclass(frozen=True)
+@dataclass
 class Partitions:
     """For each partition, its X, y and weights, none of which is computed until it is visited."""
 
     blocks: Sequence[tuple[Any, ...]]
+    _is_first_pass: bool = True
 
     @classmethod
     def of(cls, X: Any, y: Any, sample_weight: Any) -> "Partitions":
-        columns = [_blocks("X", X)]
-        count = len(columns[0])
-        for name, other in (("y", y), ("sample_weight", sample_weight)):
-            if name != "y" and (other is None or np.isscalar(other)):
-                columns.append([other] * count)
-                continue
-            if not is_dask(other):
+        collections = {"X": X, "y": y}
+        if sample_weight is not None and not np.isscalar(sample_weight):
+            collections["sample_weight"] = sample_weight
+        for name, collection in collections.items():
+            if not is_dask(collection):
                 raise ValueError(
                     f"X is in Dask, so {name} must be too, partitioned alike; got "
-                    f"{type(other).__name__}."
+                    f"{type(collection).__name__}."
                 )
-            columns.append(_blocks(name, other))
-            if len(columns[-1]) != count:
-                raise ValueError(
-                    f"X has {count} partitions, but {name} has {len(columns[-1])}. They must be "
-                    "partitioned alike."
-                )
-        return cls(list(zip(*columns, strict=True)))
+        blocks = row_blocks(collections)
+        weights = blocks.get("sample_weight", [sample_weight] * len(blocks["X"]))
+        return cls(list(zip(blocks["X"], blocks["y"], weights, strict=True)))
 
     def reduce(
         self, function: Callable[..., Result | None], merge: Callable[..., Result], shared: Any
     ) -> Result:
         """One pass: ``function(shared, index, X, y, weights)``, and ``merge(shared, results)``.
 
-        Results are merged in order and on the workers. A None is passed over.
+        Results are merged in order and on the workers. A None is passed over. The first pass warns
+        of a y or weights with the index of X in another order.
         """
         node = _constant(shared)
         tasks = [_task(_visit, function, node, k, *each) for k, each in enumerate(self.blocks)]
@@ -126,7 +145,11 @@ class Partitions:
             tasks = [_task(_merged, merge, node, *batch) for batch in batches]
             if len(tasks) == 1:
                 break
-        if (result := tasks[0].compute()) is None:
+        result, label_gaps = compute_repeatably(tasks[0])
+        if self._is_first_pass:
+            _warn_of_reordering(label_gaps)
+            self._is_first_pass = False
+        if result is None:
             raise ValueError("X has no row with a positive weight.")
         return result
 
@@ -140,16 +163,24 @@ def _columns(shared: tuple[Callable[..., Any], int], index: int, X: Any) -> np.n
 
 
 def _block(shared: tuple[Callable[..., Any], int], index: int, X: Any) -> np.ndarray:
-    found = _visit(_columns, shared, index, X)
-    return np.empty((0, shared[1])) if found is None else found
+    columns = _visit(_columns, shared, index, X).result
+    return np.empty((0, shared[1])) if columns is None else columns
 
 
 def lazily(method: Callable[..., Any], X: Any, width: int) -> Any:
     """A Dask array of the method's results. A dict or tuple of vectors becomes its columns."""
     from dask import array
 
-    blocks, node = _blocks("X", X), _constant((method, width))
-    sizes = X.chunks[0] if _is_array(X) else [np.nan] * len(blocks)
+    blocks = row_blocks({"X": X})["X"]
+    if is_shuffled(blocks[0]):
+        message = (
+            "X comes from a shuffle, as after merge or set_index, so Dask may put its rows in "
+            "another order each time, and predictions may not line up with them. Persist the "
+            "frame that X is taken from."
+        )
+        _warn(DataWarning(message))
+    node = _constant((method, width))
+    sizes = X.chunks[0] if is_array(X) else [np.nan] * len(blocks)
     results = [
         array.from_delayed(_task(_block, node, k, block), (size, width), meta=np.empty((0, 0)))
         for k, (block, size) in enumerate(zip(blocks, sizes, strict=True))

@@ -19,6 +19,8 @@ from dispreg.terms._encoding import PartEncoding, RowRoles
 
 # A line search and the steps after a fit return to no older point than this.
 _REMEMBERED = 4
+# Single precision moves a checksum by 1e-7, and pairing n rows anew by about 1 / sqrt(n).
+_CHECKSUM_TOLERANCE = 1e-6
 
 
 class Recipe(NamedTuple):
@@ -52,10 +54,21 @@ def _times(factor: float, value: Any) -> Any:
     return [_times(factor, each) for each in value] if isinstance(value, list) else factor * value
 
 
+def _checksum(rows: Rows) -> Floats:
+    """The average of a product of each row's y and columns, and the average of its size.
+
+    The order of the rows does not change it, but other rows do, and so does another pairing.
+    """
+    likelihood = rows.likelihood
+    columns = sum(rows.designs.predictors(np.cos(np.arange(rows.designs.layout.size))))
+    products = likelihood.weights * columns * np.arcsinh(likelihood.y - likelihood._typical_mean)
+    return np.array([products.sum(), np.abs(products).sum()]) / rows.n
+
+
 def _weighted(shared: tuple[Recipe, Callable[[Rows], Any]], index: int, *partition: Any) -> Any:
     recipe, function = shared
     rows = recipe.rows(*partition)
-    return None if rows is None else _times(rows.n, [1.0, function(rows)])
+    return None if rows is None else _times(rows.n, [1.0, _checksum(rows), function(rows)])
 
 
 def _evaluated(function: Callable[[Evaluation], Any], coef: Floats, exact: bool, rows: Rows) -> Any:
@@ -79,12 +92,25 @@ class Passes:
     verbose: bool
     count: int = 1  # the subsample took one
     _recent: dict[tuple[bytes, bool], Expansion | None] = field(default_factory=dict)
+    _first_checksum: Floats | None = None
+
+    def _check_unchanged(self, n: float, checksum: Floats) -> None:
+        if self._first_checksum is None:
+            self._first_checksum = checksum
+        value, size = self._first_checksum
+        if (
+            abs(n / self.subsample.n - 1) > 0.5 / max(self.subsample.n, 1e6) + 1e-12
+            or abs(checksum[0] - value) > _CHECKSUM_TOLERANCE * size
+        ):
+            raise ValueError(
+                "The rows changed between two passes. Store or persist the table that X and y "
+                "are taken from."
+            )
 
     def over_rows(self, function: Callable[[Rows], Any]) -> Any:
         """The average over the partitions, of a function that gives arrays or lists of them."""
-        n, total = self.partitions.reduce(_weighted, added, (self.recipe, function))
-        if abs(n / self.subsample.n - 1) > 0.5 / max(self.subsample.n, 1e6) + 1e-12:
-            raise ValueError("The rows changed between two passes. Store or persist them first.")
+        n, checksum, total = self.partitions.reduce(_weighted, added, (self.recipe, function))
+        self._check_unchanged(n, checksum)
         self.count += 1
         if self.verbose:
             print(f"[dispreg] passes over the partitions: {self.count}", flush=True)

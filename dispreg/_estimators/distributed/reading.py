@@ -1,5 +1,7 @@
 """From Dask collections to a sample whose store asks the partitions for sums."""
 
+from collections.abc import Iterator, Mapping, MappingView
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -18,26 +20,30 @@ from dispreg._objective.rows import Rows
 from dispreg._objective.summed import SummedRows
 from dispreg._typing import Floats
 from dispreg.exceptions import WeightWarning
-from dispreg.terms import RandomEffect, Spline
+from dispreg.terms import RandomEffect
 
 # Each partition returns two square matrices of this size, 64 MB in all.
 _MOST_COEFFICIENTS = 2000
 
 
-def _check_supported(params: Any) -> None:
-    shapes = params.shape_features if isinstance(params.shape_features, dict) else {}
-    choices = [params.mean_features, params.dispersion_features, *shapes.values()]
-    terms = [t for each in choices for t in (each if isinstance(each, list | tuple) else [each])]
-    refused = {
-        "criterion='cv'": params.criterion == "cv",
-        "cov_type='cluster'": params.cov_type == "cluster",
-        "reml=True": params.reml,
-        "A RandomEffect": any(isinstance(term, RandomEffect) for term in terms),
-        "A monotone Spline": any(isinstance(term, Spline) and term.monotone for term in terms),
-    }
-    for name, is_asked in refused.items():
-        if is_asked:
-            raise ValueError(f"{name} needs the rows in memory. Leave it out, or pass X.compute().")
+def _refuse(feature: str, is_asked: bool) -> None:
+    if is_asked:
+        raise ValueError(f"{feature} needs the rows in memory. Leave it out, or pass X.compute().")
+
+
+def _rereadable(choice: Any) -> Any:
+    """A choice of columns, with a list in place of whatever cannot be sent or read twice."""
+    if isinstance(choice, Mapping):
+        return {name: _rereadable(value) for name, value in choice.items()}
+    return list(choice) if isinstance(choice, Iterator | MappingView) else choice
+
+
+def _parameters(estimator: Any) -> Any:
+    """An unfitted copy of the estimator, which every partition is sent."""
+    params = copy(estimator)
+    for kind in ("mean", "dispersion", "shape", "categorical"):
+        setattr(params, f"{kind}_features", _rereadable(getattr(params, f"{kind}_features")))
+    return clone(params)
 
 
 def _subsampled(params: Any, summary: subsample.Summary) -> tuple[Sample, float]:
@@ -47,20 +53,25 @@ def _subsampled(params: Any, summary: subsample.Summary) -> tuple[Sample, float]
         raise ValueError("sample_weight is zero in every row; at least one must be positive.")
     data = read_data(params, kept.X, kept.y, kept.weights)
     data.table.numbering = summary.row_numbers
+    terms = subsample.chosen_terms(params, data.table)
+    _refuse("A RandomEffect", any(isinstance(term, RandomEffect) for term in terms))
     check_informative(data)
     is_sampled = params.weight_type == "sampling"
     scale = total / squares if is_sampled else 1.0  # to Kish's effective size
     weights = kept.weights * summary.multipliers
     weights *= scale * total / weights.sum()
     means = summary.numbers[0] / np.where(summary.numbers[1] > 0, summary.numbers[1], 1)
-    sample = encoded_sample(params, data._replace(weights=weights), means).reweighted(weights)
+    sample = encoded_sample(params, data._replace(weights=weights), means)
+    encoded = [term for encoding in sample.encodings for term in encoding.terms]
+    _refuse("A monotone Spline", any(term.constraints() is not None for term in encoded))
+    sample = sample.reweighted(weights)
     response, rows = sample.likelihood.response, sample.problem.rows
     link = response.family._make_link(response.mean_link.name, *np.transpose(summary.condensed))
     rows = rows.with_likelihood(response=replace(response, mean_link=link))
     sample = replace(sample, problem=replace(sample.problem, rows=rows))
     notes = [note for note in sample.notes if not isinstance(note, WeightWarning)]
     on_weights = None if is_sampled else mistakes.weights_note(data, (int(n_rows), total))
-    return replace(sample, notes=[*filter(None, [summary.note, on_weights]), *notes]), scale
+    return replace(sample, notes=[*filter(None, [on_weights]), *notes]), scale
 
 
 def _constants(rows: Rows) -> list[Any]:
@@ -83,8 +94,10 @@ def _recentred(sample: Sample, products: Floats) -> tuple[Sample, Floats]:
 
 def read_partitions(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Sample:
     """This takes two passes: for the subsample, and for the products of the columns."""
-    params = clone(estimator)
-    _check_supported(params)
+    params = _parameters(estimator)
+    _refuse("criterion='cv'", params.criterion == "cv")
+    _refuse("cov_type='cluster'", params.cov_type == "cluster")
+    _refuse("reml=True", params.reml)
     partitions = Partitions.of(X, y, sample_weight)
     sample, scale = _subsampled(
         params, partitions.reduce(subsample.summarise, subsample.merge, params)
@@ -111,7 +124,8 @@ def read_partitions(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Sampl
     kept = varies | ~is_linear
     sample, products = _recentred(sample, block_diag(*blocks) * np.outer(kept, kept))
     rows = sample.problem.rows
-    passes = replace(passes, recipe=recipe._replace(encodings=sample.encodings), subsample=rows)
+    recipe = recipe._replace(encodings=sample.encodings)
+    passes = Passes(partitions, recipe, rows, passes.verbose, passes.count)
     summed = SummedRows(
         rows.designs, likelihood, passes, np.arange(size), products, constant * rows.n
     )

@@ -12,11 +12,10 @@ import numpy as np
 
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
-from dispreg._estimators.mistakes import index_note
 from dispreg._estimators.reading import categorical_columns, read_data, row_roles
 from dispreg._estimators.response import read_family
 from dispreg._typing import Floats, Indices
-from dispreg.terms import Covariates
+from dispreg.terms import Covariates, Term
 from dispreg.terms._columns import select_terms
 from dispreg.terms._levels import MOST_LEVELS
 
@@ -52,7 +51,6 @@ class Summary(NamedTuple):
     weights: Floats
     numbers: Floats
     condensed: list[tuple[float, float]]
-    note: Warning | None
 
     @property
     def multipliers(self) -> Floats:
@@ -70,16 +68,24 @@ class Summary(NamedTuple):
         return (np.cumsum(lengths) - lengths)[self.kept.origin[:, 0]] + self.kept.origin[:, 1]
 
 
+def chosen_terms(params: Any, table: Table) -> Iterator[Term]:
+    """The terms of every part, other than plain columns, in whatever form they were chosen."""
+    choices = [params.mean_features, *dict(params.shape_features or {}).values()]
+    if params.fixed_dispersion is None and read_family(params)._fixed_dispersion is None:
+        choices.append(params.dispersion_features)
+    for choice in choices:
+        if choice is not None:
+            yield from filter(None, select_terms("A list of features", choice, table).values())
+
+
 def _strata(params: Any, table: Table) -> Iterator[Indices]:
     """Each row's code, for each categorical column and for each interaction of such columns."""
     declared = categorical_columns(params.categorical_features, table)
     view = Covariates(table, declared)
     codes = {p: table.factorised(p)[1] for p in range(table.n_columns) if view._is_categorical(p)}
     yield from codes.values()
-    shapes = list(dict(params.shape_features or {}).values())
-    for choice in (params.mean_features, params.dispersion_features, *shapes):
-        terms = {} if choice is None else select_terms("A list of features", choice, table)
-        for span in (span for term in terms.values() if term for span in term._spans(view)):
+    for term in chosen_terms(params, table):
+        for span in term._spans(view):
             if len(factors := [codes[p] for p in sorted(span) if p in codes]) > 1:
                 yield np.unique(factors, axis=1, return_inverse=True)[1].ravel()
 
@@ -125,14 +131,16 @@ def summarise(params: Any, index: int, X: Any, y: Any, weights: Any) -> Summary:
         raise ValueError(
             f"Dask's partitions must be NumPy or pandas tables; got {type(X).__name__}."
         )
-    places, case_weights, note, condensed = np.arange(0), np.zeros(0), None, []
+    places = np.arange(0)
+    case_weights = np.zeros(0)
+    condensed = []
     if (data := partition_data(params, X, y, weights)) is not None:
         family = read_family(params)
         family._check_response(data.y, data.table.rows)
         condensed.append(family._condensed(data.y, data.weights))
         row_roles(params.offset, params.var_weights, data.table).var_weights(data.table)
         places = np.arange(len(X)) if data.table.rows is None else data.table.rows
-        case_weights, note = data.weights, index_note(data.table, y=y, sample_weight=weights)
+        case_weights = data.weights
     rows = Kept(
         X if places.size == len(X) else X.iloc[places] if hasattr(X, "iloc") else X[places],
         np.asarray(y)[places].astype(float),
@@ -146,7 +154,7 @@ def summarise(params: Any, index: int, X: Any, y: Any, weights: Any) -> Summary:
         is_known = np.isfinite(x := table._unchecked(numeric))
         numbers[:, numeric] = np.where(is_known, x, 0) @ case_weights, is_known @ case_weights
     powers = np.array([places.size, case_weights.sum(), case_weights @ case_weights])
-    return Summary(_thinned(params, rows), {index: len(X)}, powers, numbers, condensed, note)
+    return Summary(_thinned(params, rows), {index: len(X)}, powers, numbers, condensed)
 
 
 def _stacked(tables: Sequence[Any]) -> Any:
@@ -164,7 +172,7 @@ def _stacked(tables: Sequence[Any]) -> Any:
 
 
 def merge(params: Any, summaries: Sequence[Summary]) -> Summary:
-    rows, lengths, weights, numbers, condensed, notes = zip(*summaries, strict=True)
+    rows, lengths, weights, numbers, condensed = zip(*summaries, strict=True)
     tables, *arrays = zip(*rows, strict=True)
     return Summary(
         _thinned(params, Kept(_stacked(tables), *map(np.concatenate, arrays))),
@@ -172,5 +180,4 @@ def merge(params: Any, summaries: Sequence[Summary]) -> Summary:
         np.sum(weights, axis=0),
         np.sum(numbers, axis=0),
         [pair for each in condensed for pair in each],
-        next(filter(None, notes), None),
     )
