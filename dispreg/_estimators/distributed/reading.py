@@ -1,6 +1,6 @@
 """From Dask collections to a sample whose store asks the partitions for sums."""
 
-from collections.abc import Iterator, Mapping, MappingView
+from collections.abc import Iterator, KeysView, Mapping, ValuesView
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -35,7 +35,7 @@ def _rereadable(choice: Any) -> Any:
     """A choice of columns, with a list in place of whatever cannot be sent or read twice."""
     if isinstance(choice, Mapping):
         return {name: _rereadable(value) for name, value in choice.items()}
-    return list(choice) if isinstance(choice, Iterator | MappingView) else choice
+    return list(choice) if isinstance(choice, Iterator | KeysView | ValuesView) else choice
 
 
 def _parameters(estimator: Any) -> Any:
