@@ -153,7 +153,7 @@ def make_model(case):
     member = JointMeanDispersionRegressor(
         case.family, lambda_mean=0.05, lambda_dispersion=0.05, **options
     )
-    return ModelAverage(member, 3, random_state=0)
+    return ModelAverage(member, 2, random_state=0)
 
 
 def fit(model, store, X, y, weights):
