@@ -84,11 +84,13 @@ def measure(workload, data, package):
 def quality(data, mu, phi, kept):
     from dispreg import families
 
-    law = families._NAMED[data.family]().distribution(np.array(mu), np.array(phi), np.ones(len(mu)))
+    law = families.BY_NAME[data.family]().distribution(
+        np.array(mu), np.array(phi), np.ones(len(mu))
+    )
     low, high = law.interval(0.9)
     return {
         "log-likelihood": f"{law.logpdf(data.new_y).mean():.3f}",
-        "CRPS": f"{law._crps(data.new_y).mean():.4g}",
+        "CRPS": f"{law.crps(data.new_y).mean():.4g}",
         "90% coverage": f"{np.mean((low <= data.new_y) & (data.new_y <= high)):.3f}",
         "wrong choices": "" if kept is None or data.truth is None else np.sum(kept != data.truth),
     }

@@ -33,8 +33,8 @@ def truth(name, eta, zeta, shapes):
     """The distribution at these departures from the typical linear predictors."""
     family, inverse, intercept, phi, intercepts = DESIGNS[name]
     predictors = [each + shape for each, shape in zip(intercepts, shapes, strict=True)]
-    phi = phi * np.exp(zeta * (family._fixed_dispersion is None))
-    at = family._with_shape(family._shape_at(predictors))
+    phi = phi * np.exp(zeta * (family.fixed_phi is None))
+    at = family.with_shape(family.shape_from_predictors(predictors))
     return at.distribution(inverse(intercept + eta), phi, np.ones(eta.size))
 
 

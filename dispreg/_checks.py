@@ -47,7 +47,7 @@ class Range:
             return np.isfinite(values) & (values >= self.low) & (values <= self.high)
         return np.logical_and(values > self.low, values < self.high)
 
-    def _clip(self, values: Floats) -> Floats:
+    def clip_inside(self, values: Floats) -> Floats:
         """Into the interior, and far enough from 0 and infinity to be squared."""
         low = max(self.low, -1e100) if self.low else 1e-100
         high = min(self.high, 1e100)
@@ -82,6 +82,11 @@ def check_number(name: str, value: Any, allowed: Range, alternatives: str = "") 
     if not is_number(value) or not allowed.contains(float(value)):
         raise ValueError(f"{name} must be {alternatives}a number in {allowed}; got {value!r}.")
     return float(value)
+
+
+def tails(coverage: object) -> Floats:
+    """The probabilities below the two ends of a central interval."""
+    return (1 + np.array([-1, 1]) * check_number("coverage", coverage, OPEN_UNIT)) / 2
 
 
 def check_integer(name: str, value: Any, least: int) -> int:

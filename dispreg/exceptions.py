@@ -3,9 +3,6 @@
 A fit that did not converge raises scikit-learn's ``ConvergenceWarning`` instead.
 """
 
-import inspect
-import warnings
-
 __all__ = [
     "DataWarning",
     "DispregWarning",
@@ -33,11 +30,3 @@ class ModelWarning(DispregWarning):
 
 class ExtrapolationWarning(DispregWarning):
     """New rows, or the predictions for them, lie far outside what the fit saw."""
-
-
-def _warn(warning: Warning) -> None:
-    """Raise a warning at the nearest line of code outside this package."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "dispreg":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(warning, stacklevel=level)

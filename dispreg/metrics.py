@@ -10,10 +10,9 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import UNUSED
 
-from dispreg._checks import check_flag, check_integer, check_option
+from dispreg._checks import check_flag, check_integer, check_option, tails
 from dispreg._data.partitions import Partitions, added, is_dask
 from dispreg._distributions.base import Distribution
-from dispreg._estimators.prediction import tails
 from dispreg._estimators.wrappers import unwrap
 from dispreg._typing import Floats
 
@@ -31,8 +30,8 @@ class _Scored:
 
     def __init__(self, model: Any, X: Any, y: Any, sample_weight: Any) -> None:
         self._inner = inner = unwrap(model, X)
-        data = inner.estimator._observations(inner.X, y, sample_weight, not inner.transformers)
-        self._prediction = inner.estimator._prediction(data.table)
+        data = inner.observations(y, sample_weight, not inner.transformers)
+        self._prediction = inner.prediction(data.table)
         self.data, self.weights = data, data.weights
 
     @property
@@ -46,7 +45,7 @@ class _Scored:
         outer, y = self._inner.outer_distribution, self.y
         with np.errstate(all="ignore"):
             return self._prediction.in_pieces(
-                lambda piece, rows: outer(piece.predictive(uncertain))._crps(y[rows])
+                lambda piece, rows: outer(piece.predictive(uncertain)).crps(y[rows])
             )
 
     def average(self, values: Floats) -> float:
@@ -56,7 +55,7 @@ class _Scored:
         """Whether each y is in its interval."""
         uncertain = check_flag("parameter_uncertainty", uncertain)
         ends = self._prediction.quantiles(tails(coverage), uncertain)
-        (low, high), y = self._inner.outer_interval(ends).T, self.distribution()._unwrap(self.y)
+        (low, high), y = self._inner.outer_interval(ends).T, self.distribution().unwrap(self.y)
         slack = 1e-12 * np.abs(y)  # a rate may round to just beside its interval's end
         return 1.0 * ((low <= y + slack) & (y - slack <= high))
 
@@ -101,7 +100,7 @@ class Scorer(BaseEstimator):
         if self.rule == "crps":
             return -scored.average(scored.crps(self.parameter_uncertainty))
         law, data = scored.distribution(self.parameter_uncertainty), scored.data
-        return scored.average(law._log_scores(data.y, data.bounds))
+        return scored.average(law.log_likelihood(data.y, data.bounds))
 
     __call__ = score
 

@@ -50,14 +50,14 @@ class Penalty(BaseEstimator, ABC):
             The derivative in ``size``, from the right at 0. Finite and not negative.
         """
 
-    def _check_parameters(self) -> None:
+    def check_parameters(self) -> None:
         check_flag("penalty__adaptive", self.adaptive)
 
     @property
-    def _selects(self) -> bool:
+    def selects(self) -> bool:
         return bool(self.derivative(np.zeros(1), np.ones(1))[0] > 0)
 
-    def _tables(self, size: Floats, strength: Floats) -> Floats:
+    def slope_tables(self, size: Floats, strength: Floats) -> Floats:
         """The kernel's (knot, level, slope) rows for each coefficient, good near ``size``.
 
         Here: the tangent, bent upwards as far as the penalty is convex.
@@ -76,24 +76,19 @@ class Penalty(BaseEstimator, ABC):
         return tables
 
 
-def _piece_in_force(tables: Floats, size: Floats) -> Floats:
-    """The (knot, level, slope) row of each table at its coefficient's size."""
-    return tables[np.arange(size.size), (tables[:, :, 0] <= size[:, None]).sum(axis=1) - 1]
-
-
 class _PiecewiseQuadratic(Penalty):
     """A penalty that the kernel can minimise exactly."""
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
         if "derivative" in vars(cls):  # the pieces no longer describe this penalty
-            cls._tables = Penalty._tables  # type: ignore[method-assign]
+            cls.slope_tables = Penalty.slope_tables  # type: ignore[method-assign]
 
     @abstractmethod
     def _pieces(self, strength: Floats) -> list[tuple[ArrayLike, ArrayLike, ArrayLike]]:
         """(knot, level, slope): from each knot on, the derivative is level + slope * size."""
 
-    def _tables(self, size: Floats, strength: Floats) -> Floats:
+    def slope_tables(self, size: Floats, strength: Floats) -> Floats:
         pieces = self._pieces(strength)
         tables = np.empty((strength.size, len(pieces), 3))
         for index, piece in enumerate(pieces):
@@ -146,8 +141,8 @@ class ElasticNet(_PiecewiseQuadratic):
         self.l1_ratio = l1_ratio
         self.adaptive = adaptive
 
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         check_number("penalty__l1_ratio", self.l1_ratio, CLOSED_UNIT)
 
     def _pieces(self, strength: Floats) -> list[tuple[ArrayLike, ArrayLike, ArrayLike]]:
@@ -171,8 +166,8 @@ class SCAD(_PiecewiseQuadratic):
         self.a = a
         self.adaptive = adaptive
 
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         check_number("penalty__a", self.a, Range(2))
 
     def _pieces(self, strength: Floats) -> list[tuple[ArrayLike, ArrayLike, ArrayLike]]:
@@ -195,8 +190,8 @@ class MCP(_PiecewiseQuadratic):
         self.gamma = gamma
         self.adaptive = adaptive
 
-    def _check_parameters(self) -> None:
-        super()._check_parameters()
+    def check_parameters(self) -> None:
+        super().check_parameters()
         check_number("penalty__gamma", self.gamma, Range(1, closed=True))
 
     def _pieces(self, strength: Floats) -> list[tuple[ArrayLike, ArrayLike, ArrayLike]]:
@@ -220,7 +215,7 @@ class Hard(MCP):
         self.adaptive = adaptive
 
 
-_NAMED: dict[str, Callable[[], Penalty]] = {
+BY_NAME: dict[str, Callable[[], Penalty]] = {
     "scad": SCAD,
     "lasso": Lasso,
     "adaptive_lasso": partial(Lasso, adaptive=True),

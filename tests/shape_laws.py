@@ -105,11 +105,11 @@ SHAPED = [name for name, law in SHAPE_LAWS.items() if law.shape]
 def family_of(name):
     """With its shape parameters left to estimate."""
     free = {"free_t": families.StudentT(None), "free_tweedie": families.Tweedie(None)}
-    return free[name] if name in free else families._NAMED[name]()
+    return free[name] if name in free else families.BY_NAME[name]()
 
 
 def typical_family(name):
-    return family_of(name)._with_shape(list(ALL_LAWS[name].shape.values()))
+    return family_of(name).with_shape(list(ALL_LAWS[name].shape.values()))
 
 
 def shape_predictors(name):

@@ -132,7 +132,7 @@ def inverse_gaussian_tail(y, mu, phi):
 )
 def test_tails_hold_where_they_would_underflow(name, side, y, exact):
     law = ALL_LAWS[name]
-    ours = typical_family(name)._distribution(np.array([law.mu]), np.array([law.phi]), 1.0)
+    ours = typical_family(name).row_distribution(np.array([law.mu]), np.array([law.phi]), 1.0)
     with mpmath.workdps(60):
         wanted = float(mpmath.log(exact(*map(mpmath.mpf, (y, law.mu, law.phi)))))
     assert getattr(ours, side)(y) == pytest.approx(wanted, rel=1e-10)

@@ -12,9 +12,9 @@ from dispreg import families
 
 def build(name, mu, phi, units=1.0):
     mu, phi, units = np.array(np.broadcast_arrays(np.atleast_1d(mu), phi, units), dtype=float)
-    family = typical_family(name)._averaging(units)
-    phi = phi if family._fixed_dispersion is None else np.ones(mu.size)
-    return family._distribution(mu, phi / units, units)
+    family = typical_family(name).with_var_weights(units)
+    phi = phi if family.fixed_phi is None else np.ones(mu.size)
+    return family.row_distribution(mu, phi / units, units)
 
 
 def typical(name, spread=1.0, n=1):
@@ -89,7 +89,7 @@ def test_quantile_residuals_of_independent_draws_are_standard_normal(name):
     rng, law = np.random.default_rng(0), ALL_LAWS[name]
     mu, phi = law.mu * rng.uniform(0.3, 1.5, 3000), law.phi * rng.uniform(0.5, 3, 3000)
     y = law.draw(rng, mu, phi, law.units, **law.shape)
-    residuals = build(name, mu, phi, law.units)._normal_scores(y, rng)
+    residuals = build(name, mu, phi, law.units).normal_scores(y, rng)
     assert stats.kstest(residuals, "norm").pvalue > 0.005
 
 
@@ -103,18 +103,18 @@ def test_crps_matches_its_definition(name):
         return np.abs(np.angle(np.exp(1j * (a - b))) if name == "von_mises" else a - b)
 
     wanted = distance(draws[:, None], y).mean(0) - distance(draws[:, None], draws).mean() / 2
-    assert_allclose(law._crps(y), wanted, rtol=2e-3)
+    assert_allclose(law.crps(y), wanted, rtol=2e-3)
 
 
 def test_crps_in_closed_form():
     y = np.array([-40, -1, 0.3, 7.0])
     wanted = y * (2 * special.ndtr(y) - 1) + 2 * stats.norm.pdf(y) - np.pi**-0.5
-    assert_allclose(build("normal", 0 * y, 1)._crps(y), wanted, rtol=1e-8)
+    assert_allclose(build("normal", 0 * y, 1).crps(y), wanted, rtol=1e-8)
     mu, y = np.array([0.2, 30, 1e6]), np.array([1.5, 22, 1e6 + 900])
     law, doubled = stats.poisson(mu), 2 * mu
     wanted = (y - mu) * (2 * law.cdf(y) - 1) + doubled * law.pmf(np.floor(y))
     wanted -= mu * (special.i0e(doubled) + special.i1e(doubled))
-    assert_allclose(build("double_poisson", mu, 1)._crps(y), wanted, rtol=1e-4)
+    assert_allclose(build("double_poisson", mu, 1).crps(y), wanted, rtol=1e-4)
 
 
 Q = np.array([1e-7, 0.013, 0.47, 0.9, 1 - 1e-7])[:, None]
@@ -219,6 +219,6 @@ def test_tweedie_crps_and_quantiles_across_rates(power):
     grid = law.ppf(1 - 1e-9) * np.linspace(0, 1, 6001)[:, None] ** 4
     pieces = (np.minimum(grid, y), 0), (np.maximum(grid, y), 1)
     wanted = sum(integrate.trapezoid((law.cdf(x) - side) ** 2, x, axis=0) for x, side in pieces)
-    assert_allclose(law._crps(y), wanted, rtol=1e-4)
+    assert_allclose(law.crps(y), wanted, rtol=1e-4)
     q = law.pmf(0.0) + (1 - law.pmf(0.0)) * np.array([[1e-3], [0.5], [0.999]])
     assert_allclose(law.cdf(law.ppf(q)), q, rtol=1e-10)

@@ -7,9 +7,9 @@ from scipy import integrate, linalg, special, stats
 from shape_laws import ALL_LAWS, SHAPED, family_of, shape_at, shape_predictors, typical_family
 
 from dispreg import JointMeanDispersionRegressor, families
+from dispreg._distributions.links import LINKS, POSITIVE_LINKS
 from dispreg._objective.likelihood import Likelihood, Response
 from dispreg._special import bessel_ratio, stirling_remainder
-from dispreg.families._links import LINKS, POSITIVE_LINKS
 
 FAMILY_LINKS = [(name, link) for name in LAWS for link in family_of(name).links]
 
@@ -18,12 +18,12 @@ def sample(name, n=40):
     law, rng = ALL_LAWS[name], np.random.default_rng(0)
     mu, phi = law.mu * rng.uniform(0.6, 1.4, n), law.phi * rng.uniform(0.5, 2, n)
     units = law.units * rng.integers(1, 4, n)
-    phi = phi if family_of(name)._fixed_dispersion is None else np.ones(n)
+    phi = phi if family_of(name).fixed_phi is None else np.ones(n)
     return law.draw(rng, mu, phi, units, **law.shape), mu, phi, units
 
 
 def test_every_family_has_an_independent_law():
-    assert set(ALL_LAWS) == {*families._NAMED, "free_t", "free_tweedie"}
+    assert set(ALL_LAWS) == {*families.BY_NAME, "free_t", "free_tweedie"}
 
 
 @pytest.mark.parametrize("name", ALL_LAWS)
@@ -45,8 +45,8 @@ def test_double_families_are_poisson_and_binomial_at_unit_dispersion():
 @pytest.mark.parametrize(("name", "mean_link"), FAMILY_LINKS)
 def test_scores_and_curvatures_match_numerical_derivatives(name, mean_link, dispersion_link):
     y, mu, phi, units = sample(name)
-    family, ones = families._NAMED[name](), np.ones(y.size)
-    response = Response(family, family._make_link(mean_link, y, ones), LINKS[dispersion_link])
+    family, ones = families.BY_NAME[name](), np.ones(y.size)
+    response = Response(family, family.make_link(mean_link, y, ones), LINKS[dispersion_link])
     likelihood = Likelihood(response, y, ones, 0.0, units)
     eta, zeta = response.mean_link(mu), response.dispersion_link(phi)
     assert_allclose(response.mean_link.inverse(eta), mu)
@@ -77,7 +77,7 @@ def test_derivatives_in_every_part_match_numerical_ones(name):
     likelihood = Likelihood(response, y, np.ones(y.size), 0.0, units)
     shifts = np.random.default_rng(1).uniform(-1.3, 1.3, (len(law.shape), y.size))
     shape = np.add(shifts.T, list(shape_predictors(name).values())).T
-    at, first = np.array([response.mean_link(mu), np.log(phi), *shape]), family._fixed_dispersion
+    at, first = np.array([response.mean_link(mu), np.log(phi), *shape]), family.fixed_phi
 
     def density(eta, zeta, *shape):
         values = shape_at(name, dict(zip(law.shape, shape, strict=True)))
@@ -97,23 +97,23 @@ def test_derivatives_in_every_part_match_numerical_ones(name):
 @pytest.mark.parametrize("name", [*SHAPED, "beta_binomial"])
 def test_information_is_the_variance_of_the_scores_or_a_fair_guess(name):
     law, n = ALL_LAWS[name], 100_000
-    family = typical_family(name)._averaging(law.units)
+    family = typical_family(name).with_var_weights(law.units)
     mu, phi = np.full(n, float(law.mu)), np.full(n, float(law.phi))
     y = law.draw(np.random.default_rng(0), mu, phi, law.units, **law.shape)
     score = np.array(family.likelihood_terms(y, mu, phi / law.units).score)
     information = np.zeros((len(score),) * 2)
     information[np.triu_indices(len(score))] = np.hstack(
-        family._information(mu[:1], phi[:1] / law.units)
+        family.expected_information(mu[:1], phi[:1] / law.units)
     )
     information += np.triu(information, 1).T
-    parts = np.delete(np.arange(len(score)), [1] if family._fixed_dispersion else [])
+    parts = np.delete(np.arange(len(score)), [1] if family.fixed_phi else [])
     ratios = linalg.eigvalsh(np.cov(score[parts]), information[np.ix_(parts, parts)])
-    assert np.abs(np.log(ratios)).max() < (0.05 if family._knows_information else np.log(2))
+    assert np.abs(np.log(ratios)).max() < (0.05 if family.knows_information else np.log(2))
 
 
 @pytest.mark.parametrize("name", [name for name, law in LAWS.items() if not law.discrete])
 def test_expected_information_is_the_mean_of_the_observed(name):
-    law, family = LAWS[name], families._NAMED[name]()
+    law, family = LAWS[name], families.BY_NAME[name]()
     mu, phi = np.array([law.mu], dtype=float), np.array([law.phi])
 
     def weighted(y):
@@ -135,7 +135,7 @@ def test_negative_binomial_information_is_the_variance_of_its_score(mu, phi):
     law, family = negative_binomial(mu, phi), families.NegativeBinomial()
     y = np.arange(law.isf(1e-14) + 5)
     score = family.likelihood_terms(y, np.full(y.size, mu), np.full(y.size, phi)).score[1]
-    information = family._information(np.array([mu]), np.array([phi]))[2]
+    information = family.expected_information(np.array([mu]), np.array([phi]))[2]
     assert_allclose(information, law.pmf(y) @ score**2, rtol=2e-4)
 
 
@@ -214,7 +214,7 @@ EXACT = {
 @pytest.mark.parametrize("phi", [1e-14, 1e-9, 1e-4, 3e-3, 0.11, 1.0, 40.0, 1e5, 1e12])
 @pytest.mark.parametrize("name", EXACT)
 def test_accuracy_from_tiny_to_huge_dispersion(name, phi):
-    family, mu = families._NAMED[name](), 0.4
+    family, mu = families.BY_NAME[name](), 0.4
     y = mu * (1 + 0.7 * min(np.sqrt(phi), 1))
     terms = family.likelihood_terms(*np.array([[y], [mu], [phi]]))
     with mpmath.workdps(80):

@@ -23,7 +23,7 @@ INVERSE_LINKS = {
     "cloglog": stats.gumbel_l.cdf,
 }
 CASES = [
-    *((name, link, "log") for name in LAWS for link in families._NAMED[name]().links),
+    *((name, link, "log") for name in LAWS for link in families.BY_NAME[name]().links),
     *((name, "auto", link) for name in LAWS for link in ("identity", "inverse", "sqrt")),
 ]
 

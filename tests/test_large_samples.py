@@ -12,7 +12,7 @@ from dispreg._estimators.reading import read_sample
 from dispreg._kernels import products
 from dispreg._linalg.dense import DenseColumns, SourceColumns
 from dispreg._objective import rows
-from dispreg.terms._encoder import standardise
+from dispreg._terms.encoder import standardise
 
 
 @pytest.mark.parametrize("vectors", sorted({False, products.HAS_VECTORS}))

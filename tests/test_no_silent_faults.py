@@ -244,7 +244,7 @@ def test_predict_asks_only_for_the_columns_that_it_needs(frame, family):
     whole = frame(columns)
     assert_allclose(model.predict_dispersion(only("z")), model.predict_dispersion(whole))
     assert_allclose(model.predict_interval(only("x", "units", "z")), model.predict_interval(whole))
-    with pytest.raises(ValueError, match="missing:\n- units\n$"):
+    with pytest.raises(ValueError, match=r"missing:\n- units\n$"):
         model.predict_interval(only("x", "z"))
     if family == "lognormal":  # Its mean depends on the dispersion, and so on var_weights.
         with pytest.raises(ValueError, match="units"):

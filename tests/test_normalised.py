@@ -36,7 +36,7 @@ def test_density_and_derivatives_match_brute_force(family, logpdf, mu, phi, unit
 
     def terms(mu, log_phi):
         rows = np.full(grid.size, mu), np.full(grid.size, np.exp(log_phi) / units)
-        return family._averaging(units).likelihood_terms(grid, *rows)
+        return family.with_var_weights(units).likelihood_terms(grid, *rows)
 
     def slopes(of):
         at, step = np.log(phi), 1e-5 * min(mu, 1)

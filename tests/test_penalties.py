@@ -27,7 +27,7 @@ VALUES = {
 @pytest.mark.parametrize("name", VALUES)
 def test_threshold_is_the_brute_force_minimum(name):
     lam, grid, one = 0.7, np.linspace(-4, 4, 80001), np.ones(1)
-    tables = penalties._NAMED[name]()._tables(0 * one, lam * one)
+    tables = penalties.BY_NAME[name]().slope_tables(0 * one, lam * one)
     for z in np.linspace(-3.5, 3.5, 58):
         best = grid[np.argmin((grid - z) ** 2 / 2 + VALUES[name](np.abs(grid), lam))]
         for start in (0.0, -2.0, 0.4, 3.0):
@@ -43,7 +43,7 @@ def test_threshold_is_the_brute_force_minimum(name):
 def test_derivative_matches_the_value(name):
     size = np.linspace(0.013, 4, 50)
     slope = (VALUES[name](size + 1e-6, 0.7) - VALUES[name](size - 1e-6, 0.7)) / 2e-6
-    assert_allclose(penalties._NAMED[name]().derivative(size, 0.7), slope, atol=1e-8)
+    assert_allclose(penalties.BY_NAME[name]().derivative(size, 0.7), slope, atol=1e-8)
 
 
 def assert_stationary(model, family, X, y, slope, factors=1.0):
@@ -57,7 +57,7 @@ def assert_stationary(model, family, X, y, slope, factors=1.0):
     theta = coefficients(model)
     gradient = numerical_gradient(lambda t: law.logpdf(y, *parameters(t), law.units).mean(), theta)
     mu, phi = parameters(theta)
-    averaging = families._NAMED[family]()._averaging(
+    averaging = families.BY_NAME[family]().with_var_weights(
         law.units if family == "beta_binomial" else 1.0
     )
     information = averaging.likelihood_terms(y, mu, phi / law.units).expected
@@ -88,7 +88,7 @@ def test_solutions_meet_their_optimality_conditions(name, family):
     model = shrunken(family, penalty=name).fit(X, y)
     assert model.coef_.any()
     assert model.dispersion_coef_.any()
-    assert_stationary(model, family, X, y, penalties._NAMED[name]().derivative)
+    assert_stationary(model, family, X, y, penalties.BY_NAME[name]().derivative)
 
 
 def test_screening_misses_nothing_with_more_columns_than_rows():

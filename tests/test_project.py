@@ -15,9 +15,9 @@ ROOT = Path(__file__).parent.parent
 MANUAL = runpy.run_path(str(ROOT / "docs" / "remake.py"))
 PAGES = [page for page in MANUAL["PAGES"] if MANUAL["BLOCK"].search(page.read_text())]
 LAYERS = [
-    {"_typing", "_kernels", "_checks", "_special", "_caching", "_parallel", "exceptions"},
+    {"_typing", "_kernels", "_checks", "_special", "_caching", "_parallel", "_warn", "exceptions"},
     {"_data", "_linalg", "_distributions", "_workers"},
-    {"families", "penalties", "terms"},
+    {"families", "penalties", "terms", "_terms"},
     {"_objective"},
     {"_solver"},
     {"_selection"},

@@ -10,11 +10,11 @@ from scipy import integrate, optimize, special, stats
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import RobustDERegressor as Robust
 from dispreg import Spline, families, nested_test, plotting
+from dispreg._distributions.links import LINKS
 from dispreg._inference.robust import weighted_chi_square_tail
 from dispreg._objective.likelihood import Likelihood, Response
 from dispreg._objective.robust import RobustLikelihood
 from dispreg._objective.robust_moments import Psi
-from dispreg.families._links import LINKS
 
 FAMILIES = ["normal", "gamma", "inverse_gaussian", "lognormal", "double_poisson", "double_binomial"]
 PSIS = ["tukey", "huber"]
@@ -52,7 +52,7 @@ def test_estimating_functions_have_mean_zero(name, mu, phi, units, error, psi):
         grid = np.linspace(-20, 16, 60_001)
         y = grid if name == "normal" else np.exp(grid)
         log_mass = LAWS[name].logpdf(y, mu, phi, units) + (name != "normal") * grid
-    response = Response(families._NAMED[name](), LINKS["identity"], LINKS["identity"])
+    response = Response(families.BY_NAME[name](), LINKS["identity"], LINKS["identity"])
     plain = Likelihood(response, y, special.softmax(log_mass), 0.0, float(units))
     rows = RobustLikelihood.around(plain, psi, np.ones(y.size)).evaluate(mu + 0 * y, phi + 0 * y)
     for part in (0, 1):

@@ -89,7 +89,7 @@ def test_confidence_intervals_match_draws_of_the_coefficients(name):
     draws = np.random.default_rng(0).multivariate_normal(centre, model.covariance_, 20_000)
     eta, zeta, *shape = (draws.reshape(20_000, -1, 6) @ np.r_[1, row[0]]).T
     mu, shape = law.inverse_link(eta), shape_at(name, dict(zip(law.shape, shape, strict=True)))
-    mean = family_of(name)._with_shape(list(shape.values())).mean(mu, np.exp(zeta))
+    mean = family_of(name).with_shape(list(shape.values())).mean(mu, np.exp(zeta))
     pairs = [
         (model.predict_parameter_interval(row, k), v) for k, v in (shape | {"mean": mu}).items()
     ]
@@ -197,7 +197,7 @@ def test_any_base_can_be_inflated(base):
     rng, n = np.random.default_rng(0), 1500
     X, units = rng.uniform(-1, 1, (n, 2)), 20.0 if isinstance(base, families.BetaBinomial) else 1.0
     mu = special.expit(X[:, 0] / 2) if base.response_range.high == 1 else 6 * np.exp(X[:, 0] / 2)
-    truth = base._with_shape([1.4] * len(base.shape_parameters))
+    truth = base.with_shape([1.4] * len(base.shape_parameters))
     y = truth.distribution(mu, np.full(n, 0.1 / units), np.full(n, units)).rvs(random_state=rng)
     y *= rng.random(n) > special.expit(X[:, 1] - 1)
     terms = {"dispersion_features": [], "shape_features": {"zero": None}, "var_weights": units}

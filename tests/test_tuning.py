@@ -23,7 +23,7 @@ def test_default_finds_the_true_columns(family):
     assert np.flatnonzero(model.dispersion_support_).tolist() == [2]
 
 
-@pytest.mark.parametrize("penalty", sorted(set(penalties._NAMED) - {"ridge"}))
+@pytest.mark.parametrize("penalty", sorted(set(penalties.BY_NAME) - {"ridge"}))
 def test_every_selecting_penalty_finds_the_true_columns(penalty):
     model = Joint(penalty=penalty).fit(*simulate("normal", n=500, p=30))
     assert np.flatnonzero(model.mean_support_).tolist() == [0, 1]

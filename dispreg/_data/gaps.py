@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dispreg.exceptions import DataWarning, _warn
+from dispreg._warn import warn_caller
+from dispreg.exceptions import DataWarning
 
 # From here on, float64 cannot tell neighbouring integers apart.
 INEXACT = 2.0**53
@@ -50,7 +51,9 @@ def with_gaps_as_nan(name: str, values: Any) -> Any:
         kind = "durations" if array.dtype.kind == "m" else "dates"
         if not is_gap.any():
             unit = np.datetime_data(array.dtype)[0]
-            _warn(DataWarning(f"{name} holds {kind}, counted in the unit {unit!r}. {_TIME_ADVICE}"))
+            warn_caller(
+                DataWarning(f"{name} holds {kind}, counted in the unit {unit!r}. {_TIME_ADVICE}")
+            )
         return np.where(is_gap, np.nan, array.astype(float))
     if array.dtype.kind != "O" or not array.ndim:
         return values

@@ -9,7 +9,8 @@ import numpy as np
 
 from dispreg._data.blocks import compute_repeatably, is_array, is_shuffled, row_blocks
 from dispreg._parallel import add, fitting_context
-from dispreg.exceptions import DataWarning, _warn
+from dispreg._warn import warn_caller
+from dispreg.exceptions import DataWarning
 
 Result = TypeVar("Result")
 
@@ -82,7 +83,7 @@ def _warn_of_reordering(label_gaps: dict[str, int]) -> None:
                 f"Join {name} to X and take both from that frame to match them by label, or pass "
                 f"{name}.to_dask_array() if the order is right."
             )
-            _warn(DataWarning(message))
+            warn_caller(DataWarning(message))
 
 
 def added(shared: Any, results: Sequence[Any]) -> Any:
@@ -178,7 +179,7 @@ def lazily(method: Callable[..., Any], X: Any, width: int) -> Any:
             "another order each time, and predictions may not line up with them. Persist the "
             "frame that X is taken from."
         )
-        _warn(DataWarning(message))
+        warn_caller(DataWarning(message))
     node = _constant((method, width))
     sizes = X.chunks[0] if is_array(X) else [np.nan] * len(blocks)
     results = [

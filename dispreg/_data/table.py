@@ -17,7 +17,8 @@ from dispreg._data.gaps import INEXACT, is_missing, unmasked
 from dispreg._data.numerals import Numerals, read_numerals
 from dispreg._data.partitions import is_dask
 from dispreg._typing import Floats, Indices, Mask
-from dispreg.exceptions import DataWarning, _warn
+from dispreg._warn import warn_caller
+from dispreg.exceptions import DataWarning
 
 _TRANSPOSE_CELLS = 1 << 15
 POSITIONS_ADVICE = (
@@ -188,7 +189,7 @@ class Table:
         filled = self.with_fills(fills)
         for position in set(range(self.n_columns)).difference(exempt):
             if filled.kind(position) == "number":
-                x = filled._unchecked([position])[0]
+                x = filled.unchecked_numbers([position])[0]
                 known = np.isfinite(x)
                 fills[position] = np.average(x[known], weights=weights[known]) if known.any() else 0
         if means is not None:
@@ -198,7 +199,7 @@ class Table:
     def is_missing(self, positions: Collection[int]) -> Mask:
         """The rows with a filled number in any of these columns."""
         filled = [] if self.fills is None else [p for p in positions if np.isfinite(self.fills[p])]
-        return np.isnan(self._unchecked(filled).sum(axis=0))
+        return np.isnan(self.unchecked_numbers(filled).sum(axis=0))
 
     def missing_rows(self, position: int) -> Mask:
         """The rows that miss a number or a category."""
@@ -235,7 +236,7 @@ class Table:
 
     def values(self, position: int) -> list[Any]:
         """A column's entries as Python objects."""
-        read = self.numbers if self.fills is None else self._unchecked
+        read = self.numbers if self.fills is None else self.unchecked_numbers
         if self.is_numeric and (np.abs(read([position])) >= INEXACT).any():
             values = self._unrounded(position)
         elif self._array is None:
@@ -338,7 +339,7 @@ class Table:
             return self._array, np.array(positions, dtype=np.intp)
         return self.numbers(positions).T, np.arange(len(positions), dtype=np.intp)
 
-    def _unchecked(self, positions: Sequence[int]) -> Floats:
+    def unchecked_numbers(self, positions: Sequence[int]) -> Floats:
         out = np.empty((len(positions), self.n_rows))
         if self.is_sparse:
             out[:] = self._array[:, positions].T.toarray()
@@ -354,7 +355,7 @@ class Table:
 
     def numbers(self, positions: Sequence[int]) -> Floats:
         """The columns as the rows of a finite float64 array that the caller owns."""
-        out = self._unchecked(positions)
+        out = self.unchecked_numbers(positions)
         if self.fills is not None:
             np.copyto(out, self.fills[list(positions), None], where=np.isnan(out))
         if out.size and not np.isfinite([out.min(), out.max()]).all():
@@ -374,7 +375,7 @@ class Table:
         self.numbers(positions.tolist())
         for position in positions.tolist():
             if position in self._numerals and (note := self.unread_note(position)):
-                _warn(DataWarning(note))
+                warn_caller(DataWarning(note))
 
     def _from_text(self, position: int) -> Floats:
         """Where numbers may be missing, so are marks of a gap and a minority of other cells."""

@@ -83,8 +83,8 @@ class Distribution(ABC):
     _n_rows: int
     _support: tuple[Any, Any] = (-np.inf, np.inf)
     # Whether it has a density on an interval of the line, and no value with a probability.
-    _is_continuous = True
-    _is_count = _is_circular = False
+    is_continuous = True
+    is_count = is_circular = False
     # Below this, ``cdf`` and ``sf`` lose their digits: near underflow, unless they are differences.
     _least_tail = 1e-250
 
@@ -123,7 +123,7 @@ class Distribution(ABC):
 
     def _log_far_tail(self, y: Floats, side: int) -> Floats | None:
         """Above y if ``side`` is 1, and else up to it. NaN or None where ``cdf`` must serve."""
-        if not self._is_continuous:
+        if not self.is_continuous:
             return None
         low, high = self._support
         return np.where(y > low, log_far_tail(self.logpdf, y, side, low, high), np.nan)
@@ -132,7 +132,7 @@ class Distribution(ABC):
         """The largest possible value below y."""
         return np.nextafter(y, -np.inf)
 
-    def _log_probability(self, lower: Floats, upper: Floats) -> Floats:
+    def log_probability(self, lower: Floats, upper: Floats) -> Floats:
         """Of y between each row's bounds, for a continuous distribution."""
         if np.isinf(upper).all():
             return self.logsf(lower)
@@ -150,10 +150,10 @@ class Distribution(ABC):
                 found = np.where(is_narrow, tail + np.log(share), found)
         return found
 
-    def _normal_scores_between(self, bounds: Floats, rng: Any) -> Floats:
+    def normal_scores_between(self, bounds: Floats, rng: Any) -> Floats:
         """Those of one draw from between each row's bounds."""
         lower, upper = bounds
-        inside, split = self._log_probability(lower, upper), rng.uniform(size=lower.shape)
+        inside, split = self.log_probability(lower, upper), rng.uniform(size=lower.shape)
         below = np.logaddexp(self.logcdf(lower), inside + np.log(split))
         above = np.logaddexp(self.logsf(upper), inside + np.log1p(-split))
         return np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
@@ -172,7 +172,7 @@ class Distribution(ABC):
     def _logpmf(self, y: Floats) -> Floats:
         return np.log(self._atom(y))
 
-    def _unwrap(self, y: Floats) -> Floats:
+    def unwrap(self, y: Floats) -> Floats:
         """y as it compares with this distribution's quantiles."""
         return y
 
@@ -180,18 +180,18 @@ class Distribution(ABC):
         """``logpdf``, carried smoothly between the whole numbers if y is a count."""
         return self.logpdf(y)
 
-    def _log_scores(self, y: Floats, bounds: Floats | None) -> Floats:
+    def log_likelihood(self, y: Floats, bounds: Floats | None) -> Floats:
         """Each row's log-likelihood, which for a censored row is that of its bounds."""
         with np.errstate(all="ignore"):
             exact = self._log_score(y)
             if bounds is None:
                 return exact
-            return np.where(bounds[0] == bounds[1], exact, self._log_probability(*bounds))
+            return np.where(bounds[0] == bounds[1], exact, self.log_probability(*bounds))
 
-    def _at_normal_score(self, score: Floats) -> Floats:
+    def at_normal_score(self, score: Floats) -> Floats:
         return self.ppf(special.ndtr(np.clip(score, -LARGEST_SCORE, LARGEST_SCORE)))
 
-    def _normal_scores(self, y: Floats, rng: Any) -> Floats:
+    def normal_scores(self, y: Floats, rng: Any) -> Floats:
         """Dunn and Smyth's residuals: an atom's probability is split at random."""
         part = self._atom(y) * rng.uniform(size=y.shape)
         below, above = self.cdf(y) - part, self.sf(y) + part
@@ -201,9 +201,9 @@ class Distribution(ABC):
 
     def _landmarks(self) -> Floats:
         """Quantiles between which the cdf is smooth."""
-        return self._at_normal_score(PANEL_SCORES[:, None])
+        return self.at_normal_score(PANEL_SCORES[:, None])
 
-    def _crps(self, y: Floats) -> Floats:
+    def crps(self, y: Floats) -> Floats:
         edges = np.vstack([self._landmarks(), y])
         return integrate(lambda x: (self.cdf(x) - (x >= y)) ** 2, edges)
 

@@ -18,8 +18,8 @@ class ByRowsLaw(Distribution):
     def __init__(self, pieces: Sequence[tuple[Indices, Distribution]]) -> None:
         self._pieces = pieces
         self._n_rows = sum(rows.size for rows, _ in pieces)
-        self._is_continuous = pieces[0][1]._is_continuous
-        self._is_count = pieces[0][1]._is_count
+        self.is_continuous = pieces[0][1].is_continuous
+        self.is_count = pieces[0][1].is_count
         low, high = self._joined([np.array(law.support()) for _, law in pieces])
         self._support = low, high
 
@@ -80,8 +80,8 @@ class ByRowsLaw(Distribution):
     def _before(self, y: Floats) -> Floats:
         return self._call("_before", y)
 
-    def _crps(self, y: Floats) -> Floats:
-        return self._call("_crps", y)
+    def crps(self, y: Floats) -> Floats:
+        return self._call("crps", y)
 
     def _landmarks(self) -> Floats:
         return self._joined([law._landmarks() for _, law in self._pieces])

@@ -110,7 +110,7 @@ def _mean_difference(rate: Floats, shape: Floats) -> Floats:
 
 class CompoundPoissonLaw(Distribution):
     _support = (0.0, np.inf)
-    _is_continuous, _least_tail = False, 1e-12
+    is_continuous, _least_tail = False, 1e-12
 
     def __init__(
         self,
@@ -153,11 +153,11 @@ class CompoundPoissonLaw(Distribution):
         result[positive] = amount
         return result * self._scale
 
-    def _crps(self, y: Floats) -> Floats:
+    def crps(self, y: Floats) -> Floats:
         """E|X - y| - E|X - X'| / 2."""
         amount, rate, shape = np.broadcast_arrays(y / self._scale, self._rate, self._shape)
         if not (rate * (1 + shape) < _NEWTON_UP_TO).all():  # where those two would cancel
-            return super()._crps(y)
+            return super().crps(y)
         above = np.maximum(amount, 0)
         shortfall = above * np.exp(-rate) + _over_counts(_mean_shortfall, above, rate, shape)[0]
         distance = 2 * shortfall + rate * shape - amount

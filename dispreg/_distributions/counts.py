@@ -20,7 +20,7 @@ class CountLaw(Distribution):
     """y times ``_var_weights`` is a whole number."""
 
     _var_weights: Any = 1.0
-    _is_continuous, _is_count = False, True
+    is_continuous, is_count = False, True
 
     def _count(self, y: Floats) -> Floats:
         """The largest count at or below y."""
@@ -61,7 +61,7 @@ class CountLaw(Distribution):
         beyond = np.maximum(exact - (start + _COUNTS_AT_ONCE), 0) + np.maximum(-exact, 0)
         return (total + beyond) / self._var_weights
 
-    def _crps(self, y: Floats) -> Floats:
+    def crps(self, y: Floats) -> Floats:
         mean, std = self.mean() * self._var_weights, self.std() * self._var_weights
         # The tail falls by a factor of e in about variance / mean counts.
         is_short = np.all(mean + np.maximum(4 * std, 6 * std**2 / (mean + 1e-300)) <= _MOST_SUMMED)

@@ -61,16 +61,16 @@ class NormalLaw(_LogTailLaw):
     def __init__(self, mean: Floats, std: Floats) -> None:
         super().__init__(stats.norm, mean, std)
 
-    def _at_normal_score(self, score: Floats) -> Floats:
+    def at_normal_score(self, score: Floats) -> Floats:
         mean, std = self._args
         return mean + std * score
 
-    def _normal_scores(self, y: Floats, rng: Any) -> Floats:
+    def normal_scores(self, y: Floats, rng: Any) -> Floats:
         mean, std = self._args
         return (y - mean) / std
 
-    def _crps(self, y: Floats) -> Floats:
-        z = self._normal_scores(y, None)
+    def crps(self, y: Floats) -> Floats:
+        z = self.normal_scores(y, None)
         return self._args[1] * (
             z * special.erf(z / np.sqrt(2)) + 2 * stats.norm.pdf(z) - np.pi**-0.5
         )
@@ -80,11 +80,11 @@ class GammaLaw(SciPyLaw):
     def __init__(self, shape: Floats, scale: Floats) -> None:
         super().__init__(stats.gamma, shape, 0.0, scale)
 
-    def _crps(self, y: Floats) -> Floats:
+    def crps(self, y: Floats) -> Floats:
         """E|X - y| - E|X - X'| / 2."""
         shape, _, scale = self._args
         if np.max(shape) > _VAST_SHAPE:
-            return super()._crps(y)
+            return super().crps(y)
         x = y / scale
         distance = (x - shape) * (2 * self.cdf(y) - 1) + 2 * shape * stats.gamma.pdf(x, shape + 1)
         return scale * (distance - special.poch(shape, 0.5) / np.sqrt(np.pi))
@@ -94,11 +94,11 @@ class BetaLaw(SciPyLaw):
     def __init__(self, a: Floats, b: Floats) -> None:
         super().__init__(stats.beta, a, b)
 
-    def _crps(self, y: Floats) -> Floats:
+    def crps(self, y: Floats) -> Floats:
         """E|X - y| - E|X - X'| / 2."""
         a, b = self._args
         if np.max(total := a + b) > _VAST_SHAPE:
-            return super()._crps(y)
+            return super().crps(y)
         mean = a / total
         inner = 2 * mean * (1 - mean) / (total + 1) * stats.beta.pdf(y, a + 1, b + 1)
         half = special.poch(a, 0.5) * special.poch(b, 0.5) / special.poch(total, 0.5)
@@ -109,7 +109,7 @@ class LogNormalLaw(_LogTailLaw):
     def __init__(self, log_std: Floats, median: Floats) -> None:
         super().__init__(stats.lognorm, log_std, 0.0, median)
 
-    def _at_normal_score(self, score: Floats) -> Floats:
+    def at_normal_score(self, score: Floats) -> Floats:
         log_std, _, median = self._args
         return median * np.exp(log_std * score)
 

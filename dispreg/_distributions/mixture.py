@@ -26,7 +26,7 @@ class MixtureLaw(Distribution):
         self._weights = weights
         self._var_weights = var_weights
         self._n_rows = sum(block._n_rows for block in blocks) // weights.size
-        self._is_continuous = blocks[0]._is_continuous
+        self.is_continuous = blocks[0].is_continuous
         low, high = (end[: self._n_rows] for end in blocks[0].support())
         self._support = low, high
 
@@ -155,5 +155,5 @@ class CountMixtureLaw(CountLaw, MixtureLaw):
 
 
 def mixture_of(blocks: Sequence[Distribution], weights: Floats, var_weights: PerRow) -> MixtureLaw:
-    kind = CountMixtureLaw if blocks[0]._is_count else MixtureLaw
+    kind = CountMixtureLaw if blocks[0].is_count else MixtureLaw
     return kind(blocks, weights, var_weights)

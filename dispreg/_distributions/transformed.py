@@ -82,7 +82,7 @@ class TransformedLaw(Distribution):
     The probability of a z beyond where the inverse holds falls on the end of y's range.
     """
 
-    _is_continuous = False
+    is_continuous = False
 
     def __init__(self, inner: Distribution, transformation: Transformation) -> None:
         self._inner, self._map, self._n_rows = inner, transformation, inner._n_rows
@@ -90,9 +90,9 @@ class TransformedLaw(Distribution):
         low, high = transformation.inverse(np.array(inner.support()))[:: transformation.sign]
         self._support = low, high
 
-    def _at_normal_score(self, score: Floats) -> Floats:
+    def at_normal_score(self, score: Floats) -> Floats:
         def uncapped(score: Floats) -> Floats:
-            z = self._inner._at_normal_score(self._map.sign * score + np.zeros(self._n_rows))
+            z = self._inner.at_normal_score(self._map.sign * score + np.zeros(self._n_rows))
             return self._map.inverse(z)
 
         known = self._map.known_y
@@ -100,7 +100,7 @@ class TransformedLaw(Distribution):
         return np.clip(uncapped(score), known.min() - margin[0], known.max() + margin[1])
 
     def _moments(self) -> tuple[Floats, Floats]:
-        return normal_moments(self._at_normal_score, self._n_rows)
+        return normal_moments(self.at_normal_score, self._n_rows)
 
     def _mass(self, z: Floats) -> Floats:
         inner, (at_low, at_high) = self._inner, self._map.piles_up(z)

@@ -47,7 +47,7 @@ class WidenedLaw(Distribution):
         self._given_moments = moments
         self._centre, self._moved, self._stretch, self._df = centre, moved, stretch, df
         self._n_rows, self._support = centre._n_rows, centre._support
-        self._is_continuous, self._var_weights = centre._is_continuous, var_weights
+        self.is_continuous, self._var_weights = centre.is_continuous, var_weights
 
     def _moments(self) -> tuple[Floats, Floats]:
         if self._given_moments is None:
@@ -58,7 +58,7 @@ class WidenedLaw(Distribution):
         return mean, variance * np.where(self._df > 2, 1 / (1 - 2 / self._df), np.inf)
 
     def _at_t(self, t: Floats) -> Floats:
-        values = [self._moved(s)._at_normal_score(s[None]) for s in t / self._stretch]
+        values = [self._moved(s).at_normal_score(s[None]) for s in t / self._stretch]
         return np.clip(np.vstack(values), *self._support)
 
     def _ppf(self, q: Floats) -> Floats:
@@ -141,7 +141,7 @@ class WidenedLaw(Distribution):
     def _landmarks(self) -> Floats:
         return self._at_t(self._panel_scores())
 
-    def _crps(self, y: Floats) -> Floats:
+    def crps(self, y: Floats) -> Floats:
         """Twice the quantile loss, integrated over the levels."""
 
         def loss(t: Floats) -> Floats:
@@ -157,7 +157,7 @@ class WidenedLaw(Distribution):
 
 
 class WidenedCountLaw(CountLaw, WidenedLaw):
-    def _crps(self, y: Floats) -> Floats:
+    def crps(self, y: Floats) -> Floats:
         return self._crps_by_panels(y)  # its tail is too long to sum
 
     def _logpdf(self, y: Floats) -> Floats:

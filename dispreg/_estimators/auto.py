@@ -9,6 +9,7 @@ from sklearn.utils import check_random_state
 from dispreg._checks import is_auto, listed
 from dispreg._data.observations import read_observations
 from dispreg._data.table import Table
+from dispreg._distributions.links import Log
 from dispreg._estimators.automatic.candidates import candidates
 from dispreg._estimators.automatic.columns import read_columns
 from dispreg._estimators.automatic.search import Choice, Search
@@ -22,8 +23,6 @@ from dispreg._selection.solution import Solution
 from dispreg._solver.problem import Problem, Status
 from dispreg._workers import Workers
 from dispreg.families import Normal
-from dispreg.families._links import Log
-from dispreg.terms import Covariates
 
 _MOST_NAMED_TERMS = 8
 # A new row's predictor may pass those of the training rows by this share of their range. Without
@@ -216,8 +215,8 @@ class AutoDispersionRegressor(DispersionRegressor):
         # The model without terms checks the settings, and has the notes on them.
         plain = Plan(Normal(), {}, settings).sample(data)
         data = plain.data.counted_as(self.weight_type)
-        table = Covariates(data.table, categorical_columns(self.categorical_features, data.table))
-        columns, notes = read_columns(table, data, plain.roles.positions)
+        declared = categorical_columns(self.categorical_features, data.table)
+        columns, notes = read_columns(data, declared, plain.roles.positions)
         options = candidates(
             self.family, data, plain.likelihood.var_weights, self.offset is not None
         )

@@ -20,8 +20,8 @@ from dispreg._inference.averaged import MixturePrediction
 from dispreg._inference.predictive import Prediction
 from dispreg._inference.summary import Summary, summarise
 from dispreg._typing import Floats
+from dispreg._warn import warn_caller
 from dispreg._workers import Workers
-from dispreg.exceptions import _warn
 
 # Enough for standard errors to within 10%, which costs a 95% interval half a point of coverage.
 _RESAMPLES = 50
@@ -162,7 +162,7 @@ class ModelAverage(MetaEstimatorMixin, Reporter):
         # A warning may be raised as an error, so only after them is the estimator changed.
         on_index = index_note(sample.table, y=y, sample_weight=sample_weight, groups=groups)
         for note in filter(None, [on_index, *notes]):
-            _warn(note)
+            warn_caller(note)
         validate_data(self, sample.table.source, skip_check_array=True)
         self._keep(model, estimates)
         self._members = coef
@@ -177,7 +177,7 @@ class ModelAverage(MetaEstimatorMixin, Reporter):
     def _prediction(self, table: Table) -> Prediction:
         plain = Prediction(self._model, table)
         # Each fit unrolls the circle about its own direction, so their quantiles cannot be mixed.
-        return plain if plain.distribution._is_circular else MixturePrediction(plain, self._members)
+        return plain if plain.distribution.is_circular else MixturePrediction(plain, self._members)
 
     @property
     def feature_importances_(self) -> Floats:

@@ -47,7 +47,7 @@ from dispreg._inference.comparison import (
     drop_terms,
     for_dispersion_tests,
     likelihood_ratio,
-    refitted,
+    refit_model,
 )
 from dispreg._inference.covariance import COV_TYPES, Sandwich, sandwich, smoothing_error
 from dispreg._inference.fitted_model import FittedModel
@@ -59,12 +59,13 @@ from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Limits, Problem, Status
 from dispreg._typing import Floats, Indices
+from dispreg._warn import warn_caller
 from dispreg._workers import Workers
-from dispreg.exceptions import ModelWarning, _warn
+from dispreg.exceptions import ModelWarning
 
 _NAMED_PARAMETERS: dict[str, tuple[type, Any]] = {
-    "family": (families.Family, families._NAMED),
-    "penalty": (penalties.Penalty, penalties._NAMED),
+    "family": (families.Family, families.BY_NAME),
+    "penalty": (penalties.Penalty, penalties.BY_NAME),
 }
 
 
@@ -185,7 +186,7 @@ class DispersionRegressor(Reporter):
     def _replayable(self) -> Self:
         """A shallow copy with a list for each iterator, since a fit may read one many times."""
         replayable = object.__new__(type(self))
-        vars(replayable).update(vars(self))
+        replayable.__dict__ = dict(vars(self))
         for name, value in self.get_params(deep=False).items():
             if isinstance(value, Iterator):
                 if not (items := list(value)):
@@ -214,7 +215,7 @@ class DispersionRegressor(Reporter):
         # A warning may be raised as an error, so only after them is the estimator changed.
         on_index = index_note(sample.table, y=y, sample_weight=sample_weight, groups=groups)
         for note in filter(None, [on_index, *notes]):
-            _warn(note)
+            warn_caller(note)
         validate_data(self, sample.table.source, skip_check_array=True)
         self._keep(model, estimates)
         self.log_likelihood_, self.aic_, self.bic_ = criteria
@@ -253,7 +254,7 @@ class DispersionRegressor(Reporter):
         self._check_comparable(reduced)
         if self._model.cov_type == "cluster":
             message = "nested_test takes the rows as independent. drop_terms allows for clusters."
-            _warn(ModelWarning(message))
+            warn_caller(ModelWarning(message))
         rows = self._rows_fitted(ours)
         theirs, ours = theirs.take_rows(rows), ours.take_rows(rows)
         small = self._as_fitted(reduced._model.problem(theirs), ours.table)
@@ -264,7 +265,7 @@ class DispersionRegressor(Reporter):
         with fitting_context():
             check_nested(small, large)
             fits = [
-                refitted(model._model, problem, model._limits())
+                refit_model(model._model, problem, model._limits())
                 for model, problem in ((reduced, small), (self, large))
             ]
             result = self._test(*fits)
@@ -300,7 +301,7 @@ class DispersionRegressor(Reporter):
         """
         data = self._observations(X, y, sample_weight)
         if on_index := index_note(data.table, groups=groups):
-            _warn(on_index)
+            warn_caller(on_index)
         data = data.take_rows(self._rows_fitted(data))
         model, limits = self._model, self._limits()
         problem = self._as_fitted(model.problem(data), data.table)
@@ -338,8 +339,8 @@ class DispersionRegressor(Reporter):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         family = self.family
-        if isinstance(family, str) and family in families._NAMED:
-            family = families._NAMED[family]()
+        if isinstance(family, str) and family in families.BY_NAME:
+            family = families.BY_NAME[family]()
         allowed = getattr(family, "response_range", None)
         tags.target_tags.positive_only = allowed is not None and allowed.low >= 0
         tags.input_tags.sparse = True

@@ -18,9 +18,9 @@ from dispreg._linalg.cholesky import cholesky
 from dispreg._selection.solution import Solution
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
+from dispreg._terms.encoding import EncodedTerm
 from dispreg._typing import Floats, Mask
 from dispreg.exceptions import ModelWarning
-from dispreg.terms._encoding import EncodedTerm
 
 Key = tuple[int, int]  # a part, and the index of a term in it
 # The smoothing moves with the active set, which can then wander. From this round on it only grows.
@@ -32,7 +32,7 @@ def check_constrained_terms(sample: Sample) -> None:
     problem = sample.problem
     for own, encoding in zip(problem.layout.parts, sample.encodings, strict=True):
         for each in encoding.terms:
-            if each.term._constraints() is None or 2 * np.sum(problem.ridge[own] == 0) > problem.n:
+            if each.constraints() is None or 2 * np.sum(problem.ridge[own] == 0) > problem.n:
                 continue
             columns, in_term = np.arange(own.start, own.stop), encoding.term_of == each.index
             both, alone, others = (
@@ -55,13 +55,7 @@ def _undone_trend_notes(
     for (part, _), monotone in constrained.items():
         encoding = encodings[part]
         column = monotone.term.columns[0]
-        kept_terms = [*(encoded.term for encoded in encoding.terms), *encoding.effects.values()]
-        free_labels = [
-            term.label
-            for term in kept_terms
-            if column in term._numeric or (column in term.columns and len(term.columns) > 1)
-            if term._constraints() is None or term.columns[0] != column
-        ]
+        free_labels = encoding.unconstrained_terms_on(column)
         if column in encoding.linear:
             free_labels.append(sample.table.label(column))
         if free_labels:

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from dispreg._checks import listed
 from dispreg._estimators.sample import Sample
 from dispreg._inference.extrapolation import far_means
-from dispreg._inference.fitted_model import Seen
+from dispreg._inference.fitted_model import TrainingRange
 from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._objective.likelihood import Likelihood
@@ -19,7 +19,8 @@ from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Status
 from dispreg._typing import Mask
-from dispreg.exceptions import DataWarning, ModelWarning, _warn
+from dispreg._warn import warn_caller
+from dispreg.exceptions import DataWarning, ModelWarning
 from dispreg.families import Family
 
 # An estimator's method, which takes a sample.
@@ -74,7 +75,7 @@ def _ran_away(solution: Solution) -> bool:
     if status is Status.COLLAPSED or ratio > _NEAR_COLLAPSE:
         return True
     allowed = rows.likelihood.response.mean_range
-    return bool(far_means(family.mean(mu, phi), Seen.at(iterate), allowed).any())
+    return bool(far_means(family.mean(mu, phi), TrainingRange.at(iterate), allowed).any())
 
 
 def _in_terms(sample: Sample, columns: list[int]) -> Mask:
@@ -165,7 +166,7 @@ def _is_held_short_of_its_range(iterate: Iterate) -> bool:
         return False
     family, mu, phi, _ = likelihood.parameters(*iterate.evaluation.predictors())
     allowed = likelihood.response.mu_range
-    is_inside = allowed.contains(likelihood.y) & ~family._says_nothing_of_mu(likelihood.y)
+    is_inside = allowed.contains(likelihood.y) & ~family.says_nothing_of_mu(likelihood.y)
     for end in (allowed.low, allowed.high):
         distances = np.where(is_inside, likelihood.y, mu) - end
         if not is_inside.any() or not np.abs(mu - end).min() < 1e-4 * np.abs(distances).max():
@@ -187,7 +188,7 @@ def _uninformed_columns(iterate: Iterate) -> list[int]:
     """
     evaluation = iterate.evaluation
     likelihood = evaluation.rows.likelihood
-    says_nothing = likelihood.family._says_nothing_of_mu(likelihood.y)
+    says_nothing = likelihood.family.says_nothing_of_mu(likelihood.y)
     columns = []
     for part in (MEAN, DISPERSION) if says_nothing.any() else ():
         span = iterate.layout.parts[part]
@@ -198,7 +199,7 @@ def _uninformed_columns(iterate: Iterate) -> list[int]:
         gram = design.cross(design, information)
         gram += np.diag(iterate.problem.ridge[iterate.columns[span]])
         totals = design.column_sums(information * says_nothing, information).score
-        coef = np.linalg.lstsq(gram, totals, rcond=1e-14)[0]
+        coef = np.linalg.lstsq(gram, totals, rcond=1e-14)[0].astype(float)
         if design.predict(coef).max() > 0.5:
             largest = np.argmax(np.abs(coef) * ~iterate.layout.is_intercept[span])
             columns.append(int(iterate.columns[span][largest]))
@@ -219,11 +220,11 @@ def _uninformed_note(sample: Sample, iterate: Iterate) -> str | None:
 def _family_note(iterate: Iterate) -> str | None:
     """What the family says of the fitted parameters."""
     rows = iterate.problem.rows.likelihood
-    if type(rows.family)._fit_note is Family._fit_note:
+    if type(rows.family).fit_warning is Family.fit_warning:
         return None
     plain = Likelihood(rows.response, rows.y, rows.weights, rows.offset, rows.var_weights)
     family, mu, phi, _ = plain.parameters(*iterate.evaluation.predictors())
-    return family._fit_note(rows.y, mu, phi, rows.weights)
+    return family.fit_warning(rows.y, mu, phi, rows.weights)
 
 
 def _limit_note(iterate: Iterate) -> str | None:
@@ -299,4 +300,4 @@ def one_cluster_note(sample: Sample, iterate: Iterate, places: Sequence[int]) ->
 def warn_of_failures(statuses: Sequence[Status]) -> None:
     if failed := [status for status in statuses if status is not Status.CONVERGED]:
         message = f"A fit behind this comparison did not converge: {failed[0].cause}"
-        _warn(ConvergenceWarning(message))
+        warn_caller(ConvergenceWarning(message))

@@ -10,12 +10,12 @@ from dispreg._checks import listed
 from dispreg._data.observations import Observations
 from dispreg._data.partitions import is_dask
 from dispreg._data.table import POSITIONS_ADVICE, Table
+from dispreg._distributions.links import Log
 from dispreg._objective.likelihood import Likelihood
+from dispreg._terms.encoder import Encoder
+from dispreg._terms.encoding import RowRoles
 from dispreg._typing import Floats, Mask
 from dispreg.exceptions import DataWarning, WeightWarning
-from dispreg.families._links import Log
-from dispreg.terms._encoder import Encoder
-from dispreg.terms._encoding import RowRoles
 
 # Whole weights are doubted if every row repeats this often and yet no two rows share their y.
 _VAST_COUNT = 100

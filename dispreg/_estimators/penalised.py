@@ -133,8 +133,8 @@ class PenalisedRegressor(DispersionRegressor):
             attributes = tuning_results(problem, [(0.0, 0.0, 0.0)], [fit], [value], 0)
             return Solution(found.problem, fit, everything, attributes=attributes, ended=found)
 
-        penalty = resolve("penalty", self.penalty, Penalty, penalties._NAMED)
-        penalty._check_parameters()
+        penalty = resolve("penalty", self.penalty, Penalty, penalties.BY_NAME)
+        penalty.check_parameters()
         splits = _read_splits(self.cv, sample, **metadata) if self.criterion == "cv" else None
         settings = Settings(penalty, sample.factors, name, gamma, refit, limits)
         workers = self._workers().for_sample(
@@ -152,7 +152,7 @@ class PenalisedRegressor(DispersionRegressor):
         ending = "shrunken estimates" if solution.shrinkage else "refitted without it"
         return replace(
             smoother.finish(solution),
-            selected=penalty._selects and solution.forced.size < problem.size,
+            selected=penalty.selects and solution.forced.size < problem.size,
             facts=[
                 f"Penalty {penalty!r}{tuned}; {ending}",
                 lambdas_text(results),

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from dispreg._checks import OPEN_UNIT, REAL, check_flag, check_number, check_option
+from dispreg._checks import OPEN_UNIT, REAL, check_flag, check_number, check_option, tails
 from dispreg._data.censoring import has_bounds, read_censored
 from dispreg._data.observations import Observations, as_floats, read_observations
 from dispreg._data.partitions import is_dask, lazily
@@ -22,11 +22,7 @@ from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.predictive import RESIDUAL_KINDS, Prediction
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._typing import Floats
-from dispreg.exceptions import _warn
-
-
-def tails(coverage: object) -> Floats:
-    return (1 + np.array([-1, 1]) * check_number("coverage", coverage, OPEN_UNIT)) / 2
+from dispreg._warn import warn_caller
 
 
 def _with_blank_columns(table: Table, names: list[str], needed: Collection[int]) -> Table:
@@ -96,9 +92,9 @@ class Predictor(RegressorMixin, BaseEstimator):
             data = read_observations(table, y, sample_weight)
         self._check_finite(data.table, needed)
         if is_own_y:
-            self._model.response.family._check_response(data.y, data.table.rows)
+            self._model.response.family.check_response(data.y, data.table.rows)
         if note := index_note(data.table, y=y, sample_weight=sample_weight):
-            _warn(note)
+            warn_caller(note)
         return data
 
     def _prediction(self, table: Table) -> Prediction:
@@ -387,5 +383,5 @@ class Predictor(RegressorMixin, BaseEstimator):
             weights = None if sample_weight is None else as_floats("sample_weight", sample_weight)
             return super().score(X, as_floats("y", y), weights)
         data = self._observations(X, y, sample_weight)
-        values = self._prediction(data.table).distribution._log_scores(data.y, data.bounds)
+        values = self._prediction(data.table).distribution.log_likelihood(data.y, data.bounds)
         return float(np.average(values, weights=data.weights))

@@ -14,7 +14,7 @@ from dispreg._objective.rows import Rows
 from dispreg._selection.solution import Solution
 from dispreg._smoothing.variances import refit_to, without_effect
 from dispreg._solver.problem import Limits, Status
-from dispreg.terms._encoding import PartEncoding
+from dispreg._terms.encoding import PartEncoding
 
 # Effects beside those of the largest grouping column need a dense matrix, of 200 MB at this size.
 MOST_CROSSED_EFFECTS = 5000

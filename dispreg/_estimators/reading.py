@@ -30,12 +30,12 @@ from dispreg._inference.fitted_model import make_likelihood
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, JointDesign
 from dispreg._objective.rows import Rows
 from dispreg._solver.aliases import informative_columns
+from dispreg._terms.columns import grouping_columns, part_parameter, penalty_factors, select_terms
+from dispreg._terms.encoder import Encoder
+from dispreg._terms.encoding import PartEncoding, RowRoles
 from dispreg._typing import Floats
 from dispreg.exceptions import DataWarning
 from dispreg.terms import Spline, Term
-from dispreg.terms._columns import part_parameter, penalty_factors, select_terms
-from dispreg.terms._encoder import Encoder
-from dispreg.terms._encoding import PartEncoding, RowRoles
 
 
 def without_redundant_columns(sample: Sample, chooses: list[bool]) -> Sample:
@@ -74,8 +74,7 @@ def _terms(
         {} if choice is None else select_terms(part_parameter(name, "features"), choice, table)
         for name, choice in zip(names, choices, strict=True)
     ]
-    groups = [term._grouping_column for own in given for term in own.values() if term]
-    taken = taken | {find_column("A term", each, table) for each in groups if each is not None}
+    taken = taken | grouping_columns((t for own in given for t in own.values() if t), table)
     others = dict.fromkeys(p for p in range(table.n_columns) if p not in taken)
     return [others if choice is None else own for choice, own in zip(choices, given, strict=True)]
 
@@ -145,7 +144,7 @@ def encoded_sample(params: Any, data: Observations, means: Floats | None = None)
     likelihood = make_likelihood(response, roles, data, params.weight_type)
 
     family, n_shapes = response.family, len(response.family.shape_parameters)
-    fixed = params.fixed_dispersion is not None or family._fixed_dispersion is not None
+    fixed = params.fixed_dispersion is not None or family.fixed_phi is not None
     choices: list[Any] = [
         params.mean_features,
         [] if fixed else params.dispersion_features,
@@ -179,7 +178,7 @@ def encoded_sample(params: Any, data: Observations, means: Floats | None = None)
         own = _factors(name, given[part], table, encoding, encoder.constant)
         factors += [own.get(term, float(term >= 0)) for term in encoding.term_of.tolist()]
         effect_factors |= {(part, t.label): own.get(j, 1.0) for j, t in encoding.effects.items()}
-    on_y = family._sample_note(y, likelihood.var_weights, fixed)
+    on_y = family.response_warning(y, likelihood.var_weights, fixed)
     notes = [
         *map(DataWarning, encoder.notes),
         DataWarning(on_y) if on_y else None,

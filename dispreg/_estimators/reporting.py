@@ -14,8 +14,8 @@ from dispreg._inference.fitted_model import Estimates, FittedModel
 from dispreg._inference.summary import Summary, summarise, term_table
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._persistence.versioned import Versioned
+from dispreg._terms.basis import FittedSpline
 from dispreg._typing import Floats
-from dispreg.terms._basis import FittedSpline
 
 
 class Reporter(Predictor, Versioned):

@@ -39,7 +39,7 @@ _LARGEST_CONSTANT = 1e100
 def _check_family(likelihood: Likelihood) -> None:
     family = likelihood.response.family
     if typical_form(family) is None or not likelihood.gives_information:
-        supported = [name for name, kind in families._NAMED.items() if typical_form(kind())]
+        supported = [name for name, kind in families.BY_NAME.items() if typical_form(kind())]
         names = ", ".join(map(repr, supported))
         raise ValueError(f"family must be one of {names} for a robust fit; got {family!r}.")
 
@@ -332,7 +332,7 @@ class RobustDERegressor(PenalisedRegressor):
         prediction, y = self._predict_against(X, y)
         index = self._model.part_index(part)
         with np.errstate(all="ignore"):
-            family = prediction.family._for_robust_scores()
+            family = prediction.family.for_robust_scores()
             terms = family.likelihood_terms(y, prediction.mu, prediction.phi)
             return self._psi.weights(standardised_score(terms))[index]
 
@@ -372,7 +372,7 @@ class RobustDERegressor(PenalisedRegressor):
         """
         prediction, y = self._predict_against(X, y)
         law = prediction.distribution
-        tail = np.minimum(law.cdf(y), law.sf(y) + law._atom(y))
+        tail = np.minimum(law.cdf(y), law.sf(y) + law.pmf(y))
         return tail < check_number("level", level, OPEN_UNIT) / 2
 
 

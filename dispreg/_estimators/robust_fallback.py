@@ -12,7 +12,7 @@ import numpy as np
 from dispreg._estimators.diagnosis import Simpler, Solve, rests_on_the_barrier, simpler_dispersions
 from dispreg._estimators.sample import Sample
 from dispreg._inference.extrapolation import far_means
-from dispreg._inference.fitted_model import Seen
+from dispreg._inference.fitted_model import TrainingRange
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._objective.robust import RobustLikelihood
 from dispreg._objective.robust_moments import standardised_score
@@ -65,13 +65,13 @@ def _obstacle(solution: Solution) -> str | None:
         return "The weights reject most of the few y that differ from the rest"
     if not iterate.layout.part_size(DISPERSION):
         return None
-    family = likelihood.response.family._averaging(likelihood.var_weights)
-    if family._mean_gap(mu, phi, case_weights) > _LARGEST_GAP:
+    family = likelihood.response.family.with_var_weights(likelihood.var_weights)
+    if family.mean_gap(mu, phi, case_weights) > _LARGEST_GAP:
         return "The fitted dispersion is too large beside the counts to be told from the mean"
     if iterate.layout.part_size(DISPERSION) == 1:
         return None
     if (
-        case_weights @ far_means(mu, Seen.at(iterate), likelihood.response.mean_range)
+        case_weights @ far_means(mu, TrainingRange.at(iterate), likelihood.response.mean_range)
         > _MOST_FAR_MEANS
     ):
         return "The dispersion excuses means that lie far outside y"

@@ -8,15 +8,15 @@ import numpy as np
 
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
+from dispreg._distributions.links import LINKS, Log
 from dispreg._linalg.joint import DISPERSION, JointDesign, Layout
 from dispreg._objective.far_values import Fences
 from dispreg._objective.likelihood import Likelihood, Response
 from dispreg._objective.mixed import MixedRows
 from dispreg._objective.rows import Rows
 from dispreg._solver.problem import Hierarchy, Problem, SmoothingPenalty
+from dispreg._terms.encoding import EncodedTerm, PartEncoding, RowRoles
 from dispreg._typing import Floats, Indices
-from dispreg.families._links import LINKS, Log
-from dispreg.terms._encoding import EncodedTerm, PartEncoding, RowRoles
 
 
 @dataclass(frozen=True)

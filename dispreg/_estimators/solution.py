@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from dispreg._estimators.sample import Sample
 from dispreg._inference.comparison import reported_log_likelihood
 from dispreg._inference.effects import fitted_effects
-from dispreg._inference.fitted_model import FittedModel, Seen
+from dispreg._inference.fitted_model import FittedModel, TrainingRange
 from dispreg._inference.term_tests import PValues
 from dispreg._linalg.joint import DISPERSION
 from dispreg._objective.mixed import MixedEvaluation
@@ -18,9 +18,9 @@ from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Limits, Status
 from dispreg._solver.restricted import fit_restricted
+from dispreg._terms.encoding import PartEncoding
+from dispreg._terms.shrunk import ShrunkLevels
 from dispreg._typing import Floats
-from dispreg.terms._encoding import PartEncoding
-from dispreg.terms._shrunk import ShrunkLevels
 
 
 class Inference(NamedTuple):
@@ -133,7 +133,7 @@ def fitted_model(
         inputs=np.union1d(np.array(list(sample.roles.positions), dtype=np.intp), sample.covariates),
         fills=table.fills,
         gaps=table.with_missing(sorted({p for each in encodings for p in each.columns})),
-        seen=Seen.at(iterate),
+        seen=TrainingRange.at(iterate),
         weight_type="sampling" if likelihood.is_sampled else "frequency",
         title=f"{name}, family {likelihood.response.family!r}",
         facts=[headline.format(likelihood.n, *measures), *solution.facts],

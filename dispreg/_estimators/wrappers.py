@@ -12,9 +12,13 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from dispreg._caching import cached_property
+from dispreg._data.observations import Observations
+from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.transformed import Transformation, TransformedLaw
 from dispreg._estimators.reporting import Reporter
+from dispreg._inference.fitted_model import FittedModel
+from dispreg._inference.predictive import Prediction
 from dispreg._linalg.joint import MEAN
 from dispreg._typing import Floats
 
@@ -39,6 +43,23 @@ class Unwrapped:
     estimator: Reporter
     X: Any
     transformers: list[Any]
+
+    @property
+    def model(self) -> FittedModel:
+        return self.estimator._model
+
+    def table(self) -> Table:
+        """X, checked against the columns of the fit."""
+        return self.estimator._read(self.X)
+
+    def observations(
+        self, y: Any, sample_weight: Any = None, is_inner_y: bool = True
+    ) -> Observations:
+        """The rows with weight. A y that is yet to be transformed may lie outside the family's range."""
+        return self.estimator._observations(self.X, y, sample_weight, is_inner_y)
+
+    def prediction(self, table: Table) -> Prediction:
+        return self.estimator._prediction(table)
 
     def inner_y(self, y: Any) -> Any:
         """y as it reaches the estimator."""

@@ -30,17 +30,17 @@ class MixturePrediction(Prediction):
         units = self.var_weights
         units = np.resize(units, eta.size) if np.ndim(units) else units
         for index, parameter in enumerate(family.shape_parameters):
-            for limit in parameter._limits:
+            for limit in parameter.active_limits:
                 shape[index] = limit.confined(shape[index])
-        mu = response.mu_range._clip(response.links[MEAN].inverse(eta))
-        phi = POSITIVE._clip(response.links[DISPERSION].inverse(zeta))
+        mu = response.mu_range.clip_inside(response.links[MEAN].inverse(eta))
+        phi = POSITIVE.clip_inside(response.links[DISPERSION].inverse(zeta))
         if seen := self._model.seen:
             # Only the average may go far, with its warning: one wild fit would rule the mixture.
             centre = np.resize(self.phi * self.var_weights, phi.size)
             least, most = near_dispersions(seen)
             phi = np.clip(phi, np.minimum(least, centre), np.maximum(most, centre))
-        at_shape = family._averaging(units)._with_shape(family._shape_at(shape))
-        return at_shape._distribution(mu, phi / units, units)
+        at_shape = family.with_var_weights(units).with_shape(family.shape_from_predictors(shape))
+        return at_shape.row_distribution(mu, phi / units, units)
 
     @cached_property
     def distribution(self) -> Distribution:

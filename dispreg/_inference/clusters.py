@@ -107,7 +107,7 @@ def _design_effects(iterate: Iterate, part: int, clusters: Indices, ignored: lis
     """
     evaluation = iterate.evaluation
     weights = evaluation.row_information[part]
-    information = np.bincount(clusters, weights)
+    information = np.bincount(clusters, weights).astype(float)
     is_used = ~np.isin(np.arange(information.size), ignored)
     has_effects = any(own_part == part for own_part, _ in evaluation.rows.effect_keys)
     if has_effects or is_used.sum() < 2:  # A random effect's variance is in the information.

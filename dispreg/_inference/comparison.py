@@ -48,11 +48,8 @@ def _spans(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> bool:
 def _obstacle(reduced: Rows, full: Rows) -> str | None:
     small, large = reduced.likelihood, full.likelihood
     ours, theirs = small.response, large.response
-    is_held = (
-        not full.designs[DISPERSION].size
-        and ours.family._fixed_dispersion != theirs.family._fixed_dispersion
-    )
-    if is_held or theirs.family._boundaries_to(ours.family) is None:
+    is_held = not full.designs[DISPERSION].size and ours.family.fixed_phi != theirs.family.fixed_phi
+    if is_held or theirs.family.boundaries_to(ours.family) is None:
         return f"their families differ ({ours.family!r} and {theirs.family!r})"
     if not ours.mean_link.same_as(theirs.mean_link):
         return "their mean links differ"
@@ -108,14 +105,14 @@ def maximum_likelihood(
 def for_dispersion_tests(problem: Problem) -> Problem | None:
     """The problem under a likelihood whose phi is unbiased, or None if its own is."""
     likelihood = problem.rows.likelihood
-    family = likelihood.response.family._for_tests(likelihood.y, likelihood.var_weights)
+    family = likelihood.response.family.for_dispersion_tests(likelihood.y, likelihood.var_weights)
     if family is likelihood.response.family or not likelihood.is_gradient:
         return None
     response = replace(likelihood.response, family=family)
     return replace(problem, rows=problem.rows.with_likelihood(response=response))
 
 
-def refitted(model: FittedModel, problem: Problem, limits: Limits) -> Iterate:
+def refit_model(model: FittedModel, problem: Problem, limits: Limits) -> Iterate:
     return maximum_likelihood(problem, np.arange(problem.size), model.coef, limits)
 
 
@@ -154,12 +151,12 @@ def likelihood_ratio(reduced: Iterate, full: Iterate) -> NestedTestResult:
     small, large = (each.problem.rows.likelihood.response.family for each in (reduced, full))
     gain = reported_log_likelihood(full) - reported_log_likelihood(reduced)
     statistic, df = max(2 * gain, 0.0), edf_added(reduced, full)
-    if large._is_quasi_likelihood:
+    if large.is_quasi_likelihood:
         statistic /= _pearson_factor(reduced, full)
     p_value = float(stats.chi2.sf(statistic, df))
     # Half the estimates of a parameter on its boundary lie there (Self and Liang, 1987). With
     # several, the same mixture is an upper bound (Kodde and Palm, 1986).
-    if _variances_added(reduced, full) or large._boundaries_to(small):
+    if _variances_added(reduced, full) or large.boundaries_to(small):
         fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else statistic < NO_GAIN
         p_value = (p_value + fewer) / 2
     return NestedTestResult(statistic, df, float(p_value))
@@ -188,11 +185,11 @@ def drop_terms(
             maximum_likelihood(full.problem, full.columns[keep], full.coef[keep], limits)
         )
 
-    full = checked(refitted(model, problem, limits))
+    full = checked(refit_model(model, problem, limits))
     criterion = replace(Criterion.build(problem, full.columns, "bic"), guarded=False)
     exact, p_values = None, term_tests(full)
     if model.encodings[DISPERSION].kept.size and (other := for_dispersion_tests(problem)):
-        exact = checked(refitted(model, other, limits))
+        exact = checked(refit_model(model, other, limits))
     for part, encoding in enumerate(model.encodings):
         for term in encoding.kept.tolist():
             pair = without(full, part, term), full

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dispreg._inference.fitted_model import FittedModel
+from dispreg._terms.basis import FittedSpline
+from dispreg._terms.encoding import EncodedTerm
 from dispreg._typing import Floats
-from dispreg.terms._basis import FittedSpline
-from dispreg.terms._encoding import EncodedTerm
 
 _N_POINTS = 200
 _N_DRAWS = 10_000

@@ -8,14 +8,14 @@ import numpy as np
 from dispreg._checks import POSITIVE, Range
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
-from dispreg._inference.fitted_model import FittedModel, Seen
+from dispreg._distributions.links import Identity, TanHalf
+from dispreg._inference.fitted_model import FittedModel, TrainingRange
 from dispreg._inference.new_levels import NewLevels
 from dispreg._inference.predictors import Predictors
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._typing import Floats, Mask, PerRow
-from dispreg.exceptions import ExtrapolationWarning, _warn
-from dispreg.families._links import Identity, TanHalf
-from dispreg.terms import Covariates
+from dispreg._warn import warn_caller
+from dispreg.exceptions import ExtrapolationWarning
 
 # A prediction is far once it is this many widths of y's range beyond it. For positive y that is
 # about five times the largest, which a sound log-linear fit reaches on few held-out rows.
@@ -41,12 +41,12 @@ class Parameters(NamedTuple):
     was_warned_of: bool
 
 
-def _far_margin(seen: Seen) -> float:
+def _far_margin(seen: TrainingRange) -> float:
     low, high = seen.y
     return _FAR_WIDTHS * (high - low) + 1e-6 * max(abs(low), abs(high))
 
 
-def far_means(mean: Floats, seen: Seen, allowed: Range, stretch: PerRow = 1.0) -> Mask:
+def far_means(mean: Floats, seen: TrainingRange, allowed: Range, stretch: PerRow = 1.0) -> Mask:
     """The rows whose mean lies far outside the y that were seen, allowing for a factor."""
     (low, high), margin = seen.y, _far_margin(seen)
     least = low - margin
@@ -61,7 +61,7 @@ def too_wide_note(model: FittedModel, table: Table, mean: Floats, law: Distribut
     A training row with a far value of a column can have such a dispersion too, so the fitted
     dispersions do not show it.
     """
-    if (seen := model.seen) is None or law._is_circular:
+    if (seen := model.seen) is None or law.is_circular:
         return None
     (low, high), margin = seen.y, _far_margin(seen)
     least, most = low - margin, high + margin
@@ -75,7 +75,7 @@ def too_wide_note(model: FittedModel, table: Table, mean: Floats, law: Distribut
     )
 
 
-def near_dispersions(seen: Seen) -> tuple[float, float]:
+def near_dispersions(seen: TrainingRange) -> tuple[float, float]:
     """The least and the largest that are not far from the fitted ones."""
     low, high = seen.phi
     factor = max(_FAR_FACTOR, (high / low) ** 0.5)
@@ -103,14 +103,14 @@ class _Checks:
             "range."
         )
         values = np.nan_to_num(values, posinf=np.inf, neginf=-np.inf)
-        return np.where(outside, allowed._clip(values), values)
+        return np.where(outside, allowed.clip_inside(values), values)
 
     def shape(self) -> list[Floats]:
         """The shape parameters, none of which goes far beyond its limits."""
         family, predictors = self._model.response.family, []
         for part, parameter in enumerate(family.shape_parameters, SHAPE):
             predictor = self._model.predictor(part, self._table)
-            for limit in parameter._limits:
+            for limit in parameter.active_limits:
                 given, predictor = predictor, limit.confined(predictor)
                 if limit.is_firm and (given != predictor).any():
                     self.notes.append(
@@ -119,9 +119,9 @@ class _Checks:
                         f"{self._advice}"
                     )
             predictors.append(predictor)
-        return family._shape_at(predictors)
+        return family.shape_from_predictors(predictors)
 
-    def mean(self, mean: Floats, seen: Seen) -> None:
+    def mean(self, mean: Floats, seen: TrainingRange) -> None:
         model, allowed = self._model, self._model.response.mean_range
         if not far_means(mean, seen, allowed).any():
             return
@@ -135,7 +135,7 @@ class _Checks:
                 f"{self._advice}"
             )
 
-    def dispersion(self, phi: Floats, seen: Seen) -> None:
+    def dispersion(self, phi: Floats, seen: TrainingRange) -> None:
         low, high = seen.phi
         least, most = near_dispersions(seen)
         if (far := (phi < least) | (phi > most)).any():
@@ -155,15 +155,15 @@ def _new_values(model: FittedModel, table: Table, parts: Sequence[int]) -> list[
             "though no training row did. It counts as the column's mean, or its commonest level."
             for position in table.with_missing(sorted(complete))
         ]
-    terms = [each.term for encoding in encodings for each in encoding.terms]
-    terms += [term for encoding in encodings for term in encoding.effects.values()]
     with np.errstate(all="ignore"):
-        return notes + list(filter(None, (term._far_note(Covariates(table)) for term in terms)))
+        for encoding in encodings:
+            notes += encoding.extrapolation_notes(table)
+    return notes
 
 
 def warn_of_new_values(model: FittedModel, table: Table, parts: Sequence[int]) -> None:
     if notes := _new_values(model, table, parts):
-        _warn(ExtrapolationWarning(notes[0]))
+        warn_caller(ExtrapolationWarning(notes[0]))
 
 
 def _var_weights_for_mean(model: FittedModel, table: Table) -> PerRow:
@@ -172,7 +172,7 @@ def _var_weights_for_mean(model: FittedModel, table: Table) -> PerRow:
 
 def columns_for_parameters(model: FittedModel, parts: Sequence[int]) -> set[int]:
     """The columns of X that ``parameters`` asks for: these parts' candidates and roles."""
-    if MEAN in parts and not model.response.family._mean_is_mu:
+    if MEAN in parts and not model.response.family.mean_is_mu:
         parts = range(len(model.encodings))
     columns = set().union(*map(model.part_columns, parts))
     roles = model.roles
@@ -192,10 +192,10 @@ def _over_new_levels(model: FittedModel, table: Table, mean: Floats) -> Floats:
     response = model.response
     family = response.family
     # Effects that are symmetric about zero move neither a median, a direction nor a linear mean.
-    is_linear = family._mean_is_mu and isinstance(response.mean_link, Identity | TanHalf)
-    if is_linear or family._predicts_median:
+    is_linear = family.mean_is_mu and isinstance(response.mean_link, Identity | TanHalf)
+    if is_linear or family.predicts_median:
         return mean
-    n_parts = 1 if family._mean_is_mu else len(model.encodings)
+    n_parts = 1 if family.mean_is_mu else len(model.encodings)
     variances = np.zeros((len(model.encodings), table.n_rows))
     variances[:n_parts] = [model.new_level_variances(part, table) for part in range(n_parts)]
     if not (rows := np.flatnonzero(variances.any(axis=0))).size:
@@ -213,7 +213,7 @@ def parameters(model: FittedModel, table: Table, parts: Sequence[int]) -> Parame
     """Those of the wanted parts. Values outside their range are clipped."""
     response, checks, unused = model.response, _Checks(model, table), np.empty(0)
     family, mean, values = response.family, unused, [unused] * len(model.encodings)
-    needs_all = MEAN in parts and not family._mean_is_mu
+    needs_all = MEAN in parts and not family.mean_is_mu
     parts = range(len(values)) if needs_all else parts
     with np.errstate(all="ignore"):
         for part, allowed in ((MEAN, response.mu_range), (DISPERSION, POSITIVE)):
@@ -226,7 +226,9 @@ def parameters(model: FittedModel, table: Table, parts: Sequence[int]) -> Parame
         mean = mu
         if needs_all:
             var_weights = _var_weights_for_mean(model, table)
-            mean = family._averaging(var_weights)._with_shape(shape).mean(mu, phi / var_weights)
+            mean = (
+                family.with_var_weights(var_weights).with_shape(shape).mean(mu, phi / var_weights)
+            )
             mean = checks.confined(mean, response.mean_range, "mean")
         if MEAN in parts and model.has_level_variances:
             mean = _over_new_levels(model, table, mean)
@@ -235,5 +237,5 @@ def parameters(model: FittedModel, table: Table, parts: Sequence[int]) -> Parame
             checks.dispersion(phi, model.seen)
     checks.notes += _new_values(model, table, parts)
     if checks.notes:
-        _warn(ExtrapolationWarning(checks.notes[0]))
+        warn_caller(ExtrapolationWarning(checks.notes[0]))
     return Parameters(mu, phi, shape, mean, bool(checks.notes))

@@ -23,9 +23,9 @@ from dispreg._objective.rows import Rows
 from dispreg._selection.solution import CoefficientPath
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Problem, SmoothingPenalty
+from dispreg._terms.encoding import PartEncoding, RowRoles
 from dispreg._typing import Floats, Indices, PerRow
 from dispreg.terms import Covariates
-from dispreg.terms._encoding import PartEncoding, RowRoles
 
 
 def make_likelihood(
@@ -49,7 +49,7 @@ class _TooLargeError(ValueError, AttributeError):
     """An AttributeError too, so that ``dir`` and a notebook's display pass over the attribute."""
 
 
-class Seen(NamedTuple):
+class TrainingRange(NamedTuple):
     """The least and the largest y, offset and fitted dispersion of the training rows."""
 
     y: tuple[float, float]
@@ -57,7 +57,7 @@ class Seen(NamedTuple):
     phi: tuple[float, float]
 
     @classmethod
-    def at(cls, iterate: Iterate) -> "Seen":
+    def at(cls, iterate: Iterate) -> "TrainingRange":
         rows = iterate.evaluation.rows
         response = rows.likelihood.response
         zeta = iterate.evaluation.predictor(DISPERSION) + response.dispersion_offset
@@ -86,7 +86,7 @@ class FittedModel:
     # What a missing number counts as, if any is allowed, and the columns that had one.
     fills: Floats | None
     gaps: list[int]
-    seen: Seen | None  # None for a model saved in format 1
+    seen: TrainingRange | None  # None for a model saved in format 1
     weight_type: str
     # The circumstances of the fit, frozen so that ``set_params`` cannot alter the summary.
     title: str
@@ -178,7 +178,7 @@ class FittedModel:
                 variances += is_new * term.multipliers(covariates) ** 2 / precision
         for encoded in encoding.terms:
             if variance := self.level_variances.get((part, encoded.index)):
-                is_new = ~encoded.user_band(table).values.any(axis=1)
+                is_new = np.count_nonzero(encoded.user_band(table).values, axis=1) == 0
                 variances += is_new * variance
         return variances
 

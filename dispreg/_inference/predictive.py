@@ -12,6 +12,7 @@ from dispreg._checks import POSITIVE, Range, check_flag
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution, as_generator
 from dispreg._distributions.by_rows import ByRowsLaw
+from dispreg._distributions.links import Derivatives
 from dispreg._distributions.widened import WidenedCountLaw, WidenedLaw
 from dispreg._inference.extrapolation import parameters, too_wide_note
 from dispreg._inference.fitted_model import FittedModel
@@ -20,8 +21,8 @@ from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs
 from dispreg._objective.likelihood import some_rows
 from dispreg._parallel import pieces
 from dispreg._typing import Floats, Indices, PerRow
-from dispreg.exceptions import ExtrapolationWarning, ModelWarning, _warn
-from dispreg.families._links import Derivatives
+from dispreg._warn import warn_caller
+from dispreg.exceptions import ExtrapolationWarning, ModelWarning
 
 RESIDUAL_KINDS = ("quantile", "pearson", "deviance", "response")
 # Of a fitted mean's standard error to the standard deviation of y. Of 648 folds of real tables,
@@ -58,7 +59,9 @@ class Prediction:
         found = parameters(model, table, self._parts)
         self.mu, self.shape, self.mean = found.mu, found.shape, found.mean
         self.phi = found.phi / self.var_weights
-        self.family = model.response.family._averaging(self.var_weights)._with_shape(self.shape)
+        self.family = model.response.family.with_var_weights(self.var_weights).with_shape(
+            self.shape
+        )
         self._was_warned_of = found.was_warned_of or self._warn_if_too_wide()
 
     def _warn_if_too_wide(self) -> bool:
@@ -67,14 +70,14 @@ class Prediction:
         if seen is None or self._model.response.mean_range.low > -np.inf:
             return False
         if note := too_wide_note(self._model, self._table, self.mean, self._within_levels):
-            _warn(ExtrapolationWarning(note))
+            warn_caller(ExtrapolationWarning(note))
         return note is not None
 
     @cached_property
     def _within_levels(self) -> Distribution:
         """The distribution at the estimates, with an effect of zero for any unseen level."""
         with np.errstate(all="ignore"):  # far from the training data a scale may overflow
-            return self.family._distribution(self.mu, self.phi, self.var_weights)
+            return self.family.row_distribution(self.mu, self.phi, self.var_weights)
 
     @cached_property
     def _new_levels(self) -> NewLevels | None:
@@ -101,7 +104,7 @@ class Prediction:
     def _over_new_levels(self, with_uncertainty: bool) -> Distribution:
         assert self._new_levels is not None
         with np.errstate(all="ignore"):
-            if self._within_levels._is_circular:
+            if self._within_levels.is_circular:
                 return self._circular_law(with_uncertainty)
             groups = self._new_levels.groups()
             laws = [self.take_rows(rows)._law_of_one_grid(with_uncertainty) for rows in groups]
@@ -113,7 +116,7 @@ class Prediction:
 
         def law_at(step: PerRow) -> Distribution:
             mu = self._mu_at(self._predictors[MEAN] + step)
-            return self.family._distribution(mu, phi, self.var_weights)
+            return self.family.row_distribution(mu, phi, self.var_weights)
 
         return self._with_errors(law_at) if with_uncertainty else law_at(0.0)
 
@@ -132,8 +135,8 @@ class Prediction:
 
         def moments() -> tuple[Floats, Floats]:
             with np.errstate(all="ignore"):
-                mean, variance_of_y = new_levels.mixture()._moments()
-            return mean, variance_of_y * (1 + ratio) / (1 + self._new_level_ratio)
+                mixture = new_levels.mixture()
+            return mixture.mean(), mixture.var() * (1 + ratio) / (1 + self._new_level_ratio)
 
         ratio = variance * self._information[MEAN]
         return self._widen(self._within_levels, self._moved_law, variance, ratio, df, moments)
@@ -150,7 +153,7 @@ class Prediction:
         taken.mu, taken.phi, taken.mean = self.mu[rows], self.phi[rows], self.mean[rows]
         taken.shape = [each[rows] for each in self.shape]
         family = self._model.response.family
-        taken.family = family._averaging(taken.var_weights)._with_shape(taken.shape)
+        taken.family = family.with_var_weights(taken.var_weights).with_shape(taken.shape)
         return taken
 
     def in_pieces(self, function: Callable[[Self, Indices], Floats]) -> Floats:
@@ -187,7 +190,7 @@ class Prediction:
                 "spread. predict_interval allows for that error, and so does "
                 "parameter_uncertainty=True."
             )
-            _warn(ExtrapolationWarning(message))
+            warn_caller(ExtrapolationWarning(message))
 
     @cached_property
     def _predictors(self) -> list[Floats]:
@@ -210,7 +213,7 @@ class Prediction:
         )
         if (covariance := model.covariance) is None:
             message = "The fit has no finite standard errors, so their uncertainty is left out."
-            _warn(ModelWarning(message))
+            warn_caller(ModelWarning(message))
             covariance = np.zeros((model.coef.size,) * 2)
         return [
             designs[a].row_products(covariance[model.span(a), model.span(b)], designs[b])
@@ -224,7 +227,7 @@ class Prediction:
         pairs = part_pairs(len(self._parts))
         if self._model.covariance is None:
             message = "The fit has no finite standard errors, so its intervals have no ends."
-            _warn(ModelWarning(message))
+            warn_caller(ModelWarning(message))
             is_estimated = [encoding.term_of.size > 0 for encoding in self._model.encodings]
             variances = _VAST_VARIANCE * np.outer(is_estimated, np.ones(self.mu.size))
             return [variances[a] * (a == b) for a, b in pairs]
@@ -242,7 +245,9 @@ class Prediction:
     def _information(self) -> list[Floats]:
         """What one new y would say about each pair of its row's predictors."""
         pairs = zip(
-            part_pairs(len(self._parts)), self.family._information(self.mu, self.phi), strict=True
+            part_pairs(len(self._parts)),
+            self.family.expected_information(self.mu, self.phi),
+            strict=True,
         )
         found = [each * self._slopes[a] * self._slopes[b] for (a, b), each in pairs]
         return [np.maximum(found[0], 1e-300), *found[1:]]
@@ -280,11 +285,11 @@ class Prediction:
         rising = np.sign(self._slopes[MEAN] * (eta - self._predictors[MEAN]))
         mu = response.mean_link.inverse(eta)
         wrong_side = rising * (mu - self.mu) < -1e-9 * np.abs(self.mu)
-        return (allowed or response.mu_range)._clip(np.where(wrong_side, rising * np.inf, mu))
+        return (allowed or response.mu_range).clip_inside(np.where(wrong_side, rising * np.inf, mu))
 
     def _moved_law(self, step: Floats) -> Distribution:
         mu = self._mu_at(self._predictors[MEAN] + step)
-        return self.family._distribution(mu, self.phi, self.var_weights)
+        return self.family.row_distribution(mu, self.phi, self.var_weights)
 
     def _widen(
         self,
@@ -301,7 +306,7 @@ class Prediction:
         """
         # Each score is shared between an error in the mean and the noise in y.
         shift = np.sqrt(ratio * variance) * np.sign(self._slopes[MEAN])
-        kind = WidenedCountLaw if centre._is_count else WidenedLaw
+        kind = WidenedCountLaw if centre.is_count else WidenedLaw
         stretch = np.sqrt(1 + ratio)
         return kind(centre, lambda s: law_at(s * shift), stretch, df, self.var_weights, moments)
 
@@ -323,7 +328,7 @@ class Prediction:
     def predictive(self, with_uncertainty: object) -> Distribution:
         if not check_flag("parameter_uncertainty", with_uncertainty):
             return self.distribution
-        if self._within_levels._is_circular:
+        if self._within_levels.is_circular:
             raise ValueError(
                 "For angles, parameter_uncertainty=True gives quantiles and intervals, but no "
                 "whole distribution."
@@ -340,7 +345,9 @@ class Prediction:
         result, order = self._widened.ppf(q[:, None]), np.argsort(q)
         # Far from the training data the parameters overflow, and nothing is known.
         unknown = np.where(q[:, None] < 0.5, -np.inf, np.inf)
-        result = np.where(np.isnan(result), self._model.response.mean_range._clip(unknown), result)
+        result = np.where(
+            np.isnan(result), self._model.response.mean_range.clip_inside(unknown), result
+        )
         result[order] = np.maximum.accumulate(result[order], axis=0)
         return np.nan_to_num(result.T)
 
@@ -368,14 +375,14 @@ class Prediction:
         """The shape parameters after a step in one of their predictors."""
         moved = [self._predictors[k] + step * (k == part) for k in self._parts[SHAPE:]]
         for index, parameter in enumerate(self.family.shape_parameters):
-            for limit in parameter._limits:
+            for limit in parameter.active_limits:
                 moved[index] = limit.confined(moved[index])
-        return self.family._shape_at(moved)
+        return self.family.shape_from_predictors(moved)
 
     def _mean_slope(self, part: int) -> Floats:
         """Of y's expectation, along a shape parameter's predictor."""
         below, above = (
-            self.family._with_shape(self._shape_moved(part, step)).mean(self.mu, self.phi)
+            self.family.with_shape(self._shape_moved(part, step)).mean(self.mu, self.phi)
             for step in (-1e-5, 1e-5)
         )
         return (above - below) / 2e-5
@@ -408,21 +415,21 @@ class Prediction:
         with np.errstate(all="ignore"):
             ends = link.inverse(zeta + margin * np.sign(self._slopes[DISPERSION]))
         ends[1, ends[1] < 0] = np.inf  # past the pole of an inverse link
-        return POSITIVE._clip(ends).T
+        return POSITIVE.clip_inside(ends).T
 
     def _drawn(self, y: Floats, bounds: Floats, random_state: object) -> tuple[Floats, Floats]:
         """y with each censored value drawn from between its bounds, and the normal scores."""
         law, rng, is_exact = self.distribution, as_generator(random_state), bounds[0] == bounds[1]
-        scores = law._normal_scores_between(bounds, rng)
-        drawn = np.clip(law._at_normal_score(scores[None])[0], *bounds)
-        return np.where(is_exact, y, drawn), np.where(is_exact, law._normal_scores(y, rng), scores)
+        scores = law.normal_scores_between(bounds, rng)
+        drawn = np.clip(law.at_normal_score(scores[None])[0], *bounds)
+        return np.where(is_exact, y, drawn), np.where(is_exact, law.normal_scores(y, rng), scores)
 
     def _pearson_over_new_levels(self, y: Floats) -> Floats:
         assert self._new_levels is not None
         law = self.distribution
-        within = self.family._pearson_residuals(y, self.mu, self.phi, self.var_weights)
+        within = self.family.pearson_residuals(y, self.mu, self.phi, self.var_weights)
         is_new = self._new_levels.variances.any(axis=0)
-        return np.where(is_new, (law._unwrap(y) - self.mean) / law.std(), within)
+        return np.where(is_new, (law.unwrap(y) - self.mean) / law.std(), within)
 
     def residuals(
         self, y: Floats, bounds: Floats | None, kind: str, random_state: object
@@ -434,11 +441,11 @@ class Prediction:
                 if kind == "quantile":
                     return scores
             if kind == "deviance":
-                return family._deviance_residuals(y, mu, phi) / np.sqrt(1 + self._new_level_ratio)
+                return family.deviance_residuals(y, mu, phi) / np.sqrt(1 + self._new_level_ratio)
             if kind == "pearson" and self._new_levels is not None:
                 return self._pearson_over_new_levels(y)
             if kind == "pearson":
-                return family._pearson_residuals(y, mu, phi, self.var_weights)
+                return family.pearson_residuals(y, mu, phi, self.var_weights)
             if kind == "response":
-                return self.distribution._unwrap(y) - self.mean
-            return self.distribution._normal_scores(y, as_generator(random_state))
+                return self.distribution.unwrap(y) - self.mean
+            return self.distribution.normal_scores(y, as_generator(random_state))

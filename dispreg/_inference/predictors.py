@@ -44,12 +44,14 @@ class Predictors:
 
     @cached_property
     def mu(self) -> Floats:
-        return self.response.mu_range._clip(self.response.mean_link.inverse(self.values[MEAN]))
+        return self.response.mu_range.clip_inside(
+            self.response.mean_link.inverse(self.values[MEAN])
+        )
 
     @cached_property
     def unit_phi(self) -> Floats:
         """The dispersion of one unit, which is not divided by the ``var_weights``."""
-        return POSITIVE._clip(self.response.dispersion_link.inverse(self.values[DISPERSION]))
+        return POSITIVE.clip_inside(self.response.dispersion_link.inverse(self.values[DISPERSION]))
 
     @cached_property
     def phi(self) -> Floats:
@@ -60,15 +62,15 @@ class Predictors:
         family = self.response.family
         confined = []
         for parameter, predictor in zip(family.shape_parameters, self.values[SHAPE:], strict=True):
-            for limit in parameter._limits:
+            for limit in parameter.active_limits:
                 predictor = limit.confined(predictor)
             confined.append(predictor)
-        return family._shape_at(confined)
+        return family.shape_from_predictors(confined)
 
     @cached_property
     def family(self) -> Family:
         """The family at these rows' shape parameters and ``var_weights``."""
-        return self.response.family._averaging(self.var_weights)._with_shape(self.shape)
+        return self.response.family.with_var_weights(self.var_weights).with_shape(self.shape)
 
     @property
     def mean(self) -> Floats:
@@ -76,7 +78,7 @@ class Predictors:
 
     @property
     def distribution(self) -> Distribution:
-        return self.family._distribution(self.mu, self.phi, self.var_weights)
+        return self.family.row_distribution(self.mu, self.phi, self.var_weights)
 
     @cached_property
     def slopes(self) -> Sequence[PerRow]:
@@ -90,5 +92,7 @@ class Predictors:
     @property
     def mean_information(self) -> Floats:
         """The information that one y has on its mean's predictor."""
-        information = self.family._information(self.mu, self.phi)[MEAN] * self.slopes[MEAN] ** 2
+        information = (
+            self.family.expected_information(self.mu, self.phi)[MEAN] * self.slopes[MEAN] ** 2
+        )
         return information + np.zeros(self.mu.size)

@@ -28,7 +28,10 @@ def _bread_and_meat(iterate: Iterate) -> tuple[Floats, Floats]:
     _, mu, phi, derivatives = likelihood.parameters(*iterate.evaluation.predictors())
     m = likelihood.moments(mu, phi, full=True)
     # The slopes of the two standardised parameters along their predictors.
-    x, z = derivatives[0] * np.sqrt(likelihood.family._information(mu, phi)[0]), derivatives[2]
+    x, z = (
+        derivatives[0] * np.sqrt(likelihood.family.expected_information(mu, phi)[0]),
+        derivatives[2],
+    )
     left_x, left_z = likelihood.calibration[MEAN] * x, likelihood.calibration[DISPERSION] * z
     w = likelihood.case_weights * likelihood.leverage
     products = (

@@ -8,12 +8,12 @@ import numpy as np
 
 from dispreg._data.table import Table
 from dispreg._inference.fitted_model import FittedModel
+from dispreg._terms.encoding import EncodedTerm
+from dispreg._terms.interaction import FittedInteraction
+from dispreg._terms.levels import level_name
+from dispreg._terms.missing import MissingIndicator, NumberWithGaps
+from dispreg._terms.term import Axis
 from dispreg._typing import Floats, Indices
-from dispreg.terms._encoding import EncodedTerm
-from dispreg.terms._interaction import FittedInteraction
-from dispreg.terms._levels import level_name
-from dispreg.terms._missing import MissingIndicator, NumberWithGaps
-from dispreg.terms._term import Axis
 
 _N_POINTS = 100
 
@@ -67,7 +67,7 @@ class _Part:
             for own in np.flatnonzero(encoding.linear == position):
                 return encoding.centre[own] + encoding.scale[own] * np.linspace(-2, 2, _N_POINTS)
             for each in encoding.terms:
-                for column, axis in zip(each.term.columns, each.term._axes() or (), strict=False):
+                for column, axis in zip(each.term.columns, each.axes or (), strict=False):
                     if column == position and isinstance(axis, np.ndarray):
                         return axis
         return np.empty(0)
@@ -77,11 +77,11 @@ class _Part:
         term = encoded.term
         if isinstance(term, MissingIndicator):
             return None
-        if not (axes := term._axes()):
+        if not (axes := encoded.axes):
             factors = term.factors if isinstance(term, FittedInteraction) else []
             levels = {factor.columns[0]: factor.levels for factor in factors}
             numeric = [p for p in term.columns if p not in levels]
-            if not set(numeric) <= set(term._numeric) and (
+            if not set(numeric) <= set(encoded.numeric_columns) and (
                 self.table is None or any(self.table.kind(p) != "number" for p in numeric)
             ):
                 return None

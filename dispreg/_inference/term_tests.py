@@ -13,8 +13,8 @@ from dispreg._smoothing.variances import refit_to, with_variances, without_effec
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Limits, Status
 from dispreg._solver.restricted import fit_restricted
+from dispreg._terms.encoding import PartEncoding
 from dispreg._typing import Floats
-from dispreg.terms._encoding import PartEncoding
 
 # By part and term.
 PValues = list[dict[int, float]]

@@ -11,7 +11,7 @@ from dispreg._caching import cached_property
 from dispreg._linalg.dense import NARROW
 from dispreg._linalg.matrix import DesignMatrix, Sums
 from dispreg._linalg.sparse import SparseColumns
-from dispreg._typing import Floats, Indices, Mask
+from dispreg._typing import Floats, Indices, Mask, PerRow
 
 # Every family has the first two parts. Those of its shape parameters start at the third.
 MEAN, DISPERSION, SHAPE = 0, 1, 2
@@ -153,3 +153,8 @@ class JointDesign(tuple[DesignMatrix, ...]):
                 if a != b:
                     matrix[parts[b], parts[a]] = block.T
         return matrix
+
+
+def score_products(score: Sequence[PerRow]) -> tuple[PerRow, ...]:
+    """The products of each pair of scores, laid out as the information is."""
+    return tuple(score[a] * score[b] for a, b in part_pairs(len(score)))

@@ -47,7 +47,7 @@ class CensoredLikelihood(Likelihood):
     @cached_property
     def informative_rows(self) -> Mask:
         """The rows that are not open on one side, or all the rows if every one is."""
-        is_bounded = np.isfinite(self.bounds).all(axis=0)
+        is_bounded = np.isfinite(self.bounds[0]) & np.isfinite(self.bounds[1])
         return is_bounded if is_bounded.any() else ~is_bounded
 
     @cached_property
@@ -93,13 +93,15 @@ class CensoredLikelihood(Likelihood):
 
         moves, var_weights = moves.reshape(len(moves), -1), repeated(self.var_weights)
         triples = zip(
-            self.response.links[SHAPE:], family._shape_values(), moves[SHAPE:], strict=True
+            self.response.links[SHAPE:], family.shape_values(), moves[SHAPE:], strict=True
         )
-        values = family._shape_at([link(repeated(value)) + move for link, value, move in triples])
-        moved = self.response.family._averaging(var_weights)._with_shape(values)
+        values = family.shape_from_predictors(
+            [link(repeated(value)) + move for link, value, move in triples]
+        )
+        moved = self.response.family.with_var_weights(var_weights).with_shape(values)
         mu, phi = repeated(mu) + moves[MEAN], repeated(phi) * np.exp(moves[DISPERSION])
-        law = moved._distribution(mu, phi, var_weights)
-        return law._log_probability(*map(repeated, self.bounds)).reshape(shape)
+        law = moved.row_distribution(mu, phi, var_weights)
+        return law.log_probability(*map(repeated, self.bounds)).reshape(shape)
 
     def _family_terms(self, family: Family, mu: Floats, phi: Floats) -> LikelihoodTerms:
         terms = family.likelihood_terms(self.y, mu, phi)
@@ -151,9 +153,9 @@ class CensoredLikelihood(Likelihood):
     ) -> Floats | None:
         """A unit working residual in each row that is open on one side and all but certain."""
         family, mu, phi, _ = self.parameters(*predictors())
-        law = family._distribution(mu, phi, self.var_weights)
+        law = family.row_distribution(mu, phi, self.var_weights)
         is_left, is_right = np.isinf(self.bounds)
-        side = (1.0 * is_left - is_right) * (law._log_probability(*self.bounds) > -_LEAST_SHARE)
+        side = (1.0 * is_left - is_right) * (law.log_probability(*self.bounds) > -_LEAST_SHARE)
         return side * information if side.any() else None
 
     def scaled_deviances(self, *predictors: Floats) -> Floats:

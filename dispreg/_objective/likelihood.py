@@ -9,14 +9,12 @@ import numpy as np
 
 from dispreg._caching import cached_property
 from dispreg._checks import Range
+from dispreg._distributions.links import Link
 from dispreg._kernels.chain import chain, within
-from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs, score_products
 from dispreg._parallel import PIECE_ROWS, pieces, total
 from dispreg._typing import Floats, Indices, Mask, PerRow
-from dispreg.families import Family, LikelihoodTerms
-from dispreg.families._base import score_products
-from dispreg.families._links import Link
-from dispreg.families._parameters import Limit
+from dispreg.families import Family, LikelihoodTerms, Limit
 
 _IDENTITY = (1.0, 0.0)  # a link's first and second derivative
 # Where each row takes long, few are enough to be worth a thread.
@@ -49,11 +47,11 @@ class Response:
     @cached_property
     def mean_needs_var_weights(self) -> bool:
         """Whether the expectation of y changes with the ``var_weights``, as a lognormal's does."""
-        if self.family._mean_is_mu:
+        if self.family.mean_is_mu:
             return False
         var_weights = np.array([1.0, 2.0])
         shape = [np.full(2, parameter.start) for parameter in self.family.shape_parameters]
-        family = self.family._averaging(var_weights)._with_shape(shape)
+        family = self.family.with_var_weights(var_weights).with_shape(shape)
         first, second = family.mean(np.full(2, 0.5), 0.5 / var_weights)
         return not math.isclose(first, second, rel_tol=1e-12)
 
@@ -63,7 +61,7 @@ class Response:
 
     @cached_property
     def links(self) -> list[Link]:
-        shape = [each._link for each in self.family.shape_parameters]
+        shape = [each.link for each in self.family.shape_parameters]
         return [self.mean_link, self.dispersion_link, *shape]
 
 
@@ -193,7 +191,7 @@ class Likelihood:
     @cached_property
     def family(self) -> Family:
         """The family of these rows, each of which averages its ``var_weights`` units."""
-        return self.response.family._averaging(self.var_weights)
+        return self.response.family.with_var_weights(self.var_weights)
 
     @cached_property
     def case_weights(self) -> Floats:
@@ -244,7 +242,7 @@ class Likelihood:
         )
 
     def _piece_rows(self, wanted: int) -> int:
-        return COSTLY_PIECE_ROWS if self.response.family._sums_series else wanted
+        return COSTLY_PIECE_ROWS if self.response.family.sums_series else wanted
 
     @cached_property
     def _cuts(self) -> dict[int, list[tuple[slice, Self]]]:
@@ -267,7 +265,7 @@ class Likelihood:
         derivatives: tuple[PerRow, ...] = response.mean_link.derivatives(eta, mu) or _IDENTITY
         derivatives += response.dispersion_link.log_derivatives(zeta, phi) or _IDENTITY
         if shape:
-            family = family._with_shape(family._shape_at(shape))
+            family = family.with_shape(family.shape_from_predictors(shape))
             derivatives += _IDENTITY * len(shape)
         if not _is_just(self.var_weights, 1):
             phi = phi / self.var_weights
@@ -280,15 +278,15 @@ class Likelihood:
         terms = self._family_terms(family, mu, phi)
         if terms.expected is None:
             terms = terms._replace(expected=score_products(terms.score))
-        elif self.exact_information and family._guesses_information:
-            terms = terms._replace(expected=family._information(mu, phi))
-        barrier = family._barrier(self.y, mu, phi)
+        elif self.exact_information and family.guesses_information:
+            terms = terms._replace(expected=family.expected_information(mu, phi))
+        barrier = family.barrier_terms(self.y, mu, phi)
         return terms if barrier is None else _added(terms, barrier, MEAN)
 
     def limits_reached(self, predictors: Sequence[Floats]) -> Iterator[tuple[int, Limit, Floats]]:
         """Each limit of a shape parameter that some rows are beyond, with its part and its cost."""
         for part, parameter in enumerate(self.family.shape_parameters, SHAPE):
-            for limit in parameter._limits:
+            for limit in parameter.active_limits:
                 if (cost := limit.cost(predictors[part])) is not None:
                     yield part, limit, cost
 
@@ -306,7 +304,7 @@ class Likelihood:
         for y_end, end, nearest in ends:
             if not (y_range.closed and math.isfinite(end)):
                 continue
-            onset = _BARRIER_ONSET * abs(self._typical_mean - end)
+            onset = _BARRIER_ONSET * abs(self.typical_mu - end)
             if abs(nearest(mu) - end) < onset:
                 distance = mu - end
                 ratio = np.abs(distance) / onset
@@ -357,18 +355,18 @@ class Likelihood:
 
     def scaled_deviances(self, *predictors: Floats) -> Floats:
         family, mu, phi, _ = self.parameters(*predictors)
-        return family._deviance_residuals(self.y, mu, phi) ** 2
+        return family.deviance_residuals(self.y, mu, phi) ** 2
 
     @cached_property
     def _centre(self) -> float:
-        return self.response.family._initial_mean(self.y, self.weights)
+        return self.response.family.initial_mu(self.y, self.weights)
 
     @cached_property
     def _typical_size(self) -> float:
         return float(np.sqrt(self.case_weights @ self.y**2)) or 1.0
 
     @cached_property
-    def _typical_mean(self) -> float:
+    def typical_mu(self) -> float:
         if self.typical_mean is not None:
             return self.typical_mean
         allowed = self.response.mu_range
@@ -384,19 +382,19 @@ class Likelihood:
     @property
     def _starting_family(self) -> Family:
         starts = [np.full(self.y.size, each) for each in self._initial_shape]
-        return self.family._with_shape(self.family._shape_at(starts))
+        return self.family.with_shape(self.family.shape_from_predictors(starts))
 
     @cached_property
     def _initial_shape(self) -> list[float]:
-        return self.family._initial_shape(self.y, self.weights)
+        return self.family.initial_shape(self.y, self.weights)
 
     def _dispersion_guess(self, mu: Floats) -> float:
-        guesses = self._starting_family._row_dispersions(self.y, mu)
+        guesses = self._starting_family.row_dispersions(self.y, mu)
         return float(self.case_weights @ (guesses * self.var_weights))
 
     def initial_mean_predictor(self) -> float:
         offset = np.sum(self.case_weights * self.offset)
-        return float(self.response.mean_link(self._typical_mean) - offset)
+        return float(self.response.mean_link(self.typical_mu) - offset)
 
     def initial_predictor(self, part: int, eta: Floats) -> float:
         """A constant start for any other part, given the mean's predictor."""
@@ -410,17 +408,17 @@ class Likelihood:
     @cached_property
     def gives_information(self) -> bool:
         """Whether the family has an exact expected information of its own."""
-        if not self.family._knows_information:
+        if not self.family.knows_information:
             return False
         first = self.take_rows(slice(1))
-        mu = np.full(1, self._typical_mean)
+        mu = np.full(1, self.typical_mu)
         return first._starting_family.likelihood_terms(first.y, mu, np.ones(1)).expected is not None
 
     @cached_property
     def rounding_error(self) -> float:
         """The rounding error to expect in the mean's linear predictor."""
         link = self.response.mean_link
-        eta = np.array([link(self._typical_mean)])
+        eta = np.array([link(self.typical_mu)])
         derivatives = link.derivatives(eta, link.inverse(eta))
         size = self._typical_size
         in_predictor = size if derivatives is None else size / np.abs(derivatives[0])

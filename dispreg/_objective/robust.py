@@ -49,7 +49,7 @@ class RobustLikelihood(Likelihood):
 
     @cached_property
     def family(self) -> Family:
-        return self.response.family._for_robust_scores()._averaging(self.var_weights)
+        return self.response.family.for_robust_scores().with_var_weights(self.var_weights)
 
     def take_rows(self, rows: Indices | slice) -> Self:
         start = some_rows(self.start_weights, rows)
@@ -88,7 +88,7 @@ class RobustLikelihood(Likelihood):
         if self.response.dispersion_offset:  # The dispersion is held, so it cannot run away.
             return False
         family, mu, phi, _ = self.parameters(*predictors)
-        return bool(np.sum(self.case_weights * family._is_too_dispersed(mu, phi)) > 0.5)
+        return bool(np.sum(self.case_weights * family.is_too_dispersed(mu, phi)) > 0.5)
 
     def moments(self, mu: Floats, phi: Floats, full: bool) -> Moments:
         return moments(self.response.family, self.psi, mu, phi, self.var_weights, full)
@@ -106,7 +106,7 @@ class RobustLikelihood(Likelihood):
         )
         # The value is the normaliser less half the scaled deviance; the first is weighted so
         # that the dispersion stays where it is under the model.
-        half = family._half_scaled_deviance(self.y, mu, phi, plain)
+        half = family.half_scaled_deviance(self.y, mu, phi, plain)
         limit = normal_limit(self._loss_psi)
         value = limit.mean_bread**2 / limit.mean_meat * (plain.value + half) - self._bounded(
             2 * half

@@ -10,8 +10,7 @@ from scipy.optimize import elementwise
 
 from dispreg._kernels import robust
 from dispreg._typing import Floats, PerRow
-from dispreg.families import Family, LikelihoodTerms
-from dispreg.families._base import ScoreForm
+from dispreg.families import Family, LikelihoodTerms, ScoreForm
 
 # Tukey's constant over Huber's, at equal efficiency.
 TUKEY_PER_HUBER = 2.5
@@ -104,7 +103,7 @@ def _shape_curves(family_type: type[Family], psi: Psi) -> BSpline:
 
     def scores_at(score: Floats, phi: Floats) -> tuple[Floats, Floats]:
         flat, one = np.broadcast_to(phi, score.shape).ravel(), np.ones(score.size)
-        y = family._distribution(one, flat, 1.0)._at_normal_score(score.ravel())
+        y = family.row_distribution(one, flat, 1.0).at_normal_score(score.ravel())
         terms = family.likelihood_terms(np.maximum(y, 1e-300), one, flat)
         return standardised_score(terms).reshape(score.shape), terms.score[1].reshape(score.shape)
 
@@ -140,7 +139,7 @@ def _worth_a_table(form: ScoreForm, n_rows: int) -> bool:
 
 def typical_form(family: Family) -> ScoreForm | None:
     """At parameters that every family allows. None if it cannot be fitted robustly."""
-    return None if family.shape_parameters else family._score_form(np.full(1, 0.5), np.ones(1))
+    return None if family.shape_parameters else family.score_form(np.full(1, 0.5), np.ones(1))
 
 
 def sums_each_row(family: Family, n_rows: int) -> bool:
@@ -153,7 +152,7 @@ def moments(
     family: Family, psi: Psi, mu: Floats, phi: Floats, var_weights: PerRow, full: bool
 ) -> Moments:
     """``phi`` is already divided by the ``var_weights``."""
-    form = family._score_form(mu, phi)
+    form = family.score_form(mu, phi)
     assert form is not None
     if form.largest_count is not None:
         tabulates = _worth_a_table(form, mu.size)

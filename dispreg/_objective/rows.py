@@ -20,7 +20,7 @@ from dispreg._linalg.matrix import ColumnSums, DesignMatrix, Sums
 from dispreg._objective.likelihood import Adjustment, Likelihood, RowTerms
 from dispreg._parallel import SHORT_PIECE_ROWS, map_pieces, pieces, total
 from dispreg._typing import Floats, Indices
-from dispreg.families._parameters import Limit
+from dispreg.families import Limit
 
 # From here on, fresh memory costs more than the rare second evaluation that releasing rows causes.
 _MANY_ROWS = 1 << 16
@@ -78,14 +78,12 @@ class Rows:
     @property
     def has_exact_information(self) -> bool:
         """Whether an evaluation is the same with ``exact_information`` as without."""
-        return (
-            self.is_gradient and self.is_exact and not self.likelihood.family._guesses_information
-        )
+        return self.is_gradient and self.is_exact and not self.likelihood.family.guesses_information
 
     @property
     def n_chances(self) -> int:
         """How many of the last parts are the chance of an end of y's range."""
-        return len(self.likelihood.response.family._chances)
+        return len(self.likelihood.response.family.chance_parameters)
 
     @property
     def weights_show_change(self) -> bool:

@@ -18,7 +18,7 @@ from dispreg._linalg.matrix import Sums
 from dispreg._objective.likelihood import RowTerms
 from dispreg._objective.rows import Evaluation, Rows
 from dispreg._typing import Floats, Indices
-from dispreg.families._parameters import Limit
+from dispreg.families import Limit
 
 
 class Expansion(NamedTuple):

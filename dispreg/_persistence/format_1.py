@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from dispreg.exceptions import ModelWarning, _warn
+from dispreg._warn import warn_caller
+from dispreg.exceptions import ModelWarning
 from dispreg.families import NegativeBinomial
 
 Tree = dict[str, Any]
@@ -202,5 +203,5 @@ def migrate(state: Tree) -> Tree:
             "This negative binomial model was fitted by a dispreg that gave var_weights the wrong "
             "variance. Its means are as they were; refit it for right dispersions and intervals."
         )
-        _warn(ModelWarning(message))
+        warn_caller(ModelWarning(message))
     return state | {"_fitted": fitted, "feature_importances_": _importances(model)}

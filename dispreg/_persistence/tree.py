@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dispreg._distributions.links import LINKS, TanHalf
 from dispreg._inference.effects import FittedEffects
-from dispreg._inference.fitted_model import FittedModel, Seen
+from dispreg._inference.fitted_model import FittedModel, TrainingRange
 from dispreg._linalg.band import SelectionMatrix
 from dispreg._linalg.effects import EffectsInverse
 from dispreg._linalg.joint import DISPERSION
@@ -20,16 +21,15 @@ from dispreg._objective.likelihood import Response
 from dispreg._objective.robust_moments import Psi
 from dispreg._persistence.levels import read_level, write_level
 from dispreg._selection.solution import CoefficientPath
-from dispreg.families._links import LINKS, TanHalf
-from dispreg.terms._basis import FittedSpline
-from dispreg.terms._by import CurvesByLevel, VaryingCoefficient
-from dispreg.terms._encoding import EncodedTerm, PartEncoding, RowRoles, TermNames
-from dispreg.terms._interaction import FittedInteraction
-from dispreg.terms._levels import Levels
-from dispreg.terms._missing import MissingIndicator, NumberWithGaps
-from dispreg.terms._random import FittedRandomEffect
-from dispreg.terms._shrunk import FittedProduct, ShrunkLevels
-from dispreg.terms._surface import FittedSurface
+from dispreg._terms.basis import FittedSpline
+from dispreg._terms.by import CurvesByLevel, VaryingCoefficient
+from dispreg._terms.encoding import EncodedTerm, PartEncoding, RowRoles, TermNames
+from dispreg._terms.interaction import FittedInteraction
+from dispreg._terms.levels import Levels
+from dispreg._terms.missing import MissingIndicator, NumberWithGaps
+from dispreg._terms.random import FittedRandomEffect
+from dispreg._terms.shrunk import FittedProduct, ShrunkLevels
+from dispreg._terms.surface import FittedSurface
 
 Tree = dict[str, Any]
 
@@ -76,7 +76,7 @@ _ENCODING = _Layout(PartEncoding, "n_features has_intercept linear centre scale 
 _EFFECTS = _Layout(FittedEffects, "precision edf values variances loadings n")
 _INVERSE = _Layout(EffectsInverse, "blocks rest")
 _ROLES = _Layout(RowRoles, "offset_column var_weights_column var_weights_value")
-_SEEN = _Layout(Seen, "y offset phi")
+_SEEN = _Layout(TrainingRange, "y offset phi")
 _MODEL = _Layout(
     FittedModel,
     "coef covariance precision edf labels other_labels inputs fills gaps weight_type "

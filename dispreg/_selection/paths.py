@@ -68,7 +68,7 @@ class Paths:
         forced = without_aliases(problem, np.flatnonzero(factors == 0))
         criterion = Criterion.build(problem, forced, settings.criterion, settings.ebic_gamma)
         null, stepwise_fit = fit_from_scratch(problem, forced, settings.limits), None
-        if null.status is Status.CONVERGED and (penalty._selects or penalty.adaptive):
+        if null.status is Status.CONVERGED and (penalty.selects or penalty.adaptive):
             found = SubsetSearch(criterion, settings.limits).stepwise(null)
             stepwise_fit = criterion.scored(found)
             if penalty.adaptive:
@@ -80,7 +80,7 @@ class Paths:
     @cached_property
     def refits(self) -> bool:
         """A penalty that drops nothing is never refitted: that would undo it."""
-        return self.settings.refit and self.settings.penalty._selects
+        return self.settings.refit and self.settings.penalty.selects
 
     @cached_property
     def _lambda_of(self) -> Indices:
@@ -118,7 +118,7 @@ class Paths:
 
     def lambda_sequence(self) -> Floats:
         n, penalised = self.problem.n, self.factors[self.factors > 0]
-        if not self.settings.penalty._selects or not penalised.size:
+        if not self.settings.penalty.selects or not penalised.size:
             return shrinkage_lambdas(n)
         largest = 0.0  # a fit that failed may have no finite scores
         if self.null_fit.status is Status.CONVERGED:

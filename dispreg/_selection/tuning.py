@@ -185,7 +185,7 @@ def select(
         )
     # A single lambda stands for a z-score of lambda sqrt(n), whose square is a deviance.
     costs = [
-        settings.penalty._selects
+        settings.penalty.selects
         * (problem.n * own[0] ** 2 if own and len(own) == 1 else paths.criterion.cost)
         for own in given
     ]

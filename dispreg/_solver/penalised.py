@@ -12,10 +12,15 @@ from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import Proposal, maximise
 from dispreg._solver.problem import Limits, Status
 from dispreg._typing import Floats, Indices, Mask
-from dispreg.penalties import Penalty, _piece_in_force
+from dispreg.penalties import Penalty
 
 # The worst violators enter first. All at once took 1.4 times as long on 5,000 correlated columns.
 _LEAST_BATCH = 10
+
+
+def _piece_in_force(tables: Floats, size: Floats) -> Floats:
+    """The (knot, level, slope) row of each table at its coefficient's size."""
+    return tables[np.arange(size.size), (tables[:, :, 0] <= size[:, None]).sum(axis=1) - 1]
 
 
 @dataclass(frozen=True)
@@ -28,12 +33,12 @@ class PenalisedStep:
     @cached_property
     def entry_levels(self) -> Floats:
         """The score that each column must exceed to leave zero."""
-        return self.penalty._tables(np.zeros(self.strength.size), self.strength)[:, 0, 1]
+        return self.penalty.slope_tables(np.zeros(self.strength.size), self.strength)[:, 0, 1]
 
     def __call__(self, iterate: Iterate, /) -> "LocalPenalty":
         # The margins of an active interaction are not penalised (Hao, Feng and Zhang, 2018).
         strength = self.strength[iterate.columns]
-        if iterate.problem.hierarchy is not None and self.penalty._selects:
+        if iterate.problem.hierarchy is not None and self.penalty.selects:
             strength[iterate.problem.is_parent(iterate.columns)] = 0
         return LocalPenalty(iterate, self.penalty, strength)
 
@@ -46,7 +51,7 @@ class LocalPenalty:
         self._coef = whitening.mix(iterate.coef)
         self._gradient = whitening.mix_gradient(iterate.gradient)
         self._size = whitening.norms(self._coef * whitening.scale)
-        self._tables = penalty._tables(self._size, strength)
+        self._tables = penalty.slope_tables(self._size, strength)
         _, self._level, self._slope = _piece_in_force(self._tables, self._size).T
         self.drifts = bool(self._level.any() or self._slope.any())
 

@@ -8,14 +8,15 @@ from collections.abc import Callable
 
 from dispreg._checks import Range
 from dispreg._distributions.base import Distribution
-from dispreg.families._base import Family, LikelihoodTerms
+from dispreg._distributions.links import Link
+from dispreg.families._base import Family, LikelihoodTerms, ScoreForm
 from dispreg.families._beta_binomial import BetaBinomial
 from dispreg.families._box_cox import BoxCoxNormal, BoxCoxT
 from dispreg.families._circular import VonMises
 from dispreg.families._counts import Binomial, DoubleBinomial, DoublePoisson, Poisson
 from dispreg.families._inflated import InflatedBeta, ZeroInflated
 from dispreg.families._negative_binomial import NegativeBinomial
-from dispreg.families._parameters import ShapeParameter
+from dispreg.families._parameters import Limit, ShapeParameter
 from dispreg.families._positive import Gamma, InverseGaussian, LogNormal, LogNormalMean, Weibull
 from dispreg.families._proportions import Beta, Simplex
 from dispreg.families._real import Normal, StudentT
@@ -36,12 +37,15 @@ __all__ = [
     "InflatedBeta",
     "InverseGaussian",
     "LikelihoodTerms",
+    "Limit",
+    "Link",
     "LogNormal",
     "LogNormalMean",
     "NegativeBinomial",
     "Normal",
     "Poisson",
     "Range",
+    "ScoreForm",
     "ShapeParameter",
     "Simplex",
     "SinhArcsinh",
@@ -52,7 +56,7 @@ __all__ = [
     "ZeroInflated",
 ]
 
-_NAMED: dict[str, Callable[[], Family]] = {
+BY_NAME: dict[str, Callable[[], Family]] = {
     "normal": Normal,
     "gamma": Gamma,
     "inverse_gaussian": InverseGaussian,

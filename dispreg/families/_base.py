@@ -4,7 +4,6 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
-from itertools import combinations_with_replacement
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -14,8 +13,9 @@ from sklearn.base import BaseEstimator
 from dispreg._checks import REAL, Range, check_option, check_rows
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import from_frozen
+from dispreg._distributions.links import LINKS, Link
+from dispreg._linalg.joint import score_products
 from dispreg._typing import Floats, Indices, Mask, PerRow
-from dispreg.families._links import LINKS, Link
 from dispreg.families._parameters import ShapeParameter
 
 _NODES, _MASSES = np.polynomial.hermite_e.hermegauss(12)
@@ -48,11 +48,6 @@ class LikelihoodTerms(NamedTuple):
     score: tuple[PerRow, ...]
     observed: tuple[PerRow, ...]
     expected: Any = None
-
-
-def score_products(score: Sequence[PerRow]) -> tuple[PerRow, ...]:
-    """Laid out as an information, whose expectation they share."""
-    return tuple(a * b for a, b in combinations_with_replacement(score, 2))
 
 
 def cubic_barrier(depth: Floats, along: tuple[PerRow, PerRow], height: float) -> LikelihoodTerms:
@@ -97,21 +92,21 @@ class Family(BaseEstimator, ABC):
     mu_range: Range | None = None
     shape_parameters: tuple[ShapeParameter, ...] = ()
     # Whether likelihood_terms can afford only a guess at the expected information, and whether
-    # ``_information`` has the exact one. Without it, standard errors use the observed information.
-    _guesses_information: ClassVar[bool] = False
-    _knows_information: bool = True
+    # ``expected_information`` has the exact one. Without it, standard errors use the observed information.
+    guesses_information: ClassVar[bool] = False
+    knows_information: bool = True
     # Whether it sums a series for each row.
-    _sums_series: bool = False
+    sums_series: bool = False
     # The only phi, in a family that has no dispersion.
-    _fixed_dispersion: float | None = None
+    fixed_phi: float | None = None
     # Those of the shape parameters that are the chance of an end of the range: 0, and then 1.
-    _chances: tuple[ShapeParameter, ...] = ()
+    chance_parameters: tuple[ShapeParameter, ...] = ()
     # Whether ``mean`` gives the median instead.
-    _predicts_median: ClassVar[bool] = False
-    _range_advice: ClassVar[str] = ""
-    # Whether var_weights does more than divide phi; ``_averaging`` then sets ``_var_weights``.
-    _needs_var_weights: ClassVar[bool] = False
-    _var_weights: PerRow = 1.0
+    predicts_median: ClassVar[bool] = False
+    range_advice: ClassVar[str] = ""
+    # Whether var_weights does more than divide phi; ``with_var_weights`` then sets ``row_var_weights``.
+    needs_var_weights: ClassVar[bool] = False
+    row_var_weights: PerRow = 1.0
 
     @abstractmethod
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
@@ -194,13 +189,13 @@ class Family(BaseEstimator, ABC):
         ndarray
             One value per row.
         """
-        self._check_parameters()
-        arrays = np.broadcast_arrays(y, mu, phi, var_weights, *self._shape_values())
+        self.check_parameters()
+        arrays = np.broadcast_arrays(y, mu, phi, var_weights, *self.shape_values())
         response, location, dispersion, var_weights, *shape = (
             np.ravel(a).astype(float) for a in arrays
         )
-        self._check_response(response)
-        family = self._averaging(var_weights)._with_shape(shape)
+        self.check_response(response)
+        family = self.with_var_weights(var_weights).with_shape(shape)
         value = family.likelihood_terms(response, location, dispersion / var_weights).value
         return np.reshape(value + self.log_constant(response, var_weights), arrays[0].shape)
 
@@ -210,15 +205,15 @@ class Family(BaseEstimator, ABC):
         """``log_density`` as a function of y, for a phi that is already divided."""
         return partial(self.log_density, mu=mu, phi=phi * var_weights, var_weights=var_weights)
 
-    def _averaging(self, var_weights: PerRow) -> Self:
+    def with_var_weights(self, var_weights: PerRow) -> Self:
         """The family of rows that each average so many units."""
-        if not self._needs_var_weights:
+        if not self.needs_var_weights:
             return self
         family = copy.copy(self)
-        family._var_weights = var_weights
+        family.row_var_weights = var_weights
         return family
 
-    def _with_shape(self, values: Sequence[PerRow]) -> Self:
+    def with_shape(self, values: Sequence[PerRow]) -> Self:
         """The family at these values of its shape parameters."""
         if not values:
             return self
@@ -236,155 +231,153 @@ class Family(BaseEstimator, ABC):
                 )
         return [getattr(self, parameter.name) for parameter in parameters]
 
-    def _shape_values(self) -> list[Any]:
-        """The reverse of ``_with_shape``."""
+    def shape_values(self) -> list[Any]:
+        """The reverse of ``with_shape``."""
         return self._given(self.shape_parameters)
 
-    def _shape_at(self, predictors: Sequence[Floats]) -> list[Floats]:
+    def shape_from_predictors(self, predictors: Sequence[Floats]) -> list[Floats]:
         """The values of the shape parameters, from their linear predictors."""
         pairs = zip(self.shape_parameters, predictors, strict=True)
-        return [parameter._link.inverse(predictor) for parameter, predictor in pairs]
+        return [parameter.link.inverse(predictor) for parameter, predictor in pairs]
 
-    def _initial_shape(self, y: Floats, weights: Floats) -> list[float]:
+    def initial_shape(self, y: Floats, weights: Floats) -> list[float]:
         """The constant predictors of the shape parameters at which a fit starts."""
-        return [float(each._link(each.start)) for each in self.shape_parameters]
+        return [float(each.link(each.start)) for each in self.shape_parameters]
 
-    def _estimating(self, names: Collection[str]) -> Self:
+    def estimating(self, names: Collection[str]) -> Self:
         """The family that estimates these shape parameters too, as far as it has them."""
         return self
 
-    def _special_cases(self) -> Iterable[tuple["Family", bool]]:
+    def special_cases(self) -> Iterable[tuple["Family", bool]]:
         """Other families that this one becomes, each with whether that is at a boundary."""
         return ()
 
-    def _is_same_or_wider(self, other: "Family") -> bool:
+    def includes_family(self, other: "Family") -> bool:
         return type(self) is type(other) and self.get_params() == other.get_params()
 
-    def _boundaries_to(self, other: "Family") -> int | None:
+    def boundaries_to(self, other: "Family") -> int | None:
         """How many parameters are at a boundary where this family is the other, if it ever is."""
-        if self._is_same_or_wider(other):
+        if self.includes_family(other):
             return 0
-        for case, is_boundary in self._special_cases():
-            if (further := case._boundaries_to(other)) is not None:
+        for case, is_boundary in self.special_cases():
+            if (further := case.boundaries_to(other)) is not None:
                 return further + is_boundary
         return None
 
-    def _normalised(self) -> Self:
+    def with_true_density(self) -> Self:
         """The family whose likelihood is a true density."""
         return self
 
-    def _for_tests(self, y: Floats, var_weights: PerRow) -> Self:
+    def for_dispersion_tests(self, y: Floats, var_weights: PerRow) -> Self:
         """The family under which to test the dispersion of this y."""
         return self
 
     @property
-    def _is_quasi_likelihood(self) -> bool:
+    def is_quasi_likelihood(self) -> bool:
         """Whether phi estimates the mean deviance, which need not be the scores' variance."""
         return False
 
-    def _for_robust_scores(self) -> Self:
+    def for_robust_scores(self) -> Self:
         """The family whose scores a robust fit weights and recentres."""
         return self
 
     @property
-    def _mean_is_mu(self) -> bool:
+    def mean_is_mu(self) -> bool:
         return type(self).mean is Family.mean
 
-    def _distribution(self, mu: Floats, phi: Floats, var_weights: PerRow) -> Distribution:
+    def row_distribution(self, mu: Floats, phi: Floats, var_weights: PerRow) -> Distribution:
         built = self.distribution(mu, phi, np.broadcast_to(var_weights, mu.shape))
         return built if isinstance(built, Distribution) else from_frozen(built)
 
-    def _typical_distribution(self) -> Distribution:
+    def typical_distribution(self) -> Distribution:
         """At values that every family allows, to tell what kind of distribution it has."""
         ones = np.ones(1)
-        typical = self._with_shape([each.start * ones for each in self.shape_parameters])
-        return typical._averaging(ones)._distribution(ones / 2, ones, ones)
+        typical = self.with_shape([each.start * ones for each in self.shape_parameters])
+        return typical.with_var_weights(ones).row_distribution(ones / 2, ones, ones)
 
-    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
+    def expected_information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
         """The expected information, by Gauss-Hermite quadrature if the family gives none."""
         if (expected := self.likelihood_terms(mu, mu, phi).expected) is not None:
             return expected
-        law, total = self._distribution(mu, phi, self._var_weights), np.zeros(1)
+        law, total = self.row_distribution(mu, phi, self.row_var_weights), np.zeros(1)
         for node, mass in zip(_NODES, _MASSES / _MASSES.sum(), strict=True):
             score = self.likelihood_terms(
-                law._at_normal_score(np.full((1, 1), node))[0], mu, phi
+                law.at_normal_score(np.full((1, 1), node))[0], mu, phi
             ).score
             total = total + mass * np.array(np.broadcast_arrays(*score_products(score)))
         return tuple(total)
 
-    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm | None:
+    def score_form(self, mu: Floats, phi: Floats) -> ScoreForm | None:
         """None if a robust fit cannot work out its expectations."""
         return None
 
-    def _half_scaled_deviance(
+    def half_scaled_deviance(
         self, y: Floats, mu: Floats, phi: Floats, terms: LikelihoodTerms
     ) -> Floats:
         """How far each row's log-likelihood, given in ``terms``, is below its best over ``mu``."""
-        best = self.likelihood_terms(y, self._best_mean(y, phi), phi)
+        best = self.likelihood_terms(y, self.best_mu(y, phi), phi)
         return np.maximum(best.value - terms.value, 0)
 
-    def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
+    def barrier_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
         """Terms to add, which stop phi where the likelihood goes flat. None if nowhere in force."""
         return None
 
-    def _says_nothing_of_mu(self, y: Floats) -> Mask:
+    def says_nothing_of_mu(self, y: Floats) -> Mask:
         """The rows whose likelihood depends on neither ``mu`` nor ``phi``."""
         return np.zeros(y.size, dtype=bool)
 
-    def _is_too_dispersed(self, mu: Floats, phi: Floats) -> Mask:
+    def is_too_dispersed(self, mu: Floats, phi: Floats) -> Mask:
         """The rows whose ``phi`` is so large that ``mu`` no longer describes y."""
         return np.zeros(mu.size, dtype=bool)
 
-    def _mean_gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
+    def mean_gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
         """How far ``mean`` is from the mean of ``distribution``, as a share, on average."""
         return 0.0
 
-    def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
+    def fit_warning(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
         """What to tell the user if the fitted parameters show that the family does not suit y."""
         return None
 
-    def _pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
-        law = self._distribution(mu, phi, var_weights)
-        return (law._unwrap(y) - self.mean(mu, phi)) / law.std()
+    def pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
+        law = self.row_distribution(mu, phi, var_weights)
+        return (law.unwrap(y) - self.mean(mu, phi)) / law.std()
 
-    def _best_mean(self, y: Floats, phi: Floats) -> Floats:
+    def best_mu(self, y: Floats, phi: Floats) -> Floats:
         """The ``mu`` under which each y is most likely."""
-        return (self.mu_range or self.response_range)._clip(y)
+        return (self.mu_range or self.response_range).clip_inside(y)
 
-    def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
+    def deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
         fitted = self.likelihood_terms(y, mu, phi)
-        return np.sign(fitted.score[0]) * np.sqrt(
-            2 * self._half_scaled_deviance(y, mu, phi, fitted)
-        )
+        return np.sign(fitted.score[0]) * np.sqrt(2 * self.half_scaled_deviance(y, mu, phi, fitted))
 
-    def _check_parameters(self) -> None:
+    def check_parameters(self) -> None:
         """Raise a ValueError for a bad constructor argument."""
 
-    def _check_response(self, y: Floats, rows: Indices | None = None) -> None:
+    def check_response(self, y: Floats, rows: Indices | None = None) -> None:
         context = f" for the {type(self).__name__} family"
-        check_rows("y", y, self.response_range, context, self._range_advice, rows)
+        check_rows("y", y, self.response_range, context, self.range_advice, rows)
 
-    def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+    def response_warning(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         """What to tell the user about a response that is allowed, but is probably not meant."""
         return None
 
-    def _link_name(self, name: object) -> str:
+    def link_name(self, name: object) -> str:
         parameter = f"mean_link of the {type(self).__name__} family"
         checked = check_option(parameter, name, ("auto", *self.links))
         return self.links[0] if checked == "auto" else checked
 
-    def _make_link(self, name: str, y: Floats, weights: Floats) -> Link:
+    def make_link(self, name: str, y: Floats, weights: Floats) -> Link:
         return LINKS[name]
 
-    def _condensed(self, y: Floats, weights: Floats) -> tuple[float, float]:
-        """One y and its weight that stand for these rows, and among others, in ``_make_link``."""
-        return self._initial_mean(y, weights), float(weights.sum())
+    def condense_response(self, y: Floats, weights: Floats) -> tuple[float, float]:
+        """One y and its weight that stand for these rows, and among others, in ``make_link``."""
+        return self.initial_mu(y, weights), float(weights.sum())
 
-    def _initial_mean(self, y: Floats, weights: Floats) -> float:
+    def initial_mu(self, y: Floats, weights: Floats) -> float:
         """Roughly the best constant ``mu``."""
         return float(np.average(y, weights=weights))
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         """Values whose average is roughly the best constant ``phi``."""
         terms = self.likelihood_terms(y, mu, np.ones_like(y))
         if terms.expected is None:
@@ -430,10 +423,10 @@ class DevianceFamily(Family):
             expected=(self._expected_curvature(mu, phi) * precision, 0.0, information),
         )
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return 2 * self._half_deviance(y, mu)[0]
 
-    def _half_scaled_deviance(
+    def half_scaled_deviance(
         self, y: Floats, mu: Floats, phi: Floats, terms: LikelihoodTerms
     ) -> Floats:
         return self._half_deviance(y, mu)[0] / phi

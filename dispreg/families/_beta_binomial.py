@@ -7,13 +7,13 @@ from scipy.optimize import elementwise
 
 from dispreg._checks import CLOSED_UNIT
 from dispreg._distributions.base import Distribution
+from dispreg._distributions.links import PROPORTION_LINKS
 from dispreg._distributions.tabulated import TabulatedLaw
 from dispreg._special import log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms, cubic_barrier
 from dispreg.families._counts import Binomial
 from dispreg.families._jet import Jet
-from dispreg.families._links import PROPORTION_LINKS
 from dispreg.families._shaped import as_terms, location_and_log_phi
 
 # Below this value of phi times the trials it is the binomial. With phi above its inverse, y is all
@@ -55,12 +55,12 @@ class BetaBinomial(Family):
 
     links = PROPORTION_LINKS
     response_range = CLOSED_UNIT
-    _range_advice = Binomial._range_advice
-    _needs_var_weights = True
-    _knows_information = False
+    range_advice = Binomial.range_advice
+    needs_var_weights = True
+    knows_information = False
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        trials = self._var_weights
+        trials = self.row_var_weights
         phi, variance = phi * trials, mu * (1 - mu)
         inflation = (1 + trials * phi) / (1 + phi)
         # Exact as phi goes to 0, and of the right size elsewhere.
@@ -80,37 +80,39 @@ class BetaBinomial(Family):
         lattice = _BINOMIAL._lattice()
         return TabulatedLaw(log_mass, lattice, mu, phi * var_weights, var_weights, 1 / var_weights)
 
-    def _best_mean(self, y: Floats, phi: Floats) -> Floats:
+    def best_mu(self, y: Floats, phi: Floats) -> Floats:
         def score(mu: Floats, y: Floats, phi: Floats, trials: Floats) -> Floats:
-            return self._averaging(trials).likelihood_terms(y, mu, phi).score[0]
+            return self.with_var_weights(trials).likelihood_terms(y, mu, phi).score[0]
 
-        found = elementwise.find_root(score, (1e-12, 1 - 1e-12), args=(y, phi, self._var_weights))
-        return np.where(found.success, found.x, self.response_range._clip(y))
+        found = elementwise.find_root(
+            score, (1e-12, 1 - 1e-12), args=(y, phi, self.row_var_weights)
+        )
+        return np.where(found.success, found.x, self.response_range.clip_inside(y))
 
-    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+    def special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(Binomial(), True)]
 
     def _depths(self, phi: Floats) -> Floats:
         """How far one trial's log(phi) is below its lower limit, and above its upper one."""
-        log_phi = np.log(phi * self._var_weights)
-        return np.array([-log_phi - np.log(self._var_weights), log_phi]) + np.log(_LIMIT)
+        log_phi = np.log(phi * self.row_var_weights)
+        return np.array([-log_phi - np.log(self.row_var_weights), log_phi]) + np.log(_LIMIT)
 
-    def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
+    def barrier_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
         below, above = np.maximum(self._depths(phi), 0)
         if not (depth := below + above).any():
             return None
         return cubic_barrier(depth, (0.0, np.sign(above - below)), _BARRIER_HEIGHT)
 
-    def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+    def response_warning(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         if not is_fixed and np.max(var_weights) <= 1:
             raise ValueError(
                 "The BetaBinomial family needs each row's trials as var_weights, and more than one "
                 "in some rows. For y of 0 or 1 use 'binomial'; for a proportion not from counts, "
                 "'beta' or 'inflated_beta'."
             )
-        return _BINOMIAL._sample_note(y, var_weights, True)
+        return _BINOMIAL.response_warning(y, var_weights, True)
 
-    def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
+    def fit_warning(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
         limits = "lower limit, the binomial", "upper limit, all or none"
         for depth, limit in zip(self._depths(phi), limits, strict=True):
             if n_rows := np.count_nonzero(depth > -np.log(100)):
@@ -120,6 +122,6 @@ class BetaBinomial(Family):
                 )
         return None
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
-        trials = self._var_weights
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+        trials = self.row_var_weights
         return np.maximum((y - mu) ** 2 / (mu * (1 - mu)) - 1 / trials, 0.1 / trials) / trials

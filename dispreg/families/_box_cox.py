@@ -9,12 +9,13 @@ from scipy import special
 
 from dispreg._checks import POSITIVE, REAL
 from dispreg._distributions.base import Distribution
+from dispreg._distributions.links import POSITIVE_LINKS
 from dispreg._distributions.skewed import BoxCoxLaw
+from dispreg._linalg.joint import score_products
 from dispreg._special import relative_exponential
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import Family, LikelihoodTerms, score_products
+from dispreg.families._base import Family, LikelihoodTerms
 from dispreg.families._jet import Jet, compose
-from dispreg.families._links import POSITIVE_LINKS
 from dispreg.families._parameters import FIRM, Limit, ShapeParameter
 from dispreg.families._positive import LogNormal
 from dispreg.families._real import DF, Normal, StudentT
@@ -34,9 +35,9 @@ _FEW_ROWS = 0.05
 class _BoxCox(ShapedFamily):
     links = POSITIVE_LINKS
     response_range = POSITIVE
-    _range_advice = "For amounts that may be exactly zero, wrap the family in ZeroInflated."
-    _knows_information = False
-    _predicts_median = True
+    range_advice = "For amounts that may be exactly zero, wrap the family in ZeroInflated."
+    knows_information = False
+    predicts_median = True
     power: Any
 
     @abstractmethod
@@ -100,7 +101,7 @@ class _BoxCox(ShapedFamily):
     def _log_cut(self, phi: Floats) -> Floats:
         return -np.log(np.sqrt(phi) * np.maximum(np.abs(self.power), _LEAST_POWER))
 
-    def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
+    def barrier_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
         if (cost := _NEAREST_CUT.cost(self._log_cut(phi))) is None:
             return None
         log_cut = Jet.variable(np.log(phi), 1) * -0.5 + self._inverse_size().log()
@@ -108,8 +109,8 @@ class _BoxCox(ShapedFamily):
         expected = tuple(cost[3] * each for each in score_products(slopes))
         return as_terms(log_cut.apply(*-cost[:3]), len(slopes), expected)
 
-    def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
-        below = self._distribution(mu, phi, 1.0).cdf(mu)
+    def fit_warning(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
+        below = self.row_distribution(mu, phi, 1.0).cdf(mu)
         if np.average(is_off := np.abs(below - 0.5) > _TOLERATED_GAP, weights=weights) < _FEW_ROWS:
             return None
         return (
@@ -122,24 +123,24 @@ class _BoxCox(ShapedFamily):
         return -np.log(y)
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        self._shape_values()
+        self.shape_values()
         ones = np.ones(mu.size)
-        symmetric = self._symmetric()._distribution(0 * ones, ones, ones)
+        symmetric = self._symmetric().row_distribution(0 * ones, ones, ones)
         return BoxCoxLaw(symmetric, mu, np.sqrt(phi), self.power, getattr(self, "df", np.inf))
 
-    def _pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
+    def pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
         return (y / mu - 1) / np.sqrt(phi)
 
-    def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
+    def deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
         """The root of twice the fall in the log-density of z from its centre."""
         log_ratio = np.log(y / mu)
         z = log_ratio * special.exprel(self.power * log_ratio) / np.sqrt(phi)
-        return self._symmetric()._deviance_residuals(z, np.zeros(z.size), np.ones(z.size))
+        return self._symmetric().deviance_residuals(z, np.zeros(z.size), np.ones(z.size))
 
-    def _initial_mean(self, y: Floats, weights: Floats) -> float:
-        return LogNormal()._initial_mean(y, weights)
+    def initial_mu(self, y: Floats, weights: Floats) -> float:
+        return LogNormal().initial_mu(y, weights)
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return np.log(y / mu) ** 2
 
 
@@ -168,7 +169,7 @@ class BoxCoxNormal(_BoxCox):
         slope = np.exp(-(cut.value**2) / 2 - value) / np.sqrt(2 * np.pi)
         return cut.apply(value, slope, -slope * (cut.value + slope))
 
-    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+    def special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(LogNormal(), False)] if self._can_be("power", 0) else []
 
 
@@ -193,7 +194,7 @@ class BoxCoxT(_BoxCox):
 
     def _symmetric(self) -> Family:
         return (
-            StudentT(None)._with_shape([self.df])
+            StudentT(None).with_shape([self.df])
             if DF in self.shape_parameters
             else StudentT(self.df)
         )
@@ -214,5 +215,5 @@ class BoxCoxT(_BoxCox):
         curvatures = density * log_density.first[0], density * along_df, second
         return compose([cut, log_df], 1 - lost, (density, first), curvatures).log()
 
-    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+    def special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(BoxCoxNormal(self.power), True)] if self.df is None else []

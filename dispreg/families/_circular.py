@@ -5,10 +5,10 @@ from scipy import special
 
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.circular import VonMisesLaw
+from dispreg._distributions.links import Link, TanHalf
 from dispreg._special import LOG_2PI, bessel_ratio
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import DevianceFamily
-from dispreg.families._links import Link, TanHalf
 
 
 class VonMises(DevianceFamily):
@@ -38,13 +38,13 @@ class VonMises(DevianceFamily):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return VonMisesLaw(mu, 1 / phi)
 
-    def _make_link(self, name: str, y: Floats, weights: Floats) -> Link:
-        return TanHalf(self._initial_mean(y, weights))
+    def make_link(self, name: str, y: Floats, weights: Floats) -> Link:
+        return TanHalf(self.initial_mu(y, weights))
 
-    def _condensed(self, y: Floats, weights: Floats) -> tuple[float, float]:
-        return self._initial_mean(y, weights), float(np.abs(weights @ np.exp(1j * y)))
+    def condense_response(self, y: Floats, weights: Floats) -> tuple[float, float]:
+        return self.initial_mu(y, weights), float(np.abs(weights @ np.exp(1j * y)))
 
-    def _initial_mean(self, y: Floats, weights: Floats) -> float:
+    def initial_mu(self, y: Floats, weights: Floats) -> float:
         # Of the circular mean's windings, take the one that lies among the data.
         middle = np.average(y, weights=weights)
         return float(middle + np.angle(weights @ np.exp(1j * (y - middle))))

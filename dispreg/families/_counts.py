@@ -11,13 +11,13 @@ from scipy import stats
 from dispreg._checks import CLOSED_UNIT, NON_NEGATIVE, check_flag
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import AverageCountLaw, NegativeBinomialLaw
+from dispreg._distributions.lattice import fractions_note, off_lattice
+from dispreg._distributions.links import POSITIVE_LINKS, PROPORTION_LINKS
 from dispreg._distributions.tabulated import Lattice, TabulatedLaw
 from dispreg._kernels.double import log_masses, normaliser
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
 from dispreg._typing import Floats, Mask, PerRow
 from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm, cubic_barrier
-from dispreg.families._lattice import fractions_note, off_lattice
-from dispreg.families._links import POSITIVE_LINKS, PROPORTION_LINKS
 
 # mu may differ from its distribution's mean by this share on average.
 _TOLERATED_GAP = 0.05
@@ -43,7 +43,7 @@ def _poisson_half_deviance(y: Floats, mu: Floats) -> tuple[Floats, Floats, Float
 
 
 class _DoubleFamily(DevianceFamily):
-    _needs_var_weights = True
+    needs_var_weights = True
     # The family to suggest for y that are too dispersed for this one.
     _advice: ClassVar[str] = ""
     # The default stands here too, for families that were saved without it.
@@ -52,7 +52,7 @@ class _DoubleFamily(DevianceFamily):
     def __init__(self, normalised: bool = False) -> None:
         self.normalised = normalised
 
-    def _check_parameters(self) -> None:
+    def check_parameters(self) -> None:
         check_flag("family__normalised", self.normalised)
 
     @abstractmethod
@@ -73,7 +73,7 @@ class _DoubleFamily(DevianceFamily):
         if not self.normalised:
             return super().likelihood_terms(y, mu, phi)
         # Normalising centres each score and curvature, and adds the scores' covariance.
-        var_weights = self._var_weights
+        var_weights = self.row_var_weights
         log_total, count, centre, *covariances = self._normaliser_sums(mu, phi, var_weights)
         half, _, curvature = self._half_deviance(y, mu)
         slope, mean = self._expected_curvature(mu, phi) / phi, count / var_weights
@@ -84,7 +84,9 @@ class _DoubleFamily(DevianceFamily):
             covariances[1] * per_count,
             covariances[2],
         )
-        second = (curvature - self._half_deviance(self.response_range._clip(mean), mu)[2]) / phi
+        second = (
+            curvature - self._half_deviance(self.response_range.clip_inside(mean), mu)[2]
+        ) / phi
         return LikelihoodTerms(
             value=np.log(var_weights) / 2 - half / phi - log_total,
             score=score,
@@ -95,11 +97,11 @@ class _DoubleFamily(DevianceFamily):
     def mean(self, mu: Floats, phi: Floats) -> Floats:
         if not self.normalised:
             return mu
-        exact = self._normaliser_sums(mu, phi, self._var_weights)[1] / self._var_weights
-        return self.response_range._clip(exact)
+        exact = self._normaliser_sums(mu, phi, self.row_var_weights)[1] / self.row_var_weights
+        return self.response_range.clip_inside(exact)
 
     @property
-    def _mean_is_mu(self) -> bool:
+    def mean_is_mu(self) -> bool:
         return not self.normalised and type(self).mean is _DoubleFamily.mean
 
     def _as_normalised(self, normalised: bool) -> Self:
@@ -108,59 +110,59 @@ class _DoubleFamily(DevianceFamily):
         family.normalised = normalised
         return family
 
-    def _normalised(self) -> Self:
-        return self._as_normalised(True) if self._is_quasi_likelihood else self
+    def with_true_density(self) -> Self:
+        return self._as_normalised(True) if self.is_quasi_likelihood else self
 
-    def _for_tests(self, y: Floats, var_weights: PerRow) -> Self:
+    def for_dispersion_tests(self, y: Floats, var_weights: PerRow) -> Self:
         # The normalised likelihood needs counts, and more than 0 and 1 to tell mu from phi.
         if self.normalised or off_lattice(y, var_weights).any() or np.max(y * var_weights) < 1.5:
             return self
-        return self._normalised()
+        return self.with_true_density()
 
     @property
-    def _is_quasi_likelihood(self) -> bool:
-        return not self.normalised and self._fixed_dispersion is None
+    def is_quasi_likelihood(self) -> bool:
+        return not self.normalised and self.fixed_phi is None
 
-    def _for_robust_scores(self) -> Self:
+    def for_robust_scores(self) -> Self:
         return self._as_normalised(False) if self.normalised else self
 
     def _depth(self, mu: Floats, phi: Floats) -> tuple[Floats, Floats]:
         """log(phi / (limit (1 + V))) for the count's variance V at phi = 1, and its slope in mu."""
         relative = mu / self.response_range.high
-        room = 1 + self._var_weights * mu * (1 - relative)
-        depth = np.log(phi * self._var_weights / (_MOST_DISPERSED * room))
-        return depth, self._var_weights * (2 * relative - 1) / room
+        room = 1 + self.row_var_weights * mu * (1 - relative)
+        depth = np.log(phi * self.row_var_weights / (_MOST_DISPERSED * room))
+        return depth, self.row_var_weights * (2 * relative - 1) / room
 
-    def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
-        if not self.normalised or np.max(phi * self._var_weights) <= _MOST_DISPERSED:
+    def barrier_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
+        if not self.normalised or np.max(phi * self.row_var_weights) <= _MOST_DISPERSED:
             return None
         depth, along_mu = self._depth(mu, phi)
         return cubic_barrier(np.maximum(depth, 0), (along_mu, 1.0), _BARRIER_HEIGHT)
 
-    def _is_too_dispersed(self, mu: Floats, phi: Floats) -> Mask:
+    def is_too_dispersed(self, mu: Floats, phi: Floats) -> Mask:
         return self._depth(mu, phi)[0] > 0
 
     def _gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
         """The average distance of mu from the exact mean, as a share of the expected counts."""
-        if np.allclose(phi * self._var_weights, 1):
+        if np.allclose(phi * self.row_var_weights, 1):
             return 0.0
         rows = slice(None, None, -(-mu.size // _MOST_ROWS_CHECKED))
         mu, weights, var_weights = (
             mu[rows],
             weights[rows],
-            np.broadcast_to(self._var_weights, mu.shape)[rows],
+            np.broadcast_to(self.row_var_weights, mu.shape)[rows],
         )
         mean = self._normaliser_sums(mu, phi[rows], var_weights)[1] / var_weights
         predicted = mean if self.normalised else mu
         room = np.minimum(predicted, self.response_range.high - predicted)
         return float((weights * var_weights) @ np.abs(mean - mu) / ((weights * var_weights) @ room))
 
-    def _mean_gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
+    def mean_gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
         return 0.0 if self.normalised else self._gap(mu, phi, weights)
 
-    def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
+    def fit_warning(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
         gap, name = self._gap(mu, phi, weights), type(self).__name__
-        advice = self._advice if np.average(phi * self._var_weights, weights=weights) > 1 else ""
+        advice = self._advice if np.average(phi * self.row_var_weights, weights=weights) > 1 else ""
         if not self.normalised and gap > _TOLERATED_GAP:
             return (
                 "The counts are small beside the dispersion, so predict differs from the mean of "
@@ -175,7 +177,7 @@ class _DoubleFamily(DevianceFamily):
             )
         return None
 
-    def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
+    def deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
         return np.sign(y - mu) * np.sqrt(2 * self._half_deviance(y, mu)[0] / phi)
 
     def _log_mass(self, count: Floats, mu: Floats, phi: Floats, var_weights: Floats) -> Floats:
@@ -186,12 +188,12 @@ class _DoubleFamily(DevianceFamily):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return TabulatedLaw(self._log_mass, self._lattice(), mu, phi, var_weights)
 
-    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
+    def score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
         return ScoreForm(largest_count=self.response_range.high)
 
-    def _pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
+    def pearson_residuals(self, y: Floats, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
         if self.normalised:
-            return Family._pearson_residuals(self, y, mu, phi, var_weights)
+            return Family.pearson_residuals(self, y, mu, phi, var_weights)
         return (y - mu) * np.sqrt(self._expected_curvature(mu, phi) / phi)
 
 
@@ -217,7 +219,7 @@ class DoublePoisson(_DoubleFamily):
     def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
         return 1 / mu
 
-    def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+    def response_warning(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         if note := fractions_note(y, var_weights):
             return note
         n_larger = np.count_nonzero(y * var_weights > 1.5)
@@ -231,8 +233,8 @@ class DoublePoisson(_DoubleFamily):
     def _lattice(self) -> Lattice:
         return Lattice(np.sqrt, np.square, np.inf)
 
-    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
-        return [] if self._fixed_dispersion else [(Poisson(), False)]
+    def special_cases(self) -> Iterable[tuple[Family, bool]]:
+        return [] if self.fixed_phi else [(Poisson(), False)]
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return log_saturated_poisson(y * var_weights) - np.log(var_weights) / 2
@@ -253,9 +255,9 @@ class DoubleBinomial(_DoubleFamily):
 
     links = PROPORTION_LINKS
     response_range = CLOSED_UNIT
-    _range_advice = "Divide the successes by the trials, and give the trials as var_weights."
+    range_advice = "Divide the successes by the trials, and give the trials as var_weights."
 
-    def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+    def response_warning(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         if np.any(var_weights != 1):
             if not (impossible := off_lattice(y, var_weights)).any():
                 return None
@@ -287,8 +289,8 @@ class DoubleBinomial(_DoubleFamily):
     def _lattice(self) -> Lattice:
         return Lattice(_arcsine_root, _sine_squared, 1.0)
 
-    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
-        return [] if self._fixed_dispersion else [(Binomial(), False)]
+    def special_cases(self) -> Iterable[tuple[Family, bool]]:
+        return [] if self.fixed_phi else [(Binomial(), False)]
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return (
@@ -305,7 +307,7 @@ class Poisson(DoublePoisson):
     With ``var_weights``, y is a count divided by its exposure.
     """
 
-    _fixed_dispersion = 1.0
+    fixed_phi = 1.0
 
     def __init__(self) -> None:
         pass
@@ -320,7 +322,7 @@ class Binomial(DoubleBinomial):
     ``var_weights`` gives the trials; without it y is 0 or 1, as in logistic regression.
     """
 
-    _fixed_dispersion = 1.0
+    fixed_phi = 1.0
 
     def __init__(self) -> None:
         pass

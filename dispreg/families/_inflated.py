@@ -11,10 +11,10 @@ from scipy import special
 from dispreg._checks import CLOSED_UNIT, OPEN_UNIT, Range
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.inflated import InflatedLaw
+from dispreg._distributions.links import Link, LogOdds
 from dispreg._typing import Floats, Mask, PerRow
 from dispreg.families._base import Family, LikelihoodTerms
-from dispreg.families._links import Link, LogOdds
-from dispreg.families._parameters import FAR_PREDICTOR, Limit, LimitedParameter, ShapeParameter
+from dispreg.families._parameters import FAR_PREDICTOR, Limit, ShapeParameter
 from dispreg.families._proportions import Beta
 
 # What a row at an end counts for in the base's information, if the base cannot give it. This is
@@ -31,11 +31,11 @@ def _limits(end: int) -> tuple[Limit, ...]:
     )
 
 
-class _Chance(LimitedParameter):
+class _Chance(ShapeParameter):
     """One of several, whose predictors are their log odds against the base."""
 
     @property
-    def _link(self) -> Link:
+    def link(self) -> Link:
         return LogOdds()
 
 
@@ -55,16 +55,16 @@ def _inverse_form(matrix: dict[tuple[int, int], PerRow], vector: Sequence[PerRow
 class _Inflated(Family):
     """y is at an end with that end's chance, and otherwise comes from the base family."""
 
-    _needs_var_weights = True
+    needs_var_weights = True
     base: Family
 
     @property
     def _base(self) -> Family:
-        return self.base._normalised()
+        return self.base.with_true_density()
 
     @property
     def shape_parameters(self) -> tuple[ShapeParameter, ...]:  # type: ignore[override]
-        return *self.base.shape_parameters, *self._chances
+        return *self.base.shape_parameters, *self.chance_parameters
 
     @property
     def mu_range(self) -> Range | None:  # type: ignore[override]
@@ -80,35 +80,40 @@ class _Inflated(Family):
         family.base = base
         return family
 
-    def _averaging(self, var_weights: PerRow) -> Self:
-        family = self._over(self.base._averaging(var_weights))
-        family._var_weights = var_weights
+    def with_var_weights(self, var_weights: PerRow) -> Self:
+        family = self._over(self.base.with_var_weights(var_weights))
+        family.row_var_weights = var_weights
         return family
 
-    def _with_shape(self, values: Sequence[PerRow]) -> Self:
-        family = self._over(self.base._with_shape(values[: -len(self._chances)]))
-        for parameter, value in zip(self._chances, values[-len(self._chances) :], strict=True):
+    def with_shape(self, values: Sequence[PerRow]) -> Self:
+        family = self._over(self.base.with_shape(values[: -len(self.chance_parameters)]))
+        for parameter, value in zip(
+            self.chance_parameters, values[-len(self.chance_parameters) :], strict=True
+        ):
             setattr(family, parameter.name, value)
         return family
 
-    def _shape_values(self) -> list[Any]:
-        return [*self.base._shape_values(), *self._given(self._chances)]
+    def shape_values(self) -> list[Any]:
+        return [*self.base.shape_values(), *self._given(self.chance_parameters)]
 
-    def _shape_at(self, predictors: Sequence[Floats]) -> list[Floats]:
-        own = np.array(predictors[-len(self._chances) :])
+    def shape_from_predictors(self, predictors: Sequence[Floats]) -> list[Floats]:
+        own = np.array(predictors[-len(self.chance_parameters) :])
         # No chance may round to 0 or 1, nor leave the base none.
         own = np.maximum(own - np.maximum(own.max(axis=0) - 2 * FAR_PREDICTOR, 0), -200)
         odds = np.exp(own)
-        return [*self.base._shape_at(predictors[: -len(own)]), *odds / (1 + odds.sum(axis=0))]
+        return [
+            *self.base.shape_from_predictors(predictors[: -len(own)]),
+            *odds / (1 + odds.sum(axis=0)),
+        ]
 
-    def _estimating(self, names: Collection[str]) -> Self:
-        return self._over(self.base._estimating(names))
+    def estimating(self, names: Collection[str]) -> Self:
+        return self._over(self.base.estimating(names))
 
     def _is_inside(self, y: Floats) -> Mask:
-        return (y > 0) & (y < 1) if len(self._chances) > 1 else y > 0
+        return (y > 0) & (y < 1) if len(self.chance_parameters) > 1 else y > 0
 
-    def _says_nothing_of_mu(self, y: Floats) -> Mask:
-        return super()._says_nothing_of_mu(y) if self._is_mixture else ~self._is_inside(y)
+    def says_nothing_of_mu(self, y: Floats) -> Mask:
+        return super().says_nothing_of_mu(y) if self._is_mixture else ~self._is_inside(y)
 
     def _for_base(self, y: Floats, mu: PerRow) -> Floats:
         """y, with a value that the base accepts in the place of any other."""
@@ -133,33 +138,35 @@ class _Inflated(Family):
         """The chance that a zero came from the base, which gives one with this log-probability."""
         return special.expit(log_mass - special.logit(zero))
 
-    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
+    def expected_information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
         """That with each row's source known, less what is lost by not knowing it (Louis, 1982)."""
-        base, chances = self._base, self._given(self._chances)
+        base, chances = self._base, self._given(self.chance_parameters)
         if not self._is_mixture:
             return tuple(
-                self._joined(base._information(mu, phi), 1 - sum(chances), chances).values()
+                self._joined(base.expected_information(mu, phi), 1 - sum(chances), chances).values()
             )
         zeros, (zero,) = np.zeros(mu.size), chances
         terms = base.likelihood_terms(zeros, mu, phi)
-        known = self._joined(terms.expected or base._information(mu, phi), 1 - zero, chances)
-        log_mass = terms.value + base.log_constant(zeros, self._var_weights)
+        known = self._joined(
+            terms.expected or base.expected_information(mu, phi), 1 - zero, chances
+        )
+        log_mass = terms.value + base.log_constant(zeros, self.row_var_weights)
         lost, along = zero * self._posterior(log_mass, zero), [*terms.score, -1.0]
-        if not self._knows_information:
+        if not self.knows_information:
             lost = np.minimum(lost, _MOST_LOST / _inverse_form(known, along))
         return tuple(entry - lost * along[a] * along[b] for (a, b), entry in known.items())
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        base, chances, inside = self._base, self._given(self._chances), self._is_inside(y)
+        base, chances, inside = self._base, self._given(self.chance_parameters), self._is_inside(y)
         terms = base.likelihood_terms(self._for_base(y, mu), mu, phi)
         log_rest = np.log1p(-sum(chances))
         at_end = np.log(np.where(y == 0, chances[0], chances[-1]))
         from_base: PerRow = 1.0 * inside
         if self._is_mixture:
-            log_mass = terms.value + base.log_constant(np.zeros(y.size), self._var_weights)
+            log_mass = terms.value + base.log_constant(np.zeros(y.size), self.row_var_weights)
             at_end = np.logaddexp(at_end, log_rest + log_mass)
             from_base = np.where(inside, 1, self._posterior(log_mass, chances[0]))
-            expected: Any = self._information(mu, phi)
+            expected: Any = self.expected_information(mu, phi)
         else:  # given which rows are at an end, so that the base is judged on the others alone
             weight = np.maximum(from_base, _NEXT_TO_NOTHING)
             expected = terms.expected and tuple(
@@ -186,38 +193,40 @@ class _Inflated(Family):
         return np.where(self._is_inside(y), constant, 0.0)
 
     def mean(self, mu: Floats, phi: Floats) -> Floats:
-        base, chances = self._base, self._given(self._chances)
+        base, chances = self._base, self._given(self.chance_parameters)
         inner = base.mean(mu, phi)
-        if base._predicts_median:
-            inner = base._distribution(mu, phi, self._var_weights).mean()
+        if base.predicts_median:
+            inner = base.row_distribution(mu, phi, self.row_var_weights).mean()
         return (1 - sum(chances)) * inner + sum(chances[1:])
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        zero, *ones = self._given(self._chances)
-        law = self._base._distribution(mu, phi, var_weights)
+        zero, *ones = self._given(self.chance_parameters)
+        law = self._base.row_distribution(mu, phi, var_weights)
         for one in ones:
             law = InflatedLaw(law, 1.0, one / (1 - zero))
         return InflatedLaw(law, 0.0, zero)
 
-    def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
+    def deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
         """Against a model that knows whether y is at an end, and fits any other y exactly."""
-        inside, (zero, *ones) = self._is_inside(y), self._given(self._chances)
-        of_base = self._base._deviance_residuals(self._for_base(y, mu), mu, phi)
+        inside, (zero, *ones) = self._is_inside(y), self._given(self.chance_parameters)
+        of_base = self._base.deviance_residuals(self._for_base(y, mu), mu, phi)
         at_end = -2 * self.likelihood_terms(y, mu, phi).value
         squared = np.where(inside, of_base**2 - 2 * np.log1p(-zero - sum(ones)), at_end)
         return np.sign(y - self.mean(mu, phi)) * np.sqrt(np.maximum(squared, 0))
 
-    def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
-        return self._base._barrier(self._for_base(y, mu), mu, phi)
+    def barrier_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
+        return self._base.barrier_terms(self._for_base(y, mu), mu, phi)
 
-    def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
-        return self._base._fit_note(self._for_base(y, mu), mu, phi, weights)
+    def fit_warning(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
+        return self._base.fit_warning(self._for_base(y, mu), mu, phi, weights)
 
-    def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+    def response_warning(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         if not self._is_inside(y).any():
             raise ValueError("y is 0 or 1 in every row, so mu has no estimate. Use 'binomial'.")
         absent = [
-            (end, each.name) for end, each in enumerate(self._chances) if not (y == end).any()
+            (end, each.name)
+            for end, each in enumerate(self.chance_parameters)
+            if not (y == end).any()
         ]
         if absent:
             ends, names = (" or ".join(map(str, each)) for each in zip(*absent, strict=True))
@@ -225,25 +234,25 @@ class _Inflated(Family):
                 f"y is never {ends}, so the chance of {names} is at its limit, 0, and its "
                 "coefficients mean nothing."
             )
-        return self.base._sample_note(self._for_base(y, 0.5), var_weights, is_fixed)
+        return self.base.response_warning(self._for_base(y, 0.5), var_weights, is_fixed)
 
-    def _initial_mean(self, y: Floats, weights: Floats) -> float:
+    def initial_mu(self, y: Floats, weights: Floats) -> float:
         inside = self._is_inside(y)
         if self._is_mixture:  # half of the zeros are taken for the base's
-            return self.base._initial_mean(y, weights * np.where(inside, 1, 0.5))
-        return self.base._initial_mean(y[inside], weights[inside]) if inside.any() else 0.5
+            return self.base.initial_mu(y, weights * np.where(inside, 1, 0.5))
+        return self.base.initial_mu(y[inside], weights[inside]) if inside.any() else 0.5
 
-    def _initial_shape(self, y: Floats, weights: Floats) -> list[float]:
+    def initial_shape(self, y: Floats, weights: Floats) -> list[float]:
         inside, added = self._is_inside(y), 1 / (1 + self._is_mixture)
-        counts = [added * weights @ (y == end) for end in range(len(self._chances))]
+        counts = [added * weights @ (y == end) for end in range(len(self.chance_parameters))]
         rest = weights.sum() - sum(counts)
         own = np.log(
             np.clip(np.divide(counts, rest + 1e-100), *np.exp([-FAR_PREDICTOR, FAR_PREDICTOR]))
         )
-        return [*self.base._initial_shape(y[inside], weights[inside]), *own.tolist()]
+        return [*self.base.initial_shape(y[inside], weights[inside]), *own.tolist()]
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
-        guesses = self.base._row_dispersions(self._for_base(y, mu), mu)
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+        guesses = self.base.row_dispersions(self._for_base(y, mu), mu)
         inside = self._is_inside(y)
         return guesses * inside / (inside.mean() or 1)
 
@@ -260,7 +269,7 @@ class ZeroInflated(_Inflated):
         One for counts, or for a positive y. A double family is normalised.
     """
 
-    _chances = (LimitedParameter("zero", OPEN_UNIT, 0.2, _limits(0)),)
+    chance_parameters = (ShapeParameter("zero", OPEN_UNIT, 0.2, _limits(0)),)
 
     def __init__(self, base: Family) -> None:
         self.base = base
@@ -274,18 +283,18 @@ class ZeroInflated(_Inflated):
         return Range(0, self.base.response_range.high, closed=True)
 
     @property
-    def _knows_information(self) -> bool:  # type: ignore[override]
-        return self.base._knows_information and not self.base._guesses_information
+    def knows_information(self) -> bool:  # type: ignore[override]
+        return self.base.knows_information and not self.base.guesses_information
 
     @property
-    def _sums_series(self) -> bool:  # type: ignore[override]
-        return self.base._sums_series
+    def sums_series(self) -> bool:  # type: ignore[override]
+        return self.base.sums_series
 
     @property
-    def _fixed_dispersion(self) -> float | None:  # type: ignore[override]
-        return self.base._fixed_dispersion
+    def fixed_phi(self) -> float | None:  # type: ignore[override]
+        return self.base.fixed_phi
 
-    def _check_parameters(self) -> None:
+    def check_parameters(self) -> None:
         base = self.base
         if (
             not isinstance(base, Family)
@@ -296,17 +305,17 @@ class ZeroInflated(_Inflated):
                 "family__base must be a Family instance for counts or for a positive y, such as "
                 f"Poisson() or Gamma(); got {base!r}."
             )
-        base._check_parameters()
+        base.check_parameters()
 
-    def _check_response(self, y: Floats, rows: Any = None) -> None:
-        super()._check_response(y, rows)
-        self.base._check_response(self._for_base(y, 0.5), rows)
+    def check_response(self, y: Floats, rows: Any = None) -> None:
+        super().check_response(y, rows)
+        self.base.check_response(self._for_base(y, 0.5), rows)
 
-    def _is_same_or_wider(self, other: Family) -> bool:
-        return isinstance(other, ZeroInflated) and self._base._is_same_or_wider(other._base)
+    def includes_family(self, other: Family) -> bool:
+        return isinstance(other, ZeroInflated) and self._base.includes_family(other._base)
 
-    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
-        cases = [(ZeroInflated(case), is_end) for case, is_end in self.base._special_cases()]
+    def special_cases(self) -> Iterable[tuple[Family, bool]]:
+        cases = [(ZeroInflated(case), is_end) for case, is_end in self.base.special_cases()]
         return [*cases, (self._base, True)]
 
 
@@ -319,7 +328,7 @@ class InflatedBeta(_Inflated):
 
     links = Beta.links
     response_range = CLOSED_UNIT
-    _chances = tuple(
+    chance_parameters = tuple(
         _Chance(name, OPEN_UNIT, 0.2, _limits(end)) for end, name in enumerate(("zero", "one"))
     )
     base = Beta()

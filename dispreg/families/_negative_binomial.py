@@ -7,6 +7,8 @@ import numpy as np
 from dispreg._checks import NON_NEGATIVE
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import NegativeBinomialLaw
+from dispreg._distributions.lattice import fractions_note
+from dispreg._distributions.links import POSITIVE_LINKS
 from dispreg._special import (
     half_poisson_deviance,
     log_excess,
@@ -16,8 +18,6 @@ from dispreg._special import (
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms, cubic_barrier
 from dispreg.families._counts import Poisson
-from dispreg.families._lattice import fractions_note
-from dispreg.families._links import POSITIVE_LINKS
 
 # Below this value of phi (1 + y) the distribution is the Poisson for every practical purpose.
 _POISSON_LIMIT = 1e-7
@@ -39,12 +39,12 @@ class NegativeBinomial(Family):
 
     links = POSITIVE_LINKS
     response_range = NON_NEGATIVE
-    _guesses_information = True
-    _needs_var_weights = True
+    guesses_information = True
+    needs_var_weights = True
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         # The units' total is a negative binomial too, with their total mean and size.
-        var_weights, size = self._var_weights, 1 / phi
+        var_weights, size = self.row_var_weights, 1 / phi
         y, mu = y * var_weights, mu * var_weights
         # Written about the Poisson limit, so that nothing cancels as phi goes to zero.
         total, mixed = y + size, mu + size
@@ -73,12 +73,12 @@ class NegativeBinomial(Family):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return NegativeBinomialLaw(self._log_density_at(mu, phi, var_weights), mu, phi, var_weights)
 
-    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+    def special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(Poisson(), True)]
 
-    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
-        on_mean, _, rough = super()._information(mu, phi)
-        mu = mu * self._var_weights
+    def expected_information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
+        on_mean, _, rough = super().expected_information(mu, phi)
+        mu = mu * self.row_var_weights
         # The expected trigamma is an integral of the generating function, here over log(t / phi).
         odds, total = phi * mu, np.zeros(mu.size)
         lowest = -18 - np.log1p(mu.max() * phi.max())
@@ -91,17 +91,17 @@ class NegativeBinomial(Family):
         exact = _LOG_STEP * total
         return on_mean, 0.0, np.where((phi > 1e-6) & (odds > 1e-5), exact, rough)
 
-    def _barrier(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
+    def barrier_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
         if phi.min() >= _POISSON_LIMIT:
             return None
-        depth = np.maximum(np.log(_POISSON_LIMIT / (phi * (1 + y * self._var_weights))), 0)
+        depth = np.maximum(np.log(_POISSON_LIMIT / (phi * (1 + y * self.row_var_weights))), 0)
         return cubic_barrier(depth, (0.0, -1.0), _BARRIER_HEIGHT)
 
-    def _sample_note(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
+    def response_warning(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         return fractions_note(y, var_weights)
 
-    def _fit_note(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
-        n_rows = np.count_nonzero(phi * (1 + y * self._var_weights) < 100 * _POISSON_LIMIT)
+    def fit_warning(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
+        n_rows = np.count_nonzero(phi * (1 + y * self.row_var_weights) < 100 * _POISSON_LIMIT)
         if not n_rows:
             return None
         return (
@@ -109,6 +109,6 @@ class NegativeBinomial(Family):
             "its coefficients mean little. For underdispersed counts use family='double_poisson'."
         )
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
-        total = mu * self._var_weights
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+        total = mu * self.row_var_weights
         return np.maximum((y / mu - 1) ** 2 - 1 / total, 0.1 / (1 + total))

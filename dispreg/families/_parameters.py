@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dispreg._checks import Range, check_number
+from dispreg._distributions.links import LINKS, Link, Rescaled
 from dispreg._typing import Floats
-from dispreg.families._links import LINKS, Link, Rescaled
 
 # Where the likelihood goes flat, this slope is enough to stop a predictor, and biases nothing.
 FAINT = 1e-6
@@ -73,11 +73,14 @@ class ShapeParameter:
         The values that it may take.
     start : float
         A value inside that range, at which fits start.
+    limits : tuple of Limit, default=None
+        Where a fit stops its linear predictor. None stops it at -16 and 16, if the range has an end.
     """
 
     name: str
     range: Range
     start: float
+    limits: tuple[Limit, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.name in ("mean", "dispersion", "mu", "phi"):
@@ -87,7 +90,7 @@ class ShapeParameter:
         check_number(f"The start of {self.name}", self.start, replace(self.range, closed=False))
 
     @property
-    def _link(self) -> Link:
+    def link(self) -> Link:
         low, high = self.range.low, self.range.high
         if math.isinf(low):
             return LINKS["identity"]
@@ -96,19 +99,11 @@ class ShapeParameter:
         return Rescaled(LINKS["logit"], low, high - low)
 
     @property
-    def _limits(self) -> tuple[Limit, ...]:
+    def active_limits(self) -> tuple[Limit, ...]:
+        """The ``limits``, or else the default ones."""
+        if self.limits is not None:
+            return self.limits
         if math.isinf(self.range.low):
             return ()
         ends = (-1, self.range.low), (1, self.range.high)
         return tuple(Limit(side * FAR_PREDICTOR, side, f"{end:g}") for side, end in ends)
-
-
-@dataclass(frozen=True)
-class LimitedParameter(ShapeParameter):
-    """One whose family knows where its limits lie, and what they mean."""
-
-    limits: tuple[Limit, ...]
-
-    @property
-    def _limits(self) -> tuple[Limit, ...]:
-        return self.limits

@@ -7,17 +7,17 @@ from dispreg._checks import POSITIVE
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import GammaLaw, LogNormalLaw, WeibullLaw
 from dispreg._distributions.inverse_gaussian import InverseGaussianLaw
+from dispreg._distributions.links import POSITIVE_LINKS
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm
-from dispreg.families._links import POSITIVE_LINKS
 from dispreg.families._shaped import as_terms, location_and_log_phi
 
 
 class _PositiveFamily(Family):
     links = POSITIVE_LINKS
     response_range = POSITIVE
-    _range_advice = "For amounts that may be exactly zero, use 'tweedie' or 'zero_adjusted_gamma'."
+    range_advice = "For amounts that may be exactly zero, use 'tweedie' or 'zero_adjusted_gamma'."
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return -LOG_2PI / 2 - np.log(y)
@@ -42,7 +42,7 @@ class Gamma(_PositiveFamily, DevianceFamily):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return GammaLaw(1 / phi, mu * phi)
 
-    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
+    def score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
         return ScoreForm(shape=phi)
 
 
@@ -63,7 +63,7 @@ class InverseGaussian(_PositiveFamily, DevianceFamily):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return InverseGaussianLaw(mu, phi)
 
-    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
+    def score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
         return ScoreForm(shape=phi * mu)
 
 
@@ -86,10 +86,10 @@ class LogNormal(_PositiveFamily, DevianceFamily):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return LogNormalLaw(np.sqrt(phi), mu)
 
-    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
+    def score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
         return ScoreForm()
 
-    def _initial_mean(self, y: Floats, weights: Floats) -> float:
+    def initial_mu(self, y: Floats, weights: Floats) -> float:
         return float(np.exp(np.average(np.log(y), weights=weights)))
 
 
@@ -120,10 +120,10 @@ class LogNormalMean(_PositiveFamily):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return LogNormalLaw(np.sqrt(np.log1p(phi)), mu / np.sqrt(1 + phi))
 
-    def _best_mean(self, y: Floats, phi: Floats) -> Floats:
+    def best_mu(self, y: Floats, phi: Floats) -> Floats:
         return y * np.sqrt(1 + phi)
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return (y / mu - 1) ** 2
 
 
@@ -152,8 +152,8 @@ class Weibull(_PositiveFamily):
     def _scale(self, mu: PerRow, phi: Floats) -> Floats:
         return mu * special.rgamma(1 + np.sqrt(phi))
 
-    def _best_mean(self, y: Floats, phi: Floats) -> Floats:
+    def best_mu(self, y: Floats, phi: Floats) -> Floats:
         return y / self._scale(1.0, phi)
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return np.log(y / mu) ** 2

@@ -7,10 +7,10 @@ from dispreg._checks import OPEN_UNIT
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import BetaLaw
 from dispreg._distributions.inverse_gaussian import SimplexLaw
+from dispreg._distributions.links import PROPORTION_LINKS
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms
-from dispreg.families._links import PROPORTION_LINKS
 
 _ADVICE = (
     "For proportions of counts use 'double_binomial' or 'beta_binomial'; for others that may be "
@@ -23,7 +23,7 @@ class Simplex(DevianceFamily):
 
     links = PROPORTION_LINKS
     response_range = OPEN_UNIT
-    _range_advice = _ADVICE
+    range_advice = _ADVICE
 
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
         rest, unit_variance = 1 - mu, y * (1 - y)
@@ -56,7 +56,7 @@ class Beta(Family):
 
     links = PROPORTION_LINKS
     response_range = OPEN_UNIT
-    _range_advice = _ADVICE
+    range_advice = _ADVICE
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         # Stirling's formula takes out the terms that grow as 1 / phi and would cancel.
@@ -84,12 +84,12 @@ class Beta(Family):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return BetaLaw(mu / phi, (1 - mu) / phi)
 
-    def _best_mean(self, y: Floats, phi: Floats) -> Floats:
+    def best_mu(self, y: Floats, phi: Floats) -> Floats:
         def score(mu: Floats, y: Floats, phi: Floats) -> Floats:
             return self.likelihood_terms(y, mu, phi).score[0]
 
         bracket = np.minimum(y, 0.5) / 2, (1 + np.maximum(y, 0.5)) / 2
         return elementwise.find_root(score, bracket, args=(y, phi)).x
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return (y - mu) ** 2 / (mu * (1 - mu))

@@ -13,7 +13,7 @@ from dispreg._distributions.frozen import NormalLaw, SciPyLaw
 from dispreg._special import LOG_2PI, stirling_remainder
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm
-from dispreg.families._parameters import FIRM, Limit, LimitedParameter
+from dispreg.families._parameters import FIRM, Limit, ShapeParameter
 from dispreg.families._shaped import ShapedFamily
 
 
@@ -33,11 +33,11 @@ class Normal(DevianceFamily):
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return NormalLaw(mu, np.sqrt(phi))
 
-    def _score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
+    def score_form(self, mu: Floats, phi: Floats) -> ScoreForm:
         return ScoreForm()
 
 
-DF = LimitedParameter(
+DF = ShapeParameter(
     "df",
     POSITIVE,
     10.0,
@@ -114,11 +114,11 @@ class StudentT(ShapedFamily):
         return 0.0 if self.shape_parameters else stats.t.logpdf(0, self.df)
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        self._shape_values()
+        self.shape_values()
         return SciPyLaw(stats.t, self.df, mu, np.sqrt(phi))
 
-    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+    def special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(Normal(), True)] if self.df is None else []
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return (y - mu) ** 2

@@ -31,7 +31,7 @@ def as_terms(density: Jet, n_parts: int, expected: Any) -> LikelihoodTerms:
 
 class ShapedFamily(Family):
     _all_shapes: ClassVar[tuple[ShapeParameter, ...]]
-    # Those that are estimated, once ``_with_shape`` has put values in the place of None.
+    # Those that are estimated, once ``with_shape`` has put values in the place of None.
     _estimated: tuple[ShapeParameter, ...] = ()
 
     @property
@@ -40,36 +40,36 @@ class ShapedFamily(Family):
             each for each in self._all_shapes if getattr(self, each.name) is None
         )
 
-    def _check_parameters(self) -> None:
+    def check_parameters(self) -> None:
         for each in self._all_shapes:
             if each not in self.shape_parameters:
                 check_number(
                     f"family__{each.name}", getattr(self, each.name), each.range, "None or "
                 )
 
-    def _with_shape(self, values: Sequence[PerRow]) -> Self:
-        family = super()._with_shape(values)
+    def with_shape(self, values: Sequence[PerRow]) -> Self:
+        family = super().with_shape(values)
         if values:
             family._estimated = self.shape_parameters
         return family
 
-    def _estimating(self, names: Collection[str]) -> Self:
+    def estimating(self, names: Collection[str]) -> Self:
         family = copy.copy(self)
         for each in self._all_shapes:
             if each.name in names:
                 setattr(family, each.name, None)
         return family
 
-    def _is_same_or_wider(self, other: Family) -> bool:
+    def includes_family(self, other: Family) -> bool:
         free = [each.name for each in self.shape_parameters]
-        return Family._is_same_or_wider(self, other._estimating(free))
+        return Family.includes_family(self, other.estimating(free))
 
     def _can_be(self, name: str, value: float) -> bool:
         return getattr(self, name) in (None, value)
 
     def _predictor(self, parameter: ShapeParameter) -> Jet:
         """A parameter on the scale of its link: a variable if it is estimated."""
-        value = parameter._link(getattr(self, parameter.name))
+        value = parameter.link(getattr(self, parameter.name))
         if parameter not in self.shape_parameters:
             return Jet(value)
         return Jet.variable(value, 2 + self.shape_parameters.index(parameter))

@@ -9,15 +9,16 @@ import numpy as np
 from dispreg._checks import POSITIVE, REAL
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.skewed import SinhArcsinhLaw
+from dispreg._linalg.joint import score_products
 from dispreg._special import LOG_2PI
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import Family, LikelihoodTerms, score_products
-from dispreg.families._parameters import FIRM, Limit, LimitedParameter
+from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._parameters import FIRM, Limit, ShapeParameter
 from dispreg.families._real import Normal
 from dispreg.families._shaped import ShapedFamily, as_terms, location_and_log_phi
 
 # Towards each limit sigma runs to zero or infinity too, while the distribution hardly changes.
-_SKEW = LimitedParameter(
+_SKEW = ShapeParameter(
     "skew",
     REAL,
     0.0,
@@ -26,7 +27,7 @@ _SKEW = LimitedParameter(
         for side in (-1, 1)
     ),
 )
-_TAIL = LimitedParameter(
+_TAIL = ShapeParameter(
     "tail",
     POSITIVE,
     1.0,
@@ -65,7 +66,7 @@ class SinhArcsinh(ShapedFamily):
     """
 
     _all_shapes = (_SKEW, _TAIL)
-    _knows_information = False
+    knows_information = False
 
     def __init__(self, skew: Any = None, tail: Any = None) -> None:
         self.skew, self.tail = skew, tail
@@ -83,10 +84,10 @@ class SinhArcsinh(ShapedFamily):
         )
         stretch = spread.apply(np.log(inverse), -bent, -(inverse**2)) + (log_tail - log_phi * 0.5)
         return as_terms(
-            normal + stretch, 2 + len(self.shape_parameters), self._information(mu, phi)
+            normal + stretch, 2 + len(self.shape_parameters), self.expected_information(mu, phi)
         )
 
-    def _information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
+    def expected_information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
         # Constant parameters need one quadrature, not one for each row.
         shape = [np.ravel(v)[: 1 if np.ptp(v) == 0 else None] for v in (self.skew, self.tail)]
         standard = _standard_information(*np.broadcast_arrays(*shape))
@@ -100,15 +101,15 @@ class SinhArcsinh(ShapedFamily):
         return self.distribution(mu, phi, np.ones(1)).mean()
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        self._shape_values()
+        self.shape_values()
         return SinhArcsinhLaw(mu, np.sqrt(phi), self.skew, self.tail)
 
-    def _deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
+    def deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
         """The standard normal variable, since the best mu for one y has no closed form."""
-        return self.distribution(mu, phi, np.ones(1))._normal_scores(y, None)
+        return self.distribution(mu, phi, np.ones(1)).normal_scores(y, None)
 
-    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+    def special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(Normal(), False)] if self._can_be("skew", 0) and self._can_be("tail", 1) else []
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return (y - mu) ** 2

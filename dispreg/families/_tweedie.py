@@ -11,18 +11,18 @@ from scipy.interpolate import BSpline, make_interp_spline
 from dispreg._checks import NON_NEGATIVE, Range
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.compound import CompoundPoissonLaw
+from dispreg._distributions.links import POSITIVE_LINKS
 from dispreg._kernels.tweedie import normaliser
 from dispreg._special import log_excess
 from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms
 from dispreg.families._jet import Jet, compose
-from dispreg.families._links import POSITIVE_LINKS
-from dispreg.families._parameters import FIRM, Limit, LimitedParameter
+from dispreg.families._parameters import FIRM, Limit, ShapeParameter
 from dispreg.families._positive import Gamma
 from dispreg.families._shaped import ShapedFamily, as_terms, location_and_log_phi
 
 _LOG_RATES = np.arange(-14, 12.1, 0.2)
-_POWER = LimitedParameter(
+_POWER = ShapeParameter(
     "power",
     Range(1, 2),
     1.5,
@@ -79,14 +79,14 @@ class Tweedie(ShapedFamily):
 
     links = POSITIVE_LINKS
     response_range = NON_NEGATIVE
-    _sums_series = True
+    sums_series = True
     _all_shapes = (_POWER,)
 
     def __init__(self, power: Any = 1.5) -> None:
         self.power = power
 
     @property
-    def _knows_information(self) -> bool:  # type: ignore[override]
+    def knows_information(self) -> bool:  # type: ignore[override]
         return not self.shape_parameters
 
     @property
@@ -150,20 +150,20 @@ class Tweedie(ShapedFamily):
         on_skewness = 0.7 * rate * (1 - some) + some * rest**2 * fraction / (6 * (1 + rate))
         return on_variance, on_variance * along, on_variance * along**2 + on_skewness
 
-    def _special_cases(self) -> Iterable[tuple[Family, bool]]:
+    def special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(Gamma(), True)] if self.power is None else []
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
         return -np.log(np.where(y > 0, y, 1.0))
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        self._shape_values()
+        self.shape_values()
         return CompoundPoissonLaw(self.log_density, mu, phi, self._rate(mu, phi), self._shape)
 
-    def _half_scaled_deviance(
+    def half_scaled_deviance(
         self, y: Floats, mu: Floats, phi: Floats, terms: LikelihoodTerms
     ) -> Floats:
         return self._scaled_deviance(y, mu, self._rate(mu, phi))
 
-    def _row_dispersions(self, y: Floats, mu: Floats) -> Floats:
+    def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
         return (y - mu) ** 2 / mu**self.power

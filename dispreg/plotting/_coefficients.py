@@ -54,13 +54,13 @@ class CoefficientDisplay(Display):
         """
         model, names, estimates = unwrap(estimator).estimator, [], []
         sections = model.summary(coverage)._sections
-        for section, encoding in zip(sections, model._model.encodings, strict=True):
+        for section, encoding in zip(sections, unwrap(model).model.encodings, strict=True):
             rows = section.rows[encoding.has_intercept :]
             names.append([row.term for row in rows])
             estimates.append(
                 np.reshape([(r.estimate, r.ci_lower, r.ci_upper) for r in rows], (-1, 3))
             )
-        return cls(names, estimates, model._model.response.part_names).plot(ax)
+        return cls(names, estimates, unwrap(model).model.response.part_names).plot(ax)
 
     @property
     def _n_panels(self) -> int:
@@ -173,7 +173,7 @@ class CoefficientPathDisplay(Display):
         CoefficientPathDisplay
             The display.
         """
-        model = unwrap(estimator).estimator._model
+        model = unwrap(estimator).model
         if not model.paths:
             raise ValueError("The estimator was fitted without a penalty, so it has no path.")
         return cls(model.paths, model.response.part_names).plot(ax)

@@ -19,8 +19,10 @@ def _observed(inner: Unwrapped, y: Any) -> Floats | None:
     """y as it compares with the predicted quantiles."""
     if y is None:
         return None
-    predicted, y = inner.estimator._predict_against(inner.X, inner.inner_y(y))
-    return inner.outer_y(predicted.distribution._unwrap(y))
+    data = inner.observations(inner.inner_y(y))
+    predicted = inner.prediction(data.table)
+    y = data.exact_y
+    return inner.outer_y(predicted.distribution.unwrap(y))
 
 
 def _name(y: Any) -> str:

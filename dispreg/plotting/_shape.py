@@ -137,10 +137,10 @@ class RootogramDisplay(Display):
             The display.
         """
         inner = unwrap(estimator, X)
-        data = inner.estimator._observations(inner.X, inner.inner_y(y), sample_weight)
-        prediction = inner.estimator._prediction(data.table)
+        data = inner.observations(inner.inner_y(y), sample_weight)
+        prediction = inner.prediction(data.table)
         law, units = prediction.distribution, prediction.var_weights
-        if not law._is_count:
+        if not law.is_count:
             raise ValueError(
                 "A rootogram needs a family for counts. Use WormDisplay for the others."
             )

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.curves import Curve
+from dispreg._terms.basis import FittedSpline
 from dispreg.plotting._base import GUIDE, Display, literal
-from dispreg.terms._basis import FittedSpline
 
 
 @dataclass(eq=False)
@@ -40,7 +40,7 @@ class SplineDisplay(Display):
             The display.
         """
         model = unwrap(estimator).estimator
-        fitted = model._model
+        fitted = unwrap(model).model
         curves = {
             (part, fitted.labels[each.index]): model.spline_curve(each.index, part, None, coverage)
             for part, encoding in zip(fitted.response.part_names, fitted.encodings, strict=True)

@@ -120,9 +120,9 @@ class TermsDisplay(Display):
             The display.
         """
         inner = unwrap(estimator, X)
-        table = None if X is None else inner.estimator._read(inner.X)
+        table = None if X is None else inner.table()
         level = check_number("coverage", coverage, OPEN_UNIT)
-        if not (effects := term_effects(inner.estimator._model, table, level)):
+        if not (effects := term_effects(inner.model, table, level)):
             raise ValueError("The estimator has no term to plot: it has its intercepts alone.")
         return cls(effects).plot(ax)
 

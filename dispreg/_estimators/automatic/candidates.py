@@ -8,11 +8,11 @@ import numpy as np
 from dispreg import families
 from dispreg._checks import is_auto, resolve
 from dispreg._data.observations import Observations
+from dispreg._distributions.lattice import off_lattice
 from dispreg._estimators.automatic.trials import Losses
 from dispreg._linalg.quantiles import weighted_quantile
 from dispreg._typing import PerRow
 from dispreg.families import Family, ZeroInflated
-from dispreg.families._lattice import off_lattice
 
 # Whole numbers whose median is larger are amounts, such as prices. So fine a lattice hardly shows.
 _LARGEST_COUNT = 100
@@ -37,9 +37,9 @@ class Candidate(NamedTuple):
     @classmethod
     def of(cls, given: Any) -> "Candidate":
         """A family given by name estimates all its shape parameters."""
-        family: Family = resolve("family", given, Family, families._NAMED)
-        family._check_parameters()
-        return cls(given, family._estimating(("df", "power")) if isinstance(given, str) else family)
+        family: Family = resolve("family", given, Family, families.BY_NAME)
+        family.check_parameters()
+        return cls(given, family.estimating(("df", "power")) if isinstance(given, str) else family)
 
     @property
     def label(self) -> str:
@@ -47,14 +47,14 @@ class Candidate(NamedTuple):
 
     @property
     def n_constants(self) -> int:
-        return len(self.family.shape_parameters) + (self.family._fixed_dispersion is None)
+        return len(self.family.shape_parameters) + (self.family.fixed_phi is None)
 
     @property
     def measure(self) -> int:
         """0 for counts, 1 for a density with a chance of the ends, and 2 for a plain density."""
         if not self.family.response_range.closed:
             return 2
-        return 0 if self.family._typical_distribution()._is_count else 1
+        return 0 if self.family.typical_distribution().is_count else 1
 
 
 def _for_counts(data: Observations, var_weights: PerRow) -> list[Any]:

@@ -13,12 +13,13 @@ from dispreg._data.table import Table
 from dispreg._data.text import FEW_LEVELS, looks_like_identifier
 from dispreg._estimators.mistakes import copy_note, totals_note
 from dispreg._linalg.matrix import FEW_ROWS
+from dispreg._terms.basis import FittedSpline
+from dispreg._terms.levels import doubt_about_text
+from dispreg._terms.shrunk import LevelCounts, NumberScale, ShrunkLevels
+from dispreg._terms.term import band_of, is_categorical
 from dispreg._typing import Floats
 from dispreg.exceptions import DataWarning
 from dispreg.terms import Covariates
-from dispreg.terms._basis import FittedSpline
-from dispreg.terms._levels import doubt_about_text
-from dispreg.terms._shrunk import LevelCounts, NumberScale, ShrunkLevels
 
 # A fit's time grows as the square of its terms, and faster still above FEW_ROWS.
 _MOST_COLUMNS, _MOST_COLUMNS_ON_FEW_ROWS = 100, 400
@@ -74,7 +75,7 @@ class Columns:
         return self.terms(int(knots), int(np.max(caps, initial=_LEAST_LEVELS_EACH)))
 
 
-def _screened(columns: Columns, table: Covariates, data: Observations) -> Columns:
+def _screened(columns: Columns, data: Observations) -> Columns:
     """Those that say most of the ranks of y, one by one, if there are too many to fit.
 
     Columns kept only for a chance likeness to y would together explain it, so few are kept beyond
@@ -90,7 +91,7 @@ def _screened(columns: Columns, table: Covariates, data: Observations) -> Column
     scores -= data.weights @ scores / n
     scores /= np.sqrt(data.weights @ scores**2 / n) or 1
     for term in columns.terms(3, _LEAST_LEVELS_EACH):
-        band = term._band(table)
+        band = band_of(term, data.table)
         totals = band.totals(data.weights * scores)
         explained = totals @ np.linalg.lstsq(band.cross(band, data.weights), totals, rcond=None)[0]
         strengths[term.columns[0]] = float(explained) - band.size
@@ -139,15 +140,14 @@ def _adopt_numbers(source: Table, position: int, weights: Floats) -> list[str | 
 
 
 def _category_notes(
-    table: Covariates, position: int, counts: LevelCounts | None
+    source: Table, position: int, counts: LevelCounts | None, declared: Collection[int]
 ) -> list[str | None]:
     """What is doubtful in a categorical column, and what was done with it."""
-    source = table._table
     name = source.describe(position)
     values, codes = source.factorised(position)
     if len(values) == 1:
         return []
-    doubt = doubt_about_text(table, position)
+    doubt = doubt_about_text(Covariates(source, declared), position)
     if doubt and (is_ambiguous := source.numerals(position).is_ambiguous).any():
         doubt = (
             f"X has numbers as text, such as {source.first_cell(position, is_ambiguous)}, whose "
@@ -169,23 +169,24 @@ def _category_notes(
 
 
 def read_columns(
-    table: Covariates, data: Observations, taken: Collection[int]
+    data: Observations, declared: Collection[int], taken: Collection[int]
 ) -> tuple[Columns, list[Warning]]:
     """The usable columns but those ``taken`` for other roles, and what to say of the others.
 
-    Columns of numbers stored as text become numeric in ``table``, for all the fits that follow.
+    Columns of numbers stored as text become numeric in the table, for all the fits that follow.
     """
-    source = table._table
+    source = data.table
+    table = Covariates(source, declared)
     summaries: dict[int, NumberScale | LevelCounts] = {}
     notes: list[str | None] = []
     for position in sorted(set(range(source.n_columns)).difference(taken)):
-        is_text = position not in table._categorical and source.kind(position) == "text"
+        is_text = position not in declared and source.kind(position) == "text"
         if is_text and _holds_numbers(source, position):
             notes += _adopt_numbers(source, position, data.weights)
         summary: NumberScale | LevelCounts | None = None
-        if table._is_categorical(position):
+        if is_categorical(source, position, declared):
             summary = LevelCounts.of(table, position, data.weights)
-            notes += _category_notes(table, position, summary)
+            notes += _category_notes(source, position, summary, declared)
         elif source.kind(position) == "other" and hasattr(source.source, "columns"):
             notes.append(
                 f"X's {source.describe(position)} holds neither numbers nor categories, and was "
@@ -197,7 +198,7 @@ def read_columns(
             summaries[position] = summary
     numeric = [position for position in summaries if source.kind(position) == "number"]
     notes += [totals_note(source, data.y, numeric), copy_note(source, data.y, numeric)]
-    columns = _screened(Columns(summaries), table, data)
+    columns = _screened(Columns(summaries), data)
     if len(columns) < len(summaries):
         notes.append(
             f"Of X's {len(summaries)} columns only the {len(columns)} that say most of y, each on "

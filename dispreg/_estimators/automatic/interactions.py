@@ -4,11 +4,12 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from dispreg._data.table import Table
 from dispreg._estimators.automatic.columns import Margin
 from dispreg._objective.rows import Evaluation
+from dispreg._terms.shrunk import FittedProduct, prior_basis
+from dispreg._terms.term import band_of
 from dispreg._typing import Floats
-from dispreg.terms import Covariates
-from dispreg.terms._shrunk import FittedProduct, prior_basis
 
 # A column stands in the screen for so many of its prior's leading functions.
 _FUNCTIONS = 3
@@ -19,9 +20,9 @@ _SIGNALS = (3, 10, 30, 100, 300)
 _BAR = 1.25
 
 
-def _functions(margin: Margin, table: Covariates, information: Floats) -> Floats:
+def _functions(margin: Margin, table: Table, information: Floats) -> Floats:
     """Rows of centred, uncorrelated functions of a column, whose variances add up to at most 1."""
-    band = margin._band(table)
+    band = band_of(margin, table)
     band = band.mixed(prior_basis(margin, band.totals(information)))
     variances, directions = np.linalg.eigh(band.cross(band, information / information.sum()))
     return band.mixed(directions[:, -_FUNCTIONS:] / np.sqrt(variances.sum() or 1)).dense
@@ -47,7 +48,7 @@ def promising_products(
     evaluation: Evaluation,
     part: int,
     margins: Sequence[Margin],
-    table: Covariates,
+    table: Table,
     present: Collection[tuple[int, ...]],
 ) -> list[FittedProduct]:
     """Those that earn a place in a part, best first, beside the pairs that are ``present``."""

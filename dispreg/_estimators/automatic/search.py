@@ -15,7 +15,7 @@ from dispreg._selection.criteria import Criterion
 from dispreg._typing import Floats
 from dispreg._workers import Workers, with_progress
 from dispreg.families import Family
-from dispreg.terms import Covariates, FittedTerm
+from dispreg.terms import FittedTerm
 
 # The families are compared on at most so many rows and columns, and products sought on so many.
 _FAMILY_ROWS, _FAMILY_COLUMNS = 3000, 15
@@ -124,7 +124,7 @@ class Search:
             "mean": [*of_mean.full_terms()],
             "dispersion": [*of_others.terms(*_DISPERSION_SIZES)],
         }
-        terms |= {each.name: [*of_others.full_terms()] for each in family._chances}
+        terms |= {each.name: [*of_others.full_terms()] for each in family.chance_parameters}
         return Plan(family, terms, self.settings)
 
     def _ranked(self, family: Family, data: Observations) -> tuple[Columns, Columns]:
@@ -140,7 +140,7 @@ class Search:
 
     def _with_products(self, plan: Plan, trial: Trial, columns: Columns) -> Plan | None:
         """None if no further product earns a place."""
-        table, evaluation = Covariates(trial.sample.table), trial.unadjusted()
+        table, evaluation = trial.sample.table, trial.unadjusted()
         terms, margins = dict(plan.terms), columns.terms(*_PRODUCT_SIZES)
         for part, name in enumerate(trial.sample.likelihood.response.part_names):
             if part != DISPERSION and name in terms:

@@ -15,10 +15,10 @@ from dispreg._objective.rows import Evaluation
 from dispreg._smoothing.pooled import Start, fit_pooled, log_variances, part_covariances
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Limits, Status
+from dispreg._terms.shrunk import Given
 from dispreg._typing import Floats
 from dispreg.families import Family
 from dispreg.terms import FittedTerm
-from dispreg.terms._shrunk import Given
 
 _LIMITS, _MOST_ROUNDS = Limits(max_iter=200, tol=1e-7), 25
 # The CRPS is twice the average quantile loss, here at these levels.
@@ -137,9 +137,9 @@ class Trial:
                     1 - leverage
                 )
         family, mu, phi, _ = likelihood.parameters(*predictors)
-        law = family._distribution(
-            likelihood.response.mu_range._clip(mu), phi, likelihood.var_weights
+        law = family.row_distribution(
+            likelihood.response.mu_range.clip_inside(mu), phi, likelihood.var_weights
         )
         errors = y - law.ppf(_LEVELS)
         crps = 2 * np.maximum(_LEVELS * errors, (_LEVELS - 1) * errors).mean(axis=0)
-        return Losses(crps, law._log_scores(y, None)) if np.isfinite(crps).all() else None
+        return Losses(crps, law.log_likelihood(y, None)) if np.isfinite(crps).all() else None

@@ -14,8 +14,8 @@ from dispreg._linalg.joint import JointDesign
 from dispreg._objective.likelihood import Response
 from dispreg._objective.rows import Evaluation, Rows
 from dispreg._objective.summed import Expansion
+from dispreg._terms.encoding import PartEncoding, RowRoles
 from dispreg._typing import Floats
-from dispreg.terms._encoding import PartEncoding, RowRoles
 
 # A line search and the steps after a fit return to no older point than this.
 _REMEMBERED = 4
@@ -61,7 +61,7 @@ def _checksum(rows: Rows) -> Floats:
     """
     likelihood = rows.likelihood
     columns = sum(rows.designs.predictors(np.cos(np.arange(rows.designs.layout.size))))
-    products = likelihood.weights * columns * np.arcsinh(likelihood.y - likelihood._typical_mean)
+    products = likelihood.weights * columns * np.arcsinh(likelihood.y - likelihood.typical_mu)
     return np.array([products.sum(), np.abs(products).sum()]) / rows.n
 
 
@@ -130,7 +130,7 @@ class Passes:
         return Expansion(coef, float(sums[0]), gradient, observed, expected, few.terms)
 
     def expansion(self, coef: Floats, exact_information: bool) -> Expansion | None:
-        exact = exact_information and self.recipe.response.family._guesses_information
+        exact = exact_information and self.recipe.response.family.guesses_information
         if (key := ((coef + 0.0).tobytes(), exact)) not in self._recent:
             self._recent = dict(list(self._recent.items())[1 - _REMEMBERED :])
             self._recent[key] = self._expanded(coef, exact)

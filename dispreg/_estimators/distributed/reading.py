@@ -66,7 +66,7 @@ def _subsampled(params: Any, summary: subsample.Summary) -> tuple[Sample, float]
     _refuse("A monotone Spline", any(term.constraints() is not None for term in encoded))
     sample = sample.reweighted(weights)
     response, rows = sample.likelihood.response, sample.problem.rows
-    link = response.family._make_link(response.mean_link.name, *np.transpose(summary.condensed))
+    link = response.family.make_link(response.mean_link.name, *np.transpose(summary.condensed))
     rows = rows.with_likelihood(response=replace(response, mean_link=link))
     sample = replace(sample, problem=replace(sample.problem, rows=rows))
     notes = [note for note in sample.notes if not isinstance(note, WeightWarning)]
@@ -84,7 +84,7 @@ def _recentred(sample: Sample, products: Floats) -> tuple[Sample, Floats]:
     layout, change, terms = sample.problem.layout, np.eye(len(products)), {}
     for part, (encoding, own) in enumerate(zip(sample.encodings, layout.parts, strict=True)):
         for each, span in zip(encoding.terms, encoding.spans, strict=True):
-            if each.term._is_centred(each.user_band(sample.table), encoding.has_intercept):
+            if each.is_centred(sample.table, encoding.has_intercept):
                 columns = slice(own.start + span.start, own.start + span.stop)
                 change[own.start, columns] = -products[own.start, columns]
                 to_user = np.asarray(each.to_user) - products[own.start, columns]
@@ -114,7 +114,7 @@ def read_partitions(estimator: Any, X: Any, y: Any, sample_weight: Any) -> Sampl
         sample.encodings,
         sample.table.fills,
         scale,
-        likelihood._typical_mean,
+        likelihood.typical_mu,
     )
     passes = Passes(partitions, recipe, rows, bool(params.verbose))
     constant, *blocks = passes.over_rows(_constants)

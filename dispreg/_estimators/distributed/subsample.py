@@ -14,10 +14,11 @@ from dispreg._data.observations import Observations
 from dispreg._data.table import Table
 from dispreg._estimators.reading import categorical_columns, read_data, row_roles
 from dispreg._estimators.response import read_family
+from dispreg._terms.columns import column_sets, select_terms
+from dispreg._terms.levels import MOST_LEVELS
+from dispreg._terms.term import is_categorical
 from dispreg._typing import Floats, Indices
-from dispreg.terms import Covariates, Term
-from dispreg.terms._columns import select_terms
-from dispreg.terms._levels import MOST_LEVELS
+from dispreg.terms import Term
 
 # The start is then within 0.01 information units a coefficient, where Newton's method is at home.
 UNIFORM_ROWS = 20_000
@@ -71,7 +72,7 @@ class Summary(NamedTuple):
 def chosen_terms(params: Any, table: Table) -> Iterator[Term]:
     """The terms of every part, other than plain columns, in whatever form they were chosen."""
     choices = [params.mean_features, *dict(params.shape_features or {}).values()]
-    if params.fixed_dispersion is None and read_family(params)._fixed_dispersion is None:
+    if params.fixed_dispersion is None and read_family(params).fixed_phi is None:
         choices.append(params.dispersion_features)
     for choice in choices:
         if choice is not None:
@@ -81,11 +82,14 @@ def chosen_terms(params: Any, table: Table) -> Iterator[Term]:
 def _strata(params: Any, table: Table) -> Iterator[Indices]:
     """Each row's code, for each categorical column and for each interaction of such columns."""
     declared = categorical_columns(params.categorical_features, table)
-    view = Covariates(table, declared)
-    codes = {p: table.factorised(p)[1] for p in range(table.n_columns) if view._is_categorical(p)}
+    codes = {
+        p: table.factorised(p)[1]
+        for p in range(table.n_columns)
+        if is_categorical(table, p, declared)
+    }
     yield from codes.values()
     for term in chosen_terms(params, table):
-        for span in term._spans(view):
+        for span in column_sets(term, table):
             if len(factors := [codes[p] for p in sorted(span) if p in codes]) > 1:
                 yield np.unique(factors, axis=1, return_inverse=True)[1].ravel()
 
@@ -111,7 +115,7 @@ def _thinned(params: Any, rows: Kept) -> Kept:
         return rows
     (table, numeric), order = _lenient(rows.X), np.argsort(rows.priority)
     chosen = [order[:UNIFORM_ROWS], *(_first_of_each(c, order) for c in _strata(params, table))]
-    for x in (*table._unchecked(numeric), *np.atleast_2d(rows.y.T)):
+    for x in (*table.unchecked_numbers(numeric), *np.atleast_2d(rows.y.T)):
         is_missing = np.isnan(x)
         if is_missing.any():
             chosen.append(order[is_missing[order]][:_ROWS_PER_LEVEL])
@@ -136,8 +140,8 @@ def summarise(params: Any, index: int, X: Any, y: Any, weights: Any) -> Summary:
     condensed = []
     if (data := partition_data(params, X, y, weights)) is not None:
         family = read_family(params)
-        family._check_response(data.y, data.table.rows)
-        condensed.append(family._condensed(data.y, data.weights))
+        family.check_response(data.y, data.table.rows)
+        condensed.append(family.condense_response(data.y, data.weights))
         row_roles(params.offset, params.var_weights, data.table).var_weights(data.table)
         places = np.arange(len(X)) if data.table.rows is None else data.table.rows
         case_weights = data.weights
@@ -151,7 +155,7 @@ def summarise(params: Any, index: int, X: Any, y: Any, weights: Any) -> Summary:
     numbers = np.zeros((2, X.shape[1]))
     if params.missing == "indicator" and places.size:
         table, numeric = _lenient(rows.X)
-        is_known = np.isfinite(x := table._unchecked(numeric))
+        is_known = np.isfinite(x := table.unchecked_numbers(numeric))
         numbers[:, numeric] = np.where(is_known, x, 0) @ case_weights, is_known @ case_weights
     powers = np.array([places.size, case_weights.sum(), case_weights @ case_weights])
     return Summary(_thinned(params, rows), {index: len(X)}, powers, numbers, condensed)

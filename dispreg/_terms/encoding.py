@@ -20,10 +20,10 @@ from dispreg._linalg.dense import SourceColumns
 from dispreg._linalg.effects import EffectsDesign
 from dispreg._linalg.matrix import Columns, DesignMatrix
 from dispreg._linalg.sparse import SparseColumns
+from dispreg._terms.missing import with_indicator
+from dispreg._terms.random import FittedRandomEffect
+from dispreg._terms.term import Axis, Covariates, FittedTerm, diagonalised
 from dispreg._typing import Floats, Indices, PerRow
-from dispreg.terms._missing import with_indicator
-from dispreg.terms._random import FittedRandomEffect
-from dispreg.terms._term import Covariates, FittedTerm, diagonalised
 
 
 class TermNames(NamedTuple):
@@ -72,6 +72,20 @@ class EncodedTerm:
 
     def band(self, table: Table) -> Band:
         return self.user_band(table).mixed(self.to_user)
+
+    @property
+    def axes(self) -> list[Axis] | None:
+        """What each of the term's columns may hold, if it knows."""
+        return self.term._axes()
+
+    @property
+    def numeric_columns(self) -> tuple[int, ...]:
+        """The columns of X that the term is known to read as numbers."""
+        return self.term._numeric
+
+    def is_centred(self, table: Table, has_intercept: bool) -> bool:
+        """Whether the term was made to average zero over these training rows."""
+        return self.term._is_centred(self.user_band(table), has_intercept)
 
     def constraints(self) -> Floats | None:
         """The combinations of its design coefficients that must not be negative."""
@@ -178,6 +192,24 @@ class PartEncoding:
     def transform(self, table: Table) -> DesignMatrix:
         bands = tuple(each.band(table) for each in self.terms)
         return DesignMatrix(self._single_columns(table), self.has_intercept, bands)
+
+    @property
+    def _fitted_terms(self) -> list[FittedTerm]:
+        return [*(encoded.term for encoded in self.terms), *self.effects.values()]
+
+    def extrapolation_notes(self, table: Table) -> list[str]:
+        """What to say of new rows that lie outside what the terms were fitted to."""
+        notes = (term._far_note(Covariates(table)) for term in self._fitted_terms)
+        return [note for note in notes if note]
+
+    def unconstrained_terms_on(self, column: int) -> list[str]:
+        """The labels of the terms, linear ones aside, that read a column and may rise or fall."""
+        return [
+            term.label
+            for term in self._fitted_terms
+            if column in term._numeric or (column in term.columns and len(term.columns) > 1)
+            if term._constraints() is None or term.columns[0] != column
+        ]
 
     def effects_design(self, table: Table) -> EffectsDesign:
         terms = self.effects.values()

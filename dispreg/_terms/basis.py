@@ -7,8 +7,8 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from dispreg._linalg.band import Band
+from dispreg._terms.term import Axis, BandedTerm, Covariates, QuadraticPenalty, contrasts
 from dispreg._typing import Floats
-from dispreg.terms._term import Axis, BandedTerm, Covariates, QuadraticPenalty, contrasts
 
 # In widths of a spline's bounds. Unshuffled 5-fold validation on a sorted column reaches 0.25, and
 # a new row in a long tail often reaches 1.

@@ -13,13 +13,13 @@ from dispreg._linalg.band import Band
 from dispreg._linalg.dense import TINY, SourceColumns
 from dispreg._linalg.matrix import Columns, DesignMatrix, coordinates_within
 from dispreg._linalg.sparse import SparseColumns
+from dispreg._terms.basis import FittedSpline
+from dispreg._terms.encoding import EncodedTerm, PartEncoding, TermNames
+from dispreg._terms.levels import Levels, fit_levels
+from dispreg._terms.missing import MissingIndicator, NumberWithGaps, bordered, with_indicator
+from dispreg._terms.random import FittedRandomEffect
+from dispreg._terms.term import Covariates, FittedTerm, Term
 from dispreg._typing import Floats, Indices
-from dispreg.terms._basis import FittedSpline
-from dispreg.terms._encoding import EncodedTerm, PartEncoding, TermNames
-from dispreg.terms._levels import Levels, fit_levels
-from dispreg.terms._missing import MissingIndicator, NumberWithGaps, bordered, with_indicator
-from dispreg.terms._random import FittedRandomEffect
-from dispreg.terms._term import Covariates, FittedTerm, Term
 
 _ROUNDING = 4e-15
 # Outside the mean, a missing value needs so many rows for an effect of its own. On one row, which

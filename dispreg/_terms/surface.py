@@ -8,10 +8,9 @@ import numpy as np
 
 from dispreg._checks import check_flag
 from dispreg._linalg.band import Band, Mixing, SelectionMatrix
-from dispreg._typing import Floats
-from dispreg.terms._basis import FittedSpline
-from dispreg.terms._spline import Spline
-from dispreg.terms._term import (
+from dispreg._terms.basis import FittedSpline
+from dispreg._terms.spline import Spline
+from dispreg._terms.term import (
     Axis,
     BandedTerm,
     Covariates,
@@ -21,6 +20,7 @@ from dispreg.terms._term import (
     check_term_size,
     contrasts,
 )
+from dispreg._typing import Floats
 
 
 def tensor_band(first: Band, second: Band) -> Band:

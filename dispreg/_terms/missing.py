@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dispreg._linalg.band import Band, Mixing, SelectionMatrix
+from dispreg._terms.term import BandedTerm, Covariates, FittedTerm
 from dispreg._typing import Floats, Mask
-from dispreg.terms._term import BandedTerm, Covariates, FittedTerm
 
 
 @dataclass

@@ -10,9 +10,9 @@ import numpy as np
 
 from dispreg._checks import listed
 from dispreg._linalg.band import Band, SelectionMatrix
+from dispreg._terms.levels import Levels, fit_levels
+from dispreg._terms.term import BandedTerm, Covariates, FittedTerm, Term, check_term_size
 from dispreg._typing import Floats, Indices, Mask
-from dispreg.terms._levels import Levels, fit_levels
-from dispreg.terms._term import BandedTerm, Covariates, FittedTerm, Term, check_term_size
 
 # NumPy 1 numbers the cells of a table in fewer than 32 dimensions.
 _MOST_FACTORS = 31

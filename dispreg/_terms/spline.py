@@ -6,11 +6,11 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 
 from dispreg._checks import NON_NEGATIVE, REAL, check_integer, check_number, check_option, is_auto
+from dispreg._terms.basis import FittedSpline, on_unit_scale
+from dispreg._terms.by import fit_by
+from dispreg._terms.knots import around_a_circle, place_knots
+from dispreg._terms.term import Covariates, FittedTerm, QuadraticPenalty, Term
 from dispreg._typing import Floats
-from dispreg.terms._basis import FittedSpline, on_unit_scale
-from dispreg.terms._by import fit_by
-from dispreg.terms._knots import around_a_circle, place_knots
-from dispreg.terms._term import Covariates, FittedTerm, QuadraticPenalty, Term
 
 MOST_BASIS_FUNCTIONS = 1000
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}

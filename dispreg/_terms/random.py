@@ -6,9 +6,9 @@ import numpy as np
 
 from dispreg._data.spelling import near_twins_note
 from dispreg._linalg.band import Band, SelectionMatrix
+from dispreg._terms.levels import Levels, sorted_levels
+from dispreg._terms.term import BandedTerm, Covariates, FittedTerm, Term
 from dispreg._typing import Floats
-from dispreg.terms._levels import Levels, sorted_levels
-from dispreg.terms._term import BandedTerm, Covariates, FittedTerm, Term
 
 
 @dataclass

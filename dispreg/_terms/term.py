@@ -80,7 +80,12 @@ class Covariates:
         return known if known.any() else weights
 
     def _is_categorical(self, position: int) -> bool:
-        return position in self._categorical or self._table.kind(position) in ("category", "text")
+        return is_categorical(self._table, position, self._categorical)
+
+
+def is_categorical(table: Table, position: int, declared: Collection[int]) -> bool:
+    """Whether a column holds categories, by its type or because it was ``declared`` to."""
+    return position in declared or table.kind(position) in ("category", "text")
 
 
 class QuadraticPenalty(NamedTuple):
@@ -207,6 +212,11 @@ class FittedTerm(ABC):
     _needs_margins = False
     # What the user should know of how it was made.
     _note: str | None = None
+
+
+def band_of(term: FittedTerm, table: Table) -> Band:
+    """A term's design for the rows of a table, in the user's coefficients."""
+    return term._band(Covariates(table))
 
 
 def diagonalised(basis: Floats, roots: list[Floats], label: str) -> tuple[Floats, Floats]:

@@ -8,10 +8,9 @@ from scipy.linalg import block_diag
 
 from dispreg._checks import listed
 from dispreg._linalg.band import Band, Mixing
-from dispreg._typing import Floats, Indices
-from dispreg.terms._basis import FittedSpline
-from dispreg.terms._levels import Levels, fit_levels
-from dispreg.terms._term import (
+from dispreg._terms.basis import FittedSpline
+from dispreg._terms.levels import Levels, fit_levels
+from dispreg._terms.term import (
     Axis,
     BandedTerm,
     Covariates,
@@ -19,6 +18,7 @@ from dispreg.terms._term import (
     QuadraticPenalty,
     check_term_size,
 )
+from dispreg._typing import Floats, Indices
 
 
 @dataclass

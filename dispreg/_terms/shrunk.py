@@ -13,11 +13,10 @@ from scipy import special
 
 from dispreg._data.text import looks_like_identifier
 from dispreg._linalg.band import Band, Mixing, SelectionMatrix
-from dispreg._typing import Floats, Mask
-from dispreg.terms._basis import FittedSpline
-from dispreg.terms._levels import Levels, sorted_levels
-from dispreg.terms._surface import tensor_band
-from dispreg.terms._term import (
+from dispreg._terms.basis import FittedSpline
+from dispreg._terms.levels import Levels, sorted_levels
+from dispreg._terms.surface import tensor_band
+from dispreg._terms.term import (
     Axis,
     BandedTerm,
     Covariates,
@@ -26,6 +25,7 @@ from dispreg.terms._term import (
     Term,
     contrasts,
 )
+from dispreg._typing import Floats, Mask
 
 # Where a scale may turn from linear to logarithmic, in interquartile ranges. Without such scales
 # the CRPS on real tables is 1% higher.

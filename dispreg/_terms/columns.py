@@ -7,8 +7,8 @@ import numpy as np
 
 from dispreg._checks import NON_NEGATIVE, check_number
 from dispreg._data.table import Table, find_column
-from dispreg.terms._interaction import Interaction
-from dispreg.terms._term import Term
+from dispreg._terms.interaction import Interaction
+from dispreg._terms.term import Covariates, Term
 
 
 def part_parameter(part: str, kind: str) -> str:
@@ -53,6 +53,17 @@ def select_terms(parameter: str, choice: Any, table: Table) -> dict[int, Term | 
             raise ValueError(f"{parameter} lists {table.describe(position)} more than once.")
         terms[position] = term
     return dict(sorted(terms.items())) | dict(enumerate(others, table.n_columns))
+
+
+def grouping_columns(terms: Iterable[Term], table: Table) -> set[int]:
+    """The columns that only name the groups of these terms' random effects."""
+    columns = [term._grouping_column for term in terms]
+    return {find_column("A term", column, table) for column in columns if column is not None}
+
+
+def column_sets(term: Term, table: Table) -> list[frozenset[int]]:
+    """The sets of columns whose main effect or interaction a term has."""
+    return term._spans(Covariates(table))
 
 
 def penalty_factors(

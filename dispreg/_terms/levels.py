@@ -14,8 +14,8 @@ from dispreg._data.gaps import INEXACT
 from dispreg._data.spelling import kinds_of, may_differ, spelling_key
 from dispreg._data.text import text_fault
 from dispreg._linalg.band import Band, SelectionMatrix
+from dispreg._terms.term import Axis, BandedTerm, Covariates
 from dispreg._typing import Floats, Indices
-from dispreg.terms._term import Axis, BandedTerm, Covariates
 
 MOST_LEVELS = 2000
 _ESCAPES = str.maketrans({"\n": r"\n", "\r": r"\r", "\t": r"\t"})

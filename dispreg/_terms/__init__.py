@@ -1,0 +1,1 @@
+"""The built-in terms, and the encoding of a part's terms as a design matrix."""
