@@ -12,17 +12,16 @@ from sklearn.pipeline import make_pipeline
 
 from dispreg import AutoDispersionRegressor as Auto
 from dispreg import DataWarning, families, metrics, plotting, predict_interval
+from dispreg._automatic import search
+from dispreg._automatic.columns import read_columns
+from dispreg._automatic.trials import Plan, Trial
 from dispreg._data.observations import read_observations
 from dispreg._data.table import Table
-from dispreg._estimators.automatic import search
-from dispreg._estimators.automatic.columns import read_columns
-from dispreg._estimators.automatic.trials import Plan, Trial
 from dispreg._parallel import fitting_context
 from dispreg._smoothing import pooled
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import maximise
 from dispreg._solver.problem import Limits
-from dispreg.terms import Covariates
 
 
 def signal(n=800, p=3, seed=0):
@@ -284,10 +283,13 @@ def test_bad_settings_are_named(settings, words):
 
 def normal_trial(X, y, **settings):
     data = read_observations(Table(X), y, None)
-    terms = read_columns(Covariates(data.table), data, ())[0].terms(5, 5)
+    terms = read_columns(data, (), ())[0].terms(5, 5)
     with fitting_context():
         return Trial.of(
-            Plan(families.Normal(), {"mean": terms}, settings).sample(data), most_rounds=200
+            Plan(families.Normal(), {"mean": terms}, Auto(**settings)._specification()).sample(
+                data
+            ),
+            most_rounds=200,
         )
 
 

@@ -34,7 +34,7 @@ from dispreg import (
     metrics,
 )
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg._estimators.distributed import subsample
+from dispreg._fitting.distributed import subsample
 
 
 @pytest.fixture(autouse=True)

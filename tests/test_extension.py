@@ -14,7 +14,7 @@ from scipy import optimize, sparse, special, stats
 
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import RobustDERegressor, SmoothICRegressor, Spline, nested_test
-from dispreg._estimators.reading import read_sample
+from dispreg._fitting.reading import read_sample
 from dispreg._linalg.joint import JointDesign
 from dispreg._objective import rows
 from dispreg._parallel import fitting_context
@@ -213,7 +213,7 @@ def test_a_third_parameter_is_estimated_with_the_others():
 
 def test_a_third_part_takes_columns_and_is_searched():
     X, y = heavy_tails(4000, df_slope=1.0)
-    given = read_sample(Joint(FreeT()), X, y, None).problem.rows
+    given = read_sample(Joint(FreeT())._specification(), X, y, None).problem.rows
     problem = Problem(rows.Rows(JointDesign([given.designs[0]] * 3), given.likelihood))
     forced, limits = np.array([0, 4, 8]), Limits(100, 1e-5)
     search = SubsetSearch(Criterion.build(problem, forced, "bic"), limits)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import Spline
 from dispreg._data.table import Table
-from dispreg._estimators.reading import read_sample
+from dispreg._fitting.reading import read_sample
 from dispreg._kernels import products
 from dispreg._linalg.dense import DenseColumns, SourceColumns
 from dispreg._objective import rows
@@ -62,7 +62,10 @@ def test_a_plain_fit_reads_x_in_place_and_solves_the_likelihood_equations():
     X, y = simulate("normal", n=600_000, p=14)
     X.flags.writeable = False
     model = Joint(penalty=None).fit(X, y)
-    assert isinstance(read_sample(model, X, y, None).problem.rows.designs[0].columns, SourceColumns)
+    assert isinstance(
+        read_sample(model._specification(), X, y, None).problem.rows.designs[0].columns,
+        SourceColumns,
+    )
     design = np.column_stack([np.ones(len(y)), X])
     mean, dispersion = np.split(coefficients(model), 2)
     residual, precision = y - design @ mean, np.exp(-design @ dispersion)

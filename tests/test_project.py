@@ -23,6 +23,8 @@ LAYERS = [
     {"_selection"},
     {"_smoothing"},
     {"_inference"},
+    {"_fitting"},
+    {"_automatic"},
     {"_persistence"},
     {"_estimators"},
     {"metrics"},

@@ -13,7 +13,7 @@ from test_terms import SELECTORS, kept, plain
 
 from dispreg import ExtrapolationWarning, RandomEffect, RobustDERegressor, Spline, nested_test
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg._estimators.reading import read_sample
+from dispreg._fitting.reading import read_sample
 from dispreg._linalg import effects
 
 
@@ -294,5 +294,5 @@ def test_the_mode_is_found_where_levels_have_one_or_two_rows():
     X = pd.DataFrame({"g": rng.integers(0, 50, 60), "h": rng.integers(0, 25, 60)})
     model = plain([RandomEffect("g")], [RandomEffect("h")])
     y = 3 * rng.normal(size=50)[X.g] + 0.3 * rng.normal(size=60)
-    rows = read_sample(model, X, y, None).problem.rows
+    rows = read_sample(model._specification(), X, y, None).problem.rows
     assert rows.at(np.zeros(2)).is_at_mode

@@ -19,7 +19,7 @@ from dispreg import (
     plotting,
 )
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg._estimators.reading import read_sample
+from dispreg._fitting.reading import read_sample
 
 
 def wave(n=300, p=1, seed=0):
@@ -182,7 +182,7 @@ def test_banded_products_equal_dense_ones():
     X, y = wave(n=1700, p=3)
     terms = [Spline(0, 7), 1, Spline(2, 5, 2, kind="cyclic", bounds=(0, 1))]
     first, second = read_sample(
-        additive(terms, [Spline(1, 6, 1), 0]), X, y, None
+        additive(terms, [Spline(1, 6, 1), 0])._specification(), X, y, None
     ).problem.rows.designs
     a, b = (np.array([d.predict(e) for e in np.eye(d.size)]) for d in (first, second))
     weight = np.exp(y)

@@ -1,94 +1,16 @@
 """The estimator that chooses its own family and terms."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils import check_random_state
 
-from dispreg._checks import is_auto, listed
-from dispreg._data.observations import read_observations
-from dispreg._data.table import Table
-from dispreg._distributions.links import Log
-from dispreg._estimators.automatic.candidates import candidates
-from dispreg._estimators.automatic.columns import read_columns
-from dispreg._estimators.automatic.search import Choice, Search
-from dispreg._estimators.automatic.trials import Plan, Trial
+from dispreg._automatic.fit import AutomaticSpec, fit_automatic
+from dispreg._automatic.trials import PooledShrinkage
+from dispreg._checks import is_auto
 from dispreg._estimators.base import DispersionRegressor
-from dispreg._estimators.diagnosis import without_runaway
 from dispreg._estimators.docstrings import with_shared_docs
-from dispreg._estimators.reading import categorical_columns
-from dispreg._estimators.sample import Sample
-from dispreg._selection.solution import Solution
-from dispreg._solver.problem import Problem, Status
-from dispreg._workers import Workers
-from dispreg.families import Normal
-
-_MOST_NAMED_TERMS = 8
-# A new row's predictor may pass those of the training rows by this share of their range. Without
-# such a bound, one held-out row tripled the CRPS of a table of trip counts.
-_MARGIN = 0.05
-_PRODUCTS = "The products were chosen from all pairs, so their p-values overstate the evidence"
-
-
-def _solution(trial: Trial) -> Solution:
-    return Solution(trial.iterate.problem, trial.iterate.fit, forced=np.arange(0))
-
-
-def _bounds(solution: Solution) -> dict[int, tuple[float, float]]:
-    """For the parts with a log link, under which bounded effects still multiply without bound."""
-    evaluation, found = solution.iterate.evaluation, {}
-    for part, link in enumerate(evaluation.rows.likelihood.response.links):
-        if isinstance(link, Log):
-            margin = _MARGIN * np.ptp(fitted := evaluation.predictor(part))
-            found[part] = float(fitted.min() - margin), float(fitted.max() + margin)
-    return found
-
-
-def _stand_in_message(choice: Choice, solution: Solution) -> str:
-    message = (
-        "The fit did not converge in any of the families tried. The model returned is a stand-in "
-        f"of the family {choice.winner.label}, with a constant dispersion. Look for a value that "
-        "many y share, such as a ceiling, and for a column that was computed from y."
-    )
-    if solution.failure:
-        return f"{message} {solution.failure}"
-    if solution.fit.status is not Status.CONVERGED:
-        return f"{message} The stand-in did not converge either: {solution.fit.status.cause}"
-    return message
-
-
-def _family_facts(choice: Choice) -> list[str]:
-    scores = choice.scores
-    if scores["family"].size == 1:
-        return []
-    width = max(map(len, scores["family"]))
-    lines = [
-        f"  {scores['family'][k]:<{width}}  "
-        + ("did not converge" if np.isnan(scores["crps"][k]) else f"{scores['crps'][k]:.4g}")
-        + "  (chosen)" * int(scores["chosen"][k])
-        for k in np.argsort(scores["crps"], kind="stable")
-    ]
-    return ["Families tried, by their leave-one-out CRPS (lower is better):", *lines]
-
-
-def _term_facts(sample: Sample, solution: Solution) -> list[str]:
-    """Each part's largest terms."""
-    iterate, found = solution.iterate, []
-    weights, designs = sample.likelihood.case_weights, iterate.evaluation.rows.designs
-    names = sample.likelihood.response.part_names
-    for name, design, own in zip(names, designs, iterate.layout.parts, strict=True):
-        sizes = {}
-        for band, span in zip(design.bands, design.spans, strict=True):
-            effect = band.predict(iterate.coef[own][span])
-            label = sample.label(iterate.columns[own][span.start])
-            sizes[label] = np.sqrt(weights @ (effect - weights @ effect) ** 2)
-        if sizes:
-            largest = [f"{k} {sizes[k]:.2g}" for k in sorted(sizes, key=lambda k: -sizes[k])]
-            found.append(
-                f"Terms of the {name}, by standard deviation: {listed(largest, _MOST_NAMED_TERMS)}"
-            )
-    return found
+from dispreg._fitting.scores import LikelihoodScores
+from dispreg._fitting.spec import ModelSpec
 
 
 @with_shared_docs
@@ -147,11 +69,12 @@ class AutoDispersionRegressor(DispersionRegressor):
     ['s(x0)', 's(x1)', 's(x2)', 'x1:x2']
     """
 
-    # What the shared steps read of the other estimators' parameters.
-    cov_type, missing, censored, max_iter, tol = "expected", "indicator", False, 200, 1e-7
-
-    # Its strengths have a prior of their own, which already keeps them from the extremes.
-    _integrates_smoothing = False
+    # These are parameters of the other estimators, and constants of this one.
+    cov_type = "expected"
+    missing = "indicator"
+    censored = False
+    max_iter = 200
+    tol = 1e-7
 
     def __init__(
         self,
@@ -176,7 +99,7 @@ class AutoDispersionRegressor(DispersionRegressor):
         self.categorical_features = categorical_features
         self.weight_type = weight_type
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:  # type: ignore[override]
         """Choose the family and the terms, and estimate every part.
 
         Parameters
@@ -193,58 +116,16 @@ class AutoDispersionRegressor(DispersionRegressor):
         self
             The fitted estimator.
         """
-        return self._fit(X, y, sample_weight)
-
-    def _workers(self) -> Workers:
-        return Workers.checked(self.n_jobs, self.verbose)
-
-    def _seeks_products(self) -> bool:
-        given = self.interactions
-        if not (is_auto(given) or given is None or isinstance(given, bool | np.bool_)):
-            raise ValueError(f"interactions must be 'auto' or False; got {given!r}.")
-        return bool(given)
-
-    def _covariance_kind(self, problem: Problem) -> str:
-        # The strengths were chosen under the expected information, or the family's guess at it.
-        return "sandwich" if self.weight_type == "sampling" else "expected"
-
-    def _find(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> tuple[Sample, Solution]:
-        names = "offset", "var_weights", "categorical_features", "weight_type"
-        settings = {name: getattr(self, name) for name in names}
-        data = read_observations(Table(X), y, sample_weight)
-        # The model without terms checks the settings, and has the notes on them.
-        plain = Plan(Normal(), {}, settings).sample(data)
-        data = plain.data.counted_as(self.weight_type)
-        declared = categorical_columns(self.categorical_features, data.table)
-        columns, notes = read_columns(data, declared, plain.roles.positions)
-        options = candidates(
-            self.family, data, plain.likelihood.var_weights, self.offset is not None
+        interactions = self.interactions
+        is_flag = interactions is None or isinstance(interactions, bool | np.bool_)
+        if not (is_auto(interactions) or is_flag):
+            raise ValueError(f"interactions must be 'auto' or False; got {interactions!r}.")
+        spec = AutomaticSpec(
+            self._specification(), self.family, bool(interactions), self.random_state
         )
-        workers = self._workers().for_sample(0, *(each.family for each in options))
-        rng = check_random_state(self.random_state)
-        choice = Search(plain.data, columns, settings, self._seeks_products(), rng, workers).run(
-            options
-        )
-        sample, solution = without_runaway(
-            choice.trial.sample,
-            _solution(choice.trial),
-            lambda simpler: _solution(Trial.of(simpler)),
-        )
-        if choice.is_stand_in and solution.fit.status is not Status.EXACT:
-            solution = replace(solution, failure=_stand_in_message(choice, solution))
-        chosen = Plan(choice.winner.family, {}, settings).sample(plain.data)
-        notes += plain.notes if chosen.y_is_doubted and is_auto(self.family) else chosen.notes
-        has_products = sample.encodings[0].n_terms > sample.table.n_columns
-        # A parameter at its limit, in a family that was not the user's choice, is nothing to mend.
-        return replace(
-            sample, notes=notes, y_is_doubted=sample.y_is_doubted or is_auto(self.family)
-        ), replace(
-            solution,
-            bounds=_bounds(solution),
-            facts=[
-                *_family_facts(choice),
-                *_term_facts(sample, solution),
-                *[_PRODUCTS] * has_products,
-            ],
-            attributes={"family_": choice.winner.given, "family_scores_": choice.scores},
-        )
+        return self._store(fit_automatic(spec, X, y, sample_weight))
+
+    def _specification(self) -> ModelSpec:
+        """The model that the search starts from, which is normal and has no terms."""
+        no_terms: dict[str, Any] = {"mean_features": [], "dispersion_features": []}
+        return self._specify(PooledShrinkage(), LikelihoodScores(), family="normal", **no_terms)

@@ -3,31 +3,29 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import MetaEstimatorMixin, clone
-from sklearn.utils import Tags, check_random_state, get_tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import MetaEstimatorMixin
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.validation import check_is_fitted
 
 from dispreg._checks import OPEN_UNIT, check_integer, check_number, is_auto
-from dispreg._data.observations import read_groups
 from dispreg._data.table import Table
-from dispreg._estimators.base import DispersionRegressor, read_clusters
-from dispreg._estimators.mistakes import index_note
-from dispreg._estimators.penalised import PenalisedRegressor
-from dispreg._estimators.reporting import Reporter
-from dispreg._estimators.resampling import Plan, averaged, failures, fit_member, shared_notes
+from dispreg._estimators.base import DispersionRegressor, ModelHolder
+from dispreg._estimators.joint import JointMeanDispersionRegressor
+from dispreg._estimators.robust import RobustDERegressor
 from dispreg._estimators.smooth_ic import SmoothICRegressor
+from dispreg._fitting.averaging import fit_average
 from dispreg._inference.averaged import MixturePrediction
 from dispreg._inference.predictive import Prediction
 from dispreg._inference.summary import Summary, summarise
 from dispreg._typing import Floats
-from dispreg._warn import warn_caller
 from dispreg._workers import Workers
 
-# Enough for standard errors to within 10%, which costs a 95% interval half a point of coverage.
+# This many fits give standard errors to within 10%, which costs a 95% interval half a point of
+# coverage.
 _RESAMPLES = 50
 
 
-class ModelAverage(MetaEstimatorMixin, Reporter):
+class ModelAverage(MetaEstimatorMixin, ModelHolder):
     """An estimator's whole fit, selection included, repeated on reweighted rows and averaged.
 
     Its intervals allow for the choice of the columns, and it tells how often each term is kept.
@@ -103,26 +101,6 @@ class ModelAverage(MetaEstimatorMixin, Reporter):
     def censored(self) -> bool:  # type: ignore[override]
         return bool(self.estimator.censored)
 
-    def _plan(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Plan:
-        if not isinstance(self.estimator, PenalisedRegressor | SmoothICRegressor):
-            raise ValueError(
-                "estimator must be a JointMeanDispersionRegressor, SmoothICRegressor or "
-                f"RobustDERegressor; got {type(self.estimator).__name__}. Put any Pipeline around "
-                "ModelAverage, and not inside it."
-            )
-        quiet = {"verbose": 0} | ({"n_jobs": 1} if hasattr(self.estimator, "n_jobs") else {})
-        estimator: DispersionRegressor = clone(self.estimator._replayable()).set_params(**quiet)
-        estimator._limits()
-        sample = estimator._read_sample(X, y, sample_weight)
-        if keys := sample.problem.rows.effect_keys:
-            raise ValueError(
-                f"ModelAverage cannot reweight the random effect {keys[0][1]}. Leave it out, and "
-                "give its column to fit as groups."
-            )
-        read_clusters(estimator.cov_type, groups, sample.data)  # which may insist on groups
-        clusters = None if groups is None else read_groups(groups, sample.data)
-        return Plan(estimator, sample, groups, clusters)
-
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fix the levels and the knots, and fit each reweighted sample.
 
@@ -142,41 +120,29 @@ class ModelAverage(MetaEstimatorMixin, Reporter):
         self
             The fitted estimator.
         """
-        count = _RESAMPLES if is_auto(self.n_resamples) else self.n_resamples
-        count = check_integer("n_resamples", count, 2)
-        workers = Workers.checked(self.n_jobs, self.verbose)
-        with workers.engaged():
-            plan = self._plan(X, y, sample_weight, groups)
-            sample = plan.sample
-            seeds = check_random_state(self.random_state).randint(2**31, size=count)
-            workers = workers.for_sample(sample.problem.rows.n_cells, plan.estimator)
-            members = workers.map("resamples", fit_member, plan, [(seed,) for seed in seeds])
-            notes = [*sample.notes, *shared_notes(members)]
-            usable = [each for each in members if each.status.usable]
-            if len(usable) < 2:
-                raise ValueError(f"There is nothing to average. {notes[-1]}")
-            title = f"ModelAverage of {type(plan.estimator).__name__}"
-            model, coef, inclusion, notes = averaged(plan, usable, notes, title)
-            estimates = model.estimates()
-
-        # A warning may be raised as an error, so only after them is the estimator changed.
-        on_index = index_note(sample.table, y=y, sample_weight=sample_weight, groups=groups)
-        for note in filter(None, [on_index, *notes]):
-            warn_caller(note)
-        validate_data(self, sample.table.source, skip_check_array=True)
-        self._keep(model, estimates)
-        self._members = coef
-        self.inclusion_ = {
-            name: inclusion[part][model.encodings[part].candidates]
-            for part, name in enumerate(model.response.part_names)
-        }
-        self.n_resamples_, self.n_failed_ = len(usable), len(failures(members))
-        self.converged_ = not self.n_failed_
-        return self
+        averaged = (JointMeanDispersionRegressor, SmoothICRegressor, RobustDERegressor)
+        if not isinstance(self.estimator, averaged):
+            raise ValueError(
+                "estimator must be a JointMeanDispersionRegressor, SmoothICRegressor or "
+                f"RobustDERegressor; got {type(self.estimator).__name__}. Put any Pipeline around "
+                "ModelAverage, and not inside it."
+            )
+        n_resamples = _RESAMPLES if is_auto(self.n_resamples) else self.n_resamples
+        result = fit_average(
+            self.estimator._specification(),
+            X,
+            y,
+            sample_weight,
+            groups,
+            n_resamples=check_integer("n_resamples", n_resamples, 2),
+            random_state=self.random_state,
+            workers=Workers.checked(self.n_jobs, self.verbose),
+        )
+        return self._store(result)
 
     def _prediction(self, table: Table) -> Prediction:
         plain = Prediction(self._model, table)
-        # Each fit unrolls the circle about its own direction, so their quantiles cannot be mixed.
+        # Each fit measures angles from its own mean direction, so their quantiles cannot be mixed.
         return plain if plain.distribution.is_circular else MixturePrediction(plain, self._members)
 
     @property
@@ -235,5 +201,6 @@ class ModelAverage(MetaEstimatorMixin, Reporter):
         tags = super().__sklearn_tags__()
         if isinstance(self.estimator, DispersionRegressor):
             inner = get_tags(self.estimator)
-            tags.input_tags, tags.target_tags = inner.input_tags, inner.target_tags
+            tags.input_tags = inner.input_tags
+            tags.target_tags = inner.target_tags
         return tags

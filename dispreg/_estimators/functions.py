@@ -7,6 +7,7 @@ import numpy as np
 from dispreg._distributions.base import Distribution
 from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.wrappers import unwrap
+from dispreg._fitting.comparison import compare_nested
 from dispreg._inference.comparison import NestedTestResult
 from dispreg._typing import Floats
 
@@ -99,14 +100,12 @@ def nested_test(
     ValueError
         If ``reduced`` is not a special case of ``full``.
     """
-    small, large = unwrap(reduced, X), unwrap(full, X)
-    first, second = small.estimator, large.estimator
-    if not (isinstance(first, DispersionRegressor) and isinstance(second, DispersionRegressor)):
-        raise ValueError("nested_test compares single models, and a ModelAverage is none.")
-    ours, theirs = (
-        each.estimator._observations(each.X, each.inner_y(y), sample_weight)
-        for each in (small, large)
-    )
-    if not np.allclose(ours.y, theirs.y, rtol=1e-12, atol=0):
+    refittables = []
+    for inner in (unwrap(reduced, X), unwrap(full, X)):
+        if not isinstance(inner.estimator, DispersionRegressor):
+            raise ValueError("nested_test compares single models, and a ModelAverage is none.")
+        data = inner.observations(inner.inner_y(y), sample_weight)
+        refittables.append(inner.estimator._refittable(data))
+    if not np.allclose(refittables[0].data.y, refittables[1].data.y, rtol=1e-12, atol=0):
         raise ValueError("The models are not nested: they transform y differently.")
-    return second._test_against(first, ours, theirs)
+    return compare_nested(*refittables)

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.docstrings import with_shared_docs
-from dispreg._estimators.penalised import PenalisedRegressor
+from dispreg._fitting.scores import LikelihoodScores
+from dispreg._fitting.selection import check_penalised_selection
+from dispreg._fitting.spec import ModelSpec
 from dispreg.families import Family
 from dispreg.penalties import Penalty
 
 
 @with_shared_docs
-class JointMeanDispersionRegressor(PenalisedRegressor):
+class JointMeanDispersionRegressor(DispersionRegressor):
     """Regression for the mean and the dispersion of y, choosing the columns of each.
 
     The model is ``g(mu) = b0 + x'b + offset`` and ``h(phi) = c0 + z'c``. It maximises the
@@ -137,11 +140,22 @@ class JointMeanDispersionRegressor(PenalisedRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
+    def _specification(self) -> ModelSpec:
+        selection = check_penalised_selection(
+            penalty=self.penalty,
+            lambda_mean=self.lambda_mean,
+            lambda_dispersion=self.lambda_dispersion,
+            lambda_shape=self.lambda_shape,
+            criterion=self.criterion,
+            ebic_gamma=self.ebic_gamma,
+            cv=self.cv,
+            refit=self.refit,
+        )
+        return self._specify(selection, LikelihoodScores())
+
     @property
     def lambda_shape_(self) -> float:
         results = self.tuning_results_
-        return (
-            float(results["lambda_shape"][results["chosen"]][0])
-            if "lambda_shape" in results
-            else 0.0
-        )
+        if "lambda_shape" not in results:
+            return 0.0
+        return float(results["lambda_shape"][results["chosen"]][0])

@@ -7,7 +7,7 @@ from typing import Any
 
 import narwhals.stable.v1 as nw
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dispreg._checks import OPEN_UNIT, REAL, check_flag, check_number, check_option, tails
@@ -16,7 +16,7 @@ from dispreg._data.observations import Observations, as_floats, read_observation
 from dispreg._data.partitions import is_dask, lazily
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
-from dispreg._estimators.mistakes import index_note
+from dispreg._fitting.mistakes import index_note
 from dispreg._inference.extrapolation import columns_for_parameters, parameters, warn_of_new_values
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.predictive import RESIDUAL_KINDS, Prediction
@@ -37,7 +37,7 @@ def _with_blank_columns(table: Table, names: list[str], needed: Collection[int])
     return Table(frame[[name for name in names if name in present.union(blank)]].to_native())
 
 
-class Predictor(RegressorMixin, BaseEstimator):
+class PredictionMixin:
     censored: bool
     _model: FittedModel
 
@@ -57,14 +57,20 @@ class Predictor(RegressorMixin, BaseEstimator):
         if names is not None and table.names is not None and table.n_columns < len(names):
             table = _with_blank_columns(table, names.tolist(), needed)
         # scikit-learn's check is slow beside a prediction, so it runs only to word a complaint.
-        if table.n_columns != len(self._model.labels) or table.names != (
-            None if names is None else names.tolist()
-        ):
+        fitted_names = None if names is None else names.tolist()
+        if table.n_columns != len(self._model.labels) or table.names != fitted_names:
             validate_data(self, table.source, reset=False, skip_check_array=True)
-        ours, theirs = self._model.other_labels, table.other_labels
-        if ours and theirs and ours != theirs and set(ours) == set(theirs):
+        fitted_labels = self._model.other_labels
+        labels = table.other_labels
+        if (
+            fitted_labels
+            and labels
+            and fitted_labels != labels
+            and set(fitted_labels) == set(labels)
+        ):
             raise ValueError(
-                f"X has the columns of the fit in another order: {theirs[:10]}, not {ours[:10]}."
+                f"X has the columns of the fit in another order: {labels[:10]}, not "
+                f"{fitted_labels[:10]}."
             )
         table.fills = self._model.fills
         return table
@@ -82,7 +88,10 @@ class Predictor(RegressorMixin, BaseEstimator):
     def _observations(
         self, X: Any, y: Any, sample_weight: Any, is_own_y: bool = True
     ) -> Observations:
-        """A y that is not ``is_own_y`` is yet to be transformed, so the family's range is moot."""
+        """The rows with weight. Only if ``is_own_y`` must y lie in the family's range.
+
+        Any other y has yet to pass through a ``TransformedTargetRegressor``.
+        """
         needed = self._needed_columns(None)
         table = self._table(X, needed)
         if self.censored and has_bounds(y):
@@ -104,7 +113,7 @@ class Predictor(RegressorMixin, BaseEstimator):
         return self._prediction(self._read(X))
 
     def _lazily(self, X: Any, width: int, method: str, **options: Any) -> Any:
-        """A method's columns as a Dask array. They are a copy's, which a later fit cannot alter."""
+        """A method's results as a Dask array. It calls a copy, which a later fit cannot alter."""
         check_is_fitted(self)
         return lazily(partial(getattr(copy(self), method), **options), X, width)
 
@@ -132,8 +141,8 @@ class Predictor(RegressorMixin, BaseEstimator):
             Only with ``return_std=True``.
         """
         if is_dask(X):
-            found = self._lazily(X, 1 + bool(return_std), "predict", return_std=return_std)
-            return (found[:, 0], found[:, 1]) if return_std else found[:, 0]
+            columns = self._lazily(X, 2 if return_std else 1, "predict", return_std=return_std)
+            return (columns[:, 0], columns[:, 1]) if return_std else columns[:, 0]
         if return_std:
             prediction = self._predict(X)
             return prediction.mean, prediction.distribution.std()
@@ -177,8 +186,8 @@ class Predictor(RegressorMixin, BaseEstimator):
             lazy = self._lazily(X, len(names), "predict_parameters")
             return {name: lazy[:, part] for part, name in enumerate(names)}
         parts = range(len(names))
-        found = parameters(self._model, self._read(X, parts), parts)
-        return dict(zip(names, [found.mu, found.phi, *found.shape], strict=True))
+        values = parameters(self._model, self._read(X, parts), parts)
+        return dict(zip(names, [values.mu, values.phi, *values.shape], strict=True))
 
     def predict_terms(self, X: Any, part: str = "mean") -> Floats:
         """Give each term's contribution to a part's linear predictor.
@@ -245,7 +254,7 @@ class Predictor(RegressorMixin, BaseEstimator):
             The quantiles.
         """
         levels = np.array(
-            [check_number("q", each, OPEN_UNIT) for each in np.atleast_1d(q).tolist()]
+            [check_number("q", level, OPEN_UNIT) for level in np.atleast_1d(q).tolist()]
         )
         if not levels.size:
             raise ValueError("q must hold at least one probability.")
@@ -381,7 +390,7 @@ class Predictor(RegressorMixin, BaseEstimator):
             raise TypeError("On Dask, score with metrics.log_likelihood_scorer or crps_scorer.")
         if not (self.censored and has_bounds(y)):
             weights = None if sample_weight is None else as_floats("sample_weight", sample_weight)
-            return super().score(X, as_floats("y", y), weights)
+            return float(r2_score(as_floats("y", y), self.predict(X), sample_weight=weights))
         data = self._observations(X, y, sample_weight)
         values = self._prediction(data.table).distribution.log_likelihood(data.y, data.bounds)
         return float(np.average(values, weights=data.weights))

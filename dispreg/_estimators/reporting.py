@@ -8,34 +8,35 @@ from sklearn.utils.validation import check_is_fitted
 
 from dispreg._checks import OPEN_UNIT, check_number
 from dispreg._data.observations import read_vector
-from dispreg._estimators.prediction import Predictor
 from dispreg._inference.curves import Curve, spline_curve
-from dispreg._inference.fitted_model import Estimates, FittedModel
+from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.summary import Summary, summarise, term_table
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
-from dispreg._persistence.versioned import Versioned
 from dispreg._terms.basis import FittedSpline
 from dispreg._typing import Floats
 
 
-class Reporter(Predictor, Versioned):
-    def _keep(self, model: FittedModel, estimates: list[Estimates]) -> None:
-        self._model = model
-        value, std_error = estimates[MEAN]
-        self.intercept_, self.coef_ = float(value[0]), value[1:]
-        self.intercept_se_, self.coef_se_ = float(std_error[0]), std_error[1:]
-        self.coef_names_ = model.coef_names(MEAN)
-        self.mean_support_ = model.support(MEAN)
-        self.mean_edf_ = model.feature_edf(MEAN)
-        self.mean_smoothing_ = model.spline_smoothing(MEAN)
+class ReportingMixin:
+    _model: FittedModel
 
-        value, std_error = estimates[DISPERSION]
-        self.dispersion_intercept_, self.dispersion_coef_ = float(value[0]), value[1:]
-        self.dispersion_intercept_se_, self.dispersion_coef_se_ = float(std_error[0]), std_error[1:]
-        self.dispersion_coef_names_ = model.coef_names(DISPERSION)
-        self.dispersion_support_ = model.support(DISPERSION)
-        self.dispersion_edf_ = model.feature_edf(DISPERSION)
-        self.dispersion_smoothing_ = model.spline_smoothing(DISPERSION)
+    @staticmethod
+    def _coefficient_attributes(model: FittedModel) -> dict[str, Any]:
+        """The fitted attributes of the mean and of the dispersion, such as ``coef_``."""
+        estimates = model.estimates()
+        attributes: dict[str, Any] = {}
+        for part, name, prefix in ((MEAN, "mean", ""), (DISPERSION, "dispersion", "dispersion_")):
+            value, std_error = estimates[part]
+            attributes |= {
+                f"{prefix}intercept_": float(value[0]),
+                f"{prefix}coef_": value[1:],
+                f"{prefix}intercept_se_": float(std_error[0]),
+                f"{prefix}coef_se_": std_error[1:],
+                f"{prefix}coef_names_": model.coef_names(part),
+                f"{name}_support_": model.support(part),
+                f"{name}_edf_": model.feature_edf(part),
+                f"{name}_smoothing_": model.spline_smoothing(part),
+            }
+        return attributes
 
     def _by_shape(self, value: Callable[[FittedModel, int], Any]) -> dict[str, Any]:
         check_is_fitted(self)
@@ -90,8 +91,8 @@ class Reporter(Predictor, Versioned):
         A slope's key is "column:slope". An effect that selection dropped has none.
         """
         return {
-            part: {key: each["sd"] for key, each in own.items()}
-            for part, own in self.random_effects_.items()
+            part: {key: table["sd"] for key, table in tables.items()}
+            for part, tables in self.random_effects_.items()
         }
 
     @property
@@ -128,15 +129,17 @@ class Reporter(Predictor, Versioned):
             A named tuple of ``x``, ``value``, ``std_error``, ``pointwise`` and ``simultaneous``.
         """
         check_is_fitted(self)
-        model, index = self._model, self._model.part_index(part)
+        model = self._model
+        index = model.part_index(part)
         terms = model.encodings[index].terms
-        splines = [each for each in terms if isinstance(each.term, FittedSpline)]
-        for each in splines:
-            if column in (model.labels[each.index], each.index, each.index - len(model.labels)):
+        splines = [encoded for encoded in terms if isinstance(encoded.term, FittedSpline)]
+        for spline in splines:
+            position = spline.index
+            if column in (model.labels[position], position, position - len(model.labels)):
                 points = None if x is None else read_vector("x", np.ravel(x), np.size(x))
                 level = check_number("coverage", coverage, OPEN_UNIT)
-                return spline_curve(model, index, each, points, level)
-        kept = [model.labels[each.index] for each in splines]
+                return spline_curve(model, index, spline, points, level)
+        kept = [model.labels[spline.index] for spline in splines]
         raise ValueError(
             f"The {part} has no spline on column {column!r}; it has them on {kept}. For a spline "
             "by another column, use predict_terms or plotting.TermsDisplay."

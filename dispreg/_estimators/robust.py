@@ -1,57 +1,24 @@
 """The outlier-resistant estimator."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dispreg import families
-from dispreg._checks import OPEN_UNIT, POSITIVE, Range, check_number, check_option, listed
-from dispreg._data.observations import Observations
-from dispreg._data.table import Table, find_column
+from dispreg._checks import OPEN_UNIT, check_number
 from dispreg._estimators.base import DispersionRegressor
-from dispreg._estimators.diagnosis import Solve, without_runaway
 from dispreg._estimators.docstrings import with_shared_docs
-from dispreg._estimators.penalised import PenalisedRegressor
-from dispreg._estimators.reading import make_sample
-from dispreg._estimators.robust_fallback import identified
-from dispreg._estimators.sample import Sample
-from dispreg._inference.comparison import NestedTestResult, likelihood_ratio
-from dispreg._inference.covariance import Sandwich, sandwich
-from dispreg._inference.fitted_model import FittedModel
-from dispreg._inference.robust import quasi_deviance_test, robust_sandwich
-from dispreg._linalg.joint import MEAN
-from dispreg._objective.far_values import find_fences, start_weights, within_fences
-from dispreg._objective.leverage import METHODS, Leverage, fit_leverage
-from dispreg._objective.likelihood import Likelihood
-from dispreg._objective.robust import RobustLikelihood
-from dispreg._objective.robust_moments import Psi, constant_for, standardised_score, typical_form
-from dispreg._selection.solution import Solution
-from dispreg._solver.iterate import Iterate
-from dispreg._solver.problem import Limits, Problem
-from dispreg._typing import Floats, Indices, Mask, PerRow
+from dispreg._fitting.scores import RobustScores, check_robust_scores
+from dispreg._fitting.selection import check_penalised_selection
+from dispreg._fitting.spec import ModelSpec
+from dispreg._objective.leverage import Leverage
+from dispreg._objective.robust_moments import Psi, standardised_score
+from dispreg._typing import Floats, Mask
 from dispreg.families import Family
 from dispreg.penalties import Penalty
 
-_LARGEST_CONSTANT = 1e100
-
-
-def _check_family(likelihood: Likelihood) -> None:
-    family = likelihood.response.family
-    if typical_form(family) is None or not likelihood.gives_information:
-        supported = [name for name, kind in families.BY_NAME.items() if typical_form(kind())]
-        names = ", ".join(map(repr, supported))
-        raise ValueError(f"family must be one of {names} for a robust fit; got {family!r}.")
-
-
-def _read_constant(value: Any) -> float:
-    if value == np.inf:
-        return _LARGEST_CONSTANT
-    return min(check_number("tuning_constant", value, POSITIVE, "a pair or "), _LARGEST_CONSTANT)
-
 
 @with_shared_docs
-class RobustDERegressor(PenalisedRegressor):
+class RobustDERegressor(DispersionRegressor):
     """Regression for the mean and the dispersion of y that resists outliers.
 
     This is a Mallows-type M-estimator: each row's scores are weighted down by the size of its
@@ -117,8 +84,9 @@ class RobustDERegressor(PenalisedRegressor):
     (array([1.]), array([0., 0., 0.]))
     """
 
-    lambda_shape, shape_penalty_factor = "auto", None
-    _takes_dask = False
+    # A robust fit has no shape parameters, so these two are constants and not parameters.
+    lambda_shape = "auto"
+    shape_penalty_factor = None
     _psi: Psi
     _leverage: Leverage
 
@@ -197,120 +165,28 @@ class RobustDERegressor(PenalisedRegressor):
         self.n_jobs = n_jobs
         self.random_state = random_state
 
-    def _read_psi(self) -> Psi:
-        redescends = check_option("psi", self.psi, ("tukey", "huber")) == "tukey"
-        efficiency = check_number("efficiency", self.efficiency, Range(0.3, 0.9999, closed=True))
-        given: Any = self.tuning_constant
-        if given is None:
-            given = constant_for(redescends, efficiency)
-        is_pair = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
-        mean, dispersion = map(_read_constant, given if is_pair else [given] * 2)
-        return Psi(redescends, (mean, dispersion))
-
-    def _role_columns(self, table: Table) -> set[int]:
-        source = self.leverage_weights
-        if source is None or (isinstance(source, str) and source in METHODS):
-            return set()
-        return {
-            find_column("leverage_weights (None, 'mcd', 'mcd_hard' or a column)", source, table)
-        }
-
-    def _read_sample(self, X: Any, y: Any, sample_weight: Any) -> Sample:
-        for name in ("shape_features", "censored"):
-            if getattr(self, name):
-                raise ValueError(
-                    f"RobustDERegressor cannot fit {name}={getattr(self, name)!r}. Use "
-                    "JointMeanDispersionRegressor: its 'student_t' and 'box_cox_t' resist outliers."
-                )
-        sample = super()._read_sample(X, y, sample_weight)
-        data = sample.data
-        fences = find_fences(data.table, sample.covariates, data.weights)
-        inside = within_fences(data.table, fences)
-        # Where most rows hold some far value, those values are no accidents.
-        if inside.all() or data.weights @ inside <= data.weights.sum() / 2:
-            return sample
-        rest = make_sample(self, data.take_rows(np.flatnonzero(inside)))
-        # Nor are they if they make up a whole level, which the model must go on knowing.
-        return replace(rest, fences=fences) if _levels(rest) == _levels(sample) else sample
-
-    def _rows_fitted(self, data: Observations) -> Indices:
-        return np.flatnonzero(within_fences(data.table, self._leverage.fences or {}))
-
-    def _sound(self, sample: Sample, solve: Solve) -> tuple[Sample, Solution]:
-        return without_runaway(*identified(sample, solve), solve)
-
-    def _read_leverage(self, sample: Sample) -> Leverage:
-        if self.leverage_weights is None:
-            return Leverage(None)
-        if columns := self._role_columns(sample.table):
-            return Leverage(columns.pop())
-        parts = [each.numeric for each in sample.encodings]
-        weights = sample.likelihood.weights
-        method = str(self.leverage_weights)
-        return fit_leverage(method, sample.table, parts, weights, self.random_state)
-
-    def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
-        _check_family(sample.likelihood)
-        psi, leverage = self._read_psi(), replace(self._read_leverage(sample), fences=sample.fences)
-        if metadata.pop("monotone", False):
-            psi = psi.monotone()
-        start = start_weights(sample.table, sample.encodings[MEAN].numeric, sample.data.weights)
-        problem = _robustified(sample.problem, psi, leverage.weights(sample.table), start)
-        solution = super()._solve(replace(sample, problem=problem), limits, **metadata)
-        name = "Tukey" if psi.redescends else "Huber"
-        facts = ["{} weights, with constants {:.4g} and {:.4g}".format(name, *psi.constants)]
-        if sample.fences:
-            names = listed(list(map(sample.table.describe, sample.fences)))
-            facts.append(f"Rows with a far value in {names} were given no weight")
-        own = {"tuning_constant_": psi.constants, "_psi": psi, "_leverage": leverage}
-        return replace(
-            solution, facts=[*facts, *solution.facts], attributes=solution.attributes | own
+    def _specification(self) -> ModelSpec:
+        selection = check_penalised_selection(
+            penalty=self.penalty,
+            lambda_mean=self.lambda_mean,
+            lambda_dispersion=self.lambda_dispersion,
+            lambda_shape=self.lambda_shape,
+            criterion=self.criterion,
+            ebic_gamma=self.ebic_gamma,
+            cv=self.cv,
+            refit=self.refit,
         )
-
-    def _covariance_kind(self, problem: Problem) -> str:
-        if self.cov_type == "cluster":
-            return "cluster"
-        # The robust scores are scaled to vary as their information says, so Laplace's errors hold
-        # unless the rows have sampling weights.
-        if problem.rows.effect_keys:
-            needs_scores = self.weight_type == "sampling" or self.cov_type == "observed"
-            return "sandwich" if needs_scores else "expected"
-        return "observed sandwich" if self.cov_type == "observed" else "sandwich"
-
-    def _sandwich(
-        self, iterate: Iterate, kind: str, penalty_form: Floats | None, clusters: Indices | None
-    ) -> Sandwich | None:
-        build = sandwich if iterate.problem.rows.effect_keys else robust_sandwich
-        return build(iterate, kind, penalty_form, clusters)
-
-    def _own_attributes(
-        self, sample: Sample, solution: Solution, model: FittedModel, covariance: Floats | None
-    ) -> dict[str, Any]:
-        plain = replace(
-            solution.problem, rows=replace(solution.problem.rows, likelihood=sample.likelihood)
+        scores = check_robust_scores(
+            psi=self.psi,
+            efficiency=self.efficiency,
+            tuning_constant=self.tuning_constant,
+            leverage_weights=self.leverage_weights,
+            random_state=self.random_state,
         )
-        best = sandwich(Iterate.resume(plain, solution.fit.sorted()), "expected")
-        efficiency = 0.0
-        if best is not None and covariance is not None and covariance.size:
-            traces = [model.user_covariance(m).trace() for m in (best.covariance(), covariance)]
-            efficiency = traces[0] / traces[1]
-        return solution.attributes | {"efficiency_": float(efficiency)}
+        return self._specify(selection, scores)
 
-    def _as_fitted(self, problem: Problem, table: Table) -> Problem:
-        return _robustified(problem, self._psi, self._leverage.weights(table))
-
-    def _check_comparable(self, reduced: DispersionRegressor) -> None:
-        super()._check_comparable(reduced)
-        assert isinstance(reduced, RobustDERegressor)
-        # One of the two may have fallen back on Huber's weights. The full model's serve both.
-        if reduced._psi.monotone() != self._psi.monotone():
-            raise ValueError("Both models must have the same psi and tuning constants.")
-        if reduced._leverage.source != self._leverage.source:
-            raise ValueError("Both models must have the same leverage_weights.")
-
-    def _test(self, reduced: Iterate, full: Iterate) -> NestedTestResult:
-        test = likelihood_ratio if full.problem.rows.effect_keys else quasi_deviance_test
-        return test(reduced, full)
+    def _fitted_scores(self) -> RobustScores:
+        return RobustScores(self._psi, leverage=self._leverage)
 
     def robustness_weights(self, X: Any, y: Any, part: str = "mean") -> Floats:
         """Give the weight that each row's residual earns it: 1 for a close fit, 0 for none.
@@ -374,15 +250,3 @@ class RobustDERegressor(PenalisedRegressor):
         law = prediction.distribution
         tail = np.minimum(law.cdf(y), law.sf(y) + law.pmf(y))
         return tail < check_number("level", level, OPEN_UNIT) / 2
-
-
-def _levels(sample: Sample) -> list[list[str]]:
-    names = [each for encoding in sample.encodings for each in encoding.names.values()]
-    return [each.coefficients for each in names if not each.is_smooth]
-
-
-def _robustified(problem: Problem, psi: Psi, leverage: Floats, start: PerRow = 1.0) -> Problem:
-    if not leverage.any():
-        raise ValueError("leverage_weights is zero in every row.")
-    likelihood = RobustLikelihood.around(problem.rows.likelihood, psi, leverage, start)
-    return replace(problem, rows=replace(problem.rows, likelihood=likelihood))

@@ -1,29 +1,12 @@
 """The smooth information criterion estimator."""
 
-from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
-import numpy as np
-
-from dispreg._checks import (
-    POSITIVE,
-    Range,
-    check_flag,
-    check_integer,
-    check_number,
-    check_option,
-    is_number,
-)
 from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.docstrings import with_shared_docs
-from dispreg._estimators.sample import Sample
-from dispreg._linalg.joint import MEAN
-from dispreg._selection.criteria import INFORMATION_CRITERIA
-from dispreg._selection.smooth_ic import SmoothSearch
-from dispreg._selection.solution import Solution
-from dispreg._smoothing.smoother import Smoother
-from dispreg._solver.problem import Fit, Limits
-from dispreg._typing import Floats
+from dispreg._fitting.scores import LikelihoodScores
+from dispreg._fitting.selection import check_smooth_selection
+from dispreg._fitting.spec import ModelSpec
 from dispreg.families import Family
 
 
@@ -148,58 +131,12 @@ class SmoothICRegressor(DispersionRegressor):
         self.tol = tol
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Choose the columns, and estimate every part.
-
-        Parameters
-        ----------
-        X : array-like or data frame of shape (n_samples, n_features)
-            The candidates, and any ``offset`` and ``var_weights`` columns.
-        y : array-like of shape (n_samples,)
-            The response. With ``censored=True`` it has two columns, lower and upper.
-        sample_weight : array-like of shape (n_samples,), default=None
-            How many times each row occurs.
-        groups : array-like of shape (n_samples,), default=None
-            Each row's cluster, for ``cov_type="cluster"``.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        return self._fit(X, y, sample_weight, groups)
-
-    def _search(self, factors: Floats, limits: Limits) -> SmoothSearch:
-        name, cost = "bic", None
-        if is_number(self.criterion):
-            cost = check_number("criterion", self.criterion, POSITIVE)
-        else:
-            name = check_option("criterion", self.criterion, INFORMATION_CRITERIA, "a cost or ")
-        start = check_number("epsilon_start", self.epsilon_start, Range(0, 1e50))
-        end = check_number("epsilon_end", self.epsilon_end, Range(1e-50, start, closed=True))
-        epsilons = np.geomspace(start, end, check_integer("n_steps", self.n_steps, 2))
-        refine, verbose = check_flag("refine", self.refine), bool(self.verbose)
-        return SmoothSearch(name, cost, factors, epsilons, refine, limits, verbose)
-
-    def _solve(self, sample: Sample, limits: Limits, **metadata: Any) -> Solution:
-        search = self._search(sample.factors, limits)
-        smoother = Smoother(self.smoothing, limits)
-        solution, path = search.run(smoother.prepare(sample.problem))
-        table = {"epsilon": search.epsilons[: len(path)]} | _path_table(sample, solution.fit, path)
-        return replace(smoother.finish(solution), attributes={"path_": table})
-
-
-def _path_table(sample: Sample, last: Fit, path: list[Fit]) -> dict[str, Floats]:
-    """The path's coefficients in X's units."""
-    columns = (path[0] if path else last).columns
-    coef = np.reshape([fit.sorted().coef for fit in path], (len(path), columns.size)).T
-    part_of = sample.problem.layout.part_of[np.sort(columns)]
-    encodings = sample.encodings_of(np.sort(columns))
-    response = sample.likelihood.response
-    table: dict[str, Floats] = {}
-    for part, name in enumerate(response.part_names):
-        values = encodings[part].expanded(coef[part_of == part]).T
-        prefix = "" if part == MEAN else f"{name}_"
-        table |= {f"{prefix}intercept": values[:, 0], f"{prefix}coef": values[:, 1:]}
-    table["dispersion_intercept"] += response.dispersion_offset
-    return table
+    def _specification(self) -> ModelSpec:
+        selection = check_smooth_selection(
+            criterion=self.criterion,
+            epsilon_start=self.epsilon_start,
+            epsilon_end=self.epsilon_end,
+            n_steps=self.n_steps,
+            refine=self.refine,
+        )
+        return self._specify(selection, LikelihoodScores())

@@ -16,18 +16,18 @@ from dispreg._data.observations import Observations
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.transformed import Transformation, TransformedLaw
-from dispreg._estimators.reporting import Reporter
+from dispreg._estimators.base import ModelHolder
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.predictive import Prediction
 from dispreg._linalg.joint import MEAN
 from dispreg._typing import Floats
 
 
-def _through(methods: list[Callable[[Floats], Any]], values: Floats) -> Floats:
-    """Transformers take one column, and refuse what is not finite. That stays as it is."""
+def _apply_in_turn(methods: list[Callable[[Floats], Any]], values: Floats) -> Floats:
+    """Pass the finite values through each method. The others, which it would refuse, are kept."""
     result = np.array(values, dtype=float)
     with np.errstate(all="ignore"), warnings.catch_warnings():
-        # Such a NaN is how the end of the inverse's domain is found.
+        # The NaN that an inverse transform warns of is how the end of its domain is found.
         warnings.filterwarnings("ignore", ".*inverse-transformed data are NaN")
         warnings.filterwarnings("ignore", "invalid value", RuntimeWarning)
         for method in methods:
@@ -40,7 +40,7 @@ def _through(methods: list[Callable[[Floats], Any]], values: Floats) -> Floats:
 class Unwrapped:
     """A fitted estimator, X as it reaches it, and the transformers of y, outermost first."""
 
-    estimator: Reporter
+    estimator: ModelHolder
     X: Any
     transformers: list[Any]
 
@@ -55,7 +55,7 @@ class Unwrapped:
     def observations(
         self, y: Any, sample_weight: Any = None, is_inner_y: bool = True
     ) -> Observations:
-        """The rows with weight. A y that is yet to be transformed may lie outside the family's range."""
+        """The rows with weight. A y that is not yet transformed may leave the family's range."""
         return self.estimator._observations(self.X, y, sample_weight, is_inner_y)
 
     def prediction(self, table: Table) -> Prediction:
@@ -66,17 +66,18 @@ class Unwrapped:
         return self._forward(np.ravel(y)) if self.transformers else y
 
     def _forward(self, y: Floats) -> Floats:
-        return _through([each.transform for each in self.transformers], y)
+        return _apply_in_turn([step.transform for step in self.transformers], y)
 
     def _inverse(self, z: Floats) -> Floats:
-        return _through([each.inverse_transform for each in self.transformers[::-1]], z)
+        return _apply_in_turn([step.inverse_transform for step in self.transformers[::-1]], z)
 
     @cached_property
     def _transformation(self) -> Transformation:
         model = self.estimator._model
         if model.seen is not None:
             known = np.array(model.seen.y)
-        else:  # saved in format 1, which holds only the typical mean
+        else:
+            # A model saved in format 1 does not know the range of y, but only its typical mean.
             centre = model.response.mean_link.inverse(model.coef[model.span(MEAN)][:1]).sum()
             known = centre + 0.1 * (abs(centre) or 1) * np.array([-1, 1])
         with np.errstate(all="ignore"):
@@ -95,9 +96,10 @@ class Unwrapped:
 
 def unwrap(model: Any, X: Any = None) -> Unwrapped:
     transformers = []
-    while not isinstance(model, Reporter):
+    while not isinstance(model, ModelHolder):
         if isinstance(model, Pipeline):
-            # Step by step: a slice that ends in a stateless step would count as not fitted.
+            # A pipeline is applied step by step, because scikit-learn takes a slice of it that
+            # ends in a stateless step for not fitted.
             for _, step in model.steps[:-1] if X is not None else ():
                 X = X if step is None or step == "passthrough" else step.transform(X)
             model = model[-1]

@@ -1,5 +1,6 @@
 """Pickling an estimator under a format number."""
 
+import pkgutil
 from typing import Any
 
 from sklearn.base import BaseEstimator
@@ -12,18 +13,22 @@ MIGRATIONS = {1: format_1.migrate, 2: format_2.migrate}
 _KEY = "_dispreg_format"
 
 
-def _check_format(found: int) -> None:
-    if found > FORMAT:
+def _check_format(saved_format: int) -> None:
+    if saved_format > FORMAT:
         raise ValueError(
-            f"This model was saved in format {found}, but this dispreg reads formats up to "
+            f"This model was saved in format {saved_format}, but this dispreg reads formats up to "
             f"{FORMAT}. Upgrade dispreg to open it."
         )
 
 
-def restore(cls: type, found: int) -> Any:
-    """Runs before the state is read, which in a newer format might fail obscurely."""
-    _check_format(found)
-    return object.__new__(cls)
+def restore(cls: type | str, saved_format: int, *arguments: Any) -> Any:
+    """A blank instance of a class, which may be given by its public name.
+
+    This runs before the state is read, which in a newer format might fail obscurely.
+    """
+    _check_format(saved_format)
+    resolved: Any = pkgutil.resolve_name(cls) if isinstance(cls, str) else cls
+    return resolved.__new__(resolved, *arguments)
 
 
 # Every release has the loader under this name, and so can refuse a later release's pickle clearly.
@@ -41,8 +46,8 @@ class Versioned(BaseEstimator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        found = state.pop(_KEY, 1)
-        _check_format(found)
-        for older in range(found, FORMAT):
+        saved_format = state.pop(_KEY, 1)
+        _check_format(saved_format)
+        for older in range(saved_format, FORMAT):
             state = MIGRATIONS[older](state)
         super().__setstate__(tree.read(state))

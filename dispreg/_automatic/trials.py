@@ -1,22 +1,26 @@
 """One fit of a family with given terms, and its loss on rows left out one at a time."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from dispreg._caching import cached_property
 from dispreg._data.observations import Observations
-from dispreg._estimators.joint import JointMeanDispersionRegressor
-from dispreg._estimators.reading import make_sample
-from dispreg._estimators.sample import Sample
+from dispreg._fitting.reading import make_sample
+from dispreg._fitting.sample import Sample
+from dispreg._fitting.selection import Selection
+from dispreg._fitting.spec import ModelSpec
 from dispreg._linalg.joint import SHAPE
 from dispreg._objective.rows import Evaluation
+from dispreg._selection.solution import Solution
 from dispreg._smoothing.pooled import Start, fit_pooled, log_variances, part_covariances
+from dispreg._smoothing.smoother import Smoother
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Limits, Status
 from dispreg._terms.shrunk import Given
 from dispreg._typing import Floats
+from dispreg._workers import Workers
 from dispreg.families import Family
 from dispreg.terms import FittedTerm
 
@@ -32,24 +36,15 @@ Estimates = dict[tuple[int, int], Start]
 
 @dataclass(frozen=True)
 class Plan:
-    """A family and each part's terms. ``settings`` are the user's own arguments."""
+    """A family and each part's terms. ``bare_model`` has the offset and the weights."""
 
     family: Family
     terms: dict[str, list[FittedTerm]]
-    settings: dict[str, Any]
+    bare_model: ModelSpec
 
     def sample(self, data: Observations) -> Sample:
-        given = {name: list(map(Given, terms)) for name, terms in self.terms.items()}
-        params = JointMeanDispersionRegressor(
-            self.family,
-            penalty=None,
-            missing="indicator",
-            mean_features=given.pop("mean", []),
-            dispersion_features=given.pop("dispersion", []),
-            shape_features=given,
-            **self.settings,
-        )
-        return make_sample(params, data)
+        candidates = {name: list(map(Given, terms)) for name, terms in self.terms.items()}
+        return make_sample(self.bare_model.with_family(self.family, candidates), data)
 
 
 class Losses(NamedTuple):
@@ -92,6 +87,9 @@ class Trial:
     @property
     def is_sound(self) -> bool:
         return self.iterate.status is Status.CONVERGED
+
+    def solution(self) -> Solution:
+        return Solution(self.iterate.problem, self.iterate.fit, forced=np.arange(0))
 
     @cached_property
     def _places(self) -> dict[tuple[int, int], list[int]]:
@@ -143,3 +141,16 @@ class Trial:
         errors = y - law.ppf(_LEVELS)
         crps = 2 * np.maximum(_LEVELS * errors, (_LEVELS - 1) * errors).mean(axis=0)
         return Losses(crps, law.log_likelihood(y, None)) if np.isfinite(crps).all() else None
+
+
+class PooledShrinkage(Selection):
+    """The automatic model keeps every term, and shrinks each by an estimated amount."""
+
+    fits_subsets: ClassVar[bool] = False
+    # The strengths have a prior of their own, which already keeps them from the extremes.
+    adds_smoothing_error: ClassVar[bool] = False
+    # The strengths were chosen under the expected information, or the family's guess at it.
+    accepts_approximate_information: ClassVar[bool] = True
+
+    def solve(self, sample: Sample, smoother: Smoother, workers: Workers) -> Solution:
+        return Trial.of(sample).solution()

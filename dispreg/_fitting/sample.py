@@ -1,14 +1,16 @@
 """The problem that a fit solves, with the table and the terms that it came from."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
 from dispreg._distributions.links import LINKS, Log
+from dispreg._fitting.report import Report
 from dispreg._linalg.joint import DISPERSION, JointDesign, Layout
 from dispreg._objective.far_values import Fences
 from dispreg._objective.likelihood import Likelihood, Response
@@ -17,6 +19,9 @@ from dispreg._objective.rows import Rows
 from dispreg._solver.problem import Hierarchy, Problem, SmoothingPenalty
 from dispreg._terms.encoding import EncodedTerm, PartEncoding, RowRoles
 from dispreg._typing import Floats, Indices
+
+# A fold has the positions of its training rows, and of its test rows.
+Fold: TypeAlias = tuple[Indices, Indices]
 
 
 @dataclass(frozen=True)
@@ -33,10 +38,14 @@ class Sample:
     # The numeric columns of X that are candidates in any part, and the names of those set aside.
     covariates: Indices
     set_aside: list[str]
-    notes: list[Warning]
+    report: Report
     y_is_doubted: bool
     # The limits on X beyond which a robust fit has set rows aside.
     fences: Fences | None = None
+    # Each row's cluster, if the covariance needs it.
+    clusters: Indices | None = None
+    # The folds of any cross-validation, as positions among all the user's rows.
+    folds: Sequence[Fold] = ()
 
     @property
     def table(self) -> Table:

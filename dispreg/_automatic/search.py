@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dispreg._automatic.candidates import Candidate, choose
+from dispreg._automatic.columns import Columns
+from dispreg._automatic.interactions import promising_products
+from dispreg._automatic.trials import Estimates, Losses, Plan, Trial
 from dispreg._data.observations import Observations
-from dispreg._estimators.automatic.candidates import Candidate, choose
-from dispreg._estimators.automatic.columns import Columns
-from dispreg._estimators.automatic.interactions import promising_products
-from dispreg._estimators.automatic.trials import Estimates, Losses, Plan, Trial
+from dispreg._fitting.spec import ModelSpec
 from dispreg._linalg.joint import DISPERSION
 from dispreg._selection.criteria import Criterion
 from dispreg._typing import Floats
@@ -103,7 +104,7 @@ class Search:
 
     data: Observations
     columns: Columns
-    settings: dict[str, Any]
+    bare_model: ModelSpec
     seeks_products: bool
     rng: Any
     workers: Workers
@@ -125,7 +126,7 @@ class Search:
             "dispersion": [*of_others.terms(*_DISPERSION_SIZES)],
         }
         terms |= {each.name: [*of_others.full_terms()] for each in family.chance_parameters}
-        return Plan(family, terms, self.settings)
+        return Plan(family, terms, self.bare_model)
 
     def _ranked(self, family: Family, data: Observations) -> tuple[Columns, Columns]:
         """The columns for the comparison of families, and for products and the other parts."""

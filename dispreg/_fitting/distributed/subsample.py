@@ -12,13 +12,13 @@ import numpy as np
 
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
-from dispreg._estimators.reading import categorical_columns, read_data, row_roles
-from dispreg._estimators.response import read_family
-from dispreg._terms.columns import column_sets, select_terms
+from dispreg._fitting.columns import categorical_columns, resolve_terms, row_roles, terms_in
+from dispreg._fitting.reading import read_data
+from dispreg._fitting.spec import ModelSpec
+from dispreg._terms.columns import column_sets
 from dispreg._terms.levels import MOST_LEVELS
 from dispreg._terms.term import is_categorical
 from dispreg._typing import Floats, Indices
-from dispreg.terms import Term
 
 # The start is then within 0.01 information units a coefficient, where Newton's method is at home.
 UNIFORM_ROWS = 20_000
@@ -69,26 +69,16 @@ class Summary(NamedTuple):
         return (np.cumsum(lengths) - lengths)[self.kept.origin[:, 0]] + self.kept.origin[:, 1]
 
 
-def chosen_terms(params: Any, table: Table) -> Iterator[Term]:
-    """The terms of every part, other than plain columns, in whatever form they were chosen."""
-    choices = [params.mean_features, *dict(params.shape_features or {}).values()]
-    if params.fixed_dispersion is None and read_family(params).fixed_phi is None:
-        choices.append(params.dispersion_features)
-    for choice in choices:
-        if choice is not None:
-            yield from filter(None, select_terms("A list of features", choice, table).values())
-
-
-def _strata(params: Any, table: Table) -> Iterator[Indices]:
+def _strata(spec: ModelSpec, table: Table) -> Iterator[Indices]:
     """Each row's code, for each categorical column and for each interaction of such columns."""
-    declared = categorical_columns(params.categorical_features, table)
+    declared = categorical_columns(spec, table)
     codes = {
         p: table.factorised(p)[1]
         for p in range(table.n_columns)
         if is_categorical(table, p, declared)
     }
     yield from codes.values()
-    for term in chosen_terms(params, table):
+    for term in terms_in(resolve_terms(spec, table, ())):
         for span in column_sets(term, table):
             if len(factors := [codes[p] for p in sorted(span) if p in codes]) > 1:
                 yield np.unique(factors, axis=1, return_inverse=True)[1].ravel()
@@ -110,11 +100,11 @@ def _lenient(X: Any) -> tuple[Table, list[int]]:
     return table, [p for p in range(table.n_columns) if table.kind(p) == "number"]
 
 
-def _thinned(params: Any, rows: Kept) -> Kept:
+def _thinned(spec: ModelSpec, rows: Kept) -> Kept:
     if rows.priority.size <= UNIFORM_ROWS:
         return rows
     (table, numeric), order = _lenient(rows.X), np.argsort(rows.priority)
-    chosen = [order[:UNIFORM_ROWS], *(_first_of_each(c, order) for c in _strata(params, table))]
+    chosen = [order[:UNIFORM_ROWS], *(_first_of_each(c, order) for c in _strata(spec, table))]
     for x in (*table.unchecked_numbers(numeric), *np.atleast_2d(rows.y.T)):
         is_missing = np.isnan(x)
         if is_missing.any():
@@ -124,12 +114,12 @@ def _thinned(params: Any, rows: Kept) -> Kept:
     return rows.take(np.unique(np.concatenate(chosen)))
 
 
-def partition_data(params: Any, X: Any, y: Any, weights: Any) -> Observations | None:
+def partition_data(spec: ModelSpec, X: Any, y: Any, weights: Any) -> Observations | None:
     """None if no row has weight."""
-    return None if weights is not None and not np.any(weights) else read_data(params, X, y, weights)
+    return None if weights is not None and not np.any(weights) else read_data(spec, X, y, weights)
 
 
-def summarise(params: Any, index: int, X: Any, y: Any, weights: Any) -> Summary:
+def summarise(spec: ModelSpec, index: int, X: Any, y: Any, weights: Any) -> Summary:
     """One partition's, which checks its y, its weights and the columns that have roles."""
     if not (hasattr(X, "iloc") or isinstance(X, np.ndarray)):
         raise ValueError(
@@ -138,11 +128,11 @@ def summarise(params: Any, index: int, X: Any, y: Any, weights: Any) -> Summary:
     places = np.arange(0)
     case_weights = np.zeros(0)
     condensed = []
-    if (data := partition_data(params, X, y, weights)) is not None:
-        family = read_family(params)
+    if (data := partition_data(spec, X, y, weights)) is not None:
+        family = spec.family
         family.check_response(data.y, data.table.rows)
         condensed.append(family.condense_response(data.y, data.weights))
-        row_roles(params.offset, params.var_weights, data.table).var_weights(data.table)
+        row_roles(spec, data.table).var_weights(data.table)
         places = np.arange(len(X)) if data.table.rows is None else data.table.rows
         case_weights = data.weights
     rows = Kept(
@@ -153,12 +143,12 @@ def summarise(params: Any, index: int, X: Any, y: Any, weights: Any) -> Summary:
         np.c_[np.full(places.size, index), places],
     )
     numbers = np.zeros((2, X.shape[1]))
-    if params.missing == "indicator" and places.size:
+    if spec.allows_missing and places.size:
         table, numeric = _lenient(rows.X)
         is_known = np.isfinite(x := table.unchecked_numbers(numeric))
         numbers[:, numeric] = np.where(is_known, x, 0) @ case_weights, is_known @ case_weights
     powers = np.array([places.size, case_weights.sum(), case_weights @ case_weights])
-    return Summary(_thinned(params, rows), {index: len(X)}, powers, numbers, condensed)
+    return Summary(_thinned(spec, rows), {index: len(X)}, powers, numbers, condensed)
 
 
 def _stacked(tables: Sequence[Any]) -> Any:
@@ -175,11 +165,11 @@ def _stacked(tables: Sequence[Any]) -> Any:
     return pd.concat([table.astype(types) for table in tables], ignore_index=True)
 
 
-def merge(params: Any, summaries: Sequence[Summary]) -> Summary:
+def merge(spec: ModelSpec, summaries: Sequence[Summary]) -> Summary:
     rows, lengths, weights, numbers, condensed = zip(*summaries, strict=True)
     tables, *arrays = zip(*rows, strict=True)
     return Summary(
-        _thinned(params, Kept(_stacked(tables), *map(np.concatenate, arrays))),
+        _thinned(spec, Kept(_stacked(tables), *map(np.concatenate, arrays))),
         {index: length for each in lengths for index, length in each.items()},
         np.sum(weights, axis=0),
         np.sum(numbers, axis=0),

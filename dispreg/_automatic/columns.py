@@ -11,7 +11,7 @@ from dispreg._data.observations import Observations
 from dispreg._data.spelling import near_twins_note
 from dispreg._data.table import Table
 from dispreg._data.text import FEW_LEVELS, looks_like_identifier
-from dispreg._estimators.mistakes import copy_note, totals_note
+from dispreg._fitting.mistakes import copy_note, totals_note
 from dispreg._linalg.matrix import FEW_ROWS
 from dispreg._terms.basis import FittedSpline
 from dispreg._terms.levels import doubt_about_text

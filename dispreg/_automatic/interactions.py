@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from dispreg._automatic.columns import Margin
 from dispreg._data.table import Table
-from dispreg._estimators.automatic.columns import Margin
 from dispreg._objective.rows import Evaluation
 from dispreg._terms.shrunk import FittedProduct, prior_basis
 from dispreg._terms.term import band_of

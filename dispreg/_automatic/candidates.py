@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dispreg import families
-from dispreg._checks import is_auto, resolve
+from dispreg._automatic.trials import Losses
+from dispreg._checks import is_auto
 from dispreg._data.observations import Observations
 from dispreg._distributions.lattice import off_lattice
-from dispreg._estimators.automatic.trials import Losses
+from dispreg._fitting.spec import check_family
 from dispreg._linalg.quantiles import weighted_quantile
 from dispreg._typing import PerRow
 from dispreg.families import Family, ZeroInflated
@@ -37,8 +38,7 @@ class Candidate(NamedTuple):
     @classmethod
     def of(cls, given: Any) -> "Candidate":
         """A family given by name estimates all its shape parameters."""
-        family: Family = resolve("family", given, Family, families.BY_NAME)
-        family.check_parameters()
+        family = check_family(given)
         return cls(given, family.estimating(("df", "power")) if isinstance(given, str) else family)
 
     @property

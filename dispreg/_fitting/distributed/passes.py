@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dispreg._data.partitions import Partitions, added
-from dispreg._estimators.distributed.subsample import partition_data
+from dispreg._fitting.distributed.subsample import partition_data
+from dispreg._fitting.spec import ModelSpec
 from dispreg._inference.fitted_model import make_likelihood
 from dispreg._linalg.joint import JointDesign
 from dispreg._objective.likelihood import Response
@@ -26,7 +27,7 @@ _CHECKSUM_TOLERANCE = 1e-6
 class Recipe(NamedTuple):
     """What turns a partition into a store of rows. ``scale`` multiplies its weights."""
 
-    params: Any
+    spec: ModelSpec
     response: Response
     roles: RowRoles
     encodings: Sequence[PartEncoding]
@@ -35,13 +36,13 @@ class Recipe(NamedTuple):
     typical_mean: float
 
     def rows(self, X: Any, y: Any, weights: Any) -> Rows | None:
-        if (data := partition_data(self.params, X, y, weights)) is None:
+        if (data := partition_data(self.spec, X, y, weights)) is None:
             return None
         data.table.fills = self.fills
         data = data._replace(weights=data.weights * self.scale)
         likelihood = replace(
             make_likelihood(self.response, self.roles, data, "frequency"),
-            is_sampled=self.params.weight_type == "sampling",
+            is_sampled=self.spec.weight_type == "sampling",
             typical_mean=self.typical_mean,
         )
         designs = {

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dispreg._estimators.diagnosis import Solve
-from dispreg._estimators.sample import Sample
+from dispreg._fitting.sample import Sample
+from dispreg._fitting.spec import ModelSpec
 from dispreg._linalg.cholesky import cholesky
 from dispreg._objective.rows import Rows
 from dispreg._objective.summed import Quadratic, SummedEvaluation, SummedRows
@@ -15,7 +15,7 @@ from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import maximise
 from dispreg._solver.penalised import solve_penalised
-from dispreg._solver.problem import Limits, Problem, Status
+from dispreg._solver.problem import Problem, Status
 from dispreg._solver.unpenalised import constant_model
 
 # In information units. The step after one this long is of about its square.
@@ -59,12 +59,14 @@ def _quadratic(full: Iterate) -> SummedRows:
     return replace(rows, source=Quadratic(rows.source, centre))
 
 
-def in_few_passes(solve: Solve, smoothing: str, limits: Limits, sample: Sample) -> Solution:
-    """What ``solve`` would give, with models compared on one expansion of the likelihood."""
-    smoother, rows = Smoother(smoothing, limits), sample.problem.rows
+def solve_in_few_passes(spec: ModelSpec, sample: Sample) -> Solution:
+    """The selection's solution, with its models compared on one expansion of the likelihood."""
+    smoother = spec.smoother
+    limits = spec.limits
+    rows = sample.problem.rows
     full = _full_fit(sample.problem, smoother)
     modelled = replace(sample.problem, rows=_quadratic(full))
-    solution = solve(replace(sample, problem=modelled))
+    solution = spec.selection.solve(replace(sample, problem=modelled), smoother, spec.workers)
     if full.status is not Status.CONVERGED:
         return replace(solution, problem=full.problem, fit=full.fit, shrinkage=None, failure=None)
     problem, fit = replace(solution.problem, rows=rows), solution.fit

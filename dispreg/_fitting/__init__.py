@@ -1,0 +1,1 @@
+"""The steps of a fit. ``fit.py`` puts them in order."""

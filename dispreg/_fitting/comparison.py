@@ -1,0 +1,88 @@
+"""Testing a fitted model against smaller ones, by refitting both to the same rows."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from sklearn.exceptions import ConvergenceWarning
+
+from dispreg._data.observations import Observations
+from dispreg._fitting.inference import covariance_df
+from dispreg._fitting.mistakes import index_note
+from dispreg._fitting.reading import read_clusters
+from dispreg._fitting.scores import Scores
+from dispreg._inference.comparison import (
+    NestedTestResult,
+    check_nested,
+    drop_terms,
+    for_dispersion_tests,
+    refit_model,
+)
+from dispreg._inference.fitted_model import FittedModel
+from dispreg._inference.term_tests import PValues, term_p_values, with_own_variances
+from dispreg._linalg.joint import DISPERSION
+from dispreg._parallel import fitting_context
+from dispreg._solver.iterate import Iterate
+from dispreg._solver.problem import Limits, Status
+from dispreg._warn import warn_caller
+from dispreg.exceptions import ModelWarning
+
+
+class Refittable(NamedTuple):
+    """A fitted model, the way that it was fitted, and the rows to refit it to."""
+
+    model: FittedModel
+    scores: Scores
+    limits: Limits
+    data: Observations
+
+
+def _warn_of_failures(statuses: Sequence[Status]) -> None:
+    if failed := [status for status in statuses if status is not Status.CONVERGED]:
+        message = f"A fit behind this comparison did not converge: {failed[0].cause}"
+        warn_caller(ConvergenceWarning(message))
+
+
+def compare_nested(reduced: Refittable, full: Refittable) -> NestedTestResult:
+    """Both are refitted under the full model's scores, on the rows that those scores use."""
+    scores = full.scores
+    scores.check_comparable(reduced.scores)
+    if reduced.model.weight_type != full.model.weight_type:
+        raise ValueError("Both models must have the same weight_type.")
+    if full.model.cov_type == "cluster":
+        message = "nested_test takes the rows as independent. drop_terms allows for clusters."
+        warn_caller(ModelWarning(message))
+    rows = scores.rows_to_refit(full.data)
+    full_data = full.data.take_rows(rows)
+    reduced_problem = reduced.model.problem(reduced.data.take_rows(rows))
+    reduced_problem = scores.problem_to_refit(reduced_problem, full_data.table)
+    full_problem = scores.problem_to_refit(full.model.problem(full_data), full_data.table)
+    if reduced_problem.layout.part_size(DISPERSION) != full_problem.layout.part_size(DISPERSION):
+        reduced_problem = for_dispersion_tests(reduced_problem) or reduced_problem
+        full_problem = for_dispersion_tests(full_problem) or full_problem
+    with fitting_context():
+        check_nested(reduced_problem, full_problem)
+        reduced_fit = refit_model(reduced.model, reduced_problem, reduced.limits)
+        full_fit = refit_model(full.model, full_problem, full.limits)
+        result = scores.test(reduced_fit, full_fit)
+    _warn_of_failures([reduced_fit.status, full_fit.status])
+    return result
+
+
+def drop_each_term(full: Refittable, groups: Any) -> dict[str, Any]:
+    """The table of ``drop_terms``."""
+    model, scores, limits, data = full
+    if on_index := index_note(data.table, groups=groups):
+        warn_caller(on_index)
+    data = data.take_rows(scores.rows_to_refit(data))
+    problem = scores.problem_to_refit(model.problem(data), data.table)
+    clusters = read_clusters(model.cov_type, groups, data)
+
+    def test_whole_terms(iterate: Iterate) -> PValues:
+        iterate = with_own_variances(iterate, limits)
+        sandwich = scores.sandwich(iterate, model.cov_type, None, clusters)
+        return term_p_values(iterate, model.encodings, sandwich, covariance_df(clusters), limits)
+
+    with fitting_context():
+        table, statuses = drop_terms(model, problem, limits, scores.test, test_whole_terms)
+    _warn_of_failures(statuses)
+    return table
