@@ -37,9 +37,11 @@ nav:
   - Reference:
       - families.md
       - warnings.md
+      - combinations.md
       - glossary.md
       - benchmarks.md
       - references.md
+      - searches.md
       - architecture.md
       - api.md
 plugins:

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from saved_models import NEW, claims, outputs
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import families
+from dispreg import ModelWarning, families
 
 
 @pytest.fixture(scope="module", params=saved_models.models())
@@ -26,7 +26,10 @@ def fitted(request):
     model = saved_models.models()[request.param]
     if request.param == "joint":
         model.set_params(lambda_mean=[0.1, 0.2], lambda_dispersion=0.1)
-    return model.fit(*claims())
+    if request.param != "terms":
+        return model.fit(*claims())
+    with pytest.warns(ModelWarning, match=r"s\(age\) is monotone"):
+        return model.fit(*claims())
 
 
 def test_a_pickle_does_not_grow_with_the_sample(fitted):

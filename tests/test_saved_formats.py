@@ -1,5 +1,6 @@
 """A model saved by any release opens whole."""
 
+import inspect
 import io
 import json
 import pickle
@@ -163,3 +164,20 @@ def test_models_that_format_1_got_wrong_are_mended_or_say_so():
     with pytest.warns(ModelWarning, match="var_weights the wrong variance"):
         counts = pickle.loads((folder / "weighted_counts-1.pickle").read_bytes())
     assert_allclose(np.log(counts.predict(new)), counts.intercept_ + new.to_numpy() @ counts.coef_)
+
+
+@pytest.mark.parametrize(
+    ("saved", "parameter"),
+    [
+        (Joint(tol=1e-3), "tol"),
+        (families.StudentT(7), "df"),
+        (dispreg.penalties.SCAD(5), "a"),
+        (metrics.Scorer("crps", parameter_uncertainty=True), "parameter_uncertainty"),
+        (dispreg.Spline("x", 7), "n_basis"),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_a_parameter_that_is_newer_than_the_pickle_gets_its_default(saved, parameter):
+    del vars(saved)[parameter]
+    default = inspect.signature(type(saved)).parameters[parameter].default
+    assert getattr(pickle.loads(pickle.dumps(saved)), parameter) == default

@@ -1,4 +1,4 @@
-"""What the estimators share. They take parameters, call one function to fit, and hold its results."""
+"""What the estimators share. They take parameters, call one function, and hold its results."""
 
 from typing import Any, Self
 

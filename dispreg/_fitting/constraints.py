@@ -80,7 +80,7 @@ class ActiveSet:
         return self._sample.with_terms(tied_terms)
 
     def update(self, sample: Sample, solution: Solution) -> bool:
-        """Review the set after a fit to ``tied_sample``. True if the sample must be fitted again."""
+        """Review the set after a fit to ``tied_sample``. True if it must be fitted again."""
         if not self._terms:
             return False
         is_broken, is_binding = self._review(sample, solution)
@@ -137,7 +137,7 @@ class ActiveSet:
         return untied, coef, Iterate.at(problem, np.arange(problem.size), coef)
 
     def _constraints_on(self, untied: Sample) -> Floats:
-        """A row for each constraint, on the sample's columns. It is zero if its term was dropped."""
+        """A row for each constraint, on the sample's columns. A dropped term's are zero."""
         matrix = np.zeros((self._is_held.size, untied.problem.size))
         start = 0
         for (part, index), constraints in self._constraints.items():
@@ -148,7 +148,7 @@ class ActiveSet:
         return matrix
 
     def _review(self, sample: Sample, solution: Solution) -> tuple[Mask, Mask]:
-        """The constraints that the fit breaks, and those that bind its quadratic model's maximum."""
+        """The constraints that the fit breaks, and those that bind in its quadratic model."""
         untied, coef, iterate = self._untie(sample, solution.iterate)
         constraints = self._constraints_on(untied)
         is_broken = (constraints @ coef < 0) & ~self._is_held

@@ -172,7 +172,7 @@ def _limit_remarks(iterate: Iterate) -> list[str]:
     sentences = []
     for part, limit, _, curvature_sums in evaluation.limit_sums():
         span = iterate.layout.parts[part]
-        # In each row, this step's effect is about the share of the precision that the barrier gives.
+        # This step moves each row by about the share of its precision that the barrier gives.
         step = solve_definite(iterate.information("expected")[span, span], curvature_sums)
         design = evaluation.rows.designs[part]
         if limit.is_firm or step is None or np.abs(design.predict(step)).max() > _BARRIER_STEP:

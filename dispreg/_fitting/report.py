@@ -20,7 +20,7 @@ def without_foreign_advice(message: str, parameters: Collection[str]) -> str:
 
 @dataclass(frozen=True)
 class Report:
-    """``facts`` head the summary. ``failures`` say why the model is not the converged one asked for."""
+    """``facts`` head the summary. ``failures`` say what did not converge, in order."""
 
     facts: tuple[str, ...] = ()
     warnings: tuple[Warning, ...] = ()

@@ -96,7 +96,7 @@ class LikelihoodScores:
 class RobustScores:
     """The scores of Ponnet and others (2023), with the methods of ``LikelihoodScores``.
 
-    ``leverage_weights`` is the estimator's parameter, and ``leverage`` is what a sample makes of it.
+    ``leverage_weights`` is the estimator's parameter, and ``leverage`` its fit to a sample.
     """
 
     psi: Psi

@@ -220,7 +220,7 @@ def check_penalised_selection(
 
 @dataclass(frozen=True)
 class SmoothSelection(Selection):
-    """The smooth information criterion. A ``cost`` for each coefficient overrides the criterion's."""
+    """The smooth information criterion. A ``cost`` per coefficient overrides the criterion's."""
 
     criterion: str
     cost: float | None

@@ -3,8 +3,7 @@
 import pkgutil
 from typing import Any
 
-from sklearn.base import BaseEstimator
-
+from dispreg._defaults import DefaultsOnLoading
 from dispreg._persistence import format_1, format_2, tree
 
 FORMAT = 3
@@ -35,7 +34,7 @@ def restore(cls: type | str, saved_format: int, *arguments: Any) -> Any:
 restore.__module__ = "dispreg._estimators.persistence"
 
 
-class Versioned(BaseEstimator):
+class Versioned(DefaultsOnLoading):
     """An estimator whose private state is saved as plain data."""
 
     def __getstate__(self) -> dict[str, Any]:
