@@ -9,24 +9,28 @@ from dispreg._solver.problem import Limits, Status
 from dispreg._solver.unpenalised import fit_from_scratch
 from dispreg._typing import Floats
 
+# The full model gives the initial estimate only with this many rows per coefficient, which is the
+# usual rule of thumb for a stable regression.
 _ROWS_PER_COEFFICIENT = 10
+# An adaptive penalty divides by the z-score, so this floor keeps every penalty finite.
 _LEAST_Z = 1e-3
 
 
 def initial_z_scores(stepwise_fit: Iterate, limits: Limits) -> Floats:
-    """Every column's absolute estimate times the square root of its information.
+    """Return every column's absolute estimate times the square root of its information.
 
-    The estimate is the full model's where rows are plenty and it converges. Elsewhere that fit
-    may run away, and among collinear columns it is arbitrary, so the stepwise fit stands
-    in, with one scoring step for each column outside it.
+    The estimate is the full model's, if there are enough rows and that model converges. Otherwise
+    the full fit may diverge, and among collinear columns it is arbitrary. The stepwise fit is then
+    used instead, with one scoring step for each column outside it.
     """
-    problem, iterate = stepwise_fit.problem, stepwise_fit
+    problem = stepwise_fit.problem
+    iterate = stepwise_fit
     columns = np.arange(problem.size)
-    is_ample = problem.n >= _ROWS_PER_COEFFICIENT * problem.size
-    if is_ample and without_aliases(problem, columns).size == problem.size:
-        full = fit_from_scratch(problem, columns, limits)
-        if full.status is Status.CONVERGED:
-            iterate = full
+    has_enough_rows = problem.n >= _ROWS_PER_COEFFICIENT * problem.size
+    if has_enough_rows and without_aliases(problem, columns).size == problem.size:
+        full_fit = fit_from_scratch(problem, columns, limits)
+        if full_fit.status is Status.CONVERGED:
+            iterate = full_fit
     parts = range(len(problem.layout.parts))
     estimate = np.concatenate([conditional_steps(iterate, part)[0] for part in parts])
     estimate[iterate.columns] = iterate.coef

@@ -12,17 +12,19 @@ from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Fit, Problem
 from dispreg._typing import Floats, Indices
 
+# A user may ask for these information criteria by name.
 INFORMATION_CRITERIA = ("ebic", "bic", "aic")
-# The usual mark of very strong evidence between two values of BIC.
+# A difference of 10 between two values of BIC is the usual mark of very strong evidence.
 _DECISIVE_LEAD = 10.0
-# Per coefficient, this is what a normal log dispersion of variance 2 gives.
+# Uneven dispersion may raise log det X'WX by this much per mean coefficient before the criterion is
+# surcharged. A normal log dispersion of variance 2 raises it by that much.
 _ORDINARY_CONCENTRATION = 1.0
 
 
 def coefficient_cost(
     name: str, n: float, n_candidates: int = 0, gamma: float | None = None
 ) -> float:
-    """What one more coefficient adds to the criterion."""
+    """Return what one more coefficient adds to the named criterion."""
     if name == "aic":
         return 2.0
     if name == "bic" or n_candidates < 2:
@@ -32,36 +34,38 @@ def coefficient_cost(
     return math.log(n) + 2 * gamma * math.log(n_candidates)
 
 
-def _concentration(iterate: Iterate) -> float:
-    """How far the dispersion piles the mean's information on a few rows, beyond the ordinary.
+def _excess_concentration(iterate: Iterate) -> float:
+    """Measure how far the dispersion concentrates the mean's information in a few rows.
 
-    This is log det of that information, less the same at a constant dispersion and an allowance
-    per coefficient. Near a collapse it grows as fast as twice the log-likelihood does.
+    The result is log det X'WX, less its value at a constant dispersion, less an allowance per
+    coefficient, and is never negative. As the dispersion of some rows collapses to zero, it grows
+    as fast as twice the log-likelihood does.
     """
-    problem, columns = iterate.problem, iterate.columns[iterate.layout.parts[MEAN]]
+    problem = iterate.problem
+    columns = iterate.columns[iterate.layout.parts[MEAN]]
     if not (0 < columns.size < problem.rows.n_rows and iterate.layout.is_dispersion_slope.any()):
         return 0.0
     constant, variation = iterate.evaluation.at_constant_dispersion()
     if constant is None or variation < _ORDINARY_CONCENTRATION / 2:
         return 0.0
-    ours, theirs = (
-        np.linalg.slogdet(each.part_information(MEAN) + np.diag(problem.ridge[columns]))[1]
-        for each in (iterate.evaluation, constant)
-    )
-    excess = ours - theirs - _ORDINARY_CONCENTRATION * problem.count(columns)[MEAN]
+    ridge = np.diag(problem.ridge[columns])
+    fitted_log_det = np.linalg.slogdet(iterate.evaluation.part_information(MEAN) + ridge)[1]
+    constant_log_det = np.linalg.slogdet(constant.part_information(MEAN) + ridge)[1]
+    allowance = _ORDINARY_CONCENTRATION * problem.count(columns)[MEAN]
+    excess = fitted_log_det - constant_log_det - allowance
     return float(excess) if 0 < excess < np.inf else 0.0
 
 
 @dataclass(frozen=True)
 class Criterion:
-    """-2 log-likelihood + cost * degrees of freedom, on one problem."""
+    """The criterion is -2 log-likelihood + cost * degrees of freedom + surcharge."""
 
     problem: Problem
     cost: float
     forced: Indices
-    # Whether the surcharge and the limit on size apply.
+    # Only a guarded criterion applies the surcharge and the limit on the model's size.
     guarded: bool = True
-    # Multipliers of the cost, column by column.
+    # These factors multiply the cost of a coefficient, column by column.
     factors: Floats | None = None
 
     @classmethod
@@ -77,18 +81,22 @@ class Criterion:
         return deviance + self.cost * fit.edf + fit.surcharge
 
     @staticmethod
-    def far_better(value: float, other: float) -> bool:
-        return value < other - _DECISIVE_LEAD
+    def far_better(value: float, rival: float) -> bool:
+        return value < rival - _DECISIVE_LEAD
 
     def surcharge(self, iterate: Iterate) -> float:
-        """What the likelihood gains merely by leaning towards a collapse.
+        """Return the deviance that a fit gains merely by giving a few rows a tiny dispersion.
 
-        Without it, wrong choices rise by half or more where rows are few beside the candidates.
+        Without this surcharge, wrong choices rise by half or more where there are few rows for each
+        candidate column.
         """
-        return iterate.remember("concentration", _concentration) if self.guarded else 0.0
+        return iterate.remember("concentration", _excess_concentration) if self.guarded else 0.0
 
     def scored(self, iterate: Iterate) -> Fit:
-        """For an iterate that no penalty but the smoothing shrinks."""
+        """Return the fit with its degrees of freedom and its surcharge filled in.
+
+        The iterate must be shrunk by no penalty but the smoothing.
+        """
         edf = iterate.remember("edf", Iterate.edf)
         if self.factors is not None:
             edf = edf * self.factors[iterate.columns]
@@ -99,34 +107,41 @@ class Criterion:
 
     @cached_property
     def group_costs(self) -> Floats:
-        """For each column, what its whole group is expected to cost; 0 if it must stay."""
+        """Return the expected cost of each column's whole group, or 0 for a forced column."""
         costs = self.cost * self.problem.group_edf * (1 if self.factors is None else self.factors)
         costs[self.forced] = 0
         return costs
 
     @cached_property
-    def _least(self) -> Floats:
+    def _forced_edf(self) -> Floats:
         return self.problem.count(self.forced)
 
     @cached_property
-    def _most_in_mean(self) -> float:
+    def _full_mean_edf(self) -> float:
         return self.problem.count(np.arange(self.problem.size))[MEAN]
 
     @cached_property
     def n_rows(self) -> float:
-        """Repeating rows makes it no harder to interpolate them, unless their y differ."""
+        """Return the number of rows that a mean would have to interpolate.
+
+        Repeated rows count once, unless some of the repeats differ in y.
+        """
         n_points, n_distinct = self.problem.rows.n_distinct
         return self.problem.n if n_points < n_distinct else min(self.problem.n, n_distinct)
 
     def allows(self, edf: Floats) -> bool:
-        """Whether the sample can carry these degrees of freedom, given part by part.
+        """Return whether the sample is large enough for each part's degrees of freedom.
 
-        Past the limit some rows can be interpolated and given no variance, and any criterion
-        prefers that. It cannot happen at constant dispersion if even the full mean leaves rows.
+        A larger model could interpolate some rows and give them no variance, which every criterion
+        prefers. That cannot happen at a constant dispersion if even the full mean model leaves
+        residual degrees of freedom.
         """
         if not self.guarded:
             return True
-        mean, *others = (edf - self._least).tolist()
-        if sum(others) < 0.5 and self._most_in_mean <= 0.8 * self.n_rows:
+        mean_edf, *later_parts = (edf - self._forced_edf).tolist()
+        dispersion_and_shape_edf = sum(later_parts)
+        has_constant_dispersion = dispersion_and_shape_edf < 0.5
+        if has_constant_dispersion and self._full_mean_edf <= 0.8 * self.n_rows:
             return True
-        return mean + 4 * sum(others) <= max(self.n_rows - float(self._least.sum()), 2) / 2
+        free_rows = max(self.n_rows - float(self._forced_edf.sum()), 2)
+        return mean_edf + 4 * dispersion_and_shape_edf <= free_rows / 2

@@ -7,55 +7,73 @@ Shape parameters add a third lambda, and a grid's pairs then lie on a ``Plane`` 
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from dispreg._typing import Floats
 
+# A pair holds the two lambdas that one grid varies, usually the mean's and the dispersion's.
 Pair: TypeAlias = tuple[float, float]
-# Those of the mean, of the dispersion, and of all the shape parameters.
+# The three lambdas act on the mean, on the dispersion, and on all the shape parameters.
 Lambdas: TypeAlias = tuple[float, float, float]
 
-# Lambda times sqrt(n) is a z-score. Selection is decided between 8 and 1, so steps are short there.
-_DECISIVE = 8 / 1.25 ** np.arange(10)
+# Lambda times sqrt(n) is a z-score. Selection is decided between z = 8 and z = 1, so the grid takes
+# short steps there.
+_DECISIVE_Z = 8 / 1.25 ** np.arange(10)
+# Outside z = 8 to z = 1 few choices are close, so successive lambdas differ by this larger ratio.
 _LONG_STEP = 1.6
-_MOST_LONG_STEPS = 8  # so that more rows, with their larger z-scores, do not lengthen the path
+# The steps above z = 8 are limited in number, so that a larger sample, with its larger z-scores,
+# does not lengthen the path.
+_MOST_LONG_STEPS = 8
+# The grid ends at this z-score, where the penalty keeps out almost no column.
 _SMALLEST_Z = 0.02
+# A ridge fit changes smoothly with lambda, so successive lambdas may differ by this large ratio.
 _RIDGE_STEP = 2.5
 
 
 def selection_lambdas(n: float, largest: float, typical_factor: float) -> Floats:
-    """Falling lambdas, from one at or above ``largest``."""
-    middle = _DECISIVE / np.sqrt(n)
+    """Return falling lambdas for a penalty that selects, from one at or above ``largest``."""
+    middle = _DECISIVE_Z / np.sqrt(n)
     span = max(largest / middle[0], 1)
     step = max(_LONG_STEP, span ** (1 / _MOST_LONG_STEPS))
     n_above = min(np.ceil(np.log(span) / np.log(step)), _MOST_LONG_STEPS)
-    n_below = np.log(_DECISIVE[-1] * max(typical_factor, 1) / _SMALLEST_Z) // np.log(_LONG_STEP)
+    n_below = np.log(_DECISIVE_Z[-1] * max(typical_factor, 1) / _SMALLEST_Z) // np.log(_LONG_STEP)
     above = middle[0] * step ** np.arange(n_above, 0, -1)
-    return np.concatenate([above, middle, middle[-1] / _LONG_STEP ** np.arange(1, n_below + 1)])
+    below = middle[-1] / _LONG_STEP ** np.arange(1, n_below + 1)
+    return np.concatenate([above, middle, below])
 
 
 def shrinkage_lambdas(n: float) -> Floats:
-    """For a penalty that drops nothing: from almost total shrinkage to almost none."""
-    return 100 / _RIDGE_STEP ** np.arange(np.log(1e3 * n) // np.log(_RIDGE_STEP) + 1)
+    """Return lambdas for a penalty that drops nothing, from almost total shrinkage to little."""
+    n_steps = np.log(1e3 * n) // np.log(_RIDGE_STEP)
+    return 100 / _RIDGE_STEP ** np.arange(n_steps + 1)
 
 
 class Plane(NamedTuple):
-    """A pair is the first two lambdas. The third is ``shape``, or ``follows`` them down to it."""
+    """On a plane, a grid's pair holds the lambdas of the mean and of the dispersion.
+
+    The shape's lambda is ``shape``. If it ``follows``, it is the largest of ``shape`` and the pair.
+    """
 
     shape: float = 0.0
     follows: bool = False
 
     def lambdas(self, pair: Pair) -> Lambdas:
-        return *pair, max(*pair, self.shape) if self.follows else self.shape
+        shape = max(*pair, self.shape) if self.follows else self.shape
+        return *pair, shape
 
     def pair(self, lambdas: Lambdas) -> Pair:
         return lambdas[:2]
 
 
 class ShapeLine(NamedTuple):
-    """A pair is a lambda that takes the first two down to those ``held``, and then the third."""
+    """On this line the shape's lambda varies, and the other two end at the ``held`` values.
+
+    A pair's second entry is the shape's lambda. Its first entry takes the lambdas of the mean and
+    of the dispersion down together, until each reaches its held value.
+    """
 
     held: Pair
 
@@ -67,24 +85,36 @@ class ShapeLine(NamedTuple):
 
 
 class LambdaPath(NamedTuple):
-    """Pairs to solve in order. An ``optional`` path may end once it overfits."""
+    """A path's pairs are solved in order. An ``optional`` path may end once it overfits."""
 
     pairs: list[Pair]
     optional: bool
 
 
+class SidePath(NamedTuple):
+    """A side path starts from the fit at which both lambdas equal ``departure``."""
+
+    departure: float
+    path: LambdaPath
+
+
 @dataclass(frozen=True)
 class Grid:
-    """``axes`` hold each part's lambdas, falling; the sequence bridges the gaps between them."""
+    """A grid has every pair of lambdas from its two ``axes``, each of which is falling.
+
+    Paths also pass through the lambdas of ``sequence``, so that no warm start is far from its
+    solution. ``automatic`` says for each axis whether the user left its values to the search.
+    """
 
     sequence: Floats
     axes: tuple[list[float], list[float]]
     automatic: tuple[bool, bool]
-    # Whether the information criterion alone chooses the model, with no lambda given.
+    # A grid is free if the user gave no lambda and an information criterion chooses the model.
     is_free: bool = False
-    # If given, the only pairs wanted.
+    # Unless this is None, the grid is restricted to these pairs.
     only: Collection[Pair] | None = None
-    # Under cross-validation, the whole sample's ``Paths.centre``, which every fold must share.
+    # Under cross-validation, every fold takes its second start around this pair, at which the
+    # whole sample's stepwise fit is expected.
     centre: Pair | None = None
 
     def __contains__(self, pair: Pair) -> bool:
@@ -96,50 +126,62 @@ class Grid:
     def is_single(self) -> bool:
         return len(self.axes[0]) == len(self.axes[1]) == 1
 
-    def _path(self, pairs: list[Pair], optional: bool) -> LambdaPath:
+    def _trimmed_path(self, pairs: list[Pair], optional: bool) -> LambdaPath:
         while pairs and pairs[-1] not in self:
             pairs.pop()
         return LambdaPath(pairs, optional and self.only is None)
 
-    def _merged(self, extra: list[float]) -> list[float]:
+    def _sequence_with(self, extra: list[float]) -> list[float]:
         return sorted({*self.sequence.tolist(), *extra}, reverse=True)
 
     def diagonal(self) -> LambdaPath:
+        """Return the path on which both lambdas are equal."""
         ends = self.only if self.only is not None else [(self.axes[0][-1], self.axes[1][-1])]
         lowest = min((max(pair) for pair in ends), default=np.inf)
-        pairs = [(lambda_, lambda_) for lambda_ in self._merged([*self.axes[0], *self.axes[1]])]
+        pairs = [
+            (lambda_, lambda_) for lambda_ in self._sequence_with([*self.axes[0], *self.axes[1]])
+        ]
         optional = any(self.automatic) and self.only is None
         return LambdaPath([pair for pair in pairs if pair[0] >= lowest], optional)
 
-    def side_paths(self, reached: float) -> list[tuple[float, LambdaPath]]:
-        """Each with where it leaves the diagonal, which was walked down to ``reached``."""
-        found = []
+    def side_paths(self, reached: float) -> list[SidePath]:
+        """Return the paths that hold one lambda and lower the other.
+
+        ``reached`` is the smallest lambda that was solved on the diagonal.
+        """
+        side_paths = []
         for held, moving in ((0, 1), (1, 0)):
-            for value in self.axes[held]:
-                if value < reached and self.automatic[held]:
+            for held_lambda in self.axes[held]:
+                if held_lambda < reached and self.automatic[held]:
                     continue
-                last = value if value < reached else np.nextafter(value, -1)
+                highest = held_lambda if held_lambda < reached else np.nextafter(held_lambda, -1)
                 falling = [
-                    lambda_ for lambda_ in self._merged(self.axes[moving]) if lambda_ <= last
+                    lambda_
+                    for lambda_ in self._sequence_with(self.axes[moving])
+                    if lambda_ <= highest
                 ]
-                pairs = [(value, lambda_) if moving else (lambda_, value) for lambda_ in falling]
-                path = self._path(pairs, self.automatic[moving])
+                pairs = [
+                    (held_lambda, lambda_) if moving else (lambda_, held_lambda)
+                    for lambda_ in falling
+                ]
+                path = self._trimmed_path(pairs, self.automatic[moving])
                 if path.pairs:
-                    found.append((max(value, reached), path))
-        return found
+                    side_paths.append(SidePath(max(held_lambda, reached), path))
+        return side_paths
 
     def holds_above(self, side_path: LambdaPath, ceiling: Floats) -> bool:
-        """Whether a side path holds an automatic lambda above that part's ceiling."""
+        """Return whether a side path holds an automatic lambda above that part's ceiling."""
         held = int(np.argmax(side_path.pairs[-1]))
         return self.automatic[held] and side_path.pairs[-1][held] > ceiling[held]
 
     def around(self, centre: Pair) -> list[Pair]:
-        """The grid's pairs from two steps above the centre's to one below, the likeliest first."""
-        near = []
+        """Return the pairs from two steps above the centre to one below, the likeliest first."""
+        nearby = []
         for axis, value in zip(self.axes, centre, strict=True):
-            index = max(sum(entry >= value for entry in axis) - 1, 0)
-            near.append(
-                [axis[index + step] for step in (0, -1, -2, 1) if 0 <= index + step < len(axis)]
-            )
-        ranked = sorted((max(i, j), i, j) for i in range(len(near[0])) for j in range(len(near[1])))
-        return [pair for _, i, j in ranked if (pair := (near[0][i], near[1][j])) in self]
+            index = max(sum(lambda_ >= value for lambda_ in axis) - 1, 0)
+            indices = [index + step for step in (0, -1, -2, 1)]
+            nearby.append([axis[i] for i in indices if 0 <= i < len(axis)])
+        means, dispersions = nearby
+        index_pairs = sorted(product(range(len(means)), range(len(dispersions))), key=max)
+        pairs = [(means[i], dispersions[j]) for i, j in index_pairs]
+        return [pair for pair in pairs if pair in self]

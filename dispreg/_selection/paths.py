@@ -28,14 +28,19 @@ from dispreg._solver.unpenalised import fit_from_scratch, refit
 from dispreg._typing import Floats, Indices
 from dispreg.penalties import Penalty
 
-# Along a path the coefficients need only be right to this fraction of a standard error.
+# Along a path the coefficients need only be right to this fraction of a standard error, because the
+# winner is solved again precisely.
 _PATH_ACCURACY = 0.1
+# Until a search sets a lambda for the shape parameters, it is zero.
 _NO_SHAPE = Plane()
+# An optional path ends once it has this many poor pairs in a row, since a single one may be chance.
+# A very poor pair, or a fit that fails outright, counts as two.
+_POOR_PAIRS_TO_STOP = 2
 
 
 @dataclass(frozen=True)
 class Settings:
-    """What the user asked of a search. ``factors`` multiply lambda, column by column."""
+    """These are the user's settings for a search. ``factors`` multiply each column's lambda."""
 
     penalty: Penalty
     factors: Floats
@@ -45,13 +50,14 @@ class Settings:
     limits: Limits
 
 
-# A fit's value on the deviance scale, and a value that its columns are not expected to beat.
+# A scorer returns two numbers on the deviance scale: the fit's value, and a lower bound that no fit
+# on the same columns is expected to beat.
 PathScorer = Callable[["Paths", Iterate, Fit], tuple[float, float]]
 
 
 @dataclass(frozen=True)
 class Paths:
-    """A penalised problem, with the two fits that its paths start from."""
+    """A penalised problem is solved along paths, from the null fit or from the stepwise fit."""
 
     problem: Problem
     settings: Settings
@@ -59,32 +65,40 @@ class Paths:
     null_fit: Fit
     stepwise_fit: Fit | None
     factors: Floats
+    # If the paths are capped, a fit with too many coefficients for the sample is rejected.
     capped: bool = True
     surface: Plane | ShapeLine = _NO_SHAPE
 
     @classmethod
     def prepare(cls, problem: Problem, settings: Settings) -> "Paths":
-        penalty, factors = settings.penalty, settings.factors
+        """Fit the null model and the stepwise model, and fix each column's penalty factor."""
+        penalty = settings.penalty
+        factors = settings.factors
         forced = without_aliases(problem, np.flatnonzero(factors == 0))
         criterion = Criterion.build(problem, forced, settings.criterion, settings.ebic_gamma)
-        null, stepwise_fit = fit_from_scratch(problem, forced, settings.limits), None
+        null = fit_from_scratch(problem, forced, settings.limits)
+        stepwise_fit = None
         if null.status is Status.CONVERGED and (penalty.selects or penalty.adaptive):
-            found = SubsetSearch(criterion, settings.limits).stepwise(null)
-            stepwise_fit = criterion.scored(found)
+            stepwise = SubsetSearch(criterion, settings.limits).stepwise(null)
+            stepwise_fit = criterion.scored(stepwise)
             if penalty.adaptive:
-                factors = factors / initial_z_scores(found, settings.limits)
-        # A group's score is expected to be the root of its degrees of freedom.
+                factors = factors / initial_z_scores(stepwise, settings.limits)
+        # Under the null hypothesis a group's score has a norm of about sqrt(degrees of freedom), so
+        # its lambda is scaled by that.
         factors = factors * np.sqrt(problem.group_edf)
         return cls(problem, settings, criterion, null.fit, stepwise_fit, factors)
 
     @cached_property
     def refits(self) -> bool:
-        """A penalty that drops nothing is never refitted: that would undo it."""
+        """Return whether the selected columns are refitted without the penalty.
+
+        A penalty that drops nothing is never followed by a refit, which would undo it.
+        """
         return self.settings.refit and self.settings.penalty.selects
 
     @cached_property
     def _lambda_of(self) -> Indices:
-        """Which of the lambdas acts on each column."""
+        """Return, for each column, the index of the lambda that acts on it."""
         return np.minimum(self.problem.layout.part_of, SHAPE)
 
     def penalises(self, axis: int) -> bool:
@@ -95,8 +109,8 @@ class Paths:
             self.settings.penalty, np.take(lambdas, self._lambda_of) * self.factors
         )
 
-    def _lambdas_to_hold(self, fit: Fit) -> Lambdas:
-        """The smallest lambdas that keep out every column that the fit leaves out."""
+    def _entry_lambdas(self, fit: Fit) -> Lambdas:
+        """Return the smallest lambdas that keep out every column that the fit leaves out."""
         levels = self.step((1.0, 1.0, 1.0)).entry_levels
         score = Iterate.resume(self.problem, fit).candidate_scores
         needed = score / np.where(levels > 0, levels, np.inf)
@@ -109,29 +123,32 @@ class Paths:
 
     @cached_property
     def expected_lambdas(self) -> Lambdas:
-        """Where the winner is expected: at the lambdas that hold the stepwise fit."""
-        return self._lambdas_to_hold(self.stepwise_fit) if self.stepwise_fit else (0, 0, 0)
+        """Return the lambdas that reproduce the stepwise fit, where the winner is expected."""
+        return self._entry_lambdas(self.stepwise_fit) if self.stepwise_fit else (0, 0, 0)
 
     @property
     def centre(self) -> Pair:
         return self.surface.pair(self.expected_lambdas)
 
     def lambda_sequence(self) -> Floats:
-        n, penalised = self.problem.n, self.factors[self.factors > 0]
-        if not self.settings.penalty.selects or not penalised.size:
+        n = self.problem.n
+        positive_factors = self.factors[self.factors > 0]
+        if not self.settings.penalty.selects or not positive_factors.size:
             return shrinkage_lambdas(n)
-        largest = 0.0  # a fit that failed may have no finite scores
+        # A null fit that failed may have no finite scores, so it does not set the largest lambda.
+        largest = 0.0
         if self.null_fit.status is Status.CONVERGED:
-            largest = max(self._lambdas_to_hold(self.null_fit))
-        return selection_lambdas(n, largest * (1 - 1e-9), float(np.median(penalised)))
+            largest = max(self._entry_lambdas(self.null_fit))
+        return selection_lambdas(n, largest * (1 - 1e-9), float(np.median(positive_factors)))
 
     def _edf(self, iterate: Iterate, step: PenalisedStep) -> Floats:
-        """Each part's coefficients; those under a ridge count only for what is left of them."""
+        """Return each part's degrees of freedom, less what any ridge penalty takes away."""
         ridge = None if self.refits else step(iterate).ridge()
         return self.problem.count(iterate.columns, iterate.edf(ridge))
 
     def _solve(self, start: Iterate, pair: Pair, precise: bool = False) -> tuple[Iterate, Fit]:
-        step, limits = self.step(self.surface.lambdas(pair)), self.settings.limits
+        step = self.step(self.surface.lambdas(pair))
+        limits = self.settings.limits
         if not precise:
             limits = limits.no_tighter_than(_PATH_ACCURACY / np.sqrt(self.problem.n))
 
@@ -144,34 +161,49 @@ class Paths:
         return iterate, iterate.fit._replace(edf=edf, surcharge=surcharge)
 
     def solve(self, start: Fit, pair: Pair, precise: bool = False) -> Fit:
-        """The penalised fit from a warm start."""
+        """Return the penalised fit at a pair of lambdas, from a warm start."""
         return self._solve(Iterate.resume(self.problem, start), pair, precise)[1]
 
     def score_by_criterion(self, iterate: Iterate, fit: Fit) -> tuple[float, float]:
-        # Stop a path once even the refit's criterion, as one step estimates it, is poor.
+        # One scoring step estimates the criterion of the unpenalised refit. A path stops only once
+        # even that estimate is poor.
         value = self.criterion(fit)
-        refitted = value - self.problem.n * iterate.remember("decrement", _decrement)
-        return refitted if self.refits else value, refitted
+        refit_value = value - self.problem.n * iterate.remember("decrement", _newton_decrement)
+        return refit_value if self.refits else value, refit_value
 
     def walk(
         self, start: Fit, path: LambdaPath, scorer: PathScorer, margin: float
     ) -> dict[Pair, Fit]:
-        """Solve the path's pairs. An optional one ends once it is well above its best value."""
-        iterate, fits = Iterate.resume(self.problem, start), {}
-        best, n_poor = np.inf, 0
+        """Solve a path's pairs in order, each from the last sound fit.
+
+        A pair is poor if its score exceeds the best so far by ``margin``, and very poor at three
+        times that. An optional path ends early after poor pairs.
+        """
+        iterate = Iterate.resume(self.problem, start)
+        fits = {}
+        best = np.inf
+        n_poor = 0
         for pair in path.pairs:
-            reached, fits[pair] = self._solve(iterate, pair)
-            if reached.status.can_go_on:
-                iterate = reached
+            solution, fit = self._solve(iterate, pair)
+            fits[pair] = fit
+            if solution.status.can_go_on:
+                iterate = solution
             if not path.optional:
                 continue
-            if reached.status is Status.CONVERGED:
-                value, bound = scorer(self, iterate, fits[pair])
+            if solution.status is Status.CONVERGED:
+                value, bound = scorer(self, iterate, fit)
                 best = min(best, value)
-                n_poor = n_poor + 1 + (bound > best + 3 * margin) if bound > best + margin else 0
+                if bound > best + 3 * margin:
+                    n_poor += 2
+                elif bound > best + margin:
+                    n_poor += 1
+                else:
+                    n_poor = 0
+            elif solution.status is Status.MAX_ITER:
+                n_poor += 1
             else:
-                n_poor += 1 if reached.status is Status.MAX_ITER else 2
-            if n_poor >= 2:
+                n_poor += 2
+            if n_poor >= _POOR_PAIRS_TO_STOP:
                 break
         return fits
 
@@ -179,7 +211,7 @@ class Paths:
         return self.criterion.scored(refit(self.problem, fit, self.settings.limits))
 
 
-def _decrement(iterate: Iterate) -> float:
-    """Twice the gain per row of one unpenalised scoring step."""
+def _newton_decrement(iterate: Iterate) -> float:
+    """Return Newton's decrement: twice the gain per row of one unpenalised scoring step."""
     step = solve_definite(iterate.information("expected"), iterate.gradient)
     return 0.0 if step is None else float(iterate.gradient @ step)

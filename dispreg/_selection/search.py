@@ -1,37 +1,60 @@
 """The fits on a grid of pairs of lambdas, and the best of them."""
 
 from dataclasses import dataclass, field
+from enum import IntEnum
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from dispreg._linalg.joint import DISPERSION, MEAN
-from dispreg._selection.grid import Grid, Pair
+from dispreg._selection.grid import Grid, Pair, SidePath
 from dispreg._selection.paths import Paths, PathScorer
 from dispreg._selection.subsets import has_ample_rows
 from dispreg._solver.iterate import Iterate
-from dispreg._solver.problem import Fit, Status
+from dispreg._solver.problem import Fit, Origin, Status
 from dispreg._workers import Workers
 
-# Values of the criterion this close are equal, to the accuracy of the fits.
+# Two values of the criterion that differ by less than this are tied, to the accuracy of the fits.
 _TIE = 1e-3
-# The stepwise fit is usually matched at one of the nearest pairs; trying all 16 costs a
-# tenth more.
+# A second start from the stepwise fit is tried first at this many of the nearest pairs of lambdas.
+# One of them usually matches that fit, and trying all 16 costs a tenth more.
 _FIRST_RESTARTS = 4
-# Beyond this many times what keeps noise out, a lambda only drops or shrinks clear columns.
-# Where rows are ample, paths that hold one so high are skipped to save their work.
+# Where rows are ample, a path is skipped if it holds a lambda above this multiple of the lambda
+# that keeps noise columns out. Such a lambda can only drop or shrink real effects.
 _FAR_ABOVE_NOISE = 4.0
+# A noise column's z-score seldom exceeds this, so the lambda that keeps noise out is taken to be at
+# least this over sqrt(n).
 _NOISE_Z = 3.0
-_FAILED = 2
-# In coefficients' costs. A smaller lead may be the stepwise search's overfitting.
+# The stepwise model replaces the best penalised one only if it leads by the cost of this many
+# coefficients. A smaller lead may come from overfitting by the stepwise search.
 _FAR_BEHIND = 10
-# The ``start`` of a fit whose columns are the stepwise search's, and no penalty's.
-SUBSET = "subset"
+# A fit has this ``start`` if the stepwise search chose its columns, and no penalty did.
+SUBSET = Origin.SUBSET
+
+
+class Tier(IntEnum):
+    """Every fit in a lower tier beats every fit in a higher one, whatever their criteria."""
+
+    EXACT = 0
+    CONVERGED = 1
+    FAILED = 2
+
+
+class Standing(NamedTuple):
+    """The fit with the lower standing is better. ``value`` orders the fits within a tier."""
+
+    tier: Tier
+    value: float
 
 
 @dataclass
 class GridFits:
-    """A grid's ``fits`` on one sample; ``visited`` also has the pairs passed on the way to them."""
+    """This class fits every pair of a grid to one sample, and finds the best.
+
+    ``fits`` has the result at each of the grid's pairs, after any refit. ``visited`` has the
+    penalised fit at every pair on the paths, including pairs that are not in the grid.
+    """
 
     paths: Paths
     grid: Grid
@@ -41,190 +64,231 @@ class GridFits:
     _refits: dict[bytes, Fit] = field(default_factory=dict)
 
     def run(self, scorer: PathScorer = Paths.score_by_criterion) -> "GridFits":
-        paths, grid = self.paths, self.grid
+        """Solve the diagonal, the side paths worth their work, and the second start."""
+        paths = self.paths
         margin = paths.criterion.cost
-        # A refit's criterion is what the stepwise search minimised, so its value is the goal.
-        has_goal = paths.refits and all(grid.automatic) and not grid.centre
-        diagonal = paths.walk(paths.null_fit, grid.diagonal(), scorer, margin)
+        diagonal = paths.walk(paths.null_fit, self.grid.diagonal(), scorer, margin)
         self._record(diagonal)
-        starts, start = {}, paths.null_fit
+
+        # A side path starts from the last sound fit at or above its point on the diagonal.
+        starts = {}
+        last_sound = paths.null_fit
         for (lambda_, _), fit in diagonal.items():
-            starts[lambda_] = start = fit if fit.status.can_go_on else start
-        side_paths = grid.side_paths(min(starts, default=np.inf))
-        if has_goal:
+            if fit.status.can_go_on:
+                last_sound = fit
+            starts[lambda_] = last_sound
+
+        side_paths = self.grid.side_paths(min(starts, default=np.inf))
+        if self._aims_at_stepwise_fit:
             self._restart()
-            if self._falls_back():
+            if self._adopt_stepwise_fit():
                 side_paths = []
-        # The rest of the plane triples the work, and changed 7 of 155 fits, each slightly.
-        if has_goal and self.is_matched(2 * margin):
-            best = min(self.fits, key=lambda pair: self._rank(self.fits[pair]))
-            side_paths = [each for each in side_paths if best[0] == best[1] == each[0]]
-        elif paths.stepwise_fit and grid.only is None and has_ample_rows(paths.problem):
-            least = _NOISE_Z / np.sqrt(paths.problem.n)
-            ceiling = _FAR_ABOVE_NOISE * np.maximum(grid.centre or paths.centre, least)
-            side_paths = [each for each in side_paths if not grid.holds_above(each[1], ceiling)]
-        jobs = [(starts.get(lambda_, start), path, scorer, margin) for lambda_, path in side_paths]
-        walked = self.workers.map("paths", Paths.walk, paths, jobs)
-        self._record({pair: fit for each in walked for pair, fit in each.items()})
-        if not has_goal:
+        jobs = [
+            (starts.get(departure, last_sound), path, scorer, margin)
+            for departure, path in self._worth_walking(side_paths, margin)
+        ]
+        fits_by_path = self.workers.map("paths", Paths.walk, paths, jobs)
+        self._record({pair: fit for fits in fits_by_path for pair, fit in fits.items()})
+        if not self._aims_at_stepwise_fit:
             self._restart()
-            self._falls_back()
+            self._adopt_stepwise_fit()
         self.fits = dict(sorted(self.fits.items(), reverse=True))
         return self
 
-    def _rank(self, fit: Fit) -> tuple[int, float]:
-        """Lower is better: exact fits by size, then converged ones by the criterion."""
+    @property
+    def _aims_at_stepwise_fit(self) -> bool:
+        """Return whether the search may be cut short once it matches the stepwise fit.
+
+        Refitted pairs are judged by the same criterion that the stepwise search minimised.
+        """
+        return self.paths.refits and all(self.grid.automatic) and not self.grid.centre
+
+    def _worth_walking(self, side_paths: list[SidePath], margin: float) -> list[SidePath]:
+        """Return the side paths on which the winner may lie."""
+        paths = self.paths
+        grid = self.grid
+        if self._aims_at_stepwise_fit and self.matches_stepwise_fit(2 * margin):
+            # Only the paths that leave the diagonal at the best pair are solved. The rest of the
+            # grid triples the work, and changed 7 of 155 fits, each slightly.
+            best = min(self.fits, key=lambda pair: self._rank(self.fits[pair]))
+            return [side for side in side_paths if best[0] == best[1] == side.departure]
+        if paths.stepwise_fit and grid.only is None and has_ample_rows(paths.problem):
+            noise_lambda = _NOISE_Z / np.sqrt(paths.problem.n)
+            ceiling = _FAR_ABOVE_NOISE * np.maximum(grid.centre or paths.centre, noise_lambda)
+            return [side for side in side_paths if not grid.holds_above(side.path, ceiling)]
+        return side_paths
+
+    def _rank(self, fit: Fit) -> Standing:
+        """Rank a fit that reproduces y exactly by its size, and any other by the criterion."""
         if fit.status is Status.EXACT:
-            return 0, fit.coef.size
-        return 1 if fit.status.usable else _FAILED, self.paths.criterion(fit)
+            return Standing(Tier.EXACT, fit.coef.size)
+        tier = Tier.CONVERGED if fit.status.usable else Tier.FAILED
+        return Standing(tier, self.paths.criterion(fit))
 
     def _beats(self, first: Fit, second: Fit) -> bool:
-        group, value = self._rank(first)
-        return group < _FAILED and (group, value + _TIE) < self._rank(second)
+        tier, value = self._rank(first)
+        return tier is not Tier.FAILED and Standing(tier, value + _TIE) < self._rank(second)
 
-    def _record(self, walked: dict[Pair, Fit]) -> None:
-        self.visited |= walked
-        fits = {pair: fit for pair, fit in walked.items() if pair in self.grid}
+    def _record(self, path_fits: dict[Pair, Fit]) -> None:
+        """Store the fits of some paths, and refit those at the grid's own pairs."""
+        self.visited |= path_fits
+        fits = {pair: fit for pair, fit in path_fits.items() if pair in self.grid}
         if not any(self.grid.automatic):
-            fits |= self._solved(
-                "given pairs", {p: f for p, f in fits.items() if f.status.can_go_on}
-            )
+            starts = {pair: fit for pair, fit in fits.items() if fit.status.can_go_on}
+            fits |= self._solve_pairs("given pairs", starts)
         self._keep_better(fits)
 
     def _keep_better(self, fits: dict[Pair, Fit]) -> None:
-        for pair, fit in self._refitted(fits).items():
+        for pair, fit in self._refit(fits).items():
             if pair not in self.fits or self._beats(fit, self.fits[pair]):
                 self.fits[pair] = fit
 
-    def _solved(self, label: str, starts: dict[Pair, Fit]) -> dict[Pair, Fit]:
-        """Pairs that the user named are few, and are all solved precisely."""
-        jobs = [(start, pair, not any(self.grid.automatic)) for pair, start in starts.items()]
-        return dict(
-            zip(starts, self.workers.map(label, Paths.solve, self.paths, jobs), strict=True)
-        )
+    def _solve_pairs(self, label: str, starts: dict[Pair, Fit]) -> dict[Pair, Fit]:
+        """Solve each pair from its start. Pairs that the user named are solved precisely."""
+        precise = not any(self.grid.automatic)
+        jobs = [(start, pair, precise) for pair, start in starts.items()]
+        fits = self.workers.map(label, Paths.solve, self.paths, jobs)
+        return dict(zip(starts, fits, strict=True))
 
-    def _refitted(self, fits: dict[Pair, Fit]) -> dict[Pair, Fit]:
-        """Each set of columns is refitted once, so pairs that share it tie exactly."""
+    def _refit(self, fits: dict[Pair, Fit]) -> dict[Pair, Fit]:
+        """Refit without the penalty, once per set of columns, so that equal sets tie exactly."""
         if not self.paths.refits:
             return fits
-        wanted = {pair: fit for pair, fit in fits.items() if fit.status is Status.CONVERGED}
-        new = {fit.support: (fit,) for fit in wanted.values() if fit.support not in self._refits}
-        refits = self.workers.map("refits", Paths.refit, self.paths, list(new.values()))
-        self._refits.update(zip(new, refits, strict=True))
+        converged = {pair: fit for pair, fit in fits.items() if fit.status is Status.CONVERGED}
+        jobs = {
+            fit.support: (fit,) for fit in converged.values() if fit.support not in self._refits
+        }
+        refits = self.workers.map("refits", Paths.refit, self.paths, list(jobs.values()))
+        self._refits.update(zip(jobs, refits, strict=True))
         return fits | {
             pair: self._refits[fit.support]._replace(penalised=fit, start=fit.start)
-            for pair, fit in wanted.items()
+            for pair, fit in converged.items()
         }
 
-    def is_matched(self, slack: float = 0.0) -> bool:
-        """Whether some pair is as good as the stepwise fit, or within a slack of it."""
-        if (goal := self.paths.stepwise_fit) is None:
+    def matches_stepwise_fit(self, slack: float = 0.0) -> bool:
+        """Return whether some pair's criterion is within ``slack`` of the stepwise fit's."""
+        goal = self.paths.stepwise_fit
+        if goal is None:
             return False
         goal = goal._replace(surcharge=goal.surcharge + slack)
         return not all(self._beats(goal, fit) for fit in self.fits.values())
 
     def _restart(self) -> None:
-        """Solve again from the stepwise fit, where the paths found nothing as good.
+        """Solve again from the stepwise fit, at pairs where the paths found nothing as good.
 
-        Without this, Antoniadis et al.'s normal designs have 3.9 wrong choices instead of 0.6.
+        Without this second start, Antoniadis et al.'s normal designs have 3.9 wrong choices instead
+        of 0.6.
         """
-        paths, start = self.paths, self.paths.stepwise_fit
+        paths = self.paths
+        start = self.paths.stepwise_fit
         if start is None:
             return
         if self._beats(start, self._refits.get(start.support, start)):
-            del self._refits[start.support]  # a path's refit of these columns found a lower maximum
+            # A path's refit of the same columns stopped at a lower local maximum, so it is
+            # discarded.
+            del self._refits[start.support]
 
         def solve(pairs: list[Pair]) -> None:
-            solved = self._solved("second start", dict.fromkeys(pairs, start))
-            self._keep_better(
-                {pair: fit._replace(start="stepwise") for pair, fit in solved.items()}
-            )
+            fits = self._solve_pairs("second start", dict.fromkeys(pairs, start))
+            fits = {pair: fit._replace(start=Origin.STEPWISE) for pair, fit in fits.items()}
+            self._keep_better(fits)
 
         def is_poor(pair: Pair) -> bool:
             return pair not in self.fits or self._beats(start, self.fits[pair])
 
         if not any(self.grid.automatic):
             solve(list(filter(is_poor, self.fits)))
-        elif self.grid.centre:  # a pair can win only if it is good in every fold
+        elif self.grid.centre:
+            # Under cross-validation a pair can win only if it is good in every fold.
             solve(list(filter(is_poor, self.grid.around(self.grid.centre))))
-        elif not self.is_matched():  # only the winner matters, and it lies near that fit
+        elif not self.matches_stepwise_fit():
+            # Only the winning pair matters, and it lies near the stepwise fit's lambdas.
             pairs = self.grid.around(paths.centre)
             solve(pairs[:_FIRST_RESTARTS])
-            if not (paths.refits and self.is_matched()):
+            if not (paths.refits and self.matches_stepwise_fit()):
                 solve(pairs[_FIRST_RESTARTS:])
 
-    def _falls_back(self) -> bool:
-        """Put the stepwise fit at the pair nearest to it, if no pair comes close to its value.
+    def _adopt_stepwise_fit(self) -> bool:
+        """Put the stepwise fit at its nearest pair if all pairs are far worse, and say if so.
 
-        A penalty admits the columns with the largest scores first, and a few far rows can give
-        those to useless ones. On the Ames house prices the best pair was then 600 behind, and its
-        held-out CRPS a quarter worse.
+        A penalty admits the columns with the largest scores first, and a few outlying rows can give
+        those scores to useless columns. On the Ames house prices the best pair's criterion was then
+        worse by 600, and its held-out CRPS by a quarter.
         """
-        paths, goal = self.paths, self.paths.stepwise_fit
-        if not (goal and paths.refits and self.grid.is_free) or self.is_matched(
-            _FAR_BEHIND * paths.criterion.cost
-        ):
+        paths = self.paths
+        goal = self.paths.stepwise_fit
+        if not (goal and paths.refits and self.grid.is_free):
             return False
-        if (fit := paths.refit(goal)).status is not Status.CONVERGED:
+        if self.matches_stepwise_fit(_FAR_BEHIND * paths.criterion.cost):
+            return False
+        fit = paths.refit(goal)
+        if fit.status is not Status.CONVERGED:
             return False
         pair = self.grid.around(paths.centre)[0]
-        self.fits[pair] = fit._replace(
-            penalised=self.fits[pair].penalised or self.fits[pair], start=SUBSET
-        )
+        penalised = self.fits[pair].penalised or self.fits[pair]
+        self.fits[pair] = fit._replace(penalised=penalised, start=Origin.SUBSET)
         return True
 
-    def _polished(self, pair: Pair, rough: Fit) -> Fit:
-        """A fit solved to the user's tolerance."""
-        if rough.start == SUBSET:
+    def _solve_precisely(self, pair: Pair, rough: Fit) -> Fit:
+        """Solve a path's rough fit again, to the user's tolerance."""
+        if rough.start is Origin.SUBSET:
             return rough
         precise = self.paths.solve(rough.penalised or rough, pair, precise=True)
-        return self._refitted({pair: precise._replace(start=rough.start)})[pair]
+        return self._refit({pair: precise._replace(start=rough.start)})[pair]
 
-    def standing(self, pair: Pair, held_out: dict[Pair, float]) -> tuple[int, float]:
-        """Lower is better. Any held-out deviances take the place of the criterion."""
-        group, value = self._rank(self.fits[pair])
-        if held_out and group == 1:
-            return (1, held_out[pair]) if np.isfinite(held_out[pair]) else (_FAILED, 0.0)
-        return group, value
+    def standing(self, pair: Pair, held_out: dict[Pair, float]) -> Standing:
+        """Rank a pair by its held-out deviance if there is one, or else by the criterion."""
+        standing = self._rank(self.fits[pair])
+        if not held_out or standing.tier is not Tier.CONVERGED:
+            return standing
+        if np.isfinite(held_out[pair]):
+            return Standing(Tier.CONVERGED, held_out[pair])
+        return Standing(Tier.FAILED, 0.0)
 
     def winner(self, held_out: dict[Pair, float]) -> Pair | None:
-        """The pair that stays best when solved precisely, if any can win."""
+        """Return the pair that stays best when solved precisely, or None if all failed."""
         rank = partial(self.standing, held_out=held_out)
-        polished: set[Pair] = set()
-        while rank(best := min(self.fits, key=rank))[0] < _FAILED:
-            if best in polished:
+        precise_pairs: set[Pair] = set()
+        while True:
+            best = min(self.fits, key=rank)
+            if rank(best).tier is Tier.FAILED:
+                return None
+            if best in precise_pairs:
                 return best
-            self.fits[best] = self._polished(best, self.fits[best])
-            polished.add(best)
-        return None
+            self.fits[best] = self._solve_precisely(best, self.fits[best])
+            precise_pairs.add(best)
 
-    def unfinished(self, held_out: dict[Pair, float]) -> Status | None:
-        """How the best pair failed, if it was far better than all that could win."""
-        criterion, sound, failed = self.paths.criterion, np.inf, []
+    def unfinished_status(self, held_out: dict[Pair, float]) -> Status | None:
+        """Return the status of a failed fit that was far better than every usable one, if any."""
+        criterion = self.paths.criterion
+        best_usable_value = np.inf
+        failed_fits = []
         for pair, fit in self.fits.items():
             if fit.status is Status.EXACT:
                 return None
             if fit.status.usable and np.isfinite(held_out.get(pair, 0)):
-                sound = min(sound, criterion(fit))
+                best_usable_value = min(best_usable_value, criterion(fit))
             elif fit.status.usable or fit.status.was_cut_short:
-                failed.append(fit)
-        best = min(failed, key=criterion, default=None)
-        if best is None or not criterion.far_better(criterion(best), sound):
+                failed_fits.append(fit)
+        best_failed = min(failed_fits, key=criterion, default=None)
+        if best_failed is None or not criterion.far_better(
+            criterion(best_failed), best_usable_value
+        ):
             return None
-        # A penalised fit is valued without the surcharge, which may be all of its lead.
-        surcharge = criterion.surcharge(Iterate.resume(self.paths.problem, best))
-        value = criterion(best._replace(surcharge=surcharge))
-        return best.status if criterion.far_better(value, sound) else None
+        # A penalised fit's criterion has no surcharge yet, and the surcharge may cancel its whole
+        # lead.
+        surcharge = criterion.surcharge(Iterate.resume(self.paths.problem, best_failed))
+        value = criterion(best_failed._replace(surcharge=surcharge))
+        return best_failed.status if criterion.far_better(value, best_usable_value) else None
 
-    def nearest_sound(self, first: Pair) -> Pair:
-        """The nearest pair at or above the grid's first whose fit is sound."""
+    def nearest_usable_pair(self, first: Pair) -> Pair:
+        """Return the nearest pair at or above ``first`` with a usable fit, or else ``first``."""
         for pair, rough in sorted(self.visited.items()):
-            above = pair[MEAN] >= first[MEAN] and pair[DISPERSION] >= first[DISPERSION]
-            if (
-                above
-                and rough.status.can_go_on
-                and (fit := self._polished(pair, rough)).status.usable
-            ):
+            is_above = pair[MEAN] >= first[MEAN] and pair[DISPERSION] >= first[DISPERSION]
+            if not (is_above and rough.status.can_go_on):
+                continue
+            fit = self._solve_precisely(pair, rough)
+            if fit.status.usable:
                 self.fits[pair] = fit
                 return pair
         return first

@@ -14,13 +14,15 @@ from dispreg._solver.penalised import PenalisedStep
 from dispreg._solver.problem import Fit, Problem, Status
 from dispreg._typing import Floats, Indices
 
+# The estimator's parameters have these names, in the order of a ``Lambdas`` tuple.
 _LAMBDA_NAMES = "lambda_mean", "lambda_dispersion", "lambda_shape"
 
 
 class CoefficientPath(NamedTuple):
-    """A part's penalised coefficients along a parameter, a row for each of its values.
+    """A path has one row of a part's penalised coefficients for each value of a parameter.
 
-    ``names`` are those of the terms that ever move; a search gives their first columns instead.
+    ``names`` lists the terms that are ever nonzero. A search, which knows no names, lists each
+    term's first column instead.
     """
 
     parameter: str
@@ -32,46 +34,63 @@ class CoefficientPath(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    """The chosen fit, the problem that it solves, and what the user is to be told of it."""
+    """A solution holds the chosen fit, its problem, and what the user is to be told of it."""
 
     problem: Problem
     fit: Fit
-    # The columns that no penalty or criterion could drop.
+    # No penalty or criterion was allowed to drop the forced columns.
     forced: Indices
     selected: bool = False
-    # The penalty that still acts on the fit, if any.
+    # This penalty still shrinks the coefficients. It is None after an unpenalised refit.
     shrinkage: PenalisedStep | None = None
-    # What a random effect must take off the deviance to stay, for each lambda's parts.
+    # A random effect is kept only if it lowers the deviance by this much. There is one cost for the
+    # mean, one for the dispersion and one for the shape parameters.
     effect_costs: Sequence[float] = (0.0, 0.0, 0.0)
     facts: Sequence[str] = ()
     failure: str | None = None
     notes: Sequence[Warning] = ()
     paths: Sequence[CoefficientPath] = ()
-    # By part, what its linear predictor is held within at new rows.
+    # At new rows, each listed part's linear predictor is clipped to these bounds.
     bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
-    # Fitted attributes that only this method's estimator has.
+    # These fitted attributes belong only to the estimator whose method found the solution.
     attributes: dict[str, Any] = field(default_factory=dict)
-    # Where the solver ended, if that was kept. It may spare a pass over the rows.
+    # The solver's last iterate, if it was kept, may spare a pass over the rows.
     ended: Iterate | None = None
 
     @cached_property
     def iterate(self) -> Iterate:
-        """The fit on its rows, with its columns in order and the exact expected information."""
+        """Return the fit on its rows, with sorted columns and the exact expected information."""
         rows = self.problem.rows.with_likelihood(exact_information=True)
-        ended, fit = self.ended, self.fit
-        is_same = ended and ended.coef is fit.coef and ended.problem is self.problem
-        if ended and rows.has_exact_information and is_same and (np.diff(fit.columns) > 0).all():
-            return Iterate(self.problem, fit.columns, ended.evaluation).ended(
-                fit.status, fit.n_iter
-            )
+        ended = self.ended
+        fit = self.fit
+        if (
+            ended is not None
+            and ended.coef is fit.coef
+            and ended.problem is self.problem
+            and rows.has_exact_information
+            and (np.diff(fit.columns) > 0).all()
+        ):
+            iterate = Iterate(self.problem, fit.columns, ended.evaluation)
+            return iterate.ended(fit.status, fit.n_iter)
         return Iterate.resume(replace(self.problem, rows=rows), fit.sorted())
 
 
 def unfinished_message(status: Status | None) -> str | None:
-    return status and (
+    """Word the warning that a much better fit failed with this status, if one did."""
+    if status is None:
+        return None
+    return (
         f"The fit did not converge on a much better set of columns: {status.cause} The model "
         "returned is the best that did converge, and may lack columns that matter."
     )
+
+
+def _count_terms(problem: Problem, fit: Fit) -> Floats:
+    """Return the number of a fit's terms in each part, without the intercepts."""
+    layout = problem.layout
+    slopes = fit.columns[~layout.is_intercept[fit.columns]]
+    groups = np.unique(layout.group_of[slopes])
+    return problem.count(groups, np.ones(groups.size))
 
 
 def tuning_results(
@@ -82,10 +101,12 @@ def tuning_results(
     chosen: int,
     scores: Floats | None = None,
 ) -> dict[str, Any]:
-    """The attributes that record a grid. ``scores`` has a row for each pair, a column a split."""
+    """Return the attributes that record a grid.
+
+    ``scores`` has a row for each pair of lambdas and a column for each cross-validation split.
+    """
     layout = problem.layout
-    groups = [np.unique(layout.group_of[f.columns[~layout.is_intercept[f.columns]]]) for f in fits]
-    n_terms = np.array([problem.count(each, np.ones(each.size)) for each in groups], dtype=int)
+    n_terms = np.array([_count_terms(problem, fit) for fit in fits], dtype=int)
     table = {
         "lambda_mean": np.array(lambdas)[:, MEAN],
         "lambda_dispersion": np.array(lambdas)[:, DISPERSION],
@@ -97,7 +118,7 @@ def tuning_results(
         "n_dispersion": n_terms[:, DISPERSION],
         "converged": np.array([fit.status is Status.CONVERGED for fit in fits]),
         "status": np.array([fit.status.value for fit in fits]),
-        "start": np.array([fit.start for fit in fits]),
+        "start": np.array([fit.start.value for fit in fits]),
         "chosen": np.arange(len(fits)) == chosen,
     }
     if layout.has_shape:
@@ -117,7 +138,7 @@ def tuning_results(
 
 
 def lambdas_text(results: dict[str, Any], equals: str = " = ", between: str = ", ") -> str:
-    """The lambdas that were chosen in a table of tuning results."""
+    """Format the lambdas that were chosen in a table of tuning results."""
     names = [name for name in _LAMBDA_NAMES if name in results]
     return between.join(
         f"{name}{equals}{results[name][results['chosen']][0]:.4g}" for name in names
@@ -127,34 +148,49 @@ def lambdas_text(results: dict[str, Any], equals: str = " = ", between: str = ",
 def coefficient_path(
     problem: Problem, part: int, parameter: str, fits: Sequence[tuple[float, Fit]], chosen: float
 ) -> CoefficientPath:
+    """Collect one part's coefficients from fits at several values of a parameter."""
     layout = problem.layout
-    seen = np.unique(np.concatenate([np.arange(0), *(fit.columns for _, fit in fits)]))
-    coef = np.zeros((len(fits), seen.size))
+    columns = np.unique(np.concatenate([np.arange(0), *(fit.columns for _, fit in fits)]))
+    coef = np.zeros((len(fits), columns.size))
     for row, (_, fit) in zip(coef, fits, strict=True):
-        row[np.searchsorted(seen, fit.columns)] = fit.coef
-    shown = (layout.part_of[seen] == part) & ~layout.is_intercept[seen]
-    for group in layout.groups:  # shown as one line: the root mean square of its contribution
-        if (own := np.flatnonzero((seen >= group.start) & (seen < group.stop) & shown)).size:
-            gram = problem.rows.take(seen[own]).column_products(part)
-            coef[:, own[0]] = np.sqrt(np.abs(np.sum(coef[:, own] @ gram * coef[:, own], axis=1)))
-            shown[own[1:]] = False
+        row[np.searchsorted(columns, fit.columns)] = fit.coef
+    is_shown = (layout.part_of[columns] == part) & ~layout.is_intercept[columns]
+    # A group is drawn as one line, which is the root mean square of its contribution.
+    for group in layout.groups:
+        members = np.flatnonzero((columns >= group.start) & (columns < group.stop) & is_shown)
+        if members.size:
+            gram = problem.rows.take(columns[members]).column_products(part)
+            mean_square = np.sum(coef[:, members] @ gram * coef[:, members], axis=1)
+            coef[:, members[0]] = np.sqrt(np.abs(mean_square))
+            is_shown[members[1:]] = False
     values = np.array([value for value, _ in fits])
-    return CoefficientPath(parameter, values, chosen, seen[shown].tolist(), coef[:, shown])
+    return CoefficientPath(parameter, values, chosen, columns[is_shown].tolist(), coef[:, is_shown])
 
 
 def paths_through(
     problem: Problem, fits: dict[Lambdas, Fit], best: Lambdas
 ) -> list[CoefficientPath]:
-    """Each part's path along its lambda. The first two are as chosen, or else fall with it."""
+    """Return each part's coefficient path along its own lambda.
+
+    The remaining lambdas of the mean and the dispersion are at their chosen values. Where the grid
+    has no such fit, they are equal to the part's lambda.
+    """
     penalised = {point: fit.penalised or fit for point, fit in fits.items()}
     usable = {point: fit for point, fit in penalised.items() if fit.status.usable}
     paths = []
     for part in range(len(problem.layout.parts)):
         axis = min(part, SHAPE)
-        others = [other for other in (MEAN, DISPERSION) if other != axis]
-        line = {p[axis]: fit for p, fit in usable.items() if all(p[k] == p[axis] for k in others)}
-        line |= {p[axis]: fit for p, fit in usable.items() if all(p[k] == best[k] for k in others)}
-        line |= {best[axis]: usable[best]} if best in usable else {}
+        held_axes = [k for k in (MEAN, DISPERSION) if k != axis]
+        on_diagonal = {}
+        at_chosen = {}
+        for point, fit in usable.items():
+            if all(point[k] == point[axis] for k in held_axes):
+                on_diagonal[point[axis]] = fit
+            if all(point[k] == best[k] for k in held_axes):
+                at_chosen[point[axis]] = fit
+        line = on_diagonal | at_chosen
+        if best in usable:
+            line[best[axis]] = usable[best]
         name = _LAMBDA_NAMES[axis]
         paths.append(coefficient_path(problem, part, name, sorted(line.items()), best[axis]))
     return paths

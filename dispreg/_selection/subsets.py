@@ -8,6 +8,7 @@ import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -20,83 +21,125 @@ from dispreg._solver.problem import Limits, Problem, Status
 from dispreg._solver.unpenalised import fit_extended, fit_from_scratch
 from dispreg._typing import Floats, Indices
 
-# Neither part may show until the other is roughly right, so a few bad steps are tolerated.
-# With none, 6 of 155 searches ended on a worse criterion.
+
+class _Pass(NamedTuple):
+    """A forward pass may judge terms by the ranks of the rows' scores, or by the scores themselves.
+
+    In one step it may add terms to all the parts ``together``, or only to the best part.
+    """
+
+    by_rank: bool
+    together: bool
+
+
+# A forward pass tolerates this many steps that do not improve the criterion, because effects in the
+# mean and in the dispersion can each stay hidden until the other part is roughly right. With none,
+# 6 of 155 searches ended on a worse criterion.
 _PATIENCE = 4
-# Whether a pass judges terms by the ranks of the rows' scores, and adds to all parts at once.
-# Under strong heteroscedasticity each is trapped now and then, but seldom on the same sample. The
-# first alone doubles the wrong choices on Antoniadis et al.'s normal designs; without the last two,
-# 1 of 14 cross-validations there lost the whole mean.
-_PASSES = (False, False), (True, True), (False, True), (True, False)
-_AGREEMENT = 0.7  # the fraction of their terms that two passes must share
-# From here on a second forward pass doubles the work, and finds nothing better.
+# Forward passes are tried in this order. Under strong heteroscedasticity each kind ends in a local
+# optimum now and then, but seldom on the same sample. The first alone doubles the wrong choices on
+# Antoniadis et al.'s normal designs. Without the last two, 1 of 14 cross-validations there lost
+# every term of the mean.
+_PASSES = (
+    _Pass(by_rank=False, together=False),
+    _Pass(by_rank=True, together=True),
+    _Pass(by_rank=False, together=True),
+    _Pass(by_rank=True, together=False),
+)
+# Two forward passes confirm each other if they share this fraction of their terms.
+_AGREEMENT = 0.7
+# With this many rows per candidate coefficient, a second forward pass doubles the work and finds
+# nothing better.
 _AMPLE_ROWS_PER_COLUMN = 20
-# Limits on the work around one fit, and on the moves tried since the last gain.
-_MOST_OUTSIDERS = 40
+# Moves from a fit consider only this many absent terms, those with the best score statistics,
+# because the number of moves grows as its square.
+_MOST_ABSENT_TERMS = 40
+# Only this many of the most promising moves from one fit are queued, which bounds the work.
 _MOST_MOVES = 30
+# The search over moves ends once this many in a row have failed to improve the best criterion.
 _MOST_IDLE_MOVES = 40
-# The fraction by which the quadratic model may be wrong about a change in the likelihood.
-# With none, 2 of 100 searches ended elsewhere.
-_DOUBT = 0.3
-# Moves are tried up to this fraction of a coefficient's cost above the best. With none, 8 of 100
-# searches ended elsewhere.
+# The quadratic model's prediction of a change in deviance is assumed to be wrong by up to this
+# fraction. With no such allowance, 2 of 100 searches ended on another model.
+_QUADRATIC_ERROR = 0.3
+# A move is tried if it may come within this fraction of a coefficient's cost of the best criterion.
+# With no margin, 8 of 100 searches ended on another model.
 _MARGIN = 0.6
-# The tolerance of a forward step's fit in information units, and of a move's in standard errors.
+# A forward step is fitted only to this tolerance, in information units, since its fit serves only
+# to choose the next term.
 _FORWARD_TOLERANCE = 0.02
+# A move is fitted to this many standard errors, which leaves an error of about 0.01 in the
+# deviance.
 _MOVE_ACCURACY = 0.1
 
 
 def has_ample_rows(problem: Problem) -> bool:
-    """Whether rows are so many that a greedy search is seldom trapped."""
+    """Return whether rows are so many that a greedy search seldom ends in a local optimum."""
     return problem.n >= _AMPLE_ROWS_PER_COLUMN * problem.count(np.arange(problem.size)).sum()
 
 
 def _agree(first: Iterate, second: Iterate) -> bool:
     group_of = first.problem.layout.group_of
-    ours, theirs = (np.unique(group_of[each.columns]) for each in (first, second))
-    return np.intersect1d(ours, theirs).size >= _AGREEMENT * max(ours.size, theirs.size)
+    first_terms = np.unique(group_of[first.columns])
+    second_terms = np.unique(group_of[second.columns])
+    n_shared = np.intersect1d(first_terms, second_terms).size
+    return n_shared >= _AGREEMENT * max(first_terms.size, second_terms.size)
 
 
 def conditional_steps(iterate: Iterate, part: int, by_rank: bool = False) -> tuple[Floats, Floats]:
-    """For each group of a part, were it added alone: its coefficients, and its score statistic.
+    """Return the coefficients and the score statistic of each group of a part, if added alone.
 
-    Both are zero for the groups that are in, and for their combinations.
+    Both are zero for a group that is in the fit already, or is a linear combination of such groups.
     """
-    problem, layout = iterate.problem, iterate.problem.layout
-    own, active = layout.parts[part], iterate.layout.parts[part]
-    inside, ridge = iterate.columns[active] - own.start, problem.ridge[own]
+    problem = iterate.problem
+    layout = iterate.problem.layout
+    part_columns = layout.parts[part]
+    active = iterate.layout.parts[part]
+    inside = iterate.columns[active] - part_columns.start
+    ridge = problem.ridge[part_columns]
     score, _, scale, groups = iterate.candidates.column_sums(part, by_rank)
     explained = np.zeros((0, score.size))
     if inside.size:
-        shared = iterate.evaluation.part_information(part, problem.rows)
-        factor = cholesky(shared[:, inside] + np.diag(ridge[inside]))
+        cross_information = iterate.evaluation.part_information(part, problem.rows)
+        factor = cholesky(cross_information[:, inside] + np.diag(ridge[inside]))
         if factor is None:
             return np.zeros(score.size), np.zeros(score.size)
         inverse = lapack.dtrtri(factor, lower=True)[0]
-        whitened = inverse @ shared
-        score = score - inverse @ (score[inside] - ridge[inside] * iterate.coef[active]) @ whitened
+        whitened = inverse @ cross_information
+        active_score = score[inside] - ridge[inside] * iterate.coef[active]
+        score = score - inverse @ active_score @ whitened
         explained = whitened[layout.intercepts[part] :]
     information = scale**2 - np.square(explained).sum(axis=0)
     step = score / np.where(information > 1e-9 * scale**2, information, np.inf)
     gain = step * score
-    spans = [g for g in layout.groups if own.start <= g.start < own.stop]
-    for group, sums in zip(spans, groups, strict=True):
-        span = slice(group.start - own.start, group.stop - own.start)
+    part_groups = [g for g in layout.groups if part_columns.start <= g.start < part_columns.stop]
+    for group, sums in zip(part_groups, groups, strict=True):
+        span = slice(group.start - part_columns.start, group.stop - part_columns.start)
         if span.start in inside:
-            step[span] = gain[span] = 0
+            step[span] = 0
+            gain[span] = 0
             continue
         gram = sums.centred()
-        left = gram - explained[:, span].T @ explained[:, span] + np.diag(ridge[span])
-        solved = solve_definite(left + 1e-9 * np.diag(gram.diagonal()), score[span])
-        step[span] = 0 if solved is None else solved
+        conditional_information = (
+            gram - explained[:, span].T @ explained[:, span] + np.diag(ridge[span])
+        )
+        group_step = solve_definite(
+            conditional_information + 1e-9 * np.diag(gram.diagonal()), score[span]
+        )
+        step[span] = 0 if group_step is None else group_step
         gain[span] = step[span] @ score[span]
-    step[inside] = gain[inside] = 0
+    step[inside] = 0
+    gain[inside] = 0
     return step, problem.n * gain
 
 
 @dataclass(frozen=True)
 class _Neighbourhood:
-    """The models one move from a fit. ``wide`` is that fit with other groups added at zero."""
+    """A neighbourhood holds the models that add, drop or swap one or two terms of a fit.
+
+    ``wide`` is that fit with the candidate groups added at zero, and ``inside`` has the positions
+    of the fit's own columns in it. To toggle a column is to add it if absent, or drop it if
+    present.
+    """
 
     wide: Iterate
     inside: Indices
@@ -107,213 +150,264 @@ class _Neighbourhood:
             return cls(iterate, np.arange(iterate.coef.size))
         layout = iterate.problem.layout
         outside = np.setdiff1d(layout.group_of, layout.group_of[iterate.columns])
-        if outside.size > _MOST_OUTSIDERS:
+        if outside.size > _MOST_ABSENT_TERMS:
             parts = range(len(layout.parts))
             gain = np.concatenate([conditional_steps(iterate, part)[1] for part in parts])
-            outside = outside[np.argsort(-gain[outside], kind="stable")[:_MOST_OUTSIDERS]]
+            outside = outside[np.argsort(-gain[outside], kind="stable")[:_MOST_ABSENT_TERMS]]
         wide = iterate.extended(layout.whole_groups(outside))
         return cls(wide, np.flatnonzero(np.isin(wide.columns, iterate.columns)))
 
-    def _swept(self) -> tuple[Floats, Floats] | None:
-        """(A, z) such that toggling the columns T changes the deviance by -z_T' A_TT^-1 z_T."""
-        information, inside = self.wide.information("expected"), self.inside
+    def _sweep(self) -> tuple[Floats, Floats] | None:
+        """Sweep the information matrix and the gradient on the fit's own columns.
+
+        The result (A, z) is such that toggling the columns T changes the deviance per row by -z_T'
+        A_TT^-1 z_T.
+        """
+        information = self.wide.information("expected")
+        inside = self.inside
         covariance = solve_definite(information[np.ix_(inside, inside)], np.eye(inside.size))
         if covariance is None:
             return None
-        regression, gradient = covariance @ information[inside], self.wide.gradient
+        regression = covariance @ information[inside]
+        gradient = self.wide.gradient
         matrix = information - information[inside].T @ regression
-        matrix[inside], matrix[:, inside] = regression, regression.T
+        matrix[inside] = regression
+        matrix[:, inside] = regression.T
         matrix[np.ix_(inside, inside)] = -covariance
         vector = gradient - gradient[inside] @ regression
         vector[inside] = self.wide.coef[inside] + covariance @ gradient[inside]
         return matrix, vector
 
     def moves(self, costs: Floats) -> Iterator[tuple[float, Indices]]:
-        """A lower bound on each move's change in the criterion, and the places that it leaves."""
-        if (swept := self._swept()) is None:
+        """Yield the most promising moves first.
+
+        Each comes as a lower bound on its change in the criterion, and the positions in ``wide`` of
+        the columns that the model then has.
+        """
+        swept = self._sweep()
+        if swept is None:
             return
-        (matrix, vector), wide = swept, self.wide
-        group_of, n = wide.layout.group_of, wide.problem.n
+        matrix, vector = swept
+        wide = self.wide
+        group_of = wide.layout.group_of
+        n = wide.problem.n
         groups = np.unique(group_of[costs[wide.columns] > 0])
-        present = np.zeros(vector.size, dtype=bool)
-        present[self.inside] = True
-        # A group is judged along the one direction that matters most.
+        is_present = np.zeros(vector.size, dtype=bool)
+        is_present[self.inside] = True
+        # A group of columns is reduced to one direction, that of its own Newton step, so that every
+        # move involves at most two numbers.
         directions = 1.0 * (group_of[:, None] == groups)
-        for own in wide.layout.groups:
-            block = matrix[own, own] * (-1 if present[own.start] else 1)
-            best = solve_definite(block + 1e-9 * np.diag(block.diagonal()), vector[own])
-            directions[own] *= (vector[own] if best is None else best)[:, None]
-        a, z = directions.T @ matrix @ directions, vector @ directions
+        for span in wide.layout.groups:
+            block = matrix[span, span] * (-1 if is_present[span.start] else 1)
+            group_step = solve_definite(block + 1e-9 * np.diag(block.diagonal()), vector[span])
+            directions[span] *= (vector[span] if group_step is None else group_step)[:, None]
+        a = directions.T @ matrix @ directions
+        z = vector @ directions
         diagonal = a.diagonal()
         floor = 1e-9 * (directions**2).T @ wide.information("expected").diagonal()
-        single = np.where(present[groups] | (diagonal > floor), -n * z**2 / diagonal, np.nan)
-        both, product = np.outer(z**2, diagonal), np.outer(diagonal, diagonal)
-        double = -n * (both + both.T - 2 * a * np.outer(z, z)) / (product - a**2)
-        double[np.abs(product - a**2) <= 1e-9 * np.abs(product)] = np.nan
-        np.fill_diagonal(double, single)
-        price = np.where(present[groups], -1, 1) * costs[wide.columns[groups]]
-        bound = double - _DOUBT * np.abs(double) + np.add.outer(price, price) - np.diag(price)
+        # The deviance changes by -n z^2 / a if one group is toggled, and by -n z' A^-1 z, with the
+        # 2 x 2 inverse written out, if two are. A collinear move gets NaN, which sorts last.
+        single = np.where(is_present[groups] | (diagonal > floor), -n * z**2 / diagonal, np.nan)
+        squares = np.outer(z**2, diagonal)
+        product = np.outer(diagonal, diagonal)
+        determinant = product - a**2
+        change = -n * (squares + squares.T - 2 * a * np.outer(z, z)) / determinant
+        change[np.abs(determinant) <= 1e-9 * np.abs(product)] = np.nan
+        np.fill_diagonal(change, single)
+        price = np.where(is_present[groups], -1, 1) * costs[wide.columns[groups]]
+        bound = (
+            change - _QUADRATIC_ERROR * np.abs(change) + np.add.outer(price, price) - np.diag(price)
+        )
         first, second = np.triu_indices(groups.size)
         bound = bound[first, second]
         for move in np.argsort(bound.round(7), kind="stable")[:_MOST_MOVES]:
             toggled = (group_of == groups[first[move]]) | (group_of == groups[second[move]])
-            yield bound[move], np.flatnonzero(present ^ toggled)
+            yield bound[move], np.flatnonzero(is_present ^ toggled)
 
-    def start(self, places: Indices) -> Iterate | None:
-        """The quadratic model's maximum on some of the columns."""
-        wide, information = self.wide, self.wide.information("expected")
-        target = (information @ wide.coef + wide.gradient)[places]
-        if (coef := solve_definite(information[np.ix_(places, places)], target)) is None:
+    def start(self, positions: Indices) -> Iterate | None:
+        """Return the maximum of the quadratic model on some of the columns, as a warm start."""
+        wide = self.wide
+        information = self.wide.information("expected")
+        target = (information @ wide.coef + wide.gradient)[positions]
+        coef = solve_definite(information[np.ix_(positions, positions)], target)
+        if coef is None:
             return None
-        start = Iterate.at(wide.problem, wide.columns[places], coef)
-        return start or Iterate.at(wide.problem, wide.columns[places], wide.coef[places])
+        start = Iterate.at(wide.problem, wide.columns[positions], coef)
+        return start or Iterate.at(wide.problem, wide.columns[positions], wide.coef[positions])
 
 
 @dataclass(frozen=True)
 class SubsetSearch:
-    """The search under one criterion."""
+    """This search looks for the subset of terms that minimises one criterion."""
 
     criterion: Criterion
     limits: Limits
 
-    def _candidates(self, iterate: Iterate, part: int, by_rank: bool) -> tuple[float, Indices]:
-        """A part's best gain, and its obvious groups or else just that one."""
-        problem, cost = iterate.problem, self.criterion.cost
+    def _best_additions(self, iterate: Iterate, part: int, by_rank: bool) -> tuple[float, Indices]:
+        """Return a part's largest score statistic, and the groups to add to that part next."""
+        problem = iterate.problem
+        cost = self.criterion.cost
         columns = np.flatnonzero(problem.layout.part_of == part)
         gain = conditional_steps(iterate, part, by_rank)[1]
-        is_open = (gain > 0) & (problem.layout.group_of[columns] == columns)
-        if not is_open.any():
+        is_candidate = (gain > 0) & (problem.layout.group_of[columns] == columns)
+        if not is_candidate.any():
             return -np.inf, columns[:0]
-        columns = columns[is_open]
-        gain = gain[is_open] - cost * (problem.group_edf[columns] - 1)
-        most = float(gain.max())
-        # Rounding must not decide between twins: the earlier column wins.
-        order = np.argsort(-(gain / abs(most)).round(9), kind="stable")
-        # Adding the obvious terms together saves a third of the evaluations on a tall sample.
-        n_obvious = np.count_nonzero(gain > max(most / 4, 3 * cost))
-        return most, columns[order[: np.clip(n_obvious, 1, iterate.coef.size + 4)]]
+        columns = columns[is_candidate]
+        gain = gain[is_candidate] - cost * (problem.group_edf[columns] - 1)
+        best_gain = float(gain.max())
+        # Gains are rounded, so that of two identical columns the earlier wins whatever the rounding
+        # error.
+        order = np.argsort(-(gain / abs(best_gain)).round(9), kind="stable")
+        # Terms with a clearly large gain are added together, which saves a third of the evaluations
+        # on a sample with many rows.
+        n_obvious = np.count_nonzero(gain > max(best_gain / 4, 3 * cost))
+        batch_size = np.clip(n_obvious, 1, iterate.coef.size + 4)
+        return best_gain, columns[order[:batch_size]]
 
-    def _with(self, iterate: Iterate, groups: Indices, limits: Limits) -> Iterate | None:
-        """The fit with more groups, if the sample can carry them."""
+    def _fit_with(self, iterate: Iterate, groups: Indices, limits: Limits) -> Iterate | None:
+        """Return the fit with more groups, or None if it would be too large for the sample."""
         entering = iterate.problem.entering(iterate.columns, groups)
         edf = iterate.problem.count(np.concatenate([iterate.columns, entering]))
         return fit_extended(iterate, entering, limits) if self.criterion.allows(edf) else None
 
-    def _grown(self, iterate: Iterate, by_rank: bool, together: bool) -> Iterate | None:
-        """One forward step: in all parts together, or else in the one where it helps most."""
+    def _step_forward(self, iterate: Iterate, by_rank: bool, together: bool) -> Iterate | None:
+        """Take one forward step, in all parts together or in the part where it helps most."""
         parts = range(len(iterate.layout.parts))
-        found = sorted((self._candidates(iterate, k, by_rank) for k in parts), key=lambda c: -c[0])
-        # A part that promises little is tried only if it is the best.
-        bar = min(found[0][0], self.criterion.cost / 2)
-        batches = [batch for gain, batch in found if batch.size and gain >= bar]
+        by_part = [self._best_additions(iterate, part, by_rank) for part in parts]
+        by_part.sort(key=lambda candidates: -candidates[0])
+        # A part whose best term gains under half a coefficient's cost is tried only if no other
+        # part does better.
+        best_gain = by_part[0][0]
+        least_gain = min(best_gain, self.criterion.cost / 2)
+        batches = [batch for gain, batch in by_part if batch.size and gain >= least_gain]
         if together and batches:
             batches = [np.concatenate(batches)]
         limits = self.limits.no_tighter_than(_FORWARD_TOLERANCE)
-        fits = filter(None, (self._with(iterate, batch, limits) for batch in batches))
-        return min((f for f in fits if f.status.usable), key=self.criterion.value, default=None)
+        fits = (self._fit_with(iterate, batch, limits) for batch in batches)
+        usable_fits = (fit for fit in fits if fit and fit.status.usable)
+        return min(usable_fits, key=self.criterion.value, default=None)
 
-    def _forward(self, null: Iterate, by_rank: bool, together: bool) -> list[Iterate]:
-        """The best fit of a forward pass, and its last."""
-        best = last = null
+    def _forward_pass(self, null: Iterate, by_rank: bool, together: bool) -> list[Iterate]:
+        """Return the best fit of a forward pass, followed by its last if that is another."""
+        best = null
+        last = null
         n_bad_steps = 0
-        while n_bad_steps <= _PATIENCE and (grown := self._grown(last, by_rank, together)):
-            if (last := grown).status is Status.EXACT:
+        while n_bad_steps <= _PATIENCE:
+            larger = self._step_forward(last, by_rank, together)
+            if larger is None:
+                break
+            last = larger
+            if last.status is Status.EXACT:
                 return [last]
             n_bad_steps += 1
             if self.criterion.value(last) < self.criterion.value(best):
-                best, n_bad_steps = last, 0
-        # Columns taken in the bad steps may have made earlier ones idle: in 6 of 155 searches.
+                best = last
+                n_bad_steps = 0
+        # The last fit is kept too, because columns added after the best fit may have made earlier
+        # ones redundant. That happened in 6 of 155 searches.
         return [best, last] if n_bad_steps else [best]
 
-    def improved(self, seeds: Sequence[Iterate], drops_only: bool = False) -> Iterate:
-        """The best fit that moves reach from some converged ones."""
-        criterion, problem = self.criterion, self.criterion.problem
+    def improve(self, seeds: Sequence[Iterate], drops_only: bool = False) -> Iterate:
+        """Return the best fit that a best-first search over moves reaches from converged fits."""
+        criterion = self.criterion
+        problem = self.criterion.problem
         limits = self.limits.no_tighter_than(_MOVE_ACCURACY / np.sqrt(problem.n))
         margin = 0 if drops_only else _MARGIN * criterion.cost
-        distinct = {seed.fit.support: seed for seed in seeds}
+        seeds_by_support = {seed.fit.support: seed for seed in seeds}
         best = min(seeds, key=self._rank)
-        lowest, seen = criterion.value(best), set(distinct)
+        best_value = criterion.value(best)
+        tried_supports = set(seeds_by_support)
         queue: list[tuple[float, int, _Neighbourhood, Indices]] = []
-        order, n_idle = count(), 0
+        tie_breaker = count()
+        n_idle = 0
 
         def expand(iterate: Iterate, value: float) -> None:
-            around = _Neighbourhood.around(iterate, drops_only)
-            for bound, places in around.moves(criterion.group_costs):
-                if not value + bound < lowest + margin:
+            neighbourhood = _Neighbourhood.around(iterate, drops_only)
+            for bound, positions in neighbourhood.moves(criterion.group_costs):
+                if not value + bound < best_value + margin:
                     break
-                heapq.heappush(queue, (round(value + bound, 6), next(order), around, places))
+                heapq.heappush(
+                    queue, (round(value + bound, 6), next(tie_breaker), neighbourhood, positions)
+                )
 
-        for seed in distinct.values():
+        for seed in seeds_by_support.values():
             expand(seed, criterion.value(seed))
-        while queue and queue[0][0] < lowest + margin and n_idle < _MOST_IDLE_MOVES:
-            _, _, around, places = heapq.heappop(queue)
-            columns = around.wide.columns[places]
-            if (support := np.sort(columns).tobytes()) in seen:
+        while queue and queue[0][0] < best_value + margin and n_idle < _MOST_IDLE_MOVES:
+            _, _, neighbourhood, positions = heapq.heappop(queue)
+            columns = neighbourhood.wide.columns[positions]
+            support = np.sort(columns).tobytes()
+            if support in tried_supports:
                 continue
-            seen.add(support)
+            tried_supports.add(support)
             if problem.missing_parents(columns).size:
                 continue
             n_idle += 1
-            if not criterion.allows(problem.count(columns)) or not (start := around.start(places)):
+            if not criterion.allows(problem.count(columns)):
                 continue
-            if (moved := maximise(start, limits)).status is not Status.CONVERGED:
+            start = neighbourhood.start(positions)
+            if start is None:
                 continue
-            value = criterion.value(moved)
-            if value < lowest - 1e-4:
-                best, lowest, n_idle = moved, value, 0
-                if drops_only:  # the next drop is judged from here, and old fits can go
+            neighbour = maximise(start, limits)
+            if neighbour.status is not Status.CONVERGED:
+                continue
+            value = criterion.value(neighbour)
+            if value < best_value - 1e-4:
+                best = neighbour
+                best_value = value
+                n_idle = 0
+                if drops_only:
+                    # The next drop is judged from the new best fit, so older fits are let go.
                     queue.clear()
-            if value <= lowest + 2 * margin:
-                expand(moved, value)
+            if value <= best_value + 2 * margin:
+                expand(neighbour, value)
         return best
 
     def stepwise(self, null: Iterate) -> Iterate:
-        """The search from a converged fit.
+        """Return the best subset that forward passes find from a converged fit.
 
-        That fit's shape parameters may hold it at a lower maximum, which a fresh start leaves.
+        The shape parameters of that fit may hold the search at a lower local maximum. So the chosen
+        columns are also fitted from scratch, and the search is repeated if that is far better.
         """
-        found = self._best_pass(null)
-        if found.layout.has_shape and found.status is Status.CONVERGED:
-            fresh = fit_from_scratch(found.problem, np.sort(found.columns), self.limits)
-            if fresh.status is Status.CONVERGED and self.criterion.far_better(
-                self._rank(fresh), self._rank(found)
-            ):
+        best = self._best_pass(null)
+        if best.layout.has_shape and best.status is Status.CONVERGED:
+            fresh = fit_from_scratch(best.problem, np.sort(best.columns), self.limits)
+            is_converged = fresh.status is Status.CONVERGED
+            if is_converged and self.criterion.far_better(self._rank(fresh), self._rank(best)):
                 return self._best_pass(fresh)
-        return found
+        return best
 
     def _best_pass(self, null: Iterate) -> Iterate:
-        """The best end of the forward passes, each less its idle terms.
+        """Return the best result of the forward passes, after dropping redundant terms.
 
         Where rows are few, passes are made until one confirms the best result.
         """
-        found: list[Iterate] = []
+        results: list[Iterate] = []
         for by_rank, together in _PASSES:
-            ends = self._forward(null, by_rank, together)
+            ends = self._forward_pass(null, by_rank, together)
             if ends[0].status is Status.EXACT:
                 return ends[0]
-            found.append(
-                min((self.improved([end], drops_only=True) for end in ends), key=self._rank)
-            )
-            found.sort(key=self._rank)
-            if has_ample_rows(null.problem) or any(_agree(found[0], other) for other in found[1:]):
+            pruned = (self.improve([end], drops_only=True) for end in ends)
+            results.append(min(pruned, key=self._rank))
+            results.sort(key=self._rank)
+            best, *rivals = results
+            if has_ample_rows(null.problem) or any(_agree(best, rival) for rival in rivals):
                 break
-        return found[0]
+        return results[0]
 
     def _rank(self, iterate: Iterate) -> float:
-        """The criterion, rounded so that noise does not decide between equal fits."""
+        """Return the criterion, rounded so that noise does not decide between equal fits."""
         return round(self.criterion.value(iterate), 6)
 
     def failed_step(self, iterate: Iterate) -> Status | None:
-        """How the fit with a part's best further term fails, if it does and is far better."""
+        """Return the status of a fit with one more term that is far better but did not converge."""
         criterion = self.criterion
         for part in range(len(iterate.layout.parts)):
-            gain, batch = self._candidates(iterate, part, by_rank=False)
+            gain, batch = self._best_additions(iterate, part, by_rank=False)
             if not criterion.far_better(criterion.cost, gain):
                 continue
-            grown = self._with(iterate, batch[:1], self.limits)
-            is_better = grown and criterion.far_better(
-                criterion.value(grown), criterion.value(iterate)
-            )
-            if grown and is_better and grown.status.was_cut_short:
-                return grown.status
+            larger = self._fit_with(iterate, batch[:1], self.limits)
+            if larger is None or not larger.status.was_cut_short:
+                continue
+            if criterion.far_better(criterion.value(larger), criterion.value(iterate)):
+                return larger.status
         return None

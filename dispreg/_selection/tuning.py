@@ -10,7 +10,7 @@ import numpy as np
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._selection.grid import Grid, Lambdas, Pair, Plane, ShapeLine
 from dispreg._selection.paths import Paths, Settings
-from dispreg._selection.search import GridFits
+from dispreg._selection.search import GridFits, Standing, Tier
 from dispreg._selection.solution import (
     Solution,
     lambdas_text,
@@ -23,14 +23,15 @@ from dispreg._solver.problem import Fit, Problem, Status
 from dispreg._typing import Floats, Indices
 from dispreg._workers import Workers
 
-# The training and the test rows, and the total weight of the second.
+# A split holds the training rows, the test rows, and the total weight of the test rows.
 Split = tuple[Indices, Indices, float]
-# The lambda that just keeps a column out may let it in once the other parts are shrunk.
+# The shape's lambda stays this factor above the value that just keeps a column out, since that
+# column may enter once the other parts are shrunk.
 _CLEAR_OF_ENTRY = 1.1
 
 
 class _Point(NamedTuple):
-    """A fit, what the lambdas are chosen by, and any score on each split."""
+    """A point has the fit at some lambdas, the value that ranks it, and any held-out scores."""
 
     fit: Fit
     value: float
@@ -38,21 +39,25 @@ class _Point(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    """The points of one grid and the best. Of two outcomes, the lower ``standing`` is better."""
+    """The search of one grid gives these points, of which ``best`` has the lowest standing."""
 
     points: dict[Lambdas, _Point]
     best: Lambdas
-    standing: tuple[int, float]
-    # How a far better fit failed; or, where none could win, how the one at the largest lambdas did.
+    standing: Standing
+    # If a fit that failed was far better than the winner, this is its status.
     unfinished: Status | None = None
+    # If no pair could win, this is the status of the fit at the largest lambdas.
     all_failed: Status | None = None
-    # Whether the best is as good as the stepwise fit, which no further lambda is expected to beat.
+    # An outcome is final if it is as good as the stepwise fit, which no further lambda is expected
+    # to beat.
     is_final: bool = False
 
 
-def _score_split(whole: Paths, grid: Grid, train: Indices, test: Indices) -> dict[Pair, float]:
-    """Each pair's held-out log-likelihood per row, or NaN for a fit that failed."""
-    held_out = whole.problem.rows.take_rows(test)
+def _score_split(
+    full_sample: Paths, grid: Grid, train: Indices, test: Indices
+) -> dict[Pair, float]:
+    """Return each pair's held-out log-likelihood per row, or NaN for a fit that failed."""
+    held_out = full_sample.problem.rows.take_rows(test)
 
     def log_likelihood(fit: Fit) -> float:
         evaluation = held_out.take(fit.columns).at(fit.coef)
@@ -62,140 +67,179 @@ def _score_split(whole: Paths, grid: Grid, train: Indices, test: Indices) -> dic
         deviance = -2 * log_likelihood(fit)
         return deviance, deviance
 
-    paths = Paths.prepare(whole.problem.take_rows(train), whole.settings)
+    paths = Paths.prepare(full_sample.problem.take_rows(train), full_sample.settings)
     if not paths.null_fit.status.usable:
         return {}
-    fits = GridFits(replace(paths, surface=whole.surface), grid, Workers()).run(scorer).fits
+    paths = replace(paths, surface=full_sample.surface)
+    fits = GridFits(paths, grid, Workers()).run(scorer).fits
     return {
-        p: log_likelihood(f) / held_out.n if f.status.usable else np.nan for p, f in fits.items()
+        pair: log_likelihood(fit) / held_out.n if fit.status.usable else np.nan
+        for pair, fit in fits.items()
     }
 
 
 def _held_out_scores(
     paths: Paths, grid: Grid, splits: Sequence[Split], workers: Workers
 ) -> dict[Pair, Floats]:
-    """Each split's score for every pair that all splits reached."""
+    """Return each split's score, for every pair of lambdas that all the splits reached."""
     jobs = [(grid, train, test) for train, test, _ in splits]
     scores = workers.map("folds", _score_split, paths, jobs, long=True)
-    shared = [pair for pair in scores[0] if all(pair in each for each in scores)]
-    return {pair: np.array([each[pair] for each in scores]) for pair in shared}
+    shared = [pair for pair in scores[0] if all(pair in split_scores for split_scores in scores)]
+    return {pair: np.array([split_scores[pair] for split_scores in scores]) for pair in shared}
 
 
-def _search(paths: Paths, grid: Grid, splits: Sequence[Split] | None, workers: Workers) -> _Outcome:
+def _search_grid(
+    paths: Paths, grid: Grid, splits: Sequence[Split] | None, workers: Workers
+) -> _Outcome:
+    """Search one grid, by the criterion or, if there are splits, by cross-validation."""
     if grid.is_single:
         paths = replace(paths, capped=False)
     scores: dict[Pair, Floats] = {}
     held_out: dict[Pair, float] = {}
     if splits is not None:
         grid = replace(grid, centre=paths.centre)
-        first = grid.axes[0][0], grid.axes[1][0]
-        scores = _held_out_scores(paths, grid, splits, workers) or {
-            first: np.full(len(splits), np.nan)
-        }
+        scores = _held_out_scores(paths, grid, splits, workers)
+        if not scores:
+            largest_pair = grid.axes[0][0], grid.axes[1][0]
+            scores = {largest_pair: np.full(len(splits), np.nan)}
         sizes = np.array([size for _, _, size in splits])
-        held_out = {
-            p: -2 * paths.problem.n * np.average(s, weights=sizes) for p, s in scores.items()
-        }
+        for pair, split_scores in scores.items():
+            held_out[pair] = -2 * paths.problem.n * np.average(split_scores, weights=sizes)
         grid = replace(grid, only=set(scores))
-    found = GridFits(paths, grid, workers).run()
-    ranking = {} if grid.is_single else held_out  # a single pair's folds only report on it
-    unfinished = all_failed = None
-    if best := found.winner(ranking):
-        unfinished, standing = found.unfinished(ranking), found.standing(best, ranking)
+    grid_fits = GridFits(paths, grid, workers).run()
+
+    # With a single pair there is nothing to choose, so its held-out scores are only reported.
+    ranking = {} if grid.is_single else held_out
+    unfinished = None
+    all_failed = None
+    best = grid_fits.winner(ranking)
+    if best is not None:
+        unfinished = grid_fits.unfinished_status(ranking)
+        standing = grid_fits.standing(best, ranking)
     else:
-        first = next(iter(found.fits))
-        status, standing = found.fits[first].status, found.standing(first, ranking)
-        best = found.nearest_sound(first)
-        # Where no other pair was taken, the fit's own status tells all.
-        if best != first or (found.fits[first].status.usable and not grid.is_single):
+        first = next(iter(grid_fits.fits))
+        status = grid_fits.fits[first].status
+        standing = grid_fits.standing(first, ranking)
+        best = grid_fits.nearest_usable_pair(first)
+        # If the failed fit itself is returned, its own status reports the failure.
+        if best != first or (grid_fits.fits[first].status.usable and not grid.is_single):
             all_failed = status
-    points = {
-        paths.surface.lambdas(pair): _Point(fit, paths.criterion(fit))
-        if splits is None
-        else _Point(fit, held_out.get(pair, np.nan), scores.get(pair, np.full(len(splits), np.nan)))
-        for pair, fit in found.fits.items()
-    }
-    is_final = splits is None and paths.refits and not unfinished and found.is_matched()
+
+    points = {}
+    for pair, fit in grid_fits.fits.items():
+        if splits is None:
+            point = _Point(fit, paths.criterion(fit))
+        else:
+            split_scores = scores.get(pair, np.full(len(splits), np.nan))
+            point = _Point(fit, held_out.get(pair, np.nan), split_scores)
+        points[paths.surface.lambdas(pair)] = point
+    is_final = (
+        splits is None and paths.refits and not unfinished and grid_fits.matches_stepwise_fit()
+    )
     return _Outcome(points, paths.surface.lambdas(best), standing, unfinished, all_failed, is_final)
+
+
+def _least_shape_lambda(paths: Paths) -> float:
+    """Return about the smallest lambda that keeps noise columns out of the shape parameters."""
+    if paths.stepwise_fit:
+        return _CLEAR_OF_ENTRY * paths.expected_lambdas[SHAPE]
+    return math.sqrt(paths.criterion.cost / paths.problem.n)
 
 
 def _tune(
     paths: Paths,
-    given: Sequence[list[float] | None],
+    user_lambdas: Sequence[list[float] | None],
     splits: Sequence[Split] | None,
     workers: Workers,
 ) -> _Outcome:
+    """Search the lambdas of the mean and the dispersion, and then that of the shape."""
     sequence = paths.lambda_sequence()
-    mean, dispersion, shape = axes = [
-        values or sequence[: None if paths.penalises(axis) else 1].tolist()
-        for axis, values in enumerate(given)
-    ]
-    automatic = [values is None and len(axis) > 1 for values, axis in zip(given, axes, strict=True)]
-    held, null = (mean[0], dispersion[0]), paths.null_fit
-    if null.status is not Status.CONVERGED:
-        first, null = (*held, shape[0]), null._replace(edf=null.coef.size)
-        return _Outcome({first: _Point(null, paths.criterion(null))}, first, (0, 0.0))
-    is_free = splits is None and not any(given)
+    axes = []
+    automatic = []
+    for axis, values in enumerate(user_lambdas):
+        default = sequence if paths.penalises(axis) else sequence[:1]
+        axes.append(values or default.tolist())
+        automatic.append(values is None and default.size > 1)
+    mean, dispersion, shape = axes
+    held = mean[0], dispersion[0]
+
+    if paths.null_fit.status is not Status.CONVERGED:
+        # No path can start, so the null fit is the only outcome and nothing may outrank it.
+        null = paths.null_fit._replace(edf=paths.null_fit.coef.size)
+        first = (*held, shape[0])
+        points = {first: _Point(null, paths.criterion(null))}
+        return _Outcome(points, first, Standing(Tier.EXACT, 0.0))
+
+    is_free = splits is None and not any(user_lambdas)
     plane = Grid(sequence, (mean, dispersion), (automatic[MEAN], automatic[DISPERSION]), is_free)
     outcomes = []
     if not (plane.is_single and paths.penalises(SHAPE)):
-        surface = Plane(shape[0])
-        if automatic[SHAPE]:  # it stops where it keeps noise out
-            least = math.sqrt(paths.criterion.cost / paths.problem.n)
-            least = _CLEAR_OF_ENTRY * paths.expected_lambdas[SHAPE] if paths.stepwise_fit else least
-            surface = Plane(least, follows=True)
-        found = _search(replace(paths, surface=surface), plane, splits, workers)
-        if len(shape) == 1 or not paths.penalises(SHAPE) or (automatic[SHAPE] and found.is_final):
-            return found
-        outcomes, held = [found], surface.pair(found.best)
+        if automatic[SHAPE]:
+            surface = Plane(_least_shape_lambda(paths), follows=True)
+        else:
+            surface = Plane(shape[0])
+        on_plane = _search_grid(replace(paths, surface=surface), plane, splits, workers)
+        has_shape_choice = len(shape) > 1 and paths.penalises(SHAPE)
+        if not has_shape_choice or (automatic[SHAPE] and on_plane.is_final):
+            return on_plane
+        outcomes.append(on_plane)
+        held = surface.pair(on_plane.best)
+
     line = Grid(sequence, ([min(held)], shape), (False, automatic[SHAPE]))
-    outcomes.append(_search(replace(paths, surface=ShapeLine(held)), line, splits, workers))
-    best = min(outcomes, key=lambda each: each.standing)
-    points = {key: point for each in (*outcomes, best) for key, point in each.points.items()}
+    outcomes.append(_search_grid(replace(paths, surface=ShapeLine(held)), line, splits, workers))
+    best = min(outcomes, key=lambda outcome: outcome.standing)
+    points = {}
+    for outcome in (*outcomes, best):
+        points |= outcome.points
     return best._replace(points=points)
+
+
+def _effect_cost(paths: Paths, lambdas: list[float] | None) -> float:
+    """Return the fall in deviance that keeps a random effect, given the user's lambdas for it."""
+    if not paths.settings.penalty.selects:
+        return 0.0
+    if lambdas and len(lambdas) == 1:
+        # A single lambda stands for a z-score of lambda sqrt(n), whose square is a deviance.
+        return paths.problem.n * lambdas[0] ** 2
+    return paths.criterion.cost
 
 
 def select(
     problem: Problem,
     settings: Settings,
-    given: Sequence[list[float] | None],
+    user_lambdas: Sequence[list[float] | None],
     splits: Sequence[Split] | None,
     workers: Workers,
 ) -> Solution:
-    """Search the lambdas. ``given`` has each one's values, falling, or None for automatic ones."""
+    """Search the lambdas, and return the best fit with the record of the search.
+
+    ``user_lambdas`` has the falling values of each of the three lambdas, or None for an automatic
+    one.
+    """
     paths = Paths.prepare(problem, settings)
-    found = _tune(paths, given, splits, workers)
-    fits, values, scores = zip(*found.points.values(), strict=True)
+    outcome = _tune(paths, user_lambdas, splits, workers)
+    fits, values, scores = zip(*outcome.points.values(), strict=True)
     # An automatic lambda with nothing to act on is reported as 0.
-    acts = [bool(own) or paths.penalises(axis) for axis, own in enumerate(given)]
-    attributes = tuning_results(
-        problem,
-        (np.array(list(found.points)) * acts).tolist(),
-        fits,
-        values,
-        chosen := list(found.points).index(found.best),
-        None if scores[0] is None else np.array(scores),
-    )
-    failure = unfinished_message(found.unfinished)
-    if found.all_failed:
+    is_used = [bool(lambdas) or paths.penalises(axis) for axis, lambdas in enumerate(user_lambdas)]
+    reported_lambdas = np.where(is_used, list(outcome.points), 0.0).tolist()
+    chosen = list(outcome.points).index(outcome.best)
+    split_scores = None if scores[0] is None else np.array(scores)
+    attributes = tuning_results(problem, reported_lambdas, fits, values, chosen, split_scores)
+    failure = unfinished_message(outcome.unfinished)
+    if outcome.all_failed:
         failure = (
             "The fit did not converge at any of the lambdas tried. At the largest, "
-            f"{found.all_failed.cause} The model returned is the nearest sound one, at "
+            f"{outcome.all_failed.cause} The model returned is the nearest sound one, at "
             f"{lambdas_text(attributes['tuning_results_'], '=', ' and ')}."
         )
-    # A single lambda stands for a z-score of lambda sqrt(n), whose square is a deviance.
-    costs = [
-        settings.penalty.selects
-        * (problem.n * own[0] ** 2 if own and len(own) == 1 else paths.criterion.cost)
-        for own in given
-    ]
+    costs = [_effect_cost(paths, lambdas) for lambdas in user_lambdas]
     return Solution(
         problem,
         fits[chosen],
         forced=np.flatnonzero(settings.factors == 0),
-        shrinkage=None if fits[chosen].penalised else paths.step(found.best),
+        shrinkage=None if fits[chosen].penalised else paths.step(outcome.best),
         effect_costs=costs,
         failure=failure,
-        paths=paths_through(problem, dict(zip(found.points, fits, strict=True)), found.best),
+        paths=paths_through(problem, dict(zip(outcome.points, fits, strict=True)), outcome.best),
         attributes=attributes,
     )

@@ -13,11 +13,11 @@ from dispreg._typing import Floats, Indices, Mask
 
 
 class SmoothingPenalty(NamedTuple):
-    """The terms' quadratic penalties, which take ``precision * coef**2 / 2`` off the likelihood.
+    """The terms' quadratic penalties take ``precision * coef**2 / 2`` off the log-likelihood.
 
     Row k of ``roughness``, ``strength`` and ``automatic`` has each term's k-th penalty, on that
-    term's columns. ``prior`` is a precision that no choice of strength can lower, and ``edf`` is
-    what each column counted for when the strengths were chosen.
+    term's columns. ``prior`` is a precision that no choice of strength can lower, and ``edf`` has
+    each column's effective degrees of freedom from when the strengths were chosen.
     """
 
     roughness: Floats
@@ -28,8 +28,8 @@ class SmoothingPenalty(NamedTuple):
 
     @classmethod
     def fixed(cls, precision: Floats, edf: Floats) -> "SmoothingPenalty":
-        none = np.empty((0, precision.size))
-        return cls(none, none, none > 0, precision, edf)
+        no_penalties = np.empty((0, precision.size))
+        return cls(no_penalties, no_penalties, no_penalties > 0, precision, edf)
 
     @property
     def precision(self) -> Floats:
@@ -40,20 +40,20 @@ class SmoothingPenalty(NamedTuple):
 
 
 class Hierarchy(NamedTuple):
-    """Each column's term, and for some terms the ``parents`` that must be kept with them."""
+    """A hierarchy gives each column's term, and the ``parents`` that some terms require."""
 
     term_of: Indices
     parents: dict[int, list[int]]
 
     def needed_by(self, columns: Indices) -> Mask:
-        """Which of all the columns belong to a parent of these."""
+        """Mark, among all the columns, those of a parent term of the given columns."""
         present = self.parents.keys() & set(self.term_of[columns].tolist())
         return np.isin(self.term_of, [parent for term in present for parent in self.parents[term]])
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A store of rows with all the candidate columns, and their quadratic penalties."""
+    """A problem is a store of rows with all the candidate columns, and their smoothing."""
 
     rows: Rows
     smoothing: SmoothingPenalty | None = None
@@ -74,41 +74,42 @@ class Problem:
 
     @cached_property
     def ridge(self) -> Floats:
-        """The smoothing penalty's curvature, per row of the sample."""
+        """Return the curvature of the smoothing penalty, per row of the sample."""
         return np.zeros(self.size) if self.smoothing is None else self.smoothing.precision / self.n
 
     @cached_property
     def group_edf(self) -> Floats:
-        """For each column, what its whole group counts for."""
+        """Return, for each column, the effective degrees of freedom of its whole group."""
         edf = None if self.smoothing is None else self.smoothing.edf
         return np.bincount(self.layout.group_of, edf).astype(float)[self.layout.group_of]
 
     def count(self, columns: Indices, amounts: Floats | None = None) -> Floats:
-        """What some columns count for in each part, or the total of their amounts."""
+        """Sum the columns' ``amounts`` in each part; by default, their degrees of freedom."""
         if amounts is None and self.smoothing is not None:
             amounts = self.smoothing.edf[columns]
         layout = self.layout
         return np.bincount(layout.part_of[columns], amounts, len(layout.parts)).astype(float)
 
     def is_parent(self, columns: Indices) -> Mask:
-        """Which of these columns others among them need."""
+        """Mark those of the columns that belong to a parent term of another of them."""
         if self.hierarchy is None:
             return np.zeros(columns.size, dtype=bool)
         return self.hierarchy.needed_by(columns)[columns]
 
     def missing_parents(self, columns: Indices) -> Indices:
-        """The columns of the terms that these need and lack."""
-        if (hierarchy := self.hierarchy) is None:
+        """Return the columns of the parent terms that the given columns need and lack."""
+        hierarchy = self.hierarchy
+        if hierarchy is None:
             return columns[:0]
         is_present = np.isin(hierarchy.term_of, hierarchy.term_of[columns])
         return np.flatnonzero(hierarchy.needed_by(columns) & ~is_present)
 
     def entering(self, active: Indices, groups: Indices) -> Indices:
-        """All the columns that join the active ones with these groups."""
-        whole = self.layout.whole_groups(groups)
+        """Return the columns that join the active set with these groups, parents included."""
+        columns = self.layout.whole_groups(groups)
         if self.hierarchy is None:
-            return whole
-        return np.concatenate([whole, self.missing_parents(np.concatenate([active, whole]))])
+            return columns
+        return np.concatenate([columns, self.missing_parents(np.concatenate([active, columns]))])
 
     def take(self, columns: Indices) -> "Problem":
         smoothing = self.smoothing and self.smoothing.take(columns)
@@ -122,7 +123,7 @@ class Problem:
 
 
 class Limits(NamedTuple):
-    """The most steps, and the length in information units below which a step ends the fit."""
+    """A fit ends after ``max_iter`` steps, or at one shorter than ``tol`` information units."""
 
     max_iter: int
     tol: float
@@ -131,12 +132,12 @@ class Limits(NamedTuple):
         return Limits(self.max_iter, max(self.tol, tol))
 
     def after(self, n_iter: int) -> "Limits":
-        """What is left once so many steps are spent."""
+        """Return the limits that remain once ``n_iter`` steps are spent."""
         return Limits(max(self.max_iter - n_iter, 0), self.tol)
 
 
 class Status(StrEnum):
-    """How a fit ended."""
+    """A status says how a fit ended."""
 
     CONVERGED = "converged"
     EXACT = "exact"
@@ -152,22 +153,24 @@ class Status(StrEnum):
 
     @property
     def was_cut_short(self) -> bool:
-        """Whether the fit stopped on its way up, so that its columns can do at least as well."""
+        """Return whether the fit stopped while improving, so its columns can do at least as well."""
         return self in (Status.MAX_ITER, Status.STALLED, Status.DIVERGED)
 
     @property
     def can_go_on(self) -> bool:
-        """Whether the fit is a sound start for the next one."""
+        """Return whether the fit is a sound warm start for the next one."""
         return self.usable or self is Status.MAX_ITER
 
     @property
     def cause(self) -> str:
-        """Why a fit that ended so is no answer."""
+        """Explain to the user why a fit that ended with this status is no answer."""
         return _CAUSES[self]
 
 
+# Each of these texts completes a warning that begins like "The fit did not converge: ".
 _CAUSES = {
-    Status.CONVERGED: "it failed in a cross-validation fold.",  # the only way for one to lose
+    # A fit that converged on the whole sample is rejected only if it failed in a fold.
+    Status.CONVERGED: "it failed in a cross-validation fold.",
     Status.EXACT: (
         "the mean reproduces y exactly, so the dispersion is zero to rounding and the likelihood "
         "has no maximum. The mean's coefficients are right; the log-likelihood is arbitrary."
@@ -189,11 +192,22 @@ _CAUSES = {
 }
 
 
+class Origin(StrEnum):
+    """A search records how it reached each fit."""
+
+    # The penalised fit was reached along a path of lambdas from the null model.
+    PATH = "path"
+    # The penalised fit was started from the stepwise fit.
+    STEPWISE = "stepwise"
+    # The stepwise search chose the columns, and no penalty did.
+    SUBSET = "subset"
+
+
 class Fit(NamedTuple):
-    """A solution on some of a problem's columns.
+    """A fit has the coefficients on some of a problem's columns, and holds no rows.
 
     A search adds what its criterion charges for: ``edf`` and ``surcharge``. A refit keeps the
-    ``penalised`` fit that chose its columns, and ``start`` says where that one started.
+    ``penalised`` fit that chose its columns, and ``start`` says how that fit was reached.
     """
 
     columns: Indices
@@ -204,7 +218,7 @@ class Fit(NamedTuple):
     edf: float = 0.0
     surcharge: float = 0.0
     penalised: "Fit | None" = None
-    start: str = "path"
+    start: Origin = Origin.PATH
 
     def sorted(self) -> "Fit":
         order = np.argsort(self.columns)
@@ -212,4 +226,5 @@ class Fit(NamedTuple):
 
     @property
     def support(self) -> bytes:
+        """Return a key that is equal for fits on the same set of columns."""
         return np.sort(self.columns).tobytes()
