@@ -92,7 +92,7 @@ class Criterion:
         """
         return iterate.remember("concentration", _excess_concentration) if self.guarded else 0.0
 
-    def scored(self, iterate: Iterate) -> Fit:
+    def score_fit(self, iterate: Iterate) -> Fit:
         """Return the fit with its degrees of freedom and its surcharge filled in.
 
         The iterate must be shrunk by no penalty but the smoothing.
@@ -103,7 +103,7 @@ class Criterion:
         return iterate.fit._replace(edf=float(edf.sum()), surcharge=self.surcharge(iterate))
 
     def value(self, iterate: Iterate) -> float:
-        return self(self.scored(iterate))
+        return self(self.score_fit(iterate))
 
     @cached_property
     def group_costs(self) -> Floats:

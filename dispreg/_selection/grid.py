@@ -138,9 +138,8 @@ class Grid:
         """Return the path on which both lambdas are equal."""
         ends = self.only if self.only is not None else [(self.axes[0][-1], self.axes[1][-1])]
         lowest = min((max(pair) for pair in ends), default=np.inf)
-        pairs = [
-            (lambda_, lambda_) for lambda_ in self._sequence_with([*self.axes[0], *self.axes[1]])
-        ]
+        lambdas = self._sequence_with([*self.axes[0], *self.axes[1]])
+        pairs = [(lambda_, lambda_) for lambda_ in lambdas]
         optional = any(self.automatic) and self.only is None
         return LambdaPath([pair for pair in pairs if pair[0] >= lowest], optional)
 
@@ -161,7 +160,7 @@ class Grid:
                     if lambda_ <= highest
                 ]
                 pairs = [
-                    (held_lambda, lambda_) if moving else (lambda_, held_lambda)
+                    (held_lambda, lambda_) if held == 0 else (lambda_, held_lambda)
                     for lambda_ in falling
                 ]
                 path = self._trimmed_path(pairs, self.automatic[moving])

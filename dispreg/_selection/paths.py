@@ -80,7 +80,7 @@ class Paths:
         stepwise_fit = None
         if null.status is Status.CONVERGED and (penalty.selects or penalty.adaptive):
             stepwise = SubsetSearch(criterion, settings.limits).stepwise(null)
-            stepwise_fit = criterion.scored(stepwise)
+            stepwise_fit = criterion.score_fit(stepwise)
             if penalty.adaptive:
                 factors = factors / initial_z_scores(stepwise, settings.limits)
         # Under the null hypothesis a group's score has a norm of about sqrt(degrees of freedom), so
@@ -208,7 +208,7 @@ class Paths:
         return fits
 
     def refit(self, fit: Fit) -> Fit:
-        return self.criterion.scored(refit(self.problem, fit, self.settings.limits))
+        return self.criterion.score_fit(refit(self.problem, fit, self.settings.limits))
 
 
 def _newton_decrement(iterate: Iterate) -> float:

@@ -271,9 +271,9 @@ class GridFits:
             elif fit.status.usable or fit.status.was_cut_short:
                 failed_fits.append(fit)
         best_failed = min(failed_fits, key=criterion, default=None)
-        if best_failed is None or not criterion.far_better(
-            criterion(best_failed), best_usable_value
-        ):
+        if best_failed is None:
+            return None
+        if not criterion.far_better(criterion(best_failed), best_usable_value):
             return None
         # A penalised fit's criterion has no surcharge yet, and the surcharge may cancel its whole
         # lead.

@@ -60,9 +60,8 @@ class SmoothSearch:
         rough_limits = self.limits.no_tighter_than(1e-2)
         # Collinear columns are left out of the start and join at zero. The penalty then shares the
         # effect out among them.
-        start = fit_from_scratch(
-            problem, without_aliases(problem, columns[~is_dispersion_slope]), rough_limits
-        )
+        start_columns = without_aliases(problem, columns[~is_dispersion_slope])
+        start = fit_from_scratch(problem, start_columns, rough_limits)
         if start.status is not Status.CONVERGED:
             return start, []
         start = start.extended(np.setdiff1d(columns, start.columns))

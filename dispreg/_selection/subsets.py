@@ -122,9 +122,9 @@ def conditional_steps(iterate: Iterate, part: int, by_rank: bool = False) -> tup
         conditional_information = (
             gram - explained[:, span].T @ explained[:, span] + np.diag(ridge[span])
         )
-        group_step = solve_definite(
-            conditional_information + 1e-9 * np.diag(gram.diagonal()), score[span]
-        )
+        # A tiny ridge keeps the matrix definite if the fit already spans part of the group.
+        jitter = 1e-9 * np.diag(gram.diagonal())
+        group_step = solve_definite(conditional_information + jitter, score[span])
         step[span] = 0 if group_step is None else group_step
         gain[span] = step[span] @ score[span]
     step[inside] = 0
@@ -215,9 +215,8 @@ class _Neighbourhood:
         change[np.abs(determinant) <= 1e-9 * np.abs(product)] = np.nan
         np.fill_diagonal(change, single)
         price = np.where(is_present[groups], -1, 1) * costs[wide.columns[groups]]
-        bound = (
-            change - _QUADRATIC_ERROR * np.abs(change) + np.add.outer(price, price) - np.diag(price)
-        )
+        optimistic_change = change - _QUADRATIC_ERROR * np.abs(change)
+        bound = optimistic_change + np.add.outer(price, price) - np.diag(price)
         first, second = np.triu_indices(groups.size)
         bound = bound[first, second]
         for move in np.argsort(bound.round(7), kind="stable")[:_MOST_MOVES]:
@@ -326,9 +325,8 @@ class SubsetSearch:
             for bound, positions in neighbourhood.moves(criterion.group_costs):
                 if not value + bound < best_value + margin:
                     break
-                heapq.heappush(
-                    queue, (round(value + bound, 6), next(tie_breaker), neighbourhood, positions)
-                )
+                priority = round(value + bound, 6)
+                heapq.heappush(queue, (priority, next(tie_breaker), neighbourhood, positions))
 
         for seed in seeds_by_support.values():
             expand(seed, criterion.value(seed))

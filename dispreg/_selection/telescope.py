@@ -72,7 +72,8 @@ class _SmoothCount:
             for penalty_curvature in (second_derivative, ratio):
                 matrix = curvature.copy()
                 matrix[diagonal] += penalty_curvature
-                if (step := solve_definite(matrix, score - ratio * value)) is None:
+                step = solve_definite(matrix, score - ratio * value)
+                if step is None:
                     continue
                 gain = step @ (score - curvature @ step / 2) - self.change(value, value + step)
                 if gain >= 0:
@@ -136,9 +137,9 @@ def telescope(
     model: _QuadraticModel | None = None
     for epsilon in with_progress(epsilons.tolist(), "telescope", epsilons.size, verbose):
         penalty = _SmoothCount(whitening, cost, root_edf * epsilon, n_columns)
-        value = (
-            None if model is None else penalty.descend(model, whitening.whiten(coef), limits.tol)
-        )
+        value = None
+        if model is not None:
+            value = penalty.descend(model, whitening.whiten(coef), limits.tol)
         if model is None or value is None or not model.is_trusted_at(value):
             iterate = maximise(iterate.moved(coef) or iterate, limits, penalty)
             n_iter += iterate.n_iter
@@ -153,6 +154,7 @@ def telescope(
     keep = (whitening.norms(whitening.whiten(coef)) > penalty.width) | (cost == 0)
     if problem.hierarchy is not None:
         keep |= problem.hierarchy.needed_by(columns[keep])[columns]
-    if last := Iterate.at(problem, columns[keep], coef[keep]):
+    last = Iterate.at(problem, columns[keep], coef[keep])
+    if last is not None:
         return last.ended(Status.CONVERGED, n_iter), path
     return iterate.ended(Status.STALLED, n_iter), path

@@ -20,98 +20,128 @@ from dispreg._solver.problem import Limits, Problem, SmoothingPenalty, Status
 from dispreg._solver.unpenalised import constant_model
 from dispreg._typing import Floats, Indices, Mask
 
-# These were set by the held-out CRPS on 59 real tables, which hardly depends on them. First, the
-# variance expected of all a part's slopes and levels together: for the mean as a share of that of
-# y, and on the link's scale for the chance of a zero and for any other part.
-_MEAN_SHARE, _CHANCE_VARIANCE, _OTHER_VARIANCE = 0.3, 1.0, 0.1
-# That of all its bends, and of all its products, as a share of that.
+# The prior's constants below were set by the held-out CRPS on 59 real tables, which hardly depends
+# on them.
+# The mean's slopes and levels together are expected to have this share of the variance of y.
+_MEAN_SHARE = 0.3
+# The slopes and levels of the chance of a zero are expected to have this variance together, on the
+# link's scale.
+_CHANCE_VARIANCE = 1.0
+# The slopes and levels of any other part are expected to have this variance, on the link's scale.
+_OTHER_VARIANCE = 0.1
+# A part's nonlinear components are expected to have this share of the variance of its slopes and
+# levels, and so are its products.
 _SECOND_ORDER_SHARE = 0.1
-# The standard deviation of a log variance about its pool's level, and of that about what is
-# expected. With wider priors, the mean came to interpolate a table of 54 rows.
+# This is the prior standard deviation of a log variance about its pool's level, and of that level
+# about its expected value. With wider priors, the mean came to interpolate a table of 54 rows.
 _SPREAD = 1.0
 
-# With more columns than rows the mean could take up all the noise. At fixed leverages e, the
-# dispersion has a maximum only while sum(e + 2 e (1 - e)) is below n, so it is held to this share.
+# With more columns than rows the mean could absorb all the noise. At fixed leverages e, the
+# dispersion has a maximum only while sum(e + 2 e (1 - e)) is below n, so that sum is held to this
+# share of n.
 _MOST_FREEDOM = 0.8
 
+# A log variance moves by at most this in one round, since a scoring step is reliable only nearby.
 _LONGEST_STEP = 2.0
-# The last round moves no log variance this far, of a penalty that leaves a degree of freedom.
+# The rounds end once no log variance moves by more than this. A penalty that leaves less than one
+# degree of freedom may move further, since it hardly affects the fit.
 _SETTLED = 0.15
-# In standard errors: of the fit in each round, and of the last one.
-_ROUGH, _PRECISE = 3.0, 0.02
+# Each round's fit is solved only to this many standard errors, since the variances will change.
+_ROUGH_ACCURACY = 3.0
+# The last fit is solved to this many standard errors.
+_FINAL_ACCURACY = 0.02
+# Each round takes at most this many Newton steps, since the next round continues from there.
 _STEPS_PER_ROUND = 3
-_ON_ITS_WAY = Status.CONVERGED, Status.MAX_ITER
+# The rounds continue after a fit with one of these statuses.
+_CAN_CONTINUE = Status.CONVERGED, Status.MAX_ITER
 
 
 class Start(NamedTuple):
-    """Each column's coefficient and the log variance of its penalty; NaN where that is unknown."""
+    """A start has each column's coefficient and its penalty's log variance, or NaN if unknown."""
 
     coef: Floats
     log_variance: Floats
 
 
 def part_covariances(iterate: Iterate) -> list[Floats] | None:
-    """The inverse of each part's own expected information per row, with the smoothing's."""
-    matrix, found = iterate.information("expected"), []
-    for own in iterate.layout.parts:
-        if (inverse := solve_definite(matrix[own, own], np.eye(own.stop - own.start))) is None:
+    """Invert each part's block of the expected information per row, smoothing included."""
+    matrix = iterate.information("expected")
+    covariances = []
+    for span in iterate.layout.parts:
+        inverse = solve_definite(matrix[span, span], np.eye(span.stop - span.start))
+        if inverse is None:
             return None
-        found.append(inverse)
-    return found
+        covariances.append(inverse)
+    return covariances
 
 
 @dataclass(frozen=True)
 class _Variances:
-    """The penalty ``of`` each penalised column, each one's ``pool``, and their log variances."""
+    """This class holds the log variance of each penalty in ``values``, and their prior.
+
+    ``penalty_of`` gives the penalty of each of the penalised ``columns``, and ``pool`` gives the
+    pool of each penalty. ``expected`` has the prior mean of each pool's level.
+    """
 
     problem: Problem
     columns: Indices
-    of: Indices
+    penalty_of: Indices
     pool: Indices
-    expected: Floats  # by pool
+    expected: Floats
     values: Floats
 
     @classmethod
     def initial(cls, problem: Problem, is_product: Mask, unit: float) -> Self:
-        """``unit`` is about the variance of y, on the scale of the mean's predictor."""
+        """Start at the prior means. ``unit`` is about the variance of y, on the link's scale."""
         assert problem.smoothing is not None
-        layout, columns = problem.layout, np.flatnonzero(~problem.layout.is_intercept)
+        layout = problem.layout
+        columns = np.flatnonzero(~problem.layout.is_intercept)
         row = problem.smoothing.roughness.argmax(axis=0)[columns]
-        _, first, of = np.unique(2 * layout.group_of[columns] + row, True, True)
+        # A group has at most two penalties: row 0 on its slope or levels, and row 1 on its
+        # nonlinear part. Each pair of a group and a row has its own variance.
+        keys = 2 * layout.group_of[columns] + row
+        _, first, penalty_of = np.unique(keys, return_index=True, return_inverse=True)
+        # Penalties share a pool if they agree in their part, their row, and being a product.
         kinds = np.array([layout.part_of[columns], row + 2 * is_product[columns]], int)[:, first]
         (part, order), pool = np.unique(kinds, axis=1, return_inverse=True)
-        n_others = len(layout.parts) - 1 - problem.rows.n_chances
-        by_part = [
-            _MEAN_SHARE * unit,
-            *[_OTHER_VARIANCE] * n_others,
-            *[_CHANCE_VARIANCE] * len(layout.parts),
-        ]
-        total = np.array(by_part)[part]
-        total *= np.where(order, _SECOND_ORDER_SHARE, 1)
-        expected = np.log(total / np.bincount(pool := pool.ravel()))
-        return cls(problem, columns, of, pool, expected, expected[pool])
+        pool = pool.ravel()
+        by_part = np.full(len(layout.parts), _OTHER_VARIANCE)
+        by_part[len(layout.parts) - problem.rows.n_chances :] = _CHANCE_VARIANCE
+        by_part[MEAN] = _MEAN_SHARE * unit
+        pool_variance = by_part[part] * np.where(order, _SECOND_ORDER_SHARE, 1)
+        expected = np.log(pool_variance / np.bincount(pool))
+        return cls(problem, columns, penalty_of, pool, expected, expected[pool])
 
     def from_start(self, start: Start) -> Self:
         values = self.values.copy()
-        values[self.of] = start.log_variance[self.columns]
+        values[self.penalty_of] = start.log_variance[self.columns]
         return replace(self, values=np.where(np.isnan(values), self.values, values))
 
     def smoothing(self) -> SmoothingPenalty:
-        given, layout = self.problem.smoothing, self.problem.layout
-        assert given is not None
-        strength = np.zeros(given.strength.shape)
-        rows = given.roughness.argmax(axis=0)[self.columns]
-        strength[rows, layout.group_of[self.columns]] = np.exp(-self.values)[self.of]
-        return given._replace(strength=strength[:, layout.group_of], prior=0 * given.prior)
+        template = self.problem.smoothing
+        layout = self.problem.layout
+        assert template is not None
+        strength = np.zeros(template.strength.shape)
+        rows = template.roughness.argmax(axis=0)[self.columns]
+        strength[rows, layout.group_of[self.columns]] = np.exp(-self.values)[self.penalty_of]
+        return template._replace(strength=strength[:, layout.group_of], prior=0 * template.prior)
 
-    def updated(self, iterate: Iterate, variances: Floats) -> tuple[Self, bool]:
-        """After one step, given the coefficients' variances; and whether they had settled."""
-        ridge, coef = iterate.problem.ridge[self.columns], iterate.coef[self.columns]
+    def update(self, iterate: Iterate, variances: Floats) -> tuple[Self, bool]:
+        """Return the log variances after one step, and whether they have settled.
+
+        ``variances`` is the diagonal of the coefficients' covariance, as ``part_covariances`` has
+        it.
+        """
+        ridge = iterate.problem.ridge[self.columns]
+        coef = iterate.coef[self.columns]
         edf = np.maximum(1 - ridge * variances[self.columns], 0)
-        # Twice the score and twice the information of each log variance, and twice its prior's.
-        score = np.bincount(self.of, iterate.problem.n * ridge * coef**2 - edf)
-        information, prior = np.bincount(self.of, edf**2), 2 / _SPREAD**2
-        curvature = information + np.abs(score) / 2  # the second term shortens a long step
+        # The score, the information and the prior precision of each log variance are all doubled
+        # here.
+        score = np.bincount(self.penalty_of, iterate.problem.n * ridge * coef**2 - edf)
+        information = np.bincount(self.penalty_of, edf**2)
+        prior = 2 / _SPREAD**2
+        # Adding half the absolute score to the information damps a step that would be long.
+        curvature = information + np.abs(score) / 2
         share = prior / (curvature + prior)
         levels = (
             np.bincount(self.pool, share * (curvature * self.values + score))
@@ -121,65 +151,74 @@ class _Variances:
         step = (score - prior * (self.values - levels[self.pool])) / (curvature + prior)
         in_mean = self.problem.layout.part_of[self.columns] == MEAN
         room = _MOST_FREEDOM * min(self.problem.n, self.problem.rows.n_distinct[1])
-        if (excess := np.log(np.sum((edf * (3 - 2 * edf))[in_mean]) / room)) > -0.5:
-            own = np.unique(self.of[in_mean])
-            step[own] -= max(np.average(step[own], weights=information[own]) + 2 * excess, 0)
+        # If the mean's degrees of freedom near their limit, all its variances are lowered together.
+        excess = np.log(np.sum((edf * (3 - 2 * edf))[in_mean]) / room)
+        if excess > -0.5:
+            of_mean = np.unique(self.penalty_of[in_mean])
+            average_step = np.average(step[of_mean], weights=information[of_mean])
+            step[of_mean] -= max(average_step + 2 * excess, 0)
         step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-        is_settled = np.max(np.minimum(np.bincount(self.of, edf), 1) * step**2) <= _SETTLED**2
+        is_settled = (
+            np.max(np.minimum(np.bincount(self.penalty_of, edf), 1) * step**2) <= _SETTLED**2
+        )
         return replace(self, values=self.values + step), bool(is_settled)
 
 
 def log_variances(problem: Problem) -> Floats:
-    """Of each column's penalty, as a ``Start`` has them."""
-    found = np.full(problem.size, np.nan)
-    if (smoothing := problem.smoothing) is not None:
+    """Return the log variance of each column's penalty, in the form that a ``Start`` takes."""
+    values = np.full(problem.size, np.nan)
+    smoothing = problem.smoothing
+    if smoothing is not None:
         strength = (smoothing.strength * (smoothing.roughness > 0)).max(axis=0)
-        found[strength > 0] = -np.log(strength[strength > 0])
-    return found
+        values[strength > 0] = -np.log(strength[strength > 0])
+    return values
 
 
 def fit_pooled(
     problem: Problem, is_product: Mask, limits: Limits, start: Start | None, most_rounds: int
 ) -> Iterate:
-    """The fit with all the problem's columns, and with its dispersion by REML."""
-    layout, everything = problem.layout, np.arange(problem.size)
-    constant = constant_model(problem, everything[layout.is_intercept])
+    """Fit all the problem's columns, with pooled strengths and the dispersion by REML."""
+    layout = problem.layout
+    all_columns = np.arange(problem.size)
+    constant = constant_model(problem, all_columns[layout.is_intercept])
     if layout.is_intercept.all():
         return maximise(constant, limits)
-    variances = _Variances.initial(
-        problem, is_product, 1 / constant.evaluation.total_information[MEAN]
-    )
-    variances = variances.from_start(start) if start else variances
-    smoothed = replace(problem, smoothing=variances.smoothing())
-    rough = Limits(_STEPS_PER_ROUND, _ROUGH / np.sqrt(problem.n))
-    # Where the mean could interpolate, the dispersion waits for each new set of leverages.
+    unit = 1 / constant.evaluation.total_information[MEAN]
+    variances = _Variances.initial(problem, is_product, unit)
+    if start:
+        variances = variances.from_start(start)
+    smoothed_problem = replace(problem, smoothing=variances.smoothing())
+    rough_limits = Limits(_STEPS_PER_ROUND, _ROUGH_ACCURACY / np.sqrt(problem.n))
+    # If the mean could interpolate y, the mean and the dispersion are fitted in turn, and the
+    # dispersion only after the leverages have been renewed.
     is_crowded = 2 * layout.part_size(MEAN) > problem.rows.n_distinct[1]
     step: Step = partial(PartsStep, MEAN, MEAN) if is_crowded else NewtonStep
-    iterate = start and Iterate.at(smoothed, everything, start.coef)
+    iterate = start and Iterate.at(smoothed_problem, all_columns, start.coef)
     if iterate is None:
-        iterate = constant.under(smoothed).extended(everything[~layout.is_intercept])
-        iterate = maximise(iterate, rough, step if is_crowded else HELD_SHAPE)
+        iterate = constant.under(smoothed_problem).extended(all_columns[~layout.is_intercept])
+        iterate = maximise(iterate, rough_limits, step if is_crowded else HELD_SHAPE)
     n_iter = 0
     for _ in range(most_rounds):
-        iterate = maximise(iterate.ended(Status.MAX_ITER, 0), rough, step)
+        iterate = maximise(iterate.ended(Status.MAX_ITER, 0), rough_limits, step)
         n_iter += iterate.n_iter
-        if iterate.status not in _ON_ITS_WAY:
+        if iterate.status not in _CAN_CONTINUE:
             return iterate
-        if (covariances := part_covariances(iterate)) is None:
+        covariances = part_covariances(iterate)
+        if covariances is None:
             return iterate.ended(Status.STALLED, n_iter)
-        diagonal = np.concatenate([each.diagonal() for each in covariances])
-        variances, is_settled = variances.updated(iterate, diagonal)
+        diagonal = np.concatenate([covariance.diagonal() for covariance in covariances])
+        variances, is_settled = variances.update(iterate, diagonal)
         rows = problem.rows
         if layout.part_size(DISPERSION):
             rows = iterate.evaluation.restricted(rows, covariances[MEAN]) or rows
-        smoothed = replace(problem, rows=rows, smoothing=variances.smoothing())
-        iterate = Iterate.at(smoothed, everything, iterate.coef) or iterate
+        smoothed_problem = replace(problem, rows=rows, smoothing=variances.smoothing())
+        iterate = Iterate.at(smoothed_problem, all_columns, iterate.coef) or iterate
         if is_crowded:
-            before = iterate.coef
-            iterate = maximise(iterate, rough, partial(PartsStep, DISPERSION, -1))
-            if iterate.status not in _ON_ITS_WAY:
+            previous_coef = iterate.coef
+            iterate = maximise(iterate, rough_limits, partial(PartsStep, DISPERSION, -1))
+            if iterate.status not in _CAN_CONTINUE:
                 return iterate
-            is_settled &= np.abs(iterate.coef - before).max() < _SETTLED / 3
+            is_settled &= np.abs(iterate.coef - previous_coef).max() < _SETTLED / 3
         if is_settled:
             break
-    return refit_to(limits, iterate.ended(Status.MAX_ITER, 0), n_iter, _PRECISE, step)
+    return refit_to(limits, iterate.ended(Status.MAX_ITER, 0), n_iter, _FINAL_ACCURACY, step)

@@ -16,28 +16,35 @@ from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import HELD_SHAPE, NewtonStep, Step
 from dispreg._solver.problem import Limits, Problem, Status
 from dispreg._solver.unpenalised import (
-    before_the_shape,
     constant_model,
     fit_from_scratch,
+    fit_with_shape_held,
     near_the_root,
 )
 from dispreg._typing import Indices
 
-# The fit has settled when new strengths would move it by fewer standard errors than this.
+# The smoothing has settled when new strengths would move the fit by fewer standard errors than
+# this.
 _SETTLED = 0.02
+# The first smoothing of the mean alone stops at this many standard errors, since it is only a
+# start.
 _ROUGHLY_SETTLED = 3.0
-# Curves start stiff, and stiffer still on few rows: a flexible mean there starts the dispersion
-# near a collapse.
+# Curves start with only this many degrees of freedom, because a flexible mean would start the
+# dispersion near a collapse.
 _INITIAL_EDF = 3.0
+# In a small sample, curves start with one degree of freedom for this many rows.
 _ROWS_PER_INITIAL_DEGREE = 50
-# With fewer rows for each candidate, the fit that fixes the smoothing has only the groups.
+# With fewer rows than this per candidate term, the fit that fixes the smoothing leaves out the
+# single columns, and has only the intercepts and the groups.
 _ROWS_PER_TERM = 10
-# How far a log strength may move in one round. After some rounds that narrows, which ends slow
-# cycles and saves a sixth of the evaluations on real tables.
+# A log strength may at first move this far in one round, which hardly restricts it.
 _FIRST_RADIUS = 12.0
+# The smoothing ends once a log strength may move by less than this, a change of about 1%.
 _LAST_RADIUS = 0.01
+# After this many rounds the allowed move of a log strength shrinks in every round. That ends slow
+# cycles, and saves a sixth of the evaluations on real tables.
 _FREE_ROUNDS = 8
-# A round that leaves the merit worse by more than this is taken back.
+# A round is undone if it worsens the method's merit, which is a deviance, by more than this.
 _SLACK = 1.0
 
 
@@ -46,29 +53,34 @@ def _has_strengths(problem: Problem) -> bool:
 
 
 def _working_models(iterate: Iterate) -> dict[int, tuple[WorkingModel, list[Target]]]:
-    """For each part with automatic penalties: its quadratic model, and those penalties."""
-    smoothing, n, found = iterate.problem.smoothing, iterate.problem.n, {}
+    """Return the quadratic model and the automatic penalties of each part that has any."""
+    smoothing = iterate.problem.smoothing
+    n = iterate.problem.n
+    models = {}
     assert smoothing is not None
-    for part, own in enumerate(iterate.layout.parts):
-        roughness, strength, automatic, prior, _ = smoothing.take(iterate.columns[own])
-        free, group_of = automatic & (roughness > 0), iterate.layout.group_of[own]
+    for part, span in enumerate(iterate.layout.parts):
+        roughness, strength, automatic, prior, _ = smoothing.take(iterate.columns[span])
+        is_automatic = automatic & (roughness > 0)
+        group_of = iterate.layout.group_of[span]
         targets = []
-        for first in np.unique(group_of[free.any(axis=0)]):
+        for first in np.unique(group_of[is_automatic.any(axis=0)]):
             group = np.flatnonzero(group_of == first)
-            rows = np.flatnonzero(free[:, group].any(axis=1)).tolist()
-            targets += [Target(row, group, group[free[row, group]]) for row in rows]
+            rows = np.flatnonzero(is_automatic[:, group].any(axis=1)).tolist()
+            targets += [Target(row, group, group[is_automatic[row, group]]) for row in rows]
         if targets:
-            coef = iterate.coef[own]
-            # The prior counts as data here, since the strengths do not change it.
-            information = n * iterate.unsmoothed_information("expected")[own, own] + np.diag(prior)
-            score = n * iterate.gradient[own] + (strength * roughness).sum(axis=0) * coef
-            found[part] = WorkingModel(information, score, coef, roughness, strength), targets
-    return found
+            coef = iterate.coef[span]
+            # The prior precision is added to the data's information, since no strength changes it.
+            information = n * iterate.unsmoothed_information("expected")[span, span]
+            information += np.diag(prior)
+            score = n * iterate.gradient[span] + (strength * roughness).sum(axis=0) * coef
+            models[part] = WorkingModel(information, score, coef, roughness, strength), targets
+    return models
 
 
 def _with_strengths(
     iterate: Iterate, models: dict[int, tuple[WorkingModel, list[Target]]]
 ) -> Iterate:
+    """Return the same point under the strengths that the working models now hold."""
     smoothing = iterate.problem.smoothing
     assert smoothing is not None
     strength = smoothing.strength.copy()
@@ -77,12 +89,16 @@ def _with_strengths(
     return iterate.under(replace(iterate.problem, smoothing=smoothing._replace(strength=strength)))
 
 
-def _initialised(iterate: Iterate, first_part: int = MEAN) -> Iterate:
-    """With stiff curves in the parts from this one on."""
+def _set_initial_strengths(iterate: Iterate, first_part: int = MEAN) -> Iterate:
+    """Give the curves few degrees of freedom, in ``first_part`` and all later parts."""
     if iterate.problem.smoothing is None:
         return iterate
     edf = min(_INITIAL_EDF, iterate.problem.n / _ROWS_PER_INITIAL_DEGREE)
-    models = {part: each for part, each in _working_models(iterate).items() if part >= first_part}
+    models = {
+        part: model_and_targets
+        for part, model_and_targets in _working_models(iterate).items()
+        if part >= first_part
+    }
     for model, targets in models.values():
         for target in targets:
             model.set_edf(target, edf)
@@ -91,7 +107,10 @@ def _initialised(iterate: Iterate, first_part: int = MEAN) -> Iterate:
 
 @dataclass(frozen=True)
 class Smoother:
-    """Fits with no penalty but the terms' own, random effects included. Without any, plain ones."""
+    """A smoother fits with no penalty but the terms' own, and chooses their strengths.
+
+    Random effects count as such terms. Without any such terms, it makes plain fits.
+    """
 
     method: str
     limits: Limits
@@ -103,9 +122,10 @@ class Smoother:
     def _refit(self, start: Iterate, n_iter: int, accuracy: float) -> Iterate:
         return refit_to(self.limits, start, n_iter, accuracy, self.step)
 
-    def _proposed(self, iterate: Iterate, radius: float) -> tuple[Iterate, float]:
-        """The iterate under new strengths, and how many standard errors they would move it."""
-        models, length = _working_models(iterate), 0.0
+    def _propose_strengths(self, iterate: Iterate, radius: float) -> tuple[Iterate, float]:
+        """Return the iterate under new strengths, and its expected move in standard errors."""
+        models = _working_models(iterate)
+        length = 0.0
         for part, (model, targets) in models.items():
             score = SMOOTHING_METHODS[self.method].score(iterate, part)
             for target in targets:
@@ -116,72 +136,85 @@ class Smoother:
     def _alternate(
         self, start: Iterate, n_iter: int, accuracy: float, settled: float = _SETTLED
     ) -> Iterate:
-        """Refit and re-smooth by turns."""
+        """Choose the strengths and refit the coefficients in turn, until the fit settles."""
         if start.problem.smoothing is None:
             return self._refit(start, n_iter, accuracy)
         merit = SMOOTHING_METHODS[self.method].merit
-        trial = iterate = self._refit(start, n_iter, 1.0)
+        iterate = self._refit(start, n_iter, 1.0)
+        trial = iterate
         if iterate.status is not Status.CONVERGED:
             return iterate
-        best, radius = merit(iterate), _FIRST_RADIUS
+        best_merit = merit(iterate)
+        radius = _FIRST_RADIUS
         for round_ in range(self.limits.max_iter):
-            proposed, length = self._proposed(iterate, radius)
+            proposal, length = self._propose_strengths(iterate, radius)
             if length < settled or radius < _LAST_RADIUS:
-                return self._refit(proposed, trial.n_iter, accuracy)
-            trial = self._refit(proposed, trial.n_iter, min(length, 1))
+                return self._refit(proposal, trial.n_iter, accuracy)
+            trial = self._refit(proposal, trial.n_iter, min(length, 1))
             if trial.status in (Status.EXACT, Status.MAX_ITER):
                 return trial
-            if trial.status is Status.CONVERGED and (value := merit(trial)) < best + _SLACK:
-                iterate, best = trial, min(best, value)
-                radius = radius if round_ < _FREE_ROUNDS else 0.8 * min(radius, 2.5)
+            trial_merit = merit(trial) if trial.status is Status.CONVERGED else np.inf
+            if trial_merit < best_merit + _SLACK:
+                iterate = trial
+                best_merit = min(best_merit, trial_merit)
+                if round_ >= _FREE_ROUNDS:
+                    radius = 0.8 * min(radius, 2.5)
             else:
                 radius /= 3
         return iterate.ended(Status.MAX_ITER, trial.n_iter)
 
     def fit(self, problem: Problem, columns: Indices) -> Iterate:
-        """From scratch. The result's problem holds the smoothing that was chosen."""
+        """Fit the columns from scratch. The result's problem holds the smoothing chosen."""
         check_size(columns.size)
         columns = without_aliases(problem, columns)
         if not _has_strengths(problem):
             return fit_from_scratch(problem, columns, self.limits)
-        later = problem.layout.is_dispersion_slope[columns]
-        start = near_the_root(_initialised(constant_model(problem, columns[~later])))
-        if (later.any() or problem.layout.has_shape) and problem.smoothing is not None:
-            # The mean goes first, or the dispersion explains its sharp bends as noise.
+        is_dispersion_slope = problem.layout.is_dispersion_slope[columns]
+        constant = constant_model(problem, columns[~is_dispersion_slope])
+        start = near_the_root(_set_initial_strengths(constant))
+        has_later_parts = is_dispersion_slope.any() or problem.layout.has_shape
+        if has_later_parts and problem.smoothing is not None:
+            # The mean is smoothed first, or the dispersion would explain its sharp bends as noise.
             start = replace(self, step=HELD_SHAPE)._alternate(start, 0, 1.0, _ROUGHLY_SETTLED)
             if start.status in (Status.EXACT, Status.COLLAPSED):
                 return start
-        n_iter, start = start.n_iter, _initialised(start.extended(columns[later]), DISPERSION)
-        return with_variances(before_the_shape(start), n_iter, self._alternate)
+        n_iter = start.n_iter
+        start = _set_initial_strengths(start.extended(columns[is_dispersion_slope]), DISPERSION)
+        return with_variances(fit_with_shape_held(start), n_iter, self._alternate)
 
     def prepare(self, problem: Problem) -> Problem:
         """Fix the smoothing for a search among terms, from one fit that has all the groups."""
         if not _has_strengths(problem):
             return problem
         layout = problem.layout
-        columns = everything = np.arange(problem.size)
+        all_columns = np.arange(problem.size)
+        columns = all_columns
         if problem.n < _ROWS_PER_TERM * np.unique(layout.group_of).size:
-            groups = [everything[group] for group in layout.groups]
-            columns = np.sort(np.concatenate([everything[layout.is_intercept], *groups]))
+            groups = [all_columns[group] for group in layout.groups]
+            columns = np.sort(np.concatenate([all_columns[layout.is_intercept], *groups]))
         iterate = self.fit(problem, columns)
         if iterate.status is not Status.CONVERGED:
-            iterate = constant_model(problem, everything[layout.is_intercept])
-            iterate = _initialised(iterate.extended(np.setdiff1d(columns, iterate.columns)))
+            iterate = constant_model(problem, all_columns[layout.is_intercept])
+            iterate = iterate.extended(np.setdiff1d(columns, iterate.columns))
+            iterate = _set_initial_strengths(iterate)
         problem = replace(problem, rows=iterate.problem.rows.with_likelihood(adjustment=None))
-        if (smoothing := iterate.problem.smoothing) is None:
+        smoothing = iterate.problem.smoothing
+        if smoothing is None:
             return problem
         edf = np.ones(problem.size)
-        # Group by group, so that this works however many there are.
+        # The variances come from each group's own information, so that no matrix of all the groups
+        # has to be inverted.
         variances = np.square(iterate.whitening.unmix(np.eye(iterate.coef.size))).sum(axis=1)
         edf[iterate.columns] = 1 - iterate.problem.ridge[iterate.columns] * variances
         return replace(problem, smoothing=smoothing._replace(edf=np.maximum(edf, 1e-3)))
 
     def finish(self, solution: Solution) -> Solution:
         """Choose the smoothing anew for the terms that a search kept."""
-        problem, fit = solution.problem, solution.fit
+        problem = solution.problem
+        fit = solution.fit
         if not _has_strengths(problem) or solution.shrinkage or fit.status is not Status.CONVERGED:
             return solution
-        found = with_variances(Iterate.resume(problem, fit), fit.n_iter, self._alternate)
-        if found.status is not Status.CONVERGED:
+        iterate = with_variances(Iterate.resume(problem, fit), fit.n_iter, self._alternate)
+        if iterate.status is not Status.CONVERGED:
             return solution
-        return replace(solution, problem=found.problem, fit=found.fit, ended=found)
+        return replace(solution, problem=iterate.problem, fit=iterate.fit, ended=iterate)

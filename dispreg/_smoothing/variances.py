@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,103 +13,120 @@ from dispreg._objective.mixed import MixedEvaluation, MixedRows
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import NewtonStep, Step, maximise
 from dispreg._solver.problem import Limits, Status
-from dispreg._solver.restricted import adjusted_for_reml
+from dispreg._solver.restricted import adjust_for_reml
 from dispreg._typing import Floats
 
-# A fit at the present variances: from a start, after so many steps, to so many standard errors.
+# A refit solves at fixed variances. Its arguments are the start, the number of steps already spent,
+# and the accuracy in standard errors.
 Refit = Callable[[Iterate, int, float], Iterate]
 # The variances have settled when an update moves them by fewer standard errors than this.
 _SETTLED = 1e-3
-# Effects with fewer degrees of freedom are zero, or lie in the span of other terms. Their variance
-# is left as it is.
+# A random effect with fewer degrees of freedom than this is zero, or lies in the span of other
+# terms. Its variance is left as it is.
 _NO_FREEDOM = 1e-8
-_LONGEST = 3.0  # the most that a log variance moves in a round
-# The secant rule takes up what is left when the dispersion follows the variances. It may change a
-# step by these factors.
-_FACTORS = 0.25, 3.0
+# A log variance moves by at most this in one round, which is a factor of 20 in the variance.
+_LONGEST_STEP = 3.0
+# The dispersion responds to a change in the variances, which Newton's step ignores. A secant rule
+# corrects for that by multiplying the step by a factor between these two.
+_LEAST_FACTOR = 0.25
+_MOST_FACTOR = 3.0
+
+
+class _Round(NamedTuple):
+    """A round began at these log precisions, where Newton's step was ``step``."""
+
+    log_precisions: Floats
+    step: Floats
 
 
 def refit_to(
     limits: Limits, start: Iterate, n_iter: int, accuracy: float = 0.0, step: Step = NewtonStep
 ) -> Iterate:
-    """The fit to so many standard errors, after ``n_iter`` steps."""
+    """Fit to ``accuracy`` standard errors, given that ``n_iter`` steps are already spent."""
     tolerance = accuracy / np.sqrt(start.problem.n)
-    found = maximise(start, limits.after(n_iter).no_tighter_than(tolerance), step)
-    return found.ended(found.status, n_iter + found.n_iter)
+    iterate = maximise(start, limits.after(n_iter).no_tighter_than(tolerance), step)
+    return iterate.ended(iterate.status, n_iter + iterate.n_iter)
 
 
 def _newton_step(update: Floats, sizes: Floats, information: Floats) -> Floats:
-    """The step in the log precisions, from Schall's ``update`` and the average information.
+    """Return the step in the log precisions, from Schall's update and the average information.
 
-    ``sizes`` are the diagonal that the information would be if the effects were known exactly.
-    A variance can fall by no more than its whole, which limits what the others must take over.
+    ``sizes`` is the diagonal that the information would have if the effects were known exactly. A
+    variance cannot fall below zero, which limits how much of it the other variances must absorb.
     """
-    step, free = update.copy(), update != 0
-    while free.any():
-        right = (sizes * update - information @ (~free & (update != 0)))[free]
-        if (solved := solve_definite(information[np.ix_(free, free)], right)) is None:
+    step = update.copy()
+    is_free = update != 0
+    while is_free.any():
+        right_side = (sizes * update - information @ (~is_free & (update != 0)))[is_free]
+        free_step = solve_definite(information[np.ix_(is_free, is_free)], right_side)
+        if free_step is None:
             break
-        step[free] = solved
-        if solved.max() <= _LONGEST:
+        step[is_free] = free_step
+        if free_step.max() <= _LONGEST_STEP:
             break
-        free[np.flatnonzero(free)[solved.argmax()]] = False
+        is_free[np.flatnonzero(is_free)[free_step.argmax()]] = False
     return step
 
 
-def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
-    """The fit at the variances that solve precision = edf / squares (Schall, 1991).
+def _secant_factor(previous: _Round | None, current: _Round, information: Floats) -> float:
+    """Return the factor on Newton's step that the change since the previous round suggests."""
+    if previous is None or not np.abs(previous.step).max() < _LONGEST_STEP:
+        return 1.0
+    # The slope says how fast the steps shrink along the last move, weighted by the information.
+    move = current.log_precisions - previous.log_precisions
+    direction = information @ move
+    slope = np.nan_to_num(direction @ (previous.step - current.step) / (direction @ move), nan=1)
+    return 1 / float(np.clip(slope, 1 / _MOST_FACTOR, 1 / _LEAST_FACTOR))
 
-    That is the maximum of the restricted likelihood. The dispersion is fitted by REML too.
+
+def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
+    """Return the fit at the variances that solve precision = edf / squares (Schall, 1991).
+
+    Those variances maximise the restricted likelihood. The dispersion is fitted by REML too.
     """
     if not start.problem.rows.effect_keys:
         return refit(start, n_iter, 0.0)
     iterate = refit(start, n_iter, 1.0)
-    previous: tuple[Floats, Floats] | None = None  # the last log precisions, and the step there
+    previous: _Round | None = None
     while iterate.status is Status.CONVERGED:
-        evaluation, problem = iterate.evaluation, iterate.problem
+        evaluation = iterate.evaluation
+        problem = iterate.problem
         assert isinstance(evaluation, MixedEvaluation)
         covariance = solve_definite(iterate.information("expected"), np.eye(iterate.coef.size))
         if covariance is None:
             return iterate.ended(Status.STALLED, iterate.n_iter)
         edf, squares = evaluation.effect_sums(covariance)
-        now = np.log(evaluation.precisions)
-        update = np.nan_to_num(np.log(np.maximum(edf, 1e-12) / squares) - now, posinf=_LONGEST)
+        log_precisions = np.log(evaluation.precisions)
+        schall_estimate = np.log(np.maximum(edf, 1e-12) / squares)
+        update = np.nan_to_num(schall_estimate - log_precisions, posinf=_LONGEST_STEP)
         update[edf < _NO_FREEDOM] = 0
-        # A variance on its way to zero has arrived once its effects have no freedom left.
+        # A log variance has a standard error of about sqrt(2 / edf). So a variance that is falling
+        # to zero counts as settled once its effects have no degrees of freedom left.
         length = np.max(np.abs(update) * np.sqrt(np.maximum(edf, update < 0) / 2))
         if length < _SETTLED and previous:
             iterate = refit(iterate, iterate.n_iter, 0.0)
             assert isinstance(iterate.evaluation, MixedEvaluation)
-            return (
-                iterate
-                if iterate.evaluation.is_at_mode
-                else iterate.ended(Status.STALLED, iterate.n_iter)
-            )
+            if iterate.evaluation.is_at_mode:
+                return iterate
+            return iterate.ended(Status.STALLED, iterate.n_iter)
         information = evaluation.variance_information(covariance)
         step = _newton_step(update, evaluation.precisions * squares, information)
-        step = np.clip(step, -_LONGEST, _LONGEST)
-        factor = 1.0
-        if previous and np.abs(previous[1]).max() < _LONGEST:
-            # Along the last move, weighted by the information: how fast the steps are shrinking.
-            along = information @ (now - previous[0])
-            slope = np.nan_to_num(
-                along @ (previous[1] - step) / (along @ (now - previous[0])), nan=1
-            )
-            factor = 1 / float(np.clip(slope, 1 / _FACTORS[1], 1 / _FACTORS[0]))
-        previous, step = (now, step), np.clip(factor * step, -_LONGEST, _LONGEST)
+        current = _Round(log_precisions, np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+        factor = _secant_factor(previous, current, information)
+        step = np.clip(factor * current.step, -_LONGEST_STEP, _LONGEST_STEP)
+        previous = current
         if problem.rows.is_gradient and problem.layout.part_size(DISPERSION):
-            problem = adjusted_for_reml(iterate, problem, None) or problem
-        problem = replace(
-            problem, rows=evaluation.with_precisions(problem.rows, np.exp(now + step))
-        )
-        if (moved := Iterate.at(problem, iterate.columns, iterate.coef)) is None:
+            problem = adjust_for_reml(iterate, problem, None) or problem
+        rows = evaluation.with_precisions(problem.rows, np.exp(log_precisions + step))
+        next_start = Iterate.at(replace(problem, rows=rows), iterate.columns, iterate.coef)
+        if next_start is None:
             return iterate.ended(Status.STALLED, iterate.n_iter)
-        iterate = refit(moved, iterate.n_iter, min(length, 1) / 10)
+        iterate = refit(next_start, iterate.n_iter, min(length, 1) / 10)
     return iterate
 
 
 def without_effect(iterate: Iterate, part: int, label: str, limits: Limits) -> Iterate:
-    """The fit on the same columns less a random effect, with the others' variances renewed."""
+    """Refit the same columns less one random effect, and estimate the other variances again."""
     rows = iterate.problem.rows
     assert isinstance(rows, MixedRows)
     problem = replace(

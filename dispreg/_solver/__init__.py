@@ -1,1 +1,1 @@
-"""Fitting at given penalties. It knows no particular family or penalty."""
+"""The solver fits a model at given penalties, and knows no particular family or penalty."""

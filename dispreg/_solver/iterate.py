@@ -16,37 +16,40 @@ T = TypeVar("T")
 
 
 class Whitening:
-    """Coordinates in which a group's size, in information units, is a Euclidean norm.
+    """In whitened coordinates, a group's size in information units is its Euclidean norm.
 
-    They are ``scale * mix(coef)``. Within a group ``scale`` is 1 and ``mix`` is the root of the
-    group's information; elsewhere ``mix`` is the identity.
+    The coordinates are ``scale * mix(coef)``. Within a group, ``scale`` is 1 and ``mix`` multiplies
+    by the square root of the group's information matrix. For a single column, ``mix`` is the
+    identity and ``scale`` is the square root of its information.
     """
 
     def __init__(self, evaluation: Evaluation, ridge: Floats | None) -> None:
         layout = evaluation.rows.layout
         sums = [evaluation.column_sums(part) for part in range(len(layout.parts))]
         self.group_of = layout.group_of
-        self.centre = np.concatenate([each.centre for each in sums])
-        self.scale = np.concatenate([each.scale for each in sums])
+        self.centre = np.concatenate([part_sums.centre for part_sums in sums])
+        self.scale = np.concatenate([part_sums.scale for part_sums in sums])
         self._roots: list[tuple[Any, DenseRoot | IndicatorRoot]] = []
-        indicators, is_indicator = [], np.zeros(layout.size, dtype=bool)
-        for group, own in zip(layout.groups, [g for s in sums for g in s.groups], strict=True):
+        indicators = []
+        is_indicator = np.zeros(layout.size, dtype=bool)
+        sums_by_group = [group_sums for part_sums in sums for group_sums in part_sums.groups]
+        for group, group_sums in zip(layout.groups, sums_by_group, strict=True):
             self.scale[group] = 1
-            if own.gram.ndim == 1:
+            if group_sums.gram.ndim == 1:
                 is_indicator[group] = True
-                indicators.append(own)
+                indicators.append(group_sums)
             else:
-                self._roots.append((group, own.root(0.0 if ridge is None else ridge[group])))
+                self._roots.append((group, group_sums.root(0.0 if ridge is None else ridge[group])))
         if indicators:
-            places = np.flatnonzero(is_indicator)
-            self._roots.append(
-                (places, indicator_root(indicators, 0.0 if ridge is None else ridge[places]))
-            )
+            indicator_columns = np.flatnonzero(is_indicator)
+            root = indicator_root(indicators, 0.0 if ridge is None else ridge[indicator_columns])
+            self._roots.append((indicator_columns, root))
 
     def _apply(self, values: Floats, inverse: bool, transposed: bool) -> Floats:
         result = values.copy() if self._roots else values
         for group, root in self._roots:
-            result[group] = (root.solve if inverse else root.times)(values[group], transposed)
+            operation = root.solve if inverse else root.times
+            result[group] = operation(values[group], transposed)
         return result
 
     def mix(self, coef: Floats) -> Floats:
@@ -62,7 +65,7 @@ class Whitening:
         return self.mix_gradient(self.mix_gradient(matrix).T) if self._roots else matrix
 
     def unmix_curvature(self, diagonal: Floats) -> Floats:
-        """The matrix in the coefficients, from a diagonal one in information units."""
+        """Convert a diagonal curvature in information units to a matrix on the coefficients."""
         half = self._apply(np.diag(diagonal * self.scale**2), inverse=False, transposed=True)
         return self._apply(half.T, inverse=False, transposed=True)
 
@@ -77,24 +80,27 @@ class Whitening:
         return matrix, self.mix_gradient(gradient) / self.scale
 
     def norms(self, values: Floats) -> Floats:
-        """Each group's norm, on each of its columns."""
+        """Return each group's norm, repeated on each of its columns."""
         if not self._roots:
             return np.abs(values)
         return np.sqrt(np.bincount(self.group_of, values**2))[self.group_of]
 
 
 class Iterate:
-    """Coefficients on the active ``columns`` of a problem; ``layout`` is that of those columns.
+    """An iterate has coefficients on the active ``columns`` of a problem.
 
-    The objective, its gradient and the information include the smoothing penalty, and the
-    ``evaluation`` does not. ``status`` and ``n_iter`` say how a solver ended here, if one did.
+    ``layout`` is that of the active columns. The objective, its gradient and the information
+    include the smoothing penalty, and the ``evaluation`` does not. ``status`` and ``n_iter`` say
+    how a solver ended here, if one did.
     """
 
     status = Status.MAX_ITER
     n_iter = 0
 
     def __init__(self, problem: Problem, columns: Indices, evaluation: Evaluation) -> None:
-        self.problem, self.columns, self.evaluation = problem, columns, evaluation
+        self.problem = problem
+        self.columns = columns
+        self.evaluation = evaluation
         self.coef = evaluation.coef
         self.layout = evaluation.rows.layout
         self.ridge = None if problem.smoothing is None else problem.ridge[columns]
@@ -102,17 +108,18 @@ class Iterate:
 
     @classmethod
     def at(cls, problem: Problem, columns: Indices, coef: Floats) -> "Iterate | None":
-        """None where the objective is not finite."""
+        """Evaluate the problem at these coefficients, or return None if it is not finite there."""
         check_size(columns.size)
         evaluation = problem.rows.take(columns).at(coef)
         return None if evaluation is None else cls(problem, columns, evaluation)
 
     @classmethod
     def resume(cls, problem: Problem, fit: Fit) -> "Iterate":
-        """Where a fit to the problem ended."""
+        """Return the iterate at which a fit to the problem ended."""
         iterate = cls.at(problem, fit.columns, fit.coef)
         assert iterate is not None
-        iterate.status, iterate.n_iter = fit.status, fit.n_iter
+        iterate.status = fit.status
+        iterate.n_iter = fit.n_iter
         return iterate
 
     @property
@@ -122,42 +129,45 @@ class Iterate:
         )
 
     def ended(self, status: Status, n_iter: int) -> "Iterate":
+        """Return a copy that records how the solver ended."""
         copy = object.__new__(Iterate)
         vars(copy).update(vars(self), status=status, n_iter=n_iter)
         return copy
 
     def moved(self, coef: Floats) -> "Iterate | None":
+        """Return the iterate at other coefficients, or None if the objective is not finite."""
         evaluation = self.evaluation.moved(coef)
         return None if evaluation is None else Iterate(self.problem, self.columns, evaluation)
 
-    def _on(self, columns: Indices, coef: Floats) -> "Iterate":
+    def _on_columns(self, columns: Indices, coef: Floats) -> "Iterate":
         check_size(columns.size)
         return Iterate(
             self.problem, columns, self.evaluation.on(self.problem.rows.take(columns), coef)
         )
 
     def extended(self, entering: Indices) -> "Iterate":
-        """The same point, with more active columns."""
+        """Return the same point with more active columns, whose coefficients are zero."""
         if not entering.size:
             return self
         columns = np.concatenate([self.columns, entering])
         coef = np.concatenate([self.coef, np.zeros(entering.size)])
         order = self.problem.layout.order(columns)
-        return self._on(columns[order], coef[order])
+        return self._on_columns(columns[order], coef[order])
 
     def restricted(self, keep: Mask) -> "Iterate":
-        """The same point, without some columns whose coefficient is zero."""
+        """Return the same point without some columns whose coefficients are zero."""
         if keep.all():
             return self
-        return self._on(self.columns[keep], self.coef[keep]).ended(self.status, self.n_iter)
+        return self._on_columns(self.columns[keep], self.coef[keep]).ended(self.status, self.n_iter)
 
     def under(self, problem: Problem) -> "Iterate":
-        """The same point in a problem that differs only in its smoothing."""
-        moved = Iterate(problem, self.columns, self.evaluation)
-        moved.inherit_information(self)
-        return moved
+        """Return the same point in a problem that differs only in its smoothing."""
+        iterate = Iterate(problem, self.columns, self.evaluation)
+        iterate.inherit_information(self)
+        return iterate
 
     def remember(self, name: str, compute: Callable[["Iterate"], T]) -> T:
+        """Compute a function of this iterate once, and cache it under a name."""
         if name not in self._cache:
             self._cache[name] = compute(self)
         return self._cache[name]
@@ -183,23 +193,30 @@ class Iterate:
         return self._cache[kind]
 
     def information(self, kind: str) -> Floats:
-        """The "observed" or the "expected" information per row."""
+        """Return the "observed" or the "expected" information per row."""
         matrix = self.unsmoothed_information(kind)
         return matrix if self.ridge is None else matrix + np.diag(self.ridge)
 
-    def inherit_information(self, other: "Iterate") -> None:
-        """Borrow the matrices of a point so near that they steer just as well."""
-        for kind in {"observed", "expected"} & other._cache.keys():
-            self._cache[kind] = other._cache[kind]
+    def inherit_information(self, neighbour: "Iterate") -> None:
+        """Reuse the information matrices of a point so near that they give equally good steps."""
+        for kind in {"observed", "expected"} & neighbour._cache.keys():
+            self._cache[kind] = neighbour._cache[kind]
 
     def edf(self, penalty: Floats | None = None) -> Floats:
-        """diag((I + P)^-1 I), where P is the smoothing's curvature and any further penalty's."""
+        """Return each column's effective degrees of freedom, diag((I + P)^-1 I).
+
+        I is the expected information, and P is the curvature of the smoothing plus any ``penalty``.
+        """
         if self.ridge is None and penalty is None:
             return np.ones(self.coef.size)
-        extra = np.zeros((self.coef.size,) * 2) if penalty is None else penalty
-        ridge = extra if self.ridge is None else extra + np.diag(self.ridge)
-        lost = solve_definite(self.information("expected") + extra, ridge)
-        return np.ones(self.coef.size) if lost is None else 1 - lost.diagonal()
+        further_curvature = np.zeros((self.coef.size,) * 2) if penalty is None else penalty
+        total_curvature = (
+            further_curvature if self.ridge is None else further_curvature + np.diag(self.ridge)
+        )
+        shrinkage = solve_definite(
+            self.information("expected") + further_curvature, total_curvature
+        )
+        return np.ones(self.coef.size) if shrinkage is None else 1 - shrinkage.diagonal()
 
     def nonzero_groups(self) -> Mask:
         if not self.layout.groups:
@@ -208,19 +225,19 @@ class Iterate:
 
     @cached_property
     def candidates(self) -> Evaluation:
-        """The same point on every column of the problem."""
+        """Return the evaluation at the same point, on every column of the problem."""
         coef = np.zeros(self.problem.size)
         coef[self.columns] = self.coef
         return self.evaluation.on(self.problem.rows, coef)
 
     @cached_property
     def candidate_scores(self) -> Floats:
-        """The size of every group's score in information units, on each of its columns."""
+        """Return the norm of each group's score in information units, on each of its columns."""
         layout = self.problem.layout
         whitening = Whitening(self.candidates, self.problem.ridge)
         gradient = self.candidates.gradient()
-        for own, has_intercept in zip(layout.parts, layout.intercepts, strict=True):
+        for span, has_intercept in zip(layout.parts, layout.intercepts, strict=True):
             if has_intercept:
-                gradient[own] -= whitening.centre[own] * gradient[own.start]
+                gradient[span] -= whitening.centre[span] * gradient[span.start]
         scale = np.where(whitening.scale > 0, whitening.scale, np.inf)
         return whitening.norms(whitening.mix_gradient(gradient) / scale)

@@ -14,54 +14,92 @@ from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Limits, Status
 from dispreg._typing import Floats
 
-# A fit has collapsed once rounding is this fraction of the standard deviation that it claims.
+# The dispersion has collapsed once the rounding error of the mean is this fraction of the fitted
+# standard deviation.
 COLLAPSE_NOISE = 1e-3
-# A fit that failed has collapsed too if a row has this many times the median information.
+# A failed fit is also put down to a collapsed dispersion if some row has this many times the median
+# row's information.
 _COLLAPSE_RATIO = 1e9
-# A residual of this many rounding errors counts as zero.
-_NEGLIGIBLE = 1e5
+# A residual counts as zero if it is within this many rounding errors, which is about 1e-11 of the
+# size of y.
+_NEGLIGIBLE_ROUNDING_ERRORS = 1e5
+# The solver stalls after this many doublings of the curvature, which shorten a step about 1e12
+# times.
 _MAX_DOUBLINGS = 40
-# A step must gain this fraction of what its quadratic model promised. Accepting any gain takes
-# 40% more evaluations on additive models of real tables.
+# A step must gain this fraction of what its quadratic model predicted. Accepting any gain takes 40%
+# more evaluations on additive models of real tables.
 _ENOUGH_GAIN = 0.1
-# Ten steps this short, which still move the rows' weights, mean a maximum at infinity.
-_FLAT = 1e-5
-_SHORT = 0.03
-# On many rows, a last step below this is not evaluated, which saves one pass in five.
-_TINY = 1e-7
-# Information matrices are kept for as long as the rows' weights move by less than this.
-# That saves a third of them.
-_STALE = 0.05
-# A penalty's scale follows the dispersion, which halves the mean's response to it but not the
-# reverse. This is the geometric mean of the two; the full mixed block overshoots, which costs
-# 7% to 15% more evaluations.
+# The maximum is taken to lie at infinity after _MOST_FLAT_STEPS steps that are shorter than this,
+# in information units, and yet still change the rows' weights.
+_FLAT_STEP = 1e-5
+_MOST_FLAT_STEPS = 10
+# Under Laplace's approximation, a step shorter than this many information units is judged by the
+# gradient, since the objective and its gradient do not agree closely enough.
+_SHORT_STEP = 0.03
+# On a large sample, a last step shorter than this many information units is taken without
+# evaluating the rows, which saves one pass in five.
+_TINY_STEP = 1e-7
+# Information matrices are reused until the rows' weights have changed by this fraction in all. That
+# saves computing a third of them.
+_STALE_WEIGHT_CHANGE = 0.05
+# Under a penalty, the block of the information that couples the mean with the other parts is
+# multiplied by this. A penalty's scale follows the dispersion, which halves the mean's response to
+# the dispersion but not the reverse, and 0.7 is the geometric mean of 1/2 and 1. The full block
+# overshoots, which costs 7% to 15% more evaluations.
 _DRIFTING_COUPLING = 0.7
+# A short step counts as convergence only if no row's weight changed by more than this fraction.
+_STEADY_WEIGHTS = 0.1
 
 
 class Proposal(NamedTuple):
-    """The coefficients after a step, and how much the penalty grows on the way."""
+    """A proposal has the coefficients after a step, and the growth of the penalty over it."""
 
     coef: Floats
     penalty_change: float
 
 
 class LocalStep(Protocol):
-    """An inner step at one iterate: it maximises a quadratic model less its penalty."""
+    """An inner step maximises a quadratic model at one iterate, less the step's penalty."""
 
     @property
     def drifts(self) -> bool:
-        """Whether the objective itself moves with the coefficients here."""
+        """Return whether the penalty's scale, and so the objective, changes between steps."""
 
     def propose(self, curvature: Floats, semidefinite: bool, tolerance: float) -> Proposal | None:
-        """None if the curvature will not do. ``semidefinite`` is a promise about it."""
+        """Return the model's maximum, or None if the curvature is not positive definite enough.
+
+        With ``semidefinite`` the caller promises that the curvature has no negative eigenvalue.
+        """
 
 
 class Step(Protocol):
+    """A step gives the inner step that the solver is to take at any iterate."""
+
     def __call__(self, iterate: Iterate, /) -> LocalStep: ...
 
 
+class _Curvature(NamedTuple):
+    """A quadratic model's curvature is ``inflation * matrix``."""
+
+    matrix: Floats
+    inflation: float
+    is_semidefinite: bool
+
+
+class _AcceptedStep(NamedTuple):
+    """An accepted step leads to ``iterate``.
+
+    ``length`` is that of the undamped step, in information units, and ``hessian_step`` is the
+    curvature times the step.
+    """
+
+    iterate: Iterate
+    length: float
+    hessian_step: Floats
+
+
 class NewtonStep:
-    """The inner step without a penalty."""
+    """This inner step is Newton's, without a penalty."""
 
     drifts = False
 
@@ -74,14 +112,15 @@ class NewtonStep:
 
 
 class PartsStep(NewtonStep):
-    """The same in the parts from ``first`` to ``last`` alone."""
+    """This inner step is Newton's in the parts from ``first`` to ``last``, with the rest held."""
 
     def __init__(self, first: int, last: int, iterate: Iterate) -> None:
         super().__init__(iterate)
         self._free = slice(iterate.layout.parts[first].start, iterate.layout.parts[last].stop)
 
     def propose(self, curvature: Floats, semidefinite: bool, tolerance: float) -> Proposal | None:
-        free, coef = self._free, self._iterate.coef.copy()
+        free = self._free
+        coef = self._iterate.coef.copy()
         direction = solve_definite(curvature[free, free], self._iterate.gradient[free])
         if direction is None:
             return None
@@ -89,129 +128,153 @@ class PartsStep(NewtonStep):
         return Proposal(coef, 0.0)
 
 
-# Until the mean and the dispersion are roughly right, the shape would follow the spread of y as a
-# whole. In a Box-Cox t growth curve it then stayed at a maximum 56 below the best log-likelihood.
+# This step holds the shape parameters fixed. Until the mean and the dispersion are roughly right, a
+# free shape would fit the marginal spread of y. In a Box-Cox t growth curve it then stayed at a
+# local maximum 56 below the best log-likelihood.
 HELD_SHAPE = partial(PartsStep, MEAN, DISPERSION)
 
 
 class _Anderson:
-    """Anderson's extrapolation, for an iteration that seeks a fixed point and not a maximum.
+    """Anderson's extrapolation speeds an iteration that seeks a fixed point, not a maximum.
 
     Without it, robust fits of real tables take 1.5 times as many evaluations.
     """
 
+    # The extrapolation combines the last step with this many earlier ones.
     _DEPTH = 3
-    _NEAR = 0.1  # longer steps are not yet those of a linear iteration
-    _FARTHEST = 10.0  # in lengths of the last step
-    # With no penalty in force, signs do not matter and a leap this long (in information units) is
-    # safe. It saves a sixth of those evaluations.
-    _SAFE_LEAP = 0.1
+    # A step longer than this many information units clears the history, since the iteration is not
+    # yet linear there.
+    _NEAR = 0.1
+    # An extrapolation may be this many times as long as the last step.
+    _FARTHEST = 10.0
+    # With no penalty in force, signs do not matter, and an extrapolation of this many information
+    # units is always allowed. That saves a sixth of the evaluations of robust fits.
+    _SAFE_JUMP = 0.1
 
     def __init__(self) -> None:
         self._targets: list[Floats] = []
         self._changes: list[Floats] = []
         self._last_length = np.inf
 
-    def improve(
+    def extrapolate(
         self, before: Iterate, after: Iterate, length: float, hessian_step: Floats, drifts: bool
     ) -> Iterate:
-        """Where to go on from, given a step. ``hessian_step`` is the curvature times that step."""
+        """Return the point from which to continue after a step from ``before`` to ``after``.
+
+        ``hessian_step`` is the curvature times that step.
+        """
         change = after.coef - before.coef
-        # An extrapolation costs an evaluation, which a fast iteration does not repay.
+        # An extrapolation costs an evaluation, so it is tried only if the steps are shrinking
+        # slowly.
         is_slow = length > 0.1 * self._last_length
         self._last_length = length
         signs = np.sign(after.coef)
         if length > self._NEAR or (drifts and (signs != np.sign(before.coef)).any()):
-            self._targets, self._changes = [], []
+            self._targets = []
+            self._changes = []
             return after
         self._targets = [*self._targets[-self._DEPTH :], after.coef]
         self._changes = [*self._changes[-self._DEPTH :], change]
         if len(self._changes) < 2 or not is_slow:
             return after
         whiten = before.whitening.whiten
-        changes, targets = whiten(np.array(self._changes).T), np.array(self._targets)
-        mix = np.linalg.lstsq(changes[:, 1:] - changes[:, :-1], changes[:, -1], rcond=1e-6)[0]
-        leap = mix @ (targets[:-1] - targets[1:])
-        distance = np.linalg.norm(whiten(leap))
+        changes = whiten(np.array(self._changes).T)
+        targets = np.array(self._targets)
+        differences = changes[:, 1:] - changes[:, :-1]
+        mixing_weights = np.linalg.lstsq(differences, changes[:, -1], rcond=1e-6)[0]
+        jump = mixing_weights @ (targets[:-1] - targets[1:])
+        distance = np.linalg.norm(whiten(jump))
         limit = self._FARTHEST * np.linalg.norm(changes[:, -1])
-        if drifts and (distance > limit or (np.sign(after.coef + leap) != signs).any()):
+        if drifts and (distance > limit or (np.sign(after.coef + jump) != signs).any()):
             return after
-        coef = after.coef + leap / max(distance / max(limit, self._SAFE_LEAP), 1)
-        landed = after.moved(coef) if (change + leap) @ hessian_step > 0 else None
-        # Where the information fades, as under separation, its units understate a leap.
-        if landed is None or (
-            distance > limit and after.evaluation.weight_change(landed.evaluation) > 1
-        ):
+        if not (change + jump) @ hessian_step > 0:
             return after
-        return landed
+        shortening = max(distance / max(limit, self._SAFE_JUMP), 1)
+        extrapolated = after.moved(after.coef + jump / shortening)
+        if extrapolated is None:
+            return after
+        # Where the information tends to zero, as under separation, a distance in information units
+        # understates the move. So a long extrapolation must not change the rows' weights much.
+        if distance > limit and after.evaluation.weight_change(extrapolated.evaluation) > 1:
+            return after
+        return extrapolated
 
 
 def rounding_noise(iterate: Iterate) -> float:
-    """The rounding error of the mean's predictor, in information units."""
+    """Return the rounding error of the mean's predictor, in information units."""
     information = iterate.evaluation.total_information[MEAN]
     return iterate.problem.rows.rounding_error * math.sqrt(information)
 
 
 def _exact_fit(iterate: Iterate) -> Iterate | None:
-    """The iterate without its idle columns, if its mean reproduces y and not by interpolation."""
-    problem, layout = iterate.problem, iterate.layout
-    negligible = _NEGLIGIBLE * problem.rows.rounding_error
+    """Return the iterate less its unused columns if its mean reproduces y, or else None.
+
+    A mean that merely interpolates, with as many coefficients as distinct rows, does not count.
+    """
+    problem = iterate.problem
+    layout = iterate.layout
+    negligible = _NEGLIGIBLE_ROUNDING_ERRORS * problem.rows.rounding_error
     if not iterate.evaluation.largest_working_residual() <= negligible:
         return None
     in_mean = layout.part_of == MEAN
     keep = layout.is_intercept | (in_mean & (np.abs(iterate.coef) > negligible))
-    size = np.sum(keep & in_mean)
-    is_whole_design = size == problem.layout.part_size(MEAN) and problem.n >= 2 * size
-    if not is_whole_design and size >= max(problem.rows.n_distinct[1], 2):
+    n_mean = np.sum(keep & in_mean)
+    is_whole_design = n_mean == problem.layout.part_size(MEAN) and problem.n >= 2 * n_mean
+    if not is_whole_design and n_mean >= max(problem.rows.n_distinct[1], 2):
         return None
     coef = iterate.coef.copy()
     coef[layout.is_intercept & ~in_mean] = iterate.evaluation.most_precise_predictors()[1:]
     return Iterate.at(problem, iterate.columns[keep], coef[keep])
 
 
-def _failed(iterate: Iterate, symptom: Status, n_iter: int) -> Iterate:
-    """The iterate, with the cause of its failure."""
+def _diagnose_failure(iterate: Iterate, symptom: Status, n_iter: int) -> Iterate:
+    """End a failed fit with the status of its cause, or else with that of the ``symptom``."""
     if iterate.layout.part_size(DISPERSION):
-        if (exact := _exact_fit(iterate)) is not None:
+        exact = _exact_fit(iterate)
+        if exact is not None:
             return exact.ended(Status.EXACT, n_iter)
         if iterate.evaluation.information_ratio() > _COLLAPSE_RATIO:
             symptom = Status.COLLAPSED
     return iterate.ended(symptom, n_iter)
 
 
-def _curvatures(iterate: Iterate, drifts: bool) -> Iterator[tuple[Floats, float, bool]]:
-    """Ever more cautious quadratic models: (matrix, inflation, whether semidefinite).
+def _curvatures(iterate: Iterate, drifts: bool) -> Iterator[_Curvature]:
+    """Yield the curvatures of ever more cautious quadratic models.
 
     Doubling the curvature is step halving in a form that keeps exact zeros.
     """
     observed = iterate.information("observed")
     if drifts:
-        observed, cut = observed.copy(), iterate.layout.part_size(MEAN)
-        observed[:cut, cut:] *= _DRIFTING_COUPLING
-        observed[cut:, :cut] *= _DRIFTING_COUPLING
-    yield observed, 1.0, False
+        observed = observed.copy()
+        n_mean = iterate.layout.part_size(MEAN)
+        observed[:n_mean, n_mean:] *= _DRIFTING_COUPLING
+        observed[n_mean:, :n_mean] *= _DRIFTING_COUPLING
+    yield _Curvature(observed, 1.0, is_semidefinite=False)
     expected = iterate.information("expected")
-    # Without this halfway model, searches take up to a fifth more evaluations.
-    yield 0.7 * observed + 0.3 * expected, 1.0, False
+    # A blend of the observed and the expected information comes second. Without it, searches take
+    # up to a fifth more evaluations.
+    yield _Curvature(0.7 * observed + 0.3 * expected, 1.0, is_semidefinite=False)
     for doublings in range(_MAX_DOUBLINGS):
-        yield expected, 2.0**doublings, True
+        yield _Curvature(expected, 2.0**doublings, is_semidefinite=True)
 
 
 def _gain(iterate: Iterate, trial: Iterate, squared_length: float) -> float:
+    """Return how much a step raised the objective, apart from any selection penalty."""
     rows = iterate.problem.rows
-    if rows.is_gradient and (rows.is_exact or squared_length > _SHORT**2):
+    if rows.is_gradient and (rows.is_exact or squared_length > _SHORT_STEP**2):
         return trial.objective - iterate.objective
-    # Robust scores have no objective, so a step is judged by their line integral. So is a short
-    # step under Laplace's approximation, whose gain may be below the gradient's error.
+    # Robust scores have no objective, so a step is judged by their line integral, by the trapezoid
+    # rule. So is a short step under Laplace's approximation, whose gain may be below the gradient's
+    # error.
     return float((iterate.gradient + trial.gradient) @ (trial.coef - iterate.coef)) / 2
 
 
-def _advance(
-    iterate: Iterate, step: LocalStep, tolerance: float, noise: float, unchecked: float
-) -> tuple[Iterate, float, Floats] | None:
-    """The next iterate, the full step's length in information units, and H times the step.
+def _take_step(
+    iterate: Iterate, step: LocalStep, tolerance: float, noise: float, unchecked_length: float
+) -> _AcceptedStep | None:
+    """Take the least cautious step that gains enough, or return None if none does.
 
-    A step shorter than ``unchecked`` is taken without a look at the rows.
+    A step shorter than ``unchecked_length`` is taken without evaluating the rows.
     """
     gradient = iterate.gradient
     slack = noise + 1e-14 * (1 + abs(iterate.evaluation.objective))
@@ -224,21 +287,23 @@ def _advance(
             continue
         change = proposal.coef - iterate.coef
         hessian_step = curvature @ change
-        squared = float(change @ hessian_step)
-        length = math.sqrt(abs(squared) * inflation)
+        squared_length = float(change @ hessian_step)
+        length = math.sqrt(abs(squared_length) * inflation)
         if iterate.status is Status.CONVERGED and length <= tolerance / 10:
-            return iterate, length, hessian_step  # a warm start that is already the answer
-        if length < unchecked:
-            near = iterate.evaluation.nudged(proposal.coef)
-            return Iterate(iterate.problem, iterate.columns, near), length, hessian_step
+            # The warm start is a converged fit that needs no further step.
+            return _AcceptedStep(iterate, length, hessian_step)
+        if length < unchecked_length:
+            evaluation = iterate.evaluation.nudged(proposal.coef)
+            nearby = Iterate(iterate.problem, iterate.columns, evaluation)
+            return _AcceptedStep(nearby, length, hessian_step)
         iterate.evaluation.release()
         trial = iterate.moved(proposal.coef)
         if trial is None:
             continue
-        promised = float(gradient @ change) - squared / 2 - proposal.penalty_change
-        gained = _gain(iterate, trial, squared) - proposal.penalty_change
-        if gained >= _ENOUGH_GAIN * promised - slack:
-            return trial, length, hessian_step
+        predicted_gain = float(gradient @ change) - squared_length / 2 - proposal.penalty_change
+        actual_gain = _gain(iterate, trial, squared_length) - proposal.penalty_change
+        if actual_gain >= _ENOUGH_GAIN * predicted_gain - slack:
+            return _AcceptedStep(trial, length, hessian_step)
         trial.evaluation.release()
     return None
 
@@ -248,37 +313,47 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
     if not iterate.coef.size:
         return iterate.ended(Status.CONVERGED, 0)
     rows = iterate.problem.rows
-    anderson, staleness, flat_steps, moved = _Anderson(), 0.0, 0, math.inf
-    may_skip = rows.n_rows > SHORT_PIECE_ROWS and rows.is_gradient and rows.is_exact
+    anderson = _Anderson()
+    staleness = 0.0
+    flat_steps = 0
+    weight_change = math.inf
+    may_skip_evaluation = rows.n_rows > SHORT_PIECE_ROWS and rows.is_gradient and rows.is_exact
     for n_iter in range(1, limits.max_iter + 1):
         check_cancelled()
         noise = rounding_noise(iterate)
         if noise > COLLAPSE_NOISE and iterate.layout.part_size(DISPERSION):
-            return _failed(iterate, Status.COLLAPSED, n_iter)
+            return _diagnose_failure(iterate, Status.COLLAPSED, n_iter)
         tolerance = max(limits.tol, 10 * noise)
-        previous, local = iterate, step(iterate)
-        is_steady = may_skip and moved < _STALE and not local.drifts
-        advanced = _advance(iterate, local, tolerance, noise, is_steady * min(tolerance, _TINY))
-        if advanced is None:
-            return _failed(iterate, Status.STALLED, n_iter)
-        iterate, length, hessian_step = advanced
+        previous = iterate
+        local_step = step(iterate)
+        unchecked_length = 0.0
+        if may_skip_evaluation and weight_change < _STALE_WEIGHT_CHANGE and not local_step.drifts:
+            unchecked_length = min(tolerance, _TINY_STEP)
+        accepted = _take_step(iterate, local_step, tolerance, noise, unchecked_length)
+        if accepted is None:
+            return _diagnose_failure(iterate, Status.STALLED, n_iter)
+        iterate, length, hessian_step = accepted
         if iterate.status is Status.CONVERGED:
             return iterate.ended(Status.CONVERGED, n_iter)
-        moved = math.inf
-        if length < max(_STALE, tolerance):
-            moved = previous.evaluation.weight_change(iterate.evaluation)
-        staleness += max(length, moved)
-        if length > tolerance and (local.drifts or not (rows.is_gradient and rows.is_exact)):
-            iterate = anderson.improve(previous, iterate, length, hessian_step, local.drifts)
-        if staleness < _STALE and rows.weights_show_change:
+        weight_change = math.inf
+        if length < max(_STALE_WEIGHT_CHANGE, tolerance):
+            weight_change = previous.evaluation.weight_change(iterate.evaluation)
+        staleness += max(length, weight_change)
+        if length > tolerance and (local_step.drifts or not (rows.is_gradient and rows.is_exact)):
+            iterate = anderson.extrapolate(
+                previous, iterate, length, hessian_step, local_step.drifts
+            )
+        if staleness < _STALE_WEIGHT_CHANGE and rows.weights_show_change:
             iterate.inherit_information(previous)
         else:
             staleness = 0.0
         if length <= tolerance:
-            # On a likelihood that flattens out, steps are short yet the weights keep moving.
-            if moved < 0.1:
+            # A short step alone is not convergence: where the likelihood flattens out towards
+            # infinity, steps are short in information units, yet the rows' weights keep changing.
+            if weight_change < _STEADY_WEIGHTS:
                 return iterate.ended(Status.CONVERGED, n_iter)
-            flat_steps += length <= _FLAT
-            if flat_steps == 10:
+            if length <= _FLAT_STEP:
+                flat_steps += 1
+            if flat_steps == _MOST_FLAT_STEPS:
                 return iterate.ended(Status.DIVERGED, n_iter)
-    return _failed(iterate, Status.MAX_ITER, limits.max_iter)
+    return _diagnose_failure(iterate, Status.MAX_ITER, limits.max_iter)

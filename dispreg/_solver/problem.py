@@ -153,7 +153,7 @@ class Status(StrEnum):
 
     @property
     def was_cut_short(self) -> bool:
-        """Return whether the fit stopped while improving, so its columns can do at least as well."""
+        """Return whether the fit stopped while improving, so its columns may do better still."""
         return self in (Status.MAX_ITER, Status.STALLED, Status.DIVERGED)
 
     @property

@@ -12,14 +12,15 @@ from dispreg._solver.penalised import PenalisedStep
 from dispreg._solver.problem import Fit, Limits, Problem, Status
 
 
-def adjusted_for_reml(
+def adjust_for_reml(
     iterate: Iterate, problem: Problem, penalty: PenalisedStep | None
 ) -> Problem | None:
-    """The problem with the leverages held at the iterate's."""
+    """Return the problem with REML's adjustment at the iterate's leverages, if they exist."""
     mean = iterate.layout.parts[MEAN]
     information = iterate.evaluation.part_information(MEAN)
     information += np.diag(problem.ridge[iterate.columns[mean]])
-    if penalty is not None and (ridge := penalty(iterate).ridge()) is not None:
+    ridge = None if penalty is None else penalty(iterate).ridge()
+    if ridge is not None:
         information += ridge[mean, mean]
     inverse = solve_definite(information, np.eye(len(information)))
     rows = None if inverse is None else iterate.evaluation.restricted(problem.rows, inverse)
@@ -29,12 +30,16 @@ def adjusted_for_reml(
 def fit_restricted(
     problem: Problem, fit: Fit, penalty: PenalisedStep | None, limits: Limits
 ) -> tuple[Fit, Problem]:
-    """The REML fit on a converged fit's columns, and the adjusted problem that it solves."""
+    """Return the REML fit on a converged fit's columns, and the adjusted problem that it solves."""
     iterate = Iterate.resume(problem, fit)
-    status, n_iter = Status.MAX_ITER, fit.n_iter
+    status = Status.MAX_ITER
+    n_iter = fit.n_iter
     while n_iter < limits.max_iter:
-        adjusted = adjusted_for_reml(iterate, problem, penalty)
-        if not (start := adjusted and Iterate.at(adjusted, fit.columns, iterate.coef)):
+        adjusted_problem = adjust_for_reml(iterate, problem, penalty)
+        start = None
+        if adjusted_problem is not None:
+            start = Iterate.at(adjusted_problem, fit.columns, iterate.coef)
+        if start is None:
             status = Status.STALLED
             break
         iterate = maximise(start, limits.after(n_iter), penalty or NewtonStep)

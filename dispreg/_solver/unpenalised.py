@@ -9,12 +9,15 @@ from dispreg._solver.newton import HELD_SHAPE, maximise
 from dispreg._solver.problem import Fit, Limits, Problem, Status
 from dispreg._typing import Indices
 
-# A start needs no precision.
+# A fit that only gives starting values needs few steps and a loose tolerance.
 _START_LIMITS = Limits(max_iter=10, tol=0.1)
+# A robust start renews its dispersion at most this many times. Each round that continues cuts the
+# dispersion by at least 40%.
 _MOST_START_ROUNDS = 12
-# A subsample has at least so many rows, and so many for each column.
-_FEW_ROWS = 5000
-_FEW_ROWS_PER_COLUMN = 100
+# The subsample that gives starting values has at least this many rows, and this many for each
+# column, so that its fit is within about 0.1 information units of the whole sample's.
+_SUBSAMPLE_ROWS = 5000
+_SUBSAMPLE_ROWS_PER_COLUMN = 100
 
 
 def _constant_start(problem: Problem, columns: Indices) -> Iterate | None:
@@ -23,8 +26,9 @@ def _constant_start(problem: Problem, columns: Indices) -> Iterate | None:
 
 
 def constant_model(problem: Problem, columns: Indices) -> Iterate:
-    """The iterate nearest to constant parameters."""
-    if (iterate := _constant_start(problem, columns)) is None:
+    """Return the iterate whose parameters are as nearly constant as the columns allow."""
+    iterate = _constant_start(problem, columns)
+    if iterate is None:
         raise ValueError(
             "The likelihood is not finite at the starting values. Check that any offset is on the "
             "link's scale: a logarithm, for a log link. Check that mean_link suits the average of "
@@ -34,80 +38,94 @@ def constant_model(problem: Problem, columns: Indices) -> Iterate:
 
 
 def near_the_root(start: Iterate) -> Iterate:
-    """A better start for scores that have several roots. Otherwise the same one.
+    """Return a better start for robust scores, which have several roots, or else the same one.
 
-    The mean is fitted by scores with one root, at a dispersion that is renewed while it falls fast.
+    The mean is fitted by scores with a single root. Their dispersion is estimated again for as long
+    as it falls fast.
     """
-    problem, size = start.problem, start.layout.part_size(MEAN)
+    problem = start.problem
+    n_mean = start.layout.part_size(MEAN)
     if problem.rows.is_gradient:
         return start
-    smoothing = problem.smoothing and problem.smoothing.take(start.columns[:size])
+    smoothing = problem.smoothing and problem.smoothing.take(start.columns[:n_mean])
     edf = round(problem.count(start.columns)[MEAN])
-    coef, phi = start.coef.copy(), np.inf
+    coef = start.coef.copy()
+    phi = np.inf
     for _ in range(_MOST_START_ROUNDS):
-        previous = phi
-        easier, phi, predictor = start.evaluation.rows.for_start(coef[:size], edf)
-        if not 0 < phi < 0.6 * previous or not size:
+        previous_phi = phi
+        monotone_rows, phi, predictor = start.evaluation.rows.for_start(coef[:n_mean], edf)
+        if not 0 < phi < 0.6 * previous_phi or not n_mean:
             break
-        if iterate := Iterate.at(Problem(easier, smoothing), np.arange(size), coef[:size]):
-            coef[:size] = maximise(iterate, _START_LIMITS).coef
-    if coef.size > size and 0 < phi < np.inf:
-        coef[size] = predictor
+        iterate = Iterate.at(Problem(monotone_rows, smoothing), np.arange(n_mean), coef[:n_mean])
+        if iterate is not None:
+            coef[:n_mean] = maximise(iterate, _START_LIMITS).coef
+    if coef.size > n_mean and 0 < phi < np.inf:
+        coef[n_mean] = predictor
     return start.moved(coef) or start
 
 
-def before_the_shape(start: Iterate) -> Iterate:
-    """With the mean and the dispersion roughly fitted, if there are shape parameters to follow."""
+def fit_with_shape_held(start: Iterate) -> Iterate:
+    """Fit the mean and the dispersion roughly, if there are shape parameters to fit afterwards."""
     if not start.layout.has_shape:
         return start
     held = maximise(start, _START_LIMITS, HELD_SHAPE)
     return held.ended(Status.MAX_ITER, 0) if held.status.can_go_on else start
 
 
-def _from_a_subsample(problem: Problem, columns: Indices, limits: Limits) -> Iterate | None:
-    """Where rows are plenty, the first steps are taken on a few of them."""
-    n_rows, n_few = problem.rows.n_rows, max(_FEW_ROWS, _FEW_ROWS_PER_COLUMN * columns.size)
-    if n_rows < 5 * n_few:
+def _fit_from_subsample(problem: Problem, columns: Indices, limits: Limits) -> Iterate | None:
+    """Fit a large sample from the fit of a subsample. Return None if it is small or that fails."""
+    n_rows = problem.rows.n_rows
+    least_rows = max(_SUBSAMPLE_ROWS, _SUBSAMPLE_ROWS_PER_COLUMN * columns.size)
+    if n_rows < 5 * least_rows:
         return None
-    rows = np.sort(np.random.default_rng(0).choice(n_rows, max(n_few, n_rows // 50), replace=False))
-    few, everything = problem.take(columns).take_rows(rows), np.arange(columns.size)
-    if _constant_start(few, everything) is None:  # which says nothing of all the rows
+    n_drawn = max(least_rows, n_rows // 50)
+    rows = np.sort(np.random.default_rng(0).choice(n_rows, n_drawn, replace=False))
+    subsample = problem.take(columns).take_rows(rows)
+    all_columns = np.arange(columns.size)
+    # A start that fails on the subsample may still work on all the rows, so this is no error.
+    if _constant_start(subsample, all_columns) is None:
         return None
-    rough = fit_from_scratch(few, everything, Limits(min(limits.max_iter, 20), 0.02))
-    start = Iterate.at(problem, columns, rough.coef) if rough.status is Status.CONVERGED else None
-    found = start and maximise(start, limits)
-    return found if found and found.status is Status.CONVERGED else None
+    rough = fit_from_scratch(subsample, all_columns, Limits(min(limits.max_iter, 20), 0.02))
+    if rough.status is not Status.CONVERGED:
+        return None
+    start = Iterate.at(problem, columns, rough.coef)
+    if start is None:
+        return None
+    iterate = maximise(start, limits)
+    return iterate if iterate.status is Status.CONVERGED else None
 
 
 def fit_from_scratch(problem: Problem, columns: Indices, limits: Limits) -> Iterate:
-    """Maximum likelihood on columns that are sorted and have no aliases."""
-    if found := _from_a_subsample(problem, columns, limits):
-        return found
-    later = problem.layout.is_dispersion_slope[columns]
-    start = near_the_root(constant_model(problem, columns[~later]))
-    return maximise(before_the_shape(start.extended(columns[later])), limits)
+    """Maximise the likelihood on columns that are sorted and have no aliases."""
+    iterate = _fit_from_subsample(problem, columns, limits)
+    if iterate is not None:
+        return iterate
+    is_dispersion_slope = problem.layout.is_dispersion_slope[columns]
+    start = near_the_root(constant_model(problem, columns[~is_dispersion_slope]))
+    return maximise(fit_with_shape_held(start.extended(columns[is_dispersion_slope])), limits)
 
 
-def _is_singular(ended: Iterate) -> bool:
-    """Whether not even the first step could be taken."""
-    return ended.status is Status.STALLED and ended.n_iter == 1
+def _is_singular(iterate: Iterate) -> bool:
+    """Return whether a fit could not take even its first step."""
+    return iterate.status is Status.STALLED and iterate.n_iter == 1
 
 
 def fit_extended(iterate: Iterate, entering: Indices, limits: Limits) -> Iterate:
-    """Maximum likelihood with more columns, less any of them that the others already span."""
+    """Maximise the likelihood with more columns, less any that the others already span."""
     start = iterate.extended(entering)
-    if _is_singular(found := maximise(start, limits)):
+    larger = maximise(start, limits)
+    if _is_singular(larger):
         is_new = np.isin(start.columns, entering)
-        keep = ~is_new | np.isin(
-            start.columns, without_aliases(start.problem, start.columns, is_new)
-        )
+        independent = without_aliases(start.problem, start.columns, is_new)
+        keep = ~is_new | np.isin(start.columns, independent)
         if not keep.all() and (keep & is_new).any():
             return maximise(start.restricted(keep), limits)
-    return found
+    return larger
 
 
 def refit(problem: Problem, fit: Fit, limits: Limits) -> Iterate:
-    """Maximum likelihood on a penalised fit's columns."""
-    if _is_singular(found := maximise(Iterate.resume(problem, fit), limits)):
+    """Maximise the likelihood on a penalised fit's columns."""
+    iterate = maximise(Iterate.resume(problem, fit), limits)
+    if _is_singular(iterate):
         return fit_from_scratch(problem, without_aliases(problem, np.sort(fit.columns)), limits)
-    return found
+    return iterate
