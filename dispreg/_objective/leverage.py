@@ -12,17 +12,26 @@ from dispreg._data.table import Table
 from dispreg._objective.far_values import Fences, within_fences
 from dispreg._typing import Floats, Indices
 
+# Both methods use the minimum covariance determinant (MCD). The first weights distant rows down,
+# and the second gives them no weight.
 METHODS = ("mcd", "mcd_hard")
+# A row is distant beyond this quantile of the distances of normal data, the customary cutoff.
 _LEVEL = 0.975
+# The MCD rests on this share of the rows, so that it resists up to a quarter of outliers.
 _SUPPORT = 0.75
+# The MCD is slow, and a cutoff needs little precision, so it is estimated on at most this many
+# rows.
 _MOST_ROWS = 2000
+# With fewer rows than this per column the MCD is unreliable, so each column is judged on its own.
 _ROWS_PER_COLUMN = 5
+# A column with at most this many distinct values counts as discrete, and is left out of the MCD,
+# which its ties could make singular.
 _FEW_VALUES = 10
 
 
 @dataclass(frozen=True)
 class Scatter:
-    """A robust centre and scatter. Without a ``root`` each column is judged on its own."""
+    """This is a robust centre and scatter. Without a ``root``, each column is judged alone."""
 
     positions: Indices
     centre: Floats
@@ -30,7 +39,7 @@ class Scatter:
     root: Floats | None
 
     def excess(self, table: Table) -> Floats:
-        """Each row's distance over the cutoff."""
+        """Return each row's robust distance, divided by the cutoff."""
         scores = (table.numbers(self.positions.tolist()).T - self.centre) / self.scale
         size = self.centre.size
         if self.root is None:
@@ -40,11 +49,11 @@ class Scatter:
 
 @dataclass(frozen=True)
 class Leverage:
-    """``source`` is None, one of the methods, or the position of a column of X."""
+    """Leverage weights come from a ``source``: None, a method, or the position of a column of X."""
 
     source: str | int | None
     scatters: tuple[Scatter, ...] = ()
-    # Rows beyond these have no weight, whatever the source.
+    # A row beyond these fences has no weight, whatever the source of the weights.
     fences: Fences | None = None
 
     def weights(self, table: Table) -> Floats:
@@ -59,12 +68,15 @@ class Leverage:
         values = np.ones(table.n_rows)
         for scatter in self.scatters:
             excess = scatter.excess(table)
-            values *= excess <= 1 if self.source == "mcd_hard" else 1 / np.maximum(excess, 1)
+            if self.source == "mcd_hard":
+                values *= excess <= 1
+            else:
+                values *= 1 / np.maximum(excess, 1)
         return values
 
 
-def _representative(values: Floats, weights: Floats) -> Floats:
-    """Evenly spaced rows in sorted order, so that weights act as repetition and order is moot."""
+def _representative_rows(values: Floats, weights: Floats) -> Floats:
+    """Pick evenly spaced rows in sorted order, so that weights act as repeats in any row order."""
     order = np.lexsort(values.T[::-1])
     cumulative = np.cumsum(weights[order])
     size = int(np.clip(round(cumulative[-1]), 2, _MOST_ROWS))
@@ -72,15 +84,17 @@ def _representative(values: Floats, weights: Floats) -> Floats:
     return values[order[ranks]]
 
 
-def _scatter(table: Table, positions: Indices, weights: Floats, seed: Any) -> Scatter | None:
+def _fit_scatter(table: Table, positions: Indices, weights: Floats, seed: Any) -> Scatter | None:
     if not positions.size:
         return None
-    values = _representative(table.numbers(positions.tolist()).T, weights)
+    values = _representative_rows(table.numbers(positions.tolist()).T, weights)
     scale = stats.median_abs_deviation(values, scale="normal")
     continuous = (scale > 0) & [np.unique(column).size > _FEW_VALUES for column in values.T]
     if not continuous.any():
         return None
-    positions, values, scale = positions[continuous], values[:, continuous], scale[continuous]
+    positions = positions[continuous]
+    values = values[:, continuous]
+    scale = scale[continuous]
     centre = np.median(values, axis=0)
     scores = (values - centre) / scale
     if (
@@ -97,9 +111,10 @@ def _scatter(table: Table, positions: Indices, weights: Floats, seed: Any) -> Sc
 def fit_leverage(
     method: str, table: Table, parts: list[Indices], weights: Floats, seed: Any
 ) -> Leverage:
-    """One scatter for each part's continuous columns, unless the other part's contains them."""
+    """Estimate a scatter of each part's continuous columns, unless the other part has them all."""
     distinct = {part.tobytes(): part for part in parts}.values()
-    scatters = [scatter for part in distinct if (scatter := _scatter(table, part, weights, seed))]
+    estimates = [_fit_scatter(table, part, weights, seed) for part in distinct]
+    scatters = [scatter for scatter in estimates if scatter is not None]
     scatters.sort(key=lambda scatter: -scatter.positions.size)
     if len(scatters) == 2 and np.isin(scatters[1].positions, scatters[0].positions).all():
         scatters.pop()

@@ -16,37 +16,40 @@ from dispreg._parallel import PIECE_ROWS, pieces, total
 from dispreg._typing import Floats, Indices, Mask, PerRow
 from dispreg.families import Family, LikelihoodTerms, Limit
 
-_IDENTITY = (1.0, 0.0)  # a link's first and second derivative
-# Where each row takes long, few are enough to be worth a thread.
+# These are the first and the second derivative of the identity link.
+_IDENTITY = (1.0, 0.0)
+# Where each row is slow to evaluate, a piece of only this many rows repays the cost of a thread.
 COSTLY_PIECE_ROWS = 1 << 12
-# The barrier starts at this fraction of a typical mean's distance from the end of its range.
+# The barrier on mu acts only within this fraction of a typical mean's distance from the end of its
+# range, so that ordinary fits never meet it.
 _BARRIER_ONSET = 1e-5
+# The barrier on mu is multiplied by this, so that its cost is negligible beside the likelihood.
 _BARRIER_HEIGHT = 1e-8
 
 
 @dataclass(frozen=True)
 class Response:
-    """How the linear predictors give the distribution of y."""
+    """A response says how the linear predictors give the distribution of y."""
 
     family: Family
     mean_link: Link
     dispersion_link: Link
-    # Its predictor has no coefficients when the dispersion is fixed, and is this constant.
+    # A fixed dispersion has no coefficients, and its linear predictor is this constant.
     dispersion_offset: float = 0.0
 
     @cached_property
     def mean_range(self) -> Range:
-        """The values that the expectation of y may take."""
+        """Return the values that the expectation of y may take."""
         return replace(self.family.response_range, closed=False)
 
     @cached_property
     def mu_range(self) -> Range:
-        """The values that the parameter mu may take."""
+        """Return the values that the parameter mu may take."""
         return replace(self.family.mu_range or self.mean_range, closed=False)
 
     @cached_property
     def mean_needs_var_weights(self) -> bool:
-        """Whether the expectation of y changes with the ``var_weights``, as a lognormal's does."""
+        """Return whether the expectation of y depends on ``var_weights``, as a lognormal's does."""
         if self.family.mean_is_mu:
             return False
         var_weights = np.array([1.0, 2.0])
@@ -57,19 +60,20 @@ class Response:
 
     @cached_property
     def part_names(self) -> list[str]:
-        return ["mean", "dispersion", *(each.name for each in self.family.shape_parameters)]
+        shape_names = [parameter.name for parameter in self.family.shape_parameters]
+        return ["mean", "dispersion", *shape_names]
 
     @cached_property
     def links(self) -> list[Link]:
-        shape = [each.link for each in self.family.shape_parameters]
+        shape = [parameter.link for parameter in self.family.shape_parameters]
         return [self.mean_link, self.dispersion_link, *shape]
 
 
 class RowParameters(NamedTuple):
-    """The family at each row's shape, ``mu``, and ``phi`` divided by the ``var_weights``.
+    """These are the family at each row's shape, ``mu``, and ``phi`` over the ``var_weights``.
 
-    ``derivatives`` has, for each part, the first and the second derivative along its predictor
-    of what the family differentiates in.
+    A family differentiates its log-likelihood in mu, in log(phi) and in each shape's predictor.
+    ``derivatives`` has the first and second derivative of each of those along its linear predictor.
     """
 
     family: Family
@@ -79,10 +83,11 @@ class RowParameters(NamedTuple):
 
 
 class RowTerms(NamedTuple):
-    """Each row's derivatives on the linear predictors, times its case weight.
+    """These are each row's derivatives on the linear predictors, times its case weight.
 
-    ``information`` is each part's expected one. It outlives the ``rest``, whose layout the
-    ``chain`` kernel gives.
+    ``information`` has each part's expected information, and is kept after ``rest`` is released.
+    ``rest`` has the scores, the observed information and the mixed expected information, in the
+    order in which the ``chain`` kernel writes them.
     """
 
     objective: float
@@ -123,9 +128,10 @@ class RowTerms(NamedTuple):
 
 
 class Adjustment(NamedTuple):
-    """REML's change, with the leverages held still.
+    """REML adjusts the rows' scores and information by these amounts, at fixed leverages.
 
-    ``score`` has a row for each part but the mean. The information kept is the dispersion's.
+    ``score`` has a row for each part but the mean. ``information_kept`` is the share of each row's
+    information on the dispersion that the mean leaves.
     """
 
     score: Floats
@@ -136,36 +142,37 @@ def some_rows(values: PerRow, rows: Indices | slice) -> PerRow:
     return values[rows] if np.ndim(values) else values
 
 
-def _is_just(values: PerRow, number: float) -> bool:
+def _is_scalar_equal_to(values: PerRow, number: float) -> bool:
+    """Return whether the values are one scalar, equal to the number."""
     return type(values) is float and values == number
 
 
-def _shifted(predictor: Floats, offset: PerRow) -> Floats:
-    return predictor if _is_just(offset, 0) else predictor + offset
+def _add_offset(predictor: Floats, offset: PerRow) -> Floats:
+    return predictor if _is_scalar_equal_to(offset, 0) else predictor + offset
 
 
-def _added(terms: LikelihoodTerms, extra: LikelihoodTerms, first: int) -> LikelihoodTerms:
-    """``extra`` has the derivatives in some consecutive parts, from the ``first`` on."""
+def _add_terms(terms: LikelihoodTerms, extra: LikelihoodTerms, first: int) -> LikelihoodTerms:
+    """Add ``extra``, which has derivatives in consecutive parts from ``first`` on, to the terms."""
     score, observed, expected = map(list, terms[1:])
     pairs = part_pairs(len(score))
-    for part, each in enumerate(extra.score, first):
-        score[part] = score[part] + each
+    for part, part_score in enumerate(extra.score, first):
+        score[part] = score[part] + part_score
     for index, (a, b) in enumerate(part_pairs(len(extra.score))):
-        place = pairs.index((first + a, first + b))
-        observed[place] = observed[place] + extra.observed[index]
-        expected[place] = expected[place] + extra.expected[index]
+        position = pairs.index((first + a, first + b))
+        observed[position] = observed[position] + extra.observed[index]
+        expected[position] = expected[position] + extra.expected[index]
     return LikelihoodTerms(terms.value + extra.value, tuple(score), tuple(observed), expected)
 
 
-def _less_cost(terms: LikelihoodTerms, part: int, *cost: Floats) -> LikelihoodTerms:
-    """Given a cost in one part, its slope, and its observed and expected curvature."""
+def _subtract_cost(terms: LikelihoodTerms, part: int, *cost: Floats) -> LikelihoodTerms:
+    """Subtract a cost in one part, given as its value, slope, observed and expected curvature."""
     value, slope, observed, expected = cost
-    return _added(terms, LikelihoodTerms(-value, (-slope,), (observed,), (expected,)), part)
+    return _add_terms(terms, LikelihoodTerms(-value, (-slope,), (observed,), (expected,)), part)
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The mean log-likelihood of a sample. ``weights`` count repetitions."""
+    """This is the log-likelihood of a sample, per unit of weight. ``weights`` count repeats."""
 
     response: Response
     y: Floats
@@ -174,14 +181,16 @@ class Likelihood:
     var_weights: PerRow
     adjustment: Adjustment | None = None
     exact_information: bool = False
-    # Whether the weights are sampling weights instead, scaled to the effective sample size.
+    # If this is true, the weights are sampling weights, scaled to the effective sample size.
     is_sampled: bool = False
-    # That of a larger sample which these rows are part of, so that they share its barrier.
+    # If these rows are part of a larger sample, this is that sample's typical mean, so that all its
+    # parts have the same barrier on mu.
     typical_mean: float | None = None
 
-    # Whether the scores are the objective's derivatives.
+    # This says whether the scores are the derivatives of the objective. Robust scores are not.
     is_gradient: ClassVar[bool] = True
-    # The shortest step over which the information may be differenced, in information units.
+    # A finite difference of the information must take a step of at least this many information
+    # units.
     least_difference_step: ClassVar[float] = 0.0
 
     @cached_property
@@ -190,12 +199,12 @@ class Likelihood:
 
     @cached_property
     def family(self) -> Family:
-        """The family of these rows, each of which averages its ``var_weights`` units."""
+        """Return the family of these rows, each of which is the mean of ``var_weights`` units."""
         return self.response.family.with_var_weights(self.var_weights)
 
     @cached_property
     def case_weights(self) -> Floats:
-        """The weights, scaled to sum to 1."""
+        """Return the weights, scaled to sum to 1."""
         return self.weights / self.n
 
     @cached_property
@@ -205,7 +214,7 @@ class Likelihood:
 
     @cached_property
     def informative_rows(self) -> Mask:
-        """The rows whose y is inside its range, or all the rows if there is no such y.
+        """Mark the rows whose y is inside its range, or all the rows if there is no such y.
 
         A y at an end of its range may say next to nothing of mu, as a zero does in a zero-adjusted
         family. Such rows are often the majority.
@@ -214,24 +223,24 @@ class Likelihood:
         return is_inside if is_inside.any() else ~is_inside
 
     def scores_vanish_far_from_y(self, predictors: Callable[[], list[Floats]]) -> bool:
-        """Whether small scores may come from rejecting the rows, and not from fitting them."""
+        """Return whether the scores may be small because rows are rejected, not fitted."""
         return False
 
     def has_left_its_domain(self, predictors: Sequence[Floats]) -> bool:
-        """Whether the scores could no longer pull the parameters back from here."""
+        """Return whether the parameters are so extreme that the scores cannot bring them back."""
         return False
 
     @property
     def weights_show_change(self) -> bool:
-        """Whether the curvature is steady wherever the rows' expected information is.
+        """Return whether steady expected information in the rows implies a steady curvature.
 
-        It is not along the ridges that shape parameters make. There, old information matrices
-        tripled the last steps of a Tweedie fit.
+        It does not along the ridges that shape parameters give the likelihood. Reusing information
+        matrices there tripled the last steps of a Tweedie fit.
         """
         return not self.family.shape_parameters
 
     def total(self, objective: float) -> float:
-        """The full log-likelihood at an objective value."""
+        """Convert a value of the objective to the full log-likelihood."""
         return self.n * objective + self._constant
 
     def take_rows(self, rows: Indices | slice) -> Self:
@@ -245,21 +254,25 @@ class Likelihood:
         return COSTLY_PIECE_ROWS if self.response.family.sums_series else wanted
 
     @cached_property
-    def _cuts(self) -> dict[int, list[tuple[slice, Self]]]:
+    def _pieces_by_size(self) -> dict[int, list[tuple[slice, Self]]]:
         return {}
 
     def pieces(self, wanted_rows: int = PIECE_ROWS) -> list[tuple[slice, Self]]:
-        """Rows that are evaluated together, and their likelihood. Empty if all of them are."""
-        if wanted_rows not in self._cuts:
+        """Return each piece of rows with its likelihood, or an empty list for a single piece."""
+        if wanted_rows not in self._pieces_by_size:
             spans = pieces(self.y.size, self._piece_rows(wanted_rows))
-            self._cuts[wanted_rows] = [(s, self.take_rows(s)) for s in spans if len(spans) > 1]
-        return self._cuts[wanted_rows]
+            if len(spans) > 1:
+                self._pieces_by_size[wanted_rows] = [(span, self.take_rows(span)) for span in spans]
+            else:
+                self._pieces_by_size[wanted_rows] = []
+        return self._pieces_by_size[wanted_rows]
 
     def parameters(self, eta: Floats, zeta: Floats, *shape: Floats) -> RowParameters:
-        """At the predictors of the mean, of the dispersion and of any further parts."""
-        response, family = self.response, self.family
-        eta = _shifted(eta, self.offset)
-        zeta = _shifted(zeta, response.dispersion_offset)
+        """Return the rows' parameters at the predictors of the mean, dispersion and any shape."""
+        response = self.response
+        family = self.family
+        eta = _add_offset(eta, self.offset)
+        zeta = _add_offset(zeta, response.dispersion_offset)
         mu = response.mean_link.inverse(eta)
         phi = response.dispersion_link.inverse(zeta)
         derivatives: tuple[PerRow, ...] = response.mean_link.derivatives(eta, mu) or _IDENTITY
@@ -267,7 +280,7 @@ class Likelihood:
         if shape:
             family = family.with_shape(family.shape_from_predictors(shape))
             derivatives += _IDENTITY * len(shape)
-        if not _is_just(self.var_weights, 1):
+        if not _is_scalar_equal_to(self.var_weights, 1):
             phi = phi / self.var_weights
         return RowParameters(family, mu, phi, derivatives)
 
@@ -281,27 +294,29 @@ class Likelihood:
         elif self.exact_information and family.guesses_information:
             terms = terms._replace(expected=family.expected_information(mu, phi))
         barrier = family.barrier_terms(self.y, mu, phi)
-        return terms if barrier is None else _added(terms, barrier, MEAN)
+        return terms if barrier is None else _add_terms(terms, barrier, MEAN)
 
     def limits_reached(self, predictors: Sequence[Floats]) -> Iterator[tuple[int, Limit, Floats]]:
-        """Each limit of a shape parameter that some rows are beyond, with its part and its cost."""
+        """Yield the part, the limit and the cost, for each shape limit that some row is beyond."""
         for part, parameter in enumerate(self.family.shape_parameters, SHAPE):
             for limit in parameter.active_limits:
-                if (cost := limit.cost(predictors[part])) is not None:
+                cost = limit.cost(predictors[part])
+                if cost is not None:
                     yield part, limit, cost
 
     def mean_barrier(self, y: Floats, mu: Floats) -> Floats | None:
-        """A cost that stops mu short of an end of its range, and its two derivatives in mu.
+        """Return a cost that stops mu short of an end of its range, and two derivatives in mu.
 
-        A group of zero counts takes its coefficient to minus infinity, while the likelihood
-        hardly changes. A faint cost near that end gives the fit a maximum, so that the other
-        coefficients are found as usual. For any ordinary mean it is nothing, and this is None.
+        A group of zero counts takes its coefficient to minus infinity, while the likelihood hardly
+        changes. A small cost near that end gives the fit a maximum, so that the other coefficients
+        are found as usual. If no mean is near an end, the result is None.
         """
         y_range = self.response.family.response_range
         mu_range = self.response.mu_range
-        found = None
-        ends = (y_range.low, mu_range.low, np.min), (y_range.high, mu_range.high, np.max)
-        for y_end, end, nearest in ends:
+        total_cost = None
+        lower_end = y_range.low, mu_range.low, np.min
+        upper_end = y_range.high, mu_range.high, np.max
+        for y_end, end, nearest in (lower_end, upper_end):
             if not (y_range.closed and math.isfinite(end)):
                 continue
             onset = _BARRIER_ONSET * abs(self.typical_mu - end)
@@ -310,13 +325,13 @@ class Likelihood:
                 ratio = np.abs(distance) / onset
                 cost = np.array([ratio - 1 - np.log(ratio), (ratio - 1) / distance, distance**-2])
                 cost *= _BARRIER_HEIGHT * ((y == y_end) & (ratio < 1))
-                found = cost if found is None else found + cost
-        return found
+                total_cost = cost if total_cost is None else total_cost + cost
+        return total_cost
 
     def barrier_scores(
         self, predictors: Callable[[], list[Floats]], information: Floats
     ) -> Floats | None:
-        """What holds each row's mean back from running further, if anything does."""
+        """Return the barrier's score on each row's mean predictor, or None if it acts nowhere."""
         if not self.response.family.response_range.closed:
             return None
         _, mu, _, derivatives = self.parameters(*predictors())
@@ -325,16 +340,17 @@ class Likelihood:
 
     def fill(self, piece: tuple[slice, Self], predictors: Sequence[Floats], out: RowTerms) -> float:
         """Write a piece's derivatives, and return its part of the objective."""
-        span, own = piece
-        family, mu, phi, derivatives = own.parameters(*predictors)
+        span, piece_likelihood = piece
+        family, mu, phi, derivatives = piece_likelihood.parameters(*predictors)
         allowed = self.response.mu_range
         if not (within(mu, allowed.low, allowed.high) and within(phi, 0, math.inf)):
             return math.nan
-        terms = own._terms(family, mu, phi)
-        if (barrier := self.mean_barrier(own.y, mu)) is not None:
-            terms = _less_cost(terms, MEAN, *barrier, barrier[2])
+        terms = piece_likelihood._terms(family, mu, phi)
+        barrier = self.mean_barrier(piece_likelihood.y, mu)
+        if barrier is not None:
+            terms = _subtract_cost(terms, MEAN, *barrier, barrier[2])
         for part, _, cost in self.limits_reached(predictors):
-            terms = _less_cost(terms, part, *cost)
+            terms = _subtract_cost(terms, part, *cost)
         value, score, observed, expected = terms
         inputs = self.case_weights[span], value, *score, *observed, *expected, *derivatives
         objective = chain(inputs, out.information, out.rest, span.start, mu.size)
@@ -345,10 +361,16 @@ class Likelihood:
         return objective
 
     def evaluate(self, *predictors: Floats) -> RowTerms | None:
-        """None where a parameter leaves its range or the likelihood is not finite."""
+        """Return the rows' terms, or None if a parameter is invalid or the sum is not finite."""
         out = RowTerms.empty(len(predictors), self.y.size)
-        if cut := self.pieces():
-            objective = total(lambda p: self.fill(p, [each[p[0]] for each in predictors], out), cut)
+
+        def fill_piece(piece: tuple[slice, Self]) -> float:
+            span, _ = piece
+            return self.fill(piece, [predictor[span] for predictor in predictors], out)
+
+        row_pieces = self.pieces()
+        if row_pieces:
+            objective = total(fill_piece, row_pieces)
         else:
             objective = self.fill((slice(0, None), self), predictors, out)
         return RowTerms(objective, out.information, out.rest) if math.isfinite(objective) else None
@@ -372,16 +394,18 @@ class Likelihood:
         allowed = self.response.mu_range
         if allowed.contains(self._centre):
             return self._centre
-        nudge = 0.5 / max(self.n, 2)  # every y lies on an end of the range
+        # Every y lies on an end of its range here, so the typical mean is put half a row's share
+        # inside it.
+        nudge = 0.5 / max(self.n, 2)
         return float(np.clip(self._centre, allowed.low + nudge, allowed.high - nudge))
 
     def for_start(self, mu: Floats, n_coefficients: int) -> tuple[Self, float]:
-        """Scores with a single root, and the phi that they hold. A gradient needs none."""
+        """Return robust scores with a single root, and their fixed phi. A likelihood needs none."""
         raise NotImplementedError
 
     @property
     def _starting_family(self) -> Family:
-        starts = [np.full(self.y.size, each) for each in self._initial_shape]
+        starts = [np.full(self.y.size, start) for start in self._initial_shape]
         return self.family.with_shape(self.family.shape_from_predictors(starts))
 
     @cached_property
@@ -397,17 +421,16 @@ class Likelihood:
         return float(self.response.mean_link(self.typical_mu) - offset)
 
     def initial_predictor(self, part: int, eta: Floats) -> float:
-        """A constant start for any other part, given the mean's predictor."""
+        """Return a constant start for a part other than the mean, given the mean's predictor."""
         links = self.response.links
         if part == DISPERSION:
-            return float(
-                links[part](self._dispersion_guess(links[MEAN].inverse(eta + self.offset)) or 1.0)
-            )
+            mu = links[MEAN].inverse(eta + self.offset)
+            return float(links[part](self._dispersion_guess(mu) or 1.0))
         return self._initial_shape[part - SHAPE]
 
     @cached_property
     def gives_information(self) -> bool:
-        """Whether the family has an exact expected information of its own."""
+        """Return whether the family has an exact expected information of its own."""
         if not self.family.knows_information:
             return False
         first = self.take_rows(slice(1))
@@ -416,7 +439,7 @@ class Likelihood:
 
     @cached_property
     def rounding_error(self) -> float:
-        """The rounding error to expect in the mean's linear predictor."""
+        """Return the rounding error to expect in the mean's linear predictor."""
         link = self.response.mean_link
         eta = np.array([link(self.typical_mu)])
         derivatives = link.derivatives(eta, link.inverse(eta))

@@ -30,22 +30,26 @@ from dispreg._objective.likelihood import RowTerms
 from dispreg._objective.rows import Evaluation, Rows
 from dispreg._typing import Floats, Indices, PerRow
 
+# The search for the effects' mode gives up after this many Newton steps, far more than a regular
+# problem needs.
 _MOST_MODE_STEPS = 100
+# A step towards the mode is halved at most this many times, to about 1e-9 of its length.
 _MOST_HALVINGS = 30
-# In information units: the accuracy of the mode, which bounds the gradient's, and the step of the
-# differences that give the weights' derivatives.
+# The mode is found to this many information units, which also bounds the gradient's accuracy.
 _MODE_TOLERANCE = 1e-9
+# The derivatives of the rows' weights are forward differences over this many information units.
 _DIFFERENCE_STEP = 1e-5
-# After a long step the mode need only come within this fraction of its move. The solver's steps
-# shorten as it converges, so the last modes are exact.
+# After a long step of the solver, the mode is found only to this fraction of its own move. The
+# solver's steps shorten as it converges, so the last modes are exact.
 _MODE_FRACTION = 1e-4
-# Of conjugate gradients: for a result, and for a step that the next one will correct.
+# Conjugate gradients are run to this tolerance where their result is used as it is.
 _SOLVE_TOLERANCE = 1e-6
+# Conjugate gradients are run only to this tolerance for a Newton step, which the next corrects.
 _STEP_TOLERANCE = 1e-2
 
 
 class Effects(NamedTuple):
-    """A part's random effects: each term's label and 1 / variance, and where their mode starts."""
+    """This holds a part's random effects: each term's label and 1 / variance, and a start for b."""
 
     part: int
     design: EffectsDesign
@@ -55,7 +59,7 @@ class Effects(NamedTuple):
 
     def without(self, label: str) -> "Effects":
         keep = np.array(self.labels) != label
-        labels = [each for each in self.labels if each != label]
+        labels = [name for name in self.labels if name != label]
         return Effects(
             self.part,
             self.design.take(keep.tolist()),
@@ -65,44 +69,51 @@ class Effects(NamedTuple):
         )
 
 
-def _pair(n_parts: int, a: int, b: int) -> int:
+def _pair_index(n_parts: int, a: int, b: int) -> int:
+    """Return the position of two parts' entry in a list over all pairs of parts."""
     return part_pairs(n_parts).index((min(a, b), max(a, b)))
 
 
-# A part's weights W, and the inverse of H = Z'WZ + P.
-Known = tuple[Floats, EffectsInverse]
+class _PartBlock(NamedTuple):
+    """A part's rows have the weights W, and ``inverse`` is that of H = Z'WZ + P."""
+
+    weight: Floats
+    inverse: EffectsInverse
 
 
-class _Search(NamedTuple):
-    """Where the search for the mode ended.
+class _ModeSearch(NamedTuple):
+    """The search for the effects' mode ended at ``values``.
 
-    The mean's determinant may add to the effects' score, and to the dispersion's rows' curvature.
+    The determinant of the mean's effects adds ``added_score`` to the effects' score, and
+    ``added_curvature`` to each row's curvature in the dispersion.
     """
 
     terms: RowTerms
     values: Floats
-    known: list[Known]
+    blocks: list[_PartBlock]
     added_score: Floats
     added_curvature: PerRow
     is_at_mode: bool
 
 
 class _Mode(NamedTuple):
-    """A part's effects at their mode, with W, the inverse of H = Z'WZ + P and its diagonal."""
+    """This holds a part's effects at their mode, with W, H^-1 and the diagonal of H^-1."""
 
     effects: Effects
     values: Floats
     weight: Floats
     inverse: EffectsInverse
     diagonal: Floats
-    # How the mode would move if the determinants' derivative were part of the effects' score.
+    # The mode would move by this much if the determinants' derivative were part of the effects'
+    # score.
     shift: Floats
-    precision: Floats  # per unit of weight
+    # This is each term's 1 / variance, divided by the total weight of the rows.
+    precision: Floats
 
 
 @dataclass(frozen=True)
 class MixedRows(Rows):
-    """A sample with random effects in some parts."""
+    """This store holds a sample with random effects in some parts."""
 
     effects: tuple[Effects, ...]
 
@@ -110,46 +121,51 @@ class MixedRows(Rows):
 
     @property
     def effect_keys(self) -> list[tuple[int, str]]:
-        return [(each.part, label) for each in self.effects for label in each.labels]
+        return [(effects.part, label) for effects in self.effects for label in effects.labels]
 
     def take(self, columns: Indices) -> "MixedRows":
         return MixedRows(self.designs.take(columns), self.likelihood, self.effects)
 
     def take_rows(self, rows: Indices) -> "MixedRows":
-        effects = tuple(each._replace(design=each.design.take_rows(rows)) for each in self.effects)
-        return MixedRows(self.designs.take_rows(rows), self.likelihood.take_rows(rows), effects)
+        subsets = tuple(
+            effects._replace(design=effects.design.take_rows(rows)) for effects in self.effects
+        )
+        return MixedRows(self.designs.take_rows(rows), self.likelihood.take_rows(rows), subsets)
 
     def without(self, part: int, label: str) -> Rows:
-        """The same rows less one random effect."""
-        effects = []
-        for each in self.effects:
-            if each.part != part:
-                effects.append(each)
-            elif len(each.labels) > 1:
-                effects.append(each.without(label))
-        return with_effects(self, effects)
+        """Return the same rows less one random effect."""
+        remaining = []
+        for effects in self.effects:
+            if effects.part != part:
+                remaining.append(effects)
+            elif len(effects.labels) > 1:
+                remaining.append(effects.without(label))
+        return with_effects(self, remaining)
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Where each part's effects stand in a vector of them all."""
-        ends = accumulate(each.start.size for each in self.effects)
+        """Return where each part's effects stand in the vector of all the effects."""
+        ends = accumulate(effects.start.size for effects in self.effects)
         return list(starmap(slice, pairwise([0, *ends])))
 
     @cached_property
     def _prior(self) -> Floats:
-        """P, per unit of weight."""
+        """Return the diagonal of the effects' prior precision P, per unit of weight."""
         return (
-            np.concatenate([each.precision[each.design.term_of] for each in self.effects]) / self.n
+            np.concatenate([effects.precision[effects.design.term_of] for effects in self.effects])
+            / self.n
         )
 
     def _predictors(self, fixed: list[Floats], values: Floats) -> list[Floats]:
-        found = list(fixed)
-        for each, own in zip(self.effects, self.spans, strict=True):
-            found[each.part] = fixed[each.part] + each.design.predict(values[own])
-        return found
+        predictors = list(fixed)
+        for effects, span in zip(self.effects, self.spans, strict=True):
+            predictors[effects.part] = fixed[effects.part] + effects.design.predict(values[span])
+        return predictors
 
     def _totals(self, by_part: Floats) -> Floats:
-        return np.concatenate([each.design.totals(by_part[each.part]) for each in self.effects])
+        return np.concatenate(
+            [effects.design.totals(by_part[effects.part]) for effects in self.effects]
+        )
 
     def curvatures(self, terms: RowTerms) -> list[Floats]:
         return list(terms.observed) if self.is_gradient else terms.expected
@@ -157,123 +173,166 @@ class MixedRows(Rows):
     def solve(
         self,
         weights: list[Floats],
-        known: Sequence[Known],
+        blocks: Sequence[_PartBlock],
         right: Floats,
         tol: float = _SOLVE_TOLERANCE,
     ) -> tuple[Floats, Floats] | None:
-        """Solve with all the effects' information under these weights, and give the residual too.
+        """Solve a system in the effects' information, and return the solution and its residual.
 
-        ``known`` has each part's W and inverse of H, which precondition it.
+        ``weights`` are the rows' curvatures. ``blocks`` has each part's W and inverse of H, which
+        precondition the system.
         """
         n_parts = len(self.designs)
-        triples = list(zip(self.effects, self.spans, known, strict=True))
+        effects_and_spans = list(zip(self.effects, self.spans, strict=True))
 
-        def near_inverse(values: Floats) -> Floats:
-            return np.concatenate([inverse.solve(values[own]) for _, own, (_, inverse) in triples])
+        def precondition(values: Floats) -> Floats:
+            blocks_and_spans = zip(blocks, self.spans, strict=True)
+            return np.concatenate(
+                [block.inverse.solve(values[span]) for block, span in blocks_and_spans]
+            )
 
-        def times(values: Floats) -> Floats:
-            changes = [(each.part, each.design.matrix @ values[own]) for each, own, _ in triples]
-            found = self._prior[:, None] * values
-            for each, own, _ in triples:
-                rows = sum(weights[_pair(n_parts, each.part, k)][:, None] * z for k, z in changes)
-                found[own] += each.design.transposed @ rows
-            return found
+        def multiply(values: Floats) -> Floats:
+            changes = [
+                (effects.part, effects.design.matrix @ values[span])
+                for effects, span in effects_and_spans
+            ]
+            product = self._prior[:, None] * values
+            for effects, span in effects_and_spans:
+                rows = sum(
+                    weights[_pair_index(n_parts, effects.part, part)][:, None] * change
+                    for part, change in changes
+                )
+                product[span] += effects.design.transposed @ rows
+            return product
 
-        part = self.effects[0].part
-        if len(known) == 1 and np.allclose(
-            weights[_pair(n_parts, part, part)], known[0][0], 1e-12, 0
-        ):
-            return near_inverse(right), np.zeros(right.shape)
-        return conjugate_gradients(times, near_inverse, right, tol)
+        # With effects in one part only, and unchanged weights, the preconditioner is exact.
+        first_part = self.effects[0].part
+        weight = weights[_pair_index(n_parts, first_part, first_part)]
+        if len(blocks) == 1 and np.allclose(weight, blocks[0].weight, rtol=1e-12, atol=0):
+            return precondition(right), np.zeros(right.shape)
+        return conjugate_gradients(multiply, precondition, right, tol)
 
-    def _step(self, search: _Search, score: Floats, tol: float) -> Floats:
-        """Newton's step in the effects, or where that would go downhill, the scoring step."""
+    def _step(self, search: _ModeSearch, score: Floats, tol: float) -> Floats:
+        """Return Newton's step in the effects, or the scoring step if Newton's goes downhill."""
         weights = self.curvatures(search.terms)
-        own = _pair(len(self.designs), DISPERSION, DISPERSION)
-        weights[own] = weights[own] + search.added_curvature
-        if solved := self.solve(weights, search.known, score[:, None], tol):
-            return solved[0][:, 0]
-        pairs = zip(search.known, self.spans, strict=True)
-        return np.concatenate([inverse.solve(score[span]) for (_, inverse), span in pairs])
+        position = _pair_index(len(self.designs), DISPERSION, DISPERSION)
+        weights[position] = weights[position] + search.added_curvature
+        result = self.solve(weights, search.blocks, score[:, None], tol)
+        if result is not None:
+            solution, _ = result
+            return solution[:, 0]
+        blocks_and_spans = zip(search.blocks, self.spans, strict=True)
+        return np.concatenate(
+            [inverse.solve(score[span]) for (_, inverse), span in blocks_and_spans]
+        )
 
     def _scores(self, fixed: list[Floats], values: Floats) -> tuple[RowTerms, Floats] | None:
-        """The rows' terms, and the effects' penalised score."""
+        """Return the rows' terms, and the effects' penalised score."""
         terms = self.likelihood.evaluate(*self._predictors(fixed, values))
         return terms and (terms, self._totals(terms.score) - self._prior * values)
 
     def _weight_slopes(self, predictors: list[Floats], terms: RowTerms, part: int) -> Floats:
-        """The derivative of each part's information along one part's predictor."""
-        own = predictors[part]
+        """Return the derivative of each part's information along one part's predictor."""
+        predictor = predictors[part]
         step = max(_DIFFERENCE_STEP, self.likelihood.least_difference_step)
         step /= np.sqrt(terms.information[part].sum())
-        moved = own + np.maximum(step, 1e-11 * np.abs(own))
-        nearby = self.likelihood.evaluate(*predictors[:part], moved, *predictors[part + 1 :])
-        return ((nearby or terms).information - terms.information) / (moved - own)
+        shifted = predictor + np.maximum(step, 1e-11 * np.abs(predictor))
+        nearby = self.likelihood.evaluate(*predictors[:part], shifted, *predictors[part + 1 :])
+        return ((nearby or terms).information - terms.information) / (shifted - predictor)
 
-    def _mode(self, fixed: list[Floats], values: Floats) -> _Search | None:
-        """Newton's method in the effects of all parts.
+    def _find_mode(self, fixed: list[Floats], values: Floats) -> _ModeSearch | None:
+        """Find the mode of the effects of all parts, by Newton's method.
 
         The mean's effects count as integrated out first, so their determinant is part of the score
         of the dispersion's effects (Lee and Nelder, 2006). Without that, a standard deviation of
         0.7 in the dispersion was estimated at 0.2 on three rows for each level.
         """
-        if (found := self._scores(fixed, values)) is None:
+        scores = self._scores(fixed, values)
+        if scores is None:
             return None
-        fall, added, curvature = None, np.zeros(values.size), 0.0
-        if [each.part for each in self.effects[:2]] == [MEAN, DISPERSION]:
-            slopes = self._weight_slopes(self._predictors(fixed, values), found[0], DISPERSION)
-            fall = np.nan_to_num(-slopes[MEAN] / found[0].information[MEAN])
-        known: dict[int, Known] = {}
+        terms, score = scores
+        # If the mean and the dispersion both have effects, this is -d log(W) / d zeta, for the
+        # mean's weights W and the dispersion's predictor zeta.
+        weight_decay = None
+        if [effects.part for effects in self.effects[:2]] == [MEAN, DISPERSION]:
+            slopes = self._weight_slopes(self._predictors(fixed, values), terms, DISPERSION)
+            weight_decay = np.nan_to_num(-slopes[MEAN] / terms.information[MEAN])
+        added_score = np.zeros(values.size)
+        added_curvature: PerRow = 0.0
+        blocks: dict[int, _PartBlock] = {}
         tolerance = 0.0
         for _ in range(_MOST_MODE_STEPS):
-            terms, score = found
-            for each in self.effects:
-                weight = terms.information[each.part]
-                if each.part not in known or not np.allclose(known[each.part][0], weight, 1e-13, 0):
-                    if (inverse := each.design.inverse(weight, each.precision / self.n)) is None:
-                        return None
-                    known[each.part] = weight.copy(), inverse
-            if fall is not None:
-                weight, inverse = known[MEAN]
-                leverage = weight * inverse.variances(self.effects[MEAN].design)[1]
-                curvature = (
-                    leverage * (1 - leverage / self.likelihood.weights) * fall**2 / (2 * self.n)
-                )
-                added = np.zeros(values.size)
-                added[self.spans[1]] = self.effects[1].design.totals(leverage * fall / (2 * self.n))
-            search = _Search(terms, values, list(known.values()), added, curvature, False)
-            step = self._step(search, score + added, _STEP_TOLERANCE)
-            slope = float((score + added) @ step)
+            if not self._renew_inverses(blocks, terms):
+                return None
+            if weight_decay is not None:
+                added_score, added_curvature = self._determinant_terms(blocks[MEAN], weight_decay)
+            search = _ModeSearch(
+                terms, values, list(blocks.values()), added_score, added_curvature, is_at_mode=False
+            )
+            step = self._step(search, score + added_score, _STEP_TOLERANCE)
+            slope = float((score + added_score) @ step)
             noise = 100 * self.rounding_error**2 * terms.information[MEAN].sum()
             tolerance = tolerance or max(_MODE_TOLERANCE**2, noise, _MODE_FRACTION**2 * slope)
             if slope <= tolerance:
                 return search._replace(is_at_mode=True)
             for length in 0.5 ** np.arange(_MOST_HALVINGS):
-                # Judged by the slope at its end, since robust scores have no objective.
+                # A step is judged by the slope at its end, since robust scores have no objective.
                 trial = self._scores(fixed, values + length * step)
-                if trial and (trial[1] + added) @ step > -slope / 2:
-                    found, values = trial, values + length * step
+                if trial and (trial[1] + added_score) @ step > -slope / 2:
+                    terms, score = trial
+                    values = values + length * step
                     break
             else:
                 break
         return search
 
+    def _renew_inverses(self, blocks: dict[int, _PartBlock], terms: RowTerms) -> bool:
+        """Invert H again in each part whose weights changed. Return False if one is singular."""
+        for effects in self.effects:
+            weight = terms.information[effects.part]
+            block = blocks.get(effects.part)
+            if block is not None and np.allclose(block.weight, weight, rtol=1e-13, atol=0):
+                continue
+            inverse = effects.design.inverse(weight, effects.precision / self.n)
+            if inverse is None:
+                return False
+            blocks[effects.part] = _PartBlock(weight.copy(), inverse)
+        return True
+
+    def _determinant_terms(self, mean: _PartBlock, weight_decay: Floats) -> tuple[Floats, Floats]:
+        """Return the mean's determinant's share of the effects' score and the rows' curvature.
+
+        Both shares are in the dispersion.
+        """
+        leverage = mean.weight * mean.inverse.variances(self.effects[MEAN].design)[1]
+        residual_share = 1 - leverage / self.likelihood.weights
+        curvature = leverage * residual_share * weight_decay**2 / (2 * self.n)
+        row_scores = leverage * weight_decay / (2 * self.n)
+        score = np.zeros(self._prior.size)
+        score[self.spans[DISPERSION]] = self.effects[DISPERSION].design.totals(row_scores)
+        return score, curvature
+
     def _add_determinants(
-        self, predictors: list[Floats], search: _Search, variances: list[Floats]
+        self, predictors: list[Floats], search: _ModeSearch, variances: list[Floats]
     ) -> Floats:
         """Add the derivative of -log det(H) / 2n to the rows' scores, and return the shift."""
-        terms, n_parts = search.terms, len(predictors)
-        slopes, parts = np.zeros(terms.information.shape), [each.part for each in self.effects]
+        terms = search.terms
+        n_parts = len(predictors)
+        slopes = np.zeros(terms.information.shape)
+        parts = [effects.part for effects in self.effects]
         for part in range(n_parts):
             if self.designs[part].size or part in parts:
                 changes = self._weight_slopes(predictors, terms, part)[parts]
                 slopes[part] = -np.einsum("ki,ki->i", variances, changes) / (2 * self.n)
-        # The mode moves with the coefficients, and the determinant with it.
+        # The determinant also depends on the coefficients through the mode, which the shift
+        # accounts for.
         shift = self._step(search, self._totals(slopes) - search.added_score, _SOLVE_TOLERANCE)
         curvatures = self.curvatures(terms)
-        for each, own in zip(self.effects, self.spans, strict=True):
-            change = each.design.predict(shift[own])
-            slopes -= [curvatures[_pair(n_parts, k, each.part)] * change for k in range(n_parts)]
+        for effects, span in zip(self.effects, self.spans, strict=True):
+            change = effects.design.predict(shift[span])
+            slopes -= [
+                curvatures[_pair_index(n_parts, k, effects.part)] * change for k in range(n_parts)
+            ]
         terms.score[:] += slopes
         return shift
 
@@ -283,31 +342,43 @@ class MixedRows(Rows):
         # Robust fits of long-tailed counts reached log(phi) = 500 without this check.
         if self.likelihood.has_left_its_domain(fixed):
             return None
-        start = np.concatenate([each.start for each in self.effects]) if start is None else start
-        if not (search := self._mode(fixed, start) or self._mode(fixed, 0 * start)):
+        if start is None:
+            start = np.concatenate([effects.start for effects in self.effects])
+        search = self._find_mode(fixed, start) or self._find_mode(fixed, 0 * start)
+        if search is None:
             return None
-        terms, values, known = search.terms, search.values, search.known
-        log_determinant = sum(k[1].log_determinant for k in known) - np.log(self._prior).sum()
+        terms = search.terms
+        values = search.values
+        blocks = search.blocks
+        log_determinant = sum(block.inverse.log_determinant for block in blocks)
+        log_determinant -= np.log(self._prior).sum()
         objective = terms.objective - (self._prior @ values**2 + log_determinant / self.n) / 2
         if not np.isfinite(objective):
             return None
-        pairs = [k[1].variances(each.design) for each, k in zip(self.effects, known, strict=True)]
-        shift = self._add_determinants(
-            self._predictors(fixed, values), search, [v for _, v in pairs]
-        )
+        # Each part has the diagonal of H^-1, and the variance that the effects give each row.
+        variances = [
+            block.inverse.variances(effects.design)
+            for effects, block in zip(self.effects, blocks, strict=True)
+        ]
+        row_variances = [variance for _, variance in variances]
+        shift = self._add_determinants(self._predictors(fixed, values), search, row_variances)
         modes: list[_Mode] = []
-        for each, own, (weight, inverse), (diagonal, variance) in zip(
-            self.effects, self.spans, known, pairs, strict=True
+        for effects, span, (weight, inverse), (diagonal, variance) in zip(
+            self.effects, self.spans, blocks, variances, strict=True
         ):
-            precision = each.precision / self.n
-            if each.part == MEAN:  # a row tells of its dispersion only what these effects leave
+            precision = effects.precision / self.n
+            if effects.part == MEAN:
+                # The mean's effects use up a row's leverage, so the row keeps only the share
+                # 1 - leverage of its information on the dispersion.
                 leverage = weight * variance / self.likelihood.weights
                 terms.scale_information(DISPERSION, np.maximum(1 - leverage, 1e-6))
-            elif each.part == DISPERSION and modes:
+            elif effects.part == DISPERSION and modes:
                 weight = terms.information[DISPERSION]
-                inverse = each.design.inverse(weight, precision) or inverse
-                diagonal = inverse.variances(each.design)[0]
-            modes.append(_Mode(each, values[own], weight, inverse, diagonal, shift[own], precision))
+                inverse = effects.design.inverse(weight, precision) or inverse
+                diagonal = inverse.variances(effects.design)[0]
+            modes.append(
+                _Mode(effects, values[span], weight, inverse, diagonal, shift[span], precision)
+            )
         terms = terms._replace(objective=float(objective))
         return MixedEvaluation(self, coef, terms, modes, search.is_at_mode)
 
@@ -319,7 +390,7 @@ def with_effects(rows: Rows, effects: Sequence[Effects]) -> Rows:
 
 
 class MixedEvaluation(Evaluation):
-    """Its scores are the marginal likelihood's, and its information a Schur complement."""
+    """These scores are the marginal likelihood's, and the information is a Schur complement."""
 
     rows: MixedRows
 
@@ -331,7 +402,7 @@ class MixedEvaluation(Evaluation):
         self.is_at_mode = is_at_mode
 
     def release(self) -> None:
-        """The rows stay, since finding the mode again would take longer than a step."""
+        """Keep the rows' terms, since finding the mode again would take longer than a step."""
 
     @property
     def _values(self) -> list[Floats]:
@@ -345,19 +416,20 @@ class MixedEvaluation(Evaluation):
         return MixedEvaluation(rows, coef, self.terms, list(self.modes.values()), self.is_at_mode)
 
     def predictor(self, part: int) -> Floats:
-        mode, fixed = self.modes.get(part), super().predictor(part)
+        mode = self.modes.get(part)
+        fixed = super().predictor(part)
         return fixed if mode is None else fixed + mode.effects.design.predict(mode.values)
 
     @cached_property
     def _regressions(self) -> dict[int, tuple[Floats, Floats]]:
-        found = {}
+        regressions = {}
         for part, mode in self.modes.items():
             products = mode.effects.design.cross(self.rows.designs[part], mode.weight)
-            found[part] = products, mode.inverse.solve(products)
-        return found
+            regressions[part] = products, mode.inverse.solve(products)
+        return regressions
 
     def loadings(self, part: int) -> Floats:
-        """H^-1 Z'WX: how the effects fall as the part's coefficients rise."""
+        """Return H^-1 Z'WX, the rate at which the effects fall as the part's coefficients rise."""
         return self._regressions[part][1]
 
     def free_design(self, part: int) -> DesignMatrix:
@@ -368,48 +440,61 @@ class MixedEvaluation(Evaluation):
         )
 
     def column_sums(self, part: int, by_rank: bool = False) -> ColumnSums:
-        """Ranks are not used, as they would undo the scores' balance within the levels."""
+        """Return a part's sums by column, less what its random effects explain.
+
+        A part with random effects ignores ``by_rank``, because ranked scores would no longer
+        balance within each level.
+        """
         if part not in self.modes:
             return super().column_sums(part, by_rank)
-        design, (products, loadings) = self.rows.designs[part], self._regressions[part]
-        table, *grams = self._own_sums()[part]
+        design = self.rows.designs[part]
+        (products, loadings) = self._regressions[part]
+        table, *grams = self._sums_by_part()[part]
         table = table.copy()
         if design.has_intercept:
             table[1] -= products[:, 0] @ loadings
         table[2] -= np.einsum("lj,lj->j", products, loadings)
-        for index, own in enumerate(design.spans):
+        for index, span in enumerate(design.spans):
             gram = np.diag(grams[index]) if grams[index].ndim == 1 else grams[index]
-            grams[index] = gram - products[:, own].T @ loadings[:, own]
+            grams[index] = gram - products[:, span].T @ loadings[:, span]
         return design.centred([table, *grams])
 
     def information(self, kind: str) -> Floats:
-        rows, n_parts = self.rows, len(self.rows.designs)
+        rows = self.rows
+        n_parts = len(self.rows.designs)
         weights = rows.curvatures(self.terms) if kind == "observed" else self.terms.expected
         products = []
         for part, mode in self.modes.items():
-            own = [weights[_pair(n_parts, part, other)] for other in range(n_parts)]
-            products.append(np.hstack(list(map(mode.effects.design.cross, rows.designs, own))))
-        right = np.vstack(products)
-        known = [(mode.weight, mode.inverse) for mode in self.modes.values()]
-        if (solved := rows.solve(weights, known, right)) is None:
-            return (
-                self.information("expected")
-                if kind == "observed"
-                else np.zeros((self.coef.size,) * 2)
+            part_weights = [
+                weights[_pair_index(n_parts, part, second_part)] for second_part in range(n_parts)
+            ]
+            products.append(
+                np.hstack(list(map(mode.effects.design.cross, rows.designs, part_weights)))
             )
-        # With the residual's term the error is of second order, as an intercept's entry needs.
-        return rows.weighted_gram(weights) - right.T @ solved[0] - solved[0].T @ solved[1]
+        right = np.vstack(products)
+        blocks = [_PartBlock(mode.weight, mode.inverse) for mode in self.modes.values()]
+        result = rows.solve(weights, blocks, right)
+        if result is None:
+            if kind == "observed":
+                return self.information("expected")
+            return np.zeros((self.coef.size,) * 2)
+        solution, residual = result
+        # The term in the residual makes the error of the iterative solve second order. An
+        # intercept's entry needs that, because it is a small difference of large numbers.
+        return rows.weighted_gram(weights) - right.T @ solution - solution.T @ residual
 
-    def part_information(self, part: int, other: Rows | None = None) -> Floats:
-        matrix = super().part_information(part, other)
-        if (mode := self.modes.get(part)) is None:
+    def part_information(self, part: int, column_rows: Rows | None = None) -> Floats:
+        matrix = super().part_information(part, column_rows)
+        mode = self.modes.get(part)
+        if mode is None:
             return matrix
-        products = mode.effects.design.cross((other or self.rows).designs[part], mode.weight)
+        products = mode.effects.design.cross((column_rows or self.rows).designs[part], mode.weight)
         return matrix - self.loadings(part).T @ products
 
     def score_products(self) -> Floats:
-        """Of the rows' scores on the free designs, and of the effects' normal prior."""
-        likelihood, parts = self.rows.likelihood, self.rows.layout.parts
+        """Return the covariance of the rows' scores on the free designs, plus the prior's share."""
+        likelihood = self.rows.likelihood
+        parts = self.rows.layout.parts
         factor = (
             likelihood.n * np.ones(likelihood.y.size)
             if likelihood.is_sampled
@@ -419,11 +504,15 @@ class MixedEvaluation(Evaluation):
         matrix = np.zeros((self.coef.size,) * 2)
         for rows in cached_pieces(likelihood.y.size, self.coef.size):
             scores = np.vstack(
-                [d.dense(rows) * s[rows] for d, s in zip(designs, self.terms.score, strict=True)]
+                [
+                    design.dense(rows) * score[rows]
+                    for design, score in zip(designs, self.terms.score, strict=True)
+                ]
             )
             matrix += scores * factor[rows] @ scores.T
         for part, mode in self.modes.items():
-            prior, loadings = mode.precision[mode.effects.design.term_of], self.loadings(part)
+            prior = mode.precision[mode.effects.design.term_of]
+            loadings = self.loadings(part)
             matrix[parts[part], parts[part]] += loadings.T * prior @ loadings
         return matrix
 
@@ -431,56 +520,63 @@ class MixedEvaluation(Evaluation):
         return None, 0.0
 
     def effect_sums(self, covariance: Floats) -> tuple[Floats, Floats]:
-        """Each random effect's degrees of freedom, and the sum of squares that sets its variance.
+        """Return each random effect's degrees of freedom, and its sum of squares.
 
         The restricted likelihood's slope in log(precision) is (edf - precision * squares) / 2.
         ``covariance`` is the inverse of the coefficients' information.
         """
-        edf, squares = [], []
+        edf = []
+        squares = []
         for part, mode in self.modes.items():
-            own = self.rows.layout.parts[part]
+            span = self.rows.layout.parts[part]
             loadings = self.loadings(part)
             term_of = mode.effects.design.term_of
             variances = mode.diagonal + np.einsum(
-                "lj,lj->l", loadings @ covariance[own, own], loadings
+                "lj,lj->l", loadings @ covariance[span, span], loadings
             )
             edf.append(np.bincount(term_of, 1 - mode.precision[term_of] * variances))
             plain = np.bincount(term_of, mode.values**2)
-            # The correction is of first order, and far from the answer it could change the sign.
-            squares.append(
-                np.maximum(plain + 2 * np.bincount(term_of, mode.values * mode.shift), plain / 10)
-            )
+            correction = 2 * np.bincount(term_of, mode.values * mode.shift)
+            # The correction for the mode's shift is of first order, and far from the solution it
+            # could make the sum of squares negative. So the sum keeps a tenth of its plain value.
+            squares.append(np.maximum(plain + correction, plain / 10))
         return np.concatenate(edf), np.concatenate(squares)
 
     def variance_information(self, covariance: Floats) -> Floats:
-        """Twice the average information on the log variances (Gilmour, Thompson and Cullis, 1995).
+        """Return twice the average information on the log variances.
 
-        That is diag(precision b'b) - U'CU, where C is the effects' covariance, and column k of U
-        holds precision times b for term k.
+        That is diag(precision b'b) - U'CU (Gilmour, Thompson and Cullis, 1995), where C is the
+        effects' covariance, and column k of U holds precision times b for term k.
         """
         blocks = []
         for part, mode in self.modes.items():
-            own, term_of = self.rows.layout.parts[part], mode.effects.design.term_of
+            span = self.rows.layout.parts[part]
+            term_of = mode.effects.design.term_of
             values = mode.values[:, None] * (term_of[:, None] == np.arange(mode.precision.size))
             scaled = values * mode.precision
-            moved = self.loadings(part).T @ scaled
+            projected = self.loadings(part).T @ scaled
             explained = (
-                scaled.T @ mode.inverse.solve(scaled) + moved.T @ covariance[own, own] @ moved
+                scaled.T @ mode.inverse.solve(scaled)
+                + projected.T @ covariance[span, span] @ projected
             )
             blocks.append(self.rows.n * (values.T @ scaled - explained))
         return block_diag(*blocks)
 
     def effect_squares(self, part: int) -> list[float]:
-        """The squared size of each of a part's random effects, in information units."""
+        """Return the squared size of each of a part's random effects, in information units."""
         mode = self.modes[part]
         return [float(mode.weight @ z**2) for z in mode.effects.design.contributions(mode.values)]
 
     @property
     def precisions(self) -> Floats:
-        return np.concatenate([each.precision for each in self.rows.effects])
+        return np.concatenate([effects.precision for effects in self.rows.effects])
 
     def with_precisions(self, rows: Rows, precisions: Floats) -> Rows:
-        """Rows whose effects have these, and start from this mode."""
-        own = np.split(precisions, np.cumsum([len(each.labels) for each in self.rows.effects])[:-1])
-        triples = zip(self.rows.effects, own, self._values, strict=True)
-        return with_effects(rows, [each._replace(precision=p, start=b) for each, p, b in triples])
+        """Return rows whose effects have these precisions, and start from the present mode."""
+        ends = np.cumsum([len(effects.labels) for effects in self.rows.effects])
+        by_part = zip(self.rows.effects, np.split(precisions, ends[:-1]), self._values, strict=True)
+        updated = [
+            effects._replace(precision=precision, start=mode)
+            for effects, precision, mode in by_part
+        ]
+        return with_effects(rows, updated)

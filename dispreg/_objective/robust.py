@@ -24,28 +24,32 @@ from dispreg._parallel import PIECE_ROWS
 from dispreg._typing import Floats, Indices, PerRow
 from dispreg.families import Family, LikelihoodTerms
 
-_START = Psi(False, (1.0, 1.0))
+# The starting fit uses Huber's weights, whose equations have a single root, with a small constant
+# that favours resistance over efficiency.
+_START_PSI = Psi(False, (1.0, 1.0))
+# A row keeps at least this much standardised information, so that the information matrix stays
+# positive definite.
 _LEAST_INFORMATION = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
 class RobustLikelihood(Likelihood):
-    """Robust scores, scaled so that their variance is about their information.
+    """These robust scores are scaled so that their variance is about their information.
 
-    No function has them as its gradient, so steps are judged by their line integral. The
-    objective, which only criteria use, is a likelihood whose deviance is bounded.
+    No function has them as its gradient, so steps are judged by their line integral. The objective,
+    which only criteria use, is a likelihood whose deviance is bounded.
     """
 
     psi: Psi
     leverage: Floats
-    # Further weights against far covariates, for the start alone.
+    # Only the starting fit uses these further weights against outlying covariates.
     start_weights: PerRow = 1.0
     is_gradient: ClassVar[bool] = False
 
     @classmethod
     def around(cls, plain: Likelihood, psi: Psi, leverage: Floats, start: PerRow = 1.0) -> Self:
-        given = {field.name: getattr(plain, field.name) for field in fields(Likelihood)}
-        return cls(**given, psi=psi, leverage=leverage, start_weights=start)
+        plain_fields = {field.name: getattr(plain, field.name) for field in fields(Likelihood)}
+        return cls(**plain_fields, psi=psi, leverage=leverage, start_weights=start)
 
     @cached_property
     def family(self) -> Family:
@@ -56,28 +60,30 @@ class RobustLikelihood(Likelihood):
         return replace(super().take_rows(rows), leverage=self.leverage[rows], start_weights=start)
 
     def _piece_rows(self, wanted: int) -> int:
-        """Few if each is costly, and otherwise enough to share a table of expectations."""
+        """Return few rows if each is costly, or else enough to share a table of expectations."""
         return COSTLY_PIECE_ROWS if sums_each_row(self.response.family, self.y.size) else PIECE_ROWS
 
     @cached_property
     def calibration(self) -> tuple[float, float]:
-        """The factor on each part's estimating function."""
+        """Return the factor on each part's estimating function."""
         limit = normal_limit(self.psi)
         return limit.mean_bread / limit.mean_meat, limit.dispersion_bread / limit.dispersion_meat
 
     @cached_property
     def _loss_psi(self) -> Psi:
-        constant = max(self.psi.constants) * (1 if self.psi.redescends else TUKEY_PER_HUBER)
+        constant = max(self.psi.constants)
+        if not self.psi.redescends:
+            constant *= TUKEY_PER_HUBER
         return Psi(True, (constant, constant))
 
-    def _bounded(self, squared: Floats) -> Floats:
+    def _bounded_loss(self, squared: Floats) -> Floats:
         limit = normal_limit(self._loss_psi)
         return (
             limit.mean_bread / limit.mean_meat * bounded_loss(squared, self._loss_psi.constants[0])
         )
 
     def scaled_deviances(self, *predictors: Floats) -> Floats:
-        return 2 * self.leverage * self._bounded(super().scaled_deviances(*predictors))
+        return 2 * self.leverage * self._bounded_loss(super().scaled_deviances(*predictors))
 
     def scores_vanish_far_from_y(self, predictors: Callable[[], list[Floats]]) -> bool:
         mu = self.parameters(*predictors()).mu
@@ -85,7 +91,8 @@ class RobustLikelihood(Likelihood):
         return bool(self.case_weights @ is_reproduced < 0.5)
 
     def has_left_its_domain(self, predictors: Sequence[Floats]) -> bool:
-        if self.response.dispersion_offset:  # The dispersion is held, so it cannot run away.
+        if self.response.dispersion_offset:
+            # The dispersion is fixed, so it cannot diverge.
             return False
         family, mu, phi, _ = self.parameters(*predictors)
         return bool(np.sum(self.case_weights * family.is_too_dispersed(mu, phi)) > 0.5)
@@ -96,26 +103,28 @@ class RobustLikelihood(Likelihood):
     def _terms(self, family: Family, mu: Floats, phi: Floats) -> LikelihoodTerms:
         plain = family.likelihood_terms(self.y, mu, phi)
         sd = np.sqrt(plain.expected[0])
-        residual, expected = standardised_score(plain), self.moments(mu, phi, full=False)
-        first, second = self.psi.weights(residual)
-        on_mean, on_dispersion = (self.leverage * factor for factor in self.calibration)
+        residual = standardised_score(plain)
+        expected = self.moments(mu, phi, full=False)
+        mean_weight, dispersion_weight = self.psi.weights(residual)
+        mean_factor, dispersion_factor = (self.leverage * factor for factor in self.calibration)
         information = (
-            on_mean * np.maximum(expected.mean_bread, _LEAST_INFORMATION) * plain.expected[0],
+            mean_factor * np.maximum(expected.mean_bread, _LEAST_INFORMATION) * plain.expected[0],
             0.0,
-            on_dispersion * np.maximum(expected.dispersion_bread, _LEAST_INFORMATION),
+            dispersion_factor * np.maximum(expected.dispersion_bread, _LEAST_INFORMATION),
         )
-        # The value is the normaliser less half the scaled deviance; the first is weighted so
-        # that the dispersion stays where it is under the model.
-        half = family.half_scaled_deviance(self.y, mu, phi, plain)
+        # The log-likelihood is a normalising term less half the scaled deviance. The deviance is
+        # bounded here, and the normalising term is scaled so that the best dispersion is unchanged
+        # under the model.
+        half_deviance = family.half_scaled_deviance(self.y, mu, phi, plain)
         limit = normal_limit(self._loss_psi)
-        value = limit.mean_bread**2 / limit.mean_meat * (plain.value + half) - self._bounded(
-            2 * half
-        )
+        efficiency = limit.mean_bread**2 / limit.mean_meat
+        value = efficiency * (plain.value + half_deviance) - self._bounded_loss(2 * half_deviance)
         return LikelihoodTerms(
             self.leverage * value,
             (
-                on_mean * (first * residual - expected.mean_correction) * sd,
-                on_dispersion * (second * plain.score[1] - expected.dispersion_correction),
+                mean_factor * (mean_weight * residual - expected.mean_correction) * sd,
+                dispersion_factor
+                * (dispersion_weight * plain.score[1] - expected.dispersion_correction),
             ),
             information,
             information,
@@ -127,13 +136,13 @@ class RobustLikelihood(Likelihood):
 
     @cached_property
     def _centre(self) -> float:
-        """The median, or for sparse counts a mean that ignores the highest and lowest."""
+        """Return the median of y, or a winsorised mean if the median is at an end of the range."""
         median = weighted_quantile(self.y, self.weights, 0.5)
         return median if self.response.mean_range.contains(median) else self._clipped_mean
 
     @cached_property
     def _clipped_mean(self) -> float:
-        """The mean once the outer 2% of the rows not at an end of the range are pulled in."""
+        """Return the mean of y, with the values inside its range winsorised at 2% on each side."""
         inner = self.response.mean_range.contains(self.y)
         if not inner.any():
             return float(self.case_weights @ self.y)
@@ -141,26 +150,28 @@ class RobustLikelihood(Likelihood):
         return float(self.case_weights @ np.where(inner, np.clip(self.y, low, high), self.y))
 
     def _dispersion_guess(self, mu: Floats, n_coefficients: int = 1) -> float:
-        """From the middle squared residual, leaving aside those that the mean can zero."""
+        """Estimate phi from the median squared residual, less those that the mean can make zero."""
         unit = np.ones(mu.size) / self.var_weights
         terms = self.family.likelihood_terms(self.y, mu, unit)
-        squared, weights = standardised_score(terms) ** 2, self.weights * self.leverage
+        squared = standardised_score(terms) ** 2
+        weights = self.weights * self.leverage
         level = min(0.5 + n_coefficients / (2 * weights.sum()), 0.9)
         allowed = self.response.mean_range
         # In sparse counts most residuals are those of zeros, and say little of the spread.
         if np.average(~allowed.contains(self.y), weights=weights) > 0.25:
             clipped = np.minimum(squared, weighted_quantile(squared, weights, 0.95))
-            # Below 1, or above the average count, a double family's mu is no longer its mean.
+            # The guess is kept between 1 and the average count, because outside that range a double
+            # family's mu is no longer its mean.
             room = min(self._clipped_mean - allowed.low, allowed.high - self._clipped_mean)
             count = room * np.average(self.var_weights * np.ones(mu.size), weights=weights)
             return max(min(float(np.average(clipped, weights=weights)), float(count)), 1.0)
-        return weighted_quantile(squared, weights, level) / stats.chi2.ppf(0.5, 1) or float(
-            squared.mean()
-        )
+        guess = weighted_quantile(squared, weights, level) / stats.chi2.ppf(0.5, 1)
+        return guess or float(squared.mean())
 
     def for_start(self, mu: Floats, n_coefficients: int) -> tuple[Self, float]:
-        """Huber's scores with far covariates weighted down, at the median residual's dispersion."""
-        phi, response = self._dispersion_guess(mu, n_coefficients), self.response
-        held = replace(response, dispersion_offset=float(response.dispersion_link(phi)))
+        """Return Huber's scores with outlying covariates weighted down, and their fixed phi."""
+        phi = self._dispersion_guess(mu, n_coefficients)
+        response = self.response
+        fixed_response = replace(response, dispersion_offset=float(response.dispersion_link(phi)))
         leverage = self.leverage * self.start_weights
-        return replace(self, psi=_START, response=held, leverage=leverage), phi
+        return replace(self, psi=_START_PSI, response=fixed_response, leverage=leverage), phi

@@ -12,17 +12,26 @@ from dispreg._kernels import robust
 from dispreg._typing import Floats, PerRow
 from dispreg.families import Family, LikelihoodTerms, ScoreForm
 
-# Tukey's constant over Huber's, at equal efficiency.
+# Tukey's constant is about this multiple of Huber's at equal efficiency.
 TUKEY_PER_HUBER = 2.5
+# The moments of a skewed continuous family are interpolated between these logarithms of its shape,
+# which run from all but normal to extremely skewed.
 _LOG_SHAPES = np.arange(-24, 3.3, 0.125)
+# With this many rows of unbounded counts, moments may be interpolated on a lattice instead of being
+# summed for each row. Fewer rows would not repay the lattice's own sums.
 _TABULATE_FROM = 20_000
-_LATTICE_STEPS = np.array([[0.005], [0.02]])  # in log(mean) and log(phi)
+# The lattice of count moments has these steps, in log(mean) and in log(phi).
+_LATTICE_STEPS = np.array([[0.005], [0.02]])
+# Expectations are integrated over these panels of the normal score. The probability outside them is
+# below 1e-13.
 _PANELS = np.linspace(-7.5, 7.5, 16)
+# Each panel has a Gauss-Legendre rule of 8 nodes, which suffices since panels are also cut at the
+# kinks of the weight function.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 class Psi(NamedTuple):
-    """Tukey's weights if it ``redescends``, else Huber's; with a constant for each part."""
+    """Psi gives Tukey's weights if it ``redescends``, else Huber's. Each part has a constant."""
 
     redescends: bool
     constants: tuple[float, float]
@@ -31,23 +40,26 @@ class Psi(NamedTuple):
         return robust.weights(residuals, *self)
 
     def monotone(self) -> "Psi":
-        """Huber's weights, at about the same efficiency."""
+        """Return Huber's weights, at about the same efficiency."""
         mean, dispersion = (c / TUKEY_PER_HUBER if self.redescends else c for c in self.constants)
         return Psi(False, (mean, dispersion))
 
 
 class Moments(NamedTuple):
-    """Expectations of the two weighted scores under the model.
+    """These are expectations of the two weighted scores under the model.
 
-    The corrections are their means. The bread holds their covariances with the plain scores, and
-    the meat those with each other. The last five are only made when asked for.
+    The corrections are their means. As in a sandwich covariance, the bread holds their covariances
+    with the plain scores, and the meat those with each other. The last five fields are computed
+    only on request.
     """
 
     mean_correction: PerRow
     dispersion_correction: PerRow
     mean_bread: PerRow
     dispersion_bread: PerRow
-    upper_bread: PerRow = None  # the mean's weighted score with the dispersion's plain one
+    # The upper bread pairs the mean's weighted score with the dispersion's plain score, and the
+    # lower bread pairs the dispersion's weighted score with the mean's plain score.
+    upper_bread: PerRow = None
     lower_bread: PerRow = None
     mean_meat: PerRow = None
     mixed_meat: PerRow = None
@@ -55,12 +67,12 @@ class Moments(NamedTuple):
 
 
 def standardised_score(terms: LikelihoodTerms) -> Floats:
-    """The mean's score over its standard deviation: the residual that the weights act on."""
+    """Return the mean's score over its standard deviation, the residual that the weights act on."""
     return terms.score[0] / np.sqrt(terms.expected[0])
 
 
-def _rule(kinks: Floats) -> tuple[Floats, Floats]:
-    """Normal scores and their masses, a row for each row of kinks."""
+def _quadrature_rule(kinks: Floats) -> tuple[Floats, Floats]:
+    """Return the normal scores and the masses of a quadrature rule, for each row of kinks."""
     edges = np.hstack([np.tile(_PANELS, (len(kinks), 1)), np.clip(kinks, _PANELS[0], _PANELS[-1])])
     edges.sort(axis=1)
     half = np.diff(edges)[..., None] / 2
@@ -75,34 +87,32 @@ def _kinks(psi: Psi) -> Floats:
 
 @lru_cache(maxsize=256)
 def normal_limit(psi: Psi) -> Moments:
-    r, mass = _rule(_kinks(psi))
+    r, mass = _quadrature_rule(_kinks(psi))
     return Moments(*robust.moments_at_nodes(mass, r, (r**2 - 1) / 2, *psi)[:, 0])
 
 
 @lru_cache(maxsize=32)
 def constant_for(redescends: bool, efficiency: float) -> float:
-    """The smallest constant at which both parts reach an efficiency, in the normal limit."""
+    """Return the least constant that gives both parts an efficiency, in the normal limit."""
 
     def shortfall(constant: float) -> float:
         moments = normal_limit(Psi(redescends, (constant, constant)))
-        return (
-            min(
-                moments.mean_bread**2 / moments.mean_meat,
-                2 * moments.dispersion_bread**2 / moments.dispersion_meat,
-            )
-            - efficiency
-        )
+        mean_efficiency = moments.mean_bread**2 / moments.mean_meat
+        dispersion_efficiency = 2 * moments.dispersion_bread**2 / moments.dispersion_meat
+        return min(mean_efficiency, dispersion_efficiency) - efficiency
 
     return float(optimize.brentq(shortfall, 1.0 if redescends else 0.1, 200, xtol=1e-10))
 
 
 @lru_cache(maxsize=32)
 def _shape_curves(family_type: type[Family], psi: Psi) -> BSpline:
-    """The moments at mu = 1, against log(phi)."""
-    family, phi = family_type(), np.exp(_LOG_SHAPES)[:, None]
+    """Return a spline of the moments at mu = 1, as a function of log(phi)."""
+    family = family_type()
+    phi = np.exp(_LOG_SHAPES)[:, None]
 
     def scores_at(score: Floats, phi: Floats) -> tuple[Floats, Floats]:
-        flat, one = np.broadcast_to(phi, score.shape).ravel(), np.ones(score.size)
+        flat = np.broadcast_to(phi, score.shape).ravel()
+        one = np.ones(score.size)
         y = family.row_distribution(one, flat, 1.0).at_normal_score(score.ravel())
         terms = family.likelihood_terms(np.maximum(y, 1e-300), one, flat)
         return standardised_score(terms).reshape(score.shape), terms.score[1].reshape(score.shape)
@@ -110,19 +120,25 @@ def _shape_curves(family_type: type[Family], psi: Psi) -> BSpline:
     def gap(score: Floats, phi: Floats, kink: Floats) -> Floats:
         return np.arcsinh(scores_at(score, phi)[0]) - np.arcsinh(kink)
 
-    bracket, tolerances = (_PANELS[0], _PANELS[-1]), {"xatol": 1e-6}
+    bracket = (_PANELS[0], _PANELS[-1])
+    tolerances = {"xatol": 1e-6}
     kinks = elementwise.find_root(gap, bracket, args=(phi, _kinks(psi)), tolerances=tolerances).x
-    scores, mass = _rule(np.nan_to_num(kinks))
+    scores, mass = _quadrature_rule(np.nan_to_num(kinks))
     return make_interp_spline(
         _LOG_SHAPES, robust.moments_at_nodes(mass, *scores_at(scores, phi), *psi).T
     )
 
 
-def _tabulated_counts(psi: Psi, means: Floats, dispersions: Floats, full: bool) -> Moments | None:
-    """The double Poisson's moments, interpolated on a fixed lattice, if that saves work."""
+def _interpolate_count_moments(
+    psi: Psi, means: Floats, dispersions: Floats, full: bool
+) -> Moments | None:
+    """Interpolate the double Poisson's moments on a lattice, or return None if that is slower."""
     places = np.log([means, dispersions]) / _LATTICE_STEPS
-    first, last = np.floor(places.min(axis=1)), np.ceil(places.max(axis=1)) + 1
-    if not np.prod(last - first + 1) <= means.size / 4:  # NaN too
+    first = np.floor(places.min(axis=1))
+    last = np.ceil(places.max(axis=1)) + 1
+    # The lattice must have at most a quarter as many nodes as there are rows. The test is negated
+    # so that a NaN fails it too.
+    if not np.prod(last - first + 1) <= means.size / 4:
         return None
     steps = np.mgrid[first[0] : last[0] + 1, first[1] : last[1] + 1]
     nodes = np.exp(steps.reshape(2, -1) * _LATTICE_STEPS)
@@ -138,12 +154,12 @@ def _worth_a_table(form: ScoreForm, n_rows: int) -> bool:
 
 
 def typical_form(family: Family) -> ScoreForm | None:
-    """At parameters that every family allows. None if it cannot be fitted robustly."""
+    """Return the family's score form at generic parameters, or None if it has no robust fit."""
     return None if family.shape_parameters else family.score_form(np.full(1, 0.5), np.ones(1))
 
 
 def sums_each_row(family: Family, n_rows: int) -> bool:
-    """Whether the moments take a sum over the counts for every row."""
+    """Return whether the moments need a sum over the counts for every row."""
     form = typical_form(family)
     return form is not None and form.largest_count is not None and not _worth_a_table(form, n_rows)
 
@@ -151,19 +167,18 @@ def sums_each_row(family: Family, n_rows: int) -> bool:
 def moments(
     family: Family, psi: Psi, mu: Floats, phi: Floats, var_weights: PerRow, full: bool
 ) -> Moments:
-    """``phi`` is already divided by the ``var_weights``."""
+    """Return each row's moments. ``phi`` is already divided by the ``var_weights``."""
     form = family.score_form(mu, phi)
     assert form is not None
     if form.largest_count is not None:
-        tabulates = _worth_a_table(form, mu.size)
-        if tabulates and (
-            table := _tabulated_counts(psi, mu * var_weights, phi * var_weights, full)
-        ):
-            return table
+        means = mu * var_weights
+        dispersions = phi * var_weights
+        if _worth_a_table(form, mu.size):
+            interpolated = _interpolate_count_moments(psi, means, dispersions, full)
+            if interpolated is not None:
+                return interpolated
         trials = form.largest_count * var_weights * np.ones(mu.size)
-        return Moments(
-            *robust.moments_of_counts(mu * var_weights, phi * var_weights, trials, *psi, full)
-        )
+        return Moments(*robust.moments_of_counts(means, dispersions, trials, *psi, full))
     if form.shape is None:
         return normal_limit(psi)
     log_shape = np.clip(np.log(form.shape), _LOG_SHAPES[0], _LOG_SHAPES[-1])
@@ -171,6 +186,6 @@ def moments(
 
 
 def bounded_loss(squared: Floats, constant: float) -> Floats:
-    """Tukey's rho: half the square near zero, and constant beyond the constant."""
+    """Return Tukey's rho, which is half the square near zero and flat beyond the constant."""
     ratio = np.minimum(squared / constant**2, 1)
     return constant**2 * ratio * (3 - ratio * (3 - ratio)) / 6

@@ -22,7 +22,7 @@ from dispreg.families import Limit
 
 
 class Expansion(NamedTuple):
-    """The objective and its derivatives at some coefficients, and the subsample's terms there."""
+    """An expansion has the objective and its derivatives at ``coef``, and the subsample's terms."""
 
     coef: Floats
     objective: float
@@ -33,21 +33,24 @@ class Expansion(NamedTuple):
 
 
 class Source(Protocol):
+    """A source answers with sums over all the rows, wherever they are kept."""
+
     def expansion(self, coef: Floats, exact_information: bool) -> Expansion | None:
-        """None where the objective is not finite."""
+        """Return the expansion at these coefficients, or None if the objective is not finite."""
 
     def average(self, function: Callable[[Evaluation], Any], coef: Floats) -> Any:
-        """A function of the rows' evaluation that is an average over them."""
+        """Return the value on all the rows of a function that is an average over rows."""
 
 
 class Quadratic(NamedTuple):
-    """The expansion of some ``rows`` about one point, taken to hold everywhere."""
+    """This source takes the quadratic expansion of ``rows`` at one point to hold everywhere."""
 
     rows: Source
     centre: Expansion
 
     def expansion(self, coef: Floats, exact_information: bool) -> Expansion:
-        centre, step = self.centre, coef - self.centre.coef
+        centre = self.centre
+        step = coef - self.centre.coef
         gradient = centre.gradient - centre.observed @ step
         objective = centre.objective + step @ (centre.gradient + gradient) / 2
         return centre._replace(coef=coef, objective=float(objective), gradient=gradient)
@@ -58,12 +61,16 @@ class Quadratic(NamedTuple):
 
 @dataclass(frozen=True)
 class SummedRows(Rows):
-    """``columns`` are its own among the source's, whose average ``products`` are known."""
+    """This store gets its sums from a ``source``, of whose columns it has those in ``columns``.
+
+    ``products`` has the average product of each pair of the source's columns.
+    """
 
     source: Source
     columns: Indices
     products: Floats
-    constant: float  # of the log-likelihood
+    # This is the part of the log-likelihood that depends on no parameter.
+    constant: float
 
     def log_likelihood(self, objective: float) -> float:
         return self.n * objective + self.constant
@@ -72,24 +79,24 @@ class SummedRows(Rows):
         return replace(self, designs=self.designs.take(columns), columns=self.columns[columns])
 
     def column_products(self, part: int) -> Floats:
-        own = self.columns[self.layout.parts[part]]
-        return self.products[np.ix_(own, own)]
+        columns = self.columns[self.layout.parts[part]]
+        return self.products[np.ix_(columns, columns)]
 
     def at(self, coef: Floats) -> "SummedEvaluation | None":
-        whole = np.zeros(len(self.products))
-        whole[self.columns] = coef
-        found = self.source.expansion(whole, self.likelihood.exact_information)
-        return None if found is None else SummedEvaluation(self, coef, found)
+        source_coef = np.zeros(len(self.products))
+        source_coef[self.columns] = coef
+        expansion = self.source.expansion(source_coef, self.likelihood.exact_information)
+        return None if expansion is None else SummedEvaluation(self, coef, expansion)
 
 
 def _barrier_sums(evaluation: Evaluation) -> Floats:
-    found = evaluation.barrier_sums()
-    return np.zeros(evaluation.rows.layout.part_size(MEAN)) if found is None else found
+    sums = evaluation.barrier_sums()
+    return np.zeros(evaluation.rows.layout.part_size(MEAN)) if sums is None else sums
 
 
 def _limit_sums(part: int, meaning: str, evaluation: Evaluation) -> list[Any]:
-    for own, limit, cost, sums in evaluation.limit_sums():
-        if (own, limit.meaning) == (part, meaning):
+    for limit_part, limit, cost, sums in evaluation.limit_sums():
+        if (limit_part, limit.meaning) == (part, meaning):
             return [cost, sums]
     return [0.0, np.zeros(evaluation.rows.layout.part_size(part))]
 
@@ -116,45 +123,45 @@ class SummedEvaluation(Evaluation):
         return self.rows.source.average(function, self.expansion.coef)
 
     def _part_sums(self, part: int) -> Sums:
-        information, design = self.part_information(part), self.rows.designs[part]
+        information = self.part_information(part)
+        design = self.rows.designs[part]
         totals = information[0] if design.has_intercept else np.zeros(design.size)
         table = np.array(
             [self.expansion.gradient[self._columns(part)], totals, information.diagonal()]
         )
         return [table, *(information[span, span] for span in design.spans)]
 
-    def _own_sums(self) -> list[Sums]:
+    def _sums_by_part(self) -> list[Sums]:
         if self._sums is None:
             self._sums = list(map(self._part_sums, range(len(self.rows.designs))))
         return self._sums
 
     def column_sums(self, part: int, by_rank: bool = False) -> Any:
-        """Ranks cannot be had from sums. They matter only where rows are few."""
+        """Ignore ``by_rank``: sums cannot give ranks, which matter only where rows are few."""
         return super().column_sums(part)
 
     def information(self, kind: str) -> Floats:
         matrix = self.expansion.observed if kind == "observed" else self.expansion.expected
         return matrix[np.ix_(self.rows.columns, self.rows.columns)]
 
-    def part_information(self, part: int, other: Rows | None = None) -> Floats:
-        other = other or self.rows
-        assert isinstance(other, SummedRows)
-        theirs = other.columns[other.layout.parts[part]]
-        return self.expansion.expected[np.ix_(self._columns(part), theirs)]
+    def part_information(self, part: int, column_rows: Rows | None = None) -> Floats:
+        column_rows = column_rows or self.rows
+        assert isinstance(column_rows, SummedRows)
+        cross_columns = column_rows.columns[column_rows.layout.parts[part]]
+        return self.expansion.expected[np.ix_(self._columns(part), cross_columns)]
 
     def weight_change(self, after: Evaluation) -> float:
-        return (
-            0.0 if after.row_information is self.row_information else super().weight_change(after)
-        )
+        if after.row_information is self.row_information:
+            return 0.0
+        return super().weight_change(after)
 
     def at_constant_dispersion(self) -> tuple[None, float]:
-        """The guard that asks for this is one for few rows."""
+        """Return no evaluation, since only the guard against collapse on few rows needs one."""
         return None, 0.0
 
     def score_products(self) -> Floats:
-        return self._average(Evaluation.score_products)[
-            np.ix_(self.rows.columns, self.rows.columns)
-        ]
+        products = self._average(Evaluation.score_products)
+        return products[np.ix_(self.rows.columns, self.rows.columns)]
 
     def deviance(self, part: int) -> float:
         return float(self.rows.n * self._average(partial(_mean_deviance, part)))
@@ -169,12 +176,14 @@ class SummedEvaluation(Evaluation):
 
     @cached_property
     def _limits(self) -> list[tuple[int, Limit, float, Floats]]:
-        found = []
+        limits = []
         for part, limit, _, _ in super().limit_sums():
             cost, sums = self._average(partial(_limit_sums, part, limit.meaning))
-            own = self._columns(part)  # which starts at the part's intercept
-            found.append((part, limit, cost, sums[own - own[0]]))
-        return found
+            # A shape's first column is always its intercept, so subtracting that column's index
+            # gives positions within the part.
+            columns = self._columns(part)
+            limits.append((part, limit, cost, sums[columns - columns[0]]))
+        return limits
 
     def limit_sums(self) -> Iterator[tuple[int, Limit, float, Floats]]:
         return iter(self._limits)
