@@ -48,7 +48,19 @@ class Range:
         return np.logical_and(values > self.low, values < self.high)
 
     def clip_inside(self, values: Floats) -> Floats:
-        """Into the interior, and far enough from 0 and infinity to be squared."""
+        """Move values into the interior, and far enough from 0 and infinity to be squared.
+
+        Parameters
+        ----------
+        values : ndarray
+            The values to move.
+
+        Returns
+        -------
+        ndarray
+            The nearest values inside the interval. An end at 0 is kept 1e-100 away, and an
+            infinite end counts as 1e100.
+        """
         low = max(self.low, -1e100) if self.low else 1e-100
         high = min(self.high, 1e100)
         return np.clip(values, np.nextafter(low, np.inf), np.nextafter(high, -np.inf))
@@ -59,6 +71,7 @@ class Range:
         return f"{left}{self.low:g}, {self.high:g}{right}"
 
 
+# These are the ranges that the parameters and the responses commonly have.
 REAL = Range()
 POSITIVE = Range(0)
 NON_NEGATIVE = Range(0, closed=True)
@@ -78,6 +91,16 @@ def is_auto(value: object) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
+def are_equal(first: Any, second: Any) -> bool:
+    """Compare two values that may be arrays, or dicts, lists and tuples that hold arrays."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        same_keys = first.keys() == second.keys()
+        return same_keys and all(are_equal(first[key], second[key]) for key in first)
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(are_equal, first, second))
+    return np.array_equal(first, second)
+
+
 def check_number(name: str, value: Any, allowed: Range, alternatives: str = "") -> float:
     if not is_number(value) or not allowed.contains(float(value)):
         raise ValueError(f"{name} must be {alternatives}a number in {allowed}; got {value!r}.")
@@ -85,7 +108,7 @@ def check_number(name: str, value: Any, allowed: Range, alternatives: str = "") 
 
 
 def tails(coverage: object) -> Floats:
-    """The probabilities below the two ends of a central interval."""
+    """Return the probabilities below the two ends of a central interval."""
     return (1 + np.array([-1, 1]) * check_number("coverage", coverage, OPEN_UNIT)) / 2
 
 
@@ -120,7 +143,10 @@ def check_rows(
     advice: str = "",
     rows: Indices | None = None,
 ) -> None:
-    """``rows`` are the values' positions in the user's data, if they are only some of it."""
+    """Raise a ValueError that names the first value outside a range.
+
+    ``rows`` are the values' positions in the user's data, if they are only some of it.
+    """
     inside = allowed.contains(values)
     if not inside.all():
         first = int(np.argmin(inside))
@@ -133,12 +159,14 @@ def check_rows(
 
 
 def resolve(name: str, value: object, kind: type, named: Mapping[str, Callable[[], T]]) -> T:
-    """A private copy of a family or penalty given by name or as an instance."""
+    """Return a new copy of a family or penalty that is given by name or as an instance."""
     if isinstance(value, kind):
         return clone(value)
     return named[check_option(name, value, named, f"a {kind.__name__} instance or ")]()
 
 
 def listed(names: Sequence[str], most: int = 6) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+    """Join the first few names for a message, and count the rest."""
+    if len(names) <= most:
+        return ", ".join(names)
+    return f"{', '.join(names[:most])} and {len(names) - most} more"

@@ -2,11 +2,15 @@
 
 A penalty sees a coefficient in information units: its absolute value times the square root of
 its column's information per row. Subclass :class:`Penalty` to add one.
+
+``BY_NAME`` is a read-only mapping from each name that ``penalty`` accepts to a function that builds
+that penalty, as in ``BY_NAME["scad"]()``.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
+from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,42 +55,63 @@ class Penalty(BaseEstimator, ABC):
         """
 
     def check_parameters(self) -> None:
+        """Raise a ValueError for a bad argument of the constructor."""
         check_flag("penalty__adaptive", self.adaptive)
 
     @property
     def selects(self) -> bool:
+        """Whether the penalty can set a coefficient to zero: its slope at size 0 is positive."""
         return bool(self.derivative(np.zeros(1), np.ones(1))[0] > 0)
 
     def slope_tables(self, size: Floats, strength: Floats) -> Floats:
-        """The kernel's (knot, level, slope) rows for each coefficient, good near ``size``.
+        """Describe the derivative as piecewise linear, for coordinate descent.
 
-        Here: the tangent, bent upwards as far as the penalty is convex.
+        The default is one piece that agrees with :meth:`derivative` at ``size``, and rises as
+        far as the penalty is convex there. The solver asks again at every step.
+
+        Parameters
+        ----------
+        size : ndarray of shape (n_coefficients,)
+            Absolute coefficients, in information units, near which the pieces must hold.
+        strength : ndarray of shape (n_coefficients,)
+            Each coefficient's lambda, which is 0 if it is not penalised.
+
+        Returns
+        -------
+        ndarray of shape (n_coefficients, n_pieces, 3)
+            Each piece's knot, level and slope. From its knot to the next, the derivative is
+            ``level + slope * size``. The first knot is 0.
         """
         tables = np.zeros((size.size, 1, 3))
         penalised = strength > 0
-        size, strength = size[penalised], strength[penalised]
+        size = size[penalised]
+        strength = strength[penalised]
         step = 1e-6 * (size + strength)
-        here = self.derivative(size, strength)
-        curvature = np.maximum(self.derivative(size + step, strength) - here, 0) / step
-        curvature = np.minimum(
-            curvature, np.divide(here, size, out=curvature.copy(), where=size > 0)
-        )
-        tables[penalised, 0, 1] = np.maximum(here - curvature * size, 0)
+        derivative = self.derivative(size, strength)
+        curvature = np.maximum(self.derivative(size + step, strength) - derivative, 0) / step
+        # A larger curvature than derivative / size would make the piece negative at size 0.
+        largest = np.divide(derivative, size, out=curvature.copy(), where=size > 0)
+        curvature = np.minimum(curvature, largest)
+        tables[penalised, 0, 1] = np.maximum(derivative - curvature * size, 0)
         tables[penalised, 0, 2] = curvature
         return tables
 
 
 class _PiecewiseQuadratic(Penalty):
-    """A penalty that the kernel can minimise exactly."""
+    """This penalty has a piecewise linear derivative, so coordinate descent is exact for it."""
 
     def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
-        if "derivative" in vars(cls):  # the pieces no longer describe this penalty
+        # A subclass that overrides the derivative is no longer described by its parent's pieces.
+        if "derivative" in vars(cls):
             cls.slope_tables = Penalty.slope_tables  # type: ignore[method-assign]
 
     @abstractmethod
     def _pieces(self, strength: Floats) -> list[tuple[ArrayLike, ArrayLike, ArrayLike]]:
-        """(knot, level, slope): from each knot on, the derivative is level + slope * size."""
+        """Return each piece's (knot, level, slope).
+
+        From the knot on, the derivative is level + slope * size.
+        """
 
     def slope_tables(self, size: Floats, strength: Floats) -> Floats:
         pieces = self._pieces(strength)
@@ -215,12 +240,14 @@ class Hard(MCP):
         self.adaptive = adaptive
 
 
-BY_NAME: dict[str, Callable[[], Penalty]] = {
-    "scad": SCAD,
-    "lasso": Lasso,
-    "adaptive_lasso": partial(Lasso, adaptive=True),
-    "elastic_net": ElasticNet,
-    "ridge": Ridge,
-    "mcp": MCP,
-    "hard": Hard,
-}
+BY_NAME: Mapping[str, Callable[[], Penalty]] = MappingProxyType(
+    {
+        "scad": SCAD,
+        "lasso": Lasso,
+        "adaptive_lasso": partial(Lasso, adaptive=True),
+        "elastic_net": ElasticNet,
+        "ridge": Ridge,
+        "mcp": MCP,
+        "hard": Hard,
+    }
+)

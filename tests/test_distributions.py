@@ -70,7 +70,7 @@ def test_cdf_and_ppf_invert_each_other(name):
             law.ppf(law.cdf(y[:4]))[law.cdf(y[:4]) < 1 - 1e-9], y[:4][law.cdf(y[:4]) < 1 - 1e-9]
         )
     else:
-        assert_allclose(np.clip(q, law.cdf(y) - law._atom(y), law.cdf(y)), q + 0 * y, rtol=1e-7)
+        assert_allclose(np.clip(q, law.cdf(y) - law.pmf(y), law.cdf(y)), q + 0 * y, rtol=1e-7)
     assert_array_equal(law.cdf([[-np.inf], [np.inf]]), [[0] * 4, [1] * 4])
     assert np.isnan(law.ppf([[np.nan], [1.5]])).all()
 
@@ -202,6 +202,38 @@ def test_the_everyday_methods_of_scipy(name):
 def test_isf_reaches_tails_that_ppf_cannot(name):
     law = typical(name)
     assert law.logsf(law.isf(1e-30)) == pytest.approx(np.log(1e-30), abs=0.2)
+
+
+@pytest.mark.parametrize("name", ALL_LAWS)
+def test_scores_take_lists_and_broadcast_as_the_cdf_does(name):
+    law = typical(name, np.array([0.5, 2]), n=2)
+    low, high = law.ppf([[0.45], [0.75]])[:, 0].tolist()
+    column = [[low], [high]]
+    for method in (law.crps, law.log_likelihood, law.at_normal_score, law.unwrap):
+        by_vector = [method(np.full(2, low)), method(np.full(2, high))]
+        assert_allclose(method(column), by_vector, rtol=1e-12)
+        assert_allclose(method(low), by_vector[0], rtol=1e-12)
+        assert np.isnan(method([np.nan, low])).tolist() == [True, False]
+    assert_allclose(law.log_likelihood(column), law.logpdf(column), rtol=1e-6)
+    between = law.cdf(high) - law.cdf(low)
+    assert_allclose(np.exp(law.log_probability(low, column)), [[0, 0], between], atol=1e-9)
+    levels = special.ndtr(law.normal_scores(column, 0))
+    assert (levels <= law.cdf(column) + 1e-9).all()
+    assert (levels >= law.cdf(column) - law.pmf(column) - 1e-9).all()
+    levels = special.ndtr(law.normal_scores_between((low, [[high]]), 0))
+    assert levels.shape == (1, 2)
+    assert ((law.cdf(low) <= levels) & (levels <= law.cdf(high))).all()
+
+
+@pytest.mark.parametrize("name", ["poisson", "double_poisson", "binomial", "beta_binomial"])
+def test_an_impossible_count_has_no_likelihood(name):
+    beyond = 1.5 if "binomial" in name else np.inf
+    assert_array_equal(typical(name).log_likelihood([-1, beyond]), -np.inf)
+
+
+def test_a_narrow_interval_of_counts_is_summed():
+    law = build("poisson", 1e6, 1)
+    assert_allclose(law.log_probability(1e6 - 1, 1e6), stats.poisson.logpmf(1e6, 1e6), rtol=1e-5)
 
 
 def test_draws_follow_the_global_seed():

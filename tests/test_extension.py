@@ -13,7 +13,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse, special, stats
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import RobustDERegressor, SmoothICRegressor, Spline, nested_test
+from dispreg import (
+    ModelWarning,
+    RobustDERegressor,
+    SmoothICRegressor,
+    Spline,
+    families,
+    nested_test,
+    penalties,
+)
 from dispreg._estimators.reading import read_sample
 from dispreg._linalg.joint import JointDesign
 from dispreg._objective import rows
@@ -22,7 +30,18 @@ from dispreg._selection.criteria import Criterion
 from dispreg._selection.subsets import SubsetSearch
 from dispreg._solver.problem import Limits, Problem
 from dispreg._solver.unpenalised import fit_from_scratch
-from dispreg.families import Family, LikelihoodTerms, Normal, Range, ShapeParameter
+from dispreg.families import (
+    Family,
+    LikelihoodTerms,
+    Limit,
+    Link,
+    Normal,
+    Range,
+    ScoreForm,
+    ShapeParameter,
+    ZeroInflated,
+    average_of_counts,
+)
 from dispreg.terms import FittedTerm, QuadraticPenalty, Term
 
 
@@ -236,6 +255,305 @@ def test_the_expected_information_is_optional():
     assert_allclose(ours.predict_interval(X), theirs.predict_interval(X), atol=1e-5)
     with pytest.raises(ValueError, match="for a robust fit"):
         RobustDERegressor(NormalWithoutInformation()).fit(X, y)
+
+
+class UserNormal(Family):
+    """It writes only the two methods that a family has always needed."""
+
+    def likelihood_terms(self, y, mu, phi):
+        squared = (y - mu) ** 2 / phi
+        return LikelihoodTerms(
+            stats.norm.logpdf(y, mu, np.sqrt(phi)),
+            ((y - mu) / phi, (squared - 1) / 2),
+            (1 / phi, (y - mu) / phi, squared / 2),
+            (1 / phi, 0.0, 0.5),
+        )
+
+    def distribution(self, mu, phi, var_weights):
+        return stats.norm(mu, np.sqrt(phi))
+
+
+class RobustNormal(UserNormal):
+    def score_form(self, mu, phi):
+        return ScoreForm()
+
+
+class UserGamma(Family):
+    links = ("log",)
+    response_range = Range(0)
+
+    def likelihood_terms(self, y, mu, phi):
+        shape = 1 / phi
+        mean_score = shape * (y - mu) / mu**2
+        score = shape * (y / mu - 1 - np.log(shape * y / mu) + special.digamma(shape))
+        information = shape**2 * special.polygamma(1, shape) - shape
+        return LikelihoodTerms(
+            stats.gamma.logpdf(y, shape, scale=mu * phi),
+            (mean_score, score),
+            (shape * (2 * y - mu) / mu**3, mean_score, information + score),
+            (shape / mu**2, 0.0, information),
+        )
+
+    def distribution(self, mu, phi, var_weights):
+        return stats.gamma(1 / phi, scale=mu * phi)
+
+    def score_form(self, mu, phi):
+        return ScoreForm(shape=phi)
+
+
+class UserPoisson(Family):
+    """It has no dispersion, and its var_weights are exposures."""
+
+    links = ("log",)
+    response_range = Range(0, closed=True)
+    fixed_phi = 1.0
+    needs_var_weights = True
+
+    def likelihood_terms(self, y, mu, phi):
+        exposure = self.row_var_weights
+        count = y * exposure
+        return LikelihoodTerms(
+            special.xlogy(count, mu * exposure) - mu * exposure - special.gammaln(count + 1),
+            (count / mu - exposure, 0.0),
+            (count / mu**2, 0.0, 0.0),
+            (exposure / mu, 0.0, 0.0),
+        )
+
+    def distribution(self, mu, phi, var_weights):
+        return average_of_counts(stats.poisson(mu * var_weights), var_weights)
+
+    def score_form(self, mu, phi):
+        return ScoreForm(largest_count=np.inf)
+
+
+def assert_same_model(model, reference, X, y, tolerance=1e-5):
+    def assert_close(actual, desired):
+        assert_allclose(actual, desired, rtol=tolerance, atol=tolerance)
+
+    assert_close(coefficients(model), coefficients(reference))
+    assert_close(model.coef_se_, reference.coef_se_)
+    assert_close(model.predict(X), reference.predict(X))
+    assert_close(model.predict_interval(X), reference.predict_interval(X))
+    law = model.predict_distribution(X)
+    reference_law = reference.predict_distribution(X)
+    assert_close(law.log_likelihood(y), reference_law.log_likelihood(y))
+    assert_close(law.crps(y), reference_law.crps(y))
+    for kind in ("quantile", "pearson", "deviance"):
+        assert_close(
+            model.residuals(X, y, kind=kind, random_state=0),
+            reference.residuals(X, y, kind=kind, random_state=0),
+        )
+
+
+def rates(zero=0.0, n=400):
+    """Column 2 is the exposure."""
+    rng = np.random.default_rng(2)
+    X = np.column_stack([rng.normal(size=(n, 2)), rng.uniform(0.5, 3, n)])
+    counts = rng.poisson(X[:, 2] * np.exp(1 + X[:, 0] / 2)) * (rng.random(n) >= zero)
+    return X, counts / X[:, 2]
+
+
+@pytest.mark.parametrize(("family", "name"), [(RobustNormal(), "normal"), (UserGamma(), "gamma")])
+def test_a_users_family_is_fitted_robustly(family, name):
+    X, y = simulate(name, p=3)
+    y[:10] *= 5
+    model = RobustDERegressor(family).fit(X, y)
+    assert_same_model(model, RobustDERegressor(name).fit(X, y), X, y, 1e-4)
+
+
+@pytest.mark.parametrize("estimator", [Joint, SmoothICRegressor, RobustDERegressor])
+def test_a_users_family_has_exposures_and_no_dispersion(estimator):
+    X, y = rates()
+    X = pd.DataFrame(X, columns=["a", "b", "exposure"])
+    model = estimator(UserPoisson(), var_weights="exposure").fit(X, y)
+    assert_same_model(model, estimator("poisson", var_weights="exposure").fit(X, y), X, y, 1e-4)
+    assert model.dispersion_intercept_ == 0
+    assert not model.dispersion_coef_.any()
+
+
+def test_a_users_counts_are_zero_inflated():
+    X, y = rates(zero=0.3)
+    X = pd.DataFrame(X, columns=["a", "b", "exposure"])
+    settings = {"penalty": None, "var_weights": "exposure"}
+    model = Joint(ZeroInflated(UserPoisson()), **settings).fit(X, y)
+    assert_same_model(model, Joint("zero_inflated_poisson", **settings).fit(X, y), X, y)
+
+
+def test_a_users_positive_family_is_zero_adjusted():
+    X, y = simulate("gamma", p=3)
+    y[::4] = 0
+    model = Joint(ZeroInflated(UserGamma()), penalty=None).fit(X, y)
+    assert_same_model(model, Joint("zero_adjusted_gamma", penalty=None).fit(X, y), X, y)
+
+
+class LimitedT(FreeT):
+    """It has the limits of StudentT, and declares that it becomes the normal."""
+
+    shape_parameters = (
+        ShapeParameter(
+            "df",
+            Range(0),
+            10.0,
+            (Limit(np.log(0.5), -1, "a half", height=100), Limit(np.log(1e6), 1, "infinity")),
+        ),
+    )
+
+    def special_cases(self):
+        return [(Normal(), True)]
+
+
+def test_a_users_shape_parameter_stops_at_its_limit():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 1))
+    y = X[:, 0] + rng.standard_t(0.35, 400)
+    settings = {"penalty": None, "dispersion_features": [], "tol": 1e-5}
+    with pytest.warns(ModelWarning, match="df is at its limit: a half"):
+        model = Joint(LimitedT(), **settings).fit(X, y)
+    with pytest.warns(ModelWarning, match="df is at its limit: about 0.5"):
+        reference = Joint(families.StudentT(None), **settings).fit(X, y)
+    df = model.predict_parameters(X)["df"]
+    assert_allclose(df, 0.5, rtol=0.1)
+    assert_allclose(df, reference.predict_parameters(X)["df"], rtol=1e-4)
+    assert_allclose(coefficients(model), coefficients(reference), atol=1e-3)
+
+
+def test_a_users_family_is_tested_at_a_boundary():
+    X, y = heavy_tails(200)
+    normal = Joint(penalty=None).fit(X, y)
+    model = Joint(LimitedT(), penalty=None, tol=1e-6).fit(X, y)
+    reference = Joint(families.StudentT(None), penalty=None).fit(X, y)
+    result = nested_test(normal, model, X, y)
+    assert result == pytest.approx(nested_test(normal, reference, X, y), rel=1e-4)
+    assert result.p_value == pytest.approx(stats.chi2.sf(result.statistic, 1) / 2)
+
+
+class ShiftedPoisson(Family):
+    """Here y - 3 is Poisson with mean mu, which may therefore be below every y."""
+
+    links = ("log",)
+    response_range = Range(3, closed=True)
+    mu_range = Range(0)
+    fixed_phi = 1.0
+
+    def likelihood_terms(self, y, mu, phi):
+        return UserPoisson().likelihood_terms(y - 3, mu, phi)
+
+    def distribution(self, mu, phi, var_weights):
+        return stats.poisson(mu, loc=3)
+
+    def mean(self, mu, phi):
+        return mu + 3
+
+    def best_mu(self, y, phi):
+        return self.mu_range.clip_inside(y - 3)
+
+
+def test_a_users_mu_has_a_range_of_its_own():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (300, 2))
+    counts = rng.poisson(np.exp(X[:, 0] - 0.5))
+    model = Joint(ShiftedPoisson()).fit(X, counts + 3)
+    reference = Joint("poisson").fit(X, counts)
+    assert model.predict_parameters(X)["mu"].max() < 3
+    assert_allclose(coefficients(model), coefficients(reference), atol=1e-6)
+    assert_allclose(model.predict(X), reference.predict(X) + 3, rtol=1e-6)
+    assert_allclose(model.predict_interval(X), reference.predict_interval(X) + 3)
+    assert_allclose(
+        model.residuals(X, counts + 3, kind="deviance"),
+        reference.residuals(X, counts, kind="deviance"),
+        atol=1e-5,
+    )
+
+
+class LogRatio(Link):
+    """This link is log(mu / unit_value), which only shifts the log link's intercept."""
+
+    def __init__(self, name, unit_value):
+        self.name = name
+        self.unit_value = unit_value
+
+    def __call__(self, value):
+        return np.log(value / self.unit_value)
+
+    def inverse(self, eta):
+        return self.unit_value * np.exp(eta)
+
+    def derivatives(self, eta, value):
+        return value, value
+
+
+class RelativeGamma(UserGamma):
+    links = ("log_ratio", "log")
+
+    def make_link(self, name, y, weights):
+        return LogRatio(name, np.average(y, weights=weights))
+
+
+@pytest.mark.parametrize("link", RelativeGamma.links)
+@pytest.mark.parametrize("has_zeros", [False, True])
+def test_a_users_link_is_fitted_and_saved(link, has_zeros):
+    X, y = simulate("gamma", p=3)
+    family = RelativeGamma()
+    name = "gamma"
+    if has_zeros:
+        y[::4] = 0
+        family = ZeroInflated(family)
+        name = "zero_adjusted_gamma"
+    model = pickle.loads(pickle.dumps(Joint(family, penalty=None, mean_link=link).fit(X, y)))
+    reference = Joint(name, penalty=None).fit(X, y)
+    assert model.intercept_ == pytest.approx(reference.intercept_ - np.log(y[y > 0].mean()))
+    assert_allclose(model.predict(X), reference.predict(X), rtol=1e-6)
+    assert_allclose(model.predict_interval(X), reference.predict_interval(X), rtol=1e-5)
+    assert_allclose(model.drop_terms(X, y)["p_value"], reference.drop_terms(X, y)["p_value"], 1e-4)
+    assert f"({link} link)" in str(model.summary())
+
+
+class NormalWithHelpers(UserNormal):
+    _given = "a helper"
+    _log_density_at = "a helper"
+    _fixed_phi = 3.0
+    _var_weights = "a helper"
+
+    def __init__(self, grid=None):
+        self.grid = grid
+        self.scale = 2.0
+        self._shape = "a helper"
+
+
+def test_a_family_of_two_methods_may_have_helpers_of_its_own():
+    X, y = simulate("normal", p=3)
+    family = NormalWithHelpers(np.arange(3.0))
+    model = pickle.loads(pickle.dumps(Joint(family).fit(X, y)))
+    assert_same_model(model, Joint().fit(X, y), X, y)
+    assert family.log_density(1, 0, 4) == pytest.approx(stats.norm.logpdf(1, 0, 2))
+    reduced = Joint(family, dispersion_features=[]).fit(X, y)
+    gain = model.log_likelihood_ - reduced.log_likelihood_
+    assert nested_test(reduced, model, X, y).statistic == pytest.approx(2 * gain)
+
+
+def test_a_faulty_family_is_named():
+    class UnknownLink(UserNormal):
+        links = ("cauchit",)
+
+    class Unfrozen(UserNormal):
+        def distribution(self, mu, phi, var_weights):
+            return stats.norm
+
+    X, y = simulate("normal", p=3)
+    with pytest.raises(ValueError, match="'cauchit', which is none of the built-in links"):
+        Joint(UnknownLink()).fit(X, y)
+    with pytest.raises(ValueError, match="must return a frozen SciPy distribution"):
+        Joint(Unfrozen()).fit(X, y).predict_interval(X)
+    with pytest.raises(ValueError, match="frozen SciPy distribution of counts"):
+        average_of_counts(stats.norm(), 2)
+    with pytest.raises(ValueError, match="var_weights must lie in"):
+        average_of_counts(stats.poisson(3), 0)
+
+
+@pytest.mark.parametrize("module", [families, penalties])
+def test_the_names_are_read_only(module):
+    with pytest.raises(TypeError, match="does not support item assignment"):
+        module.BY_NAME["mine"] = UserNormal
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,12 @@ def as_generator(random_state: Any) -> Any:
     if random_state is None or isinstance(random_state, np.random.RandomState):
         return check_random_state(random_state)
     return np.random.default_rng(random_state)
+
+
+def normal_score_of_tails(log_below: Floats, log_above: Floats) -> Floats:
+    """Return the normal score that has these two log tail probabilities, from the smaller one."""
+    sign = np.where(log_below < log_above, 1, -1)
+    return sign * special.ndtri_exp(np.minimum(log_below, log_above))
 
 
 def integrate(function: Callable[[Floats], Floats], edges: Floats) -> Floats:
@@ -78,14 +85,28 @@ class Distribution(ABC):
 
     Arguments broadcast against the rows: pass shape ``(k, 1)`` to get ``(k, n_samples)``. For
     counts, and for the Tweedie's zero, ``pdf`` and ``logpdf`` give the probability.
+
+    It is not meant to be subclassed. A user's family returns a frozen SciPy distribution, which may
+    be of a subclass of ``rv_continuous`` or ``rv_discrete``, and gains all the methods here.
+
+    Attributes
+    ----------
+    is_continuous : bool
+        Whether y has a density on an interval of the line, and no value has a probability.
+    is_count : bool
+        Whether y is a count, or a count divided by its ``var_weights``.
+    is_circular : bool
+        Whether y is an angle.
     """
+
+    is_continuous = True
+    is_count = False
+    is_circular = False
 
     _n_rows: int
     _support: tuple[Any, Any] = (-np.inf, np.inf)
-    # Whether it has a density on an interval of the line, and no value with a probability.
-    is_continuous = True
-    is_count = is_circular = False
-    # Below this, ``cdf`` and ``sf`` lose their digits: near underflow, unless they are differences.
+    # A tail probability below this has lost its digits. The default is near underflow, and a
+    # distribution that computes a tail as a difference sets a larger value.
     _least_tail = 1e-250
 
     @abstractmethod
@@ -132,31 +153,24 @@ class Distribution(ABC):
         """The largest possible value below y."""
         return np.nextafter(y, -np.inf)
 
-    def log_probability(self, lower: Floats, upper: Floats) -> Floats:
-        """Of y between each row's bounds, for a continuous distribution."""
-        if np.isinf(upper).all():
+    def _log_probability(self, lower: Floats, upper: Floats) -> Floats:
+        if np.all(upper == np.inf):
             return self.logsf(lower)
-        if np.isinf(lower).all():
+        if np.all(lower == -np.inf):
             return self.logcdf(upper)
-        above, below = self.logsf(lower), self.logcdf(upper)
+        above = self.logsf(lower)
+        below = self.logcdf(upper)
         tail = np.minimum(above, below)
         beyond = np.where(above < below, self.logsf(upper), self.logcdf(lower))
         with np.errstate(all="ignore"):
             share = -np.expm1(beyond - tail)
-            found = np.where(np.isinf(tail), -np.inf, tail + np.log(share))
-            if (is_narrow := share < _NARROW).any():
+            log_probability = np.where(np.isinf(tail), -np.inf, tail + np.log(share))
+            is_narrow = share < _NARROW
+            if is_narrow.any() and not self.is_count:
                 edges = np.array([lower, upper])
                 share = integrate(lambda y: np.exp(self.logpdf(y) - tail), edges)
-                found = np.where(is_narrow, tail + np.log(share), found)
-        return found
-
-    def normal_scores_between(self, bounds: Floats, rng: Any) -> Floats:
-        """Those of one draw from between each row's bounds."""
-        lower, upper = bounds
-        inside, split = self.log_probability(lower, upper), rng.uniform(size=lower.shape)
-        below = np.logaddexp(self.logcdf(lower), inside + np.log(split))
-        above = np.logaddexp(self.logsf(upper), inside + np.log1p(-split))
-        return np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
+                log_probability = np.where(is_narrow, tail + np.log(share), log_probability)
+        return log_probability
 
     def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
         return self._ppf(rng.uniform(size=shape))
@@ -172,45 +186,62 @@ class Distribution(ABC):
     def _logpmf(self, y: Floats) -> Floats:
         return np.log(self._atom(y))
 
-    def unwrap(self, y: Floats) -> Floats:
-        """y as it compares with this distribution's quantiles."""
+    def _unwrap(self, y: Floats) -> Floats:
         return y
 
     def _log_score(self, y: Floats) -> Floats:
         """``logpdf``, carried smoothly between the whole numbers if y is a count."""
         return self.logpdf(y)
 
-    def log_likelihood(self, y: Floats, bounds: Floats | None) -> Floats:
-        """Each row's log-likelihood, which for a censored row is that of its bounds."""
-        with np.errstate(all="ignore"):
-            exact = self._log_score(y)
-            if bounds is None:
-                return exact
-            return np.where(bounds[0] == bounds[1], exact, self.log_probability(*bounds))
+    def _log_likelihood(self, y: Floats) -> Floats:
+        if not self.is_count:
+            return self._log_score(y)
+        # A proportion may reach 1 even if its trials are not whole, and so its support ends lower.
+        low, high = self._support
+        is_outside = (y < low) | (y > np.ceil(high)) | np.isinf(y)
+        return np.where(is_outside, -np.inf, self._log_score(np.where(is_outside, low, y)))
 
-    def at_normal_score(self, score: Floats) -> Floats:
+    def _at_normal_score(self, score: Floats) -> Floats:
         return self.ppf(special.ndtr(np.clip(score, -LARGEST_SCORE, LARGEST_SCORE)))
 
-    def normal_scores(self, y: Floats, rng: Any) -> Floats:
-        """Dunn and Smyth's residuals: an atom's probability is split at random."""
+    def _normal_scores(self, y: Floats, rng: Any) -> Floats:
         part = self._atom(y) * rng.uniform(size=y.shape)
         below, above = self.cdf(y) - part, self.sf(y) + part
         tail = np.minimum(below, above)
         score = np.where(tail > 0, special.ndtri(np.abs(tail)), -LARGEST_SCORE)
-        return np.where(below < above, score, -score)
+        score = np.where(below < above, score, -score)
+        if self.is_continuous and (tail == 0).any():
+            # A tail that has underflowed still has a logarithm, unless y is outside the support.
+            far_score = normal_score_of_tails(self.logcdf(y), self.logsf(y))
+            score = np.where((tail == 0) & np.isfinite(far_score), far_score, score)
+        return score
 
     def _landmarks(self) -> Floats:
         """Quantiles between which the cdf is smooth."""
         return self.at_normal_score(PANEL_SCORES[:, None])
 
-    def crps(self, y: Floats) -> Floats:
+    def _crps(self, y: Floats) -> Floats:
         edges = np.vstack([self._landmarks(), y])
         return integrate(lambda x: (self.cdf(x) - (x >= y)) ** 2, edges)
 
-    def _per_row(self, method: Callable[[Floats], Floats], values: ArrayLike) -> Floats:
-        """Call a method on a matrix with one column per row."""
+    def _broadcast(self, values: ArrayLike) -> Floats:
+        """Return the values as an array of floats, with the rows along its last axis."""
         array = np.asarray(values, dtype=float)
-        array = np.broadcast_to(array, np.broadcast_shapes(array.shape, (self._n_rows,)))
+        if array.shape[-1:] == (self._n_rows,):
+            return array
+        return np.broadcast_to(array, np.broadcast_shapes(array.shape, (self._n_rows,)))
+
+    def _per_vector(self, method: Callable[..., Floats], *arrays: Floats) -> Floats:
+        """Call a method that takes one value per row on each such vector of broadcast arrays."""
+        if all(array.shape == (self._n_rows,) for array in arrays):
+            return method(*arrays)
+        arrays = tuple(np.broadcast_arrays(*arrays))
+        matrices = [array.reshape(-1, self._n_rows) for array in arrays]
+        return np.reshape(list(map(method, *matrices)), arrays[0].shape)
+
+    def _per_row(self, method: Callable[[Floats], Floats], values: ArrayLike) -> Floats:
+        """Call a method on a matrix with one column per row, and give NaN for a missing value."""
+        array = self._broadcast(values)
         missing = np.isnan(array)
         with np.errstate(all="ignore"):
             result = method(np.where(missing, 0.5, array).reshape(-1, self._n_rows))
@@ -311,3 +342,127 @@ class Distribution(ABC):
             raise ValueError(f"size must end with the number of rows, {self._n_rows}; got {size}.")
         rng = as_generator(random_state)
         return self._per_row(lambda blank: self._draw(blank.shape, rng), np.zeros(shape))
+
+    def crps(self, y: ArrayLike) -> Floats:
+        """Compute the continuous ranked probability score.
+
+        Parameters
+        ----------
+        y : array-like
+            The observed values.
+
+        Returns
+        -------
+        ndarray
+            ``E|Y - y| - E|Y - Y'| / 2``, for independent draws Y and Y'. Lower is better.
+        """
+        return self._per_row(partial(self._per_vector, self._crps), y)
+
+    def log_likelihood(self, y: ArrayLike, bounds: Any = None) -> Floats:
+        """Compute each row's log-likelihood.
+
+        It is ``logpdf``, except that a built-in family of counts interpolates between them.
+
+        Parameters
+        ----------
+        y : array-like
+            The observed values.
+        bounds : pair of array-like, default=None
+            The lower and the upper bounds of a censored y. Where they differ, the result is
+            :meth:`log_probability`.
+
+        Returns
+        -------
+        ndarray
+            The log-likelihoods.
+        """
+        exact = self._per_row(self._log_likelihood, y)
+        if bounds is None:
+            return exact
+        lower, upper = map(self._broadcast, bounds)
+        return np.where(lower == upper, exact, self.log_probability(lower, upper))
+
+    def log_probability(self, lower: ArrayLike, upper: ArrayLike) -> Floats:
+        """Compute the logarithm of ``P(lower < y <= upper)``, accurately even in a far tail.
+
+        Parameters
+        ----------
+        lower, upper : array-like
+            The bounds, which may be infinite.
+
+        Returns
+        -------
+        ndarray
+            The log-probabilities.
+        """
+        bounds = map(self._broadcast, (lower, upper))
+        return self._per_vector(self._log_probability, *bounds)
+
+    def normal_scores(self, y: ArrayLike, rng: Any = None) -> Floats:
+        """Compute Dunn and Smyth's quantile residuals, which are standard normal under the model.
+
+        Parameters
+        ----------
+        y : array-like
+            The observed values.
+        rng : int, Generator or RandomState, default=None
+            It splits the probability of a discrete value at random. None is NumPy's global state.
+
+        Returns
+        -------
+        ndarray
+            The standard normal quantiles at ``cdf(y)``.
+        """
+        return self._per_row(partial(self._normal_scores, rng=as_generator(rng)), y)
+
+    def normal_scores_between(self, bounds: Any, rng: Any = None) -> Floats:
+        """Draw the quantile residuals of a censored y.
+
+        Parameters
+        ----------
+        bounds : pair of array-like
+            The lower and the upper bounds, which may be infinite.
+        rng : int, Generator or RandomState, default=None
+            The source of randomness. None is NumPy's global state.
+
+        Returns
+        -------
+        ndarray
+            The normal score of one draw from between each pair of bounds.
+        """
+        lower, upper = map(self._broadcast, bounds)
+        inside = self.log_probability(lower, upper)
+        split = as_generator(rng).uniform(size=inside.shape)
+        below = np.logaddexp(self.logcdf(lower), inside + np.log(split))
+        above = np.logaddexp(self.logsf(upper), inside + np.log1p(-split))
+        return normal_score_of_tails(below, above)
+
+    def at_normal_score(self, score: ArrayLike) -> Floats:
+        """Compute the quantiles at standard normal scores.
+
+        Parameters
+        ----------
+        score : array-like
+            The scores. Unless there is a closed form, they are held within 8.2 of zero.
+
+        Returns
+        -------
+        ndarray
+            ``ppf`` at the standard normal cdf of each score.
+        """
+        return self._at_normal_score(np.asarray(score, dtype=float))
+
+    def unwrap(self, y: ArrayLike) -> Floats:
+        """Put y on the scale of the quantiles.
+
+        Parameters
+        ----------
+        y : array-like
+            The observed values.
+
+        Returns
+        -------
+        ndarray
+            An angle in the winding nearest to its mean direction, and any other y unchanged.
+        """
+        return self._unwrap(self._broadcast(y))

@@ -80,8 +80,8 @@ class ByRowsLaw(Distribution):
     def _before(self, y: Floats) -> Floats:
         return self._call("_before", y)
 
-    def crps(self, y: Floats) -> Floats:
-        return self._call("crps", y)
+    def _crps(self, y: Floats) -> Floats:
+        return self._call("_crps", y)
 
     def _landmarks(self) -> Floats:
         return self._joined([law._landmarks() for _, law in self._pieces])

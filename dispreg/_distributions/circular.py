@@ -25,7 +25,7 @@ class VonMisesLaw(Distribution):
         on_arc = (np.abs(angle) < np.pi + 1e-12) | np.isinf(angle)
         return np.clip(np.where(on_arc, angle, wrapped), -np.pi, np.pi)
 
-    def unwrap(self, y: Floats) -> Floats:
+    def _unwrap(self, y: Floats) -> Floats:
         return self._mu + self._angle(y)
 
     def _moments(self) -> tuple[Floats, Floats]:
@@ -44,9 +44,9 @@ class VonMisesLaw(Distribution):
     def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
         return self._mu + rng.vonmises(0, self._kappa, shape)
 
-    def crps(self, y: Floats) -> Floats:
+    def _crps(self, y: Floats) -> Floats:
         """For the distance along the circle: the Brier score, integrated over half circles."""
-        y = self.unwrap(y)
+        y = self._unwrap(y)
         edges = np.vstack([self._landmarks(), y])
         edges = np.where(edges > self._mu, edges - np.pi, edges)
 

@@ -153,11 +153,11 @@ class CompoundPoissonLaw(Distribution):
         result[positive] = amount
         return result * self._scale
 
-    def crps(self, y: Floats) -> Floats:
+    def _crps(self, y: Floats) -> Floats:
         """E|X - y| - E|X - X'| / 2."""
         amount, rate, shape = np.broadcast_arrays(y / self._scale, self._rate, self._shape)
         if not (rate * (1 + shape) < _NEWTON_UP_TO).all():  # where those two would cancel
-            return super().crps(y)
+            return super()._crps(y)
         above = np.maximum(amount, 0)
         shortfall = above * np.exp(-rate) + _over_counts(_mean_shortfall, above, rate, shape)[0]
         distance = 2 * shortfall + rate * shape - amount

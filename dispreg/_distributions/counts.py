@@ -61,7 +61,7 @@ class CountLaw(Distribution):
         beyond = np.maximum(exact - (start + _COUNTS_AT_ONCE), 0) + np.maximum(-exact, 0)
         return (total + beyond) / self._var_weights
 
-    def crps(self, y: Floats) -> Floats:
+    def _crps(self, y: Floats) -> Floats:
         mean, std = self.mean() * self._var_weights, self.std() * self._var_weights
         # The tail falls by a factor of e in about variance / mean counts.
         is_short = np.all(mean + np.maximum(4 * std, 6 * std**2 / (mean + 1e-300)) <= _MOST_SUMMED)

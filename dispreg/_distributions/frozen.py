@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special, stats
 
+from dispreg._checks import POSITIVE, check_rows
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.counts import CountLaw
 from dispreg._typing import Floats, PerRow
@@ -61,16 +63,16 @@ class NormalLaw(_LogTailLaw):
     def __init__(self, mean: Floats, std: Floats) -> None:
         super().__init__(stats.norm, mean, std)
 
-    def at_normal_score(self, score: Floats) -> Floats:
+    def _at_normal_score(self, score: Floats) -> Floats:
         mean, std = self._args
         return mean + std * score
 
-    def normal_scores(self, y: Floats, rng: Any) -> Floats:
+    def _normal_scores(self, y: Floats, rng: Any) -> Floats:
         mean, std = self._args
         return (y - mean) / std
 
-    def crps(self, y: Floats) -> Floats:
-        z = self.normal_scores(y, None)
+    def _crps(self, y: Floats) -> Floats:
+        z = self._normal_scores(y, None)
         return self._args[1] * (
             z * special.erf(z / np.sqrt(2)) + 2 * stats.norm.pdf(z) - np.pi**-0.5
         )
@@ -80,11 +82,11 @@ class GammaLaw(SciPyLaw):
     def __init__(self, shape: Floats, scale: Floats) -> None:
         super().__init__(stats.gamma, shape, 0.0, scale)
 
-    def crps(self, y: Floats) -> Floats:
+    def _crps(self, y: Floats) -> Floats:
         """E|X - y| - E|X - X'| / 2."""
         shape, _, scale = self._args
         if np.max(shape) > _VAST_SHAPE:
-            return super().crps(y)
+            return super()._crps(y)
         x = y / scale
         distance = (x - shape) * (2 * self.cdf(y) - 1) + 2 * shape * stats.gamma.pdf(x, shape + 1)
         return scale * (distance - special.poch(shape, 0.5) / np.sqrt(np.pi))
@@ -94,11 +96,11 @@ class BetaLaw(SciPyLaw):
     def __init__(self, a: Floats, b: Floats) -> None:
         super().__init__(stats.beta, a, b)
 
-    def crps(self, y: Floats) -> Floats:
+    def _crps(self, y: Floats) -> Floats:
         """E|X - y| - E|X - X'| / 2."""
         a, b = self._args
         if np.max(total := a + b) > _VAST_SHAPE:
-            return super().crps(y)
+            return super()._crps(y)
         mean = a / total
         inner = 2 * mean * (1 - mean) / (total + 1) * stats.beta.pdf(y, a + 1, b + 1)
         half = special.poch(a, 0.5) * special.poch(b, 0.5) / special.poch(total, 0.5)
@@ -109,7 +111,7 @@ class LogNormalLaw(_LogTailLaw):
     def __init__(self, log_std: Floats, median: Floats) -> None:
         super().__init__(stats.lognorm, log_std, 0.0, median)
 
-    def at_normal_score(self, score: Floats) -> Floats:
+    def _at_normal_score(self, score: Floats) -> Floats:
         log_std, _, median = self._args
         return median * np.exp(log_std * score)
 
@@ -141,24 +143,33 @@ class SciPyCountLaw(CountLaw, SciPyLaw):
 
 
 class AverageCountLaw(SciPyCountLaw):
-    """The average of some units' counts. SciPy's distribution is that of their total.
+    """Here y is the average of some units' counts, whose total has a distribution in SciPy.
 
-    ``log_density`` is the family's, which holds between the whole numbers too.
+    ``log_density`` is the family's log-density, which holds between the whole numbers too.
     """
 
     def __init__(
-        self, log_density: Callable[[Floats], Floats], var_weights: Floats, law: Any, *args: Any
+        self,
+        log_density: Callable[[Floats], Floats] | None,
+        var_weights: Floats,
+        law: Any,
+        *args: Any,
+        **kwargs: Any,
     ) -> None:
-        super().__init__(law, *args)
-        self._log_density, self._var_weights = log_density, var_weights
-        self._support = 0.0, self._support[1] / var_weights
+        super().__init__(law, *args, **kwargs)
+        self._log_density = log_density
+        self._var_weights = var_weights
+        self._n_rows = max(self._n_rows, var_weights.size)
+        low, high = self._support
+        # SciPy gives a support of NaN for invalid parameters, and fmax turns that into 0.
+        self._support = np.fmax(low, 0) / var_weights, high / var_weights
 
     def _moments(self) -> tuple[Floats, Floats]:
         mean, variance = super()._moments()
         return mean / self._var_weights, variance / self._var_weights**2
 
     def _log_score(self, y: Floats) -> Floats:
-        return self._log_density(y)
+        return self.logpdf(y) if self._log_density is None else self._log_density(y)
 
     def _logpdf(self, y: Floats) -> Floats:
         return np.where(self._on_lattice(y), super()._logpdf(self._count(y)), -np.inf)
@@ -206,6 +217,40 @@ class NegativeBinomialLaw(AverageCountLaw):
         return self._search(stats.nbinom.isf, special.gammainccinv, q)
 
 
+def average_of_counts(total: Any, var_weights: ArrayLike) -> Distribution:
+    """Build the distribution of a count divided by its exposure or its trials.
+
+    A family of counts that takes ``var_weights`` returns this from :meth:`Family.distribution`.
+
+    Parameters
+    ----------
+    total : frozen discrete SciPy distribution
+        The distribution of each row's count, ``y * var_weights``.
+    var_weights : array-like
+        The number of units that each y averages.
+
+    Returns
+    -------
+    Distribution
+        The distribution of y.
+    """
+    is_discrete = isinstance(getattr(total, "dist", None), stats.rv_discrete)
+    if not is_discrete or np.any(total.support()[0] < 0):
+        raise ValueError(
+            "total must be a frozen SciPy distribution of counts, such as stats.poisson(3); "
+            f"got {total!r}."
+        )
+    units = np.asarray(var_weights, dtype=float)
+    check_rows("var_weights", units.ravel(), POSITIVE)
+    return AverageCountLaw(None, units, total.dist, *total.args, **total.kwds)
+
+
 def from_frozen(frozen: Any) -> Distribution:
+    """Wrap the frozen SciPy distribution that a user's family returned."""
+    if not hasattr(frozen, "dist"):
+        raise ValueError(
+            "A family's distribution() must return a frozen SciPy distribution, such as "
+            f"stats.norm(mu, scale); got {frozen!r}."
+        )
     kind = SciPyCountLaw if isinstance(frozen.dist, stats.rv_discrete) else SciPyLaw
     return kind(frozen.dist, *frozen.args, **frozen.kwds)

@@ -15,7 +15,11 @@ class InflatedLaw(Distribution):
 
     def __init__(self, base: Distribution, end: float, chance: PerRow) -> None:
         self._base, self._end, self._chance = base, end, chance
-        self._n_rows, self._support, self.is_count = base._n_rows, base._support, base.is_count
+        self._n_rows = base._n_rows
+        self.is_count = base.is_count
+        # The support of a base such as a zero-truncated count does not reach the end.
+        low, high = base._support
+        self._support = np.minimum(low, end), np.maximum(high, end)
 
     def _mixed(self, at_end: Any, of_base: Floats) -> Floats:
         return self._chance * at_end + (1 - self._chance) * of_base
@@ -75,7 +79,7 @@ class InflatedLaw(Distribution):
         is_end = rng.uniform(size=shape) < self._chance
         return np.where(is_end, self._end, self._base._draw(shape, rng))
 
-    def crps(self, y: Floats) -> Floats:
+    def _crps(self, y: Floats) -> Floats:
         """A mixture's is its components' average, less their squared distance."""
-        distance = self._base.crps(np.full(self._n_rows, self._end))
-        return self._mixed(np.abs(y - self._end), self._base.crps(y) - self._chance * distance)
+        distance = self._base._crps(np.full(self._n_rows, self._end))
+        return self._mixed(np.abs(y - self._end), self._base._crps(y) - self._chance * distance)

@@ -7,36 +7,104 @@ from typing import ClassVar, TypeAlias
 import numpy as np
 from scipy import special
 
+from dispreg._checks import are_equal
 from dispreg._typing import Floats, PerRow
 
-# First and second derivative along the linear predictor; None stands for (1, 0).
+# A link's first and second derivative along the linear predictor make a pair. None stands for the
+# pair (1, 0), and spares the arithmetic.
 Derivatives: TypeAlias = tuple[PerRow, PerRow] | None
 
 
 class Link(ABC):
-    """A map between a parameter and its linear predictor."""
+    """A monotone map between a parameter and its linear predictor.
+
+    A subclass sets ``name``, and writes ``__call__``, :meth:`inverse` and :meth:`derivatives`. A
+    family offers it through :meth:`Family.make_link`.
+
+    Attributes
+    ----------
+    name : str
+        Its name in ``Family.links``, in ``mean_link`` and in a summary.
+    unit : str
+        What follows a value of :meth:`inverse` in a summary, if that is not the parameter itself.
+    """
 
     name: ClassVar[str]
-    # What follows a value of ``inverse`` in a summary, if that is not the parameter itself.
     unit: ClassVar[str] = ""
 
     @abstractmethod
     def __call__(self, value: PerRow) -> PerRow:
-        """The linear predictor that gives the value."""
+        """Compute the linear predictor.
+
+        Parameters
+        ----------
+        value : ndarray or float
+            The parameter.
+
+        Returns
+        -------
+        ndarray or float
+            The linear predictor that gives this value.
+        """
 
     @abstractmethod
     def inverse(self, eta: Floats) -> Floats:
-        """The value at a linear predictor."""
+        """Compute the parameter.
+
+        Parameters
+        ----------
+        eta : ndarray
+            The linear predictor.
+
+        Returns
+        -------
+        ndarray
+            The parameter's value there.
+        """
 
     @abstractmethod
     def derivatives(self, eta: Floats, value: Floats) -> Derivatives:
-        """Derivatives of the value."""
+        """Differentiate :meth:`inverse`.
+
+        Parameters
+        ----------
+        eta, value : ndarray
+            The linear predictor, and ``inverse(eta)``.
+
+        Returns
+        -------
+        tuple of ndarray, or None
+            The first and the second derivative in ``eta``. None stands for 1 and 0.
+        """
 
     def same_as(self, other: "Link") -> bool:
-        return type(self) is type(other) and vars(self) == vars(other)
+        """Tell whether another link is the same function, as nested models need.
+
+        Parameters
+        ----------
+        other : Link
+            The link to compare.
+
+        Returns
+        -------
+        bool
+            By default, whether the class and the attributes are the same.
+        """
+        return type(self) is type(other) and are_equal(vars(self), vars(other))
 
     def log_derivatives(self, eta: Floats, value: Floats) -> Derivatives:
-        """Derivatives of the value's logarithm."""
+        """Differentiate the logarithm of :meth:`inverse`.
+
+        Parameters
+        ----------
+        eta, value : ndarray
+            The linear predictor, and ``inverse(eta)``.
+
+        Returns
+        -------
+        tuple of ndarray, or None
+            The first and the second derivative in ``eta``. None stands for 1 and 0.
+        """
         first, second = self.derivatives(eta, value) or (1.0, 0.0)
         relative = first / value
         return relative, second / value - relative**2
@@ -152,7 +220,7 @@ class ComplementaryLogLog(Link):
 
 @dataclass(frozen=True)
 class TanHalf(Link):
-    """The angle ``origin + 2 atan(eta)``."""
+    """This link gives the angle ``origin + 2 atan(eta)``."""
 
     origin: float
     name = "tan_half"
@@ -170,7 +238,7 @@ class TanHalf(Link):
 
 @dataclass(frozen=True)
 class Rescaled(Link):
-    """The value ``low + width * inner.inverse(eta)``."""
+    """This link gives the value ``low + width * inner.inverse(eta)``."""
 
     inner: Link
     low: float
@@ -191,9 +259,11 @@ class Rescaled(Link):
         return self.width * first, self.width * second
 
 
+# These are the links that need no argument, by name.
 LINKS: dict[str, Link] = {
     link.name: link
     for link in (Identity(), Log(), Inverse(), Sqrt(), Logit(), Probit(), ComplementaryLogLog())
 }
+# These links suit a positive parameter and a proportion. The first of each is the default.
 POSITIVE_LINKS = ("log", "identity", "inverse", "sqrt")
 PROPORTION_LINKS = ("logit", "probit", "cloglog", "log", "identity")

@@ -104,10 +104,10 @@ class SinhArcsinhLaw(Distribution):
         self._mu, self._sigma, self._skew, self._tail = mu, sigma, skew, tail
         self._n_rows = mu.size
 
-    def normal_scores(self, y: Floats, rng: Any) -> Floats:
+    def _normal_scores(self, y: Floats, rng: Any) -> Floats:
         return np.sinh(self._tail * np.arcsinh((y - self._mu) / self._sigma) - self._skew)
 
-    def at_normal_score(self, score: Floats) -> Floats:
+    def _at_normal_score(self, score: Floats) -> Floats:
         return self._mu + self._sigma * np.sinh((np.arcsinh(score) + self._skew) / self._tail)
 
     def _moments(self) -> tuple[Floats, Floats]:
@@ -117,24 +117,24 @@ class SinhArcsinhLaw(Distribution):
         return self._mu + self._sigma * mean, self._sigma**2 * (square - mean**2)
 
     def _logpdf(self, y: Floats) -> Floats:
-        score = self.normal_scores(y, None)
+        score = self._normal_scores(y, None)
         stretch = self._tail * np.hypot(1, score) / np.hypot(self._sigma, y - self._mu)
         return np.where(np.isfinite(score), stats.norm.logpdf(score) + np.log(stretch), -np.inf)
 
     def _cdf(self, y: Floats) -> Floats:
-        return special.ndtr(self.normal_scores(y, None))
+        return special.ndtr(self._normal_scores(y, None))
 
     def _sf(self, y: Floats) -> Floats:
-        return special.ndtr(-self.normal_scores(y, None))
+        return special.ndtr(-self._normal_scores(y, None))
 
     def _logcdf(self, y: Floats) -> Floats:
-        return special.log_ndtr(self.normal_scores(y, None))
+        return special.log_ndtr(self._normal_scores(y, None))
 
     def _logsf(self, y: Floats) -> Floats:
-        return special.log_ndtr(-self.normal_scores(y, None))
+        return special.log_ndtr(-self._normal_scores(y, None))
 
     def _ppf(self, q: Floats) -> Floats:
-        return self.at_normal_score(special.ndtri(q))
+        return self._at_normal_score(special.ndtri(q))
 
     def _isf(self, q: Floats) -> Floats:
-        return self.at_normal_score(-special.ndtri(q))
+        return self._at_normal_score(-special.ndtri(q))

@@ -90,7 +90,7 @@ class TransformedLaw(Distribution):
         low, high = transformation.inverse(np.array(inner.support()))[:: transformation.sign]
         self._support = low, high
 
-    def at_normal_score(self, score: Floats) -> Floats:
+    def _at_normal_score(self, score: Floats) -> Floats:
         def uncapped(score: Floats) -> Floats:
             z = self._inner.at_normal_score(self._map.sign * score + np.zeros(self._n_rows))
             return self._map.inverse(z)
@@ -100,7 +100,7 @@ class TransformedLaw(Distribution):
         return np.clip(uncapped(score), known.min() - margin[0], known.max() + margin[1])
 
     def _moments(self) -> tuple[Floats, Floats]:
-        return normal_moments(self.at_normal_score, self._n_rows)
+        return normal_moments(self._at_normal_score, self._n_rows)
 
     def _mass(self, z: Floats) -> Floats:
         inner, (at_low, at_high) = self._inner, self._map.piles_up(z)

@@ -14,6 +14,7 @@ from dispreg._distributions.base import (
     PANEL_SCORES,
     Distribution,
     integrate,
+    normal_score_of_tails,
     on_whole_array,
 )
 from dispreg._distributions.counts import CountLaw
@@ -24,8 +25,7 @@ _UNDERFLOW_SCORE = 38.0
 
 
 def _normal_score(law: Distribution, y: Floats) -> Floats:
-    below, above = law.logcdf(y), law.logsf(y)
-    return np.where(below < above, 1, -1) * special.ndtri_exp(np.minimum(below, above))
+    return normal_score_of_tails(law.logcdf(y), law.logsf(y))
 
 
 class WidenedLaw(Distribution):
@@ -141,7 +141,7 @@ class WidenedLaw(Distribution):
     def _landmarks(self) -> Floats:
         return self._at_t(self._panel_scores())
 
-    def crps(self, y: Floats) -> Floats:
+    def _crps(self, y: Floats) -> Floats:
         """Twice the quantile loss, integrated over the levels."""
 
         def loss(t: Floats) -> Floats:
@@ -157,7 +157,7 @@ class WidenedLaw(Distribution):
 
 
 class WidenedCountLaw(CountLaw, WidenedLaw):
-    def crps(self, y: Floats) -> Floats:
+    def _crps(self, y: Floats) -> Floats:
         return self._crps_by_panels(y)  # its tail is too long to sum
 
     def _logpdf(self, y: Floats) -> Floats:

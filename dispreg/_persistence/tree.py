@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from dispreg._distributions.links import LINKS, TanHalf
+from dispreg._distributions.links import LINKS, Link, TanHalf
 from dispreg._inference.effects import FittedEffects
 from dispreg._inference.fitted_model import FittedModel, TrainingRange
 from dispreg._linalg.band import SelectionMatrix
 from dispreg._linalg.effects import EffectsInverse
-from dispreg._linalg.joint import DISPERSION
+from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._objective.leverage import Leverage, Scatter
 from dispreg._objective.likelihood import Response
 from dispreg._objective.robust_moments import Psi
@@ -139,11 +139,26 @@ def _read_effects(tree: Tree) -> FittedEffects:
     return _EFFECTS.read(tree, inverse=_INVERSE.read(tree, coupling=matrix))
 
 
+def _write_link(link: Link, part: int) -> Tree:
+    """Save a built-in link by its name, and a user's link of the mean as the object itself."""
+    if type(link) is TanHalf:
+        return {"link": link.name, "link_origin": link.origin}
+    tree: Tree = {"link": link.name, "link_origin": None}
+    if part == MEAN and type(link) is not type(LINKS.get(link.name)):
+        tree["link_object"] = link
+    return tree
+
+
+def _read_link(tree: Tree) -> Link:
+    if "link_object" in tree:
+        return tree["link_object"]
+    return LINKS[tree["link"]] if tree["link_origin"] is None else TanHalf(tree["link_origin"])
+
+
 def _write_part(model: FittedModel, part: int) -> Tree:
-    encoding, link = model.encodings[part], model.response.links[part]
+    encoding = model.encodings[part]
     return _ENCODING.write(encoding) | {
-        "link": link.name,
-        "link_origin": link.origin if isinstance(link, TanHalf) else None,
+        **_write_link(model.response.links[part], part),
         "constant": model.response.dispersion_offset if part == DISPERSION else 0.0,
         "random_terms": [{"index": j} | _write_term(t) for j, t in encoding.effects.items()],
         "effects": _write_effects(model.effects[part]) if part in model.effects else None,
@@ -183,10 +198,7 @@ def read(state: Tree) -> Tree:
     if (fitted := state.pop("_fitted", None)) is None:
         return state
     parts = fitted["parts"]
-    mean_link, dispersion_link = (
-        LINKS[part["link"]] if part["link_origin"] is None else TanHalf(part["link_origin"])
-        for part in parts[:2]
-    )
+    mean_link, dispersion_link = map(_read_link, parts[:2])
     state["_model"] = _MODEL.read(
         fitted,
         response=Response(

@@ -2,12 +2,17 @@
 
 A larger ``phi`` means more spread in every family. Some have shape parameters too. Subclass
 :class:`Family` to add one.
+
+``BY_NAME`` is a read-only mapping from each name that ``family`` accepts to a function that builds
+that family, as in ``BY_NAME["gamma"]()``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 
 from dispreg._checks import Range
 from dispreg._distributions.base import Distribution
+from dispreg._distributions.frozen import average_of_counts
 from dispreg._distributions.links import Link
 from dispreg.families._base import Family, LikelihoodTerms, ScoreForm
 from dispreg.families._beta_binomial import BetaBinomial
@@ -54,31 +59,34 @@ __all__ = [
     "VonMises",
     "Weibull",
     "ZeroInflated",
+    "average_of_counts",
 ]
 
-BY_NAME: dict[str, Callable[[], Family]] = {
-    "normal": Normal,
-    "gamma": Gamma,
-    "inverse_gaussian": InverseGaussian,
-    "lognormal": LogNormal,
-    "lognormal_mean": LogNormalMean,
-    "simplex": Simplex,
-    "von_mises": VonMises,
-    "double_poisson": DoublePoisson,
-    "double_binomial": DoubleBinomial,
-    "tweedie": Tweedie,
-    "negative_binomial": NegativeBinomial,
-    "beta": Beta,
-    "student_t": StudentT,
-    "poisson": Poisson,
-    "binomial": Binomial,
-    "beta_binomial": BetaBinomial,
-    "weibull": Weibull,
-    "box_cox_normal": BoxCoxNormal,
-    "box_cox_t": BoxCoxT,
-    "sinh_arcsinh": SinhArcsinh,
-    "zero_inflated_poisson": lambda: ZeroInflated(Poisson()),
-    "zero_inflated_negative_binomial": lambda: ZeroInflated(NegativeBinomial()),
-    "zero_adjusted_gamma": lambda: ZeroInflated(Gamma()),
-    "inflated_beta": InflatedBeta,
-}
+BY_NAME: Mapping[str, Callable[[], Family]] = MappingProxyType(
+    {
+        "normal": Normal,
+        "gamma": Gamma,
+        "inverse_gaussian": InverseGaussian,
+        "lognormal": LogNormal,
+        "lognormal_mean": LogNormalMean,
+        "simplex": Simplex,
+        "von_mises": VonMises,
+        "double_poisson": DoublePoisson,
+        "double_binomial": DoubleBinomial,
+        "tweedie": Tweedie,
+        "negative_binomial": NegativeBinomial,
+        "beta": Beta,
+        "student_t": StudentT,
+        "poisson": Poisson,
+        "binomial": Binomial,
+        "beta_binomial": BetaBinomial,
+        "weibull": Weibull,
+        "box_cox_normal": BoxCoxNormal,
+        "box_cox_t": BoxCoxT,
+        "sinh_arcsinh": SinhArcsinh,
+        "zero_inflated_poisson": lambda: ZeroInflated(Poisson()),
+        "zero_inflated_negative_binomial": lambda: ZeroInflated(NegativeBinomial()),
+        "zero_adjusted_gamma": lambda: ZeroInflated(Gamma()),
+        "inflated_beta": InflatedBeta,
+    }
+)

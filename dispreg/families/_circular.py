@@ -8,7 +8,7 @@ from dispreg._distributions.circular import VonMisesLaw
 from dispreg._distributions.links import Link, TanHalf
 from dispreg._special import LOG_2PI, bessel_ratio
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import DevianceFamily
+from dispreg.families._deviance import DevianceFamily
 
 
 class VonMises(DevianceFamily):

@@ -17,7 +17,14 @@ from dispreg._distributions.tabulated import Lattice, TabulatedLaw
 from dispreg._kernels.double import log_masses, normaliser
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
 from dispreg._typing import Floats, Mask, PerRow
-from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm, cubic_barrier
+from dispreg.families._base import (
+    Family,
+    LikelihoodTerms,
+    ScoreForm,
+    cubic_barrier,
+    log_density_function,
+)
+from dispreg.families._deviance import DevianceFamily
 
 # mu may differ from its distribution's mean by this share on average.
 _TOLERATED_GAP = 0.05
@@ -313,7 +320,9 @@ class Poisson(DoublePoisson):
         pass
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        return NegativeBinomialLaw(self._log_density_at(mu, phi, var_weights), mu, 0.0, var_weights)
+        return NegativeBinomialLaw(
+            log_density_function(self, mu, phi, var_weights), mu, 0.0, var_weights
+        )
 
 
 class Binomial(DoubleBinomial):
@@ -331,5 +340,5 @@ class Binomial(DoubleBinomial):
         trials = np.rint(var_weights)
         if not np.allclose(trials, var_weights, rtol=1e-9, atol=0):  # SciPy needs whole trials
             return super().distribution(mu, phi, var_weights)
-        log_density = self._log_density_at(mu, phi, var_weights)
+        log_density = log_density_function(self, mu, phi, var_weights)
         return AverageCountLaw(log_density, trials, stats.binom, trials.astype(np.int64), mu)

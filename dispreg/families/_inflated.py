@@ -13,7 +13,7 @@ from dispreg._distributions.base import Distribution
 from dispreg._distributions.inflated import InflatedLaw
 from dispreg._distributions.links import Link, LogOdds
 from dispreg._typing import Floats, Mask, PerRow
-from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._base import Family, LikelihoodTerms, parameter_values
 from dispreg.families._parameters import FAR_PREDICTOR, Limit, ShapeParameter
 from dispreg.families._proportions import Beta
 
@@ -75,6 +75,9 @@ class _Inflated(Family):
         """Whether the base can give a zero too."""
         return self.base.response_range.closed
 
+    def _chance_values(self) -> list[Any]:
+        return parameter_values(self, self.chance_parameters)
+
     def _over(self, base: Family) -> Self:
         family = copy.copy(self)
         family.base = base
@@ -94,7 +97,7 @@ class _Inflated(Family):
         return family
 
     def shape_values(self) -> list[Any]:
-        return [*self.base.shape_values(), *self._given(self.chance_parameters)]
+        return [*self.base.shape_values(), *self._chance_values()]
 
     def shape_from_predictors(self, predictors: Sequence[Floats]) -> list[Floats]:
         own = np.array(predictors[-len(self.chance_parameters) :])
@@ -140,7 +143,7 @@ class _Inflated(Family):
 
     def expected_information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
         """That with each row's source known, less what is lost by not knowing it (Louis, 1982)."""
-        base, chances = self._base, self._given(self.chance_parameters)
+        base, chances = self._base, self._chance_values()
         if not self._is_mixture:
             return tuple(
                 self._joined(base.expected_information(mu, phi), 1 - sum(chances), chances).values()
@@ -157,7 +160,7 @@ class _Inflated(Family):
         return tuple(entry - lost * along[a] * along[b] for (a, b), entry in known.items())
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        base, chances, inside = self._base, self._given(self.chance_parameters), self._is_inside(y)
+        base, chances, inside = self._base, self._chance_values(), self._is_inside(y)
         terms = base.likelihood_terms(self._for_base(y, mu), mu, phi)
         log_rest = np.log1p(-sum(chances))
         at_end = np.log(np.where(y == 0, chances[0], chances[-1]))
@@ -193,14 +196,14 @@ class _Inflated(Family):
         return np.where(self._is_inside(y), constant, 0.0)
 
     def mean(self, mu: Floats, phi: Floats) -> Floats:
-        base, chances = self._base, self._given(self.chance_parameters)
+        base, chances = self._base, self._chance_values()
         inner = base.mean(mu, phi)
         if base.predicts_median:
             inner = base.row_distribution(mu, phi, self.row_var_weights).mean()
         return (1 - sum(chances)) * inner + sum(chances[1:])
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        zero, *ones = self._given(self.chance_parameters)
+        zero, *ones = self._chance_values()
         law = self._base.row_distribution(mu, phi, var_weights)
         for one in ones:
             law = InflatedLaw(law, 1.0, one / (1 - zero))
@@ -208,7 +211,7 @@ class _Inflated(Family):
 
     def deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
         """Against a model that knows whether y is at an end, and fits any other y exactly."""
-        inside, (zero, *ones) = self._is_inside(y), self._given(self.chance_parameters)
+        inside, (zero, *ones) = self._is_inside(y), self._chance_values()
         of_base = self._base.deviance_residuals(self._for_base(y, mu), mu, phi)
         at_end = -2 * self.likelihood_terms(y, mu, phi).value
         squared = np.where(inside, of_base**2 - 2 * np.log1p(-zero - sum(ones)), at_end)
@@ -310,6 +313,16 @@ class ZeroInflated(_Inflated):
     def check_response(self, y: Floats, rows: Any = None) -> None:
         super().check_response(y, rows)
         self.base.check_response(self._for_base(y, 0.5), rows)
+
+    def make_link(self, name: str, y: Floats, weights: Floats) -> Link:
+        is_possible = self.base.response_range.contains(y)
+        return self.base.make_link(name, y[is_possible], weights[is_possible])
+
+    def condense_response(self, y: Floats, weights: Floats) -> tuple[float, float]:
+        is_possible = self.base.response_range.contains(y)
+        if not is_possible.any():
+            return 0.0, 0.0
+        return self.base.condense_response(y[is_possible], weights[is_possible])
 
     def includes_family(self, other: Family) -> bool:
         return isinstance(other, ZeroInflated) and self._base.includes_family(other._base)

@@ -16,7 +16,7 @@ from dispreg._special import (
     stirling_remainder,
 )
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import Family, LikelihoodTerms, cubic_barrier
+from dispreg.families._base import Family, LikelihoodTerms, cubic_barrier, log_density_function
 from dispreg.families._counts import Poisson
 
 # Below this value of phi (1 + y) the distribution is the Poisson for every practical purpose.
@@ -71,7 +71,9 @@ class NegativeBinomial(Family):
         return log_saturated_poisson(y * var_weights)
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        return NegativeBinomialLaw(self._log_density_at(mu, phi, var_weights), mu, phi, var_weights)
+        return NegativeBinomialLaw(
+            log_density_function(self, mu, phi, var_weights), mu, phi, var_weights
+        )
 
     def special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(Poisson(), True)]

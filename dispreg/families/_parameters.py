@@ -10,19 +10,31 @@ from dispreg._checks import Range, check_number
 from dispreg._distributions.links import LINKS, Link, Rescaled
 from dispreg._typing import Floats
 
-# Where the likelihood goes flat, this slope is enough to stop a predictor, and biases nothing.
+# Where the likelihood goes flat, a barrier with this slope stops a predictor and biases nothing.
 FAINT = 1e-6
-# Where it may rise for ever, this one stops a predictor within about 0.1 of the onset.
+# Where the likelihood may rise for ever, a barrier with this slope stops a predictor within about
+# 0.1 of its onset.
 FIRM = 100.0
 # A probability or a ratio of exp(-16), 1e-7, is zero for every practical purpose.
 FAR_PREDICTOR = 16.0
 
 
 class Limit(NamedTuple):
-    """A barrier on a linear predictor, from ``onset`` on: upwards if ``side`` is 1, or downwards.
+    """A barrier that stops the linear predictor of a :class:`ShapeParameter`.
 
-    ``meaning`` completes "The parameter is at its limit: ...". A new row's predictor is held within
-    ``margin`` of the onset.
+    Attributes
+    ----------
+    onset : float
+        The value of the linear predictor at which the barrier starts.
+    side : int
+        1 for an upper limit, and -1 for a lower one.
+    meaning : str
+        The end of the warning "The parameter ... is at its limit: ...".
+    height : float, default=1e-6
+        The barrier's largest slope, per row. The default is enough where the likelihood goes
+        flat. Where it may rise for ever use 100, which stops the predictor within about 0.1.
+    margin : float, default=16
+        How far beyond the onset a new row's predictor may go. At a firm limit it may go 1.
     """
 
     onset: float
@@ -33,28 +45,64 @@ class Limit(NamedTuple):
 
     @property
     def is_firm(self) -> bool:
-        """Whether the distribution still changes beyond the onset."""
+        """Whether ``height`` is at least 100: the distribution still changes beyond the onset."""
         return self.height >= FIRM
 
     def confined(self, predictor: Floats) -> Floats:
-        """A new row's predictor, held a little beyond where a fit can leave it."""
-        end = self.onset + self.side * (1 if self.is_firm else self.margin)
+        """Hold the predictor of new rows a little beyond where a fit can leave it.
+
+        Parameters
+        ----------
+        predictor : ndarray
+            Each row's linear predictor.
+
+        Returns
+        -------
+        ndarray
+            The predictor, at most the margin beyond the onset.
+        """
+        margin = 1 if self.is_firm else self.margin
+        end = self.onset + self.side * margin
         return np.minimum(predictor, end) if self.side > 0 else np.maximum(predictor, end)
 
     def depth(self, predictor: Floats) -> Floats:
+        """Measure how far each row is beyond the onset.
+
+        Parameters
+        ----------
+        predictor : ndarray
+            Each row's linear predictor.
+
+        Returns
+        -------
+        ndarray
+            The distance, which is 0 for a row that has not reached the onset.
+        """
         return np.maximum(self.side * (predictor - self.onset), 0)
 
     def cost(self, predictor: Floats) -> Floats | None:
-        """Rows: the cost, its slope, its curvature, and a curvature that does not fade with depth.
+        """Compute ``height * (depth - tanh(depth))``, which a fit takes from the log-likelihood.
 
-        The cost is depth - tanh(depth). It grows only linearly, so that a row with a far value of
-        a column does not bend the fit. None if no row is beyond the onset.
+        It grows only linearly, so that a row with a far value of a column does not bend the fit.
+
+        Parameters
+        ----------
+        predictor : ndarray of shape (n_samples,)
+            Each row's linear predictor.
+
+        Returns
+        -------
+        ndarray of shape (4, n_samples) or None
+            The cost, its slope, its curvature, and a curvature that fades only slowly with depth,
+            which serves as expected information. None if no row is beyond the onset.
         """
-        if not (depth := self.depth(predictor)).any():
+        depth = self.depth(predictor)
+        if not depth.any():
             return None
-        bent = np.tanh(depth)
-        curvatures = 2 * bent * (1 - bent**2), 2 * bent / (1 + depth)
-        return self.height * np.array([depth - bent, self.side * bent**2, *curvatures])
+        tanh = np.tanh(depth)
+        observed = 2 * tanh * (1 - tanh**2)
+        expected = 2 * tanh / (1 + depth)
+        return self.height * np.array([depth - tanh, self.side * tanh**2, observed, expected])
 
 
 @dataclass(frozen=True)
@@ -74,7 +122,7 @@ class ShapeParameter:
     start : float
         A value inside that range, at which fits start.
     limits : tuple of Limit, default=None
-        Where a fit stops its linear predictor. None stops it at -16 and 16, if the range has an end.
+        Where a fit stops its linear predictor. None stops it at -16 and 16 if the range has an end.
     """
 
     name: str
@@ -91,6 +139,7 @@ class ShapeParameter:
 
     @property
     def link(self) -> Link:
+        """The link between the parameter and its linear predictor."""
         low, high = self.range.low, self.range.high
         if math.isinf(low):
             return LINKS["identity"]
@@ -105,5 +154,5 @@ class ShapeParameter:
             return self.limits
         if math.isinf(self.range.low):
             return ()
-        ends = (-1, self.range.low), (1, self.range.high)
+        ends = [(-1, self.range.low), (1, self.range.high)]
         return tuple(Limit(side * FAR_PREDICTOR, side, f"{end:g}") for side, end in ends)

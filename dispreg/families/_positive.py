@@ -10,7 +10,8 @@ from dispreg._distributions.inverse_gaussian import InverseGaussianLaw
 from dispreg._distributions.links import POSITIVE_LINKS
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm
+from dispreg.families._base import Family, LikelihoodTerms, ScoreForm
+from dispreg.families._deviance import DevianceFamily
 from dispreg.families._shaped import as_terms, location_and_log_phi
 
 

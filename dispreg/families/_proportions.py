@@ -10,7 +10,8 @@ from dispreg._distributions.inverse_gaussian import SimplexLaw
 from dispreg._distributions.links import PROPORTION_LINKS
 from dispreg._special import LOG_2PI, log_excess, stirling_remainder
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms
+from dispreg.families._base import Family, LikelihoodTerms
+from dispreg.families._deviance import DevianceFamily
 
 _ADVICE = (
     "For proportions of counts use 'double_binomial' or 'beta_binomial'; for others that may be "

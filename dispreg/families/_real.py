@@ -12,7 +12,8 @@ from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import NormalLaw, SciPyLaw
 from dispreg._special import LOG_2PI, stirling_remainder
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import DevianceFamily, Family, LikelihoodTerms, ScoreForm
+from dispreg.families._base import Family, LikelihoodTerms, ScoreForm
+from dispreg.families._deviance import DevianceFamily
 from dispreg.families._parameters import FIRM, Limit, ShapeParameter
 from dispreg.families._shaped import ShapedFamily
 
