@@ -9,15 +9,17 @@ from scipy import integrate, optimize, special, stats
 
 @dataclass(frozen=True)
 class Law:
-    logpdf: Callable  # (y, mu, phi, var_weights)
-    draw: Callable  # (rng, mu, phi, var_weights)
+    # The log-density takes (y, mu, phi, var_weights).
+    logpdf: Callable
+    # The sampler takes (rng, mu, phi, var_weights).
+    draw: Callable
     inverse_link: Callable
     support: tuple
     mu: float
     phi: float
     units: float = 1.0
     discrete: bool = False
-    # Typical values of the shape parameters, which logpdf and draw take as keywords.
+    # These are typical values of the shape parameters, which logpdf and draw take as keywords.
     shape: dict = field(default_factory=dict)
     atoms: tuple = ()
 
@@ -74,7 +76,9 @@ double_binomial = efron(lambda count, mu, w: stats.binom.logpmf(count, w, mu))
 
 
 def tweedie_parts(mu, phi):
-    """At power 1.5 the gamma variables are exponential: their mean number, and their mean."""
+    """Return the mean number and the mean of the gamma variables, which are exponential at power
+    1.5.
+    """
     return 2 * np.sqrt(mu) / phi, phi * np.sqrt(mu) / 2
 
 
@@ -92,12 +96,12 @@ def tweedie_draw(rng, mu, phi, w):
 
 
 def negative_binomial(mu, phi, w=1):
-    """The total of w units: their sizes add up, at the same chance of success."""
+    """Return the law of the total of w units, whose sizes add up at the same chance of success."""
     return stats.nbinom(w / phi, 1 / (1 + mu * phi))
 
 
 def normalised(logpdf, largest):
-    """A double family's density over its sum, by brute force."""
+    """Divide a double family's density by its sum, found by brute force."""
 
     def exact(y, mu, phi, w):
         y, mu, phi, w = np.broadcast_arrays(y, mu, phi, w)
@@ -186,7 +190,8 @@ LAWS = {
 
 def simulate(family, n=300, p=6, seed=0, dispersion_slope=1.2):
     """Columns 0 and 1 move the mean, and column 2 the dispersion."""
-    law, rng = LAWS[family], np.random.default_rng(seed)
+    law = LAWS[family]
+    rng = np.random.default_rng(seed)
     X = rng.uniform(-1, 1, (n, p))
     intercept = optimize.brentq(lambda eta: law.inverse_link(eta) - law.mu, -20, 20)
     mu = law.inverse_link(intercept + 0.5 * X[:, 0] - 0.4 * X[:, 1])
@@ -194,7 +199,7 @@ def simulate(family, n=300, p=6, seed=0, dispersion_slope=1.2):
 
 
 def settings(family):
-    """The estimator arguments that `simulate` implies."""
+    """Return the estimator arguments that `simulate` implies."""
     return {"family": family, "var_weights": LAWS[family].units}
 
 

@@ -23,7 +23,8 @@ def box_cox_logpdf(y, mu, phi, w, power, df=None):
 
 
 def box_cox_draw(rng, mu, phi, w, power, df=None):
-    slope, law = np.sqrt(phi / w) * np.abs(power), symmetric(df)
+    slope = np.sqrt(phi / w) * np.abs(power)
+    law = symmetric(df)
     return mu * (1 + slope * law.ppf(rng.uniform(law.cdf(-1 / slope), 1))) ** (1 / power)
 
 
@@ -39,7 +40,7 @@ def sinh_arcsinh_draw(rng, mu, phi, w, skew, tail):
 
 
 def compound(mu, phi, power):
-    """The Poisson's rate, and the shape and scale of its gamma variables."""
+    """Return the Poisson's rate, and the shape and scale of its gamma variables."""
     rate = mu ** (2 - power) / (phi * (2 - power))
     return rate, (2 - power) / (power - 1), phi * (power - 1) * mu ** (power - 1)
 
@@ -103,7 +104,7 @@ SHAPED = [name for name, law in SHAPE_LAWS.items() if law.shape]
 
 
 def family_of(name):
-    """With its shape parameters left to estimate."""
+    """Return the family with its shape parameters left to estimate."""
     free = {"free_t": families.StudentT(None), "free_tweedie": families.Tweedie(None)}
     return free[name] if name in free else families.BY_NAME[name]()
 
@@ -113,7 +114,7 @@ def typical_family(name):
 
 
 def shape_predictors(name):
-    """The typical values on the scale of their links."""
+    """Return the typical values of the shape parameters on the scale of their links."""
     at = SHAPE_LAWS[name].shape
     if name == "inflated_beta":
         return {key: np.log(value / (1 - sum(at.values()))) for key, value in at.items()}
@@ -135,15 +136,17 @@ def shape_at(name, predictors):
 
 def simulate_shape(name, n=1000, p=5, seed=0, slope=1.0):
     """Column 0 moves the mean, 1 any dispersion, and 2 and 3 the shape parameters."""
-    law, rng = SHAPE_LAWS[name], np.random.default_rng(seed)
+    law = SHAPE_LAWS[name]
+    rng = np.random.default_rng(seed)
     X = rng.uniform(-1, 1, (n, p))
     intercept = optimize.brentq(lambda eta: law.inverse_link(eta) - law.mu, -20, 20)
-    mu, phi = law.inverse_link(intercept + 0.5 * X[:, 0]), law.phi * np.exp(X[:, 1])
+    mu = law.inverse_link(intercept + 0.5 * X[:, 0])
+    phi = law.phi * np.exp(X[:, 1])
     typical = shape_predictors(name).items()
     at = shape_at(name, {key: eta + slope * X[:, 2 + k] for k, (key, eta) in enumerate(typical)})
     return X, law.draw(rng, mu, phi, law.units, **at)
 
 
 def simulate_any(name, n):
-    """From any of ALL_LAWS, with four columns."""
+    """Simulate from any of ALL_LAWS, with four columns."""
     return simulate_shape(name, n, 4) if name in SHAPE_LAWS else simulate(name, n, 4)

@@ -23,13 +23,14 @@ def typical(name, spread=1.0, n=1):
 
 
 def expectation(name, law, function, upper=None):
-    """By summing or integrating the density."""
+    """Compute an expectation by summing or integrating the density."""
     low, high = ALL_LAWS[name].support
     if ALL_LAWS[name].discrete:
         y = np.arange(6000) / ALL_LAWS[name].units
         return np.sum((law.pdf(y) * function(y))[y <= (np.inf if upper is None else upper)])
     if name == "von_mises":
-        low, high = low + ALL_LAWS[name].mu, high + ALL_LAWS[name].mu
+        low = low + ALL_LAWS[name].mu
+        high = high + ALL_LAWS[name].mu
     high = high if upper is None else upper
     cuts = [low, min(ALL_LAWS[name].mu, high), high]
     pieces = (
@@ -86,8 +87,10 @@ def test_draws_match_the_moments(name):
 
 @pytest.mark.parametrize("name", ALL_LAWS)
 def test_quantile_residuals_of_independent_draws_are_standard_normal(name):
-    rng, law = np.random.default_rng(0), ALL_LAWS[name]
-    mu, phi = law.mu * rng.uniform(0.3, 1.5, 3000), law.phi * rng.uniform(0.5, 3, 3000)
+    rng = np.random.default_rng(0)
+    law = ALL_LAWS[name]
+    mu = law.mu * rng.uniform(0.3, 1.5, 3000)
+    phi = law.phi * rng.uniform(0.5, 3, 3000)
     y = law.draw(rng, mu, phi, law.units, **law.shape)
     residuals = build(name, mu, phi, law.units).normal_scores(y, rng)
     assert stats.kstest(residuals, "norm").pvalue > 0.005
@@ -110,8 +113,10 @@ def test_crps_in_closed_form():
     y = np.array([-40, -1, 0.3, 7.0])
     wanted = y * (2 * special.ndtr(y) - 1) + 2 * stats.norm.pdf(y) - np.pi**-0.5
     assert_allclose(build("normal", 0 * y, 1).crps(y), wanted, rtol=1e-8)
-    mu, y = np.array([0.2, 30, 1e6]), np.array([1.5, 22, 1e6 + 900])
-    law, doubled = stats.poisson(mu), 2 * mu
+    mu = np.array([0.2, 30, 1e6])
+    y = np.array([1.5, 22, 1e6 + 900])
+    law = stats.poisson(mu)
+    doubled = 2 * mu
     wanted = (y - mu) * (2 * law.cdf(y) - 1) + doubled * law.pmf(np.floor(y))
     wanted -= mu * (special.i0e(doubled) + special.i1e(doubled))
     assert_allclose(build("double_poisson", mu, 1).crps(y), wanted, rtol=1e-4)
@@ -122,21 +127,23 @@ Q = np.array([1e-7, 0.013, 0.47, 0.9, 1 - 1e-7])[:, None]
 
 def test_double_poisson_is_the_poisson_at_unit_dispersion():
     mu = np.geomspace(1e-3, 1e7, 21)
-    ours, theirs = build("double_poisson", mu, 1), stats.poisson(mu)
-    y = theirs.ppf(Q[:4])
-    assert_array_equal(ours.ppf(Q[:4]), y)
-    assert_allclose(ours.cdf(y), theirs.cdf(y), rtol=1e-7)
-    assert_allclose(ours.logpdf(y), theirs.logpmf(y), atol=1e-7)
-    assert_allclose([ours.mean(), ours.var()], [mu, mu], rtol=1e-9)
+    law = build("double_poisson", mu, 1)
+    reference = stats.poisson(mu)
+    y = reference.ppf(Q[:4])
+    assert_array_equal(law.ppf(Q[:4]), y)
+    assert_allclose(law.cdf(y), reference.cdf(y), rtol=1e-7)
+    assert_allclose(law.logpdf(y), reference.logpmf(y), atol=1e-7)
+    assert_allclose([law.mean(), law.var()], [mu, mu], rtol=1e-9)
 
 
 def test_double_binomial_is_the_binomial_at_unit_dispersion():
     trials, mu = (a.ravel() for a in np.meshgrid([1, 7, 300, 1e4, 1e7], [1e-4, 0.3, 0.999]))
-    ours, theirs = build("double_binomial", mu, 1, trials), stats.binom(trials, mu)
-    counts = theirs.ppf(Q)
-    assert_allclose(ours.ppf(Q) * trials, counts)
-    assert_allclose(ours.cdf(counts / trials), theirs.cdf(counts), rtol=1e-7)
-    assert_allclose(ours.var(), mu * (1 - mu) / trials, rtol=1e-8)
+    law = build("double_binomial", mu, 1, trials)
+    reference = stats.binom(trials, mu)
+    counts = reference.ppf(Q)
+    assert_allclose(law.ppf(Q) * trials, counts)
+    assert_allclose(law.cdf(counts / trials), reference.cdf(counts), rtol=1e-7)
+    assert_allclose(law.var(), mu * (1 - mu) / trials, rtol=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -163,7 +170,8 @@ def test_double_families_match_a_full_sum(name, mu, phi, units):
 
 def test_a_row_is_the_same_alone_and_in_a_large_batch_of_bounded_memory():
     rng = np.random.default_rng(0)
-    mu, phi = 10 ** rng.uniform(-3, 7, 5000), 10 ** rng.uniform(-1, 2, 5000)
+    mu = 10 ** rng.uniform(-3, 7, 5000)
+    phi = 10 ** rng.uniform(-1, 2, 5000)
     tracemalloc.start()
     batch = build("double_poisson", mu, phi)
     together = np.array([batch.mean(), batch.var(), batch.ppf(0.9), batch.cdf(mu)])
@@ -178,7 +186,7 @@ def test_a_row_is_the_same_alone_and_in_a_large_batch_of_bounded_memory():
 
 @pytest.mark.parametrize("mean", [1e13, 1e40])
 def test_negative_binomial_quantiles_of_vast_counts(mean):
-    # At phi = 1 it is geometric, with a quantile in closed form.
+    # At phi = 1 the negative binomial is geometric, with a quantile in closed form.
     law = families.NegativeBinomial().distribution(np.array([mean, 3]), np.ones(2), np.ones(2))
     expected = np.ceil(np.log(0.1) / -np.log1p([1 / mean, 1 / 3])) - 1
     assert_allclose(law.ppf(0.9), expected, rtol=1e-9)
@@ -237,7 +245,8 @@ def test_a_narrow_interval_of_counts_is_summed():
 
 
 def test_draws_follow_the_global_seed():
-    law, state = typical("gamma", n=3), np.random.get_state()  # noqa: NPY002
+    law = typical("gamma", n=3)
+    state = np.random.get_state()  # noqa: NPY002
     first = law.rvs()
     np.random.set_state(state)  # noqa: NPY002
     assert_array_equal(law.rvs(), first)
@@ -245,7 +254,8 @@ def test_draws_follow_the_global_seed():
 
 @pytest.mark.parametrize("power", [1.05, 1.5, 1.95])
 def test_tweedie_crps_and_quantiles_across_rates(power):
-    mu, phi = np.array([0.02, 1.0, 3.0, 50.0, 2.0]), np.array([3.0, 1.0, 0.3, 0.05, 8.0])
+    mu = np.array([0.02, 1.0, 3.0, 50.0, 2.0])
+    phi = np.array([3.0, 1.0, 0.3, 0.05, 8.0])
     law = families.Tweedie(power).distribution(mu, phi, np.ones(5))
     y = np.array([0.0, 0.7, 9.0, 50.5, 0.0])
     grid = law.ppf(1 - 1e-9) * np.linspace(0, 1, 6001)[:, None] ** 4

@@ -50,7 +50,7 @@ def harmonics(a, b):
 
 
 @dataclass
-class Columns(FittedTerm):
+class BuiltColumns(FittedTerm):
     label: str
     columns: tuple
     build: object
@@ -68,7 +68,9 @@ class Built(Term):
 
     def fit(self, table, weights):
         label = "f({})".format(",".join(map(table.label, self.names)))
-        return Columns(label, tuple(map(table.position, self.names)), self.build, self.penalties)
+        return BuiltColumns(
+            label, tuple(map(table.position, self.names)), self.build, self.penalties
+        )
 
 
 def table(n=600):
@@ -82,7 +84,8 @@ def table(n=600):
 )
 @pytest.mark.parametrize("estimator", [Joint(penalty=None), RobustDERegressor(psi="huber")])
 def test_a_term_equals_its_columns(estimator, build):
-    (X, y), terms = table(), [Built(build), "a"]
+    X, y = table()
+    terms = [Built(build), "a"]
     wide = np.column_stack([X.a, sparse.csr_array(build(X.a, X.b)).toarray()])
     model = type(estimator)(
         **estimator.get_params() | {"mean_features": terms, "dispersion_features": terms}
@@ -97,7 +100,8 @@ def test_a_term_equals_its_columns(estimator, build):
 
 @pytest.mark.parametrize("estimator", [Joint, SmoothICRegressor])
 def test_a_term_is_selected_whole_and_saved(estimator):
-    (X, y), terms = table(), ["a", Built(), Built(names=("c", "d"))]
+    X, y = table()
+    terms = ["a", Built(), Built(names=("c", "d"))]
     model = pickle.loads(
         pickle.dumps(estimator(mean_features=terms, dispersion_features=terms).fit(X, y))
     )
@@ -111,13 +115,15 @@ def test_a_term_is_selected_whole_and_saved(estimator):
 
 def test_fixed_penalties_give_the_closed_form():
     X, y = table()
-    first, second = np.array([[1.0, -1, 0]]), np.array([[0.0, 0, 2], [1, 1, 0]])
+    first = np.array([[1.0, -1, 0]])
+    second = np.array([[0.0, 0, 2], [1, 1, 0]])
     term = Built(penalties=(QuadraticPenalty(first, 300), QuadraticPenalty(second, 40)))
     model = Joint(penalty=None, mean_features=[term], fixed_dispersion=1).fit(X, y)
     assert (
         Joint(mean_features=[term], dispersion_features=[copy.deepcopy(term)]).fit(X, y).converged_
     )
-    design, precision = np.column_stack([np.ones(len(y)), harmonics(X.a, X.b)]), np.zeros((4, 4))
+    design = np.column_stack([np.ones(len(y)), harmonics(X.a, X.b)])
+    precision = np.zeros((4, 4))
     precision[1:, 1:] = 300 * first.T @ first + 40 * second.T @ second
     inverse = np.linalg.inv(design.T @ design + precision)
     assert_allclose(model.coef_[4:], (inverse @ design.T @ y)[1:])
@@ -168,7 +174,8 @@ class FreeT(Family):
 
     def likelihood_terms(self, y, mu, phi):
         def value(*shift):
-            scale, df = np.sqrt(phi * np.exp(shift[1])), self.df * np.exp(shift[2])
+            scale = np.sqrt(phi * np.exp(shift[1]))
+            df = self.df * np.exp(shift[2])
             squared = ((y - mu - shift[0]) / scale) ** 2
             constant = (
                 special.gammaln((df + 1) / 2) - special.gammaln(df / 2) - np.log(np.pi * df) / 2
@@ -212,10 +219,10 @@ def test_a_third_parameter_is_estimated_with_the_others():
         ]
         for b in steps
     ]
-    found = model.summary().to_frame()
-    assert found.index[-1] == ("df", "intercept")
-    assert_allclose(found.estimate, best, atol=1e-4)
-    assert_allclose(found.std_error, np.sqrt(np.linalg.inv(hessian).diagonal()), rtol=1e-3)
+    estimates = model.summary().to_frame()
+    assert estimates.index[-1] == ("df", "intercept")
+    assert_allclose(estimates.estimate, best, atol=1e-4)
+    assert_allclose(estimates.std_error, np.sqrt(np.linalg.inv(hessian).diagonal()), rtol=1e-3)
     assert "observed information" in str(model.summary())
     assert model.aic_ == pytest.approx(2 * loss(best) + 10)
 
@@ -234,12 +241,13 @@ def test_a_third_part_takes_columns_and_is_searched():
     X, y = heavy_tails(4000, df_slope=1.0)
     given = read_sample(Joint(FreeT()), X, y, None).problem.rows
     problem = Problem(rows.Rows(JointDesign([given.designs[0]] * 3), given.likelihood))
-    forced, limits = np.array([0, 4, 8]), Limits(100, 1e-5)
+    forced = np.array([0, 4, 8])
+    limits = Limits(100, 1e-5)
     search = SubsetSearch(Criterion.build(problem, forced, "bic"), limits)
     with fitting_context():
-        found = search.stepwise(fit_from_scratch(problem, forced, limits)).fit.sorted()
-    assert found.columns.tolist() == [0, 1, 4, 6, 8, 11]
-    assert found.coef[-1] == pytest.approx(1, abs=0.15)
+        best_fit = search.stepwise(fit_from_scratch(problem, forced, limits)).fit.sorted()
+    assert best_fit.columns.tolist() == [0, 1, 4, 6, 8, 11]
+    assert best_fit.coef[-1] == pytest.approx(1, abs=0.15)
 
 
 class NormalWithoutInformation(Normal):
@@ -249,10 +257,10 @@ class NormalWithoutInformation(Normal):
 
 def test_the_expected_information_is_optional():
     X, y = simulate("normal")
-    ours = Joint(NormalWithoutInformation()).fit(X, y)
-    theirs = Joint(cov_type="observed").fit(X, y)
-    assert_allclose(coefficients(ours), coefficients(theirs), atol=1e-6)
-    assert_allclose(ours.predict_interval(X), theirs.predict_interval(X), atol=1e-5)
+    model = Joint(NormalWithoutInformation()).fit(X, y)
+    reference = Joint(cov_type="observed").fit(X, y)
+    assert_allclose(coefficients(model), coefficients(reference), atol=1e-6)
+    assert_allclose(model.predict_interval(X), reference.predict_interval(X), atol=1e-5)
     with pytest.raises(ValueError, match="for a robust fit"):
         RobustDERegressor(NormalWithoutInformation()).fit(X, y)
 
@@ -566,7 +574,8 @@ def test_the_names_are_read_only(module):
 )
 def test_the_solver_gets_only_sums_from_the_rows(model, monkeypatch):
     X, y = simulate("normal", n=311)
-    expected, asked = coefficients(model.fit(X, y)), set()
+    expected = coefficients(model.fit(X, y))
+    asked = set()
 
     def watched(self, name):
         value = object.__getattribute__(self, name)
@@ -577,8 +586,8 @@ def test_the_solver_gets_only_sums_from_the_rows(model, monkeypatch):
         assert name not in ("designs", "likelihood", "terms", "predictors")
 
         def checked(result):
-            for each in result if isinstance(result, list | tuple) else [result]:
-                assert 311 not in getattr(each, "shape", ())
+            for item in result if isinstance(result, list | tuple) else [result]:
+                assert 311 not in getattr(item, "shape", ())
             return result
 
         return (lambda *a, **k: checked(value(*a, **k))) if callable(value) else checked(value)

@@ -15,8 +15,10 @@ FAMILY_LINKS = [(name, link) for name in LAWS for link in family_of(name).links]
 
 
 def sample(name, n=40):
-    law, rng = ALL_LAWS[name], np.random.default_rng(0)
-    mu, phi = law.mu * rng.uniform(0.6, 1.4, n), law.phi * rng.uniform(0.5, 2, n)
+    law = ALL_LAWS[name]
+    rng = np.random.default_rng(0)
+    mu = law.mu * rng.uniform(0.6, 1.4, n)
+    phi = law.phi * rng.uniform(0.5, 2, n)
     units = law.units * rng.integers(1, 4, n)
     phi = phi if family_of(name).fixed_phi is None else np.ones(n)
     return law.draw(rng, mu, phi, units, **law.shape), mu, phi, units
@@ -28,9 +30,10 @@ def test_every_family_has_an_independent_law():
 
 @pytest.mark.parametrize("name", ALL_LAWS)
 def test_density_matches_an_independent_one(name):
-    arguments, law = sample(name), ALL_LAWS[name]
-    ours = typical_family(name).log_density(*arguments)
-    assert_allclose(ours, law.logpdf(*arguments, **law.shape), rtol=1e-10, atol=1e-11)
+    arguments = sample(name)
+    law = ALL_LAWS[name]
+    log_density = typical_family(name).log_density(*arguments)
+    assert_allclose(log_density, law.logpdf(*arguments, **law.shape), rtol=1e-10, atol=1e-11)
 
 
 def test_double_families_are_poisson_and_binomial_at_unit_dispersion():
@@ -45,12 +48,15 @@ def test_double_families_are_poisson_and_binomial_at_unit_dispersion():
 @pytest.mark.parametrize(("name", "mean_link"), FAMILY_LINKS)
 def test_scores_and_curvatures_match_numerical_derivatives(name, mean_link, dispersion_link):
     y, mu, phi, units = sample(name)
-    family, ones = families.BY_NAME[name](), np.ones(y.size)
+    family = families.BY_NAME[name]()
+    ones = np.ones(y.size)
     response = Response(family, family.make_link(mean_link, y, ones), LINKS[dispersion_link])
     likelihood = Likelihood(response, y, ones, 0.0, units)
-    eta, zeta = response.mean_link(mu), response.dispersion_link(phi)
+    eta = response.mean_link(mu)
+    zeta = response.dispersion_link(phi)
     assert_allclose(response.mean_link.inverse(eta), mu)
-    a, b = 1e-5 * (np.abs(eta) + 0.1), 1e-5 * (np.abs(zeta) + 0.02)
+    a = 1e-5 * (np.abs(eta) + 0.1)
+    b = 1e-5 * (np.abs(zeta) + 0.02)
 
     def density(eta, zeta):
         at = response.mean_link.inverse(eta), response.dispersion_link.inverse(zeta)
@@ -72,12 +78,15 @@ def test_scores_and_curvatures_match_numerical_derivatives(name, mean_link, disp
 
 @pytest.mark.parametrize("name", SHAPED)
 def test_derivatives_in_every_part_match_numerical_ones(name):
-    (y, mu, phi, units), law, family = sample(name), ALL_LAWS[name], family_of(name)
+    y, mu, phi, units = sample(name)
+    law = ALL_LAWS[name]
+    family = family_of(name)
     response = Response(family, LINKS[family.links[0]], LINKS["log"])
     likelihood = Likelihood(response, y, np.ones(y.size), 0.0, units)
     shifts = np.random.default_rng(1).uniform(-1.3, 1.3, (len(law.shape), y.size))
     shape = np.add(shifts.T, list(shape_predictors(name).values())).T
-    at, first = np.array([response.mean_link(mu), np.log(phi), *shape]), family.fixed_phi
+    at = np.array([response.mean_link(mu), np.log(phi), *shape])
+    first = family.fixed_phi
 
     def density(eta, zeta, *shape):
         values = shape_at(name, dict(zip(law.shape, shape, strict=True)))
@@ -87,7 +96,8 @@ def test_derivatives_in_every_part_match_numerical_ones(name):
         steps = 1e-5 * np.eye(len(at))[:, :, None]
         return np.array([(f(*at + step) - f(*at - step)) / 2e-5 for step in steps])
 
-    rows, parts = likelihood.evaluate(*at), np.delete(np.arange(len(at)), [1] if first else [])
+    rows = likelihood.evaluate(*at)
+    parts = np.delete(np.arange(len(at)), [1] if first else [])
     assert likelihood.total(rows.objective) == pytest.approx(y.size * density(*at).sum())
     assert_allclose(rows.score[parts], slopes(density)[parts], rtol=1e-5, atol=1e-8)
     second = slopes(lambda *at: likelihood.evaluate(*at).score)
@@ -96,9 +106,11 @@ def test_derivatives_in_every_part_match_numerical_ones(name):
 
 @pytest.mark.parametrize("name", [*SHAPED, "beta_binomial"])
 def test_information_is_the_variance_of_the_scores_or_a_fair_guess(name):
-    law, n = ALL_LAWS[name], 100_000
+    law = ALL_LAWS[name]
+    n = 100_000
     family = typical_family(name).with_var_weights(law.units)
-    mu, phi = np.full(n, float(law.mu)), np.full(n, float(law.phi))
+    mu = np.full(n, float(law.mu))
+    phi = np.full(n, float(law.phi))
     y = law.draw(np.random.default_rng(0), mu, phi, law.units, **law.shape)
     score = np.array(family.likelihood_terms(y, mu, phi / law.units).score)
     information = np.zeros((len(score),) * 2)
@@ -113,8 +125,10 @@ def test_information_is_the_variance_of_the_scores_or_a_fair_guess(name):
 
 @pytest.mark.parametrize("name", [name for name, law in LAWS.items() if not law.discrete])
 def test_expected_information_is_the_mean_of_the_observed(name):
-    law, family = LAWS[name], families.BY_NAME[name]()
-    mu, phi = np.array([law.mu], dtype=float), np.array([law.phi])
+    law = LAWS[name]
+    family = families.BY_NAME[name]()
+    mu = np.array([law.mu], dtype=float)
+    phi = np.array([law.phi])
 
     def weighted(y):
         terms = family.likelihood_terms(np.array([y]), mu, phi)
@@ -132,7 +146,8 @@ def test_expected_information_is_the_mean_of_the_observed(name):
 @pytest.mark.parametrize("phi", [1e-4, 0.05, 1.0, 20.0])
 @pytest.mark.parametrize("mu", [0.05, 3.0, 400.0])
 def test_negative_binomial_information_is_the_variance_of_its_score(mu, phi):
-    law, family = negative_binomial(mu, phi), families.NegativeBinomial()
+    law = negative_binomial(mu, phi)
+    family = families.NegativeBinomial()
     y = np.arange(law.isf(1e-14) + 5)
     score = family.likelihood_terms(y, np.full(y.size, mu), np.full(y.size, phi)).score[1]
     information = family.expected_information(np.array([mu]), np.array([phi]))[2]
@@ -142,9 +157,13 @@ def test_negative_binomial_information_is_the_variance_of_its_score(mu, phi):
 @pytest.mark.parametrize("power", [1.05, 1.3, 1.7, 1.95])
 @pytest.mark.parametrize("phi", [0.002, 0.4, 9.0])
 def test_tweedie_series_and_information_at_any_power(power, phi):
-    family, mu, shape = families.Tweedie(power), 2.0, (2 - power) / (power - 1)
-    rate, scale = mu ** (2 - power) / (phi * (2 - power)), phi * (power - 1) * mu ** (power - 1)
-    rng, counts = np.random.default_rng(0), np.arange(1, 3 * rate + 200)[:, None]
+    family = families.Tweedie(power)
+    mu = 2.0
+    shape = (2 - power) / (power - 1)
+    rate = mu ** (2 - power) / (phi * (2 - power))
+    scale = phi * (power - 1) * mu ** (power - 1)
+    rng = np.random.default_rng(0)
+    counts = np.arange(1, 3 * rate + 200)[:, None]
     y = rng.gamma(shape * rng.poisson(rate, 100_000), scale)
     some = y[y > 0][:8]
     terms = stats.poisson.logpmf(counts, rate) + stats.gamma.logpdf(some, shape * counts, 0, scale)
@@ -184,18 +203,21 @@ def exact_double_poisson(y, mu, phi):
 
 
 def exact_negative_binomial(y, mu, phi):
-    size, log_gamma = 1 / phi, mpmath.loggamma
+    size = 1 / phi
+    log_gamma = mpmath.loggamma
     ways = log_gamma(y + size) - log_gamma(size) - log_gamma(y + 1)
     return ways + y * mpmath.log(mu * phi) - (y + size) * mpmath.log1p(mu * phi)
 
 
 def exact_beta(y, mu, phi):
-    a, b = mu / phi, (1 - mu) / phi
+    a = mu / phi
+    b = (1 - mu) / phi
     return (a - 1) * mpmath.log(y) + (b - 1) * mpmath.log1p(-y) - mpmath.log(mpmath.beta(a, b))
 
 
 def exact_tweedie(y, mu, phi):
-    rate, scale = 2 * mpmath.sqrt(mu) / phi, phi * mpmath.sqrt(mu) / 2
+    rate = 2 * mpmath.sqrt(mu) / phi
+    scale = phi * mpmath.sqrt(mu) / 2
     x = 2 * mpmath.sqrt(rate * y / scale)
     return mpmath.log(mpmath.besseli(1, x) * x / (2 * y)) - y / scale - rate
 
@@ -214,7 +236,8 @@ EXACT = {
 @pytest.mark.parametrize("phi", [1e-14, 1e-9, 1e-4, 3e-3, 0.11, 1.0, 40.0, 1e5, 1e12])
 @pytest.mark.parametrize("name", EXACT)
 def test_accuracy_from_tiny_to_huge_dispersion(name, phi):
-    family, mu = families.BY_NAME[name](), 0.4
+    family = families.BY_NAME[name]()
+    mu = 0.4
     y = mu * (1 + 0.7 * min(np.sqrt(phi), 1))
     terms = family.likelihood_terms(*np.array([[y], [mu], [phi]]))
     with mpmath.workdps(80):
@@ -248,7 +271,8 @@ class Logistic(families.Family):
     def likelihood_terms(self, y, mu, phi):
         scale = np.sqrt(phi)
         z = (y - mu) / scale
-        pull, bend = np.tanh(z / 2), 0.5 / np.cosh(z / 2) ** 2
+        pull = np.tanh(z / 2)
+        bend = 0.5 / np.cosh(z / 2) ** 2
         return families.LikelihoodTerms(
             value=stats.logistic.logpdf(y, mu, scale),
             score=(pull / scale, (z * pull - 1) / 2),

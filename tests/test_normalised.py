@@ -39,15 +39,19 @@ def test_density_and_derivatives_match_brute_force(family, logpdf, mu, phi, unit
         return family.with_var_weights(units).likelihood_terms(grid, *rows)
 
     def slopes(of):
-        at, step = np.log(phi), 1e-5 * min(mu, 1)
+        at = np.log(phi)
+        step = 1e-5 * min(mu, 1)
         along_mu = (of(terms(mu + step, at)) - of(terms(mu - step, at))) / (2 * step)
         return along_mu, (of(terms(mu, at + 1e-5)) - of(terms(mu, at - 1e-5))) / 2e-5
 
-    ours = terms(mu, np.log(phi))
-    assert_allclose(ours.score, slopes(lambda t: t.value), rtol=1e-4, atol=1e-4)
-    (first, mixed), (_, second) = slopes(lambda t: t.score[0]), slopes(lambda t: t.score[1])
-    assert_allclose(ours.observed, [-first, -mixed, -second], rtol=1e-4, atol=1e-4)
-    assert_allclose(np.array(ours.observed) @ mass, np.array(ours.expected)[:, 0], 1e-5, 1e-7)
+    exact_terms = terms(mu, np.log(phi))
+    assert_allclose(exact_terms.score, slopes(lambda t: t.value), rtol=1e-4, atol=1e-4)
+    first, mixed = slopes(lambda t: t.score[0])
+    _, second = slopes(lambda t: t.score[1])
+    assert_allclose(exact_terms.observed, [-first, -mixed, -second], rtol=1e-4, atol=1e-4)
+    assert_allclose(
+        np.array(exact_terms.observed) @ mass, np.array(exact_terms.expected)[:, 0], 1e-5, 1e-7
+    )
 
 
 def test_the_fit_maximises_the_exact_likelihood_and_predicts_the_exact_mean():
@@ -88,7 +92,9 @@ def test_a_robust_fit_only_changes_its_prediction():
 @pytest.mark.filterwarnings("ignore::dispreg.ModelWarning")
 @pytest.mark.parametrize(("family", "units"), [("double_poisson", 1.0), ("double_binomial", 6.0)])
 def test_tests_hold_their_level_at_small_counts(family, units):
-    any_dispersion, slope, idle = [], [], []
+    any_dispersion = []
+    slope = []
+    idle = []
     for seed in range(80):
         rng = np.random.default_rng(seed)
         X = rng.uniform(-1, 1, (1000, 2))
@@ -117,8 +123,9 @@ def test_a_test_of_the_mean_is_the_quasi_poisson_one():
     X, y = long_tailed(0.5, 3)
     model = Joint("double_poisson", penalty=None, dispersion_features=[]).fit(X, y)
     reduced = Joint("double_poisson", penalty=None, mean_features=[1], dispersion_features=[])
-    mu, other = model.predict(X), reduced.fit(X, y).predict(X)
-    deviance = 2 * np.sum(y * np.log(mu / other))
+    mu = model.predict(X)
+    reduced_mu = reduced.fit(X, y).predict(X)
+    deviance = 2 * np.sum(y * np.log(mu / reduced_mu))
     wanted = deviance / np.mean((y - mu) ** 2 / mu)
     assert nested_test(reduced, model, X, y).statistic == pytest.approx(wanted, rel=0.1)
     assert (
@@ -144,6 +151,8 @@ def test_a_subclass_keeps_its_own_parameters_and_mean():
             return self.factor * mu
 
     X, y = laws.simulate("double_poisson", p=3)
-    own, plain = (Joint(family, penalty=None).fit(X, y) for family in (Scaled(), DoublePoisson()))
-    assert_allclose(own.predict(X), 2 * plain.predict(X))
-    assert_allclose(own.drop_terms(X, y)["p_value"], plain.drop_terms(X, y)["p_value"])
+    scaled, plain = (
+        Joint(family, penalty=None).fit(X, y) for family in (Scaled(), DoublePoisson())
+    )
+    assert_allclose(scaled.predict(X), 2 * plain.predict(X))
+    assert_allclose(scaled.drop_terms(X, y)["p_value"], plain.drop_terms(X, y)["p_value"])

@@ -26,16 +26,18 @@ VALUES = {
 
 @pytest.mark.parametrize("name", VALUES)
 def test_threshold_is_the_brute_force_minimum(name):
-    lam, grid, one = 0.7, np.linspace(-4, 4, 80001), np.ones(1)
+    lam = 0.7
+    grid = np.linspace(-4, 4, 80001)
+    one = np.ones(1)
     tables = penalties.BY_NAME[name]().slope_tables(0 * one, lam * one)
     for z in np.linspace(-3.5, 3.5, 58):
         best = grid[np.argmin((grid - z) ** 2 / 2 + VALUES[name](np.abs(grid), lam))]
         for start in (0.0, -2.0, 0.4, 3.0):
-            found, change = descend(
+            solution, change = descend(
                 np.eye(1), (z - start) * one, start * one, one, tables, np.zeros(1, np.intc), 1e-12
             )
-            assert found[0] == pytest.approx(best, abs=1e-4)
-            wanted = VALUES[name](np.abs(found), lam) - VALUES[name](abs(start) * one, lam)
+            assert solution[0] == pytest.approx(best, abs=1e-4)
+            wanted = VALUES[name](np.abs(solution), lam) - VALUES[name](abs(start) * one, lam)
             assert change == pytest.approx(wanted[0], abs=1e-12)
 
 
@@ -47,8 +49,9 @@ def test_derivative_matches_the_value(name):
 
 
 def assert_stationary(model, family, X, y, slope, factors=1.0):
-    """The optimality conditions, from an independent density and numerical derivatives."""
-    law, p = LAWS[family], X.shape[1]
+    """Check the optimality conditions, from an independent density and numerical derivatives."""
+    law = LAWS[family]
+    p = X.shape[1]
     link = model._model.response.mean_link
 
     def parameters(theta):
@@ -68,7 +71,8 @@ def assert_stationary(model, family, X, y, slope, factors=1.0):
     parts = zip(np.split(theta, 2), np.split(gradient, 2), weights, lambdas, strict=True)
     for coef, score, weight, lam in parts:
         spread = np.sqrt(weight @ (X - np.average(X, 0, weight)) ** 2 / len(y))
-        pull, active = slope(np.abs(coef[1:]) * spread, lam * factors * np.ones(p)), coef[1:] != 0
+        pull = slope(np.abs(coef[1:]) * spread, lam * factors * np.ones(p))
+        active = coef[1:] != 0
         z = score[1:] / spread
         assert abs(score[0]) < 1e-5
         assert_allclose(z[active], (np.sign(coef[1:]) * pull)[active], atol=1e-5)
@@ -129,17 +133,17 @@ def test_adaptive_lambdas_divide_by_the_initial_estimate(kind):
 def test_fixed_dispersion_equals_scikit_learn(l1_ratio, n, p):
     X, y = simulate("normal", n=n, p=p)
     X = scale(X + 0.5 * X[:, :1])
-    ours = JointMeanDispersionRegressor(
+    model = JointMeanDispersionRegressor(
         penalty="lasso" if l1_ratio == 1 else penalties.ElasticNet(l1_ratio),
         fixed_dispersion=1.0,
         lambda_mean=0.03,
         refit=False,
     ).fit(X, y)
-    theirs = linear_model.ElasticNet(0.03, l1_ratio=l1_ratio, tol=1e-13, max_iter=10**6)
-    theirs = (theirs if l1_ratio else linear_model.Ridge(0.03 * n)).fit(X, y)
-    assert_allclose(ours.coef_, theirs.coef_, atol=1e-7)
-    assert ours.intercept_ == pytest.approx(theirs.intercept_)
-    assert (ours.mean_support_ == (theirs.coef_ != 0)).all()
+    reference = linear_model.ElasticNet(0.03, l1_ratio=l1_ratio, tol=1e-13, max_iter=10**6)
+    reference = (reference if l1_ratio else linear_model.Ridge(0.03 * n)).fit(X, y)
+    assert_allclose(model.coef_, reference.coef_, atol=1e-7)
+    assert model.intercept_ == pytest.approx(reference.intercept_)
+    assert (model.mean_support_ == (reference.coef_ != 0)).all()
 
 
 def test_ridge_is_not_refitted_and_counts_effective_degrees_of_freedom():

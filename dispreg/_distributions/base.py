@@ -15,16 +15,20 @@ from dispreg._checks import CLOSED_UNIT
 from dispreg._distributions.tails import log_far_tail
 from dispreg._typing import Floats
 
-# The normal score of the smallest tail that 1 - p can express.
+# This is the normal score of the smallest tail that 1 - p can express in double precision.
 LARGEST_SCORE = 8.2
+# Integrals over y are split into panels at the quantiles with these normal scores. The panels are
+# narrowest near the median, and leave out tails of 1e-9.
 PANEL_SCORES = np.array([-6, -4.5, -3.25, -2.25, -1.4, -0.7, 0, 0.7, 1.4, 2.25, 3.25, 4.5, 6])
+# Each panel takes this Gauss-Legendre rule, which is exact for polynomials up to degree 19.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
-# An interval with less than this share of its tail is integrated: a difference would lose digits.
+# The probability of an interval that holds less than this share of its tail is root by integrating
+# the density, because a difference of two tails would lose digits.
 _NARROW = 0.01
 
 
 def as_generator(random_state: Any) -> Any:
-    """None is NumPy's global state, as in SciPy."""
+    """Return a source of random numbers. None gives NumPy's global state, as in SciPy."""
     if random_state is None or isinstance(random_state, np.random.RandomState):
         return check_random_state(random_state)
     return np.random.default_rng(random_state)
@@ -37,8 +41,9 @@ def normal_score_of_tails(log_below: Floats, log_above: Floats) -> Floats:
 
 
 def integrate(function: Callable[[Floats], Floats], edges: Floats) -> Floats:
-    """Each column's integral across its edges, between which the function is smooth."""
-    edges, total = np.sort(edges, axis=0), np.zeros(edges.shape[1])
+    """Integrate a function across each column of edges, between which it must be smooth."""
+    edges = np.sort(edges, axis=0)
+    total = np.zeros(edges.shape[1])
     for low, half in zip(edges[:-1], np.diff(edges, axis=0) / 2, strict=True):
         values = function(low + half * (1 + _NODES[:, None]))
         total += half * (_WEIGHTS[:, None] * values).sum(axis=0)
@@ -46,7 +51,7 @@ def integrate(function: Callable[[Floats], Floats], edges: Floats) -> Floats:
 
 
 def normal_moments(value: Callable[[Floats], Floats], n_rows: int) -> tuple[Floats, Floats]:
-    """Each row's mean and variance of a function of a standard normal score."""
+    """Return each row's mean and variance of a function of a standard normal score."""
     edges = np.repeat(np.linspace(-8, 8, 9)[:, None], n_rows, axis=1)
 
     def average(function: Callable[[Floats], Floats]) -> Floats:
@@ -57,20 +62,23 @@ def normal_moments(value: Callable[[Floats], Floats], n_rows: int) -> tuple[Floa
 
 
 def invert(cdf: Callable[..., Floats], q: Floats, low: Any, high: Any, *params: Any) -> Floats:
-    """Solve cdf(x, *params) = q between low and high; the nearer end if there is no solution."""
+    """Solve cdf(x, *params) = q between low and high, or return the nearer end if nothing does."""
 
     def gap(x: Floats, score: Floats, *params: Floats) -> Floats:
-        # On the normal scale the function is nearly straight.
+        # The cdf is compared on the scale of normal scores, where it is nearly straight.
         return special.ndtri(np.clip(cdf(x, *params), 1e-300, 1 - 1e-16)) - score
 
     score = special.ndtri(np.clip(q, 1e-299, 1 - 3e-16))
     tolerances = {"xatol": 1e-15, "xrtol": 1e-14, "fatol": 1e-13}
-    found = elementwise.find_root(gap, (low, high), args=(score, *params), tolerances=tolerances)
-    return np.where(found.status == -1, np.where(found.f_bracket[0] > 0, low, high), found.x)
+    root = elementwise.find_root(gap, (low, high), args=(score, *params), tolerances=tolerances)
+    return np.where(root.status == -1, np.where(root.f_bracket[0] > 0, low, high), root.x)
 
 
 def on_whole_array(function: Callable[[Floats], Floats], blank: Floats) -> Callable[..., Floats]:
-    """For SciPy's solvers, which pass only the entries still open, with their flat positions."""
+    """Adapt a function of a whole array to SciPy's elementwise solvers.
+
+    They pass only the entries that have not converged, here along with their flat positions.
+    """
     values = np.array(blank, dtype=float)
 
     def on_some(x: Floats, places: Floats) -> Floats:
@@ -111,7 +119,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def _moments(self) -> tuple[Floats, Floats]:
-        """The mean and the variance."""
+        """Return the mean and the variance."""
 
     @abstractmethod
     def _logpdf(self, y: Floats) -> Floats: ...
@@ -121,7 +129,7 @@ class Distribution(ABC):
 
     @abstractmethod
     def _ppf(self, q: Floats) -> Floats:
-        """Only the values strictly between 0 and 1 need be right."""
+        """Return the quantiles, which need be right only for q strictly between 0 and 1."""
 
     def _sf(self, y: Floats) -> Floats:
         return 1 - self._cdf(y)
@@ -138,19 +146,23 @@ class Distribution(ABC):
     def _log_tail(self, tail: Floats, y: Floats, side: int) -> Floats:
         low, high = self._support
         is_far = (tail < self._least_tail) & (y >= low) & (y < high)
-        if not is_far.any() or (far := self._log_far_tail(y, side)) is None:
+        far = self._log_far_tail(y, side) if is_far.any() else None
+        if far is None:
             return np.log(tail)
         return np.where(is_far & ~np.isnan(far), far, np.log(tail))
 
     def _log_far_tail(self, y: Floats, side: int) -> Floats | None:
-        """Above y if ``side`` is 1, and else up to it. NaN or None where ``cdf`` must serve."""
+        """Return the log-probability of a far tail: above y if ``side`` is 1, and else up to y.
+
+        NaN or None means that the logarithm of ``cdf`` or ``sf`` must serve.
+        """
         if not self.is_continuous:
             return None
         low, high = self._support
         return np.where(y > low, log_far_tail(self.logpdf, y, side, low, high), np.nan)
 
     def _before(self, y: Floats) -> Floats:
-        """The largest possible value below y."""
+        """Return the largest possible value below y."""
         return np.nextafter(y, -np.inf)
 
     def _log_probability(self, lower: Floats, upper: Floats) -> Floats:
@@ -176,11 +188,11 @@ class Distribution(ABC):
         return self._ppf(rng.uniform(size=shape))
 
     def _atom(self, y: Floats) -> Floats:
-        """The probability of exactly y."""
+        """Return the probability of exactly y."""
         return np.zeros(y.shape)
 
     def _is_discrete_at(self, y: Floats) -> Any:
-        """Whether ``pdf`` gives a probability there."""
+        """Tell whether ``pdf`` gives a probability at y, and not a density."""
         return self._atom(y) > 0
 
     def _logpmf(self, y: Floats) -> Floats:
@@ -190,7 +202,7 @@ class Distribution(ABC):
         return y
 
     def _log_score(self, y: Floats) -> Floats:
-        """``logpdf``, carried smoothly between the whole numbers if y is a count."""
+        """Return ``logpdf``, interpolated smoothly between the whole numbers if y is a count."""
         return self.logpdf(y)
 
     def _log_likelihood(self, y: Floats) -> Floats:
@@ -206,7 +218,8 @@ class Distribution(ABC):
 
     def _normal_scores(self, y: Floats, rng: Any) -> Floats:
         part = self._atom(y) * rng.uniform(size=y.shape)
-        below, above = self.cdf(y) - part, self.sf(y) + part
+        below = self.cdf(y) - part
+        above = self.sf(y) + part
         tail = np.minimum(below, above)
         score = np.where(tail > 0, special.ndtri(np.abs(tail)), -LARGEST_SCORE)
         score = np.where(below < above, score, -score)
@@ -217,7 +230,7 @@ class Distribution(ABC):
         return score
 
     def _landmarks(self) -> Floats:
-        """Quantiles between which the cdf is smooth."""
+        """Return the quantiles between which the cdf is smooth enough to integrate."""
         return self.at_normal_score(PANEL_SCORES[:, None])
 
     def _crps(self, y: Floats) -> Floats:

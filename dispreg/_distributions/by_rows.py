@@ -20,11 +20,11 @@ class ByRowsLaw(Distribution):
         self._n_rows = sum(rows.size for rows, _ in pieces)
         self.is_continuous = pieces[0][1].is_continuous
         self.is_count = pieces[0][1].is_count
-        low, high = self._joined([np.array(law.support()) for _, law in pieces])
+        low, high = self._join([np.array(law.support()) for _, law in pieces])
         self._support = low, high
 
-    def _joined(self, results: Sequence[Floats]) -> Floats:
-        """The pieces' results in the order of the rows, which run along the last axis."""
+    def _join(self, results: Sequence[Floats]) -> Floats:
+        """Put the pieces' results in the order of the rows, which run along the last axis."""
         joined = np.empty((*results[0].shape[:-1], self._n_rows), dtype=results[0].dtype)
         for (rows, _), result in zip(self._pieces, results, strict=True):
             joined[..., rows] = result
@@ -35,13 +35,14 @@ class ByRowsLaw(Distribution):
         arrays = tuple(np.broadcast_arrays(*arrays, np.empty(self._n_rows))[:-1])
         results = []
         for rows, law in self._pieces:
-            own_arrays = [array[..., rows] for array in arrays]
-            results.append(np.broadcast_to(getattr(law, method)(*own_arrays), own_arrays[0].shape))
-        return self._joined(results)
+            piece_arrays = [array[..., rows] for array in arrays]
+            result = getattr(law, method)(*piece_arrays)
+            results.append(np.broadcast_to(result, piece_arrays[0].shape))
+        return self._join(results)
 
     def _moments(self) -> tuple[Floats, Floats]:
-        means = self._joined([law.mean() for _, law in self._pieces])
-        variances = self._joined([law.var() for _, law in self._pieces])
+        means = self._join([law.mean() for _, law in self._pieces])
+        variances = self._join([law.var() for _, law in self._pieces])
         return means, variances
 
     def _logpdf(self, y: Floats) -> Floats:
@@ -84,7 +85,7 @@ class ByRowsLaw(Distribution):
         return self._call("_crps", y)
 
     def _landmarks(self) -> Floats:
-        return self._joined([law._landmarks() for _, law in self._pieces])
+        return self._join([law._landmarks() for _, law in self._pieces])
 
     def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
-        return self._joined([law._draw((shape[0], rows.size), rng) for rows, law in self._pieces])
+        return self._join([law._draw((shape[0], rows.size), rng) for rows, law in self._pieces])

@@ -10,12 +10,15 @@ from dispreg._typing import Floats
 
 
 class VonMisesLaw(Distribution):
-    """It lives on [mu - pi, mu + pi]; other windings of an angle are brought there."""
+    """The support is [mu - pi, mu + pi], and an angle outside it is moved there by whole turns."""
 
-    is_continuous, is_circular = False, True
+    is_continuous = False
+    is_circular = True
 
     def __init__(self, mu: Floats, kappa: Floats) -> None:
-        self._mu, self._kappa, self._n_rows = mu, kappa, mu.size
+        self._mu = mu
+        self._kappa = kappa
+        self._n_rows = mu.size
         self._support = (mu - np.pi, mu + np.pi)
         self._reach = np.minimum(np.pi, 14 / np.sqrt(kappa))
 
@@ -45,7 +48,7 @@ class VonMisesLaw(Distribution):
         return self._mu + rng.vonmises(0, self._kappa, shape)
 
     def _crps(self, y: Floats) -> Floats:
-        """For the distance along the circle: the Brier score, integrated over half circles."""
+        """Return the CRPS for distance along the circle, as the Brier score over half circles."""
         y = self._unwrap(y)
         edges = np.vstack([self._landmarks(), y])
         edges = np.where(edges > self._mu, edges - np.pi, edges)

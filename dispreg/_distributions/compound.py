@@ -11,83 +11,105 @@ from dispreg._distributions.tails import log_far_tail
 from dispreg._special import half_poisson_deviance, log_saturated_poisson
 from dispreg._typing import Floats, PerRow
 
-# With more gamma variables than this, the counts are lost to rounding and the sum is normal.
+# Where more gamma variables than this are expected, their count is lost to rounding, and their sum
+# is taken as normal.
 _NORMAL_FROM = 1e13
+# A sum over the Poisson counts stops once a term's weight is below this, where it is lost to
+# rounding.
 _NEGLIGIBLE = 1e-17
 # Up to this total shape the gamma density keeps enough digits to steer Newton's method.
-_NEWTON_UP_TO, _NEWTON_STEPS = 1e7, 6
+_NEWTON_UP_TO = 1e7
+# Newton's method converges quadratically from its start, so a quantile that it has not quantiles in
+# this many steps is left to the bracketing search.
+_NEWTON_STEPS = 6
 
 
-def _over_counts(
+def _average_over_counts(
     term: Callable[..., Floats], amount: Floats, rate: Floats, shape: PerRow
 ) -> Floats:
-    """The expectation of ``term(count * shape, amount)``, less the part of the count 0.
+    """Return the expectation of ``term(count * shape, amount)`` over the Poisson count.
 
-    All three have one axis. An amount is in units of the gamma scale.
+    The count 0 contributes nothing. The arguments have one axis, and an amount is in units of the
+    gamma scale.
     """
     amount, rate, shape = np.broadcast_arrays(amount, rate, shape)
-    # The terms are smooth in the count, so every stride-th gives the same sum.
+    # The terms are smooth in the count, so a sum over every few counts, times that stride, gives
+    # the same total.
     stride = np.maximum(np.floor(np.sqrt(rate / (1 + shape)) / 2), 1)
     count = np.maximum(np.floor(rate - 9 * np.sqrt(rate)), 1)
-    live, found, total = np.arange(rate.size), None, np.exp(-rate)
+    live = np.arange(rate.size)
+    sums = None
+    total = np.exp(-rate)
     while True:
-        at, own = count[live], rate[live]
-        mass = np.exp(log_saturated_poisson(at) - half_poisson_deviance(at, own))
-        values = term(shape[live] * at, amount[live]) * (weight := stride[live] * mass)
-        found = np.zeros((len(values), rate.size)) if found is None else found
-        found[:, live] += values
+        live_count = count[live]
+        live_rate = rate[live]
+        log_mass = log_saturated_poisson(live_count) - half_poisson_deviance(live_count, live_rate)
+        weight = stride[live] * np.exp(log_mass)
+        values = term(shape[live] * live_count, amount[live]) * weight
+        if sums is None:
+            sums = np.zeros((len(values), rate.size))
+        sums[:, live] += values
         total[live] += weight
         count[live] += stride[live]
-        if not (live := live[(at < own) | (weight > _NEGLIGIBLE)]).size:
-            return found / total
+        live = live[(live_count < live_rate) | (weight > _NEGLIGIBLE)]
+        if not live.size:
+            return sums / total
 
 
-def _with_density(shape: Floats, amount: Floats) -> Floats:
-    """A gamma variable's cdf, and its derivative along log(amount)."""
+def _gamma_cdf_and_slope(shape: Floats, amount: Floats) -> Floats:
+    """Return a gamma variable's cdf, and its derivative in log(amount)."""
     density = np.exp(shape * np.log(amount) - amount - special.gammaln(shape))
     return np.array([special.gammainc(shape, amount), density])
 
 
 def _mean_shortfall(shape: Floats, amount: Floats) -> Floats:
-    """E max(amount - G, 0)."""
-    return (amount * special.gammainc(shape, amount) - shape * special.gammainc(shape + 1, amount))[
-        None
-    ]
+    """Return E max(amount - G, 0), for a gamma variable G."""
+    partial_mean = shape * special.gammainc(shape + 1, amount)
+    return (amount * special.gammainc(shape, amount) - partial_mean)[None]
 
 
 def _cdf(amount: Floats, rate: Floats, shape: PerRow) -> Floats:
     amount, rate, shape = np.broadcast_arrays(amount, rate, shape)
     normal = special.ndtr((amount - shape * rate) / np.sqrt(shape * (1 + shape) * rate))
-    given = amount.ravel(), np.fmin(rate, _NORMAL_FROM).ravel(), shape.ravel()
-    below = _over_counts(lambda a, x: special.gammainc(a, x)[None], *given).reshape(rate.shape)
+    arguments = amount.ravel(), np.fmin(rate, _NORMAL_FROM).ravel(), shape.ravel()
+    below = _average_over_counts(lambda a, x: special.gammainc(a, x)[None], *arguments).reshape(
+        rate.shape
+    )
     return np.where(rate <= _NORMAL_FROM, np.exp(-rate) + below, normal)
 
 
-def _by_newton(q: Floats, rate: Floats, shape: Floats) -> Floats:
-    """The amount at which the cdf is q; NaN where a few steps do not find it.
+def _quantile_by_newton(q: Floats, rate: Floats, shape: Floats) -> Floats:
+    """Find the amount at which the cdf is q, or NaN where a few Newton steps do not find it.
 
     The start is the gamma distribution with the first two moments of the positive amounts.
     """
-    zero, positive = np.exp(-rate), -np.expm1(-rate)
-    mean, level = rate * shape / positive, (q - zero) / positive
+    zero = np.exp(-rate)
+    positive = -np.expm1(-rate)
+    mean = rate * shape / positive
+    level = (q - zero) / positive
     scale = 1 + shape - mean * zero
     amount = special.gammaincinv(mean / scale, level) * scale
-    found, live = np.full(q.size, np.nan), np.flatnonzero(rate * (1 + shape) < _NEWTON_UP_TO)
+    quantiles = np.full(q.size, np.nan)
+    live = np.flatnonzero(rate * (1 + shape) < _NEWTON_UP_TO)
     for _ in range(_NEWTON_STEPS):
         if not live.size:
             break
-        sums = _over_counts(_with_density, amount[live], rate[live], shape[live]) / positive[live]
-        score = special.ndtri(sums[0])  # on whose scale the cdf is nearly straight
+        sums = (
+            _average_over_counts(_gamma_cdf_and_slope, amount[live], rate[live], shape[live])
+            / positive[live]
+        )
+        # The Newton step is taken on the scale of normal scores, where the cdf is nearly straight.
+        score = special.ndtri(sums[0])
         step = (special.ndtri(level[live]) - score) * stats.norm.pdf(score) / sums[1]
         amount[live] *= np.exp(np.clip(step, -1, 1))
         is_done = np.abs(step) * (1 + np.sqrt(mean[live])) < 1e-6
-        found[live[is_done]] = amount[live[is_done]]
+        quantiles[live[is_done]] = amount[live[is_done]]
         live = live[~is_done & np.isfinite(step)]
-    return found
+    return quantiles
 
 
-def _by_bracket(q: Floats, rate: Floats, shape: Floats) -> Floats:
-    """The same, slowly and surely."""
+def _quantile_by_bracket(q: Floats, rate: Floats, shape: Floats) -> Floats:
+    """Find the amount at which the cdf is q by a bracketing search, which is slow but sure."""
     total = shape * (rate + 9 * np.sqrt(rate) + 16)
     highest = np.log(total + 9 * np.sqrt(total) + 40)
     lowest = np.maximum(highest - 10 - 40 / shape, -700)
@@ -95,22 +117,27 @@ def _by_bracket(q: Floats, rate: Floats, shape: Floats) -> Floats:
 
 
 def _mean_difference(rate: Floats, shape: Floats) -> Floats:
-    """E|X - X'| = 2 / pi times the integral of (1 - |f(t)|^2) / t^2, for the characteristic f.
+    """Return E|X - X'|, for two independent Tweedie variables in units of the gamma scale.
 
-    The trapezoid rule in log(t) converges fast. A large shape makes f wave, and needs short steps.
+    It is 2 / pi times the integral of (1 - |f(t)|^2) / t^2, for the characteristic function f. The
+    trapezium rule in log(t) converges fast. A large shape makes f oscillate, and so needs short
+    steps.
     """
     unit = 1 / np.sqrt(np.maximum(np.maximum(rate, 1) * shape, 1) * (1 + shape))
-    step, total = 0.3 / max(1, np.sqrt(shape.max())), np.zeros(rate.size)
+    step = 0.3 / max(1, np.sqrt(shape.max()))
+    total = np.zeros(rate.size)
     for log_t in np.arange(-18, 20, step):
         t = unit * np.exp(log_t)
-        size, half_turn = np.expm1(-shape / 2 * np.log1p(t * t)), np.sin(shape / 2 * np.arctan(t))
+        size = np.expm1(-shape / 2 * np.log1p(t * t))
+        half_turn = np.sin(shape / 2 * np.arctan(t))
         total -= np.expm1(2 * rate * (size - 2 * (1 + size) * half_turn**2)) / t
     return 2 / np.pi * step * total
 
 
 class CompoundPoissonLaw(Distribution):
     _support = (0.0, np.inf)
-    is_continuous, _least_tail = False, 1e-12
+    is_continuous = False
+    _least_tail = 1e-12
 
     def __init__(
         self,
@@ -120,8 +147,13 @@ class CompoundPoissonLaw(Distribution):
         rate: Floats,
         shape: PerRow,
     ) -> None:
-        self._log_density, self._mu, self._phi, self._n_rows = log_density, mu, phi, mu.size
-        self._rate, self._shape, self._scale = rate, shape, mu / (rate * shape)
+        self._log_density = log_density
+        self._mu = mu
+        self._phi = phi
+        self._n_rows = mu.size
+        self._rate = rate
+        self._shape = shape
+        self._scale = mu / (rate * shape)
 
     def _moments(self) -> tuple[Floats, Floats]:
         return self._mu, self._mu * self._scale * (1 + self._shape)
@@ -145,21 +177,29 @@ class CompoundPoissonLaw(Distribution):
         return np.logaddexp(-self._rate, np.where(y > 0, far, -np.inf))
 
     def _ppf(self, q: Floats) -> Floats:
-        result, positive = np.zeros(q.shape), q > np.exp(-self._rate)
+        result = np.zeros(q.shape)
+        positive = q > np.exp(-self._rate)
         rate, shape = (np.broadcast_to(a, q.shape)[positive] for a in (self._rate, self._shape))
-        amount = _by_newton(q[positive], rate, shape)
-        if (is_left := np.isnan(amount)).any():
-            amount[is_left] = _by_bracket(q[positive][is_left], rate[is_left], shape[is_left])
+        amount = _quantile_by_newton(q[positive], rate, shape)
+        is_unsolved = np.isnan(amount)
+        if is_unsolved.any():
+            amount[is_unsolved] = _quantile_by_bracket(
+                q[positive][is_unsolved], rate[is_unsolved], shape[is_unsolved]
+            )
         result[positive] = amount
         return result * self._scale
 
     def _crps(self, y: Floats) -> Floats:
-        """E|X - y| - E|X - X'| / 2."""
+        """Return the CRPS as E|X - y| - E|X - X'| / 2."""
         amount, rate, shape = np.broadcast_arrays(y / self._scale, self._rate, self._shape)
-        if not (rate * (1 + shape) < _NEWTON_UP_TO).all():  # where those two would cancel
+        # At a very large total shape the two expectations would cancel, so the cdf is integrated
+        # instead.
+        if not (rate * (1 + shape) < _NEWTON_UP_TO).all():
             return super()._crps(y)
         above = np.maximum(amount, 0)
-        shortfall = above * np.exp(-rate) + _over_counts(_mean_shortfall, above, rate, shape)[0]
+        shortfall = (
+            above * np.exp(-rate) + _average_over_counts(_mean_shortfall, above, rate, shape)[0]
+        )
         distance = 2 * shortfall + rate * shape - amount
         return self._scale * np.maximum(distance - _mean_difference(rate, shape) / 2, 0)
 

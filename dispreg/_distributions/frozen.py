@@ -12,15 +12,20 @@ from dispreg._distributions.base import Distribution
 from dispreg._distributions.counts import CountLaw
 from dispreg._typing import Floats, PerRow
 
+# A probability underflows just beyond this normal score, so smaller masses are taken in logarithms.
 _FARTHEST_SCORE = 37
+# Above counts of this size, the negative binomial's quantiles come from its gamma limit, since the
+# Poisson part of its spread is then negligible.
 _VAST_COUNT = 1e12
-# Beyond this, the densities in the closed forms of the CRPS lose their digits.
+# Beyond this shape, the gamma and beta densities in the closed forms of the CRPS lose their digits.
 _VAST_SHAPE = 1e7
 
 
 class SciPyLaw(Distribution):
     def __init__(self, law: Any, *args: Any, **kwargs: Any) -> None:
-        self._law, self._args, self._kwargs = law, args, kwargs
+        self._law = law
+        self._args = args
+        self._kwargs = kwargs
         self._n_rows = np.broadcast(0, *args, *kwargs.values()).size
         self._support = self._call("support")
 
@@ -50,7 +55,7 @@ class SciPyLaw(Distribution):
 
 
 class _LogTailLaw(SciPyLaw):
-    """One whose tails SciPy gives in logarithms, beyond where they underflow."""
+    """SciPy gives this distribution's tails in logarithms, beyond where they underflow."""
 
     def _logcdf(self, y: Floats) -> Floats:
         return self._call("logcdf", y)
@@ -83,7 +88,7 @@ class GammaLaw(SciPyLaw):
         super().__init__(stats.gamma, shape, 0.0, scale)
 
     def _crps(self, y: Floats) -> Floats:
-        """E|X - y| - E|X - X'| / 2."""
+        """Return the CRPS as E|X - y| - E|X - X'| / 2, in closed form."""
         shape, _, scale = self._args
         if np.max(shape) > _VAST_SHAPE:
             return super()._crps(y)
@@ -97,9 +102,10 @@ class BetaLaw(SciPyLaw):
         super().__init__(stats.beta, a, b)
 
     def _crps(self, y: Floats) -> Floats:
-        """E|X - y| - E|X - X'| / 2."""
+        """Return the CRPS as E|X - y| - E|X - X'| / 2, in closed form."""
         a, b = self._args
-        if np.max(total := a + b) > _VAST_SHAPE:
+        total = a + b
+        if np.max(total) > _VAST_SHAPE:
             return super()._crps(y)
         mean = a / total
         inner = 2 * mean * (1 - mean) / (total + 1) * stats.beta.pdf(y, a + 1, b + 1)
@@ -121,7 +127,7 @@ class WeibullLaw(SciPyLaw):
         super().__init__(stats.weibull_min, shape, 0.0, scale)
 
     def _log_hazard(self, y: Floats) -> Floats:
-        """The logarithm of the cumulative hazard."""
+        """Return the logarithm of the cumulative hazard."""
         shape, _, scale = self._args
         return shape * np.log(np.maximum(y, 0) / scale)
 
@@ -135,7 +141,7 @@ class WeibullLaw(SciPyLaw):
 
 class SciPyCountLaw(CountLaw, SciPyLaw):
     def _logpdf(self, y: Floats) -> Floats:
-        # SciPy's mass is accurate near the Poisson limit, and its logarithm in the far tail.
+        # SciPy's pmf is the more accurate near the Poisson limit, and its logpmf in the far tail.
         mass = self._call("pmf", y)
         return np.where(
             mass > special.ndtr(-_FARTHEST_SCORE), np.log(mass), self._call("logpmf", y)
@@ -191,18 +197,20 @@ class AverageCountLaw(SciPyCountLaw):
 
 
 class NegativeBinomialLaw(AverageCountLaw):
-    """At phi = 0 it serves for the Poisson, whose quantiles in SciPy fail in the far tails."""
+    """At phi = 0 this serves for the Poisson, whose quantiles in SciPy fail in the far tails."""
 
     def __init__(
         self, log_density: Callable[[Floats], Floats], mu: Floats, phi: PerRow, var_weights: Floats
     ) -> None:
-        # SciPy's parameters cannot get nearer to the Poisson than this.
+        # SciPy's chance of success would lose its digits any nearer to the Poisson, so the excess
+        # of the variance over the mean is at least a share of 1e-9.
         success = 1 / (1 + np.maximum(phi * mu * var_weights, 1e-9))
         size = mu * var_weights * success / (1 - success)
         super().__init__(log_density, var_weights, stats.nbinom, size, success)
 
-    def _search(self, exact: Callable[..., Floats], gamma: Any, q: Floats) -> Floats:
-        # SciPy's search may never end among vast counts. There the gamma limit is as good.
+    def _find_quantile(self, exact: Callable[..., Floats], gamma: Any, q: Floats) -> Floats:
+        # SciPy's search for a quantile may never end among vast counts, where the gamma limit is as
+        # accurate.
         size, success = self._args
         vast = np.maximum(size * (1 - success), 1) / success > _VAST_COUNT
         count = exact(q, np.where(vast, 1, size), np.where(vast, 0.5, success))
@@ -211,10 +219,10 @@ class NegativeBinomialLaw(AverageCountLaw):
         return count / self._var_weights
 
     def _ppf(self, q: Floats) -> Floats:
-        return self._search(stats.nbinom.ppf, special.gammaincinv, q)
+        return self._find_quantile(stats.nbinom.ppf, special.gammaincinv, q)
 
     def _isf(self, q: Floats) -> Floats:
-        return self._search(stats.nbinom.isf, special.gammainccinv, q)
+        return self._find_quantile(stats.nbinom.isf, special.gammainccinv, q)
 
 
 def average_of_counts(total: Any, var_weights: ArrayLike) -> Distribution:

@@ -11,13 +11,16 @@ from dispreg._typing import Floats
 
 
 def _cdf(root: Floats, shape: Floats, skew: Any) -> Floats:
-    """At a signed root deviance. ``skew`` is 1 for the inverse Gaussian, -1 if length-biased."""
+    """Return the cdf at a signed root deviance.
+
+    ``skew`` is 1 for the inverse Gaussian, and -1 for its length-biased form.
+    """
     mirrored = np.sqrt(root**2 / 2 + 2 * shape)
     return special.ndtr(root) + skew * np.exp(-(root**2) / 2) * special.erfcx(mirrored) / 2
 
 
 def _root(ratio: Floats, shape: Floats) -> Floats:
-    """The signed root deviance of a value relative to the mean."""
+    """Return the signed root deviance of a value, from its ratio to the mean."""
     return np.sqrt(shape) * (np.sqrt(ratio) - 1 / np.sqrt(ratio))
 
 
@@ -27,11 +30,12 @@ def _quantile_ratio(q: Floats, shape: Floats, skew: Any) -> Floats:
 
 
 class InverseGaussianLaw(SciPyLaw):
-    """SciPy's, but with quantiles that are found for every shape."""
+    """This is SciPy's inverse Gaussian, with quantiles that are found for every shape."""
 
     def __init__(self, mu: Floats, phi: Floats) -> None:
         super().__init__(stats.invgauss, mu * phi, 0.0, 1 / phi)
-        self._mu, self._shape = mu, 1 / (mu * phi)
+        self._mu = mu
+        self._shape = 1 / (mu * phi)
 
     def _cdf(self, y: Floats) -> Floats:
         return _cdf(_root(np.maximum(y, 0) / self._mu, self._shape), self._shape, 1)
@@ -50,8 +54,10 @@ class SimplexLaw(Distribution):
     _support = (0.0, 1.0)
 
     def __init__(self, mu: Floats, phi: Floats) -> None:
-        self._mu, self._n_rows = mu, mu.size
-        self._shape, self._odds = 1 / (phi * mu * (1 - mu)), mu / (1 - mu)
+        self._mu = mu
+        self._n_rows = mu.size
+        self._shape = 1 / (phi * mu * (1 - mu))
+        self._odds = mu / (1 - mu)
 
     def _root(self, y: Floats) -> Floats:
         y = np.clip(y, 0, 1)

@@ -1,15 +1,16 @@
-"""Whether y, times the units that it averages, can be a count."""
+"""Checks that y, times the units that it averages, can be a count."""
 
 import numpy as np
 
 from dispreg._typing import Floats, Mask, PerRow
 
-# Beyond this a count's distribution hardly depends on where its whole numbers lie.
+# Fractional counts above this size bring no warning, because their distribution hardly depends on
+# where its whole numbers lie.
 _SMALL_COUNT = 10
 
 
 def off_lattice(y: Floats, var_weights: PerRow) -> Mask:
-    """The rows whose count is not whole, allowing for a y that was rounded to 2 to 5 decimals."""
+    """Find the rows whose count is not whole, allowing for a y rounded to 2 to 5 decimals."""
     count = y * var_weights
     gap = np.abs(count - np.rint(count)) - 1e-6 * (1 + count)
     if (gap > 0).any():
@@ -20,6 +21,7 @@ def off_lattice(y: Floats, var_weights: PerRow) -> Mask:
 
 
 def fractions_note(y: Floats, var_weights: PerRow) -> str | None:
+    """Word a warning if some small counts are not whole numbers."""
     count = y * var_weights
     rows = np.flatnonzero(off_lattice(y, var_weights) & (count < _SMALL_COUNT))
     if not rows.size:

@@ -140,7 +140,8 @@ class Log(Link):
 
 
 class LogOdds(Log):
-    name, unit = "log odds", " times the chance of a value between the ends"
+    name = "log odds"
+    unit = " times the chance of a value between the ends"
 
 
 class Inverse(Link):

@@ -31,7 +31,10 @@ class MixtureLaw(Distribution):
         self._support = low, high
 
     def _by_block(self, method: str, values: Floats) -> Iterator[tuple[Floats, Floats]]:
-        """A method's results with the components on the last axis but one, and their weights."""
+        """Yield a method's results for each block, along with its components' weights.
+
+        The components run along the last axis but one.
+        """
         start = 0
         for block in self._blocks:
             n_components = block._n_rows // self._n_rows
@@ -41,7 +44,9 @@ class MixtureLaw(Distribution):
             start += n_components
 
     def _average(self, method: str, y: Floats) -> Floats:
-        totals = (np.sum(weights * each, axis=-2) for each, weights in self._by_block(method, y))
+        totals = (
+            np.sum(weights * values, axis=-2) for values, weights in self._by_block(method, y)
+        )
         return reduce(np.add, totals)
 
     def _log_average(self, method: str, y: Floats) -> Floats:
@@ -58,7 +63,10 @@ class MixtureLaw(Distribution):
         return mean, self._weights @ (variances + (means - mean) ** 2)
 
     def _landmarks(self) -> Floats:
-        """The mixture's own, held within those of its components, which may cut a long tail."""
+        """Return the mixture's panel edges, held below the highest edge of any component.
+
+        A component may have cut off a long tail.
+        """
         highest = np.hstack([block._landmarks()[-1] for block in self._blocks])
         return np.fmin(super()._landmarks(), highest.reshape(-1, self._n_rows).max(axis=0))
 
@@ -84,33 +92,40 @@ class MixtureLaw(Distribution):
         return self._average("pmf", y)
 
     def _bracket(self, name: str, q: Floats) -> tuple[Floats, Floats]:
-        """A quantile lies between the components' own."""
-        low = high = np.full(q.shape, np.nan)
+        """Bracket a quantile of the mixture by the lowest and highest of its components'."""
+        low = np.full(q.shape, np.nan)
+        high = np.full(q.shape, np.nan)
         for quantiles, _ in self._by_block(name, q):
             low = np.fmin(low, np.fmin.reduce(quantiles, axis=-2))
             high = np.fmax(high, np.fmax.reduce(quantiles, axis=-2))
         return np.nan_to_num(low), np.nan_to_num(high)
 
-    def _solved(
+    def _invert_tail(
         self, tail: Callable[[Floats], Floats], q: Floats, near: Floats, far: Floats
     ) -> Floats:
-        """Where a tail reaches q, as it grows from ``near`` to ``far``."""
-        # A wild component may put an end far out, so the search is on a scale that shortens it.
+        """Find where a tail probability reaches q, as it grows from ``near`` to ``far``."""
+        # One very wide component may put an end of the bracket far out, so the search is on an
+        # asinh scale.
         centre, unit = self._scale
-        start, stop = np.arcsinh((near - centre) / unit), np.arcsinh((far - centre) / unit)
+        start = np.arcsinh((near - centre) / unit)
+        stop = np.arcsinh((far - centre) / unit)
 
-        def at(share: Floats) -> Floats:
+        def value_at(share: Floats) -> Floats:
             inside = centre + unit * np.sinh(start + share * (stop - start))
             return np.where(share == 0, near, np.where(share == 1, far, inside))
 
-        places, blank = np.arange(q.size).reshape(q.shape), np.zeros(q.shape)
-        share = invert(on_whole_array(lambda s: tail(at(s)), blank), q, blank, blank + 1, places)
-        # The search stops beside a jump, which can only be at an end of the range.
-        return at(np.where(share < 1e-12, 0, np.where(share > 1 - 1e-12, 1, share)))
+        places = np.arange(q.size).reshape(q.shape)
+        blank = np.zeros(q.shape)
+        share = invert(
+            on_whole_array(lambda s: tail(value_at(s)), blank), q, blank, blank + 1, places
+        )
+        # A search for a level inside a jump of the cdf stops just beside the jump. A jump can only
+        # be at an end of the range, so such a result is moved to that end.
+        return value_at(np.where(share < 1e-12, 0, np.where(share > 1 - 1e-12, 1, share)))
 
     @property
     def _scale(self) -> tuple[Floats, Floats]:
-        """The centre and the width of the component with the largest weight."""
+        """Return the centre and the width of the component with the largest weight."""
         start = int(self._weights.argmax()) * self._n_rows
         for block in self._blocks:
             if start < block._n_rows:
@@ -120,38 +135,47 @@ class MixtureLaw(Distribution):
         return low, np.where(high > low, high - low, 1)
 
     def _ppf(self, q: Floats) -> Floats:
-        return self._solved(self.cdf, q, *self._bracket("ppf", q))
+        return self._invert_tail(self.cdf, q, *self._bracket("ppf", q))
 
     def _isf(self, q: Floats) -> Floats:
-        return self._solved(self.sf, q, *self._bracket("isf", q)[::-1])
+        return self._invert_tail(self.sf, q, *self._bracket("isf", q)[::-1])
 
     def _draw(self, shape: tuple[int, ...], rng: Any) -> Floats:
         is_even = np.ptp(self._weights) == 0
         chosen = rng.choice(self._weights.size, shape, p=None if is_even else self._weights)
-        found = np.empty(shape)
+        mixed_draws = np.empty(shape)
         components = count()
         for block in self._blocks:
             draws = block._draw((shape[0], block._n_rows), rng).reshape(shape[0], -1, self._n_rows)
-            for each in draws.swapaxes(0, 1):
-                np.copyto(found, each, where=chosen == next(components))
-        return found
+            for component_draws in draws.swapaxes(0, 1):
+                np.copyto(mixed_draws, component_draws, where=chosen == next(components))
+        return mixed_draws
 
 
 class CountMixtureLaw(CountLaw, MixtureLaw):
-    def _least(self, is_enough: Callable[[Floats], Any], low: Floats, high: Floats) -> Floats:
-        low, high = np.rint(low * self._var_weights), np.rint(high * self._var_weights)
+    def _smallest_count(
+        self, is_enough: Callable[[Floats], Any], low: Floats, high: Floats
+    ) -> Floats:
+        low = np.rint(low * self._var_weights)
+        high = np.rint(high * self._var_weights)
         for _ in range(int(np.log2(1 + np.max(high - low))) + 1):
             middle = np.floor((low + high) / 2)
             enough = is_enough(middle / self._var_weights) | (low >= high)
-            low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
+            low = np.where(enough, low, middle + 1)
+            high = np.where(enough, middle, high)
         return low / self._var_weights
 
-    # The factors are so that rounding cannot carry the cdf of a count on to the next.
+    # The levels of ppf and isf are moved slightly, so that rounding cannot turn the quantile at
+    # cdf(k) into k + 1.
     def _ppf(self, q: Floats) -> Floats:
-        return self._least(lambda y: self.cdf(y) >= q * (1 - 1e-13), *self._bracket("ppf", q))
+        return self._smallest_count(
+            lambda y: self.cdf(y) >= q * (1 - 1e-13), *self._bracket("ppf", q)
+        )
 
     def _isf(self, q: Floats) -> Floats:
-        return self._least(lambda y: self.sf(y) <= q * (1 + 1e-13), *self._bracket("isf", q))
+        return self._smallest_count(
+            lambda y: self.sf(y) <= q * (1 + 1e-13), *self._bracket("isf", q)
+        )
 
 
 def mixture_of(blocks: Sequence[Distribution], weights: Floats, var_weights: PerRow) -> MixtureLaw:

@@ -11,25 +11,30 @@ from dispreg._typing import Floats, PerRow
 # Where the variance is infinite, moments and the CRPS hold y below its quantile at this normal
 # score, 99.9%. At 1 - 1e-6, fits to ordinary tables had means of a million times the largest y.
 _HIGHEST_SCORE = 3.09
-# Nearer the cut than this share of its tail, a difference of probabilities loses its digits.
+# Nearer to the Box-Cox truncation point than this share of the tail beyond it, a difference of
+# probabilities loses its digits, so the density is used instead.
 _NEAR_CUT = 1e-5
 
 
 class BoxCoxLaw(Distribution):
-    """t = sign(power) z has the ``symmetric`` distribution, with ``df``, cut to t > -cut."""
+    """Here t = sign(power) z has the ``symmetric`` distribution, truncated to t > -cut."""
 
     _support = (0.0, np.inf)
 
     def __init__(
         self, symmetric: Distribution, mu: Floats, sigma: Floats, power: PerRow, df: PerRow
     ) -> None:
-        self._symmetric, self._mu, self._sigma, self._n_rows = symmetric, mu, sigma, mu.size
-        self._power, self._df = np.where(np.abs(power) < 1e-100, 1e-100, power), df
+        self._symmetric = symmetric
+        self._mu = mu
+        self._sigma = sigma
+        self._n_rows = mu.size
+        self._power = np.where(np.abs(power) < 1e-100, 1e-100, power)
+        self._df = df
         self._cut = 1 / (sigma * np.abs(self._power))
-        self._lost = symmetric._cdf(-self._cut)
+        self._cut_probability = symmetric._cdf(-self._cut)
 
-    def _standardised(self, y: Floats) -> tuple[Floats, Floats]:
-        """t, and log((y / mu)^power)."""
+    def _standardise(self, y: Floats) -> tuple[Floats, Floats]:
+        """Return the symmetric variable t, and log((y / mu)^power)."""
         exponent = self._power * np.log(np.maximum(y, 0) / self._mu)
         return self._cut * np.expm1(exponent), exponent
 
@@ -37,22 +42,25 @@ class BoxCoxLaw(Distribution):
         return np.exp(self._symmetric._logpdf(gap / 2 - self._cut))
 
     def _logpdf(self, y: Floats) -> Floats:
-        t, exponent = self._standardised(y)
+        t, exponent = self._standardise(y)
         value = (
             self._symmetric._logpdf(t)
             + exponent
             - np.log(y)
-            - np.log(self._sigma * (1 - self._lost))
+            - np.log(self._sigma * (1 - self._cut_probability))
         )
         return np.where((y > 0) & np.isfinite(y), value, -np.inf)
 
     def _tail(self, y: Floats, towards_cut: Any) -> Floats:
-        t, exponent = self._standardised(y)
-        tail = self._symmetric._cdf(np.where(towards_cut, t, -t)) - self._lost * towards_cut
-        if (near := towards_cut & (tail < _NEAR_CUT * self._lost)).any():
+        t, exponent = self._standardise(y)
+        tail = (
+            self._symmetric._cdf(np.where(towards_cut, t, -t)) - self._cut_probability * towards_cut
+        )
+        near = towards_cut & (tail < _NEAR_CUT * self._cut_probability)
+        if near.any():
             gap = self._cut * np.exp(exponent)
             tail = np.where(near, gap * self._density_near_cut(gap), tail)
-        return tail / (1 - self._lost)
+        return tail / (1 - self._cut_probability)
 
     def _cdf(self, y: Floats) -> Floats:
         return self._tail(y, self._power > 0)
@@ -61,10 +69,13 @@ class BoxCoxLaw(Distribution):
         return self._tail(y, self._power < 0)
 
     def _quantile(self, q: Floats, towards_cut: Any) -> Floats:
-        tail = q * (1 - self._lost)
-        t = self._symmetric._ppf(tail + self._lost * towards_cut) * np.where(towards_cut, 1, -1)
+        tail = q * (1 - self._cut_probability)
+        t = self._symmetric._ppf(tail + self._cut_probability * towards_cut) * np.where(
+            towards_cut, 1, -1
+        )
         exponent = np.log1p(np.maximum(t / self._cut, -1))
-        if (near := towards_cut & (tail < _NEAR_CUT * self._lost)).any():
+        near = towards_cut & (tail < _NEAR_CUT * self._cut_probability)
+        if near.any():
             gap = tail / self._density_near_cut(tail / self._density_near_cut(0 * tail))
             exponent = np.where(near, np.log(gap / self._cut), exponent)
         return self._mu * np.exp(exponent / self._power)
@@ -78,30 +89,35 @@ class BoxCoxLaw(Distribution):
     def _isf(self, q: Floats) -> Floats:
         return self._from_nearer_end(np.minimum(q, 1 - q), q < 0.5)
 
-    def _held(self, score: Floats) -> Floats:
-        # The upper tail falls as y^power, or y^(-power df). A cut beyond rounding does not count.
-        is_light = np.isinf(self._df) & (self._lost < 1e-16)
+    def _capped_quantile(self, score: Floats) -> Floats:
+        # The upper tail of y falls as y^power, or as y^(-power df), and so may have no variance. A
+        # truncation whose probability is lost to rounding does not count.
+        is_light = np.isinf(self._df) & (self._cut_probability < 1e-16)
         index = np.where(self._power < 0, -self._power, self._power * self._df)
         score = np.minimum(score, np.where(is_light | (index > 2), np.inf, _HIGHEST_SCORE))
         with np.errstate(all="ignore"):
-            return np.minimum(self._from_nearer_end(special.ndtr(-np.abs(score)), score > 0), 1e100)
+            quantile = self._from_nearer_end(special.ndtr(-np.abs(score)), score > 0)
+        return np.minimum(quantile, 1e100)
 
     def _moments(self) -> tuple[Floats, Floats]:
-        return normal_moments(self._held, self._n_rows)
+        return normal_moments(self._capped_quantile, self._n_rows)
 
     def _landmarks(self) -> Floats:
-        return self._held(PANEL_SCORES[:, None])
+        return self._capped_quantile(PANEL_SCORES[:, None])
 
 
 def _cosh_moment(order: PerRow) -> Floats:
-    """E cosh(order asinh(Z)), for a standard normal Z."""
+    """Return E cosh(order asinh(Z)), for a standard normal Z."""
     bessel = special.kv((order + 1) / 2, 0.25) + special.kv((order - 1) / 2, 0.25)
     return np.exp(0.25) / np.sqrt(8 * np.pi) * bessel
 
 
 class SinhArcsinhLaw(Distribution):
     def __init__(self, mu: Floats, sigma: Floats, skew: PerRow, tail: PerRow) -> None:
-        self._mu, self._sigma, self._skew, self._tail = mu, sigma, skew, tail
+        self._mu = mu
+        self._sigma = sigma
+        self._skew = skew
+        self._tail = tail
         self._n_rows = mu.size
 
     def _normal_scores(self, y: Floats, rng: Any) -> Floats:

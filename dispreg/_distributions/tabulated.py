@@ -14,14 +14,20 @@ from dispreg._caching import cached_property
 from dispreg._distributions.counts import CountLaw
 from dispreg._typing import Floats, Indices, PerRow
 
+# A row's likely counts are cut into at most this many cells, which bounds its cost however large
+# they are. The binary search needs a power of two.
 _MOST_CELLS = 256
+# Rows are tabulated in groups of about this many cells, which keeps each array under a megabyte.
 _CHUNK = 1 << 15
-# Counts whose log-mass is this far below the peak are left out.
+# Counts whose log-mass is this far below the peak are left out, since exp(-45) is lost to rounding.
 _DEPTH = 45
 
 
 class Lattice(NamedTuple):
-    """``stabilise`` makes the variance constant, such that deviance / 2 >= its squared change."""
+    """A lattice holds the counts' variance-stabilising map, its inverse, and the largest y.
+
+    Half the unit deviance is at least the squared change of ``stabilise`` from mu to y.
+    """
 
     stabilise: Callable[[Floats], Floats]
     restore: Callable[[Floats], Floats]
@@ -29,21 +35,23 @@ class Lattice(NamedTuple):
 
 
 def _gauss_rule(start: Floats, stop: Floats) -> tuple[Floats, Floats]:
-    """Nodes and weights, on a new first axis, for a sum over the counts start to stop - 1."""
+    """Return nodes and weights, on a new first axis, to sum over the counts start to stop - 1."""
     width = stop - start
-    if width.max(initial=0) <= 3:  # the counts themselves, which is quicker
+    # Cells of up to three counts use the counts themselves as nodes, which is quicker.
+    if width.max(initial=0) <= 3:
         steps = np.arange(3.0).reshape(3, *[1] * width.ndim)
         return start + steps, (steps < width).astype(float)
     half_width = np.sqrt(np.where(width > 2, (3 * width**2 - 7) / 20, 0.25))
     outer = np.maximum(width * (width**2 - 1), 0) / (24 * half_width**2)
-    centre, half_width = start + np.maximum(width - 1, 0) / 2, half_width * (width > 1)
+    centre = start + np.maximum(width - 1, 0) / 2
+    half_width = half_width * (width > 1)
     nodes = np.stack([centre - half_width, centre, centre + half_width])
     return nodes, np.stack([outer, width - 2 * outer, outer])
 
 
 @dataclass(frozen=True)
 class _Table:
-    """Some rows' cells. Every array has the rows on its last axis."""
+    """A table holds the cells of some rows. Every array has the rows on its last axis."""
 
     log_mass: Callable[[Floats], Floats]
     edges: Floats
@@ -60,16 +68,18 @@ class _Table:
         return np.cumsum(np.vstack([np.zeros(self.edges.shape[1]), self._nodes[1].sum(0)]), axis=0)
 
     def summarise(self) -> Floats:
-        """The log normaliser, the mean and the variance of the count."""
-        (nodes, mass, peak), total = self._nodes, self._cumulative[-1]
+        """Return the log normaliser, the mean and the variance of the count."""
+        nodes, mass, peak = self._nodes
+        total = self._cumulative[-1]
 
-        def average(values: Floats) -> Floats:  # cumsum adds in one order, whatever the shape
+        def average(values: Floats) -> Floats:
+            # Unlike sum, cumsum adds in one order, so a row's result is the same in any batch.
             return np.cumsum((mass * values).sum(axis=0), axis=0)[-1] / total
 
         mean = average(nodes)
         return np.array([peak + np.log(total), mean, average((nodes - mean) ** 2)])
 
-    def _up_to(self, count: Floats, cell: Indices) -> Floats:
+    def _cdf_in_cell(self, count: Floats, cell: Indices) -> Floats:
         nodes, weights = _gauss_rule(np.take_along_axis(self.edges, cell, 0), count + 1)
         log_mass = np.where(weights > 0, self.log_mass(nodes), -np.inf)
         inside = (weights * np.exp(log_mass - self._nodes[2])).sum(axis=0)
@@ -78,31 +88,38 @@ class _Table:
     def cdf(self, count: Floats) -> Floats:
         clipped = np.clip(count, self.edges[0], self.edges[-1] - 1)
         cell = _search(self.edges[:-1], clipped + 0.5)
-        value = self._up_to(clipped, cell)
+        value = self._cdf_in_cell(clipped, cell)
         return np.where(count >= self.edges[-1] - 1, 1.0, value * (count >= self.edges[0]))
 
     def ppf(self, q: Floats) -> Floats:
-        q = q * (1 - 1e-13)  # so that rounding cannot carry cdf(k) on to k + 1
+        # The level is lowered slightly, so that rounding cannot turn the quantile at cdf(k) into k
+        # + 1.
+        q = q * (1 - 1e-13)
         cell = _search(self._cumulative[:-1] / self._cumulative[-1], q)
         low, high = (np.take_along_axis(self.edges, cell + side, 0) - side for side in (0, 1))
         for _ in range(int(np.log2(1 + np.nanmax(high - low, initial=0))) + 1):
-            open_ = low < high
+            is_open = low < high
             middle = np.floor((low + high) / 2)
-            enough = self._up_to(middle, cell) >= q
-            low, high = np.where(open_ & ~enough, middle + 1, low), np.where(enough, middle, high)
+            enough = self._cdf_in_cell(middle, cell) >= q
+            low = np.where(is_open & ~enough, middle + 1, low)
+            high = np.where(enough, middle, high)
         return low
 
 
 def _search(rising: Floats, values: Floats) -> Indices:
-    """Column by column, the last position below each value. The length is a power of two."""
-    position, step = np.zeros(values.shape, dtype=np.intp), len(rising)
+    """Find the last position below each value, in columns whose length is a power of two."""
+    position = np.zeros(values.shape, dtype=np.intp)
+    step = len(rising)
     while step := step // 2:
         position += step * (np.take_along_axis(rising, position + step, 0) < values)
     return position
 
 
 class TabulatedLaw(CountLaw):
-    """The log-mass falls at least as fast as deviance / (2 (phi + ``added_dispersion``))."""
+    """This distribution of counts is normalised by summing its mass.
+
+    The log-mass must fall at least as fast as deviance / (2 (phi + ``added_dispersion``)).
+    """
 
     _least_tail = 1e-12
 
@@ -116,15 +133,20 @@ class TabulatedLaw(CountLaw):
         added_dispersion: PerRow = 0.0,
     ) -> None:
         self._widest = phi + added_dispersion
-        self._log_mass, self._lattice, self._n_rows = log_mass, lattice, mu.size
-        self._mu, self._phi, self._var_weights = mu, phi, var_weights
+        self._log_mass = log_mass
+        self._lattice = lattice
+        self._n_rows = mu.size
+        self._mu = mu
+        self._phi = phi
+        self._var_weights = var_weights
         self._top = np.floor(lattice.largest * var_weights + 1e-6)
         self._support = (0.0, self._top / var_weights)
 
     def _window(self) -> tuple[Floats, Floats]:
-        """The first likely count, and one past the last."""
+        """Return the first likely count, and one past the last."""
         stabilise, restore, largest = self._lattice
-        centre, half_width = stabilise(self._mu), np.sqrt(_DEPTH * self._widest)
+        centre = stabilise(self._mu)
+        half_width = np.sqrt(_DEPTH * self._widest)
         low = restore(np.maximum(centre - half_width, 0))
         high = restore(np.minimum(centre + half_width, stabilise(np.array(largest))))
         first = np.clip(np.floor(low * self._var_weights) - 1, 0, self._top)
@@ -137,18 +159,20 @@ class TabulatedLaw(CountLaw):
             return exact
         stabilise, restore, _ = self._lattice
         var_weights = self._var_weights[rows]
-        low, high = stabilise(first / var_weights), stabilise((stop - 1) / var_weights)
+        low = stabilise(first / var_weights)
+        high = stabilise((stop - 1) / var_weights)
         edges = np.rint(restore(low + (high - low) * index / n_cells) * var_weights)
         # The mass is not smooth at an end of its range, so cells there start small.
         ramp = np.rint(3 * index + 1.3**index / 30)
         edges = np.clip(edges, exact, stop - 3 * index[::-1])
         edges = np.where(first == 0, np.minimum(edges, ramp), edges)
         edges = np.where(stop > self._top[rows], np.maximum(edges, stop - ramp[::-1]), edges)
-        edges[0], edges[-1] = first, stop
+        edges[0] = first
+        edges[-1] = stop
         return np.where(stop - first <= 3 * n_cells, exact, edges)
 
     def _tables(self, n_values: int = 1) -> Iterator[tuple[Indices, _Table]]:
-        """A row's table depends on that row alone."""
+        """Yield groups of rows with their table. A row's cells depend on that row alone."""
         first, stop = self._window()
         sizes = np.minimum(2 ** np.ceil(np.log2(np.fmax((stop - first) / 3, 1))), _MOST_CELLS)
         for size in np.unique(sizes).astype(int):

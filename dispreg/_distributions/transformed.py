@@ -8,18 +8,25 @@ import numpy as np
 from dispreg._distributions.base import Distribution, normal_moments
 from dispreg._typing import Floats
 
+# The Jacobian is a central difference with this relative step, near the cube root of the rounding
+# error.
 _STEP = 1e-6
+# A pole of the inverse transformation matters only if it lies between these normal scores.
 _OUTER_SCORES = np.array([[-8.0], [8.0]])
-# The inverse is followed this many widths of the training range outwards, on finer and finer grids.
+# The inverse transformation is checked for monotony over this many widths of the training range,
+# which is beyond any plausible prediction.
 _SPANS_SEARCHED = 1e3
+# The point where the inverse stops being monotone is sought on grids of this many points. Each
+# refinement narrows the search 16 times, so ten of them reach about 1e-12 of the span.
 _GRID_POINTS = 33
 _REFINEMENTS = 10
-# Beyond a pole, moments and the CRPS are infinite. For them y stops this many widths out.
+# If the inverse has a pole, the moments and the CRPS are infinite. For them, y is capped this many
+# widths of the training range beyond it.
 _CAP = 10
 
 
-class _End(NamedTuple):
-    """Where the inverse stops being monotone, and its limit there."""
+class _MonotoneEnd(NamedTuple):
+    """This is the z at which the inverse stops being monotone, and the limit of y there."""
 
     z: float
     y: float
@@ -37,47 +44,57 @@ class Transformation:
         inverse: Callable[[Floats], Floats],
         known: Floats,
     ) -> None:
-        self._forward, self._inverse, self.known_y = forward, inverse, inverse(known)
+        self._forward = forward
+        self._inverse = inverse
+        self.known_y = inverse(known)
         self.sign = 1 if self.known_y[0] <= self.known_y[1] else -1
         span = _SPANS_SEARCHED * (np.ptp(known) or 1.0)
-        self._low, self._high = self._end(known[0], -span), self._end(known[1], span)
+        self._low = self._find_end(known[0], -span)
+        self._high = self._find_end(known[1], span)
 
-    def _end(self, anchor: float, span: float) -> _End:
-        direction, start, stop = self.sign * np.sign(span), anchor, anchor + span
+    def _find_end(self, anchor: float, span: float) -> _MonotoneEnd:
+        direction = self.sign * np.sign(span)
+        start = anchor
+        stop = anchor + span
         for _ in range(_REFINEMENTS):
             grid = np.linspace(start, stop, _GRID_POINTS)
             values = direction * self._inverse(grid)
-            if (holds := values[1:] >= values[:-1]).all():
+            holds = values[1:] >= values[:-1]
+            if holds.all():
                 break
-            start, stop = grid[max(holds.argmin() - 1, 0)], grid[holds.argmin() + 1]
+            start = grid[max(holds.argmin() - 1, 0)]
+            stop = grid[holds.argmin() + 1]
         is_open = stop == anchor + span and holds.all()
         last = stop if is_open else start
         origin, before, limit = self._inverse(anchor + (last - anchor) * np.array([0, 0.999, 1]))
-        # At an open end any growth goes on for ever. Before a pole it is steep.
-        if not abs(limit - origin) <= (1 + 1e-9 if is_open else 2) * abs(before - origin):
+        # The limit of y is infinite if y is still growing where the search ended with no turn, or
+        # if it grows steeply, as it does before a pole.
+        finite_growth = 1 + 1e-9 if is_open else 2
+        if not abs(limit - origin) <= finite_growth * abs(before - origin):
             limit = direction * np.inf
         if abs(limit) < 1e-12 * np.abs(self.known_y).max():
             limit = 0.0
-        return _End(span * np.inf if is_open else last, limit)
+        return _MonotoneEnd(span * np.inf if is_open else last, limit)
 
     def inverse(self, z: Floats) -> Floats:
         y = self._inverse(np.clip(z, self._low.z, self._high.z))
         return np.where(z <= self._low.z, self._low.y, np.where(z >= self._high.z, self._high.y, y))
 
     def forward(self, y: Floats) -> Floats:
-        """At the end of y's range it is the end of z's, and beyond it infinite."""
-        above_low, below_high = self.sign * (y - self._low.y), self.sign * (self._high.y - y)
+        """Map y to z. An end of y's range gives the end of z's, and a y beyond it gives infinity."""
+        above_low = self.sign * (y - self._low.y)
+        below_high = self.sign * (self._high.y - y)
         z = self._forward(np.where((above_low > 0) & (below_high > 0), y, np.nan))
         z = np.where(above_low < 0, -np.inf, np.where(below_high < 0, np.inf, z))
         return np.where(y == self._low.y, self._low.z, np.where(y == self._high.y, self._high.z, z))
 
-    def piles_up(self, z: Floats) -> tuple[Any, Any]:
-        """Which values stand for all below them, and which for all above."""
+    def at_ends(self, z: Floats) -> tuple[Any, Any]:
+        """Tell which z are at the lower and at the upper end of the monotone range."""
         return np.isfinite(z) & (z == self._low.z), np.isfinite(z) & (z == self._high.z)
 
 
 class TransformedLaw(Distribution):
-    """That of y, where its transform z has the ``inner`` distribution.
+    """This is the distribution of y, where its transform z has the ``inner`` distribution.
 
     The probability of a z beyond where the inverse holds falls on the end of y's range.
     """
@@ -85,7 +102,9 @@ class TransformedLaw(Distribution):
     is_continuous = False
 
     def __init__(self, inner: Distribution, transformation: Transformation) -> None:
-        self._inner, self._map, self._n_rows = inner, transformation, inner._n_rows
+        self._inner = inner
+        self._map = transformation
+        self._n_rows = inner._n_rows
         self._rises = transformation.sign > 0
         low, high = transformation.inverse(np.array(inner.support()))[:: transformation.sign]
         self._support = low, high
@@ -103,25 +122,30 @@ class TransformedLaw(Distribution):
         return normal_moments(self._at_normal_score, self._n_rows)
 
     def _mass(self, z: Floats) -> Floats:
-        inner, (at_low, at_high) = self._inner, self._map.piles_up(z)
+        inner = self._inner
+        at_low, at_high = self._map.at_ends(z)
         atom = inner.pmf(z)
         return np.where(at_low, inner.cdf(z), np.where(at_high, inner.sf(z) + atom, atom))
 
     def _log_density(self, y: Floats, inner_log_density: Callable[[Floats], Floats]) -> Floats:
-        """With the Jacobian by a central difference, unless the density is a probability."""
+        """Return the log-density of y, with the Jacobian by a central difference.
+
+        A value that has a probability of its own takes no Jacobian.
+        """
         z = self._map.forward(y)
-        is_piled, is_outside = np.logical_or(*self._map.piles_up(z)), np.isinf(z)
+        is_at_end = np.logical_or(*self._map.at_ends(z))
+        is_outside = np.isinf(z)
         low, high = self._inner.interval(0.5)
         step = _STEP * np.maximum(high - low, np.abs(z))
         slope = np.abs(self._map.inverse(z + step) - self._map.inverse(z - step)) / (2 * step)
-        slope = np.where(self._inner._is_discrete_at(z) | is_piled | is_outside, 1, slope)
+        slope = np.where(self._inner._is_discrete_at(z) | is_at_end | is_outside, 1, slope)
         if (slope == 0).any():
             raise ValueError(
                 f"y = {y[slope == 0][0]:g} has no density, because the transformer of y maps a "
                 "whole range of values back to it. Score by crps_scorer instead."
             )
         density = inner_log_density(np.where(is_outside, self._inner.median(), z)) - np.log(slope)
-        return np.where(is_outside, -np.inf, np.where(is_piled, np.log(self._mass(z)), density))
+        return np.where(is_outside, -np.inf, np.where(is_at_end, np.log(self._mass(z)), density))
 
     def _logpdf(self, y: Floats) -> Floats:
         return self._log_density(y, self._inner.logpdf)
@@ -133,11 +157,12 @@ class TransformedLaw(Distribution):
         return self._mass(self._map.forward(y))
 
     def _tails(self, y: Floats) -> tuple[Floats, Floats]:
-        """The probabilities of a value up to y, and above it."""
+        """Return the probabilities of a value up to y, and above it."""
         z = self._map.forward(y)
-        at_low, at_high = self._map.piles_up(z)
+        at_low, at_high = self._map.at_ends(z)
         z = np.where(at_high if self._rises else at_low, self._map.sign * np.inf, z)
-        below, above = self._inner.cdf(z), self._inner.sf(z)
+        below = self._inner.cdf(z)
+        above = self._inner.sf(z)
         if self._rises:
             return below, above
         atom = self._inner.pmf(z)

@@ -60,6 +60,8 @@ class ScoreForm(NamedTuple):
     shape : ndarray or None, default=None
         For a positive y: each row's ``phi`` that gives the same distribution of scores at
         ``mu = 1``. It is ``phi`` itself for the gamma, and ``phi * mu`` for the inverse Gaussian.
+        That distribution must not depend on the arguments of the family's constructor, which
+        must all have defaults.
     largest_count : float or None, default=None
         Infinity if the scores are those of :class:`DoublePoisson`, and 1 if they are those of
         :class:`DoubleBinomial`.

@@ -16,19 +16,23 @@ from dispreg.families._counts import Binomial
 from dispreg.families._jet import Jet
 from dispreg.families._shaped import as_terms, location_and_log_phi
 
-# Below this value of phi times the trials it is the binomial. With phi above its inverse, y is all
-# or none.
+# The beta-binomial is the binomial where phi times the trials is below this value. Where phi is
+# above its inverse, the trials of a row all succeed or all fail.
 _LIMIT = 1e-7
+# The likelihood is flat at both limits, so a barrier this low stops phi and biases nothing.
 _BARRIER_HEIGHT = 1e-8
+# The beta-binomial's mass is computed as a departure from this family's.
 _BINOMIAL = Binomial()
 
 
 def _log_rising(log_a: Jet, count: PerRow) -> Jet:
-    """log(a (a + 1) ... (a + count - 1) / a^count), in a form that holds its digits as a grows."""
+    """Return log(a (a + 1) ... (a + count - 1) / a^count), accurately even for large a."""
     a, count = np.broadcast_arrays(np.exp(log_a.value), count)
     total = a + count
-    share, excess = a / total, a * log_excess(total, a, count)
-    of_total, of_a = stirling_remainder(total), stirling_remainder(a)
+    share = a / total
+    excess = a * log_excess(total, a, count)
+    of_total = stirling_remainder(total)
+    of_a = stirling_remainder(a)
     first = count / (2 * total) - excess + share * of_total[1] - of_a[1]
     second = first + count * (count - 0.5 - share / 2) / total + share**2 * of_total[2] - of_a[2]
     value = (count - 0.5) * np.log1p(count / a) - excess + of_total[0] - of_a[0]
@@ -36,7 +40,7 @@ def _log_rising(log_a: Jet, count: PerRow) -> Jet:
 
 
 def _log_mass(count: Floats, mu: Jet, log_phi: Jet, trials: PerRow) -> Jet:
-    """Less the binomial's constant. ``log_phi`` is that of one trial."""
+    """Return the log-mass less the binomial's constant. ``log_phi`` is that of one trial."""
     hits = _log_rising(mu.log() - log_phi, count)
     misses = _log_rising((1 - mu).log() - log_phi, trials - count)
     half, descent, curvature = _BINOMIAL._half_deviance(
@@ -61,9 +65,11 @@ class BetaBinomial(Family):
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         trials = self.row_var_weights
-        phi, variance = phi * trials, mu * (1 - mu)
+        phi = phi * trials
+        variance = mu * (1 - mu)
         inflation = (1 + trials * phi) / (1 + phi)
-        # Exact as phi goes to 0, and of the right size elsewhere.
+        # This guess at the information on log(phi) is exact as phi goes to 0, and of the right size
+        # elsewhere.
         on_dispersion = np.maximum(1 - 1 / trials, 0) * (trials * phi / (1 + trials * phi)) ** 2
         on_dispersion /= 2 + 2 * phi / (variance * (1 + trials * variance))
         mass = _log_mass(y * trials, *location_and_log_phi(mu, phi), trials)
@@ -84,22 +90,21 @@ class BetaBinomial(Family):
         def score(mu: Floats, y: Floats, phi: Floats, trials: Floats) -> Floats:
             return self.with_var_weights(trials).likelihood_terms(y, mu, phi).score[0]
 
-        found = elementwise.find_root(
-            score, (1e-12, 1 - 1e-12), args=(y, phi, self.row_var_weights)
-        )
-        return np.where(found.success, found.x, self.response_range.clip_inside(y))
+        root = elementwise.find_root(score, (1e-12, 1 - 1e-12), args=(y, phi, self.row_var_weights))
+        return np.where(root.success, root.x, self.response_range.clip_inside(y))
 
     def special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(Binomial(), True)]
 
     def _depths(self, phi: Floats) -> Floats:
-        """How far one trial's log(phi) is below its lower limit, and above its upper one."""
+        """Return how far one trial's log(phi) is below its lower limit, and above its upper one."""
         log_phi = np.log(phi * self.row_var_weights)
         return np.array([-log_phi - np.log(self.row_var_weights), log_phi]) + np.log(_LIMIT)
 
     def barrier_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
         below, above = np.maximum(self._depths(phi), 0)
-        if not (depth := below + above).any():
+        depth = below + above
+        if not depth.any():
             return None
         return cubic_barrier(depth, (0.0, np.sign(above - below)), _BARRIER_HEIGHT)
 

@@ -45,6 +45,7 @@ class VonMises(DevianceFamily):
         return self.initial_mu(y, weights), float(np.abs(weights @ np.exp(1j * y)))
 
     def initial_mu(self, y: Floats, weights: Floats) -> float:
-        # Of the circular mean's windings, take the one that lies among the data.
+        # The circular mean is defined up to a whole turn, so the one nearest to the arithmetic mean
+        # of y is taken.
         middle = np.average(y, weights=weights)
         return float(middle + np.angle(weights @ np.exp(1j * (y - middle))))

@@ -1,6 +1,7 @@
 """The Poisson and the binomial, and Efron's double forms of them for any dispersion."""
 
 import copy
+import math
 from abc import abstractmethod
 from collections.abc import Iterable
 from typing import ClassVar, Self
@@ -26,14 +27,19 @@ from dispreg.families._base import (
 )
 from dispreg.families._deviance import DevianceFamily
 
-# mu may differ from its distribution's mean by this share on average.
+# Without the normalising constant, a fit warns if mu differs from its distribution's mean by more
+# than this share on average: predictions and probabilities then visibly disagree.
 _TOLERATED_GAP = 0.05
+# With the constant, a fit warns beyond this share, where mu can no longer be read as a mean.
 _GAP_OF_NO_MEAN = 0.5
+# The exact mean takes a sum for each row, and a few hundred rows give its average gap well enough.
 _MOST_ROWS_CHECKED = 400
 # As phi grows with log(mu) / phi held, the normalised distribution tends to a limit, much like a
 # negative binomial of size 1/2. Counts with a longer tail pull the fit there until mu underflows,
-# so a barrier starts at this multiple of 1 + the count's variance at phi = 1.
+# so a barrier starts where phi is this multiple of 1 + the count's variance at phi = 1.
 _MOST_DISPERSED = 20.0
+# The barrier on phi is this times the cube of its depth. It has to outweigh a likelihood that is
+# still rising, so it is far higher than one that stops a flat likelihood.
 _BARRIER_HEIGHT = 0.1
 
 
@@ -51,9 +57,9 @@ def _poisson_half_deviance(y: Floats, mu: Floats) -> tuple[Floats, Floats, Float
 
 class _DoubleFamily(DevianceFamily):
     needs_var_weights = True
-    # The family to suggest for y that are too dispersed for this one.
+    # This sentence suggests another family when y is too dispersed for this one.
     _advice: ClassVar[str] = ""
-    # The default stands here too, for families that were saved without it.
+    # The class holds the default of ``normalised``, for families that were pickled without it.
     normalised = False
 
     def __init__(self, normalised: bool = False) -> None:
@@ -64,17 +70,17 @@ class _DoubleFamily(DevianceFamily):
 
     @abstractmethod
     def _lattice(self) -> Lattice:
-        """The geometry of the counts."""
+        """Return the counts' variance-stabilising transformation and their largest value."""
 
-    def _of_totals(
+    def _total_count_parameters(
         self, mu: Floats, phi: Floats, var_weights: PerRow
     ) -> tuple[Floats, Floats, Floats]:
-        """The mean, the dispersion and the largest value of each row's total count."""
+        """Return the mean, the dispersion and the largest value of each row's total count."""
         trials = self.response_range.high * var_weights * np.ones(mu.size)
         return mu * var_weights, phi * var_weights, trials
 
     def _normaliser_sums(self, mu: Floats, phi: Floats, var_weights: PerRow) -> Floats:
-        return normaliser(*self._of_totals(mu, phi, var_weights))
+        return normaliser(*self._total_count_parameters(mu, phi, var_weights))
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         if not self.normalised:
@@ -83,7 +89,8 @@ class _DoubleFamily(DevianceFamily):
         var_weights = self.row_var_weights
         log_total, count, centre, *covariances = self._normaliser_sums(mu, phi, var_weights)
         half, _, curvature = self._half_deviance(y, mu)
-        slope, mean = self._expected_curvature(mu, phi) / phi, count / var_weights
+        slope = self._expected_curvature(mu, phi) / phi
+        mean = count / var_weights
         score = slope * (y - mean), half / phi - centre
         per_count = slope / var_weights
         expected = (
@@ -91,9 +98,8 @@ class _DoubleFamily(DevianceFamily):
             covariances[1] * per_count,
             covariances[2],
         )
-        second = (
-            curvature - self._half_deviance(self.response_range.clip_inside(mean), mu)[2]
-        ) / phi
+        curvature_at_mean = self._half_deviance(self.response_range.clip_inside(mean), mu)[2]
+        second = (curvature - curvature_at_mean) / phi
         return LikelihoodTerms(
             value=np.log(var_weights) / 2 - half / phi - log_total,
             score=score,
@@ -112,7 +118,7 @@ class _DoubleFamily(DevianceFamily):
         return not self.normalised and type(self).mean is _DoubleFamily.mean
 
     def _as_normalised(self, normalised: bool) -> Self:
-        # Not by set_params: a user's subclass need not have this parameter.
+        # The copy avoids set_params, because a user's subclass need not have this parameter.
         family = copy.copy(self)
         family.normalised = normalised
         return family
@@ -133,8 +139,11 @@ class _DoubleFamily(DevianceFamily):
     def for_robust_scores(self) -> Self:
         return self._as_normalised(False) if self.normalised else self
 
-    def _depth(self, mu: Floats, phi: Floats) -> tuple[Floats, Floats]:
-        """log(phi / (limit (1 + V))) for the count's variance V at phi = 1, and its slope in mu."""
+    def _barrier_depth(self, mu: Floats, phi: Floats) -> tuple[Floats, Floats]:
+        """Return the depth of phi in its barrier, and the depth's slope in mu.
+
+        The depth is log(phi / (limit (1 + V))), where V is the count's variance at phi = 1.
+        """
         relative = mu / self.response_range.high
         room = 1 + self.row_var_weights * mu * (1 - relative)
         depth = np.log(phi * self.row_var_weights / (_MOST_DISPERSED * room))
@@ -143,32 +152,32 @@ class _DoubleFamily(DevianceFamily):
     def barrier_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
         if not self.normalised or np.max(phi * self.row_var_weights) <= _MOST_DISPERSED:
             return None
-        depth, along_mu = self._depth(mu, phi)
+        depth, along_mu = self._barrier_depth(mu, phi)
         return cubic_barrier(np.maximum(depth, 0), (along_mu, 1.0), _BARRIER_HEIGHT)
 
     def is_too_dispersed(self, mu: Floats, phi: Floats) -> Mask:
-        return self._depth(mu, phi)[0] > 0
+        return self._barrier_depth(mu, phi)[0] > 0
 
-    def _gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
-        """The average distance of mu from the exact mean, as a share of the expected counts."""
+    def _relative_gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
+        """Return the average distance of mu from the exact mean, over the expected counts."""
         if np.allclose(phi * self.row_var_weights, 1):
             return 0.0
-        rows = slice(None, None, -(-mu.size // _MOST_ROWS_CHECKED))
-        mu, weights, var_weights = (
-            mu[rows],
-            weights[rows],
-            np.broadcast_to(self.row_var_weights, mu.shape)[rows],
-        )
+        rows = slice(None, None, math.ceil(mu.size / _MOST_ROWS_CHECKED))
+        var_weights = np.broadcast_to(self.row_var_weights, mu.shape)[rows]
+        mu = mu[rows]
+        weights = weights[rows]
         mean = self._normaliser_sums(mu, phi[rows], var_weights)[1] / var_weights
         predicted = mean if self.normalised else mu
         room = np.minimum(predicted, self.response_range.high - predicted)
-        return float((weights * var_weights) @ np.abs(mean - mu) / ((weights * var_weights) @ room))
+        units = weights * var_weights
+        return float(units @ np.abs(mean - mu) / (units @ room))
 
     def mean_gap(self, mu: Floats, phi: Floats, weights: Floats) -> float:
-        return 0.0 if self.normalised else self._gap(mu, phi, weights)
+        return 0.0 if self.normalised else self._relative_gap(mu, phi, weights)
 
     def fit_warning(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
-        gap, name = self._gap(mu, phi, weights), type(self).__name__
+        gap = self._relative_gap(mu, phi, weights)
+        name = type(self).__name__
         advice = self._advice if np.average(phi * self.row_var_weights, weights=weights) > 1 else ""
         if not self.normalised and gap > _TOLERATED_GAP:
             return (
@@ -176,7 +185,7 @@ class _DoubleFamily(DevianceFamily):
                 f"the predicted distribution by {gap:.0%} on average, and probabilities are off "
                 f"too. Use family={name}(normalised=True).{advice}"
             )
-        if self.normalised and (gap > _GAP_OF_NO_MEAN or self._depth(mu, phi)[0].max() > 0):
+        if self.normalised and (gap > _GAP_OF_NO_MEAN or self._barrier_depth(mu, phi)[0].max() > 0):
             return (
                 f"y is about as dispersed as a {name} can be, or more. predict is the exact mean, "
                 f"but mu differs from it by {gap:.0%} on average, so the coefficients are not "
@@ -189,8 +198,10 @@ class _DoubleFamily(DevianceFamily):
 
     def _log_mass(self, count: Floats, mu: Floats, phi: Floats, var_weights: Floats) -> Floats:
         count = count + np.zeros(mu.size)
-        found = log_masses(count.reshape(-1, mu.size), *self._of_totals(mu, phi, var_weights))
-        return found.reshape(count.shape)
+        log_mass = log_masses(
+            count.reshape(-1, mu.size), *self._total_count_parameters(mu, phi, var_weights)
+        )
+        return log_mass.reshape(count.shape)
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         return TabulatedLaw(self._log_mass, self._lattice(), mu, phi, var_weights)
@@ -266,9 +277,11 @@ class DoubleBinomial(_DoubleFamily):
 
     def response_warning(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         if np.any(var_weights != 1):
-            if not (impossible := off_lattice(y, var_weights)).any():
+            impossible = off_lattice(y, var_weights)
+            if not impossible.any():
                 return None
-            first, trials = impossible.argmax(), np.broadcast_to(var_weights, y.shape)
+            first = impossible.argmax()
+            trials = np.broadcast_to(var_weights, y.shape)
             return (
                 f"In {impossible.sum()} of {y.size} rows y is a proportion that the trials cannot "
                 f"give, such as {y[first]:.4g} of {trials[first]:g}. "
@@ -279,15 +292,16 @@ class DoubleBinomial(_DoubleFamily):
                 "y holds proportions, but var_weights gives no trials, so each counts as one trial "
                 "and the dispersion and intervals will be wrong. Give the trials, or use 'beta'."
             )
+        if is_fixed:
+            return None
         return (
-            None
-            if is_fixed
-            else "One trial per row says nothing of the dispersion. Use the family 'binomial'. "
+            "One trial per row says nothing of the dispersion. Use the family 'binomial'. "
             "Or set fixed_dispersion=1."
         )
 
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
-        hits, misses = _poisson_half_deviance(y, mu), _poisson_half_deviance(1 - y, 1 - mu)
+        hits = _poisson_half_deviance(y, mu)
+        misses = _poisson_half_deviance(1 - y, 1 - mu)
         return hits[0] + misses[0], hits[1] - misses[1], hits[2] + misses[2]
 
     def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
@@ -320,9 +334,8 @@ class Poisson(DoublePoisson):
         pass
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        return NegativeBinomialLaw(
-            log_density_function(self, mu, phi, var_weights), mu, 0.0, var_weights
-        )
+        log_density = log_density_function(self, mu, phi, var_weights)
+        return NegativeBinomialLaw(log_density, mu, 0.0, var_weights)
 
 
 class Binomial(DoubleBinomial):
@@ -338,7 +351,8 @@ class Binomial(DoubleBinomial):
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
         trials = np.rint(var_weights)
-        if not np.allclose(trials, var_weights, rtol=1e-9, atol=0):  # SciPy needs whole trials
+        # SciPy's binomial needs a whole number of trials, so other trials use the summed form.
+        if not np.allclose(trials, var_weights, rtol=1e-9, atol=0):
             return super().distribution(mu, phi, var_weights)
         log_density = log_density_function(self, mu, phi, var_weights)
         return AverageCountLaw(log_density, trials, stats.binom, trials.astype(np.int64), mu)

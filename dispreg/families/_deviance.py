@@ -13,33 +13,39 @@ _MANY_ROWS = 1000
 
 
 class DevianceFamily(Family):
-    """A family with log f = c(phi) - d(y, mu) / (2 phi) + a term in y, for a unit deviance d.
+    """In this family, log f = c(phi) - d(y, mu) / (2 phi) + a term in y, for a unit deviance d.
 
     Its two parameters are orthogonal.
     """
 
     @abstractmethod
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
-        """d/2, minus its derivative in mu, and its second derivative."""
+        """Return half the unit deviance, minus its derivative in mu, and its second derivative."""
 
     @abstractmethod
     def _expected_curvature(self, mu: Floats, phi: Floats) -> PerRow:
-        """The expectation of that second derivative: 1/V(mu) in an exponential family."""
+        """Return the expected second derivative of half the unit deviance in mu.
+
+        It is 1 / V(mu) in an exponential family.
+        """
 
     def _normaliser(self, phi: Floats) -> tuple[Floats, PerRow, PerRow]:
-        """c(phi), its derivative in log(phi), and the information on log(phi)."""
+        """Return the normalising term c(phi), its derivative in log(phi), and the information on
+        log(phi).
+        """
         return -0.5 * np.log(phi), -0.5, 0.5
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         half, descent, curvature = self._half_deviance(y, mu)
         if np.size(phi) > _MANY_ROWS and phi.flat[0] == phi.flat[-1] and not np.ptp(phi):
-            one = phi.flat[:1]
-            precision, normaliser, slope, information = map(
-                np.squeeze, (1 / one, *self._normaliser(one))
-            )
+            constant_phi = phi.flat[:1]
+            precision = np.squeeze(1 / constant_phi)
+            normaliser, slope, information = map(np.squeeze, self._normaliser(constant_phi))
         else:
-            precision, (normaliser, slope, information) = 1 / phi, self._normaliser(phi)
-        scaled, mean_score = half * precision, descent * precision
+            precision = 1 / phi
+            normaliser, slope, information = self._normaliser(phi)
+        scaled = half * precision
+        mean_score = descent * precision
         dispersion_score = scaled + slope
         return LikelihoodTerms(
             value=normaliser - scaled,

@@ -17,14 +17,16 @@ from dispreg.families._base import Family, LikelihoodTerms, parameter_values
 from dispreg.families._parameters import FAR_PREDICTOR, Limit, ShapeParameter
 from dispreg.families._proportions import Beta
 
-# What a row at an end counts for in the base's information, if the base cannot give it. This is
-# not quite zero, so that a level with no other rows has a vast standard error and no failure.
-_NEXT_TO_NOTHING = 1e-10
-# A guess at the base's information may be too small to lose what the mixture takes from it.
-_MOST_LOST = 0.99
+# A row at an end that the base family cannot give has this weight in the base's information. It is
+# not quite zero, so that a level with no other rows gets a vast standard error and the fit does not
+# fail.
+_LEAST_WEIGHT = 1e-10
+# Not knowing which zeros are the base's may remove at most this share of the information. A base
+# that only guesses its information could otherwise be left with a negative one.
+_LARGEST_MISSING_SHARE = 0.99
 
 
-def _limits(end: int) -> tuple[Limit, ...]:
+def _chance_limits(end: int) -> tuple[Limit, ...]:
     return (
         Limit(-FAR_PREDICTOR, -1, f"0, where y has no excess of {end}s"),
         Limit(FAR_PREDICTOR, 1, f"where y is always {end}"),
@@ -32,16 +34,20 @@ def _limits(end: int) -> tuple[Limit, ...]:
 
 
 class _Chance(ShapeParameter):
-    """One of several, whose predictors are their log odds against the base."""
+    """This is one of several chances, each of whose predictors is its log odds against the base."""
 
     @property
     def link(self) -> Link:
         return LogOdds()
 
 
-def _inverse_form(matrix: dict[tuple[int, int], PerRow], vector: Sequence[PerRow]) -> PerRow:
-    """Each row's v' A^-1 v, by elimination on the upper triangle."""
-    matrix, vector, total = dict(matrix), list(vector), 0.0
+def _inverse_quadratic_form(
+    matrix: dict[tuple[int, int], PerRow], vector: Sequence[PerRow]
+) -> PerRow:
+    """Return each row's v' A^-1 v, by Gaussian elimination on the upper triangle of A."""
+    matrix = dict(matrix)
+    vector = list(vector)
+    total = 0.0
     for k in range(len(vector)):
         pivot = matrix[k, k] + 1e-300
         total = total + vector[k] ** 2 / pivot
@@ -53,7 +59,9 @@ def _inverse_form(matrix: dict[tuple[int, int], PerRow], vector: Sequence[PerRow
 
 
 class _Inflated(Family):
-    """y is at an end with that end's chance, and otherwise comes from the base family."""
+    """In this family y is 0 or 1 with a chance of its own, and otherwise comes from the base
+    family.
+    """
 
     needs_var_weights = True
     base: Family
@@ -72,27 +80,26 @@ class _Inflated(Family):
 
     @property
     def _is_mixture(self) -> bool:
-        """Whether the base can give a zero too."""
+        """Whether the base family can give a zero too, so that the source of a zero is unknown."""
         return self.base.response_range.closed
 
     def _chance_values(self) -> list[Any]:
         return parameter_values(self, self.chance_parameters)
 
-    def _over(self, base: Family) -> Self:
+    def _with_base(self, base: Family) -> Self:
         family = copy.copy(self)
         family.base = base
         return family
 
     def with_var_weights(self, var_weights: PerRow) -> Self:
-        family = self._over(self.base.with_var_weights(var_weights))
+        family = self._with_base(self.base.with_var_weights(var_weights))
         family.row_var_weights = var_weights
         return family
 
     def with_shape(self, values: Sequence[PerRow]) -> Self:
-        family = self._over(self.base.with_shape(values[: -len(self.chance_parameters)]))
-        for parameter, value in zip(
-            self.chance_parameters, values[-len(self.chance_parameters) :], strict=True
-        ):
+        n_chances = len(self.chance_parameters)
+        family = self._with_base(self.base.with_shape(values[:-n_chances]))
+        for parameter, value in zip(self.chance_parameters, values[-n_chances:], strict=True):
             setattr(family, parameter.name, value)
         return family
 
@@ -100,17 +107,18 @@ class _Inflated(Family):
         return [*self.base.shape_values(), *self._chance_values()]
 
     def shape_from_predictors(self, predictors: Sequence[Floats]) -> list[Floats]:
-        own = np.array(predictors[-len(self.chance_parameters) :])
-        # No chance may round to 0 or 1, nor leave the base none.
-        own = np.maximum(own - np.maximum(own.max(axis=0) - 2 * FAR_PREDICTOR, 0), -200)
-        odds = np.exp(own)
+        n_chances = len(self.chance_parameters)
+        log_odds = np.array(predictors[-n_chances:])
+        # The log odds are bounded, so that no chance rounds to 0 or 1 and the base keeps a share.
+        excess = np.maximum(log_odds.max(axis=0) - 2 * FAR_PREDICTOR, 0)
+        odds = np.exp(np.maximum(log_odds - excess, -200))
         return [
-            *self.base.shape_from_predictors(predictors[: -len(own)]),
+            *self.base.shape_from_predictors(predictors[:-n_chances]),
             *odds / (1 + odds.sum(axis=0)),
         ]
 
     def estimating(self, names: Collection[str]) -> Self:
-        return self._over(self.base.estimating(names))
+        return self._with_base(self.base.estimating(names))
 
     def _is_inside(self, y: Floats) -> Mask:
         return (y > 0) & (y < 1) if len(self.chance_parameters) > 1 else y > 0
@@ -118,50 +126,68 @@ class _Inflated(Family):
     def says_nothing_of_mu(self, y: Floats) -> Mask:
         return super().says_nothing_of_mu(y) if self._is_mixture else ~self._is_inside(y)
 
-    def _for_base(self, y: Floats, mu: PerRow) -> Floats:
-        """y, with a value that the base accepts in the place of any other."""
+    def _y_for_base(self, y: Floats, mu: PerRow) -> Floats:
+        """Return y, with mu in the place of any value that the base family cannot give."""
         return y if self._is_mixture else np.where(self._is_inside(y), y, mu)
 
-    def _joined(
+    def _complete_information(
         self, of_base: Sequence[PerRow], weight: PerRow, chances: Sequence[PerRow]
     ) -> dict[tuple[int, int], PerRow]:
-        """The information were it known which rows came from the base, each with this weight."""
-        first, entries = 2 + len(self.base.shape_parameters), iter(of_base)
-        found: dict[tuple[int, int], PerRow] = {}
-        for a, b in combinations_with_replacement(range(first + len(chances)), 2):
-            if b < first:
-                found[a, b] = weight * next(entries)
+        """Return the information that there would be if the source of each row were known.
+
+        The base family's own information is multiplied by ``weight``.
+        """
+        n_base_parts = 2 + len(self.base.shape_parameters)
+        entries = iter(of_base)
+        information: dict[tuple[int, int], PerRow] = {}
+        for a, b in combinations_with_replacement(range(n_base_parts + len(chances)), 2):
+            if b < n_base_parts:
+                information[a, b] = weight * next(entries)
+            elif a < n_base_parts:
+                information[a, b] = 0.0
             else:
-                found[a, b] = (
-                    0.0 if a < first else chances[a - first] * ((a == b) - chances[b - first])
-                )
-        return found
+                # The chances have the information of a multinomial logit.
+                first_chance = chances[a - n_base_parts]
+                second_chance = chances[b - n_base_parts]
+                information[a, b] = first_chance * ((a == b) - second_chance)
+        return information
 
     def _posterior(self, log_mass: Floats, zero: PerRow) -> Floats:
-        """The chance that a zero came from the base, which gives one with this log-probability."""
+        """Return the chance that a zero came from the base, whose log-probability of 0 is
+        ``log_mass``.
+        """
         return special.expit(log_mass - special.logit(zero))
 
     def expected_information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
-        """That with each row's source known, less what is lost by not knowing it (Louis, 1982)."""
-        base, chances = self._base, self._chance_values()
+        """Return the information with each row's source known, less the missing information.
+
+        This is the identity of Louis (1982).
+        """
+        base = self._base
+        chances = self._chance_values()
         if not self._is_mixture:
-            return tuple(
-                self._joined(base.expected_information(mu, phi), 1 - sum(chances), chances).values()
-            )
-        zeros, (zero,) = np.zeros(mu.size), chances
+            of_base = base.expected_information(mu, phi)
+            return tuple(self._complete_information(of_base, 1 - sum(chances), chances).values())
+        zeros = np.zeros(mu.size)
+        (zero,) = chances
         terms = base.likelihood_terms(zeros, mu, phi)
-        known = self._joined(
+        complete = self._complete_information(
             terms.expected or base.expected_information(mu, phi), 1 - zero, chances
         )
         log_mass = terms.value + base.log_constant(zeros, self.row_var_weights)
-        lost, along = zero * self._posterior(log_mass, zero), [*terms.score, -1.0]
+        missing = zero * self._posterior(log_mass, zero)
+        along = [*terms.score, -1.0]
         if not self.knows_information:
-            lost = np.minimum(lost, _MOST_LOST / _inverse_form(known, along))
-        return tuple(entry - lost * along[a] * along[b] for (a, b), entry in known.items())
+            missing = np.minimum(
+                missing, _LARGEST_MISSING_SHARE / _inverse_quadratic_form(complete, along)
+            )
+        return tuple(entry - missing * along[a] * along[b] for (a, b), entry in complete.items())
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        base, chances, inside = self._base, self._chance_values(), self._is_inside(y)
-        terms = base.likelihood_terms(self._for_base(y, mu), mu, phi)
+        base = self._base
+        chances = self._chance_values()
+        inside = self._is_inside(y)
+        terms = base.likelihood_terms(self._y_for_base(y, mu), mu, phi)
         log_rest = np.log1p(-sum(chances))
         at_end = np.log(np.where(y == 0, chances[0], chances[-1]))
         from_base: PerRow = 1.0 * inside
@@ -170,21 +196,29 @@ class _Inflated(Family):
             at_end = np.logaddexp(at_end, log_rest + log_mass)
             from_base = np.where(inside, 1, self._posterior(log_mass, chances[0]))
             expected: Any = self.expected_information(mu, phi)
-        else:  # given which rows are at an end, so that the base is judged on the others alone
-            weight = np.maximum(from_base, _NEXT_TO_NOTHING)
-            expected = terms.expected and tuple(
-                self._joined(terms.expected, weight, chances).values()
-            )
-        observed = self._joined(terms.observed, np.maximum(from_base, _NEXT_TO_NOTHING), chances)
+        else:
+            # The information is conditional on which rows are at an end, so that the base
+            # family's parameters draw on the other rows alone.
+            weight = np.maximum(from_base, _LEAST_WEIGHT)
+            expected = None
+            if terms.expected is not None:
+                expected = tuple(
+                    self._complete_information(terms.expected, weight, chances).values()
+                )
+        observed = self._complete_information(
+            terms.observed, np.maximum(from_base, _LEAST_WEIGHT), chances
+        )
         if self._is_mixture:
-            doubt, along = from_base * (1 - from_base), [*terms.score, -1.0]
+            source_variance = from_base * (1 - from_base)
+            along = [*terms.score, -1.0]
             observed = {
-                (a, b): each - doubt * along[a] * along[b] for (a, b), each in observed.items()
+                (a, b): entry - source_variance * along[a] * along[b]
+                for (a, b), entry in observed.items()
             }
         return LikelihoodTerms(
             np.where(inside, log_rest + terms.value, at_end),
             (
-                *(from_base * each for each in terms.score),
+                *(from_base * score for score in terms.score),
                 *((1 - from_base) * (y == end) - chance for end, chance in enumerate(chances)),
             ),
             tuple(observed.values()),
@@ -192,11 +226,12 @@ class _Inflated(Family):
         )
 
     def log_constant(self, y: Floats, var_weights: PerRow) -> PerRow:
-        constant = self._base.log_constant(self._for_base(y, 0.5), var_weights)
+        constant = self._base.log_constant(self._y_for_base(y, 0.5), var_weights)
         return np.where(self._is_inside(y), constant, 0.0)
 
     def mean(self, mu: Floats, phi: Floats) -> Floats:
-        base, chances = self._base, self._chance_values()
+        base = self._base
+        chances = self._chance_values()
         inner = base.mean(mu, phi)
         if base.predicts_median:
             inner = base.row_distribution(mu, phi, self.row_var_weights).mean()
@@ -210,52 +245,55 @@ class _Inflated(Family):
         return InflatedLaw(law, 0.0, zero)
 
     def deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
-        """Against a model that knows whether y is at an end, and fits any other y exactly."""
-        inside, (zero, *ones) = self._is_inside(y), self._chance_values()
-        of_base = self._base.deviance_residuals(self._for_base(y, mu), mu, phi)
+        """Compare with a saturated model that knows whether y is 0 or 1, and fits any other y."""
+        inside = self._is_inside(y)
+        zero, *ones = self._chance_values()
+        of_base = self._base.deviance_residuals(self._y_for_base(y, mu), mu, phi)
         at_end = -2 * self.likelihood_terms(y, mu, phi).value
         squared = np.where(inside, of_base**2 - 2 * np.log1p(-zero - sum(ones)), at_end)
         return np.sign(y - self.mean(mu, phi)) * np.sqrt(np.maximum(squared, 0))
 
     def barrier_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms | None:
-        return self._base.barrier_terms(self._for_base(y, mu), mu, phi)
+        return self._base.barrier_terms(self._y_for_base(y, mu), mu, phi)
 
     def fit_warning(self, y: Floats, mu: Floats, phi: Floats, weights: Floats) -> str | None:
-        return self._base.fit_warning(self._for_base(y, mu), mu, phi, weights)
+        return self._base.fit_warning(self._y_for_base(y, mu), mu, phi, weights)
 
     def response_warning(self, y: Floats, var_weights: PerRow, is_fixed: bool) -> str | None:
         if not self._is_inside(y).any():
             raise ValueError("y is 0 or 1 in every row, so mu has no estimate. Use 'binomial'.")
-        absent = [
-            (end, each.name)
-            for end, each in enumerate(self.chance_parameters)
+        absent = {
+            str(end): parameter.name
+            for end, parameter in enumerate(self.chance_parameters)
             if not (y == end).any()
-        ]
+        }
         if absent:
-            ends, names = (" or ".join(map(str, each)) for each in zip(*absent, strict=True))
+            ends = " or ".join(absent)
+            names = " or ".join(absent.values())
             return (
                 f"y is never {ends}, so the chance of {names} is at its limit, 0, and its "
                 "coefficients mean nothing."
             )
-        return self.base.response_warning(self._for_base(y, 0.5), var_weights, is_fixed)
+        return self.base.response_warning(self._y_for_base(y, 0.5), var_weights, is_fixed)
 
     def initial_mu(self, y: Floats, weights: Floats) -> float:
         inside = self._is_inside(y)
-        if self._is_mixture:  # half of the zeros are taken for the base's
+        # The start assumes that half of the zeros come from the base family.
+        if self._is_mixture:
             return self.base.initial_mu(y, weights * np.where(inside, 1, 0.5))
         return self.base.initial_mu(y[inside], weights[inside]) if inside.any() else 0.5
 
     def initial_shape(self, y: Floats, weights: Floats) -> list[float]:
-        inside, added = self._is_inside(y), 1 / (1 + self._is_mixture)
-        counts = [added * weights @ (y == end) for end in range(len(self.chance_parameters))]
+        inside = self._is_inside(y)
+        added_share = 0.5 if self._is_mixture else 1.0
+        counts = [added_share * weights @ (y == end) for end in range(len(self.chance_parameters))]
         rest = weights.sum() - sum(counts)
-        own = np.log(
-            np.clip(np.divide(counts, rest + 1e-100), *np.exp([-FAR_PREDICTOR, FAR_PREDICTOR]))
-        )
-        return [*self.base.initial_shape(y[inside], weights[inside]), *own.tolist()]
+        odds = np.divide(counts, rest + 1e-100)
+        log_odds = np.log(np.clip(odds, *np.exp([-FAR_PREDICTOR, FAR_PREDICTOR])))
+        return [*self.base.initial_shape(y[inside], weights[inside]), *log_odds.tolist()]
 
     def row_dispersions(self, y: Floats, mu: Floats) -> Floats:
-        guesses = self.base.row_dispersions(self._for_base(y, mu), mu)
+        guesses = self.base.row_dispersions(self._y_for_base(y, mu), mu)
         inside = self._is_inside(y)
         return guesses * inside / (inside.mean() or 1)
 
@@ -272,7 +310,7 @@ class ZeroInflated(_Inflated):
         One for counts, or for a positive y. A double family is normalised.
     """
 
-    chance_parameters = (ShapeParameter("zero", OPEN_UNIT, 0.2, _limits(0)),)
+    chance_parameters = (ShapeParameter("zero", OPEN_UNIT, 0.2, _chance_limits(0)),)
 
     def __init__(self, base: Family) -> None:
         self.base = base
@@ -312,7 +350,7 @@ class ZeroInflated(_Inflated):
 
     def check_response(self, y: Floats, rows: Any = None) -> None:
         super().check_response(y, rows)
-        self.base.check_response(self._for_base(y, 0.5), rows)
+        self.base.check_response(self._y_for_base(y, 0.5), rows)
 
     def make_link(self, name: str, y: Floats, weights: Floats) -> Link:
         is_possible = self.base.response_range.contains(y)
@@ -342,6 +380,7 @@ class InflatedBeta(_Inflated):
     links = Beta.links
     response_range = CLOSED_UNIT
     chance_parameters = tuple(
-        _Chance(name, OPEN_UNIT, 0.2, _limits(end)) for end, name in enumerate(("zero", "one"))
+        _Chance(name, OPEN_UNIT, 0.2, _chance_limits(end))
+        for end, name in enumerate(("zero", "one"))
     )
     base = Beta()

@@ -19,14 +19,20 @@ from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms, cubic_barrier, log_density_function
 from dispreg.families._counts import Poisson
 
-# Below this value of phi (1 + y) the distribution is the Poisson for every practical purpose.
+# Below this value of phi (1 + y), the negative binomial is the Poisson for every practical purpose.
 _POISSON_LIMIT = 1e-7
+# The likelihood is flat near the Poisson, so a barrier this low stops phi and biases nothing.
 _BARRIER_HEIGHT = 1e-8
+# This is the step of the trapezium rule for the exact information. The integrand is smooth on the
+# log scale, where the rule's error falls exponentially with the number of nodes.
 _LOG_STEP = 0.3
 
 
 def _rough_information(mu: Floats, phi: Floats) -> Floats:
-    """The information on log(phi): exact as phi goes to 0, and of the right size elsewhere."""
+    """Guess the information on log(phi).
+
+    The guess is exact as phi goes to 0, and of the right size elsewhere.
+    """
     return (phi * mu / (1 + phi * mu)) ** 2 / (2 + 2 * phi / (1 + mu))
 
 
@@ -43,14 +49,21 @@ class NegativeBinomial(Family):
     needs_var_weights = True
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        # The units' total is a negative binomial too, with their total mean and size.
-        var_weights, size = self.row_var_weights, 1 / phi
-        y, mu = y * var_weights, mu * var_weights
-        # Written about the Poisson limit, so that nothing cancels as phi goes to zero.
-        total, mixed = y + size, mu + size
-        gap, fraction = (y - mu) / mixed, size / total
+        # The total of several units' counts is negative binomial too, and their means and sizes add
+        # up.
+        var_weights = self.row_var_weights
+        size = 1 / phi
+        y = y * var_weights
+        mu = mu * var_weights
+        # The log-likelihood is written as a departure from the Poisson's, so that nothing cancels
+        # as phi goes to zero.
+        total = y + size
+        mixed = mu + size
+        gap = (y - mu) / mixed
+        fraction = size / total
         excess = size * log_excess(total, mixed, y - mu)
-        of_total, of_size = stirling_remainder(total), stirling_remainder(size)
+        of_total = stirling_remainder(total)
+        of_size = stirling_remainder(size)
         score = excess + of_size[1] - fraction * of_total[1] - y / (2 * total)
         second = fraction**2 * of_total[2] - of_size[2] - y * (1 + fraction) / (2 * total)
         precision = size / (mu * mixed)
@@ -71,9 +84,8 @@ class NegativeBinomial(Family):
         return log_saturated_poisson(y * var_weights)
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        return NegativeBinomialLaw(
-            log_density_function(self, mu, phi, var_weights), mu, phi, var_weights
-        )
+        log_density = log_density_function(self, mu, phi, var_weights)
+        return NegativeBinomialLaw(log_density, mu, phi, var_weights)
 
     def special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(Poisson(), True)]
@@ -81,8 +93,10 @@ class NegativeBinomial(Family):
     def expected_information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
         on_mean, _, rough = super().expected_information(mu, phi)
         mu = mu * self.row_var_weights
-        # The expected trigamma is an integral of the generating function, here over log(t / phi).
-        odds, total = phi * mu, np.zeros(mu.size)
+        # The information on log(phi) needs the expectation of a trigamma function of y. That is an
+        # integral of y's generating function, which is taken here over log(t / phi).
+        odds = phi * mu
+        total = np.zeros(mu.size)
         lowest = -18 - np.log1p(mu.max() * phi.max())
         for node in np.exp(np.arange(3.7, lowest, -_LOG_STEP)):
             lost = -np.expm1(-node * phi)

@@ -140,7 +140,8 @@ class ShapeParameter:
     @property
     def link(self) -> Link:
         """The link between the parameter and its linear predictor."""
-        low, high = self.range.low, self.range.high
+        low = self.range.low
+        high = self.range.high
         if math.isinf(low):
             return LINKS["identity"]
         if math.isinf(high):

@@ -28,7 +28,8 @@ class Gamma(_PositiveFamily, DevianceFamily):
     """The gamma distribution, with mean ``mu`` and variance ``phi * mu**2``."""
 
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
-        inverse, difference = 1 / mu, y - mu
+        inverse = 1 / mu
+        difference = y - mu
         square = inverse * inverse
         descent = difference * square
         return log_excess(y, mu, difference), descent, 2 * descent * inverse + square
@@ -104,7 +105,8 @@ class LogNormalMean(_PositiveFamily):
         variance = np.log1p(phi)
         residual = np.log(y / mu) + variance / 2
         squared = residual**2 / variance
-        growth = phi / (1 + phi) / variance  # of log(variance), along log(phi)
+        # The growth is the derivative of log(variance of log y) in log(phi).
+        growth = phi / (1 + phi) / variance
         score = growth * (squared - residual - 1) / 2
         precision = 1 / (variance * mu * mu)
         return LikelihoodTerms(
@@ -133,12 +135,14 @@ class Weibull(_PositiveFamily):
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         location, log_phi = location_and_log_phi(mu, phi)
-        sigma, root = (log_phi * 0.5).exp(), np.sqrt(phi)
+        sigma = (log_phi * 0.5).exp()
+        root = np.sqrt(phi)
         digamma = special.digamma(1 + root)
         log_gamma = sigma.apply(special.gammaln(1 + root), digamma, special.zeta(2, 1 + root))
-        # z is log((y / scale)^shape), which is a Gumbel variable.
+        # The variable z = log((y / scale)^shape) has a standard Gumbel distribution for minima.
         z = (np.log(y) - location.log() + log_gamma) * (log_phi * -0.5).exp()
-        hazard, tilt = np.exp(z.value), (1 - np.euler_gamma - digamma) / 2
+        hazard = np.exp(z.value)
+        tilt = (1 - np.euler_gamma - digamma) / 2
         density = z.apply(z.value - hazard, 1 - hazard, -hazard) - log_phi * 0.5
         return as_terms(
             density, 2, (1 / (phi * mu * mu), tilt / (root * mu), np.pi**2 / 24 + tilt**2)

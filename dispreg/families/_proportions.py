@@ -13,6 +13,7 @@ from dispreg._typing import Floats, PerRow
 from dispreg.families._base import Family, LikelihoodTerms
 from dispreg.families._deviance import DevianceFamily
 
+# This advice follows the error about a y that is not strictly between 0 and 1.
 _ADVICE = (
     "For proportions of counts use 'double_binomial' or 'beta_binomial'; for others that may be "
     "exactly 0 or 1, 'inflated_beta'."
@@ -27,9 +28,11 @@ class Simplex(DevianceFamily):
     range_advice = _ADVICE
 
     def _half_deviance(self, y: Floats, mu: Floats) -> tuple[Floats, PerRow, PerRow]:
-        rest, unit_variance = 1 - mu, y * (1 - y)
+        rest = 1 - mu
+        unit_variance = y * (1 - y)
         residual = (y - mu) / (mu * rest)
-        below, above = y / mu**2, (1 - y) / rest**2
+        below = y / mu**2
+        above = (1 - y) / rest**2
         fall = below + above
         curvature = fall**2 + 2 * residual * (below / mu - above / rest)
         return (
@@ -60,18 +63,24 @@ class Beta(Family):
     range_advice = _ADVICE
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        # Stirling's formula takes out the terms that grow as 1 / phi and would cancel.
-        rest, precision = 1 - mu, 1 / phi
-        of_a, of_b = stirling_remainder(mu * precision), stirling_remainder(rest * precision)
+        # The beta function is expanded by Stirling's formula, to remove the terms that grow as 1 /
+        # phi and would cancel.
+        rest = 1 - mu
+        precision = 1 / phi
+        of_a = stirling_remainder(mu * precision)
+        of_b = stirling_remainder(rest * precision)
         remainder = of_a + of_b - stirling_remainder(precision)
-        below, above = log_excess(y, mu), log_excess(1 - y, rest, mu - y)
+        below = log_excess(y, mu)
+        above = log_excess(1 - y, rest, mu - y)
         divergence = precision * (mu * below + rest * above)
         log_odds_ratio = (y - mu) / (mu * rest) - below + above
         mean_score = precision * log_odds_ratio + (0.5 - of_a[1]) / mu - (0.5 - of_b[1]) / rest
         dispersion_score = divergence - 0.5 + remainder[1]
-        from_a, from_b = (0.5 + of_a[2]) / mu, (0.5 + of_b[2]) / rest
+        from_a = (0.5 + of_a[2]) / mu
+        from_b = (0.5 + of_b[2]) / rest
         on_mean = precision / (mu * rest) + from_a / mu + from_b / rest
-        mixed, on_dispersion = from_b - from_a, 0.5 + remainder[2]
+        mixed = from_b - from_a
+        on_dispersion = 0.5 + remainder[2]
         return LikelihoodTerms(
             value=np.log(precision * mu * rest) / 2 - divergence - remainder[0],
             score=(mean_score, dispersion_score),

@@ -38,6 +38,7 @@ class Normal(DevianceFamily):
         return ScoreForm()
 
 
+# The degrees of freedom start at 10, between heavy tails and the normal's.
 DF = ShapeParameter(
     "df",
     POSITIVE,
@@ -48,7 +49,7 @@ DF = ShapeParameter(
         Limit(math.log(1e6), 1, "infinity, where the tails are the normal's"),
     ),
 )
-# Beyond this the derivatives in df are lost to rounding.
+# Student's df is capped here, because beyond it the derivatives in df are lost to rounding.
 _LARGEST_DF = 1e12
 
 
@@ -67,9 +68,11 @@ class StudentT(ShapedFamily):
         self.df = df
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        df, residual = np.minimum(self.df, _LARGEST_DF), y - mu
+        df = np.minimum(self.df, _LARGEST_DF)
+        residual = y - mu
         squared = residual**2 / phi
-        inlier, growth = df / (df + squared), np.log1p(squared / df)
+        inlier = df / (df + squared)
+        growth = np.log1p(squared / df)
         weight = inlier * (df + 1) / df
         mean_score = weight * residual / phi
         value = -(np.log(phi) + (df + 1) * growth) / 2
@@ -82,15 +85,20 @@ class StudentT(ShapedFamily):
         expected = (df + 1) / (df + 3) / phi, 0.0, df / (df + 3) / 2
         if not self.shape_parameters:
             return LikelihoodTerms(value, score, observed, expected)
-        # The density's constant, by Stirling's formula so that nothing cancels as df grows.
-        half, upper = stirling_remainder(df / 2), stirling_remainder((df + 1) / 2)
-        ratio, step, outlier = df / (df + 1), np.log1p(1 / df), squared / (df + squared)
+        # The density's constant is computed by Stirling's formula, so that nothing cancels as df
+        # grows.
+        half = stirling_remainder(df / 2)
+        upper = stirling_remainder((df + 1) / 2)
+        ratio = df / (df + 1)
+        step = np.log1p(1 / df)
+        outlier = squared / (df + squared)
         constant = (df * step - 1 - LOG_2PI) / 2 + upper[0] - half[0]
         df_score = (
             (df * (step - growth) - ratio + weight * squared) / 2 + ratio * upper[1] - half[1]
         )
         bend = half[2] - ratio**2 * upper[2]
-        weight_fall = (1 - squared) * inlier / (df + squared)  # along log(df)
+        # This is minus the derivative of the row's weight, (df + 1) / (df + z^2), in log(df).
+        weight_fall = (1 - squared) * inlier / (df + squared)
         on_df = bend - df_score - (df * outlier**2 - outlier * (2 - outlier) - ratio / (df + 1)) / 2
         return LikelihoodTerms(
             value + constant,
@@ -115,7 +123,7 @@ class StudentT(ShapedFamily):
         return 0.0 if self.shape_parameters else stats.t.logpdf(0, self.df)
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        self.shape_values()
+        self.shape_values()  # This raises an error if a shape parameter has no value.
         return SciPyLaw(stats.t, self.df, mu, np.sqrt(phi))
 
     def special_cases(self) -> Iterable[tuple[Family, bool]]:

@@ -1,4 +1,4 @@
-"""What the families share whose shape parameters are arguments, and estimated if None."""
+"""The base class of the families whose shape parameters are arguments, estimated if None."""
 
 import copy
 from collections.abc import Collection, Sequence
@@ -15,11 +15,12 @@ from dispreg.families._parameters import ShapeParameter
 
 
 def location_and_log_phi(mu: PerRow, phi: PerRow) -> tuple[Jet, Jet]:
-    """The first two variables of a log-likelihood."""
+    """Return mu and log(phi) as the first two variables of a log-likelihood."""
     return Jet.variable(mu, 0), Jet.variable(np.log(phi), 1)
 
 
 def as_terms(density: Jet, n_parts: int, expected: Any) -> LikelihoodTerms:
+    """Collect a log-density's value and derivatives, with zeros for those that it lacks."""
     pairs = combinations_with_replacement(range(n_parts), 2)
     return LikelihoodTerms(
         np.asarray(density.value),
@@ -31,20 +32,24 @@ def as_terms(density: Jet, n_parts: int, expected: Any) -> LikelihoodTerms:
 
 class ShapedFamily(Family):
     _all_shapes: ClassVar[tuple[ShapeParameter, ...]]
-    # Those that are estimated, once ``with_shape`` has put values in the place of None.
+    # This records which shape parameters are estimated, once ``with_shape`` has replaced their None
+    # with values.
     _estimated: tuple[ShapeParameter, ...] = ()
 
     @property
     def shape_parameters(self) -> tuple[ShapeParameter, ...]:  # type: ignore[override]
         return self._estimated or tuple(
-            each for each in self._all_shapes if getattr(self, each.name) is None
+            parameter for parameter in self._all_shapes if getattr(self, parameter.name) is None
         )
 
     def check_parameters(self) -> None:
-        for each in self._all_shapes:
-            if each not in self.shape_parameters:
+        for parameter in self._all_shapes:
+            if parameter not in self.shape_parameters:
                 check_number(
-                    f"family__{each.name}", getattr(self, each.name), each.range, "None or "
+                    f"family__{parameter.name}",
+                    getattr(self, parameter.name),
+                    parameter.range,
+                    "None or ",
                 )
 
     def with_shape(self, values: Sequence[PerRow]) -> Self:
@@ -55,27 +60,27 @@ class ShapedFamily(Family):
 
     def estimating(self, names: Collection[str]) -> Self:
         family = copy.copy(self)
-        for each in self._all_shapes:
-            if each.name in names:
-                setattr(family, each.name, None)
+        for parameter in self._all_shapes:
+            if parameter.name in names:
+                setattr(family, parameter.name, None)
         return family
 
     def includes_family(self, other: Family) -> bool:
-        free = [each.name for each in self.shape_parameters]
+        free = [parameter.name for parameter in self.shape_parameters]
         return Family.includes_family(self, other.estimating(free))
 
     def _can_be(self, name: str, value: float) -> bool:
         return getattr(self, name) in (None, value)
 
     def _predictor(self, parameter: ShapeParameter) -> Jet:
-        """A parameter on the scale of its link: a variable if it is estimated."""
+        """Return a shape parameter's linear predictor, as a variable if it is estimated."""
         value = parameter.link(getattr(self, parameter.name))
         if parameter not in self.shape_parameters:
             return Jet(value)
         return Jet.variable(value, 2 + self.shape_parameters.index(parameter))
 
     def _of_estimated(self, information: Sequence[PerRow] | Floats) -> tuple[PerRow, ...]:
-        """An upper triangle over all the parameters, less those that are held."""
-        kept = [True, True, *(each in self.shape_parameters for each in self._all_shapes)]
+        """Drop the entries of the held shape parameters from an information's upper triangle."""
+        kept = [True, True, *(parameter in self.shape_parameters for parameter in self._all_shapes)]
         pairs = zip(combinations_with_replacement(kept, 2), information, strict=True)
         return tuple(entry for pair, entry in pairs if all(pair))

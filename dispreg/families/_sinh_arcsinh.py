@@ -17,7 +17,8 @@ from dispreg.families._parameters import FIRM, Limit, ShapeParameter
 from dispreg.families._real import Normal
 from dispreg.families._shaped import ShapedFamily, as_terms, location_and_log_phi
 
-# Towards each limit sigma runs to zero or infinity too, while the distribution hardly changes.
+# The skew and the tail need firm limits, because towards each of them sigma runs to zero or
+# infinity too, while the distribution hardly changes.
 _SKEW = ShapeParameter(
     "skew",
     REAL,
@@ -36,19 +37,22 @@ _TAIL = ShapeParameter(
         Limit(math.log(20), 1, "where the tails are as light as this family allows", FIRM),
     ),
 )
-# The trapezium rule in asinh of a standard normal variable.
+# The information is integrated by the trapezium rule in asinh of a standard normal variable. The
+# nodes reach about 5 standard deviations.
 _ANGLES = np.linspace(-2.3, 2.3, 17)[:, None]
 _MASSES = np.cosh(_ANGLES[:, 0]) * np.exp(-(np.sinh(_ANGLES[:, 0]) ** 2) / 2)
 
 
 def _standard_information(skew: Floats, tail: Floats) -> Floats:
-    """At mu = 0 and phi = 1, to about 1% unless the tails are very heavy."""
-    spread = (_ANGLES + skew) / tail  # asinh(z)
+    """Return the information at mu = 0 and phi = 1, to about 1% unless the tails are very heavy."""
+    # The spread is asinh((y - mu) / sigma) at each node.
+    spread = (_ANGLES + skew) / tail
     pull = np.sinh(_ANGLES) * np.cosh(_ANGLES) - np.tanh(_ANGLES)
     bent = np.tanh(spread)
     descent = pull * tail + bent
     score = descent / np.cosh(spread), (descent * bent - 1) / 2, pull, 1 - pull * tail * spread
-    return np.array([_MASSES @ each + 0 * tail for each in score_products(score)]) / _MASSES.sum()
+    sums = [_MASSES @ product + np.zeros_like(tail) for product in score_products(score)]
+    return np.array(sums) / _MASSES.sum()
 
 
 class SinhArcsinh(ShapedFamily):
@@ -69,16 +73,19 @@ class SinhArcsinh(ShapedFamily):
     knows_information = False
 
     def __init__(self, skew: Any = None, tail: Any = None) -> None:
-        self.skew, self.tail = skew, tail
+        self.skew = skew
+        self.tail = tail
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        (location, log_phi), log_tail = location_and_log_phi(mu, phi), self._predictor(_TAIL)
+        location, log_phi = location_and_log_phi(mu, phi)
+        log_tail = self._predictor(_TAIL)
         z = (y - location) * (log_phi * -0.5).exp()
         inverse = 1 / np.hypot(1, z.value)
         bent = z.value * inverse
         spread = z.apply(np.arcsinh(z.value), inverse, -bent * inverse**2)
         angle = log_tail.exp() * spread - self._predictor(_SKEW)
-        sinh, cosh = np.sinh(angle.value), np.cosh(angle.value)
+        sinh = np.sinh(angle.value)
+        cosh = np.cosh(angle.value)
         normal = angle.apply(
             np.log(cosh) - sinh**2 / 2, sinh / cosh - sinh * cosh, cosh**-2 - cosh**2 - sinh**2
         )
@@ -88,8 +95,9 @@ class SinhArcsinh(ShapedFamily):
         )
 
     def expected_information(self, mu: Floats, phi: Floats) -> tuple[PerRow, ...]:
-        # Constant parameters need one quadrature, not one for each row.
-        shape = [np.ravel(v)[: 1 if np.ptp(v) == 0 else None] for v in (self.skew, self.tail)]
+        # A skew and a tail that are the same in every row need only one quadrature.
+        shape = [np.ravel(self.skew), np.ravel(self.tail)]
+        shape = [values[:1] if np.ptp(values) == 0 else values for values in shape]
         standard = _standard_information(*np.broadcast_arrays(*shape))
         scales = score_products((1 / np.sqrt(phi), *[np.ones(mu.size)] * 3))
         return self._of_estimated(standard * scales)
@@ -101,11 +109,11 @@ class SinhArcsinh(ShapedFamily):
         return self.distribution(mu, phi, np.ones(1)).mean()
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        self.shape_values()
+        self.shape_values()  # This raises an error if a shape parameter has no value.
         return SinhArcsinhLaw(mu, np.sqrt(phi), self.skew, self.tail)
 
     def deviance_residuals(self, y: Floats, mu: Floats, phi: Floats) -> Floats:
-        """The standard normal variable, since the best mu for one y has no closed form."""
+        """Return the normal scores, since the best mu for one y has no closed form."""
         return self.distribution(mu, phi, np.ones(1)).normal_scores(y, None)
 
     def special_cases(self) -> Iterable[tuple[Family, bool]]:

@@ -21,23 +21,31 @@ from dispreg.families._parameters import FIRM, Limit, ShapeParameter
 from dispreg.families._positive import Gamma
 from dispreg.families._shaped import ShapedFamily, as_terms, location_and_log_phi
 
+# The information on log(phi) is tabulated at these logarithms of the Poisson rate. Once scaled, it
+# is flat beyond both ends.
 _LOG_RATES = np.arange(-14, 12.1, 0.2)
 _POWER = ShapeParameter(
     "power",
     Range(1, 2),
     1.5,
     (
-        # Nearer to 1 the density is a row of spikes, and the likelihood has spurious maxima.
+        # With a power nearer to 1, the density is a row of spikes and the likelihood has spurious
+        # maxima.
         Limit(special.logit(0.05), -1, "about 1, where y is a multiple of a Poisson count", FIRM),
-        # Nearer to 2 the series has so many terms that its derivatives are lost to rounding.
+        # With a power nearer to 2, the series has so many terms that its derivatives are lost to
+        # rounding.
         Limit(special.logit(0.9999), 1, "2, where y is a gamma variable", 1e-5, 4.0),
     ),
 )
 
 
 def _half_deviance_per_rate(log_ratio: Floats, shape: PerRow) -> Floats:
-    """d / (2 phi rate) at log(y / mu), where rate is the expected number of claims."""
-    fraction = shape / (1 + shape)  # 2 - power
+    """Return the unit deviance over (2 phi rate), at a value of log(y / mu).
+
+    The rate is the expected number of gamma variables in the sum.
+    """
+    # This fraction equals 2 - power.
+    fraction = shape / (1 + shape)
 
     def excess(log_value: Floats) -> Floats:
         safe = np.maximum(log_value, -30)
@@ -47,8 +55,9 @@ def _half_deviance_per_rate(log_ratio: Floats, shape: PerRow) -> Floats:
 
 
 def _dispersion_information(rate: float, shape: float) -> float:
-    """The variance of the dispersion's score, by the trapezium rule in log(y / mu)."""
-    fewest, most = max(rate - 7 * rate**0.5, 1), rate + 7 * rate**0.5 + 8
+    """Return the variance of the dispersion's score, by the trapezium rule in log(y / mu)."""
+    fewest = max(rate - 7 * rate**0.5, 1)
+    most = rate + 7 * rate**0.5 + 8
     low = np.log(fewest / rate) - 7 / (shape * fewest) ** 0.5 - 25 / (shape * fewest)
     high = np.log((most + 7 * (most / shape) ** 0.5 + 25 / shape) / rate)
     step = 0.4 / max(shape * most, 1) ** 0.5
@@ -61,7 +70,7 @@ def _dispersion_information(rate: float, shape: float) -> float:
 
 @lru_cache(maxsize=16)
 def _information_curve(shape: float) -> BSpline:
-    """log(information (1 + rate) / rate), which is flat at both ends, against log(rate)."""
+    """Interpolate log(information (1 + rate) / rate) in log(rate). It is flat at both ends."""
     values = [_dispersion_information(rate, shape) * (1 + 1 / rate) for rate in np.exp(_LOG_RATES)]
     return make_interp_spline(_LOG_RATES, np.log(values), k=5)
 
@@ -97,22 +106,26 @@ class Tweedie(ShapedFamily):
         return mu ** (2 - self.power) / (phi * (2 - self.power))
 
     def _scaled_deviance(self, y: Floats, mu: Floats, rate: Floats) -> Floats:
-        """d / (2 phi)."""
-        scaled, positive = rate.copy(), y > 0
+        """Return the unit deviance over 2 phi."""
+        scaled = rate.copy()
+        positive = y > 0
         shape = np.broadcast_to(self._shape, y.shape)[positive]
         scaled[positive] *= _half_deviance_per_rate(np.log(y[positive] / mu[positive]), shape)
         return scaled
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
-        rate, positive = self._rate(mu, phi), y > 0
-        scaled, series = self._scaled_deviance(y, mu, rate), np.zeros((6, y.size))
+        rate = self._rate(mu, phi)
+        positive = y > 0
+        scaled = self._scaled_deviance(y, mu, rate)
+        series = np.zeros((6, y.size))
         shape = np.broadcast_to(self._shape, y.shape)
         series[:, positive] = normaliser(self._rate(y, phi)[positive], shape[positive])
         precision = (2 - self.power) * rate / (mu * mu)
         if self.shape_parameters:
-            density = self._with_power(y, mu, phi, series)
-            density.value = series[0] - scaled  # the same, but for rounding
-            return as_terms(density, 3, (precision, 0.0, 0.0, *self._guess(mu, rate)))
+            density = self._density_with_free_power(y, mu, phi, series)
+            # The log-likelihood's value is replaced by an equal one that has less rounding error.
+            density.value = series[0] - scaled
+            return as_terms(density, 3, (precision, 0.0, 0.0, *self._guess_information(mu, rate)))
         mean_score = (y - mu) * precision
         log_rate = np.clip(np.log(rate), _LOG_RATES[0], _LOG_RATES[-1])
         information = np.exp(_information_curve(self._shape)(log_rate)) * rate / (1 + rate)
@@ -123,16 +136,24 @@ class Tweedie(ShapedFamily):
             expected=(precision, 0.0, information),
         )
 
-    def _with_power(self, y: Floats, mu: Floats, phi: Floats, series: Floats) -> Jet:
-        """The log-likelihood in three variables. The power's predictor is -log(shape)."""
-        (location, log_phi), log_shape = location_and_log_phi(mu, phi), -self._predictor(_POWER)
-        fraction, rest, positive = 2 - self.power, self.power - 1, y > 0
+    def _density_with_free_power(self, y: Floats, mu: Floats, phi: Floats, series: Floats) -> Jet:
+        """Return the log-likelihood as a jet in mu, log(phi) and the power's predictor.
+
+        That predictor is minus the logarithm of the gamma variables' shape.
+        """
+        location, log_phi = location_and_log_phi(mu, phi)
+        log_shape = -self._predictor(_POWER)
+        fraction = 2 - self.power
+        rest = self.power - 1
+        positive = y > 0
         log_fraction = log_shape.apply(np.log(fraction), rest, -fraction * rest)
         exponent = log_fraction.exp()
         log_mu = location.log()
         log_y = np.log(np.where(positive, y, mu))
-        log_rate, log_ratio = exponent * log_mu - log_phi - log_fraction, log_y - log_mu
-        log_growth = exponent * log_ratio  # of the rate, from mu to y
+        log_rate = exponent * log_mu - log_phi - log_fraction
+        log_ratio = log_y - log_mu
+        # The growth is the ratio of the Poisson rate at a mean of y to the rate at mu.
+        log_growth = exponent * log_ratio
 
         def expm1(x: Jet) -> Jet:
             return x.apply(np.expm1(x.value), np.exp(x.value), np.exp(x.value))
@@ -142,12 +163,19 @@ class Tweedie(ShapedFamily):
         summed = compose([log_rate + log_growth, log_shape], series[0], series[1:3], series[3:])
         return summed - log_rate.exp() * (half + 1.0 * ~positive)
 
-    def _guess(self, mu: Floats, rate: Floats) -> tuple[PerRow, PerRow, PerRow]:
-        """The information on log(phi) and the power's predictor: right at small and large rates."""
-        fraction, rest, some = 2 - self.power, self.power - 1, -np.expm1(-rate)
+    def _guess_information(self, mu: Floats, rate: Floats) -> tuple[PerRow, PerRow, PerRow]:
+        """Guess the information on log(phi) and on the power's predictor.
+
+        The guess is right at small and at large rates.
+        """
+        fraction = 2 - self.power
+        rest = self.power - 1
+        chance_positive = -np.expm1(-rate)
         on_variance = rate / (rest + 2 * rate)
-        along = rest * (fraction * np.log(mu) - 1 + some)
-        on_skewness = 0.7 * rate * (1 - some) + some * rest**2 * fraction / (6 * (1 + rate))
+        along = rest * (fraction * np.log(mu) - 1 + chance_positive)
+        on_skewness = 0.7 * rate * (1 - chance_positive) + chance_positive * rest**2 * fraction / (
+            6 * (1 + rate)
+        )
         return on_variance, on_variance * along, on_variance * along**2 + on_skewness
 
     def special_cases(self) -> Iterable[tuple[Family, bool]]:
@@ -157,7 +185,7 @@ class Tweedie(ShapedFamily):
         return -np.log(np.where(y > 0, y, 1.0))
 
     def distribution(self, mu: Floats, phi: Floats, var_weights: Floats) -> Distribution:
-        self.shape_values()
+        self.shape_values()  # This raises an error if a shape parameter has no value.
         return CompoundPoissonLaw(self.log_density, mu, phi, self._rate(mu, phi), self._shape)
 
     def half_scaled_deviance(
