@@ -8,7 +8,7 @@ from dispreg._distributions.circular import VonMisesLaw
 from dispreg._distributions.links import Link, TanHalf
 from dispreg._special import LOG_2PI, bessel_ratio
 from dispreg._typing import Floats, PerRow
-from dispreg.families._base import DevianceFamily
+from dispreg.families._deviance import DevianceFamily
 
 
 class VonMises(DevianceFamily):
@@ -45,6 +45,7 @@ class VonMises(DevianceFamily):
         return self.initial_mu(y, weights), float(np.abs(weights @ np.exp(1j * y)))
 
     def initial_mu(self, y: Floats, weights: Floats) -> float:
-        # Of the circular mean's windings, take the one that lies among the data.
+        # The circular mean is defined up to a whole turn, so the one nearest to the arithmetic mean
+        # of y is taken.
         middle = np.average(y, weights=weights)
         return float(middle + np.angle(weights @ np.exp(1j * (y - middle))))
