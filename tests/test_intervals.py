@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from laws import LAWS, coefficients, numerical_gradient, settings, simulate
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import metrics
+from dispreg import families, metrics
+from dispreg.exceptions import ExtrapolationWarning
 
 TRUE = {"penalty": None, "mean_features": [0, 1], "dispersion_features": [2]}
 
@@ -104,6 +105,70 @@ def test_confidence_intervals_agree_with_the_covariance(link):
     ends = np.r_[model.predict_mean_interval(X[:5]), model.predict_dispersion_interval(X[:5])]
     assert_allclose(ends[:, 1] - ends[:, 0], 2 * 1.96 * error, rtol=0.08)
     assert_allclose(ends.mean(axis=1), both(coefficients(model)), rtol=0.02)
+
+
+def lognormal_with_zeros(eta, zeta, zero):
+    """The mean of a zero-adjusted lognormal y, which depends on all three predictors."""
+    return special.expit(-zero) * np.exp(eta + np.exp(zeta) / 2)
+
+
+def brute_force_std_error(model, X, quantity):
+    """The delta method by a numerical Jacobian in all the coefficients, for linear terms."""
+    design = np.c_[np.ones(len(X)), X]
+    shapes = [np.r_[model.shape_intercept_[k], coef] for k, coef in model.shape_coef_.items()]
+    theta = np.concatenate([coefficients(model), *shapes])
+
+    def at(theta):
+        return quantity(*theta.reshape(-1, design.shape[1]) @ design.T)
+
+    jacobian = numerical_gradient(at, theta)
+    return at(theta), np.sqrt(np.sum(model.covariance_ @ jacobian * jacobian, axis=0))
+
+
+def fit_with_clusters(family, X, y, shape_names):
+    """With 10 clusters every confidence interval has 9 degrees of freedom, and all parts covary."""
+    shape_features = {name: [0, 2] for name in shape_names}
+    model = Joint(family, cov_type="cluster", shape_features=shape_features, **TRUE)
+    return model.fit(X, y, groups=np.arange(len(y)) % 10)
+
+
+def test_a_mean_of_all_parts_has_the_interval_of_the_jacobian_in_the_coefficients():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 3))
+    y = rng.lognormal(0.5 * X[:, 0], np.exp(0.2 * X[:, 2]))
+    y *= rng.random(600) < special.expit(1 + X[:, 0])
+    model = fit_with_clusters(families.ZeroInflated(families.LogNormal()), X, y, ["zero"])
+    log_mean, error = brute_force_std_error(
+        model, X[:20], lambda *predictors: np.log(lognormal_with_zeros(*predictors))
+    )
+    expected = np.exp(stats.t.interval(0.9, 9, log_mean, error))
+    assert_allclose(model.predict_mean_interval(X[:20], 0.9).T, expected, rtol=1e-7)
+
+
+def test_one_of_two_chances_has_the_interval_of_the_jacobian_in_the_coefficients():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 3))
+    y = np.clip(1.5 * rng.beta(2 * np.exp(0.3 * X[:, 0]), 2) - 0.25, 0, 1)
+    model = fit_with_clusters("inflated_beta", X, y, ["zero", "one"])
+    log_odds, error = brute_force_std_error(
+        model, X[:20], lambda eta, zeta, zero, one: zero - np.logaddexp(0, one)
+    )
+    expected = special.expit(stats.t.interval(0.9, 9, log_odds, error))
+    assert_allclose(model.predict_parameter_interval(X[:20], "zero", 0.9).T, expected, rtol=1e-7)
+
+
+def test_a_dispersion_clipped_at_zero_keeps_the_upper_end_of_its_interval():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (200, 1))
+    y = rng.normal(0, 1 + 0.5 * X[:, 0])
+    model = Joint(penalty=None, dispersion_link="sqrt").fit(X, y)
+    root = -model.dispersion_intercept_ / model.dispersion_coef_[0]
+    row = np.array([1, root - 0.01])
+    error = np.sqrt(row @ model.covariance_[2:, 2:] @ row)
+    upper = (stats.norm.ppf(0.975) * error - 0.01 * model.dispersion_coef_[0]) ** 2
+    with pytest.warns(ExtrapolationWarning, match="dispersion leaves its range"):
+        ends = model.predict_dispersion_interval([row[1:]])
+    assert_allclose(ends, [[0, upper]], atol=1e-12)
 
 
 def test_offsets_and_var_weights_reach_the_distribution():

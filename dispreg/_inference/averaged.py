@@ -3,61 +3,60 @@
 import numpy as np
 
 from dispreg._caching import cached_property
-from dispreg._checks import POSITIVE, check_flag
+from dispreg._checks import check_flag
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.mixture import mixture_of
 from dispreg._inference.extrapolation import near_dispersions
+from dispreg._inference.new_levels import BLOCK_ROWS
 from dispreg._inference.predictive import Prediction
-from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._typing import Floats
-
-# Fits are evaluated side by side up to this many rows in all, which spares Python's overhead.
-_BLOCK_ROWS = 1 << 15
 
 
 class MixturePrediction(Prediction):
-    """``members`` has a row of coefficients for each fit. The parameters are their average's."""
+    """The prediction of an average of fits, whose distribution is the mixture of theirs.
+
+    ``members`` has a row of coefficients for each fit. The parameters and the confidence intervals
+    are those of ``centre``, the prediction at the average coefficients.
+    """
 
     def __init__(self, centre: Prediction, members: Floats) -> None:
         vars(self).update(vars(centre))
         vars(self).pop("distribution", None)
         self._members = members
 
-    def _block(self, predictors: list[Floats]) -> Distribution:
-        """The distribution at some fits' predictors, with their rows end to end."""
-        response, family = self._model.response, self._model.response.family
-        eta, zeta, *shape = map(np.ravel, predictors)
-        units = self.var_weights
-        units = np.resize(units, eta.size) if np.ndim(units) else units
-        for index, parameter in enumerate(family.shape_parameters):
-            for limit in parameter.active_limits:
-                shape[index] = limit.confined(shape[index])
-        mu = response.mu_range.clip_inside(response.links[MEAN].inverse(eta))
-        phi = POSITIVE.clip_inside(response.links[DISPERSION].inverse(zeta))
-        if seen := self._model.seen:
-            # Only the average may go far, with its warning: one wild fit would rule the mixture.
-            centre = np.resize(self.phi * self.var_weights, phi.size)
-            least, most = near_dispersions(seen)
-            phi = np.clip(phi, np.minimum(least, centre), np.maximum(most, centre))
-        at_shape = family.with_var_weights(units).with_shape(family.shape_from_predictors(shape))
-        return at_shape.row_distribution(mu, phi / units, units)
+    def _block(self, steps: Floats) -> Distribution:
+        """Return the distribution of some fits, with their rows end to end.
+
+        ``steps`` lead from the average's predictors to the fits', by part, fit and row.
+        """
+        centre = self._allowance.predictors
+        block = centre.repeated(steps)
+        unit_phi = block.unit_phi
+        if self._model.seen is not None:
+            # One fit with an extreme dispersion would dominate the mixture. So a fit may go far
+            # from the training dispersions only as far as the average does, which brings a warning.
+            average_phi = np.resize(centre.unit_phi, unit_phi.size)
+            least, most = near_dispersions(self._model.seen)
+            unit_phi = np.clip(
+                unit_phi, np.minimum(least, average_phi), np.maximum(most, average_phi)
+            )
+        return block.distribution_at(block.mu, unit_phi / block.var_weights)
 
     @cached_property
     def distribution(self) -> Distribution:
-        model, n_rows = self._model, self._table.n_rows
-        designs, size, blocks = model.designs(self._table), max(_BLOCK_ROWS // n_rows, 1), []
-        for start in range(0, len(self._members), size):
-            moves = [
-                designs.predictors(c - model.coef) for c in self._members[start : start + size]
-            ]
-            by_part = zip(self._predictors, zip(*moves, strict=True), strict=True)
+        designs = self._model.designs(self._table)
+        n_members = len(self._members)
+        block_size = max(BLOCK_ROWS // self._table.n_rows, 1)
+        blocks = []
+        for start in range(0, n_members, block_size):
+            changes = self._members[start : start + block_size] - self._model.coef
+            steps = np.stack([designs.predictors(change) for change in changes], axis=1)
             with np.errstate(all="ignore"):
-                blocks.append(self._block([centre + np.array(own) for centre, own in by_part]))
-        weights = np.full(len(self._members), 1 / len(self._members))
-        return mixture_of(blocks, weights, self.var_weights)
+                blocks.append(self._block(steps))
+        return mixture_of(blocks, np.full(n_members, 1 / n_members), self.var_weights)
 
     def warn_if_overconfident(self) -> None:
-        """The mixture holds the error of the estimates."""
+        """Give no warning, since the mixture already holds the error of the estimates."""
 
     def quantiles(self, q: Floats, with_uncertainty: bool) -> Floats:
         return super().quantiles(q, False)

@@ -1,15 +1,20 @@
 """A spline term's curve and its bands."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from dispreg._inference import delta
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._terms.basis import FittedSpline
 from dispreg._terms.encoding import EncodedTerm
 from dispreg._typing import Floats
 
+# A curve is evaluated at this many points by default, which puts several between any usual knots.
 _N_POINTS = 200
+# A simultaneous band is simulated from this many curves. The binomial standard error of its
+# coverage is then 0.2% at the 95% level.
 _N_DRAWS = 10_000
 
 
@@ -33,34 +38,46 @@ class Curve(NamedTuple):
     simultaneous: Floats
 
 
+def _simultaneous_critical_value(
+    design: Floats, covariance: Floats, df: float, coverage: float
+) -> float:
+    """Simulate a quantile of the largest standardised error over the rows of a design."""
+    variances, axes = np.linalg.eigh(covariance)
+    root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+    loadings = root @ design.T
+    rng = np.random.default_rng(0)
+    draws = rng.standard_normal((_N_DRAWS, len(root)))
+    if np.isfinite(df):
+        draws /= np.sqrt(rng.chisquare(df, (_N_DRAWS, 1)) / df)
+    largest_errors = np.abs(draws @ (loadings / np.linalg.norm(loadings, axis=0))).max(axis=1)
+    return float(np.quantile(largest_errors, coverage))
+
+
 def spline_curve(
     model: FittedModel, part: int, encoded: EncodedTerm, x: Floats | None, coverage: float
 ) -> Curve:
+    """Return a spline's curve. Its errors include the intercept's, since the curve is centred."""
     basis = encoded.term
     assert isinstance(basis, FittedSpline)
-    to_user = np.asarray(encoded.to_user)[: basis.to_splines.shape[1]]  # less any missing effect
+    # Any further row of ``to_user`` is the effect of a missing value, which is not on the curve.
+    to_user = np.asarray(encoded.to_user)[: basis.to_splines.shape[1]]
     grid = basis.grid(_N_POINTS)
     x = grid if x is None else x
-    own = model.span(part).start + np.flatnonzero(model.encodings[part].term_of == encoded.index)
-    value = basis.at(x).predict(to_user @ model.coef[own])
-    std_error, widest = np.full(x.size, np.inf), 1.0
-    if model.covariance is not None:
-        with_intercept = np.append(model.span(part).start, own)
-        variances, axes = np.linalg.eigh(model.covariance[np.ix_(with_intercept, with_intercept)])
-        root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T
+    intercept = model.span(part).start
+    columns = intercept + np.flatnonzero(model.encodings[part].term_of == encoded.index)
+    value = basis.at(x).predict(to_user @ model.coef[columns])
 
-        def loadings(points: Floats) -> Floats:
-            return root[:, :1] + root[:, 1:] @ basis.at(points).mixed(to_user).dense
+    def design_at(points: Floats) -> Floats:
+        return np.column_stack([np.ones(points.size), basis.at(points).mixed(to_user).dense.T])
 
-        std_error, on_grid = np.linalg.norm(loadings(x), axis=0), loadings(grid)
-        rng = np.random.default_rng(0)
-        draws = rng.standard_normal((_N_DRAWS, len(root)))
-        if np.isfinite(df := model.cov_df):
-            draws /= np.sqrt(rng.chisquare(df, (_N_DRAWS, 1)) / df)
-        extremes = np.abs(draws @ (on_grid / np.linalg.norm(on_grid, axis=0))).max(axis=1)
-        widest = float(np.quantile(extremes, coverage))
-    pointwise, simultaneous = (
-        value[:, None] + np.outer(std_error, [-factor, factor])
-        for factor in (model.critical_value(coverage), widest)
-    )
-    return Curve(x, value, std_error, pointwise, simultaneous)
+    covariance = model.covariance_of(np.append(intercept, columns))
+    variance = delta.linear_variance(design_at(x), covariance)
+
+    def band(critical_value: float) -> Floats:
+        return delta.interval(partial(np.add, value), variance, [-critical_value, critical_value])
+
+    pointwise = band(model.critical_value(coverage))
+    if covariance is None:
+        return Curve(x, value, np.sqrt(variance), pointwise, pointwise.copy())
+    widest = _simultaneous_critical_value(design_at(grid), covariance, model.cov_df, coverage)
+    return Curve(x, value, np.sqrt(variance), pointwise, band(widest))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dispreg._inference import delta
 from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.effects import EffectsDesign, EffectsInverse
 from dispreg._objective.mixed import MixedEvaluation
@@ -13,7 +14,7 @@ from dispreg._typing import Floats
 
 @dataclass(frozen=True)
 class FittedEffects:
-    """A part's random effects, side by side. ``precision`` and ``edf`` are each term's.
+    """A part's random effects, side by side. ``precision`` and ``edf`` have an entry for each term.
 
     Given the part's coefficients, the ``values`` have the covariance ``inverse / n``, and they
     fall by ``loadings`` as those coefficients rise. ``variances`` are that covariance's diagonal.
@@ -28,31 +29,30 @@ class FittedEffects:
     n: float
 
     def row_variances(self, design: EffectsDesign) -> Floats:
+        """Return the variance of each row's sum of effects, given the part's coefficients."""
         return self.inverse.variances(design)[1] / self.n
 
     def std_errors(self, covariance: Floats | None) -> Floats:
-        """Given the covariance of the part's coefficients."""
-        if covariance is None:
-            return np.full(self.values.size, np.inf)
-        return np.sqrt(
-            self.variances + np.einsum("lj,lj->l", self.loadings @ covariance, self.loadings)
-        )
+        """Return the effects' standard errors, from the covariance of the part's coefficients."""
+        return np.sqrt(self.variances + delta.linear_variance(self.loadings, covariance))
 
 
 def fitted_effects(iterate: Iterate) -> dict[int, FittedEffects]:
-    """By part."""
-    evaluation, n, found = iterate.evaluation, iterate.problem.n, {}
+    """Return the random effects of each part that has any."""
+    evaluation = iterate.evaluation
     if not isinstance(evaluation, MixedEvaluation):
         return {}
+    n = iterate.problem.n
     identity = np.eye(iterate.coef.size)
     covariance = solve_definite(iterate.information("expected"), identity)
-    edf = np.maximum(
-        evaluation.effect_sums(0 * identity if covariance is None else covariance)[0], 0
-    )
+    if covariance is None:
+        covariance = np.zeros_like(identity)
+    remaining_edf = np.maximum(evaluation.effect_sums(covariance)[0], 0)
+    by_part = {}
     for part, mode in evaluation.modes.items():
-        own, edf = np.split(edf, [len(mode.effects.labels)])
+        edf, remaining_edf = np.split(remaining_edf, [len(mode.effects.labels)])
         loadings = evaluation.loadings(part)
-        found[part] = FittedEffects(
-            mode.effects.precision, own, mode.values, mode.diagonal / n, loadings, mode.inverse, n
+        by_part[part] = FittedEffects(
+            mode.effects.precision, edf, mode.values, mode.diagonal / n, loadings, mode.inverse, n
         )
-    return found
+    return by_part

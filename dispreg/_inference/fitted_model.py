@@ -12,7 +12,6 @@ from dispreg._checks import check_option
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
 from dispreg._inference.effects import FittedEffects
-from dispreg._inference.predictors import Predictors
 from dispreg._linalg.effects import ConditionalDesign
 from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
 from dispreg._linalg.matrix import DesignMatrix, check_size
@@ -163,9 +162,9 @@ class FittedModel:
         variances = effects.row_variances(of_effects)
         return ConditionalDesign.of(design, of_effects, effects.loadings), variances
 
-    def predictors(self, table: Table) -> Predictors:
-        values = np.array([self.predictor(part, table) for part in range(len(self.encodings))])
-        return Predictors(self.response, values, self.roles.var_weights(table))
+    def covariance_of(self, columns: Indices) -> Floats | None:
+        """Return the covariance of some coefficients, or None if the fit has no finite one."""
+        return None if self.covariance is None else self.covariance[np.ix_(columns, columns)]
 
     def new_level_variances(self, part: int, table: Table) -> Floats:
         """For each row, the variance of the part's effects for levels that the fit never saw."""

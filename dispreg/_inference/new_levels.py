@@ -30,8 +30,9 @@ _MOST_HALVINGS = 3
 # An effect on another part needs few Gauss-Hermite nodes, since it moves no component away from the
 # others: 3, and 4 more for each unit of its variance, up to this many.
 _MOST_OTHER_NODES = 9
-# Components are evaluated side by side up to this many rows in all, which spares Python's overhead.
-_BLOCK_ROWS = 1 << 15
+# A mixture's components are evaluated side by side up to this many rows in all. That spares
+# Python's overhead on few rows, and bounds the memory on many.
+BLOCK_ROWS = 1 << 15
 
 
 def _even_grid(n_halvings: int) -> tuple[Floats, Floats]:
@@ -98,7 +99,7 @@ class NewLevels:
         scores = np.array(list(itertools.product(*(scores for scores, _ in rules)))).T
         weights = np.prod(list(itertools.product(*(weights for _, weights in rules))), axis=1)
         weights /= weights.sum()
-        block_size = max(_BLOCK_ROWS // self.variances.shape[1], 1)
+        block_size = max(BLOCK_ROWS // self.variances.shape[1], 1)
         for start in range(0, weights.size, block_size):
             block = slice(start, start + block_size)
             steps = scores[:, block, None] * np.sqrt(self.variances)[:, None, :]

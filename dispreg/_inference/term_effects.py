@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dispreg._data.table import Table
+from dispreg._inference import delta
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._terms.encoding import EncodedTerm
 from dispreg._terms.interaction import FittedInteraction
@@ -98,12 +99,9 @@ class _Part:
 
     def _estimates(self, design: Floats, places: Indices) -> tuple[Floats, Floats]:
         """The value and margin of each row of a design on some of the part's coefficients."""
-        own, covariance = self.model.span(self.part).start + places, self.model.covariance
-        value = design @ self.model.coef[own]
-        if covariance is None:
-            return value, np.full(value.size, np.inf)
-        variance = np.einsum("ij,ij->i", design @ covariance[np.ix_(own, own)], design)
-        return value, self.z * np.sqrt(np.abs(variance))
+        columns = self.model.span(self.part).start + places
+        variance = delta.linear_variance(design, self.model.covariance_of(columns))
+        return design @ self.model.coef[columns], self.z * np.sqrt(variance)
 
     def _effect(
         self,
