@@ -14,7 +14,8 @@ from dispreg._checks import check_flag, check_integer, check_option, tails
 from dispreg._data.partitions import Partitions, added, is_dask
 from dispreg._distributions.base import Distribution
 from dispreg._estimators.wrappers import unwrap
-from dispreg._typing import Floats
+from dispreg._inference.predictive import Prediction
+from dispreg._typing import Floats, Indices
 
 __all__ = [
     "Scorer",
@@ -25,47 +26,51 @@ __all__ = [
 ]
 
 
-class _Scored:
+class _ScoredRows:
     """A model's predictions beside y, on the rows that have weight."""
 
     def __init__(self, model: Any, X: Any, y: Any, sample_weight: Any) -> None:
-        self._inner = inner = unwrap(model, X)
-        data = inner.observations(y, sample_weight, not inner.transformers)
-        self._prediction = inner.prediction(data.table)
-        self.data, self.weights = data, data.weights
+        self._inner = unwrap(model, X)
+        self.data = self._inner.observations(y, sample_weight, not self._inner.transformers)
+        self.weights = self.data.weights
+        self._prediction = self._inner.prediction(self.data.table)
 
-    @property
-    def y(self) -> Floats:
-        return self.data.exact_y
+    def distribution(self, with_uncertainty: bool = False) -> Distribution:
+        """Return the distribution of y on the user's scale."""
+        return self._inner.outer_distribution(self._prediction.predictive(with_uncertainty))
 
-    def distribution(self, uncertain: bool = False) -> Distribution:
-        return self._inner.outer_distribution(self._prediction.predictive(uncertain))
+    def crps(self, with_uncertainty: bool) -> Floats:
+        y = self.data.exact_y
 
-    def crps(self, uncertain: bool) -> Floats:
-        outer, y = self._inner.outer_distribution, self.y
+        def crps_of_piece(piece: Prediction, rows: Indices) -> Floats:
+            return self._inner.outer_distribution(piece.predictive(with_uncertainty)).crps(y[rows])
+
         with np.errstate(all="ignore"):
-            return self._prediction.in_pieces(
-                lambda piece, rows: outer(piece.predictive(uncertain)).crps(y[rows])
-            )
+            return self._prediction.in_pieces(crps_of_piece)
 
     def average(self, values: Floats) -> float:
         return float(np.average(values, weights=self.weights))
 
-    def covered(self, coverage: float, uncertain: bool) -> Floats:
-        """Whether each y is in its interval."""
-        uncertain = check_flag("parameter_uncertainty", uncertain)
-        ends = self._prediction.quantiles(tails(coverage), uncertain)
-        (low, high), y = self._inner.outer_interval(ends).T, self.distribution().unwrap(self.y)
-        slack = 1e-12 * np.abs(y)  # a rate may round to just beside its interval's end
-        return 1.0 * ((low <= y + slack) & (y - slack <= high))
+    def covered(self, coverage: float, with_uncertainty: bool) -> Floats:
+        """Return 1 for each y that lies in its prediction interval, and 0 for the others."""
+        with_uncertainty = check_flag("parameter_uncertainty", with_uncertainty)
+        ends = self._prediction.quantiles(tails(coverage), with_uncertainty)
+        low, high = self._inner.outer_interval(ends).T
+        y = self.distribution().unwrap(self.data.exact_y)
+        # A count divided by its exposure may round to just outside an end that it equals.
+        slack = 1e-12 * np.abs(y)
+        is_covered = (low <= y + slack) & (y - slack <= high)
+        return is_covered.astype(float)
 
 
 def _partition_score(shared: tuple["Scorer", Any], index: int, X: Any, y: Any, weights: Any) -> Any:
-    """The total score, and the total weight."""
+    """Return a Dask partition's total score and total weight, or None if it has no weight."""
     scorer, model = shared
-    if not (weight := np.sum(np.ones(len(X)) * np.ravel(1 if weights is None else weights))):
+    row_weights = np.ones(len(X)) * np.ravel(1 if weights is None else weights)
+    total_weight = row_weights.sum()
+    if not total_weight:
         return None
-    return [weight * scorer(model, X, y, weights), weight]
+    return [total_weight * scorer(model, X, y, weights), total_weight]
 
 
 class Scorer(BaseEstimator):
@@ -84,7 +89,8 @@ class Scorer(BaseEstimator):
     """
 
     __metadata_request__score: ClassVar = {"model": UNUSED, "sample_weight": True}
-    parameter_uncertainty = False  # of a scorer that was pickled without it
+    # A scorer that was pickled before it had this parameter falls back on the class's value.
+    parameter_uncertainty = False
 
     def __init__(self, rule: str, *, parameter_uncertainty: bool = False) -> None:
         self.rule = rule
@@ -96,11 +102,11 @@ class Scorer(BaseEstimator):
             partitions = Partitions.of(X, y, sample_weight)
             total, weight = partitions.reduce(_partition_score, added, (self, model))
             return float(total / weight)
-        scored = _Scored(model, X, y, sample_weight)
+        scored = _ScoredRows(model, X, y, sample_weight)
         if self.rule == "crps":
             return -scored.average(scored.crps(self.parameter_uncertainty))
-        law, data = scored.distribution(self.parameter_uncertainty), scored.data
-        return scored.average(law.log_likelihood(data.y, data.bounds))
+        law = scored.distribution(self.parameter_uncertainty)
+        return scored.average(law.log_likelihood(scored.data.y, scored.data.bounds))
 
     __call__ = score
 
@@ -150,7 +156,7 @@ def interval_coverage(
     float
         The share covered.
     """
-    scored = _Scored(model, X, y, sample_weight)
+    scored = _ScoredRows(model, X, y, sample_weight)
     return scored.average(scored.covered(coverage, parameter_uncertainty))
 
 
@@ -191,16 +197,21 @@ def coverage_by_spread(
         Each group's mean ``std``, its ``coverage`` and its weight ``n``.
     """
     check_integer("n_bins", n_bins, 1)
-    scored = _Scored(model, X, y, sample_weight)
+    scored = _ScoredRows(model, X, y, sample_weight)
     covered = scored.covered(coverage, parameter_uncertainty)
-    std, weights = scored.distribution().std(), scored.weights
-    level = np.unique(std, return_inverse=True)[1]
-    mass = np.bincount(level, weights) / weights.sum()
-    group = np.minimum(n_bins * (np.cumsum(mass) - mass / 2), n_bins - 1).astype(int)[level]
-    n, total_std, hits = (np.bincount(group, weights * each) for each in (1, std, covered))
-    filled = n > 0
+    std = scored.distribution().std()
+    weights = scored.weights
+    # Rows with the same standard deviation go together, into the bin that holds their middle.
+    std_rank = np.unique(std, return_inverse=True)[1]
+    shares = np.bincount(std_rank, weights) / weights.sum()
+    middles = np.cumsum(shares) - shares / 2
+    bin_of_row = np.minimum(n_bins * middles, n_bins - 1).astype(int)[std_rank]
+    n = np.bincount(bin_of_row, weights)
+    total_std = np.bincount(bin_of_row, weights * std)
+    n_covered = np.bincount(bin_of_row, weights * covered)
+    is_filled = n > 0
     return {
-        "std": total_std[filled] / n[filled],
-        "coverage": hits[filled] / n[filled],
-        "n": n[filled],
+        "std": total_std[is_filled] / n[is_filled],
+        "coverage": n_covered[is_filled] / n[is_filled],
+        "n": n[is_filled],
     }

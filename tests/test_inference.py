@@ -51,7 +51,8 @@ def test_summary_as_a_frame(named):
     table = model.summary(coverage=0.9).to_frame()
     assert table.loc["mean"].index.tolist() == ["intercept", "age", "<b>dose</b>"]
     row = table.loc["dispersion", "batch"]
-    estimate, error = model.dispersion_coef_[2], model.dispersion_coef_se_[2]
+    estimate = model.dispersion_coef_[2]
+    error = model.dispersion_coef_se_[2]
     assert_allclose(row[["estimate", "std_error", "z"]], [estimate, error, estimate / error])
     assert_allclose(row.p_value, 2 * stats.norm.sf(abs(estimate / error)))
     assert_allclose(row[["ci_lower", "ci_upper"]], stats.norm.interval(0.9, estimate, error))

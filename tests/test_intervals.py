@@ -16,7 +16,8 @@ TRUE = {"penalty": None, "mean_features": [0, 1], "dispersion_features": [2]}
 def test_reml_with_constant_variance_gives_the_classical_intervals():
     X, y = simulate("normal", n=20, p=3)
     model = Joint(penalty=None, dispersion_features=[], reml=True).fit(X, y)
-    design, new = np.c_[np.ones(20), X], np.array([[1, 0, 0, 0], [1, 4, -9, 2.0]])
+    design = np.c_[np.ones(20), X]
+    new = np.array([[1, 0, 0, 0], [1, 4, -9, 2.0]])
     coef, (rss,), *_ = np.linalg.lstsq(design, y, rcond=None)
     leverage = np.sum(new @ np.linalg.inv(design.T @ design) * new, axis=1)
     assert_allclose(model.predict_dispersion(X), rss / 16, rtol=1e-7)
@@ -40,7 +41,7 @@ def test_reml_maximises_the_restricted_likelihood():
 
 
 def test_reml_for_the_double_binomial_is_the_deviance_over_its_degrees_of_freedom():
-    # Berkeley admissions by department and sex, from Bickel, Hammel and O'Connell (1975).
+    # Bickel, Hammel and O'Connell (1975) give these Berkeley admissions by department and sex.
     admitted = np.array([512, 89, 353, 17, 120, 202, 138, 131, 53, 94, 22, 24])
     applied = np.array([825, 108, 560, 25, 325, 593, 417, 375, 191, 393, 373, 341])
     X = np.c_[applied, np.arange(12) % 2, np.eye(6).repeat(2, axis=0)[:, 1:]]
@@ -68,7 +69,7 @@ def test_reml_treats_weights_as_repetition():
     assert_allclose(weighted.predict_interval(X), repeated.predict_interval(X), rtol=1e-7)
 
 
-# The last rows are asked far outside the training data.
+# This test ends by predicting far outside the training data, which rightly brings a warning.
 @pytest.mark.filterwarnings("ignore::dispreg.ExtrapolationWarning")
 @pytest.mark.parametrize("family", LAWS)
 def test_intervals_cover_and_uncertainty_widens_them(family):
@@ -186,8 +187,10 @@ def test_offsets_and_var_weights_reach_the_distribution():
 @pytest.mark.parametrize("family", LAWS)
 def test_deviance_residuals_measure_the_distance_to_the_best_mean(family):
     X, y = simulate(family, p=3)
-    law, model = LAWS[family], Joint(**settings(family), **TRUE).fit(X, y)
-    mu, phi = model._predict(X).mu, model.predict_dispersion(X)
+    law = LAWS[family]
+    model = Joint(**settings(family), **TRUE).fit(X, y)
+    mu = model.predict_parameters(X)["mu"]
+    phi = model.predict_dispersion(X)
     residuals = model.residuals(X, y, "deviance")
     for row in range(6):
 

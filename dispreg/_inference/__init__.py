@@ -1,1 +1,1 @@
-"""What is said about a fit once it is made."""
+"""The fitted model, and its covariance, predictions, intervals, tests and summary."""

@@ -10,11 +10,14 @@ from dispreg._objective.mixed import MixedRows
 from dispreg._solver.iterate import Iterate
 from dispreg._typing import Floats, Indices
 
-# Enough terms to give 99% of the correction for a cluster with 0.9 of some information.
+# The series that corrects a cluster's score stops after this many terms. They give 99% of the
+# correction for a cluster that has 0.9 of the information in some direction.
 _MOST_TERMS = 32
-_NEGLIGIBLE = 1e-4
+# The series stops sooner once a term is this small beside the total, since it would then change
+# only the fourth digit of a standard error.
+_NEGLIGIBLE_TERM = 1e-4
 # With more than this share of the information in some direction, a cluster's score there is nearly
-# zero whatever its y, and the series above restores less than 60% of it.
+# zero whatever its y, and the correcting series restores less than 60% of it.
 _DECIDING_SHARE = 0.99
 
 
@@ -26,50 +29,58 @@ def _check_nested(rows: MixedRows, clusters: Indices) -> None:
             if (cluster_of[band.start] != clusters).any():
                 raise ValueError(
                     f"The random effect {label} has a level in more than one of the groups, so "
-                    "they are not independent, as cov_type='cluster' needs."
+                    "they are not independent, as cov_type='cluster' needs. Give groups that "
+                    "each hold whole levels of the effect."
                 )
 
 
-def _totals(design: DesignMatrix, values: Floats, clusters: Indices) -> Floats:
-    """For each cluster, the sum of its design rows times their values."""
-    found = np.zeros((clusters.max() + 1, design.size))
+def _cluster_totals(design: DesignMatrix, values: Floats, clusters: Indices) -> Floats:
+    """Return, for each cluster, the sum of its design rows times their values."""
+    totals = np.zeros((clusters.max() + 1, design.size))
     for rows in cached_pieces(clusters.size, design.size):
         present, local = np.unique(clusters[rows], return_inverse=True)
         summing = sparse.csr_array((values[rows], (local, np.arange(local.size))))
-        found[present] += summing @ design.dense(rows).T
-    return found
+        totals[present] += summing @ design.dense(rows).T
+    return totals
 
 
-def _predictors(design: DesignMatrix, coef: Floats, clusters: Indices) -> Floats:
-    """Each row's, under its own cluster's coefficients."""
+def _predict_by_cluster(design: DesignMatrix, coef: Floats, clusters: Indices) -> Floats:
+    """Return each row's linear predictor, where ``coef`` has a row for each cluster."""
     pieces = cached_pieces(clusters.size, design.size)
-    return np.concatenate([np.sum(design.dense(r).T * coef[clusters[r]], axis=1) for r in pieces])
+    return np.concatenate(
+        [np.sum(design.dense(rows).T * coef[clusters[rows]], axis=1) for rows in pieces]
+    )
 
 
 def _corrected_scores(iterate: Iterate, part: int, clusters: Indices) -> Floats:
-    """(I - H_g H^-1)^(-1/2) u_g for each cluster g, with score u_g and information H_g.
+    """Return (I - H_g H^-1)^(-1/2) u_g for each cluster g, with score u_g and information H_g.
 
     That undoes the fit's pull towards the cluster (Bell and McCaffrey, 2002). The binomial series
     needs no matrix for each cluster, and stays finite where one has a coefficient to itself.
     """
-    evaluation, own = iterate.evaluation, iterate.layout.parts[part]
-    design, free = evaluation.rows.designs[part], evaluation.free_design(part)
-    term = total = _totals(design, evaluation.terms.score[part], clusters)
+    evaluation = iterate.evaluation
+    span = iterate.layout.parts[part]
+    design = evaluation.rows.designs[part]
+    free = evaluation.free_design(part)
+    total = _cluster_totals(design, evaluation.terms.score[part], clusters)
     information = evaluation.part_information(part)
-    information += np.diag(iterate.problem.ridge[iterate.columns[own]])
-    if (inverse := solve_definite(information, np.eye(design.size))) is None:
+    information += np.diag(iterate.problem.ridge[iterate.columns[span]])
+    inverse = solve_definite(information, np.eye(design.size))
+    if inverse is None:
         return total
+    term = total
     for k in range(1, _MOST_TERMS):
-        moves = _predictors(free, term @ inverse, clusters)
-        term = _totals(design, evaluation.row_information[part] * moves, clusters) * (1 - 0.5 / k)
+        moves = _predict_by_cluster(free, term @ inverse, clusters)
+        score_changes = evaluation.row_information[part] * moves
+        term = _cluster_totals(design, score_changes, clusters) * (1 - 0.5 / k)
         total = total + term
-        if np.sum(term @ inverse * term) <= _NEGLIGIBLE**2 * np.sum(total @ inverse * total):
+        if np.sum(term @ inverse * term) <= _NEGLIGIBLE_TERM**2 * np.sum(total @ inverse * total):
             break
     return total
 
 
 def _deciding_directions(iterate: Iterate, part: int, clusters: Indices) -> dict[int, Floats]:
-    """By cluster, the directions of a part's score that it alone decides, as columns.
+    """Return, by cluster, the directions of a part's score that it alone decides, as columns.
 
     They are the eigenvectors of H^-1 H_g with an eigenvalue near 1. Each column c is scaled so that
     c c' is the information in its direction.
@@ -79,7 +90,8 @@ def _deciding_directions(iterate: Iterate, part: int, clusters: Indices) -> dict
     free = evaluation.free_design(part)
     weights = evaluation.row_information[part]
     ridge = iterate.problem.ridge[iterate.columns[iterate.layout.parts[part]]]
-    if (root := cholesky(evaluation.part_information(part) + np.diag(ridge))) is None:
+    root = cholesky(evaluation.part_information(part) + np.diag(ridge))
+    if root is None:
         return {}
     inverse_root = linalg.solve_triangular(root, np.eye(design.size), lower=True)
     leverages = weights * design.row_products(inverse_root.T @ inverse_root, free)
@@ -87,21 +99,21 @@ def _deciding_directions(iterate: Iterate, part: int, clusters: Indices) -> dict
     directions = {}
     for cluster in candidates.tolist():
         rows = np.flatnonzero(clusters == cluster)
-        whitened, whitened_free = (
-            inverse_root @ matrix.take_rows(rows).dense(slice(None)) for matrix in (design, free)
-        )
+        whitened = inverse_root @ design.take_rows(rows).dense(slice(None))
+        whitened_free = inverse_root @ free.take_rows(rows).dense(slice(None))
         # A small cluster spans few directions, and only those need an eigenvalue.
         basis = np.linalg.qr(whitened)[0] if rows.size < design.size else np.eye(design.size)
         shares, axes = np.linalg.eigh(
             basis.T @ whitened * weights[rows] @ (basis.T @ whitened_free).T
         )
-        if (is_decided := shares > _DECIDING_SHARE).any():
+        is_decided = shares > _DECIDING_SHARE
+        if is_decided.any():
             directions[cluster] = root @ basis @ axes[:, is_decided]
     return directions
 
 
 def _design_effects(iterate: Iterate, part: int, clusters: Indices, ignored: list[int]) -> Floats:
-    """For each cluster, the variance of its total score over what independent rows would give.
+    """Return the variance of each cluster's total score, over what independent rows would give.
 
     It is 1 + rho (m - 1) for m rows with the correlation rho, which the other clusters estimate.
     """
@@ -109,8 +121,9 @@ def _design_effects(iterate: Iterate, part: int, clusters: Indices, ignored: lis
     weights = evaluation.row_information[part]
     information = np.bincount(clusters, weights).astype(float)
     is_used = ~np.isin(np.arange(information.size), ignored)
-    has_effects = any(own_part == part for own_part, _ in evaluation.rows.effect_keys)
-    if has_effects or is_used.sum() < 2:  # A random effect's variance is in the information.
+    # The information of a part with a random effect already allows for the correlation.
+    has_effects = any(effect_part == part for effect_part, _ in evaluation.rows.effect_keys)
+    if has_effects or is_used.sum() < 2:
         return np.ones(information.size)
     squares = evaluation.rows.n * np.bincount(clusters, evaluation.terms.score[part]) ** 2
     excess = (squares - information)[is_used].sum() / np.sum(information[is_used] ** 2)
@@ -118,17 +131,18 @@ def _design_effects(iterate: Iterate, part: int, clusters: Indices, ignored: lis
 
 
 def lone_cluster_products(iterate: Iterate, clusters: Indices) -> tuple[Floats, list[int]]:
-    """The scores' covariance in the directions that one cluster decides, and a place for each.
+    """Return the scores' covariance in the directions that one cluster decides.
 
     The fit makes that cluster's score zero there, so its square shows nothing. The cluster is taken
-    to vary as the others do instead.
+    to vary as the others do instead. The second result has each direction's main coefficient.
     """
     products = np.zeros((iterate.coef.size,) * 2)
     places = []
     for part, span in enumerate(iterate.layout.parts):
-        if span.start == span.stop or not (
-            decided := _deciding_directions(iterate, part, clusters)
-        ):
+        if span.start == span.stop:
+            continue
+        decided = _deciding_directions(iterate, part, clusters)
+        if not decided:
             continue
         design_effects = _design_effects(iterate, part, clusters, list(decided))
         is_slope = ~iterate.layout.is_intercept[span, None]
@@ -139,11 +153,12 @@ def lone_cluster_products(iterate: Iterate, clusters: Indices) -> tuple[Floats, 
 
 
 def cluster_products(iterate: Iterate, clusters: Indices) -> tuple[Floats, list[int]]:
-    """The scores' covariance per unit of weight, and the places that one cluster decides.
+    """Return the scores' covariance per unit of weight, and the coefficients one cluster decides.
 
-    ``clusters`` number each row's from 0.
+    ``clusters`` has each row's cluster, numbered from 0.
     """
-    if isinstance(rows := iterate.problem.rows, MixedRows):
+    rows = iterate.problem.rows
+    if isinstance(rows, MixedRows):
         _check_nested(rows, clusters)
     parts = [part for part in range(len(rows.designs)) if iterate.layout.part_size(part)]
     scores = [_corrected_scores(iterate, part, clusters) for part in parts]

@@ -45,47 +45,64 @@ def _spans(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> bool:
     return coordinates_within(large, small, weights) is not None
 
 
-def _obstacle(reduced: Rows, full: Rows) -> str | None:
-    small, large = reduced.likelihood, full.likelihood
-    ours, theirs = small.response, large.response
-    is_held = not full.designs[DISPERSION].size and ours.family.fixed_phi != theirs.family.fixed_phi
-    if is_held or theirs.family.boundaries_to(ours.family) is None:
-        return f"their families differ ({ours.family!r} and {theirs.family!r})"
-    if not ours.mean_link.same_as(theirs.mean_link):
+def _named_effects(rows: Rows) -> set[tuple[str, str]]:
+    """Return the name of the part and the label of each random effect."""
+    part_names = rows.likelihood.response.part_names
+    return {(part_names[part], label) for part, label in rows.effect_keys}
+
+
+def _n_parameters(rows: Rows) -> int:
+    """Count the coefficients and the variances of random effects."""
+    return rows.layout.size + len(rows.effect_keys)
+
+
+def _offset_is_nested(reduced: Rows, full: Rows) -> bool:
+    """Tell whether the full model's mean can make up the difference between the two offsets."""
+    difference = reduced.likelihood.offset - full.likelihood.offset
+    if not np.any(difference):
+        return True
+    # An offset is a column whose coefficient is held at 1.
+    column = DenseColumns(difference * np.ones((1, reduced.likelihood.y.size)))
+    return _spans(full.designs[MEAN], DesignMatrix(column, False), full.likelihood.case_weights)
+
+
+def _reason_not_nested(reduced: Rows, full: Rows) -> str | None:
+    """Say why the reduced model is not a special case of the full one, or return None if it is."""
+    small = reduced.likelihood.response
+    large = full.likelihood.response
+    is_phi_fixed = not full.designs[DISPERSION].size
+    fixed_phi_differs = is_phi_fixed and small.family.fixed_phi != large.family.fixed_phi
+    if fixed_phi_differs or large.family.boundaries_to(small.family) is None:
+        return f"their families differ ({small.family!r} and {large.family!r})"
+    if not small.mean_link.same_as(large.mean_link):
         return "their mean links differ"
     dispersion_varies = reduced.designs[DISPERSION].size > 1
-    if dispersion_varies and not ours.dispersion_link.same_as(theirs.dispersion_link):
+    if dispersion_varies and not small.dispersion_link.same_as(large.dispersion_link):
         return "their dispersion links differ"
-    if not np.allclose(small.var_weights, large.var_weights, rtol=1e-12, atol=0):
-        return "their var_weights differ"
-    # An offset is a column whose coefficient is held at 1.
-    shift = DesignMatrix(
-        DenseColumns((small.offset - large.offset) * np.ones((1, small.y.size))), False
-    )
-    if np.any(small.offset != large.offset) and not _spans(
-        full.designs[MEAN], shift, large.case_weights
+    if not np.allclose(
+        reduced.likelihood.var_weights, full.likelihood.var_weights, rtol=1e-12, atol=0
     ):
+        return "their var_weights differ"
+    if not _offset_is_nested(reduced, full):
         return "their offsets differ"
-    designs = dict(zip(theirs.part_names, full.designs, strict=True))
-    for name, design in zip(ours.part_names, reduced.designs, strict=True):
-        if name not in designs or not _spans(designs[name], design, large.case_weights):
+    full_designs = dict(zip(large.part_names, full.designs, strict=True))
+    weights = full.likelihood.case_weights
+    for name, design in zip(small.part_names, reduced.designs, strict=True):
+        if name not in full_designs or not _spans(full_designs[name], design, weights):
             return f"the reduced model's {name} has a term that the full model's lacks"
-    if not full.designs[DISPERSION].size and ours.dispersion_offset != theirs.dispersion_offset:
+    if is_phi_fixed and small.dispersion_offset != large.dispersion_offset:
         return "their fixed dispersions differ"
-    effects = [
-        {(response.part_names[part], label) for part, label in rows.effect_keys}
-        for rows, response in ((reduced, ours), (full, theirs))
-    ]
-    if not effects[0] <= effects[1]:
+    if not _named_effects(reduced) <= _named_effects(full):
         return "the reduced model has a random effect that the full model lacks"
-    sizes = [each.layout.size + len(each.effect_keys) for each in (reduced, full)]
-    return "the full model adds nothing" if sizes[1] <= sizes[0] else None
+    if _n_parameters(full) <= _n_parameters(reduced):
+        return "the full model adds nothing"
+    return None
 
 
 def check_nested(reduced: Problem, full: Problem) -> None:
-    if obstacle := _obstacle(reduced.rows, full.rows):
+    if reason := _reason_not_nested(reduced.rows, full.rows):
         raise ValueError(
-            f"The models are not nested: {obstacle}. Each is taken as fitted, so see its "
+            f"The models are not nested: {reason}. Each is taken as fitted, so see its "
             "summary(): selection, or a fallback that it warned of, may have made it simpler than "
             "was asked for."
         )
@@ -94,7 +111,7 @@ def check_nested(reduced: Problem, full: Problem) -> None:
 def maximum_likelihood(
     problem: Problem, columns: Indices, start: Floats, limits: Limits
 ) -> Iterate:
-    """From a start near the answer, or from scratch if that leads nowhere."""
+    """Maximise the likelihood from a start near the answer, or from scratch if that fails."""
     if iterate := Iterate.at(problem, columns, start):
         iterate = maximise(iterate, limits)
         if iterate.status is Status.CONVERGED:
@@ -103,7 +120,7 @@ def maximum_likelihood(
 
 
 def for_dispersion_tests(problem: Problem) -> Problem | None:
-    """The problem under a likelihood whose phi is unbiased, or None if its own is."""
+    """Return the problem under a likelihood whose phi is unbiased, or None if it already is."""
     likelihood = problem.rows.likelihood
     family = likelihood.response.family.for_dispersion_tests(likelihood.y, likelihood.var_weights)
     if family is likelihood.response.family or not likelihood.is_gradient:
@@ -127,12 +144,13 @@ def edf_added(reduced: Iterate, full: Iterate) -> float:
 
 
 def _pearson_factor(reduced: Iterate, full: Iterate) -> float:
-    """What corrects a test of the mean for a phi that was estimated from deviances.
+    """Return the divisor that corrects a test of the mean for a phi estimated from deviances.
 
     It is the average squared Pearson residual, as in a quasi-Poisson GLM.
     """
     dispersion = full.evaluation.rows.designs[DISPERSION]
-    if full.problem.rows.effect_keys:  # whose residuals are shrunk, and whose phi allows for that
+    # Random effects shrink the residuals, and the phi of such a fit already allows for that.
+    if full.problem.rows.effect_keys:
         return 1.0
     if not dispersion.size or dispersion.size != reduced.evaluation.rows.designs[DISPERSION].size:
         return 1.0
@@ -142,23 +160,25 @@ def _pearson_factor(reduced: Iterate, full: Iterate) -> float:
 
 
 def reported_log_likelihood(iterate: Iterate) -> float:
-    """Without what the limits on any shape parameters cost."""
+    """Return the log-likelihood without the barriers that hold shape parameters at their limits."""
     costs = sum(cost for _, _, cost, _ in iterate.evaluation.limit_sums())
     return iterate.problem.rows.log_likelihood(iterate.fit.objective + costs)
 
 
 def likelihood_ratio(reduced: Iterate, full: Iterate) -> NestedTestResult:
-    small, large = (each.problem.rows.likelihood.response.family for each in (reduced, full))
+    reduced_family = reduced.problem.rows.likelihood.response.family
+    full_family = full.problem.rows.likelihood.response.family
     gain = reported_log_likelihood(full) - reported_log_likelihood(reduced)
-    statistic, df = max(2 * gain, 0.0), edf_added(reduced, full)
-    if large.is_quasi_likelihood:
+    statistic = max(2 * gain, 0.0)
+    df = edf_added(reduced, full)
+    if full_family.is_quasi_likelihood:
         statistic /= _pearson_factor(reduced, full)
     p_value = float(stats.chi2.sf(statistic, df))
     # Half the estimates of a parameter on its boundary lie there (Self and Liang, 1987). With
     # several, the same mixture is an upper bound (Kodde and Palm, 1986).
-    if _variances_added(reduced, full) or large.boundaries_to(small):
-        fewer = stats.chi2.sf(statistic, df - 1) if df > 1 else statistic < NO_GAIN
-        p_value = (p_value + fewer) / 2
+    if _variances_added(reduced, full) or full_family.boundaries_to(reduced_family):
+        with_one_df_less = stats.chi2.sf(statistic, df - 1) if df > 1 else statistic < NO_GAIN
+        p_value = (p_value + with_one_df_less) / 2
     return NestedTestResult(statistic, df, float(p_value))
 
 
@@ -169,36 +189,44 @@ def drop_terms(
     test: Callable[[Iterate, Iterate], NestedTestResult],
     term_tests: Callable[[Iterate], PValues],
 ) -> tuple[dict[str, Any], list[Status]]:
-    """Each term's loss when it alone is dropped, and how the fits behind them ended."""
+    """Return a table of the loss when each term alone is dropped, and the status of every refit."""
     term_of = np.concatenate([encoding.term_of for encoding in model.encodings])
-    statuses, rows = [], []
+    statuses = []
 
-    def checked(iterate: Iterate) -> Iterate:
+    def record_status(iterate: Iterate) -> Iterate:
         statuses.append(iterate.status)
         return iterate
 
-    def without(full: Iterate, part: int, term: int) -> Iterate:
+    def refit_without(full: Iterate, part: int, term: int) -> Iterate:
         if effect := model.encodings[part].effects.get(term):
-            return checked(without_effect(full, part, effect.label, limits))
+            return record_status(without_effect(full, part, effect.label, limits))
         keep = (term_of[full.columns] != term) | (full.layout.part_of != part)
-        return checked(
+        return record_status(
             maximum_likelihood(full.problem, full.columns[keep], full.coef[keep], limits)
         )
 
-    full = checked(refit_model(model, problem, limits))
+    full = record_status(refit_model(model, problem, limits))
     criterion = replace(Criterion.build(problem, full.columns, "bic"), guarded=False)
-    exact, p_values = None, term_tests(full)
-    if model.encodings[DISPERSION].kept.size and (other := for_dispersion_tests(problem)):
-        exact = checked(refit_model(model, other, limits))
+    p_values = term_tests(full)
+    full_with_unbiased_phi = None
+    if model.encodings[DISPERSION].kept.size:
+        unbiased_problem = for_dispersion_tests(problem)
+        if unbiased_problem:
+            full_with_unbiased_phi = record_status(refit_model(model, unbiased_problem, limits))
+    rows = []
     for part, encoding in enumerate(model.encodings):
+        part_name = model.response.part_names[part]
         for term in encoding.kept.tolist():
-            pair = without(full, part, term), full
-            change = criterion.value(pair[0]) - criterion.value(full)
-            change -= criterion.cost * _variances_added(*pair)
-            if part == DISPERSION and exact:
-                pair = without(exact, part, term), exact
-            names = model.response.part_names[part], encoding.label(term, model.labels)
-            statistic, df, p_value = test(*pair)
-            rows.append((*names, change, statistic, df, p_values[part].get(term, p_value)))
+            reduced = refit_without(full, part, term)
+            bic_change = criterion.value(reduced) - criterion.value(full)
+            bic_change -= criterion.cost * _variances_added(reduced, full)
+            if part == DISPERSION and full_with_unbiased_phi:
+                reduced = refit_without(full_with_unbiased_phi, part, term)
+                result = test(reduced, full_with_unbiased_phi)
+            else:
+                result = test(reduced, full)
+            label = encoding.label(term, model.labels)
+            p_value = p_values[part].get(term, result.p_value)
+            rows.append((part_name, label, bic_change, result.statistic, result.df, p_value))
     keys = ("part", "term", "bic_change", *NestedTestResult._fields)
     return {key: np.array([row[i] for row in rows]) for i, key in enumerate(keys)}, statuses

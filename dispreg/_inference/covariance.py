@@ -10,33 +10,42 @@ from dispreg._linalg.cholesky import solve_definite
 from dispreg._solver.iterate import Iterate
 from dispreg._typing import Floats, Indices
 
+# These are the values that ``cov_type`` may take in a likelihood fit.
 COV_TYPES = ("expected", "observed", "sandwich", "cluster")
+# A smoothing strength is integrated out in steps of this size in its logarithm, which is small
+# beside the spread of that logarithm's estimate.
 _LOG_STRENGTH_STEP = 0.25
-# As shares of a typical coefficient's information: the least that a direction counts for, which
-# gives it 10^5 times the typical standard error; and the most negative that is still rounding.
-# Differences of a censored likelihood give the information to about 1e-8.
+# A direction of the coefficients counts as having at least this share of a typical coefficient's
+# information, which gives it 10^5 times the typical standard error.
 _LEAST_INFORMATION = 1e-10
-_ROUNDING = -1e-5
+# An eigenvalue of the information may be this negative, as a share of a typical coefficient's, and
+# still be rounding. Differences of a censored likelihood give the information to about 1e-8.
+_MOST_NEGATIVE_INFORMATION = -1e-5
 
 
 class Sandwich(NamedTuple):
-    """Per row: the inverse of the estimating equations' slope, and the scores' covariance.
+    """The factors of a sandwich covariance, each for one row of the sample.
 
-    The slope includes the smoothing penalty's curvature, ``ridge``. The ``meat`` does not.
+    ``inverse`` is the inverse of the estimating equations' slope, which includes the smoothing
+    penalty's curvature, ``ridge``. ``meat`` is the scores' covariance, which does not.
     """
 
     inverse: Floats
     meat: Floats
     ridge: Floats
     n: float
-    is_inverse: bool = False  # whether the slope is just the meat and the ridge
-    # The places of the coefficients that the information does not determine, and that one cluster
-    # alone determines: one place for each such direction.
+    # If the slope equals the meat plus the ridge, the sandwich reduces to the slope's inverse.
+    is_inverse: bool = False
+    # Each direction that the information does not determine has its main coefficient listed here.
     undetermined: Sequence[int] = ()
+    # Each direction that one cluster alone determines has its main coefficient listed here.
     of_one_cluster: Sequence[int] = ()
 
     def covariance(self) -> Floats | None:
-        """The penalty counts as a prior, so that a spline's errors allow for its bias."""
+        """Return the coefficients' covariance, or None if a variance is negative.
+
+        The smoothing penalty counts as a prior, so that a spline's errors allow for its bias.
+        """
         matrix = self.inverse
         if not self.is_inverse:
             matrix = matrix @ (self.meat + np.diag(self.ridge)) @ matrix.T
@@ -58,7 +67,7 @@ def _inverse_with_flat_directions(
     if not np.isfinite(scaled).all():
         return None
     sizes, directions = np.linalg.eigh(scaled)
-    if sizes[0] < _ROUNDING:
+    if sizes[0] < _MOST_NEGATIVE_INFORMATION:
         return None
     slopes_only = np.abs(directions) * ~iterate.layout.is_intercept[:, None]
     places = slopes_only[:, sizes < _LEAST_INFORMATION].argmax(axis=0).tolist()
@@ -72,7 +81,7 @@ def sandwich(
     penalty_form: Floats | None = None,
     clusters: Indices | None = None,
 ) -> Sandwich | None:
-    """None where the fit is not at a maximum.
+    """Return the factors of the covariance, or None if the fit is not at a maximum.
 
     ``penalty_form`` stands for a penalty that shrinks the fit (Wu, Zhang and Xu, section 2.3).
     """
@@ -81,7 +90,8 @@ def sandwich(
     inverse = solve_definite(bread, np.eye(len(bread)))
     undetermined: list[int] = []
     if inverse is None:
-        if (repaired := _inverse_with_flat_directions(iterate, bread)) is None:
+        repaired = _inverse_with_flat_directions(iterate, bread)
+        if repaired is None:
             return None
         inverse, undetermined = repaired
     of_one_cluster: list[int] = []
@@ -92,7 +102,8 @@ def sandwich(
     else:
         meat = iterate.unsmoothed_information(kind)
     if undetermined:
-        # The scores are as flat as the information there, and would cancel the vast variance.
+        # In an undetermined direction the scores vary as little as the information, which would
+        # cancel its vast variance. So the meat gets the same floor that the information got.
         meat = meat + (np.linalg.inv(inverse) - bread)
     is_inverse = cov_type == kind and penalty_form is None
     ridge = iterate.problem.ridge[iterate.columns]
@@ -102,19 +113,19 @@ def sandwich(
 
 
 def _second_moment(
-    spectrum: Floats, loads: Floats, strength: float, strengths: Floats, others: Floats
+    spectrum: Floats, loads: Floats, strength: float, strengths: Floats, other_penalties: Floats
 ) -> Floats:
-    """What averaging over a penalty's ``strengths`` adds to the error, along its axes.
+    """Return what averaging over a penalty's ``strengths`` adds to the error, along its axes.
 
-    Each has the weight of its restricted likelihood, times a prior that is flat in the variance of
-    the curve's wiggles. One flat in their standard deviation covered 90% of a faint curve, not 94%.
-    ``others`` are the other penalties, as strengths of this one.
+    Each strength has the weight of its restricted likelihood, times a prior that is flat in the
+    variance of the penalised coefficients. With a prior flat in their standard deviation, bands
+    covered 90% of a faint curve, not 94%. ``other_penalties`` are given as strengths of this one.
     """
     change = (strengths - strength)[:, None]
     growth = np.maximum(1 + change * spectrum, 1e-12)
     shrink = change / growth
-    deviance = shrink @ loads**2 + np.log(growth / (strengths[:, None] + others)).sum(axis=1)
-    deviance += 2 * np.log(strengths)
+    log_determinant = np.log(growth / (strengths[:, None] + other_penalties)).sum(axis=1)
+    deviance = shrink @ loads**2 + log_determinant + 2 * np.log(strengths)
     weights = np.exp((deviance.min() - deviance) / 2)
     weights /= weights.sum()
     moves = shrink * loads
@@ -122,7 +133,7 @@ def _second_moment(
 
 
 def smoothing_error(iterate: Iterate) -> Floats | None:
-    """The covariance that is added because strengths were estimated, if any were.
+    """Return the covariance that is added because smoothing strengths were estimated, if any were.
 
     A strength that came out far too high leaves a curve straight and its errors small. So each
     is integrated out on the quadratic model, in which a change of it is an update of low rank.
@@ -130,26 +141,32 @@ def smoothing_error(iterate: Iterate) -> Floats | None:
     if iterate.problem.smoothing is None:
         return None
     roughness, strength, automatic, _, _ = iterate.problem.smoothing.take(iterate.columns)
-    n, size = iterate.problem.n, iterate.coef.size
-    if (inverse := solve_definite(n * iterate.information("expected"), np.eye(size))) is None:
+    n = iterate.problem.n
+    size = iterate.coef.size
+    inverse = solve_definite(n * iterate.information("expected"), np.eye(size))
+    if inverse is None:
         return None
     information = n * iterate.unsmoothed_information("expected").diagonal()
-    added, precision = np.zeros((size, size)), strength * roughness
+    precision = strength * roughness
+    added = np.zeros((size, size))
     for group in iterate.layout.groups:
-        for row, is_free in enumerate(automatic[:, group] & (roughness[:, group] > 0)):
-            if not (own := group.start + np.flatnonzero(is_free)).size:
+        for penalty, is_tuned in enumerate(automatic[:, group] & (roughness[:, group] > 0)):
+            places = group.start + np.flatnonzero(is_tuned)
+            if not places.size:
                 continue
-            rough, typical = roughness[row, own], information[own].mean()
-            # From hardly any smoothing, to a fit in the penalty's null space.
-            low, high = np.log([1e-2 * typical / rough.max(), 1e4 * typical / rough.min()])
-            columns = inverse[:, own] * np.sqrt(rough)
-            spectrum, axes = np.linalg.eigh(np.sqrt(rough)[:, None] * columns[own])
+            diagonal = roughness[penalty, places]
+            root = np.sqrt(diagonal)
+            typical = information[places].mean()
+            # The strengths run from hardly any smoothing to a fit in the penalty's null space.
+            low, high = np.log([1e-2 * typical / diagonal.max(), 1e4 * typical / diagonal.min()])
+            columns = inverse[:, places] * root
+            spectrum, axes = np.linalg.eigh(root[:, None] * columns[places])
             moment = _second_moment(
                 spectrum,
-                axes.T @ (np.sqrt(rough) * iterate.coef[own]),
-                strength[row, own[0]],
+                axes.T @ (root * iterate.coef[places]),
+                strength[penalty, places[0]],
                 np.exp(np.arange(low, high, _LOG_STRENGTH_STEP)),
-                np.delete(precision[:, own], row, axis=0).sum(axis=0) / rough,
+                np.delete(precision[:, places], penalty, axis=0).sum(axis=0) / diagonal,
             )
             loadings = columns @ axes
             added += loadings @ moment @ loadings.T

@@ -31,10 +31,22 @@ def make_likelihood(
     response: Response, roles: RowRoles, data: Observations, weight_type: str
 ) -> Likelihood:
     table, y, weights, _, bounds = data.counted_as(weight_type)
-    given = response, y, weights, roles.offset(table), roles.var_weights(table)
+    offset = roles.offset(table)
+    var_weights = roles.var_weights(table)
+    is_sampled = weight_type == "sampling"
     if bounds is None:
-        return Likelihood(*given, is_sampled=weight_type == "sampling")
-    return CensoredLikelihood(*given, is_sampled=weight_type == "sampling", bounds=bounds)
+        return Likelihood(response, y, weights, offset, var_weights, is_sampled=is_sampled)
+    return CensoredLikelihood(
+        response, y, weights, offset, var_weights, is_sampled=is_sampled, bounds=bounds
+    )
+
+
+def generic_coefficients(size: int) -> Floats:
+    """Return coefficients with no zeros or exact relations, which no linear map cancels by chance.
+
+    Mapped to the user's coefficients, they are zero only where the fit estimated nothing.
+    """
+    return 2 + np.cos(np.arange(size))
 
 
 class Estimates(NamedTuple):
@@ -45,7 +57,10 @@ class Estimates(NamedTuple):
 
 
 class _TooLargeError(ValueError, AttributeError):
-    """An AttributeError too, so that ``dir`` and a notebook's display pass over the attribute."""
+    """A covariance matrix is too large to build.
+
+    This is an AttributeError too, so that ``dir`` and a notebook's display skip the attribute.
+    """
 
 
 class TrainingRange(NamedTuple):
@@ -61,8 +76,8 @@ class TrainingRange(NamedTuple):
         response = rows.likelihood.response
         zeta = iterate.evaluation.predictor(DISPERSION) + response.dispersion_offset
         phi = response.dispersion_link.inverse(np.array([zeta.min(), zeta.max()]))
-        values = rows.likelihood.y, rows.likelihood.offset, phi
-        return cls(*((float(np.min(each)), float(np.max(each))) for each in values))
+        samples = [rows.likelihood.y, rows.likelihood.offset, phi]
+        return cls(*((float(np.min(values)), float(np.max(values))) for values in samples))
 
 
 @dataclass(frozen=True)
@@ -74,32 +89,38 @@ class FittedModel:
     encodings: Sequence[PartEncoding]
     coef: Floats
     covariance: Floats | None
-    precision: Floats  # of the smoothing penalty
+    # The smoothing penalty has this precision on each coefficient.
+    precision: Floats
     edf: Floats
-    effects: dict[int, FittedEffects]  # by part
-    # The columns of X: their labels, those that a data frame gave if they were not text, and the
-    # numeric ones that were candidates or have a role. All of the last must be finite in new data.
+    # Each part that has random effects maps to them.
+    effects: dict[int, FittedEffects]
+    # Every column of X has a label in text.
     labels: list[str]
+    # A data frame's own column labels are kept here if they were not text.
     other_labels: list[Any] | None
+    # These numeric columns of X were candidates or have a role, and must be finite in new data.
     inputs: Indices
-    # What a missing number counts as, if any is allowed, and the columns that had one.
+    # A missing number counts as its column's entry here. None means that none is allowed.
     fills: Floats | None
+    # These columns of X had a missing value in the training data.
     gaps: list[int]
-    seen: TrainingRange | None  # None for a model saved in format 1
+    # A model that was saved in format 1 has no training range.
+    seen: TrainingRange | None
     weight_type: str
-    # The circumstances of the fit, frozen so that ``set_params`` cannot alter the summary.
+    # The summary's title and facts are fixed at the fit, so that ``set_params`` cannot alter them.
     title: str
     facts: list[str]
     cov_type: str
-    # The degrees of freedom of the covariance; infinite unless it is from clusters or resamples.
+    # The covariance's degrees of freedom are infinite, unless it is from clusters or resamples.
     cov_df: float
-    p_values: list[dict[int, float]]  # of whole terms, by part
+    # The tests of whole terms have their p-values here, by part and term.
+    p_values: list[dict[int, float]]
     selected: bool
     notes: list[str]
     paths: list[CoefficientPath]
-    # By part, the least and the largest that its terms may add up to in new rows.
+    # In new rows, the sum of a part's terms is clipped to the part's bounds, if it has any.
     bounds: dict[int, tuple[float, float]]
-    # By part and term, the variance of the effect of an unseen level in a term of shrunken levels.
+    # A term of shrunken levels gives an unseen level's effect this variance, by part and term.
     level_variances: dict[tuple[int, int], float] = field(default_factory=dict)
 
     def span(self, part: int) -> slice:
@@ -107,7 +128,7 @@ class FittedModel:
         return slice(start, start + self.encodings[part].term_of.size)
 
     def critical_value(self, coverage: float) -> float:
-        """The standard errors on either side of a confidence interval."""
+        """Return how many standard errors a confidence interval reaches to either side."""
         return float(stats.t.ppf((1 + coverage) / 2, self.cov_df))
 
     @cached_property
@@ -120,26 +141,25 @@ class FittedModel:
         return by_part
 
     def part_columns(self, part: int) -> set[int]:
-        """The columns of X that a part reads, or that it was offered and dropped."""
+        """Return the columns of X that a part reads, or that it was offered and dropped."""
         return self._columns_by_part[part]
 
     def designs(self, table: Table) -> JointDesign:
         return JointDesign(encoding.transform(table) for encoding in self.encodings)
 
     def problem(self, data: Observations) -> Problem:
-        """The model's own columns on a sample."""
+        """Return the problem of fitting this model's columns, with its smoothing, to a sample."""
         table = data.table
         likelihood = make_likelihood(self.response, self.roles, data, self.weight_type)
         smoothing = (
             SmoothingPenalty.fixed(self.precision, self.edf) if self.precision.any() else None
         )
         effects = []
-        for part, each in self.effects.items():
+        for part, fitted in self.effects.items():
             encoding = self.encodings[part]
             labels = [term.label for term in encoding.effects.values()]
-            effects.append(
-                Effects(part, encoding.effects_design(table), labels, each.precision, each.values)
-            )
+            design = encoding.effects_design(table)
+            effects.append(Effects(part, design, labels, fitted.precision, fitted.values))
         return Problem(with_effects(Rows(self.designs(table), likelihood), effects), smoothing)
 
     def predictor(self, part: int, table: Table) -> Floats:
@@ -147,27 +167,30 @@ class FittedModel:
         if effects := self.effects.get(part):
             offset = offset + self.encodings[part].effects_design(table).predict(effects.values)
         terms = self.encodings[part].transform(table).predict(self.coef[self.span(part)])
-        return (np.clip(terms, *self.bounds[part]) if part in self.bounds else terms) + offset
+        if part in self.bounds:
+            terms = np.clip(terms, *self.bounds[part])
+        return terms + offset
 
     def error_terms(self, part: int, table: Table) -> tuple[DesignMatrix, PerRow]:
-        """A design X and variances v, such that the predictor's variance is x' covariance x + v.
+        """Return a design and variances v that give a row's predictor the variance x' C x + v.
 
-        That is the error of the estimates. It leaves out the effects of unseen levels.
+        C is the coefficients' covariance. The variance leaves out the effects of unseen levels.
         """
         encoding = self.encodings[part]
         design = encoding.transform(table)
-        if (effects := self.effects.get(part)) is None:
+        effects = self.effects.get(part)
+        if effects is None:
             return design, 0.0
-        of_effects = encoding.effects_design(table)
-        variances = effects.row_variances(of_effects)
-        return ConditionalDesign.of(design, of_effects, effects.loadings), variances
+        effects_design = encoding.effects_design(table)
+        variances = effects.row_variances(effects_design)
+        return ConditionalDesign.of(design, effects_design, effects.loadings), variances
 
     def covariance_of(self, columns: Indices) -> Floats | None:
         """Return the covariance of some coefficients, or None if the fit has no finite one."""
         return None if self.covariance is None else self.covariance[np.ix_(columns, columns)]
 
     def new_level_variances(self, part: int, table: Table) -> Floats:
-        """For each row, the variance of the part's effects for levels that the fit never saw."""
+        """Return each row's variance of the part's effects for levels that the fit never saw."""
         encoding = self.encodings[part]
         covariates = Covariates(table)
         variances = np.zeros(table.n_rows)
@@ -186,61 +209,71 @@ class FittedModel:
         return bool(self.effects or self.level_variances)
 
     def effect_tables(self, part: int) -> dict[str | int, dict[str, Any]]:
-        if (effects := self.effects.get(part)) is None:
+        """Return the levels, effects, errors and standard deviation of each random term."""
+        effects = self.effects.get(part)
+        if effects is None:
             return {}
-        own, found, start = self.span(part), {}, 0
-        std_errors = effects.std_errors(
-            None if self.covariance is None else self.covariance[own, own]
-        )
-        for term, precision in zip(
-            self.encodings[part].effects.values(), effects.precision, strict=True
-        ):
-            levels = slice(start, start := start + len(term.factor.levels))
-            found[term.key] = {
+        columns = np.arange(self.coef.size)[self.span(part)]
+        std_errors = effects.std_errors(self.covariance_of(columns))
+        terms = self.encodings[part].effects.values()
+        tables = {}
+        start = 0
+        for term, precision in zip(terms, effects.precision, strict=True):
+            stop = start + len(term.factor.levels)
+            tables[term.key] = {
                 "level": np.fromiter(term.factor.levels, object),
-                "effect": effects.values[levels].copy(),
-                "std_error": std_errors[levels],
+                "effect": effects.values[start:stop].copy(),
+                "std_error": std_errors[start:stop],
                 "sd": float(precision**-0.5),
             }
-        return found
+            start = stop
+        return tables
 
     def contributions(self, part: int, table: Table) -> Floats:
-        """A column for each of the part's candidates."""
+        """Return what each of the part's candidate terms adds to its predictor, as columns."""
         encoding = self.encodings[part]
-        found = encoding.contributions(self.coef[self.span(part)], table)
+        by_term = encoding.contributions(self.coef[self.span(part)], table)
         if effects := self.effects.get(part):
-            found[list(encoding.effects)] = encoding.effects_design(table).contributions(
-                effects.values
-            )
-        return found[encoding.candidates].T
+            effects_design = encoding.effects_design(table)
+            by_term[list(encoding.effects)] = effects_design.contributions(effects.values)
+        return by_term[encoding.candidates].T
 
     def _constant(self, part: int) -> float:
         return self.response.dispersion_offset if part == DISPERSION else 0.0
 
     def user_covariance(self, matrix: Floats | None) -> Floats:
-        """A covariance in X's units, on each part's ``coef_indices``. None stands for infinite."""
+        """Convert a covariance to X's units, on each part's ``coef_indices``.
 
-        def converted(values: Floats) -> Floats:
+        None stands for an infinite variance of every coefficient that was estimated.
+        """
+
+        def to_user(values: Floats) -> Floats:
             parts = enumerate(self.encodings)
-            return np.concatenate([each.to_user(values[self.span(part)]) for part, each in parts])
+            return np.concatenate(
+                [encoding.to_user(values[self.span(part)]) for part, encoding in parts]
+            )
 
         if matrix is None:
-            is_estimated = converted(2 + np.cos(np.arange(self.coef.size))) != 0
+            is_estimated = to_user(generic_coefficients(self.coef.size)) != 0
             return np.diag(np.where(is_estimated, np.inf, 0.0))
-        return converted(converted(matrix).T)
+        return to_user(to_user(matrix).T)
 
     def estimates(self) -> list[Estimates]:
-        variances, found = self.user_covariance(self.covariance).diagonal(), []
+        """Return each part's coefficients and their standard errors, in X's units."""
+        remaining_variances = self.user_covariance(self.covariance).diagonal()
+        by_part = []
         for part, encoding in enumerate(self.encodings):
             value = encoding.expanded(self.coef[self.span(part)])
             value[0] += self._constant(part)
-            own, variances = np.split(variances, [encoding.coef_indices.size])
+            n_estimated = encoding.coef_indices.size
+            variances, remaining_variances = np.split(remaining_variances, [n_estimated])
             std_error = np.zeros(value.size)
-            std_error[encoding.coef_indices] = np.sqrt(np.abs(own))
-            found.append(Estimates(value, std_error))
-        return found
+            std_error[encoding.coef_indices] = np.sqrt(np.abs(variances))
+            by_part.append(Estimates(value, std_error))
+        return by_part
 
     def full_covariance(self) -> Floats:
+        """Return the covariance in X's units, with zeros for the coefficients left out."""
         ends = np.cumsum([0, *(encoding.n_coefficients for encoding in self.encodings)])
         check_size(ends[-1], _TooLargeError)
         pairs = zip(self.encodings, ends, strict=False)
@@ -250,10 +283,10 @@ class FittedModel:
         return full
 
     def term_edf(self, part: int) -> Floats:
-        found = self.encodings[part].by_term(self.edf[self.span(part)])
+        edf = self.encodings[part].by_term(self.edf[self.span(part)])
         if effects := self.effects.get(part):
-            found[list(self.encodings[part].effects)] = effects.edf
-        return found
+            edf[list(self.encodings[part].effects)] = effects.edf
+        return edf
 
     def feature_edf(self, part: int) -> Floats:
         return self.encodings[part].by_feature(self.term_edf(part))
@@ -261,7 +294,10 @@ class FittedModel:
     def shares_by_feature(
         self, squares: Floats, effect_squares: Mapping[int, Sequence[float]] | None = None
     ) -> Floats:
-        """Each column's share of the sizes, from the squared sizes of coefficients and effects."""
+        """Return each column's share of the total size of the coefficients and random effects.
+
+        A column's size is the root of the sum of the squared sizes that belong to it.
+        """
         totals = np.zeros(len(self.labels))
         for part, encoding in enumerate(self.encodings):
             by_term = encoding.by_term(squares[self.span(part)])
@@ -272,14 +308,13 @@ class FittedModel:
         return sizes / (sizes.sum() or 1)
 
     def strengths(self, part: int) -> dict[int, tuple[float, ...]]:
-        """By term, those of its penalties. A random effect's is 1 / variance."""
+        """Return the strengths of each term's penalties. A random effect's is 1 / variance."""
         encoding = self.encodings[part]
-        found = {each.index: tuple(each.smoothing.tolist()) for each in encoding.terms}
+        by_term = {encoded.index: tuple(encoded.smoothing.tolist()) for encoded in encoding.terms}
         if effects := self.effects.get(part):
-            found |= {
-                j: (p,) for j, p in zip(encoding.effects, effects.precision.tolist(), strict=True)
-            }
-        return found
+            for index, precision in zip(encoding.effects, effects.precision.tolist(), strict=True):
+                by_term[index] = (precision,)
+        return by_term
 
     def part_index(self, name: object) -> int:
         names = self.response.part_names
@@ -289,16 +324,15 @@ class FittedModel:
         return np.array(self.encodings[part].coef_names(self.labels), dtype=object)
 
     def support(self, part: int) -> Any:
+        """Mark the columns of X that belong to a term that the part kept."""
         encoding = self.encodings[part]
-        return (
-            encoding.by_feature(np.isin(np.arange(encoding.n_terms), encoding.kept).astype(float))
-            > 0
-        )
+        is_kept = np.isin(np.arange(encoding.n_terms), encoding.kept)
+        return encoding.by_feature(is_kept.astype(float)) > 0
 
     def spline_smoothing(self, part: int) -> Floats:
-        """For each column of X."""
-        found = np.zeros(len(self.labels))
-        for each in self.encodings[part].terms:
-            if each.index < found.size and each.smoothing.size:
-                found[each.index] = each.smoothing[0]
-        return found
+        """Return the smoothing strength of each column of X, which is zero if it has none."""
+        strengths = np.zeros(len(self.labels))
+        for encoded in self.encodings[part].terms:
+            if encoded.index < strengths.size and encoded.smoothing.size:
+                strengths[encoded.index] = encoded.smoothing[0]
+        return strengths

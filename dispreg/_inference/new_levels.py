@@ -20,15 +20,17 @@ from dispreg._typing import Floats, Indices
 # The mean's effect is taken at equally spaced normal scores up to this far out. That is enough for
 # y's variance under a log link, whose integrand peaks at twice the effect's standard deviation.
 _FARTHEST_SCORE = 7.5
+# The normal scores lie at most this far apart. The trapezoid rule then integrates the normal
+# density itself with an error of about exp(-2 pi^2 / 0.75^2), which is rounding.
 _WIDEST_SPACING = 0.75
-# Neighbouring components may lie this many of their own standard deviations apart. The trapezoid
-# rule then errs by exp(-2 pi^2 / 1.3^2), which is 1e-5.
+# Neighbouring components of the mixture may lie this many of their own standard deviations apart.
+# The trapezoid rule then errs by exp(-2 pi^2 / 1.3^2), which is 1e-5.
 _COMPONENT_GAP = 1.3
 # The spacing is halved at most this often, to 161 components. An effect that needs more has over
 # 190 times the variance of y within a group, and is allowed for by widening the distribution.
 _MOST_HALVINGS = 3
-# An effect on another part needs few Gauss-Hermite nodes, since it moves no component away from the
-# others: 3, and 4 more for each unit of its variance, up to this many.
+# An effect on the dispersion or the shape needs few Gauss-Hermite nodes, since it moves no
+# component away from the others. It gets 3, and 4 more per unit of its variance, up to this many.
 _MOST_OTHER_NODES = 9
 # A mixture's components are evaluated side by side up to this many rows in all. That spares
 # Python's overhead on few rows, and bounds the memory on many.
@@ -36,7 +38,7 @@ BLOCK_ROWS = 1 << 15
 
 
 def _even_grid(n_halvings: int) -> tuple[Floats, Floats]:
-    """Equally spaced normal scores, and their unscaled weights."""
+    """Return equally spaced normal scores, and their unscaled weights."""
     n_per_side = round(_FARTHEST_SCORE / _WIDEST_SPACING) * 2**n_halvings
     scores = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 2 * n_per_side + 1)
     return scores, np.exp(-(scores**2) / 2)
@@ -59,7 +61,11 @@ class NewLevels:
 
     @cached_property
     def _halvings(self) -> Indices:
-        """How often each row's grid must be halved. Counts are sharper in a group that is high."""
+        """How often the spacing of each row's grid must be halved.
+
+        The information on the mean is also taken two standard deviations of the effect to either
+        side, since a count, for example, has less relative noise in a group with a high mean.
+        """
         step = 2 * np.sqrt(self.variances[MEAN])
         information = [
             self.predictors.moved(MEAN, side * step).mean_information for side in (-1, 1)
@@ -70,14 +76,14 @@ class NewLevels:
 
     @cached_property
     def _n_other_nodes(self) -> Indices:
-        """By row, for each part after the mean."""
+        """The number of Gauss-Hermite nodes, by part after the mean and by row."""
         slopes = np.broadcast_arrays(*self.predictors.slopes[MEAN + 1 :], self.variances[MEAN])[:-1]
         variances = np.nan_to_num(self.variances[MEAN + 1 :] * np.square(slopes))
         n_nodes = np.minimum(3 + np.floor(4 * variances), _MOST_OTHER_NODES)
         return np.where(variances > 0, n_nodes, 1).astype(np.intp)
 
     def groups(self) -> list[Indices]:
-        """The rows that share a grid. The methods below, but ``mean``, are for one such group."""
+        """Group the rows that share a grid. ``is_too_sharp`` and ``mixture`` are for one group."""
         halvings = np.where(self.variances[MEAN] > 0, self._halvings, -1)
         grids = np.vstack([halvings, self._n_other_nodes])
         grid_of_row = np.unique(grids, axis=1, return_inverse=True)[1].ravel()
@@ -91,13 +97,14 @@ class NewLevels:
     def _components(
         self, centre: Predictors, n_halvings: int
     ) -> Iterator[tuple[Predictors, Floats]]:
-        """Blocks of components with their rows end to end, and those components' weights."""
-        rules = [
-            _even_grid(n_halvings) if self.variances[MEAN].any() else (np.zeros(1), np.ones(1))
-        ]
-        rules += [np.polynomial.hermite_e.hermegauss(n) for n in self._n_other_nodes.max(axis=1)]
-        scores = np.array(list(itertools.product(*(scores for scores, _ in rules)))).T
-        weights = np.prod(list(itertools.product(*(weights for _, weights in rules))), axis=1)
+        """Yield blocks of components with their rows end to end, and those components' weights."""
+        mean_rule = (np.zeros(1), np.ones(1))
+        if self.variances[MEAN].any():
+            mean_rule = _even_grid(n_halvings)
+        other_rules = map(np.polynomial.hermite_e.hermegauss, self._n_other_nodes.max(axis=1))
+        scores_by_part, weights_by_part = zip(mean_rule, *other_rules, strict=True)
+        scores = np.array(list(itertools.product(*scores_by_part))).T
+        weights = np.prod(list(itertools.product(*weights_by_part)), axis=1)
         weights /= weights.sum()
         block_size = max(BLOCK_ROWS // self.variances.shape[1], 1)
         for start in range(0, weights.size, block_size):
@@ -106,14 +113,14 @@ class NewLevels:
             yield centre.repeated(steps), weights[block]
 
     def mean(self) -> Floats:
-        """The expectation of y over all groups."""
+        """Return the expectation of y over all groups."""
         total = np.zeros(self.variances.shape[1])
         for block, weights in self._components(self.predictors, 0):
             total += weights @ block.mean.reshape(weights.size, -1)
         return total
 
     def mixture(self, mean_step: Floats | float = 0.0) -> Distribution:
-        """The distribution of y, after any step in the mean's predictor.
+        """Return the distribution of y, after any step in the mean's predictor.
 
         If ``is_too_sharp``, only its mean and its variance are right.
         """

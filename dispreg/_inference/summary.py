@@ -11,16 +11,21 @@ import numpy as np
 from scipy import special
 
 from dispreg._checks import listed
-from dispreg._inference.fitted_model import Estimates, FittedModel
+from dispreg._inference.fitted_model import Estimates, FittedModel, generic_coefficients
 from dispreg._linalg.joint import DISPERSION, SHAPE
-from dispreg._typing import Floats
+from dispreg._terms.encoding import EncodedTerm, PartEncoding
+from dispreg._typing import Floats, Indices
 
+# Printed text is wrapped at this many characters, which fits a terminal or a notebook's cell.
 _WIDTH = 88
+# At most this many left-out terms are named, so that the list takes only a line or two.
 _MOST_LISTED = 12
+# The summary of a model whose terms were selected ends with this note.
 _SELECTION_NOTE = (
     "The p-values and intervals follow selection: they treat the columns as chosen in advance, "
     "so they overstate the evidence for them. ModelAverage gives intervals that allow for it."
 )
+# Every summary says where its standard errors come from, by the model's ``cov_type``.
 _COVARIANCE_NOTES = {
     "expected": "Standard errors use the expected information.",
     "observed": "Standard errors use the observed information.",
@@ -39,11 +44,13 @@ def _p_text(p_value: float) -> str:
 
 
 def _on_one_line(name: str) -> str:
-    """A name with its line breaks, tabs and other control characters written as escapes."""
+    """Write a name's line breaks, tabs and other control characters as escapes."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in name)
 
 
-class Row(NamedTuple):
+class CoefficientRow(NamedTuple):
+    """One coefficient's line in the table."""
+
     term: str
     estimate: float
     std_error: float
@@ -53,23 +60,35 @@ class Row(NamedTuple):
     ci_upper: float
 
     @classmethod
-    def wald(cls, term: str, estimate: float, std_error: float, margin: float, df: float) -> "Row":
+    def wald(
+        cls, term: str, estimate: float, std_error: float, margin: float, df: float
+    ) -> "CoefficientRow":
         z = estimate / std_error if std_error else float("nan")
         p_value = float(2 * special.stdtr(df, -abs(z)))
         return cls(term, estimate, std_error, z, p_value, estimate - margin, estimate + margin)
 
     def cells(self) -> list[str]:
         z = f"{self.z:.3g}" if abs(self.z) >= 1e4 else f"{self.z:.2f}"
-        numbers = [f"{value:.5g}" for value in (self.estimate, self.std_error, *self[-2:])]
-        return [_on_one_line(self.term), *numbers[:2], z, _p_text(self.p_value), *numbers[2:]]
+        return [
+            _on_one_line(self.term),
+            f"{self.estimate:.5g}",
+            f"{self.std_error:.5g}",
+            z,
+            _p_text(self.p_value),
+            f"{self.ci_lower:.5g}",
+            f"{self.ci_upper:.5g}",
+        ]
 
 
-class Smooth(NamedTuple):
+class SmoothLine(NamedTuple):
+    """The line that stands for the coefficients of a smooth term or a random effect."""
+
     term: str
     edf: float
     p_value: float
     smoothing: Sequence[float]
-    n_levels: int = 0  # of a random effect
+    # Only a random effect has a number of levels.
+    n_levels: int = 0
 
     def __str__(self) -> str:
         if self.n_levels:
@@ -81,20 +100,24 @@ class Smooth(NamedTuple):
 
 
 class Section(NamedTuple):
+    """What a summary says about one part of the model."""
+
     part: str
     heading: str
-    rows: Sequence[Row]
+    rows: Sequence[CoefficientRow]
     remarks: Sequence[str]
-    smooths: Sequence[Smooth] = ()
-    # For an average of fits, the share that kept each of the rows and then each of the smooths.
-    kept: Sequence[float] = ()
+    smooths: Sequence[SmoothLine] = ()
+    # An average of fits gives the share of fits that kept each row, and then each smooth term.
+    inclusion: Sequence[float] = ()
 
     def cells(self) -> list[list[str]]:
-        shares = [f"{share:.0%}" for share in self.kept]
-        return [row.cells() + shares[k : k + 1] for k, row in enumerate(self.rows)]
+        table = [row.cells() for row in self.rows]
+        for cells, share in zip(table, self.inclusion, strict=False):
+            cells.append(f"{share:.0%}")
+        return table
 
     def prose(self) -> list[str]:
-        endings = [f", kept in {share:.0%}" for share in self.kept[len(self.rows) :]]
+        endings = [f", kept in {share:.0%}" for share in self.inclusion[len(self.rows) :]]
         pairs = zip_longest(self.smooths, endings, fillvalue="")
         lines = [*(f"{smooth}{ending}" for smooth, ending in pairs), *self.remarks]
         return list(map(_on_one_line, lines))
@@ -123,28 +146,34 @@ class Summary:
         import pandas as pd
 
         rows = [(section.part, *row) for section in self._sections for row in section.rows]
-        frame = pd.DataFrame(rows, columns=["part", *Row._fields])
-        smooths = [(each.part, *smooth[:3]) for each in self._sections for smooth in each.smooths]
+        frame = pd.DataFrame(rows, columns=["part", *CoefficientRow._fields])
+        smooths = [
+            (section.part, smooth.term, smooth.edf, smooth.p_value)
+            for section in self._sections
+            for smooth in section.smooths
+        ]
         if smooths:
             columns = ["part", "term", "edf", "p_value"]
             frame = pd.concat([frame, pd.DataFrame(smooths, columns=columns)])
             order = {section.part: index for index, section in enumerate(self._sections)}
             frame = frame.sort_values("part", key=lambda parts: parts.map(order), kind="stable")
-        if shares := [share for section in self._sections for share in section.kept]:
+        if shares := [share for section in self._sections for share in section.inclusion]:
             frame["inclusion"] = shares
         return frame.set_index(["part", "term"])
 
     def _header(self) -> list[str]:
         tail = (1 - self._coverage) * 50
         header = ["", "estimate", "std error", "z", "p-value", f"{tail:g}%", f"{100 - tail:g}%"]
-        return header + ["kept"] * any(section.kept for section in self._sections)
+        if any(section.inclusion for section in self._sections):
+            header.append("kept")
+        return header
 
     def __repr__(self) -> str:
         header = self._header()
         cells = [header, *(row for section in self._sections for row in section.cells())]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
 
-        def line(texts: list[str]) -> str:
+        def align(texts: list[str]) -> str:
             numbers = map(str.rjust, texts[1:], widths[1:])
             return "  ".join(["", texts[0].ljust(widths[0]), *numbers])
 
@@ -155,7 +184,7 @@ class Summary:
         for section in self._sections:
             lines += ["", section.heading]
             if section.rows:
-                lines += [line(header), *map(line, section.cells())]
+                lines += [align(header), *map(align, section.cells())]
             for remark in section.prose():
                 lines += textwrap.wrap(
                     remark, _WIDTH, initial_indent="  ", subsequent_indent="    "
@@ -166,11 +195,11 @@ class Summary:
     def _repr_html_(self) -> str:
         header = self._header()
 
-        def wide(tag: str, text: str) -> str:
+        def spanning_row(tag: str, text: str) -> str:
             style = f'colspan="{len(header)}" style="text-align: left"'
             return f"<tr><{tag} {style}>{escape(text)}</{tag}></tr>"
 
-        def line(tag: str, texts: list[str]) -> str:
+        def table_row(tag: str, texts: list[str]) -> str:
             sides = ["left", *["right"] * (len(texts) - 1)]
             cells = (
                 f'<{tag} style="text-align: {side}">{escape(text)}</{tag}>'
@@ -180,98 +209,155 @@ class Summary:
 
         rows = []
         for section in self._sections:
-            rows.append(wide("th", section.heading))
+            rows.append(spanning_row("th", section.heading))
             if section.rows:
-                rows += [line("th", header), *(line("td", row) for row in section.cells())]
-            rows += [wide("td", remark) for remark in section.prose()]
+                rows.append(table_row("th", header))
+                rows += [table_row("td", cells) for cells in section.cells()]
+            rows += [spanning_row("td", remark) for remark in section.prose()]
         facts = "<br>".join([f"<strong>{escape(self._title)}</strong>", *map(escape, self._facts)])
         notes = "<br>".join(map(escape, self._notes))
-        # The classes keep MathJax from reading a $ in a column's name.
+        # The two CSS classes keep MathJax from reading a $ in a column's name.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p>{facts}</p>'
             f"<table>{''.join(rows)}</table><p><small>{notes}</small></p></div>"
         )
 
 
+def _smooth_terms(encoding: PartEncoding) -> list[EncodedTerm]:
+    return [encoded for encoded in encoding.terms if encoding.names[encoded.index].is_smooth]
+
+
+def _tabulated_coefficients(encoding: PartEncoding) -> Indices:
+    """Return the user's coefficients that get a row: those estimated, except a smooth term's."""
+    generic = encoding.expanded(generic_coefficients(encoding.term_of.size))
+    for encoded in _smooth_terms(encoding):
+        span = encoding.user_span(encoded.index)
+        # A smooth term may end with the effect of a missing number, which keeps its row.
+        stop = span.stop - 1 if encoded.gaps else span.stop
+        generic[span.start : stop] = 0
+    return np.flatnonzero(generic)
+
+
+def coefficient_rows(
+    model: FittedModel, part: int, estimates: Estimates, coverage: float
+) -> list[CoefficientRow]:
+    """Return the rows of a part's table, beginning with its intercept if it has one."""
+    encoding = model.encodings[part]
+    names = ["intercept", *encoding.coef_names(model.labels)]
+    value, std_error = estimates
+    margin = model.critical_value(coverage) * std_error
+    return [
+        CoefficientRow.wald(
+            names[i], float(value[i]), float(std_error[i]), float(margin[i]), model.cov_df
+        )
+        for i in _tabulated_coefficients(encoding)
+    ]
+
+
+def _smooth_lines(model: FittedModel, part: int) -> dict[int, SmoothLine]:
+    """Return the lines of the part's smooth terms and then of its random effects, by term."""
+    encoding = model.encodings[part]
+    edf = model.term_edf(part)
+    strengths = model.strengths(part)
+    n_levels = {encoded.index: 0 for encoded in _smooth_terms(encoding)}
+    n_levels |= {index: len(term.factor.levels) for index, term in sorted(encoding.effects.items())}
+    lines = {}
+    for index, count in n_levels.items():
+        label = encoding.names[index].label
+        p_value = model.p_values[part].get(index, np.nan)
+        lines[index] = SmoothLine(label, edf[index], p_value, strengths[index], count)
+    return lines
+
+
+def _term_remarks(model: FittedModel, part: int) -> list[str]:
+    """Give the tests of unsmoothed terms with several coefficients, and name the terms left out."""
+    encoding = model.encodings[part]
+    p_values = model.p_values[part]
+    remarks = []
+    for encoded in encoding.terms:
+        is_smooth = encoding.names[encoded.index].is_smooth
+        if encoded.index in p_values and encoded.size > 1 and not is_smooth:
+            p_text = _p_text(p_values[encoded.index])
+            remarks.append(f"{encoded.term.label}: {encoded.size} coefficients, p-value {p_text}")
+    left_out = np.setdiff1d(encoding.candidates, encoding.kept)
+    if left_out.size:
+        labels = [encoding.label(index, model.labels) for index in left_out]
+        remarks.append(f"Left out: {listed(labels, _MOST_LISTED)}")
+    return remarks
+
+
 def _section(
     model: FittedModel, part: int, estimates: Estimates, coverage: float, inclusion: Floats | None
 ) -> Section:
-    encoding, (value, std_error) = model.encodings[part], estimates
-    name, link = model.response.part_names[part], model.response.links[part]
+    encoding = model.encodings[part]
+    name = model.response.part_names[part]
+    link = model.response.links[part]
+    intercept = estimates.value[:1]
     if part == DISPERSION and not encoding.has_intercept:
-        return Section(name, f"Dispersion: fixed at {link.inverse(value[:1])[0]:g}", [], [])
-    names = ["intercept", *encoding.coef_names(model.labels)]
-    smooth = [each for each in encoding.terms if encoding.names[each.index].is_smooth]
-    # Generic values show which of the user's coefficients the design's columns move.
-    moved = encoding.expanded(2 + np.cos(np.arange(encoding.term_of.size)))
-    for each in smooth:  # but for the effect of a missing number
-        span = encoding.user_span(each.index)
-        moved[span.start : span.stop - bool(each.gaps)] = 0
-    shown = np.flatnonzero(moved)
-    margin = model.critical_value(coverage) * std_error
-    rows = [
-        Row.wald(names[i], float(value[i]), float(std_error[i]), float(margin[i]), model.cov_df)
-        for i in shown
-    ]
-    edf, strengths, p_values = model.term_edf(part), model.strengths(part), model.p_values[part]
-    sizes = {each.index: 0 for each in smooth}
-    sizes |= {j: len(term.factor.levels) for j, term in sorted(encoding.effects.items())}
-    smooths = [
-        Smooth(encoding.names[j].label, edf[j], p_values.get(j, np.nan), strengths[j], size)
-        for j, size in sizes.items()
-    ]
-    remarks = [
-        f"{each.term.label}: {each.size} coefficients, p-value {_p_text(p_values[each.index])}"
-        for each in encoding.terms
-        if each.index in p_values.keys() - sizes.keys() and each.size > 1
-    ]
-    left_out = [
-        encoding.label(j, model.labels) for j in np.setdiff1d(encoding.candidates, encoding.kept)
-    ]
-    remarks += [f"Left out: {listed(left_out, _MOST_LISTED)}"] if left_out else []
+        return Section(name, f"Dispersion: fixed at {link.inverse(intercept)[0]:g}", [], [])
+    rows = coefficient_rows(model, part, estimates, coverage)
+    smooths = _smooth_lines(model, part)
+    remarks = _term_remarks(model, part)
     if part >= SHAPE and not encoding.kept.size:
-        remarks.insert(0, f"That is a constant {link.inverse(value[:1])[0]:.4g}{link.unit}.")
-    kept = []
+        remarks.insert(0, f"That is a constant {link.inverse(intercept)[0]:.4g}{link.unit}.")
+    shares = []
     if inclusion is not None:
-        share = dict(zip(encoding.candidates, inclusion.tolist(), strict=True))
-        kept = [share.get(j, 1.0) for j in [*encoding.terms_behind(shown), *sizes]]
-    return Section(name, f"{name.capitalize()} ({link.name} link)", rows, remarks, smooths, kept)
+        share_by_term = dict(zip(encoding.candidates, inclusion.tolist(), strict=True))
+        terms = [*encoding.terms_behind(_tabulated_coefficients(encoding)), *smooths]
+        shares = [share_by_term.get(index, 1.0) for index in terms]
+    heading = f"{name.capitalize()} ({link.name} link)"
+    return Section(name, heading, rows, remarks, list(smooths.values()), shares)
 
 
 def summarise(
     model: FittedModel, coverage: float, inclusion: Sequence[Floats] | None = None
 ) -> Summary:
-    """``inclusion`` has, for each part of an average of fits, how often each candidate was kept."""
+    """Build a model's summary.
+
+    For an average of fits, ``inclusion`` says how often each part's candidates were kept.
+    """
     sections = [
-        _section(model, part, each, coverage, inclusion[part] if inclusion else None)
-        for part, each in enumerate(model.estimates())
+        _section(model, part, estimates, coverage, inclusion[part] if inclusion else None)
+        for part, estimates in enumerate(model.estimates())
     ]
-    errors = _COVARIANCE_NOTES[model.cov_type].format(df=model.cov_df, count=model.cov_df + 1)
-    notes = [*model.notes, errors, *[_SELECTION_NOTE] * model.selected]
+    on_errors = _COVARIANCE_NOTES[model.cov_type].format(df=model.cov_df, count=model.cov_df + 1)
+    notes = [*model.notes, on_errors]
+    if model.selected:
+        notes.append(_SELECTION_NOTE)
     return Summary(model.title, model.facts, sections, notes, coverage)
 
 
+def _geometric_mean(strengths: Sequence[float]) -> float:
+    """Sum up a term's smoothing strengths in one number, which is zero if it has none."""
+    return float(np.prod(np.power(strengths, 1 / len(strengths)))) if strengths else 0.0
+
+
 def term_table(model: FittedModel) -> dict[str, Any]:
+    """Return the columns of ``terms_``, which has a row for each candidate of each part."""
     rows = []
     for part, encoding in enumerate(model.encodings):
-        edf, kept = model.term_edf(part), set(encoding.kept.tolist())
+        edf = model.term_edf(part)
+        kept = set(encoding.kept.tolist())
         strengths = model.strengths(part)
         rows += [
-            (
-                model.response.part_names[part],
-                encoding.label(j, model.labels),
-                j in kept,
-                edf[j],
-                strengths.get(j, ()),
-                model.p_values[part].get(j, np.nan),
-            )
-            for j in encoding.candidates
+            {
+                "part": model.response.part_names[part],
+                "label": encoding.label(index, model.labels),
+                "kept": index in kept,
+                "edf": edf[index],
+                "strengths": strengths.get(index, ()),
+                "p_value": model.p_values[part].get(index, np.nan),
+                "smoothing": _geometric_mean(strengths.get(index, ())),
+            }
+            for index in encoding.candidates
         ]
-    types = {"part": object, "label": object, "kept": bool, "edf": float, "strengths": object}
-    types["p_value"] = float
-    table = {
-        key: np.fromiter((row[k] for row in rows), kind)
-        for k, (key, kind) in enumerate(types.items())
+    dtypes = {
+        "part": object,
+        "label": object,
+        "kept": bool,
+        "edf": float,
+        "strengths": object,
+        "p_value": float,
+        "smoothing": float,
     }
-    means = [np.prod(np.power(each, 1 / len(each))) if each else 0 for each in table["strengths"]]
-    return table | {"smoothing": np.array(means, dtype=float)}
+    return {key: np.fromiter((row[key] for row in rows), dtype) for key, dtype in dtypes.items()}

@@ -9,13 +9,14 @@ import numpy as np
 from dispreg._data.table import Table
 from dispreg._inference import delta
 from dispreg._inference.fitted_model import FittedModel
-from dispreg._terms.encoding import EncodedTerm
+from dispreg._terms.encoding import EncodedTerm, PartEncoding
 from dispreg._terms.interaction import FittedInteraction
 from dispreg._terms.levels import level_name
 from dispreg._terms.missing import MissingIndicator, NumberWithGaps
 from dispreg._terms.term import Axis
 from dispreg._typing import Floats, Indices
 
+# A numeric axis has this many points, which draws a smooth curve and keeps a surface's grid small.
 _N_POINTS = 100
 
 
@@ -53,130 +54,167 @@ class TermEffect:
 
 
 @dataclass(frozen=True)
-class _Part:
+class _PartEffects:
+    """Computes the effects of one part's terms. A margin is ``critical_value`` standard errors."""
+
     model: FittedModel
     part: int
     table: Table | None
-    z: float
+    critical_value: float
 
-    def _numbers(self, position: int) -> Floats:
-        """Points across X's range, or without X across two standard deviations each way."""
+    @property
+    def _encoding(self) -> PartEncoding:
+        return self.model.encodings[self.part]
+
+    @property
+    def _part_name(self) -> str:
+        return self.model.response.part_names[self.part]
+
+    def _numeric_axis(self, position: int) -> Floats:
+        """Return points across a column's range in X, or else across what the model knows of it.
+
+        Without X, a linear term's axis spans two standard deviations to either side of the mean.
+        """
         if self.table is not None:
             x = self.table.numbers([position])[0]
             return np.linspace(x.min(), x.max(), _N_POINTS)
         for encoding in self.model.encodings:
-            for own in np.flatnonzero(encoding.linear == position):
-                return encoding.centre[own] + encoding.scale[own] * np.linspace(-2, 2, _N_POINTS)
-            for each in encoding.terms:
-                for column, axis in zip(each.term.columns, each.axes or (), strict=False):
+            if position in encoding.linear:
+                k = np.flatnonzero(encoding.linear == position)[0]
+                return encoding.centre[k] + encoding.scale[k] * np.linspace(-2, 2, _N_POINTS)
+            for encoded in encoding.terms:
+                for column, axis in zip(encoded.term.columns, encoded.axes or (), strict=False):
                     if column == position and isinstance(axis, np.ndarray):
                         return axis
         return np.empty(0)
 
+    def _are_numeric(self, encoded: EncodedTerm, positions: list[int]) -> bool:
+        """Tell whether the term, or else X, shows these columns to hold numbers."""
+        if set(positions) <= set(encoded.numeric_columns):
+            return True
+        table = self.table
+        return table is not None and all(table.kind(position) == "number" for position in positions)
+
     def _axes(self, encoded: EncodedTerm) -> list[Axis] | None:
-        """None for a term that cannot be drawn over its columns."""
+        """Return an axis for each of a term's columns, or None if it cannot be drawn over them."""
         term = encoded.term
         if isinstance(term, MissingIndicator):
             return None
-        if not (axes := encoded.axes):
+        axes = encoded.axes
+        if not axes:
             factors = term.factors if isinstance(term, FittedInteraction) else []
             levels = {factor.columns[0]: factor.levels for factor in factors}
-            numeric = [p for p in term.columns if p not in levels]
-            if not set(numeric) <= set(encoded.numeric_columns) and (
-                self.table is None or any(self.table.kind(p) != "number" for p in numeric)
-            ):
+            without_levels = [position for position in term.columns if position not in levels]
+            if not self._are_numeric(encoded, without_levels):
                 return None
-            axes = [levels.get(position) or self._numbers(position) for position in term.columns]
-        n_numeric = sum(isinstance(axis, np.ndarray) for axis in axes)
-        return axes if all(map(len, axes)) and len(axes) <= 1 + bool(n_numeric) else None
+            axes = [
+                levels.get(position) or self._numeric_axis(position) for position in term.columns
+            ]
+        most_axes = 2 if any(isinstance(axis, np.ndarray) for axis in axes) else 1
+        return axes if all(map(len, axes)) and len(axes) <= most_axes else None
 
     def _grid(self, columns: tuple[int, ...], axes: list[Axis]) -> Table:
+        """Return a table with a row for every combination of the values on the axes."""
         points = list(product(*axes))
         cells = np.zeros((len(points), len(self.model.labels)), dtype=object)
         for index, position in enumerate(columns):
             cells[:, position] = np.fromiter((point[index] for point in points), object)
         return Table(cells).with_fills(self.model.fills)
 
-    def _estimates(self, design: Floats, places: Indices) -> tuple[Floats, Floats]:
-        """The value and margin of each row of a design on some of the part's coefficients."""
+    def _value_and_margin(self, design: Floats, places: Indices) -> tuple[Floats, Floats]:
+        """Evaluate a design whose columns belong to the part's coefficients at these places."""
         columns = self.model.span(self.part).start + places
         variance = delta.linear_variance(design, self.model.covariance_of(columns))
-        return design @ self.model.coef[columns], self.z * np.sqrt(variance)
+        return design @ self.model.coef[columns], self.critical_value * np.sqrt(variance)
 
-    def _effect(
+    def _effect_on_grid(
         self,
         index: int,
         columns: tuple[int, ...],
         axes: list[Axis],
-        estimates: Any,
-        missing: Any = None,
+        value: Floats,
+        margin: Floats,
+        missing: tuple[float, float] | None = None,
     ) -> TermEffect:
-        labels, shape = self.model.labels, list(map(len, axes))
-        numeric = [p for p, axis in zip(columns, axes, strict=True) if isinstance(axis, np.ndarray)]
+        labels = self.model.labels
+        shape = list(map(len, axes))
         observed = None
         if self.table is not None:
+            pairs = zip(columns, axes, strict=True)
+            numeric = [position for position, axis in pairs if isinstance(axis, np.ndarray)]
             observed = list(self.table.numbers(numeric)[:, ~self.table.is_missing(numeric)])
+        named_axes = [
+            axis if isinstance(axis, np.ndarray) else list(map(level_name, axis)) for axis in axes
+        ]
         return TermEffect(
-            self.model.response.part_names[self.part],
-            self.model.encodings[self.part].label(index, labels),
+            self._part_name,
+            self._encoding.label(index, labels),
             [labels[position] for position in columns],
-            [
-                axis if isinstance(axis, np.ndarray) else list(map(level_name, axis))
-                for axis in axes
-            ],
-            estimates[0].reshape(shape),
-            estimates[1].reshape(shape),
+            named_axes,
+            value.reshape(shape),
+            margin.reshape(shape),
             observed,
             missing,
         )
 
-    def linear(self, own: int) -> TermEffect:
-        encoding = self.model.encodings[self.part]
-        x = self._numbers(position := int(encoding.linear[own]))
-        design = ((x - encoding.centre[own]) / encoding.scale[own])[:, None]
-        estimates = self._estimates(design, np.array([encoding.has_intercept + own]))
-        return self._effect(position, (position,), [x], estimates)
+    def _linear_effect(self, k: int) -> TermEffect:
+        """Return the effect of the part's k-th linear column."""
+        encoding = self._encoding
+        position = int(encoding.linear[k])
+        x = self._numeric_axis(position)
+        design = ((x - encoding.centre[k]) / encoding.scale[k])[:, None]
+        value, margin = self._value_and_margin(design, np.array([encoding.has_intercept + k]))
+        return self._effect_on_grid(position, (position,), [x], value, margin)
 
-    def banded(self, encoded: EncodedTerm, span: slice) -> TermEffect:
-        encoding, places = self.model.encodings[self.part], np.arange(span.start, span.stop)
+    def _encoded_effect(self, encoded: EncodedTerm, span: slice) -> TermEffect:
+        """Return a term's effect over its columns, or its coefficients if that cannot be drawn."""
+        places = np.arange(span.start, span.stop)
         by_coefficient = np.eye(encoded.to_user.shape[0]) @ encoded.to_user
-        if (axes := self._axes(encoded)) is None:
-            names, name = encoding.names[encoded.index], self.model.response.part_names[self.part]
-            estimates = self._estimates(by_coefficient, places)
-            return TermEffect(name, names.label, ["coefficient"], [names.coefficients], *estimates)
-        band = encoded.band(self._grid(encoded.term.columns, axes))
-        design, missing = band.dense.T, None
+        axes = self._axes(encoded)
+        if axes is None:
+            names = self._encoding.names[encoded.index]
+            value, margin = self._value_and_margin(by_coefficient, places)
+            return TermEffect(
+                self._part_name, names.label, ["coefficient"], [names.coefficients], value, margin
+            )
+        missing = None
         if encoded.gaps or isinstance(encoded.term, NumberWithGaps):
-            missing = tuple(float(each[0]) for each in self._estimates(by_coefficient[-1:], places))
-        value, margin = self._estimates(design, places)
-        if encoded.smoothing.size and encoding.has_intercept:  # as in ``spline_curve``
-            margin = self._estimates(
-                np.column_stack([np.ones(len(design)), design]), np.append(0, places)
-            )[1]
-        return self._effect(encoded.index, encoded.term.columns, axes, (value, margin), missing)
+            missing_value, missing_margin = self._value_and_margin(by_coefficient[-1:], places)
+            missing = (float(missing_value[0]), float(missing_margin[0]))
+        columns = encoded.term.columns
+        design = encoded.band(self._grid(columns, axes)).dense.T
+        value, margin = self._value_and_margin(design, places)
+        if encoded.smoothing.size and self._encoding.has_intercept:
+            # A smooth term is centred, so its band includes the intercept's error. Without that,
+            # the band of a nearly straight curve would shrink to nothing where it crosses zero.
+            with_intercept = np.column_stack([np.ones(len(design)), design])
+            _, margin = self._value_and_margin(with_intercept, np.append(0, places))
+        return self._effect_on_grid(encoded.index, columns, axes, value, margin, missing)
 
-    def effects(self) -> dict[int, TermEffect]:
-        encoding, name = self.model.encodings[self.part], self.model.response.part_names[self.part]
-        found = {int(j): self.linear(own) for own, j in enumerate(encoding.linear)}
-        for each, span in zip(encoding.terms, encoding.spans, strict=True):
-            found[each.index] = self.banded(each, span)
+    def effects(self) -> list[TermEffect]:
+        """Return the effects of the part's kept terms, in the terms' order."""
+        encoding = self._encoding
+        by_term = {int(index): self._linear_effect(k) for k, index in enumerate(encoding.linear)}
+        for encoded, span in zip(encoding.terms, encoding.spans, strict=True):
+            by_term[encoded.index] = self._encoded_effect(encoded, span)
         tables = self.model.effect_tables(self.part)
         for index, term in encoding.effects.items():
             table = tables[term.key]
-            levels, margin = list(map(level_name, table["level"])), self.z * table["std_error"]
-            found[index] = TermEffect(
-                name,
+            by_term[index] = TermEffect(
+                self._part_name,
                 term.label,
                 [term.factor.label],
-                [levels],
+                [list(map(level_name, table["level"]))],
                 table["effect"],
-                margin,
+                self.critical_value * table["std_error"],
                 is_random=True,
             )
-        return found
+        return [by_term[index] for index in sorted(by_term)]
 
 
 def term_effects(model: FittedModel, table: Table | None, coverage: float) -> list[TermEffect]:
-    z = model.critical_value(coverage)
-    by_part = [_Part(model, part, table, z).effects() for part in range(len(model.encodings))]
-    return [found[index] for found in by_part for index in sorted(found)]
+    critical_value = model.critical_value(coverage)
+    effects = []
+    for part in range(len(model.encodings)):
+        effects += _PartEffects(model, part, table, critical_value).effects()
+    return effects

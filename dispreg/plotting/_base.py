@@ -1,5 +1,6 @@
 """What every display does with its axes."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, Self
 
@@ -8,20 +9,24 @@ import numpy as np
 from dispreg._data.table import Table, find_column
 from dispreg._typing import Floats
 
+# Reference lines are thin, grey and dashed, so that they stay behind the data.
 GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+# A new figure has at most this many panels side by side, which stay legible at a page's width.
+_MOST_PANELS_ACROSS = 3
 
 
-def literal(name: str) -> str:
-    """A name that matplotlib will not read as mathematics."""
+def escape_math(name: str) -> str:
+    """Escape a name so that matplotlib does not read it as mathematics."""
     return name.replace("$", r"\$")
 
 
-def dots(n_points: int) -> dict[str, Any]:
+def dot_style(n_points: int) -> dict[str, Any]:
+    """Return the style of a scatter plot's dots, which are fainter the more there are."""
     return {"s": 10, "alpha": float(np.clip(15 / np.sqrt(n_points), 0.05, 0.7)), "linewidths": 0}
 
 
-def horizontal(X: Any, feature: str | int | None, prediction: Floats) -> tuple[Floats, str]:
-    """The values and the name of a column of X: by default its only one, or else the prediction."""
+def horizontal_axis(X: Any, feature: str | int | None, prediction: Floats) -> tuple[Floats, str]:
+    """Return a column's values and name. The default is X's only column, or else the prediction."""
     table = Table(X)
     if feature is None and table.n_columns > 1:
         return prediction, "prediction"
@@ -55,11 +60,11 @@ class Display(ABC):
                 from matplotlib import pyplot
             except ImportError as error:
                 raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-            rows = -(-self._n_panels // 3)
-            columns = -(-self._n_panels // rows)
-            size = (1.6 + 3.8 * columns, 0.4 + 3.4 * rows)
+            n_rows = math.ceil(self._n_panels / _MOST_PANELS_ACROSS)
+            n_columns = math.ceil(self._n_panels / n_rows)
+            size = (1.6 + 3.8 * n_columns, 0.4 + 3.4 * n_rows)
             figure = pyplot.figure(figsize=size, layout="constrained")
-            ax = [figure.add_subplot(rows, columns, 1 + index) for index in range(self._n_panels)]
+            ax = [figure.add_subplot(n_rows, n_columns, 1 + k) for k in range(self._n_panels)]
         axes = np.ravel(ax)
         if axes.size != self._n_panels:
             raise ValueError(f"ax must hold {self._n_panels} axes; got {axes.size}.")

@@ -6,13 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from dispreg._checks import check_integer
+from dispreg._checks import OPEN_UNIT, check_integer, check_number
 from dispreg._estimators.wrappers import unwrap
+from dispreg._inference.summary import coefficient_rows
 from dispreg._selection.solution import CoefficientPath
 from dispreg._typing import Floats
-from dispreg.plotting._base import GUIDE, Display, literal
+from dispreg.plotting._base import GUIDE, Display, escape_math
 
+# At most this many paths get a colour and a name, since matplotlib's default colours then repeat.
 _MOST_LABELLED = 10
+# A display that is built without the names of its parts has these two, as every family does.
 _PARTS = ("mean", "dispersion")
 
 
@@ -52,15 +55,18 @@ class CoefficientDisplay(Display):
         CoefficientDisplay
             The display.
         """
-        model, names, estimates = unwrap(estimator).estimator, [], []
-        sections = model.summary(coverage)._sections
-        for section, encoding in zip(sections, unwrap(model).model.encodings, strict=True):
-            rows = section.rows[encoding.has_intercept :]
+        model = unwrap(estimator).model
+        coverage = check_number("coverage", coverage, OPEN_UNIT)
+        names = []
+        tables = []
+        for part, estimates in enumerate(model.estimates()):
+            rows = coefficient_rows(model, part, estimates, coverage)
+            if model.encodings[part].has_intercept:
+                rows = rows[1:]
             names.append([row.term for row in rows])
-            estimates.append(
-                np.reshape([(r.estimate, r.ci_lower, r.ci_upper) for r in rows], (-1, 3))
-            )
-        return cls(names, estimates, unwrap(model).model.response.part_names).plot(ax)
+            table = [(row.estimate, row.ci_lower, row.ci_upper) for row in rows]
+            tables.append(np.reshape(table, (-1, 3)))
+        return cls(names, tables, model.response.part_names).plot(ax)
 
     @property
     def _n_panels(self) -> int:
@@ -74,7 +80,7 @@ class CoefficientDisplay(Display):
             ax.axvline(0, **GUIDE)
             ax.hlines(places, table[:, 1], table[:, 2])
             ax.plot(table[:, 0], places, "o")
-            ax.set_yticks(places, [literal(name) for name in names])
+            ax.set_yticks(places, [escape_math(name) for name in names])
             ax.set(title=part.title(), xlabel="coefficient", ylim=(max(len(names), 1) - 0.5, -0.5))
 
 
@@ -114,13 +120,16 @@ class InclusionDisplay(Display):
         InclusionDisplay
             The display.
         """
-        terms, names, shares = unwrap(estimator).estimator.terms_, [], []
+        terms = unwrap(estimator).estimator.terms_
         if "inclusion" not in terms or not terms["part"].size:
             raise ValueError("InclusionDisplay needs a ModelAverage with some candidate terms.")
         order = np.argsort(-terms["inclusion"], kind="stable")
         parts = list(dict.fromkeys(terms["part"]))
+        max_terms = check_integer("max_terms", max_terms, 1)
+        names = []
+        shares = []
         for part in parts:
-            shown = order[terms["part"][order] == part][: check_integer("max_terms", max_terms, 1)]
+            shown = order[terms["part"][order] == part][:max_terms]
             names.append(terms["label"][shown].tolist())
             shares.append(terms["inclusion"][shown])
         return cls(names, shares, parts).plot(ax)
@@ -133,7 +142,7 @@ class InclusionDisplay(Display):
         for ax, part, names, shares in zip(
             axes, self.parts, self.names, self.inclusion, strict=True
         ):
-            ax.barh(range(len(names)), shares, tick_label=[literal(name) for name in names])
+            ax.barh(range(len(names)), shares, tick_label=[escape_math(name) for name in names])
             ax.set(title=part.title(), xlabel="share of fits that keep the term", xlim=(0, 1))
             ax.invert_yaxis()
 
@@ -187,12 +196,12 @@ class CoefficientPathDisplay(Display):
             ax.axhline(0, color="0.4", linewidth=0.6)
             ax.axvline(trace.chosen, **GUIDE)
             order = np.argsort(-np.abs(trace.coef).sum(axis=0))
-            named, rest = order[:_MOST_LABELLED], order[_MOST_LABELLED:]
-            if rest.size:
-                ax.plot(trace.values, trace.coef[:, rest], color="0.75", linewidth=0.8)
+            named, unnamed = np.split(order, [_MOST_LABELLED])
+            if unnamed.size:
+                ax.plot(trace.values, trace.coef[:, unnamed], color="0.75", linewidth=0.8)
             if named.size:
                 lines = ax.plot(trace.values, trace.coef[:, named], marker=".", markersize=4)
-                names = [literal(trace.names[index]) for index in named]
+                names = [escape_math(trace.names[index]) for index in named]
                 ax.legend(lines, names, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
             scale = "log" if trace.values.size and (trace.values > 0).all() else "linear"
             ax.set(title=part.title(), xscale=scale, xlabel=trace.parameter)

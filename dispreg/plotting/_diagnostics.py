@@ -9,17 +9,18 @@ from scipy import special, stats
 from dispreg._estimators.wrappers import unwrap
 from dispreg._typing import Floats
 from dispreg.metrics import coverage_by_spread
-from dispreg.plotting._base import GUIDE, Display, dots
+from dispreg.plotting._base import GUIDE, Display, dot_style
 
+# The histogram of the probability integral transform has a bar for each decile. That shows its
+# shape, and leaves enough rows in a bar on a small sample.
 _PIT_BINS = 10
 
 
 def normal_order_statistics(n: int) -> tuple[Floats, Floats]:
-    """Where n ordered standard normal values are expected, and the ends of their 95% ranges."""
+    """Return where n ordered standard normal values are expected, and their 95% ranges."""
     rank = np.arange(1, n + 1)
-    return special.ndtri((rank - 0.5) / n), special.ndtri(
-        stats.beta.interval(0.95, rank, n + 1 - rank)
-    )
+    uniform_ends = stats.beta.interval(0.95, rank, n + 1 - rank)
+    return special.ndtri((rank - 0.5) / n), special.ndtri(uniform_ends)
 
 
 @dataclass(eq=False)
@@ -60,35 +61,39 @@ class ResidualDisplay(Display):
             The display.
         """
         inner = unwrap(estimator, X)
-        model, X, y = inner.estimator, inner.X, inner.inner_y(y)
-        return cls(model.residuals(X, y, random_state=random_state), model.predict(X)).plot(ax)
+        residuals = inner.estimator.residuals(inner.X, inner.inner_y(y), random_state=random_state)
+        return cls(residuals, inner.estimator.predict(inner.X)).plot(ax)
 
     @property
     def _n_panels(self) -> int:
         return 3
 
     def _draw(self, *axes: Any) -> None:
-        (quantiles, against, histogram), n = axes, self.residuals.size
-        normal, band = normal_order_statistics(n)
-        quantiles.fill_between(normal, *band, color="0.88")
-        quantiles.axline((0, 0), slope=1, **GUIDE)
-        quantiles.scatter(normal, np.sort(self.residuals), s=10, linewidths=0)
-        quantiles.set(xlabel="normal quantile", ylabel="quantile residual")
-        against.axhline(0, **GUIDE)
-        against.scatter(self.fitted, self.residuals, **dots(n))
-        against.set(xlabel="prediction", ylabel="quantile residual")
-        counts = np.array(stats.binom.interval(0.95, n, 1 / _PIT_BINS))
-        histogram.axhspan(*counts * _PIT_BINS / n, color="0.88")
-        histogram.hist(
-            special.ndtr(self.residuals),
-            _PIT_BINS,
-            range=(0, 1),
-            density=True,
-            alpha=0.7,
-            rwidth=0.9,
-        )
-        histogram.axhline(1, **GUIDE)
-        histogram.set(xlabel="probability integral transform", ylabel="density")
+        quantile_ax, fitted_ax, histogram_ax = axes
+        self._draw_quantiles(quantile_ax)
+        self._draw_against_fit(fitted_ax)
+        self._draw_histogram(histogram_ax)
+
+    def _draw_quantiles(self, ax: Any) -> None:
+        normal, band = normal_order_statistics(self.residuals.size)
+        ax.fill_between(normal, *band, color="0.88")
+        ax.axline((0, 0), slope=1, **GUIDE)
+        ax.scatter(normal, np.sort(self.residuals), s=10, linewidths=0)
+        ax.set(xlabel="normal quantile", ylabel="quantile residual")
+
+    def _draw_against_fit(self, ax: Any) -> None:
+        ax.axhline(0, **GUIDE)
+        ax.scatter(self.fitted, self.residuals, **dot_style(self.residuals.size))
+        ax.set(xlabel="prediction", ylabel="quantile residual")
+
+    def _draw_histogram(self, ax: Any) -> None:
+        n = self.residuals.size
+        low, high = stats.binom.interval(0.95, n, 1 / _PIT_BINS)
+        ax.axhspan(low * _PIT_BINS / n, high * _PIT_BINS / n, color="0.88")
+        probabilities = special.ndtr(self.residuals)
+        ax.hist(probabilities, _PIT_BINS, range=(0, 1), density=True, alpha=0.7, rwidth=0.9)
+        ax.axhline(1, **GUIDE)
+        ax.set(xlabel="probability integral transform", ylabel="density")
 
 
 @dataclass(eq=False)
@@ -146,9 +151,14 @@ class CoverageDisplay(Display):
         return cls(groups, coverage).plot(ax)
 
     def _draw(self, *axes: Any) -> None:
-        (ax,), std, covered, n = axes, *(self.groups[key] for key in ("std", "coverage", "n"))
+        (ax,) = axes
+        std = self.groups["std"]
+        covered = self.groups["coverage"]
+        n = self.groups["n"]
         ax.axhline(self.coverage, label="nominal", **GUIDE)
-        ax.vlines(std, *stats.beta.interval(0.95, n * covered + 0.5, n * (1 - covered) + 0.5))
+        # Each group's coverage gets Jeffreys's interval for a binomial proportion.
+        low, high = stats.beta.interval(0.95, n * covered + 0.5, n * (1 - covered) + 0.5)
+        ax.vlines(std, low, high)
         ax.plot(std, covered, "o", label="observed")
         ax.set(xlabel="predicted standard deviation", ylabel="coverage")
         ax.legend()

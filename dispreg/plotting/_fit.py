@@ -9,23 +9,22 @@ import numpy as np
 from dispreg._checks import Range, check_number
 from dispreg._estimators.wrappers import Unwrapped, unwrap
 from dispreg._typing import Floats
-from dispreg.plotting._base import Display, dots, horizontal, literal
+from dispreg.plotting._base import Display, dot_style, escape_math, horizontal_axis
 
-# Two thirds of a standard deviation apart, as on British growth charts.
+# The default centiles lie two thirds of a standard deviation apart, as on British growth charts.
 _CENTILES = (0.4, 2, 9, 25, 50, 75, 91, 98, 99.6)
 
 
-def _observed(inner: Unwrapped, y: Any) -> Floats | None:
-    """y as it compares with the predicted quantiles."""
+def _comparable_y(inner: Unwrapped, y: Any) -> Floats | None:
+    """Return y as it compares with predicted quantiles: an angle is moved near its prediction."""
     if y is None:
         return None
     data = inner.observations(inner.inner_y(y))
-    predicted = inner.prediction(data.table)
-    y = data.exact_y
-    return inner.outer_y(predicted.distribution.unwrap(y))
+    law = inner.prediction(data.table).distribution
+    return inner.outer_y(law.unwrap(data.exact_y))
 
 
-def _name(y: Any) -> str:
+def _y_name(y: Any) -> str:
     return str(getattr(y, "name", None) or "y")
 
 
@@ -93,20 +92,22 @@ class PredictionBandDisplay(Display):
         """
         inner = unwrap(estimator, X)
         prediction = inner.outer_y(inner.estimator.predict(inner.X))
-        x, name = horizontal(X, feature, prediction)
+        x, name = horizontal_axis(X, feature, prediction)
         interval = inner.outer_interval(inner.estimator.predict_interval(inner.X, coverage))
-        return cls(x, prediction, interval, _observed(inner, y), name, coverage, _name(y)).plot(ax)
+        observed = _comparable_y(inner, y)
+        return cls(x, prediction, interval, observed, name, coverage, _y_name(y)).plot(ax)
 
     def _draw(self, *axes: Any) -> None:
-        (ax,), order = axes, np.argsort(self.x)
+        (ax,) = axes
+        order = np.argsort(self.x)
         label = f"{100 * self.coverage:g}% prediction interval"
         ax.fill_between(
             self.x[order], *self.interval[order].T, alpha=0.25, linewidth=0, label=label
         )
         if self.y is not None:
-            ax.scatter(self.x, self.y, color="0.25", **dots(self.x.size))
+            ax.scatter(self.x, self.y, color="0.25", **dot_style(self.x.size))
         ax.plot(self.x[order], self.prediction[order], label="prediction")
-        ax.set(xlabel=literal(self.name), ylabel=literal(self.y_name))
+        ax.set(xlabel=escape_math(self.name), ylabel=escape_math(self.y_name))
         ax.legend()
 
 
@@ -172,26 +173,32 @@ class CentileDisplay(Display):
         CentileDisplay
             The display.
         """
-        levels = np.array([check_number("Each of centiles", c, Range(0, 100)) for c in centiles])
+        levels = np.array(
+            [check_number("Each of centiles", centile, Range(0, 100)) for centile in centiles]
+        )
         inner = unwrap(estimator, X)
         law = inner.outer_distribution(inner.estimator.predict_distribution(inner.X))
-        x, name = horizontal(X, feature, law.median())
+        x, name = horizontal_axis(X, feature, law.median())
         curves = law.ppf(levels[:, None] / 100).T
-        return cls(x, curves, levels, _observed(inner, y), name, _name(y)).plot(ax)
+        return cls(x, curves, levels, _comparable_y(inner, y), name, _y_name(y)).plot(ax)
 
     def _draw(self, *axes: Any) -> None:
-        (ax,), order = axes, np.argsort(self.x)
+        (ax,) = axes
+        order = np.argsort(self.x)
         if self.y is not None:
-            ax.scatter(self.x, self.y, color="0.45", **dots(self.x.size))
+            ax.scatter(self.x, self.y, color="0.45", **dot_style(self.x.size))
         for index in np.argsort(-self.centiles):
-            centile, curve = self.centiles[index], self.curves[:, index]
-            found = "" if self.y is None else f" ({np.mean(self.y <= curve):.1%} below)"
+            centile = self.centiles[index]
+            curve = self.curves[:, index]
+            label = f"{centile:g}"
+            if self.y is not None:
+                label += f" ({np.mean(self.y <= curve):.1%} below)"
             ax.plot(
                 self.x[order],
                 curve[order],
-                color=f"C{0 if 2 <= centile <= 98 else 3}",
+                color="C0" if 2 <= centile <= 98 else "C3",
                 linewidth=1.8 if centile == 50 else 0.9,
-                label=f"{centile:g}{found}",
+                label=label,
             )
-        ax.set(xlabel=literal(self.name), ylabel=literal(self.y_name))
+        ax.set(xlabel=escape_math(self.name), ylabel=escape_math(self.y_name))
         ax.legend(title="centile", fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))

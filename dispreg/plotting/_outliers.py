@@ -46,14 +46,17 @@ class OutlierDisplay(Display):
             The display.
         """
         inner = unwrap(estimator, X)
-        model, X, y = inner.estimator, inner.X, inner.inner_y(y)
+        model = inner.estimator
+        X = inner.X
+        y = inner.inner_y(y)
         if not isinstance(model, RobustDERegressor):
             raise ValueError(f"estimator must be a RobustDERegressor; got {type(model).__name__}.")
         weights = model.robustness_weights(X, y) * model.covariate_weights(X)
         return cls(model.residuals(X, y, "pearson"), weights, model.outliers(X, y)).plot(ax)
 
     def _draw(self, *axes: Any) -> None:
-        (ax,), rows = axes, np.arange(self.residuals.size)
+        (ax,) = axes
+        rows = np.arange(self.residuals.size)
         ax.set_yscale("symlog", linthresh=5, linscale=2)
         ax.yaxis.set_major_formatter("{x:g}")
         ax.axhline(0, **GUIDE)

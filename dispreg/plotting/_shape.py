@@ -8,10 +8,14 @@ import numpy as np
 from dispreg._checks import check_integer
 from dispreg._estimators.wrappers import unwrap
 from dispreg._typing import Floats
-from dispreg.plotting._base import GUIDE, Display, horizontal, literal
+from dispreg.plotting._base import GUIDE, Display, escape_math, horizontal_axis
 from dispreg.plotting._diagnostics import normal_order_statistics
 
-_MOST_BARS, _TOO_MANY_BARS = 50, 1000
+# A rootogram stops at this count by default, where its bars are still distinct, unless more than a
+# tenth of the rows lie beyond it.
+_MOST_BARS = 50
+# A rootogram that needs more bars than this is refused, since each would be under a pixel wide.
+_TOO_MANY_BARS = 1000
 
 
 @dataclass(eq=False)
@@ -68,13 +72,15 @@ class WormDisplay(Display):
         residuals = inner.estimator.residuals(inner.X, inner.inner_y(y), random_state=random_state)
         if check_integer("n_bins", n_bins, 1) == 1:
             return cls({"": residuals}).plot(ax)
-        x, name = horizontal(X, feature, inner.outer_y(inner.estimator.predict(inner.X)))
-        bins = np.searchsorted(np.quantile(x, np.arange(1, n_bins) / n_bins), x)
-        groups = [bins == each for each in np.unique(bins)]
-        titles = [
-            f"{k}: {name} {x[g].min():.4g} to {x[g].max():.4g}" for k, g in enumerate(groups, 1)
-        ]
-        return cls({title: residuals[g] for title, g in zip(titles, groups, strict=True)}).plot(ax)
+        x, name = horizontal_axis(X, feature, inner.outer_y(inner.estimator.predict(inner.X)))
+        cuts = np.quantile(x, np.arange(1, n_bins) / n_bins)
+        bin_of_row = np.searchsorted(cuts, x)
+        by_title = {}
+        for panel, bin_index in enumerate(np.unique(bin_of_row), 1):
+            in_bin = bin_of_row == bin_index
+            title = f"{panel}: {name} {x[in_bin].min():.4g} to {x[in_bin].max():.4g}"
+            by_title[title] = residuals[in_bin]
+        return cls(by_title).plot(ax)
 
     @property
     def _n_panels(self) -> int:
@@ -86,7 +92,7 @@ class WormDisplay(Display):
             ax.fill_between(normal, *(band - normal), color="0.88")
             ax.axhline(0, **GUIDE)
             ax.scatter(normal, np.sort(residuals) - normal, s=8, linewidths=0)
-            ax.set(title=literal(title), xlabel="normal quantile", ylabel="deviation")
+            ax.set(title=escape_math(title), xlabel="normal quantile", ylabel="deviation")
 
 
 @dataclass(eq=False)
@@ -139,7 +145,8 @@ class RootogramDisplay(Display):
         inner = unwrap(estimator, X)
         data = inner.observations(inner.inner_y(y), sample_weight)
         prediction = inner.prediction(data.table)
-        law, units = prediction.distribution, prediction.var_weights
+        law = prediction.distribution
+        units = prediction.var_weights
         if not law.is_count:
             raise ValueError(
                 "A rootogram needs a family for counts. Use WormDisplay for the others."
@@ -154,11 +161,14 @@ class RootogramDisplay(Display):
                 )
         shown = range(check_integer("max_count", max_count, 0) + 1)
         observed = np.array([data.weights @ (counts == count) for count in shown])
-        return cls(observed, np.array([data.weights @ law.pmf(k / units) for k in shown])).plot(ax)
+        expected = np.array([data.weights @ law.pmf(count / units) for count in shown])
+        return cls(observed, expected).plot(ax)
 
     def _draw(self, *axes: Any) -> None:
-        (ax,), counts = axes, np.arange(self.observed.size)
-        observed, expected = np.sqrt([self.observed, self.expected])
+        (ax,) = axes
+        counts = np.arange(self.observed.size)
+        observed = np.sqrt(self.observed)
+        expected = np.sqrt(self.expected)
         ax.bar(counts, observed, bottom=expected - observed, color="0.75", label="observed")
         ax.plot(counts, expected, marker="o", markersize=3, label="expected")
         ax.axhline(0, **GUIDE)

@@ -6,7 +6,7 @@ from typing import Any, Self
 from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.curves import Curve
 from dispreg._terms.basis import FittedSpline
-from dispreg.plotting._base import GUIDE, Display, literal
+from dispreg.plotting._base import GUIDE, Display, escape_math
 
 
 @dataclass(eq=False)
@@ -39,14 +39,14 @@ class SplineDisplay(Display):
         SplineDisplay
             The display.
         """
-        model = unwrap(estimator).estimator
-        fitted = unwrap(model).model
-        curves = {
-            (part, fitted.labels[each.index]): model.spline_curve(each.index, part, None, coverage)
-            for part, encoding in zip(fitted.response.part_names, fitted.encodings, strict=True)
-            for each in encoding.terms
-            if isinstance(each.term, FittedSpline)
-        }
+        inner = unwrap(estimator)
+        model = inner.model
+        curves = {}
+        for part, encoding in zip(model.response.part_names, model.encodings, strict=True):
+            for encoded in encoding.terms:
+                if isinstance(encoded.term, FittedSpline):
+                    curve = inner.estimator.spline_curve(encoded.index, part, None, coverage)
+                    curves[part, model.labels[encoded.index]] = curve
         if not curves:
             raise ValueError(
                 "The estimator has no spline to plot. TermsDisplay draws the other terms."
@@ -63,4 +63,4 @@ class SplineDisplay(Display):
             for band in (curve.simultaneous, curve.pointwise):
                 ax.fill_between(curve.x, *band.T, color="C0", alpha=0.18, linewidth=0)
             ax.plot(curve.x, curve.value, color="C0")
-            ax.set(title=part.title(), xlabel=literal(name), ylabel="effect on the link scale")
+            ax.set(title=part.title(), xlabel=escape_math(name), ylabel="effect on the link scale")

@@ -1,5 +1,6 @@
 """Every term of a model."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,37 +9,49 @@ import numpy as np
 from dispreg._checks import OPEN_UNIT, check_number
 from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.term_effects import TermEffect, term_effects
-from dispreg.plotting._base import GUIDE, Display, dots, literal
+from dispreg.plotting._base import GUIDE, Display, dot_style, escape_math
 
+# A panel names its levels if it has at most this many, whose names then fit without overlapping.
 _MOST_NAMED_LEVELS = 25
+# A legend names at most this many curves, since matplotlib's default colours then repeat.
 _MOST_IN_LEGEND = 10
+# A panel marks at most this many rows or levels. More would merge, and only slow the drawing.
 _MOST_MARKS = 1000
-_EFFECT = "effect on the link scale"
+# Every panel labels the axis or colour bar of its effect with these words.
+_EFFECT_LABEL = "effect on the link scale"
 
 
-def _thinned(values: np.ndarray) -> np.ndarray:
-    return values[:: -(-len(values) // _MOST_MARKS) or 1]
+def _thin(values: np.ndarray) -> np.ndarray:
+    """Take values at equal strides, so that no more remain than a panel marks."""
+    stride = max(math.ceil(len(values) / _MOST_MARKS), 1)
+    return values[::stride]
 
 
 def _draw_levels(ax: Any, effect: TermEffect) -> None:
-    (names,), order = effect.axes, np.arange(effect.value.size)
-    if effect.is_random:
-        order = _thinned(np.argsort(-effect.value))
-    value, margin, places = effect.value[order], effect.margin[order], np.arange(order.size)
+    (names,) = effect.axes
+    order = _thin(np.argsort(-effect.value)) if effect.is_random else np.arange(effect.value.size)
+    value = effect.value[order]
+    margin = effect.margin[order]
+    places = np.arange(order.size)
     is_few = order.size <= _MOST_NAMED_LEVELS
     ax.axvline(0, **GUIDE)
     ax.hlines(places, value - margin, value + margin, alpha=1 if is_few else 0.3)
     ax.plot(value, places, "o", markersize=4 if is_few else 1.5)
-    ax.set_yticks(*([places, [literal(names[k]) for k in order]] if is_few else [[]]))
-    label = "" if is_few else f"{len(names)} levels of {literal(effect.names[0])}"
-    ax.set(xlabel=_EFFECT, ylabel=label, ylim=(order.size - 0.5, -0.5))
+    if is_few:
+        ax.set_yticks(places, [escape_math(names[level]) for level in order])
+        label = ""
+    else:
+        ax.set_yticks([])
+        label = f"{len(names)} levels of {escape_math(effect.names[0])}"
+    ax.set(xlabel=_EFFECT_LABEL, ylabel=label, ylim=(order.size - 0.5, -0.5))
 
 
 def _draw_curves(ax: Any, effect: TermEffect, along: int) -> None:
-    x, levels = effect.axes[along], effect.axes[1 - along] if len(effect.axes) > 1 else [""]
-    values, margins = (
-        np.moveaxis(each, along, -1).reshape(-1, x.size) for each in (effect.value, effect.margin)
-    )
+    """Draw the effect along one numeric axis, with a curve for each level of any other axis."""
+    x = effect.axes[along]
+    levels = effect.axes[1 - along] if len(effect.axes) > 1 else [""]
+    values = np.moveaxis(effect.value, along, -1).reshape(-1, x.size)
+    margins = np.moveaxis(effect.margin, along, -1).reshape(-1, x.size)
     ax.axhline(0, **GUIDE)
     lines = []
     for value, margin in zip(values, margins, strict=True):
@@ -48,10 +61,13 @@ def _draw_curves(ax: Any, effect: TermEffect, along: int) -> None:
         )
     if 1 < len(levels) <= _MOST_IN_LEGEND:
         ax.legend(
-            lines, map(literal, levels), title=literal(effect.names[1 - along]), fontsize="small"
+            lines,
+            map(escape_math, levels),
+            title=escape_math(effect.names[1 - along]),
+            fontsize="small",
         )
     if effect.observed:
-        rug = _thinned(np.sort(effect.observed[0]))
+        rug = _thin(np.sort(effect.observed[0]))
         ax.vlines(
             rug, 0, 0.03, color="0.3", linewidth=0.5, alpha=0.5, transform=ax.get_xaxis_transform()
         )
@@ -67,17 +83,18 @@ def _draw_curves(ax: Any, effect: TermEffect, along: int) -> None:
             va="center",
         )
         ax.set_xlim(right=place + 0.1 * np.ptp(x))
-    ax.set(xlabel=literal(effect.names[along]), ylabel=_EFFECT)
+    ax.set(xlabel=escape_math(effect.names[along]), ylabel=_EFFECT_LABEL)
 
 
 def _draw_contours(ax: Any, effect: TermEffect) -> None:
     limit = np.abs(effect.value).max() or 1
     filled = ax.contourf(*effect.axes, effect.value.T, 14, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    ax.figure.colorbar(filled, ax=ax, label=_EFFECT)
+    ax.figure.colorbar(filled, ax=ax, label=_EFFECT_LABEL)
     if effect.observed:
-        points = list(map(_thinned, effect.observed))
-        ax.scatter(*points, color="0.2", **dots(points[0].size) | {"s": 3})
-    ax.set(xlabel=literal(effect.names[0]), ylabel=literal(effect.names[1]))
+        points = list(map(_thin, effect.observed))
+        style = dot_style(points[0].size) | {"s": 3}
+        ax.scatter(*points, color="0.2", **style)
+    ax.set(xlabel=escape_math(effect.names[0]), ylabel=escape_math(effect.names[1]))
 
 
 @dataclass(eq=False)
@@ -121,8 +138,8 @@ class TermsDisplay(Display):
         """
         inner = unwrap(estimator, X)
         table = None if X is None else inner.table()
-        level = check_number("coverage", coverage, OPEN_UNIT)
-        if not (effects := term_effects(inner.model, table, level)):
+        effects = term_effects(inner.model, table, check_number("coverage", coverage, OPEN_UNIT))
+        if not effects:
             raise ValueError("The estimator has no term to plot: it has its intercepts alone.")
         return cls(effects).plot(ax)
 
@@ -139,4 +156,4 @@ class TermsDisplay(Display):
                 _draw_curves(ax, effect, numeric[0])
             else:
                 _draw_contours(ax, effect)
-            ax.set_title(f"{effect.part.capitalize()}: {literal(effect.label)}")
+            ax.set_title(f"{effect.part.capitalize()}: {escape_math(effect.label)}")

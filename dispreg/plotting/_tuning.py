@@ -47,18 +47,21 @@ class TuningDisplay(Display):
     def _draw(self, *axes: Any) -> None:
         from matplotlib.colors import SymLogNorm
 
-        (ax,), criterion = axes, self.results["criterion"]
-        across, column = np.unique(self.results["lambda_mean"], return_inverse=True)
-        up, row = np.unique(self.results["lambda_dispersion"], return_inverse=True)
-        good, excess = np.isfinite(criterion), np.full((up.size, across.size), np.nan)
-        np.fmin.at(excess, (row[good], column[good]), criterion[good] - criterion[good].min())
+        (ax,) = axes
+        criterion = self.results["criterion"]
+        mean_lambdas, column = np.unique(self.results["lambda_mean"], return_inverse=True)
+        dispersion_lambdas, row = np.unique(self.results["lambda_dispersion"], return_inverse=True)
+        is_finite = np.isfinite(criterion)
+        above_best = criterion[is_finite] - criterion[is_finite].min()
+        excess = np.full((dispersion_lambdas.size, mean_lambdas.size), np.nan)
+        np.fmin.at(excess, (row[is_finite], column[is_finite]), above_best)
         norm = SymLogNorm(1, vmin=0, vmax=max(np.nanmax(excess), 1))
         self.image_ = ax.imshow(excess, origin="lower", aspect="auto", norm=norm, cmap="viridis_r")
         ax.figure.colorbar(self.image_, ax=ax, label="criterion above its minimum")
         chosen = self.results["chosen"]
-        ax.scatter(column[~good], row[~good], marker="x", color="0.4")
+        ax.scatter(column[~is_finite], row[~is_finite], marker="x", color="0.4")
         ax.scatter(column[chosen], row[chosen], marker="*", s=160, color="C3")
-        for axis, values in ((ax.xaxis, across), (ax.yaxis, up)):
+        for axis, values in ((ax.xaxis, mean_lambdas), (ax.yaxis, dispersion_lambdas)):
             ticks = np.arange(0, values.size, 1 + values.size // 7)
             axis.set_ticks(ticks, [f"{value:.2g}" for value in values[ticks]])
         ax.set(xlabel="lambda_mean", ylabel="lambda_dispersion")
