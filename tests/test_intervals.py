@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 from laws import LAWS, coefficients, numerical_gradient, settings, simulate
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import metrics
+from dispreg import families, metrics
+from dispreg.exceptions import ExtrapolationWarning
 
 TRUE = {"penalty": None, "mean_features": [0, 1], "dispersion_features": [2]}
 
@@ -15,7 +16,8 @@ TRUE = {"penalty": None, "mean_features": [0, 1], "dispersion_features": [2]}
 def test_reml_with_constant_variance_gives_the_classical_intervals():
     X, y = simulate("normal", n=20, p=3)
     model = Joint(penalty=None, dispersion_features=[], reml=True).fit(X, y)
-    design, new = np.c_[np.ones(20), X], np.array([[1, 0, 0, 0], [1, 4, -9, 2.0]])
+    design = np.c_[np.ones(20), X]
+    new = np.array([[1, 0, 0, 0], [1, 4, -9, 2.0]])
     coef, (rss,), *_ = np.linalg.lstsq(design, y, rcond=None)
     leverage = np.sum(new @ np.linalg.inv(design.T @ design) * new, axis=1)
     assert_allclose(model.predict_dispersion(X), rss / 16, rtol=1e-7)
@@ -39,7 +41,7 @@ def test_reml_maximises_the_restricted_likelihood():
 
 
 def test_reml_for_the_double_binomial_is_the_deviance_over_its_degrees_of_freedom():
-    # Berkeley admissions by department and sex, from Bickel, Hammel and O'Connell (1975).
+    # Bickel, Hammel and O'Connell (1975) give these Berkeley admissions by department and sex.
     admitted = np.array([512, 89, 353, 17, 120, 202, 138, 131, 53, 94, 22, 24])
     applied = np.array([825, 108, 560, 25, 325, 593, 417, 375, 191, 393, 373, 341])
     X = np.c_[applied, np.arange(12) % 2, np.eye(6).repeat(2, axis=0)[:, 1:]]
@@ -67,7 +69,7 @@ def test_reml_treats_weights_as_repetition():
     assert_allclose(weighted.predict_interval(X), repeated.predict_interval(X), rtol=1e-7)
 
 
-# The last rows are asked far outside the training data.
+# This test ends by predicting far outside the training data, which rightly brings a warning.
 @pytest.mark.filterwarnings("ignore::dispreg.ExtrapolationWarning")
 @pytest.mark.parametrize("family", LAWS)
 def test_intervals_cover_and_uncertainty_widens_them(family):
@@ -106,6 +108,70 @@ def test_confidence_intervals_agree_with_the_covariance(link):
     assert_allclose(ends.mean(axis=1), both(coefficients(model)), rtol=0.02)
 
 
+def lognormal_with_zeros(eta, zeta, zero):
+    """The mean of a zero-adjusted lognormal y, which depends on all three predictors."""
+    return special.expit(-zero) * np.exp(eta + np.exp(zeta) / 2)
+
+
+def brute_force_std_error(model, X, quantity):
+    """The delta method by a numerical Jacobian in all the coefficients, for linear terms."""
+    design = np.c_[np.ones(len(X)), X]
+    shapes = [np.r_[model.shape_intercept_[k], coef] for k, coef in model.shape_coef_.items()]
+    theta = np.concatenate([coefficients(model), *shapes])
+
+    def at(theta):
+        return quantity(*theta.reshape(-1, design.shape[1]) @ design.T)
+
+    jacobian = numerical_gradient(at, theta)
+    return at(theta), np.sqrt(np.sum(model.covariance_ @ jacobian * jacobian, axis=0))
+
+
+def fit_with_clusters(family, X, y, shape_names):
+    """With 10 clusters every confidence interval has 9 degrees of freedom, and all parts covary."""
+    shape_features = {name: [0, 2] for name in shape_names}
+    model = Joint(family, cov_type="cluster", shape_features=shape_features, **TRUE)
+    return model.fit(X, y, groups=np.arange(len(y)) % 10)
+
+
+def test_a_mean_of_all_parts_has_the_interval_of_the_jacobian_in_the_coefficients():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 3))
+    y = rng.lognormal(0.5 * X[:, 0], np.exp(0.2 * X[:, 2]))
+    y *= rng.random(600) < special.expit(1 + X[:, 0])
+    model = fit_with_clusters(families.ZeroInflated(families.LogNormal()), X, y, ["zero"])
+    log_mean, error = brute_force_std_error(
+        model, X[:20], lambda *predictors: np.log(lognormal_with_zeros(*predictors))
+    )
+    expected = np.exp(stats.t.interval(0.9, 9, log_mean, error))
+    assert_allclose(model.predict_mean_interval(X[:20], 0.9).T, expected, rtol=1e-7)
+
+
+def test_one_of_two_chances_has_the_interval_of_the_jacobian_in_the_coefficients():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 3))
+    y = np.clip(1.5 * rng.beta(2 * np.exp(0.3 * X[:, 0]), 2) - 0.25, 0, 1)
+    model = fit_with_clusters("inflated_beta", X, y, ["zero", "one"])
+    log_odds, error = brute_force_std_error(
+        model, X[:20], lambda eta, zeta, zero, one: zero - np.logaddexp(0, one)
+    )
+    expected = special.expit(stats.t.interval(0.9, 9, log_odds, error))
+    assert_allclose(model.predict_parameter_interval(X[:20], "zero", 0.9).T, expected, rtol=1e-7)
+
+
+def test_a_dispersion_clipped_at_zero_keeps_the_upper_end_of_its_interval():
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (200, 1))
+    y = rng.normal(0, 1 + 0.5 * X[:, 0])
+    model = Joint(penalty=None, dispersion_link="sqrt").fit(X, y)
+    root = -model.dispersion_intercept_ / model.dispersion_coef_[0]
+    row = np.array([1, root - 0.01])
+    error = np.sqrt(row @ model.covariance_[2:, 2:] @ row)
+    upper = (stats.norm.ppf(0.975) * error - 0.01 * model.dispersion_coef_[0]) ** 2
+    with pytest.warns(ExtrapolationWarning, match="dispersion leaves its range"):
+        ends = model.predict_dispersion_interval([row[1:]])
+    assert_allclose(ends, [[0, upper]], atol=1e-12)
+
+
 def test_offsets_and_var_weights_reach_the_distribution():
     X, y = simulate("gamma", p=3)
     X = np.c_[X, X[:, 1] / 4, 1 + np.arange(len(y)) % 4]
@@ -121,8 +187,10 @@ def test_offsets_and_var_weights_reach_the_distribution():
 @pytest.mark.parametrize("family", LAWS)
 def test_deviance_residuals_measure_the_distance_to_the_best_mean(family):
     X, y = simulate(family, p=3)
-    law, model = LAWS[family], Joint(**settings(family), **TRUE).fit(X, y)
-    mu, phi = model._predict(X).mu, model.predict_dispersion(X)
+    law = LAWS[family]
+    model = Joint(**settings(family), **TRUE).fit(X, y)
+    mu = model.predict_parameters(X)["mu"]
+    phi = model.predict_dispersion(X)
     residuals = model.residuals(X, y, "deviance")
     for row in range(6):
 
