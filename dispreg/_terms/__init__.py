@@ -1,1 +1,1 @@
-"""The built-in terms, and the encoding of a part's terms as a design matrix."""
+"""This package has the built-in terms, and encodes a part's terms as a design matrix."""

@@ -1,4 +1,4 @@
-"""A spline's basis, frozen at fit."""
+"""A fitted spline keeps the B-spline basis that was chosen from the training rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,20 +10,27 @@ from dispreg._linalg.band import Band
 from dispreg._terms.term import Axis, BandedTerm, Covariates, QuadraticPenalty, contrasts
 from dispreg._typing import Floats
 
-# In widths of a spline's bounds. Unshuffled 5-fold validation on a sorted column reaches 0.25, and
-# a new row in a long tail often reaches 1.
-_FAR = (0.5, 2.0)
-_N_POINTS = 100
+# A new value gets a warning if it lies beyond a spline's bounds by more than a margin, which is
+# measured in widths of the bounds and stays within these limits. Unshuffled 5-fold validation on a
+# sorted column reaches 0.25 widths, and a new row in a long tail often reaches 1.
+_MARGIN_LIMITS = (0.5, 2.0)
+# A curve is evaluated at this many points by default, which is enough for a smooth plot.
+_N_GRID_POINTS = 100
 
 
 def on_unit_scale(x: Floats, low: float, high: float, cyclic: bool) -> Floats:
+    """Map x from [low, high] to [0, 1]. Values outside are clipped, or wrapped if ``cyclic``."""
     with np.errstate(over="ignore"):
-        return np.clip(((x - low) % (high - low) if cyclic else x - low) / (high - low), 0, 1)
+        offset = (x - low) % (high - low) if cyclic else x - low
+        return np.clip(offset / (high - low), 0, 1)
 
 
 @dataclass
 class FittedSpline(BandedTerm):
-    """B-splines of one column. Their ``knots`` are on a scale where the bounds are 0 and 1."""
+    """This term is a B-spline curve of one column.
+
+    Its ``knots`` are on a scale where the bounds are 0 and 1.
+    """
 
     label: str
     columns: tuple[int]
@@ -31,13 +38,15 @@ class FittedSpline(BandedTerm):
     cyclic: bool
     knots: Floats
     degree: int
-    to_splines: Floats  # from the user's coefficients
+    # This matrix maps the coefficients that the user sees to those of the B-splines.
+    to_splines: Floats
     is_linear_beyond: bool = False
-    direction: int = 0  # 1 if it must rise, and -1 if it must fall
+    # The direction is 1 if the curve must increase, -1 if it must decrease, and otherwise 0.
+    direction: int = 0
     penalties: Sequence[QuadraticPenalty] = ()
 
     @property
-    def _numeric(self) -> tuple[int, ...]:
+    def _numeric_columns(self) -> tuple[int, ...]:
         return self.columns
 
     @property
@@ -45,14 +54,17 @@ class FittedSpline(BandedTerm):
         return self.knots[self.degree : self.knots.size - self.degree]
 
     def grid(self, n_points: int) -> Floats:
-        """Points across the bounds, as many between each pair of knots."""
-        (low, high), inner = self.bounds, self._inner_knots
+        """Return points that span the bounds, with equally many between each pair of knots."""
+        low, high = self.bounds
+        inner = self._inner_knots
         places = np.linspace(0, inner.size - 1, n_points)
         return low + (high - low) * np.interp(places, np.arange(inner.size), inner)
 
     def at(self, x: Floats) -> Band:
+        """Evaluate the spline's basis functions at x."""
         unit = on_unit_scale(x, *self.bounds, self.cyclic)
-        knots = self.knots.copy()  # SciPy needs them aligned, and Dask's unpickling may not do so
+        # SciPy needs the knots aligned in memory, and an array that Dask unpickled may not be.
+        knots = self.knots.copy()
         matrix = BSpline.design_matrix(unit, knots, self.degree, True)
         width = self.degree + 1
         start = matrix.indices[::width].astype(np.intc)
@@ -62,34 +74,46 @@ class FittedSpline(BandedTerm):
             beyond = np.clip((x - np.clip(x, low, high)) / (high - low), -1e100, 1e100)
             rows = np.flatnonzero(beyond)
             slopes = BSpline(knots, np.eye(len(self.to_splines)), self.degree)([0, 1], nu=1)
-            own = slopes[(beyond[rows, None] > 0) * 1, start[rows, None] + np.arange(width)]
-            values[rows] += beyond[rows, None] * own
+            # The slope is taken at the lower bound (side 0) or at the upper one (side 1).
+            side = (beyond[rows, None] > 0).astype(int)
+            edge_slopes = slopes[side, start[rows, None] + np.arange(width)]
+            values[rows] += beyond[rows, None] * edge_slopes
         return Band(start, values, self.to_splines)
 
     def _axes(self) -> list[Axis]:
-        return [self.grid(_N_POINTS)]
+        return [self.grid(_N_GRID_POINTS)]
 
     def _constraints(self) -> Floats | None:
-        # A spline's derivative is a positive combination of its coefficients' differences.
+        # A spline's derivative is a positive combination of the differences of its coefficients, so
+        # the curve is monotone if those differences have one sign.
         return self.direction * np.diff(self.to_splines, axis=0) if self.direction else None
 
     def centred_basis(self, means: Floats) -> tuple[Floats, Floats]:
-        """Coordinates that centre the curve, given the basis's means, and their roughness."""
-        basis, roughness = self._diagonalised(contrasts(means.size))
+        """Return coordinates in which the curve averages zero, and the penalty's diagonal in them.
+
+        ``means`` are the averages of the basis functions over the training rows.
+        """
+        basis, roughness = self._diagonalise(contrasts(means.size))
         return basis - means @ basis, roughness
 
     def _band(self, table: Covariates) -> Band:
         return self.at(table.numbers(self.columns[0]))
 
-    def _far_note(self, table: Covariates, name: str = "Spline") -> str | None:
-        (low, high), x = self.bounds, table.numbers(self.columns[0])
+    def _extrapolation_note(self, table: Covariates, name: str = "Spline") -> str | None:
+        low, high = self.bounds
+        x = table.numbers(self.columns[0])
         if self.cyclic or self.is_linear_beyond or (low <= x.min() and x.max() <= high):
             return None
         spacing = np.diff(self._inner_knots)
-        below, above = (high - low) * np.clip(_FAR[0] * spacing[[0, -1]] * spacing.size, *_FAR)
-        if not (far := (x < low - below) | (x > high + above)).any():
+        # The margin on each side grows with the width of the outermost interval between knots.
+        relative_margins = np.clip(
+            _MARGIN_LIMITS[0] * spacing[[0, -1]] * spacing.size, *_MARGIN_LIMITS
+        )
+        below, above = (high - low) * relative_margins
+        far = (x < low - below) | (x > high + above)
+        if not far.any():
             return None
-        # The automatic model's curves are broken lines, and it has no such setting.
+        # AutoDispersionRegressor's curves have degree 1, and it has no extrapolation setting.
         may_extrapolate = name == "Spline" and self.degree != 1
         advice = " To carry a trend on, set extrapolation='linear'." if may_extrapolate else ""
         return (

@@ -1,4 +1,4 @@
-"""The map from X to a part's design matrix, frozen at fit.
+"""An encoding is the map from X to a part's design matrix, which is fixed by the fit.
 
 A part's terms are numbered as they stand in ``coef_``. Term j is column j of X, be it linear,
 categorical, a spline or unused. Any other terms follow, in the order that they were listed.
@@ -18,16 +18,19 @@ from dispreg._data.table import Table
 from dispreg._linalg.band import Band, Mixing
 from dispreg._linalg.dense import SourceColumns
 from dispreg._linalg.effects import EffectsDesign
-from dispreg._linalg.matrix import Columns, DesignMatrix
+from dispreg._linalg.matrix import DesignMatrix, SingleColumns
 from dispreg._linalg.sparse import SparseColumns
 from dispreg._terms.missing import with_indicator
 from dispreg._terms.random import FittedRandomEffect
-from dispreg._terms.term import Axis, Covariates, FittedTerm, diagonalised
+from dispreg._terms.term import Axis, Covariates, FittedTerm, diagonalise
 from dispreg._typing import Floats, Indices, PerRow
 
 
 class TermNames(NamedTuple):
-    """What results call a term and its coefficients. A smooth one is summarised as a whole."""
+    """These are the names of a term and its coefficients.
+
+    A smooth term is summarised as a whole.
+    """
 
     label: str
     coefficients: list[str]
@@ -36,18 +39,21 @@ class TermNames(NamedTuple):
 
 @dataclass(frozen=True)
 class EncodedTerm:
-    """A fitted term in the solver's coordinates, where each of its penalties is a diagonal."""
+    """This is a fitted term in the solver's coordinates, where its penalties are diagonal."""
 
     index: int
     term: FittedTerm
     to_user: Mixing
-    roughness: Floats  # a row for each penalty
-    smoothing: Floats  # NaN where it is yet to be estimated
-    # The column, if any, in which a missing number gets the last coefficient in place of the term.
+    # Each row is the diagonal of one penalty matrix.
+    roughness: Floats
+    # Each penalty has a smoothing parameter, which is NaN until it is estimated.
+    smoothing: Floats
+    # This holds the column of X, if any, whose missing values get the term's last coefficient.
     gaps: Sequence[int] = ()
-    # The terms that must be kept with it.
+    # Selection may keep the term only together with the terms that have these indices.
     parents: Sequence[int] = ()
-    # Where in (intercept, ``coef_``) its centring moves other coefficients, and by what matrix.
+    # Centring the term changes other coefficients. This holds their places in (intercept, coef_),
+    # and the matrix that maps the term's design coefficients to the changes.
     shifts: tuple[Indices, Floats] | None = None
 
     @property
@@ -56,17 +62,21 @@ class EncodedTerm:
 
     def take(self, chosen: Indices) -> "EncodedTerm":
         shifts = self.shifts and (self.shifts[0], self.shifts[1][:, chosen])
-        to_user, roughness = self.to_user[:, chosen], self.roughness[:, chosen]
+        to_user = self.to_user[:, chosen]
+        roughness = self.roughness[:, chosen]
         return replace(self, to_user=to_user, roughness=roughness, shifts=shifts)
 
     def user_band(self, table: Table, term: FittedTerm | None = None) -> Band:
+        """Build the term's design for a table, in the coefficients that the user sees."""
         band = (term or self.term)._band(Covariates(table))
         if self.gaps:
             band = with_indicator(band, table.is_missing(self.gaps))
-        if band.size != (size := self.to_user.shape[0]):
+        size = self.to_user.shape[0]
+        if band.size != size:
             label = self.term.label
             raise ValueError(
-                f"The term {label} had {size} columns at fit, but now has {band.size}."
+                f"The term {label} had {size} columns at fit, but now has {band.size}. Its "
+                "design must have the same columns for any rows."
             )
         return band
 
@@ -75,46 +85,52 @@ class EncodedTerm:
 
     @property
     def axes(self) -> list[Axis] | None:
-        """What each of the term's columns may hold, if it knows."""
+        """Return the values that each of the term's columns may take, or None if unknown."""
         return self.term._axes()
 
     @property
     def numeric_columns(self) -> tuple[int, ...]:
-        """The columns of X that the term is known to read as numbers."""
-        return self.term._numeric
+        """Return the columns of X that the term is known to read as numbers."""
+        return self.term._numeric_columns
 
     def is_centred(self, table: Table, has_intercept: bool) -> bool:
-        """Whether the term was made to average zero over these training rows."""
+        """Tell whether the term was made to average zero over these training rows."""
         return self.term._is_centred(self.user_band(table), has_intercept)
 
     def constraints(self) -> Floats | None:
-        """The combinations of its design coefficients that must not be negative."""
-        if (matrix := self.term._constraints()) is None:
+        """Return the combinations of the term's design coefficients that must not be negative."""
+        matrix = self.term._constraints()
+        if matrix is None:
             return None
+        # The coefficient of missing values is not constrained, so it gets a column of zeros.
         return np.pad(matrix, ((0, 0), (0, bool(self.gaps)))) @ self.to_user
 
     def tied(self, constraints: Floats) -> "EncodedTerm":
-        """The term on the coefficients that make these combinations zero."""
+        """Restrict the term to the coefficients for which ``constraints @ coef`` is zero."""
         if not constraints.size:
             return self
         free = null_space(constraints, rcond=1e-10)
         roots = [np.sqrt(diagonal)[:, None] * free for diagonal in self.roughness]
-        # A penalty whose coefficients are all tied leaves only rounding.
+        # If the constraints remove all that a penalty acts on, its root is only rounding error, and
+        # is set to zero.
         roots = [
-            r * (np.sum(r**2) > 1e-20 * d.max()) for r, d in zip(roots, self.roughness, strict=True)
+            root * (np.sum(root**2) > 1e-20 * diagonal.max())
+            for root, diagonal in zip(roots, self.roughness, strict=True)
         ]
-        free, roughness = diagonalised(free, roots, self.term.label)
-        # What rounding leaves of a penalty's null space is still in it.
+        free, roughness = diagonalise(free, roots, self.term.label)
+        # A roughness of the size of rounding error is set to zero, so that a penalty's null space
+        # stays unpenalised.
         roughness[roughness < 1e-20 * self.roughness.max(initial=0)] = 0
         return replace(self, to_user=self.to_user @ free, roughness=roughness)
 
 
 @dataclass(frozen=True)
 class PartEncoding:
-    """The intercept, then ``(X[:, linear] - centre) / scale``, then the other terms' columns.
+    """An encoding maps X to the design matrix of one part of the model.
 
-    ``candidates`` are the terms that the part was offered, and ``names`` has those of them that
-    are not linear, kept or not.
+    The design has the intercept, then ``(X[:, linear] - centre) / scale``, then the other terms'
+    columns. ``candidates`` are the terms that the part was offered, and ``names`` has those of them
+    that are not linear, kept or not.
     """
 
     n_features: int
@@ -125,18 +141,18 @@ class PartEncoding:
     terms: tuple[EncodedTerm, ...] = ()
     candidates: list[int] = field(default_factory=list)
     names: dict[int, TermNames] = field(default_factory=dict)
-    # The random effects by their index, those with more levels first. They have no design column.
+    # The random effects are keyed by index, most levels first, and have no design columns.
     effects: dict[int, FittedRandomEffect] = field(default_factory=dict)
 
     @cached_property
     def term_of(self) -> Indices:
-        """The term behind each design column; -1 for the intercept."""
-        wide = [np.full(each.size, each.index) for each in self.terms]
-        return np.concatenate([np.full(int(self.has_intercept), -1), self.linear, *wide])
+        """Return the index of the term behind each design column, with -1 for the intercept."""
+        term_indices = [np.full(encoded.size, encoded.index) for encoded in self.terms]
+        return np.concatenate([np.full(int(self.has_intercept), -1), self.linear, *term_indices])
 
     @property
     def kept(self) -> Indices:
-        """The terms that are in the model, in order."""
+        """Return the indices of the terms that are in the model, in order."""
         return np.union1d(self.term_of[self.has_intercept :], np.fromiter(self.effects, np.intp))
 
     @property
@@ -145,43 +161,56 @@ class PartEncoding:
 
     @property
     def numeric(self) -> Indices:
-        """The columns of X that the part reads as numbers."""
-        others = [position for each in self.terms for position in each.term._numeric]
-        others += [position for each in self.effects.values() for position in each._numeric]
-        return np.union1d(self.linear, np.array(others, dtype=np.intp))
+        """Return the columns of X that the part reads as numbers."""
+        positions = [position for term in self._fitted_terms for position in term._numeric_columns]
+        return np.union1d(self.linear, np.array(positions, dtype=np.intp))
 
     @property
     def columns(self) -> set[int]:
-        """The columns of X that the part reads, but for the groups of its random effects."""
-        return {*self.numeric.tolist(), *(p for each in self.terms for p in each.term.columns)}
+        """Return the columns of X that the part reads, except its random effects' groups."""
+        return {
+            *self.numeric.tolist(),
+            *(p for encoded in self.terms for p in encoded.term.columns),
+        }
 
     def take(self, chosen: Indices) -> "PartEncoding":
-        """The encoding of some design columns, given in rising order."""
-        kept = np.isin(np.arange(self.term_of.size), chosen)
-        linear = kept[self.has_intercept :][: self.linear.size]
-        own = [(each, np.flatnonzero(kept[self.term_of == each.index])) for each in self.terms]
+        """Return the encoding of some design columns, which are given in increasing order."""
+        is_chosen = np.isin(np.arange(self.term_of.size), chosen)
+        linear = is_chosen[self.has_intercept :][: self.linear.size]
+        chosen_by_term = [
+            (encoded, np.flatnonzero(is_chosen[self.term_of == encoded.index]))
+            for encoded in self.terms
+        ]
         return replace(
             self,
             linear=self.linear[linear],
             centre=self.centre[linear],
             scale=self.scale[linear],
-            terms=tuple(each.take(columns) for each, columns in own if columns.size),
+            terms=tuple(
+                encoded.take(columns) for encoded, columns in chosen_by_term if columns.size
+            ),
         )
 
     def embedded(self, smaller: "PartEncoding", coef: Floats) -> Floats:
-        """From the coefficients of some of its columns, or of its terms with ties, to its own."""
-        found = np.zeros((self.term_of.size, *coef.shape[1:]))
-        singles = smaller.term_of[: smaller.has_intercept + smaller.linear.size]
-        found[np.isin(self.term_of, singles)] = coef[: singles.size]
-        wholes = {each.index: each.to_user for each in self.terms}
-        for each, span in zip(smaller.terms, smaller.spans, strict=True):
-            own, whole = coef[span], wholes[each.index]
-            if each.size < whole.shape[1]:
-                own = np.linalg.lstsq(np.asarray(whole), each.to_user @ own, rcond=None)[0]
-            found[self.term_of == each.index] = own
-        return found
+        """Express the coefficients of a smaller encoding in this encoding's design columns.
 
-    def _single_columns(self, table: Table) -> Columns:
+        ``smaller`` has a subset of the columns, or has terms that were restricted by constraints.
+        """
+        full_coef = np.zeros((self.term_of.size, *coef.shape[1:]))
+        singles = smaller.term_of[: smaller.has_intercept + smaller.linear.size]
+        full_coef[np.isin(self.term_of, singles)] = coef[: singles.size]
+        full_maps = {encoded.index: encoded.to_user for encoded in self.terms}
+        for encoded, span in zip(smaller.terms, smaller.spans, strict=True):
+            term_coef = coef[span]
+            full_map = full_maps[encoded.index]
+            if encoded.size < full_map.shape[1]:
+                term_coef = np.linalg.lstsq(
+                    np.asarray(full_map), encoded.to_user @ term_coef, rcond=None
+                )[0]
+            full_coef[self.term_of == encoded.index] = term_coef
+        return full_coef
+
+    def _single_columns(self, table: Table) -> SingleColumns:
         positions = self.linear.tolist()
         if table.is_sparse and not self.centre.any():
             rows = table.sparse_numbers(positions)
@@ -190,7 +219,7 @@ class PartEncoding:
         return columns.with_intercept(self.has_intercept).copied_if_small()
 
     def transform(self, table: Table) -> DesignMatrix:
-        bands = tuple(each.band(table) for each in self.terms)
+        bands = tuple(encoded.band(table) for encoded in self.terms)
         return DesignMatrix(self._single_columns(table), self.has_intercept, bands)
 
     @property
@@ -198,49 +227,52 @@ class PartEncoding:
         return [*(encoded.term for encoded in self.terms), *self.effects.values()]
 
     def extrapolation_notes(self, table: Table) -> list[str]:
-        """What to say of new rows that lie outside what the terms were fitted to."""
-        notes = (term._far_note(Covariates(table)) for term in self._fitted_terms)
+        """Return warnings about new rows that lie outside what the terms were fitted to."""
+        notes = (term._extrapolation_note(Covariates(table)) for term in self._fitted_terms)
         return [note for note in notes if note]
 
     def unconstrained_terms_on(self, column: int) -> list[str]:
-        """The labels of the terms, linear ones aside, that read a column and may rise or fall."""
+        """Return the labels of the non-linear terms that read a column and need not be monotone."""
         return [
             term.label
             for term in self._fitted_terms
-            if column in term._numeric or (column in term.columns and len(term.columns) > 1)
+            if column in term._numeric_columns or (column in term.columns and len(term.columns) > 1)
             if term._constraints() is None or term.columns[0] != column
         ]
 
     def effects_design(self, table: Table) -> EffectsDesign:
         terms = self.effects.values()
         return EffectsDesign(
-            tuple(t._band(Covariates(table)) for t in terms), tuple(t.columns[0] for t in terms)
+            tuple(term._band(Covariates(table)) for term in terms),
+            tuple(term.columns[0] for term in terms),
         )
 
-    def _own_to_user(self, coef: Floats) -> Floats:
+    def _unshifted_user_coef(self, coef: Floats) -> Floats:
+        """Convert design coefficients to X's units, leaving out the shifts due to centring."""
         start = self.has_intercept + self.linear.size
         slopes = (coef[self.has_intercept : start].T / self.scale).T
         intercept = coef[: int(self.has_intercept)].sum(axis=0) - self.centre @ slopes
-        wide = [
-            each.to_user @ coef[span] for each, span in zip(self.terms, self.spans, strict=True)
+        term_coefs = [
+            encoded.to_user @ coef[span]
+            for encoded, span in zip(self.terms, self.spans, strict=True)
         ]
-        return np.concatenate([intercept[None], slopes, *wide])
+        return np.concatenate([intercept[None], slopes, *term_coefs])
 
     def to_user(self, coef: Floats) -> Floats:
-        """From design coefficients to the user's at ``coef_indices``, along the first axis."""
-        if any(each.shifts for each in self.terms):
+        """Convert design coefficients to the user's at ``coef_indices``, along the first axis."""
+        if any(encoded.shifts for encoded in self.terms):
             return self.expanded(coef)[self.coef_indices]
-        return self._own_to_user(coef)
+        return self._unshifted_user_coef(coef)
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Where each of the ``terms`` stands in the design."""
-        sizes = [self.has_intercept + self.linear.size, *(each.size for each in self.terms)]
+        """Return the slice of design columns that each of the ``terms`` occupies."""
+        sizes = [self.has_intercept + self.linear.size, *(encoded.size for encoded in self.terms)]
         return list(starmap(slice, pairwise(accumulate(sizes))))
 
     @cached_property
     def _starts(self) -> Indices:
-        """Where each term starts in (intercept, ``coef_``), and then where that ends."""
+        """Return where each term starts in (intercept, ``coef_``), followed by the total length."""
         sizes = np.ones(self.n_terms + 1, dtype=np.intp)
         sizes[1 + self.n_features :] = 0
         for index, names in self.names.items():
@@ -249,78 +281,91 @@ class PartEncoding:
 
     @property
     def n_coefficients(self) -> int:
-        """The length of (intercept, ``coef_``)."""
+        """Return the length of (intercept, ``coef_``)."""
         return int(self._starts[-1])
 
     def terms_behind(self, places: Indices) -> list[int]:
-        """The term at each of some places in (intercept, ``coef_``); -1 for the intercept."""
+        """Return the term at each of some places in (intercept, ``coef_``). The intercept is -1."""
         return (np.searchsorted(self._starts, places, "right") - 1).tolist()
 
     def user_span(self, index: int) -> slice:
-        """Where a term stands in (intercept, ``coef_``)."""
+        """Return the slice of (intercept, ``coef_``) that a term occupies."""
         return slice(*self._starts[index : index + 2])
 
     @cached_property
-    def _own_indices(self) -> Indices:
-        spans = [np.arange(*self._starts[each.index : each.index + 2]) for each in self.terms]
+    def _unshifted_indices(self) -> Indices:
+        """Return the places in (intercept, ``coef_``) of the intercept and the design's terms."""
+        spans = [
+            np.arange(*self._starts[encoded.index : encoded.index + 2]) for encoded in self.terms
+        ]
         return np.concatenate([[0], self._starts[self.linear], *spans])
 
     @cached_property
     def coef_indices(self) -> Indices:
-        """The places in (intercept, ``coef_``) that the design's coefficients move."""
-        shifted = [each.shifts[0] for each in self.terms if each.shifts]
-        return (
-            np.unique(np.concatenate([self._own_indices, *shifted]))
-            if shifted
-            else self._own_indices
-        )
+        """Return the places in (intercept, ``coef_``) that depend on the design's coefficients."""
+        shifted = [encoded.shifts[0] for encoded in self.terms if encoded.shifts]
+        if not shifted:
+            return self._unshifted_indices
+        return np.unique(np.concatenate([self._unshifted_indices, *shifted]))
 
     def expanded(self, coef: Floats) -> Floats:
-        """Design coefficients as (intercept, ``coef_``), along the first axis."""
+        """Convert design coefficients to all of (intercept, ``coef_``), along the first axis."""
         values = np.zeros((self.n_coefficients, *coef.shape[1:]))
-        values[self._own_indices] = self._own_to_user(coef)
-        for each, span in zip(self.terms, self.spans, strict=True):
-            if each.shifts:
-                values[each.shifts[0]] += each.shifts[1] @ coef[span]
+        values[self._unshifted_indices] = self._unshifted_user_coef(coef)
+        for encoded, span in zip(self.terms, self.spans, strict=True):
+            if encoded.shifts:
+                values[encoded.shifts[0]] += encoded.shifts[1] @ coef[span]
         return values
 
     def contributions(self, coef: Floats, table: Table) -> Floats:
-        """What each term adds to the predictor, as a row, beside the user's intercept."""
-        user, found = self.expanded(coef), np.zeros((self.n_terms, table.n_rows))
-        linear = [j for j in self.candidates if j not in self.names and user[self._starts[j]]]
-        found[linear] = table.numbers(linear) * user[self._starts[linear], None]
-        for each in self.terms:
-            band = each.user_band(table, each.term._uncentred())
-            found[each.index] = band.predict(user[self.user_span(each.index)])
-        if shifting := [each.index for each in self.terms if each.shifts]:
-            # A shift may fall on a margin that was set aside as collinear, and so has no design.
-            found[shifting[-1]] += self.transform(table).predict(coef) - user[0] - found.sum(axis=0)
-        return found
+        """Return what each term adds to the linear predictor, with one row for each term.
+
+        The rows and the user's intercept sum to the predictor.
+        """
+        user_coef = self.expanded(coef)
+        by_term = np.zeros((self.n_terms, table.n_rows))
+        linear = [j for j in self.candidates if j not in self.names and user_coef[self._starts[j]]]
+        by_term[linear] = table.numbers(linear) * user_coef[self._starts[linear], None]
+        for encoded in self.terms:
+            band = encoded.user_band(table, encoded.term._without_centring())
+            by_term[encoded.index] = band.predict(user_coef[self.user_span(encoded.index)])
+        if shifting := [encoded.index for encoded in self.terms if encoded.shifts]:
+            # Centring may shift a margin that was dropped as collinear and so has no design column.
+            # The last centred term takes whatever the other contributions leave unexplained.
+            predictor = self.transform(table).predict(coef)
+            by_term[shifting[-1]] += predictor - user_coef[0] - by_term.sum(axis=0)
+        return by_term
 
     def coef_names(self, labels: list[str]) -> list[str]:
-        own = {j: [label] for j, label in enumerate(labels)}
-        own |= {j: each.coefficients for j, each in sorted(self.names.items())}
-        return [name for names in own.values() for name in names]
+        names_by_term = {j: [label] for j, label in enumerate(labels)}
+        names_by_term |= {
+            j: term_names.coefficients for j, term_names in sorted(self.names.items())
+        }
+        return [name for names in names_by_term.values() for name in names]
 
     def label(self, index: int, labels: list[str]) -> str:
         return self.names[index].label if index in self.names else labels[index]
 
     def by_term(self, values: Floats) -> Floats:
-        """Totals of values by design column."""
+        """Sum values that are given by design column within each term."""
         return np.bincount(self.term_of + 1, values, self.n_terms + 1)[1:].astype(float)
 
     def by_feature(self, by_term: Floats) -> Floats:
-        """Totals for each column of X. A term's columns share its value equally."""
-        found = by_term[: self.n_features].copy()
-        for index, term in ({each.index: each.term for each in self.terms} | self.effects).items():
+        """Sum values that are given by term for each column of X.
+
+        A term with several columns shares its value equally among them.
+        """
+        totals = by_term[: self.n_features].copy()
+        terms = {encoded.index: encoded.term for encoded in self.terms} | self.effects
+        for index, term in terms.items():
             if index >= self.n_features:
-                np.add.at(found, list(term.columns), by_term[index] / len(term.columns))
-        return found
+                np.add.at(totals, list(term.columns), by_term[index] / len(term.columns))
+        return totals
 
 
 @dataclass(frozen=True)
 class RowRoles:
-    """The columns of X that enter with no coefficient."""
+    """These are the columns of X that enter with no coefficient, as offset or var_weights."""
 
     offset_column: int | None
     var_weights_column: int | None
@@ -331,17 +376,24 @@ class RowRoles:
         return {p for p in (self.offset_column, self.var_weights_column) if p is not None}
 
     @staticmethod
-    def _complete(table: Table, position: int) -> Floats:
-        """No setting allows a gap in these columns, so an error must not advise one."""
+    def _read_complete_column(table: Table, position: int) -> Floats:
+        """Read a column that must have no missing values, whatever the ``missing`` setting.
+
+        The fills are set to NaN so that an error does not advise changing that setting.
+        """
         return table.with_fills(np.full(table.n_columns, np.nan)).numbers([position])[0]
 
     def offset(self, table: Table) -> PerRow:
-        return 0.0 if self.offset_column is None else self._complete(table, self.offset_column)
+        return (
+            0.0
+            if self.offset_column is None
+            else self._read_complete_column(table, self.offset_column)
+        )
 
     def var_weights(self, table: Table) -> PerRow:
         if self.var_weights_column is None:
             return self.var_weights_value
-        values = self._complete(table, self.var_weights_column)
+        values = self._read_complete_column(table, self.var_weights_column)
         name = f"var_weights ({table.describe(self.var_weights_column)})"
         check_rows(name, values, POSITIVE, rows=table.rows)
         return values

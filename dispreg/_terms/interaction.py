@@ -1,4 +1,4 @@
-"""Products of numeric and categorical columns."""
+"""An interaction is a product of numeric and categorical columns."""
 
 import math
 from collections.abc import Sequence
@@ -14,8 +14,11 @@ from dispreg._terms.levels import Levels, fit_levels
 from dispreg._terms.term import BandedTerm, Covariates, FittedTerm, Term, check_term_size
 from dispreg._typing import Floats, Indices, Mask
 
-# NumPy 1 numbers the cells of a table in fewer than 32 dimensions.
+# An interaction has at most this many categorical columns, because NumPy 1 can index only tables of
+# fewer than 32 dimensions.
 _MOST_FACTORS = 31
+# A note about empty cells names this many of them, so that it stays short.
+_N_EXAMPLE_CELLS = 3
 
 
 def _cell_name(factors: Sequence[Levels], codes: Sequence[int]) -> str:
@@ -24,10 +27,10 @@ def _cell_name(factors: Sequence[Levels], codes: Sequence[int]) -> str:
 
 @dataclass
 class FittedInteraction(BandedTerm):
-    """The product of the numbers, each less its centre, in each coded cell of the factors.
+    """This term is the product of centred numeric columns, within each coded cell of factors.
 
-    A cell is a combination of levels, known by its index in their table. ``cells`` are those of
-    the training rows, in order, and ``is_coded`` says which of them have a coefficient.
+    A cell is a combination of levels, known by its index in their contingency table. ``cells`` are
+    those of the training rows, in order, and ``is_coded`` says which of them have a coefficient.
     """
 
     label: str
@@ -43,7 +46,7 @@ class FittedInteraction(BandedTerm):
     _may_be_centred = False
 
     @property
-    def _numeric(self) -> tuple[int, ...]:
+    def _numeric_columns(self) -> tuple[int, ...]:
         return tuple(self.numbers)
 
     @property
@@ -53,14 +56,15 @@ class FittedInteraction(BandedTerm):
     def _names(self, size: int) -> list[str]:
         return list(self.names)
 
-    def _uncentred(self) -> FittedTerm:
+    def _without_centring(self) -> FittedTerm:
         return replace(self, centres=0 * self.centres) if self.centres.any() else self
 
     def cells_of(self, table: Covariates) -> Any:
+        """Return the index of each row's cell. Without factors, all rows are in cell 0."""
+        if not self.factors:
+            return np.zeros(table._table.n_rows, int)
         codes = [factor.known_codes(table) for factor in self.factors]
-        return (
-            np.ravel_multi_index(codes, self.shape) if codes else np.zeros(table._table.n_rows, int)
-        )
+        return np.ravel_multi_index(codes, self.shape)
 
     def _band(self, table: Covariates) -> Band:
         cells = self.cells_of(table)
@@ -71,20 +75,38 @@ class FittedInteraction(BandedTerm):
         mixing = SelectionMatrix(coded, np.ones(coded.size), self.cells.size)
         return Band(places.astype(np.intc), values[:, None], mixing)
 
-    def _far_note(self, table: Covariates) -> str | None:
+    def _extrapolation_note(self, table: Covariates) -> str | None:
         for factor in self.factors:
-            if note := factor._far_note(table):
+            if note := factor._extrapolation_note(table):
                 return note
         if self.cells.size == math.prod(self.shape):
             return None
         cells = self.cells_of(table)
-        if not (is_new := ~np.isin(cells, self.cells)).any():
+        is_new = ~np.isin(cells, self.cells)
+        if not is_new.any():
             return None
         first = _cell_name(self.factors, np.unravel_index(cells[is_new][0], self.shape))
         return (
-            f"The term {self.label} saw no row with {first}, or other such levels "
-            f"{table._table.located(is_new)}. It adds nothing there."
+            f"The term {self.label} saw no row with {first} in the fit. X has such new "
+            f"combinations of levels {table._table.located(is_new)}. The term adds nothing there."
         )
+
+
+def _empty_cells_note(term: FittedInteraction, codes: Indices) -> str | None:
+    """Describe the combinations of levels without training rows. ``codes`` lists those with."""
+    n_empty = math.prod(term.shape) - term.cells.size
+    if not n_empty:
+        return None
+    occupied = set(map(tuple, codes.tolist()))
+    every_cell = product(*map(range, term.shape))
+    empty = islice((cell for cell in every_cell if cell not in occupied), _N_EXAMPLE_CELLS)
+    examples = listed([_cell_name(term.factors, cell) for cell in empty])
+    if n_empty > _N_EXAMPLE_CELLS:
+        examples += ", ..."
+    return (
+        f"The term {term.label} has no rows in {n_empty} of its cells, and so fewer "
+        f"coefficients: {examples}."
+    )
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -127,12 +149,19 @@ class Interaction(Term):
             if table._is_categorical(p)
         ]
         numbers = [position for position in columns if not table._is_categorical(position)]
-        # Centring changes only the margins' coefficients, and frees selection of the origins.
+        # A number is centred if the part has the margin without it. That changes only the margin's
+        # coefficients, and makes selection independent of where the column has its zero.
         means = table._table.numbers(numbers) @ weights / weights.sum()
         centres = means * [has_margin[position] for position in numbers]
         label = ":".join(map(table.label, columns))
         term = FittedInteraction(
-            label, columns, factors, numbers, centres, np.arange(0), np.arange(0) > 0
+            label,
+            columns,
+            factors,
+            numbers,
+            centres,
+            cells=np.arange(0),
+            is_coded=np.zeros(0, bool),
         )
         if len(factors) > _MOST_FACTORS or math.prod(term.shape) > np.iinfo(np.intp).max:
             raise ValueError(
@@ -141,25 +170,20 @@ class Interaction(Term):
             )
         term.cells = np.unique(term.cells_of(table))
         check_term_size(label, term.cells.size, "Pool rare levels.")
-        codes = (
-            np.transpose(np.unravel_index(term.cells, term.shape)) if factors else np.empty((1, 0))
-        )
-        term.is_coded = np.asarray((codes >= [factor.first for factor in factors]).all(axis=1))
+        codes: Any = np.empty((1, 0))
+        if factors:
+            codes = np.transpose(np.unravel_index(term.cells, term.shape))
+        # A cell has a coefficient unless one of its levels is its factor's reference level.
+        first_coded = [factor.first for factor in factors]
+        term.is_coded = np.asarray((codes >= first_coded).all(axis=1))
         if table._has_intercept and not numbers and not any(has_margin.values()):
-            term.is_coded[0] = False  # the reference cell
+            # The indicators of all cells sum to the intercept, so the first cell is the reference.
+            term.is_coded[0] = False
 
-        def name(cell: Indices) -> str:
+        def coefficient_name(cell: Indices) -> str:
             levels = {f.columns[0]: f.name(code) for f, code in zip(factors, cell, strict=True)}
             return ":".join(levels.get(position) or table.label(position) for position in columns)
 
-        term.names = list(map(name, codes[term.is_coded]))
-        if n_empty := math.prod(term.shape) - term.cells.size:
-            seen = set(map(tuple, codes.tolist()))
-            every_cell = product(*map(range, term.shape))
-            empty = islice((cell for cell in every_cell if cell not in seen), 3)
-            examples = listed([_cell_name(factors, cell) for cell in empty])
-            term._note = (
-                f"The term {label} has no rows in {n_empty} of its cells, and so fewer "
-                f"coefficients: {examples}{', ...' * (n_empty > 3)}."
-            )
+        term.names = list(map(coefficient_name, codes[term.is_coded]))
+        term._note = _empty_cells_note(term, codes)
         return term

@@ -1,4 +1,4 @@
-"""A categorical column's levels, frozen at fit."""
+"""A categorical term keeps the levels that its column had in the training rows."""
 
 from collections import Counter
 from collections.abc import Hashable
@@ -17,37 +17,52 @@ from dispreg._linalg.band import Band, SelectionMatrix
 from dispreg._terms.term import Axis, BandedTerm, Covariates
 from dispreg._typing import Floats, Indices
 
+# A categorical column may have this many levels. Each adds a row and a column to a dense
+# information matrix, and a column with more is usually an identifier or suits a random effect.
 MOST_LEVELS = 2000
+# Line breaks and tabs in a level's name are escaped, because they would break a printed table.
 _ESCAPES = str.maketrans({"\n": r"\n", "\r": r"\r", "\t": r"\t"})
 
 
 def level_name(level: Any) -> str:
-    """On one line, so that a coefficient keeps its row in a printed table."""
+    """Return a level's name on one line, so that its coefficient takes one row of a table."""
     return "missing" if level is None else str(level).translate(_ESCAPES)
 
 
+def _numbers_before_text(level: Any) -> tuple[int, Any, str]:
+    """Return a sort key that puts numbers first, by size, and then the rest by their text."""
+    return (0, level, "") if isinstance(level, Real) else (1, 0, str(level))
+
+
 def sorted_levels(table: Covariates, position: int) -> list[Any]:
-    """A column's levels in the order that its type declares, or else sorted. None comes last."""
+    """Return a column's levels in the order that its type declares, or else sorted.
+
+    The level None, for missing values, comes last.
+    """
     values = table._table.factorised(position)[0]
     present = set(values) - {None}
     levels = [level for level in table._table.declared_levels(position) if level in present]
-    levels = levels or sorted(
-        (value for value in values if value is not None),
-        key=lambda v: (0, v, "") if isinstance(v, Real) else (1, 0, str(v)),
-    )
-    return levels + [None] * (len(values) - len(present))
+    if not levels:
+        levels = sorted((value for value in values if value is not None), key=_numbers_before_text)
+    if len(values) > len(present):
+        levels.append(None)
+    return levels
 
 
 @dataclass
 class Levels(BandedTerm):
-    """Indicators of the levels from ``first`` on. Where that is 1, level 0 is the reference."""
+    """This term has an indicator for each level from ``first`` on.
+
+    If ``first`` is 1, level 0 is the reference.
+    """
 
     label: str
     columns: tuple[int]
     levels: list[Any]
     first: int
     unseen_is_reference: bool
-    commonest: int = 0  # stands for a missing value, if the training rows had none
+    # A missing value is treated as this level, the most frequent, if it has no level of its own.
+    commonest: int = 0
 
     _may_be_centred = False
 
@@ -55,15 +70,21 @@ class Levels(BandedTerm):
         return [self.name(code) for code in range(self.first, len(self.levels))]
 
     def name(self, code: int) -> str:
-        is_taken = self.levels[code] is None and "missing" in self.levels
-        return f"{self.label}[{None if is_taken else level_name(self.levels[code])}]"
+        level = self.levels[code]
+        if level is None and "missing" in self.levels:
+            # The text "missing" is itself a level, so missing values need another name.
+            return f"{self.label}[None]"
+        return f"{self.label}[{level_name(level)}]"
 
     def _axes(self) -> list[Axis]:
         return [self.levels]
 
     @cached_property
     def _codes_by_key(self) -> dict[Hashable, list[int]]:
-        """It is built only once a row has a level that is not known as it stands."""
+        """Group the levels' codes by spelling key.
+
+        This is built only once a row has a value that matches no level exactly.
+        """
         codes: dict[Hashable, list[int]] = {}
         for code, level in enumerate(self.levels):
             codes.setdefault(spelling_key(level), []).append(code)
@@ -73,41 +94,48 @@ class Levels(BandedTerm):
     def _kinds(self) -> set[str]:
         return kinds_of(self.levels)
 
-    def _resembling(self, value: Any) -> list[int]:
-        """The levels of which a value may be another spelling."""
-        if type(value) is float and abs(value) >= INEXACT:  # it has lost its last digits
+    def _similar_levels(self, value: Any) -> list[int]:
+        """Return the codes of the levels of which a value may be another spelling."""
+        # A float this large has lost its last digits, so it matches any level that rounds to it.
+        if type(value) is float and abs(value) >= INEXACT:
             keys = self._codes_by_key.items()
             numeric = [(key, codes) for key, codes in keys if isinstance(key, int | Decimal)]
             return [code for key, codes in numeric if float(key) == value for code in codes]
         return self._codes_by_key.get(spelling_key(value), [])
 
-    def _respelled(self, value: Any) -> int:
-        """The one level of which a value is another spelling, or -1."""
-        codes = self._resembling(value)
+    def _code_of_other_spelling(self, value: Any) -> int:
+        """Return the code of the one level of which a value is another spelling, or else -1."""
+        codes = self._similar_levels(value)
         return codes[0] if len(codes) == 1 and not may_differ(value, self.levels[codes[0]]) else -1
 
     def _exact_codes(self, values: list[Any]) -> Indices:
-        code = ({None: self.commonest} | {level: k for k, level in enumerate(self.levels)}).get
-        codes = np.array([code(value, -1) for value in values])
+        """Return the code of the level that equals each value, or -1 where there is none."""
+        code_of = {None: self.commonest} | {level: code for code, level in enumerate(self.levels)}
+        codes = np.array([code_of.get(value, -1) for value in values])
         if codes.min() < 0 and all(type(level) is float for level in self.levels):
-            # The fit saw floats, in which a large integer is rounded.
-            codes = np.array([code(float(v) if type(v) is int else v, -1) for v in values])
+            # The fit read the column as floats, so large integers must be rounded in the same way.
+            rounded = [float(value) if type(value) is int else value for value in values]
+            codes = np.array([code_of.get(value, -1) for value in rounded])
         return codes
 
-    def _matched_codes(self, values: list[Any]) -> Indices:
+    def _codes_in_any_spelling(self, values: list[Any]) -> Indices:
+        """Return each value's level under any spelling, or -1 where there is none."""
         codes = self._exact_codes(values)
         for index in np.flatnonzero(codes < 0):
             if values[index] is not None:
-                codes[index] = self._respelled(values[index])
+                codes[index] = self._code_of_other_spelling(values[index])
         return codes
 
     def codes(self, table: Covariates) -> Indices:
-        """Each row's level, however it is spelled, or -1 for one that the fit never saw."""
+        """Return each row's level, however it is spelled, or -1 for one that the fit never saw."""
         values, rows = table._table.factorised(self.columns[0])
-        return self._matched_codes(values)[rows]
+        return self._codes_in_any_spelling(values)[rows]
 
     def known_codes(self, table: Covariates) -> Indices:
-        """Each row's level, under the rule for unseen ones."""
+        """Return each row's level.
+
+        An unseen level is an error, or counts as the reference, as ``unseen_level`` says.
+        """
         if self.unseen_is_reference:
             return np.maximum(self.codes(table), 0)
         source = table._table
@@ -116,7 +144,7 @@ class Levels(BandedTerm):
         if codes.min() < 0:
             row = int(codes.argmin())
             value = values[rows[row]]
-            stand_in = self.levels[max(self._respelled(value), 0)]
+            stand_in = self.levels[max(self._code_of_other_spelling(value), 0)]
             raise ValueError(
                 f"X has the level {value!r} in {source.describe(self.columns[0])}, at row "
                 f"{source.row_number(row)}, which the fit never saw. With "
@@ -124,16 +152,21 @@ class Levels(BandedTerm):
             )
         return codes
 
-    def _far_note(self, table: Covariates) -> str | None:
-        """Of unseen levels that may not be new. Those that are plainly new get no note."""
+    def _extrapolation_note(self, table: Covariates) -> str | None:
+        """Warn of unseen levels that may be known levels in another spelling or type.
+
+        Levels that are plainly new get no warning.
+        """
         source = table._table
         position = self.columns[0]
         values = source.factorised(position)[0]
-        codes = self._matched_codes(values)
+        codes = self._codes_in_any_spelling(values)
         unseen = [index for index in np.flatnonzero(codes < 0) if values[index] is not None]
-        if doubtful := [index for index in unseen if self._resembling(values[index])]:
+        if doubtful := [index for index in unseen if self._similar_levels(values[index])]:
             cell = source.first_cell(position, np.isin(np.arange(len(values)), doubtful))
-            similar = [repr(self.levels[code]) for code in self._resembling(values[doubtful[0]])]
+            similar = [
+                repr(self.levels[code]) for code in self._similar_levels(values[doubtful[0]])
+            ]
             return (
                 f"X has levels such as {cell}, which may or may not be the fit's "
                 f"{' or '.join(similar[:3])}. They count as unseen: spell them as in the fit."
@@ -148,13 +181,17 @@ class Levels(BandedTerm):
         return None
 
     def _band(self, table: Covariates) -> Band:
-        codes, coded = self.known_codes(table), np.arange(self.first, len(self.levels))
+        codes = self.known_codes(table)
+        coded = np.arange(self.first, len(self.levels))
         mixing = SelectionMatrix(coded, np.ones(coded.size), len(self.levels))
         return Band(codes.astype(np.intc), np.ones((codes.size, 1)), mixing)
 
 
 def doubt_about_text(table: Covariates, position: int) -> str | None:
-    """Why a column of text that was not declared to hold categories seems not to."""
+    """Explain why a text column seems not to hold categories, or return None if it does.
+
+    A column that the user declared categorical is never doubted.
+    """
     source = table._table
     if position in table._categorical or source.kind(position) != "text":
         return None
@@ -169,9 +206,10 @@ def doubt_about_text(table: Covariates, position: int) -> str | None:
 
 
 def fit_levels(table: Covariates, position: int, has_reference: bool, weights: Floats) -> Levels:
-    """The levels of the training rows."""
+    """Make a categorical term from the levels of the training rows."""
     source = table._table
-    name, (values, codes) = source.describe(position), source.factorised(position)
+    name = source.describe(position)
+    values, codes = source.factorised(position)
     if len(values) > MOST_LEVELS:
         raise ValueError(
             f"X's {name} has {len(values)} levels, and the limit is {MOST_LEVELS}. If it is an "
@@ -182,6 +220,7 @@ def fit_levels(table: Covariates, position: int, has_reference: bool, weights: F
         raise ValueError(fault)
     levels = sorted_levels(table, position)
     mass = dict(zip(values, np.bincount(codes, weights), strict=True))
+    # Missing values that are too few for a coefficient get no level of their own.
     if levels[-1] is None and len(levels) > 1 and not table._has_gaps(position, weights):
         levels.pop()
     commonest = int(np.argmax([mass[level] for level in levels]))

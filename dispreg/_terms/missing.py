@@ -1,4 +1,4 @@
-"""The effect that a missing number has inside its term."""
+"""These terms and functions give a missing number a coefficient of its own."""
 
 from dataclasses import dataclass, replace
 
@@ -12,7 +12,10 @@ from dispreg._typing import Floats, Mask
 
 @dataclass
 class NumberWithGaps(BandedTerm):
-    """A linear term: the slope, and a missing number's effect beyond that of the column's mean."""
+    """This is the linear term of a numeric column with missing values.
+
+    Its coefficients are the slope, and the effect of a missing value relative to the column's mean.
+    """
 
     label: str
     columns: tuple[int]
@@ -21,13 +24,13 @@ class NumberWithGaps(BandedTerm):
     _may_be_centred = False
 
     @property
-    def _numeric(self) -> tuple[int, ...]:
+    def _numeric_columns(self) -> tuple[int, ...]:
         return self.columns
 
     def _names(self, size: int) -> list[str]:
         return [self.label, f"{self.label}[missing]"]
 
-    def _uncentred(self) -> FittedTerm:
+    def _without_centring(self) -> FittedTerm:
         return replace(self, centre=0.0) if self.centre else self
 
     def _band(self, table: Covariates) -> Band:
@@ -37,7 +40,7 @@ class NumberWithGaps(BandedTerm):
 
 @dataclass
 class MissingIndicator(BandedTerm):
-    """The effect of a missing number in a column that the part has only in terms with others."""
+    """This term is the effect of a missing number in a column that has no main effect."""
 
     label: str
     columns: tuple[int]
@@ -51,17 +54,18 @@ class MissingIndicator(BandedTerm):
         return Band.of(table._table.is_missing(self.columns)[:, None].astype(float))
 
 
-def bordered(matrix: Mixing, corner: float) -> Mixing:
-    """With one more row and column, which meet in this value."""
+def add_border(matrix: Mixing, corner: float) -> Mixing:
+    """Append a row and a column to a matrix, which are zero but for ``corner`` where they meet."""
     if not isinstance(matrix, SelectionMatrix):
         return block_diag(matrix, corner)
-    rows, values = np.append(matrix.rows, matrix.n_rows), np.append(matrix.values, corner)
+    rows = np.append(matrix.rows, matrix.n_rows)
+    values = np.append(matrix.values, corner)
     return SelectionMatrix(rows, values, matrix.n_rows + 1)
 
 
 def with_indicator(band: Band, is_missing: Mask) -> Band:
-    """The band with one more column, which alone serves the rows that miss a number."""
+    """Append an indicator of the missing rows to a band, and zero its other columns there."""
     width = band.values.shape[1]
     start = np.where(is_missing, band.mixing.shape[0] + 1 - width, band.start).astype(np.intc)
     values: Floats = np.where(is_missing[:, None], np.arange(width) == width - 1, band.values)
-    return Band(start, values, bordered(band.mixing, 1.0))
+    return Band(start, values, add_border(band.mixing, 1.0))

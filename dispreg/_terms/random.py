@@ -1,4 +1,4 @@
-"""Normal effects for the levels of a column."""
+"""A random effect gives each level of a column a normally distributed effect."""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -13,7 +13,10 @@ from dispreg._typing import Floats
 
 @dataclass
 class FittedRandomEffect(BandedTerm):
-    """An indicator for each level, times any slope's column. ``key`` names it in the results."""
+    """This term has an indicator for each level, multiplied by the slope's column if any.
+
+    ``key`` is the term's name in the fitted attributes.
+    """
 
     label: str
     columns: tuple[int, ...]
@@ -21,14 +24,14 @@ class FittedRandomEffect(BandedTerm):
     key: str | int
 
     @property
-    def _numeric(self) -> tuple[int, ...]:
+    def _numeric_columns(self) -> tuple[int, ...]:
         return self.columns[1:]
 
     def multipliers(self, table: Covariates) -> Floats:
-        return table._table.numbers(self._numeric).prod(axis=0)
+        return table._table.numbers(self._numeric_columns).prod(axis=0)
 
-    def _far_note(self, table: Covariates) -> str | None:
-        return self.factor._far_note(table)
+    def _extrapolation_note(self, table: Covariates) -> str | None:
+        return self.factor._extrapolation_note(table)
 
     def _band(self, table: Covariates) -> Band:
         codes = self.factor.codes(table)
@@ -62,13 +65,15 @@ class RandomEffect(Term):
         return self.column
 
     def fit(self, table: Covariates, weights: Floats) -> FittedTerm:
-        position, name = table.position(self.column), table.label(table.position(self.column))
+        position = table.position(self.column)
+        name = table.label(position)
         factor = Levels(name, (position,), sorted_levels(table, position), 0, False, commonest=-1)
         term = FittedRandomEffect(f"re({name})", (position,), factor, self.column)
         if self.slope is not None:
             slope = table.position(self.slope)
             term.label += f":{table.label(slope)}"
-            term.columns, term.key = (position, slope), f"{self.column}:{self.slope}"
+            term.columns = (position, slope)
+            term.key = f"{self.column}:{self.slope}"
             if table._is_categorical(slope) or slope == position:
                 raise ValueError(
                     f"The slope of the term {term.label} must be another, numeric column."

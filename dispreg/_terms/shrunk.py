@@ -1,4 +1,4 @@
-"""Terms whose every coefficient is penalised, for models that shrink instead of selecting.
+"""These terms penalise every coefficient, for models that shrink instead of selecting.
 
 Each penalty is scaled so that a strength of 1 gives its part of the term a prior variance of about
 1. The strengths of different terms can then be compared.
@@ -27,31 +27,37 @@ from dispreg._terms.term import (
 )
 from dispreg._typing import Floats, Mask
 
-# Where a scale may turn from linear to logarithmic, in interquartile ranges. Without such scales
+# A column may be transformed by asinh((x - origin) / bend), which turns from linear to logarithmic
+# near the bend. These are the bends to try, in interquartile ranges. Without such transformations
 # the CRPS on real tables is 1% higher.
 _BENDS = (3.0, 1.0, 0.3, 0.1, 0.03)
-# x keeps its own scale unless another's correlation with the normal scores is higher by this.
+# A column is transformed only if that raises its correlation with its normal scores by this much.
 _CLEARLY_STRAIGHTER = 0.01
-# A scale spans at most this, or a rare value would have a vast prior effect.
-_WIDEST = 6.0
-# The prior variances of a curve's harmonics fall as k^(-4 times this): between those of a random
-# walk and of a cubic spline.
+# A standardised column is rescaled to at most this range, because an outlying value would otherwise
+# have a very large effect under the prior.
+_WIDEST_RANGE = 6.0
+# The prior variance of a curve's k-th harmonic is proportional to k^(-4 * _DECAY). That rate lies
+# between those of a random walk and of a cubic spline.
 _DECAY = 0.75
-# A product leaves out the directions with less than this share of the largest prior variance.
-_NEGLIGIBLE = 0.015
-# So few effects are centred, or the intercept would share their error. That needs a dense matrix.
-_MOST_CENTRED = 30
-# So few levels seen once make no list of identifiers.
+# An interaction omits the directions whose prior variance is under this share of the largest, since
+# they would add coefficients that are shrunk almost to zero.
+_NEGLIGIBLE_VARIANCE = 0.015
+# The effects of a factor with up to this many levels are centred, or their common error would pass
+# into the intercept. Centring needs a dense matrix, so larger factors go without.
+_MOST_CENTRED_LEVELS = 30
+# If at most this many levels occur only once, they are never taken for identifiers.
 _FEW_SINGLES = 10
-# A real category with a long tail has fewer levels seen once than this for each that repeats. It
-# keeps them: without them the held-out error on simulated Zipf categories was 2 to 4% higher.
+# Levels that occur once are taken for identifiers if there are over this many of them for each
+# repeated level. A real long-tailed category has fewer, and keeps them: without them the held-out
+# error on simulated Zipf categories was 2 to 4% higher.
 _SINGLES_PER_REPEATED = 5
-# A penalty on every coefficient, for terms that give their own coordinates.
+# This stands for a ridge penalty on every coefficient. Its root is empty because the terms that use
+# it supply the penalty's diagonal themselves.
 _RIDGE = (QuadraticPenalty(np.empty((0, 0))),)
 
 
 def _straightest_scale(values: Floats, mass: Floats) -> Floats:
-    """Of x and asinh((x - origin) / bend), the scale most correlated with the normal scores."""
+    """Return x or asinh((x - origin) / bend), whichever best correlates with x's normal scores."""
     rank = np.cumsum(mass) - mass / 2
     scores = special.ndtri(np.clip(rank, 1e-12, 1 - 1e-12))
     scores -= mass @ scores
@@ -67,25 +73,32 @@ def _straightest_scale(values: Floats, mass: Floats) -> Floats:
     correlations = scales @ (mass * scores) / np.sqrt(mass @ scores**2)
     correlations[0] += _CLEARLY_STRAIGHTER
     best = scales[np.argmax(correlations.round(9))]
-    return best / max(1, np.ptp(best) / _WIDEST)
+    return best / max(1, np.ptp(best) / _WIDEST_RANGE)
 
 
-def _roots(scale: Floats) -> list[Floats]:
-    """On the values at knots with these places: the root for the slope, and that for the bends."""
+def _penalty_roots(scale: Floats) -> list[Floats]:
+    """Return the roots of the penalties on a piecewise linear curve's slope and curvature.
+
+    The roots act on the curve's values at its knots, and ``scale`` holds the knots' positions.
+    """
     centred = scale - scale.mean()
     slope = centred[None] / (centred @ centred)
     if scale.size < 3:
         return [slope]
     gaps = np.diff(scale)
-    bends = np.diff(np.diff(np.eye(scale.size), axis=0) / gaps[:, None], axis=0)
-    _, sizes, directions = np.linalg.svd(bends / np.sqrt(gaps[1:] + gaps[:-1])[:, None], False)
+    segment_slopes = np.diff(np.eye(scale.size), axis=0) / gaps[:, None]
+    slope_changes = np.diff(segment_slopes, axis=0)
+    curvature = slope_changes / np.sqrt(gaps[1:] + gaps[:-1])[:, None]
+    _, sizes, directions = np.linalg.svd(curvature, full_matrices=False)
     sizes **= _DECAY
-    return [slope, (sizes * np.sqrt(np.sum(sizes**-2) / scale.size))[:, None] * directions]
+    # The singular values are rescaled so that the prior variance averages 1 over the knots.
+    sizes = sizes * np.sqrt(np.sum(sizes**-2) / scale.size)
+    return [slope, sizes[:, None] * directions]
 
 
 @dataclass(frozen=True)
 class NumberScale:
-    """A numeric column's distinct values, with their places by rank and on a straightened scale."""
+    """This holds a numeric column's distinct values, their ranks and their transformed values."""
 
     label: str
     position: int
@@ -95,20 +108,25 @@ class NumberScale:
 
     @classmethod
     def of(cls, table: Covariates, position: int, weights: Floats) -> "NumberScale | None":
-        """None if the column is constant."""
-        known = ~table._table.is_missing([position])
-        values, index = np.unique(table.numbers(position)[known], return_inverse=True)
+        """Measure a numeric column, or return None if it is constant."""
+        is_known = ~table._table.is_missing([position])
+        values, index = np.unique(table.numbers(position)[is_known], return_inverse=True)
         if values.size < 2 or np.ptp(values) <= 1e-12 * np.abs(values).max():
             return None
-        mass = np.bincount(index, weights[known]) / weights[known].sum()
+        mass = np.bincount(index, weights[is_known]) / weights[is_known].sum()
         scale = _straightest_scale((values - values[0]) / np.ptp(values), mass)
         return cls(table.label(position), position, values, np.cumsum(mass) - mass / 2, scale)
 
     def term(self, size: int) -> FittedSpline:
-        """A broken line of at most so many knots, shrunk towards one straight on the scale."""
-        rank, scale = ((each - each[0]) / np.ptp(each) for each in (self.rank, self.scale))
+        """Make a piecewise linear curve with at most ``size`` knots.
+
+        Its penalties shrink it towards a curve that is linear in the transformed column.
+        """
+        rank = (self.rank - self.rank[0]) / np.ptp(self.rank)
+        scale = (self.scale - self.scale[0]) / np.ptp(self.scale)
         chosen = np.arange(rank.size)
         if rank.size > size:
+            # The knots are equally spaced in the sum of the rank and the transformed value.
             chosen = np.unique(np.searchsorted(rank + scale, np.linspace(0, 2, size) - 1e-9))
         # Values that nearly coincide must not get a knot each.
         chosen = chosen[np.diff(scale[chosen], prepend=-np.inf) > 1e-4]
@@ -122,20 +140,21 @@ class NumberScale:
             knots=np.concatenate([[-1, 0], inner, [1, 2]]),
             degree=1,
             to_splines=np.eye(chosen.size),
-            penalties=list(map(QuadraticPenalty, _roots(self.scale[chosen]))),
+            penalties=list(map(QuadraticPenalty, _penalty_roots(self.scale[chosen]))),
         )
 
 
 @dataclass
 class ShrunkLevels(Levels):
-    """An effect for each of the levels. Any other level has the effect 0."""
+    """This term has a penalised effect for each listed level. Any other level has the effect 0."""
 
     penalties: Sequence[QuadraticPenalty] = _RIDGE
-    # Whether the levels seen once were left out. Their rows are then the others' baseline.
+    # This says whether levels that occur once were left out, which makes their rows the baseline.
     omits_singles: bool = False
 
     def _band(self, table: Covariates) -> Band:
-        codes, identity = self.codes(table), SelectionMatrix.identity(len(self.levels))
+        codes = self.codes(table)
+        identity = SelectionMatrix.identity(len(self.levels))
         return Band(
             np.maximum(codes, 0).astype(np.intc), (codes >= 0)[:, None].astype(float), identity
         )
@@ -144,39 +163,41 @@ class ShrunkLevels(Levels):
         self, band: Band, case_weights: Floats, has_intercept: bool
     ) -> tuple[Mixing, Floats]:
         basis: Mixing = SelectionMatrix.identity(band.size)
-        if band.size <= _MOST_CENTRED and not self.omits_singles:
+        if band.size <= _MOST_CENTRED_LEVELS and not self.omits_singles:
             means = band.totals(case_weights)
             basis = np.eye(band.size) - means / means.sum()
         return basis, np.ones((1, band.size))
 
 
 def _are_identifiers(levels: list[Any], is_single: Mask, n_rows: int) -> bool:
-    """Whether the levels seen once seem to name their rows, so that no model may save them."""
+    """Tell whether the levels that occur once look like identifiers, which no model may save."""
     singles = [levels[code] for code in np.flatnonzero(is_single)]
     if len(singles) <= _FEW_SINGLES:
         return False
+    n_repeated = len(levels) - len(singles)
+    n_email_addresses = sum("@" in str(level) for level in singles)
     return (
         looks_like_identifier(len(levels), n_rows)
-        or len(singles) > _SINGLES_PER_REPEATED * (len(levels) - len(singles))
-        or 2 * sum("@" in str(level) for level in singles) > len(singles)
+        or len(singles) > _SINGLES_PER_REPEATED * n_repeated
+        or 2 * n_email_addresses > len(singles)
     )
 
 
 @dataclass(frozen=True)
 class LevelCounts:
-    """A categorical column's levels, with the weight of each."""
+    """This holds a categorical column's levels, with the total weight of each."""
 
     every: ShrunkLevels
     mass: Floats
 
     @classmethod
     def of(cls, table: Covariates, position: int, weights: Floats) -> "LevelCounts | None":
-        """None if the column is constant, or no level has more than one row."""
+        """Count the levels, or return None if the column is constant or no level repeats."""
         levels = sorted_levels(table, position)
         every = ShrunkLevels(table.label(position), (position,), levels, 0, True, -1)
         codes = every.codes(table)
         mass = np.bincount(codes, weights, len(levels)).astype(float)
-        # A row of weight 2 stands for two, but that makes no category of an identifier.
+        # A row of weight 2 counts as a repeated level, unless the column looks like an identifier.
         is_single = mass <= 1.5
         if position not in table._categorical and looks_like_identifier(len(levels), codes.size):
             is_single |= np.bincount(codes) == 1
@@ -188,28 +209,32 @@ class LevelCounts:
         return cls(every, mass)
 
     def term(self, size: int) -> ShrunkLevels:
-        """For at most so many of the commonest levels."""
+        """Make a term for the most frequent levels, of which there are at most ``size``."""
         kept = np.sort(np.argsort(-self.mass.round(9), kind="stable")[:size])
         return replace(self.every, levels=[self.every.levels[code] for code in kept])
 
 
 def prior_basis(margin: FittedTerm, means: Floats) -> Floats:
-    """Centred functions of a column, whose coefficients are standard normal under its prior.
+    """Return centred functions of a column whose coefficients are standard normal a priori.
 
-    ``means`` are those of its basis functions. A curve's bends have half the slope's variance.
+    ``means`` are the averages of the margin's basis functions. A curve's curvature gets half the
+    prior variance of its slope.
     """
     basis = contrasts(means.size)
     if isinstance(margin, Levels):
         basis = basis / np.sqrt(means.size)
     else:
-        basis, roughness = margin._diagonalised(basis)
+        basis, roughness = margin._diagonalise(basis)
         basis = basis / np.sqrt((1 + np.arange(len(roughness))) @ roughness)
     return basis - means @ basis / (means.sum() or 1)
 
 
 @dataclass
 class FittedProduct(BandedTerm):
-    """The interaction of two curves or sets of levels. Its prior is the product of theirs."""
+    """This term is the interaction of two curves or factors.
+
+    Its prior covariance is the Kronecker product of the two margins' prior covariances.
+    """
 
     label: str
     columns: tuple[int, ...]
@@ -217,8 +242,8 @@ class FittedProduct(BandedTerm):
     penalties: Sequence[QuadraticPenalty] = _RIDGE
 
     @property
-    def _numeric(self) -> tuple[int, ...]:
-        return tuple(position for margin in self.margins for position in margin._numeric)
+    def _numeric_columns(self) -> tuple[int, ...]:
+        return tuple(position for margin in self.margins for position in margin._numeric_columns)
 
     def _axes(self) -> list[Axis]:
         return [axis for margin in self.margins for axis in margin._axes() or ()]
@@ -234,13 +259,13 @@ class FittedProduct(BandedTerm):
         means = band.totals(case_weights).reshape(size, -1)
         bases = list(map(prior_basis, self.margins, (means.sum(axis=1), means.sum(axis=0))))
         variances = np.kron(*(np.var(basis, axis=0) for basis in bases))
-        basis: Any = np.kron(*bases)[:, variances >= _NEGLIGIBLE * variances.max()]
+        basis: Any = np.kron(*bases)[:, variances >= _NEGLIGIBLE_VARIANCE * variances.max()]
         return basis, np.ones((1, basis.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)
 class Given(Term):
-    """A term that has been fitted already."""
+    """This wrapper lets a term that is already fitted be listed among a part's terms."""
 
     term: FittedTerm
 

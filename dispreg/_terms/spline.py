@@ -1,4 +1,4 @@
-"""A smooth term of one column."""
+"""A spline is a smooth term of one column."""
 
 from dataclasses import KW_ONLY, dataclass
 
@@ -8,11 +8,14 @@ from scipy.interpolate import make_interp_spline
 from dispreg._checks import NON_NEGATIVE, REAL, check_integer, check_number, check_option, is_auto
 from dispreg._terms.basis import FittedSpline, on_unit_scale
 from dispreg._terms.by import fit_by
-from dispreg._terms.knots import around_a_circle, place_knots
+from dispreg._terms.knots import periodic_knots, place_knots
 from dispreg._terms.term import Covariates, FittedTerm, QuadraticPenalty, Term
 from dispreg._typing import Floats
 
+# A spline may have this many basis functions. Diagonalising its penalty takes time of the cube of
+# that number, and a smooth curve needs far fewer.
 MOST_BASIS_FUNCTIONS = 1000
+# Each value of the monotone argument fixes the sign of the curve's slope.
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
@@ -76,11 +79,14 @@ class Spline(Term):
         if self.monotone is not None:
             check_option(f"{name} monotone", self.monotone, _DIRECTIONS, "None or ")
         if self.kind == "cyclic" and (self.monotone or self.extrapolation == "linear"):
-            raise ValueError(f"{name} kind is cyclic, so it is neither monotone nor extrapolated.")
+            raise ValueError(
+                f"{name} kind is cyclic, so it is neither monotone nor extrapolated. Leave out "
+                "monotone and extrapolation, or choose another kind."
+            )
         degree = check_integer(f"{name} degree", self.degree, 0)
         order = check_integer(f"{name} penalty_order", self.penalty_order, 0)
-        least = 3 if self.kind == "natural" else max(degree, order, 1) + 1
-        if check_integer(f"{name} n_basis", self.n_basis, least) > MOST_BASIS_FUNCTIONS:
+        least_basis = 3 if self.kind == "natural" else max(degree, order, 1) + 1
+        if check_integer(f"{name} n_basis", self.n_basis, least_basis) > MOST_BASIS_FUNCTIONS:
             raise ValueError(f"{name} n_basis must be at most {MOST_BASIS_FUNCTIONS}.")
         if not is_auto(self.smoothing):
             check_number(f"{name} smoothing", self.smoothing, NON_NEGATIVE, "'auto' or ")
@@ -101,41 +107,50 @@ class Spline(Term):
         return self.column if self.by is None else None
 
     def fit(self, table: Covariates, weights: Floats) -> FittedTerm:
-        spline = self._curve(table, weights)
+        spline = self._fit_curve(table, weights)
         if self.by is None:
             return spline
-        # With fewer, the part of a curve that is not penalised would pass through every value.
+        # A level needs this many distinct values for a curve. With fewer, the unpenalised part of
+        # the curve would pass through every value.
         least_distinct = max(self.penalty_order, 1) + 1
         return fit_by(spline, table.position(self.by), least_distinct, table, weights)
 
-    def _curve(self, table: Covariates, weights: Floats) -> FittedSpline:
+    def _fit_curve(self, table: Covariates, weights: Floats) -> FittedSpline:
         position = table.position(self.column)
         name = table._table.describe(position)
         if not table._has_intercept:
             raise ValueError(
-                f"A smooth term on {name} averages zero, so it needs fit_intercept=True."
+                f"A smooth term on {name} averages zero, so the model needs an intercept. "
+                "Set fit_intercept=True."
             )
         x = table.numbers(position)
         if position in table._categorical:
-            raise ValueError(f"A Spline cannot be on {name}, which is in categorical_features.")
-        weights = table._known([position], weights)
-        x, weights = x[weights > 0], weights[weights > 0]
+            raise ValueError(
+                f"A Spline cannot be on {name}, which is in categorical_features. A smooth "
+                "term needs a numeric column."
+            )
+        weights = table._weights_where_known([position], weights)
+        has_weight = weights > 0
+        x = x[has_weight]
+        weights = weights[has_weight]
         distinct = np.unique(x)
-        # Values such as 0.3 and 0.1 + 0.2 must not get a knot each.
+        # Values that differ only by rounding, such as 0.3 and 0.1 + 0.2, must not get a knot each.
         distinct = distinct[np.diff(distinct, append=np.inf) > 4 * np.spacing(np.abs(distinct))]
         if distinct.size < 2:
             raise ValueError(
                 f"The Spline on {name} needs at least 2 distinct values, but it has 1."
             )
         low, high = map(float, self.bounds or distinct[[0, -1]])
-        size, cyclic = min(self.n_basis, distinct.size), self.kind == "cyclic"
+        size = min(self.n_basis, distinct.size)
+        cyclic = self.kind == "cyclic"
         if self.kind == "natural" and size > 2:
             unit = on_unit_scale(distinct, low, high, cyclic)
-            knots, degree, to_splines, root = _natural(self, unit, size, high - low)
+            knots, degree, to_splines, root = _natural_basis(self, unit, size, high - low)
         else:
             unit = on_unit_scale(x, low, high, cyclic)
-            knots, degree, to_splines, root = _p_spline(self, unit, weights, size)
-        label, penalties = f"s({table.label(position)})", [QuadraticPenalty(root, self.smoothing)]
+            knots, degree, to_splines, root = _p_spline_basis(self, unit, weights, size)
+        label = f"s({table.label(position)})"
+        penalties = [QuadraticPenalty(root, self.smoothing)]
         return FittedSpline(
             label,
             (position,),
@@ -150,17 +165,18 @@ class Spline(Term):
         )
 
 
-def _p_spline(
+def _p_spline_basis(
     spline: Spline, unit: Floats, weights: Floats, size: int
 ) -> tuple[Floats, int, Floats, Floats]:
-    """Knots, degree, the map to B-spline coefficients, and a root of the roughness matrix.
+    """Return a P-spline's knots, degree, map to B-spline coefficients, and penalty root.
 
-    The differences ignore the knots' spacing, so knots at quantiles smooth on the ranks of x. A
-    far row's basis function is then tied to its neighbours as firmly as any other.
+    The differences ignore the knots' spacing, so knots at quantiles smooth on the ranks of x. An
+    outlying row's basis function is then tied to its neighbours as firmly as any other.
     """
-    degree, identity = min(spline.degree, size - 1), np.eye(size)
+    degree = min(spline.degree, size - 1)
+    identity = np.eye(size)
     if spline.kind == "cyclic":
-        knots = around_a_circle(place_knots(spline.knots, unit, weights, size, degree), degree)
+        knots = periodic_knots(place_knots(spline.knots, unit, weights, size, degree), degree)
         to_splines = identity[np.arange(size + degree) % size]
         root = np.linalg.matrix_power(np.roll(identity, 1, axis=1) - identity, spline.penalty_order)
     else:
@@ -170,15 +186,19 @@ def _p_spline(
     return knots, degree, to_splines, root
 
 
-def _natural(
+def _natural_basis(
     spline: Spline, unit: Floats, size: int, length: float
 ) -> tuple[Floats, int, Floats, Floats]:
-    """The same, where the user's coefficients are the values at the knots."""
+    """Return a natural spline's knots, degree, map to B-spline coefficients, and penalty root.
+
+    The coefficients that the user sees are the curve's values at the knots.
+    """
     knots = np.linspace(0, 1, size)
     if spline.knots != "uniform":
         knots = np.quantile(np.union1d(unit, [0, 1]), knots)
     cardinal = make_interp_spline(knots, np.eye(size), bc_type="natural")
-    # The second derivative is linear between knots, so two Gauss points are exact.
+    # The second derivative is linear between knots, so a two-point Gauss rule integrates its square
+    # exactly.
     half = np.diff(knots) / 2
     points = np.concatenate([knots[:-1] + half * (1 + side / np.sqrt(3)) for side in (-1, 1)])
     root = cardinal(points, 2) * np.sqrt(np.tile(half, 2) / length**3)[:, None]

@@ -1,4 +1,4 @@
-"""A smooth term of two columns."""
+"""A surface is a smooth term of two columns."""
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -23,9 +23,16 @@ from dispreg._terms.term import (
 from dispreg._typing import Floats
 
 
+def _as_pair(setting: Any) -> Any:
+    """Return a setting for each of a surface's two columns, repeating a single value."""
+    is_pair = isinstance(setting, tuple | list) and len(setting) == 2
+    return setting if is_pair else (setting, setting)
+
+
 def tensor_band(first: Band, second: Band) -> Band:
-    """The products of two bands' basis functions. The second one's index runs fastest."""
-    (n_rows, n_runs), width = first.values.shape, second.values.shape[1]
+    """Return the products of two bands' basis functions. The second index runs fastest."""
+    n_rows, n_runs = first.values.shape
+    width = second.values.shape[1]
     values = np.zeros((n_rows, (n_runs - 1) * second.size + width))
     for run in range(n_runs):
         values[:, run * second.size :][:, :width] = first.values[:, [run]] * second.values
@@ -35,7 +42,7 @@ def tensor_band(first: Band, second: Band) -> Band:
 
 @dataclass
 class FittedSurface(BandedTerm):
-    """The tensor product of two B-spline bases. The second one's index runs fastest."""
+    """This term is the tensor product of two B-spline bases. The second index runs fastest."""
 
     label: str
     columns: tuple[int, int]
@@ -44,17 +51,17 @@ class FittedSurface(BandedTerm):
     penalties: Sequence[QuadraticPenalty] = ()
 
     @property
-    def _numeric(self) -> tuple[int, ...]:
+    def _numeric_columns(self) -> tuple[int, ...]:
         return self.columns
 
     def _axes(self) -> list[Axis]:
         return [axis for margin in self.margins for axis in margin._axes()]
 
-    def _far_note(self, table: Covariates) -> str | None:
-        notes = filter(
-            None, (margin._far_note(table, f"term {self.label}") for margin in self.margins)
-        )
-        return next(notes, None)
+    def _extrapolation_note(self, table: Covariates) -> str | None:
+        for margin in self.margins:
+            if note := margin._extrapolation_note(table, f"term {self.label}"):
+                return note
+        return None
 
     def _band(self, table: Covariates) -> Band:
         return tensor_band(*(margin._band(table) for margin in self.margins))
@@ -64,14 +71,16 @@ class FittedSurface(BandedTerm):
     ) -> tuple[Mixing, Floats]:
         # The products of the margins' eigenvectors make both penalties diagonal.
         means = band.totals(case_weights).reshape(len(self.margins[0].to_splines), -1)
-        bases, roughness = [], []
-        for margin, own in zip(self.margins, (means.sum(axis=1), means.sum(axis=0)), strict=True):
-            basis, (diagonal,) = margin._diagonalised(contrasts(own.size))
+        bases = []
+        roughness = []
+        margin_means = means.sum(axis=1), means.sum(axis=0)
+        for margin, basis_means in zip(self.margins, margin_means, strict=True):
+            basis, (diagonal,) = margin._diagonalise(contrasts(basis_means.size))
             if self.interaction_only:
-                bases.append(basis - own @ basis)
+                bases.append(basis - basis_means @ basis)
                 roughness.append(diagonal)
             else:
-                bases.append(np.column_stack([np.ones(own.size), basis]))
+                bases.append(np.column_stack([np.ones(basis_means.size), basis]))
                 roughness.append(np.append(0, diagonal))
         basis = np.kron(*bases)
         first, second = np.meshgrid(*roughness, indexing="ij")
@@ -120,10 +129,8 @@ class Surface(Term):
         check_term_size(name, first.n_basis * second.n_basis, "Lower n_basis.")
 
     def _margins(self) -> list[Spline]:
-        sizes, strengths = (
-            each if isinstance(each, tuple | list) and len(each) == 2 else (each, each)
-            for each in (self.n_basis, self.smoothing)
-        )
+        sizes = _as_pair(self.n_basis)
+        strengths = _as_pair(self.smoothing)
         settings: Any = zip((self.first, self.second), sizes, strengths, strict=True)
         return [
             Spline(x, size, smoothing=strength, knots=self.knots) for x, size, strength in settings
@@ -136,12 +143,14 @@ class Surface(Term):
         return [] if self.interaction_only else [frozenset([position]) for position in columns]
 
     def fit(self, table: Covariates, weights: Floats) -> FittedTerm:
-        first, second = (margin._curve(table, weights) for margin in self._margins())
+        first_margin, second_margin = self._margins()
+        first = first_margin._fit_curve(table, weights)
+        second = second_margin._fit_curve(table, weights)
         columns = first.columns[0], second.columns[0]
-        label = "s({})".format(
-            (":" if self.interaction_only else ",").join(map(table.label, columns))
-        )
-        (along_first,), (along_second,) = first.penalties, second.penalties
+        separator = ":" if self.interaction_only else ","
+        label = f"s({separator.join(map(table.label, columns))})"
+        along_first = first.penalties[0]
+        along_second = second.penalties[0]
         penalties = [
             along_first._replace(root=np.kron(along_first.root, second.to_splines)),
             along_second._replace(root=np.kron(first.to_splines, along_second.root)),

@@ -1,4 +1,4 @@
-"""What the rest of the library needs from a term."""
+"""These base classes define what the rest of the library needs from a term."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
@@ -12,8 +12,10 @@ from dispreg._data.table import Table, find_column
 from dispreg._linalg.band import Band, Mixing, SelectionMatrix
 from dispreg._typing import Floats
 
+# One term may have this many coefficients. Its block of the information matrix is dense, and
+# factorising that takes time of the cube of their number.
 MOST_TERM_COEFFICIENTS = 2000
-# A numeric column's points across its bounds, or a categorical one's levels.
+# An axis holds points across a numeric column's bounds, or a categorical column's levels.
 Axis: TypeAlias = Floats | list[Any]
 
 
@@ -36,9 +38,9 @@ class Covariates:
         self._categorical = categorical
         self._unseen_is_reference = unseen_is_reference
         self._has_intercept = has_intercept
-        # The sets of columns whose effect some term of the part already has.
+        # These are the sets of columns whose effect some term of the part already includes.
         self._margins = margins
-        # The weight of rows that a missing value needs for an effect of its own.
+        # A column's missing values get a coefficient only if their rows have this total weight.
         self._least_missing = least_missing
 
     def position(self, column: str | int) -> int:
@@ -64,27 +66,35 @@ class Covariates:
         return self._table.values(self._position(column))
 
     def _position(self, column: str | int) -> int:
-        """A position that a fitted term kept is in no doubt, whatever the columns' labels."""
+        """Return a column's position.
+
+        A valid integer, such as a fitted term keeps, is taken as a position without comparing it
+        with the columns' labels.
+        """
         is_known = type(column) is int and 0 <= column < self._table.n_columns
         return int(column) if is_known else self.position(column)
 
     def _has_gaps(self, position: int, weights: Floats) -> bool:
+        """Tell whether a column has enough missing values for them to get a coefficient."""
         if self._table.fills is None:
             return False
-        missing = float(weights @ self._table.missing_rows(position))
-        return missing > 0 and missing >= self._least_missing
+        missing_weight = float(weights @ self._table.missing_rows(position))
+        return missing_weight > 0 and missing_weight >= self._least_missing
 
-    def _known(self, positions: Collection[int], weights: Floats) -> Floats:
-        """The weights, with none for a row where any of these numbers is missing."""
-        known = weights * ~self._table.is_missing(positions)
-        return known if known.any() else weights
+    def _weights_where_known(self, positions: Collection[int], weights: Floats) -> Floats:
+        """Return the weights, set to zero in the rows where any of these columns is missing.
+
+        If that would leave no row, the weights are returned unchanged.
+        """
+        known_weights = weights * ~self._table.is_missing(positions)
+        return known_weights if known_weights.any() else weights
 
     def _is_categorical(self, position: int) -> bool:
         return is_categorical(self._table, position, self._categorical)
 
 
 def is_categorical(table: Table, position: int, declared: Collection[int]) -> bool:
-    """Whether a column holds categories, by its type or because it was ``declared`` to."""
+    """Tell whether a column holds categories, by its type or because it was ``declared`` to."""
     return position in declared or table.kind(position) in ("category", "text")
 
 
@@ -140,7 +150,9 @@ class FittedTerm(ABC):
         """
 
     def _band(self, table: Covariates) -> Band:
-        matrix, n_rows = self.design(table), table._table.n_rows
+        """Check the term's design, and return it as a band."""
+        matrix = self.design(table)
+        n_rows = table._table.n_rows
         matrix = sparse.coo_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix, float)
         if matrix.ndim != 2 or matrix.shape[0] != n_rows or not matrix.shape[1]:
             raise ValueError(
@@ -157,35 +169,39 @@ class FittedTerm(ABC):
         return [f"{self.label}[{index}]" for index in range(size)]
 
     @property
-    def _numeric(self) -> tuple[int, ...]:
-        """The columns that are known to be read as numbers."""
+    def _numeric_columns(self) -> tuple[int, ...]:
+        """Return the columns that the term is known to read as numbers."""
         return ()
 
-    def _far_note(self, table: Covariates) -> str | None:
-        """What to say of new rows that lie far outside what the term covers."""
+    def _extrapolation_note(self, table: Covariates) -> str | None:
+        """Return a warning if new rows lie far outside the range that the term was fitted to."""
         return None
 
     def _is_centred(self, band: Band, has_intercept: bool) -> bool:
-        """Whether its columns sum to the intercept, and so are made to average zero."""
-        may_be = has_intercept and band.size > 1 and self._may_be_centred
-        return may_be and np.allclose(band.predict(np.ones(band.size)), 1, 1e-9)
+        """Tell whether the term's columns sum to the intercept, and so are made to average zero."""
+        may_be_centred = has_intercept and band.size > 1 and self._may_be_centred
+        return may_be_centred and np.allclose(band.predict(np.ones(band.size)), 1, 1e-9)
 
     def _coordinates(
         self, band: Band, case_weights: Floats, has_intercept: bool
     ) -> tuple[Mixing, Floats]:
-        """The map from coefficients in which every penalty is diagonal, and those diagonals."""
+        """Choose the solver's coordinates for the term, in which every penalty is diagonal.
+
+        The result is the map from those to the user's coefficients, and the penalties' diagonals.
+        """
         size = band.size
         if self._is_centred(band, has_intercept):
-            basis, roughness = self._diagonalised(contrasts(size))
+            basis, roughness = self._diagonalise(contrasts(size))
             return basis - band.totals(case_weights) @ basis, roughness
         squares = band.gram(case_weights)
         squares = squares if squares.ndim == 1 else squares.diagonal()
         if self.penalties:
-            return self._diagonalised(np.eye(size) / np.sqrt(squares.mean() or 1))
+            return self._diagonalise(np.eye(size) / np.sqrt(squares.mean() or 1))
         scale = np.sqrt(np.where(squares > 0, squares, 1))
         return SelectionMatrix(np.arange(size), 1 / scale, size), np.empty((0, size))
 
-    def _diagonalised(self, basis: Floats) -> tuple[Floats, Floats]:
+    def _diagonalise(self, basis: Floats) -> tuple[Floats, Floats]:
+        """Check the penalties, and return a rotated basis with their diagonals in it."""
         roots = [np.asarray(penalty.root, dtype=float) for penalty in self.penalties]
         for root in roots:
             if root.ndim != 2 or root.shape[1] != len(basis) or not np.isfinite(root).all():
@@ -193,52 +209,62 @@ class FittedTerm(ABC):
                     f"A penalty of the term {self.label} needs a finite root with {len(basis)} "
                     f"columns; its shape is {root.shape}."
                 )
-        return diagonalised(basis, [root @ basis for root in roots], self.label)
+        return diagonalise(basis, [root @ basis for root in roots], self.label)
 
     def _constraints(self) -> Floats | None:
-        """The combinations of its coefficients that must not be negative."""
+        """Return the combinations of the term's coefficients that must not be negative."""
         return None
 
-    def _uncentred(self) -> "FittedTerm":
-        """The term whose coefficients the user sees, if this one centres its numbers."""
+    def _without_centring(self) -> "FittedTerm":
+        """Return the term without any centring of its numeric columns, as the user sees it."""
         return self
 
     def _axes(self) -> list[Axis] | None:
-        """What each of its columns may hold, if the term knows."""
+        """Return the values that each of the term's columns may take, or None if unknown."""
         return None
 
+    # This says whether the term is centred when its columns sum to the intercept.
     _may_be_centred = True
-    # Whether it is kept only beside the terms on fewer of its columns.
+    # This says whether selection keeps the term only with the terms on subsets of its columns.
     _needs_margins = False
-    # What the user should know of how it was made.
+    # This is a message for the user about how the term was built, such as that cells were empty.
     _note: str | None = None
 
 
 def band_of(term: FittedTerm, table: Table) -> Band:
-    """A term's design for the rows of a table, in the user's coefficients."""
+    """Build a term's design for the rows of a table, in the user's coefficients."""
     return term._band(Covariates(table))
 
 
-def diagonalised(basis: Floats, roots: list[Floats], label: str) -> tuple[Floats, Floats]:
-    """A rotation of the basis that makes penalties on it diagonal, and those diagonals."""
+def diagonalise(basis: Floats, roots: list[Floats], label: str) -> tuple[Floats, Floats]:
+    """Rotate a basis so that the penalties on it are diagonal, and return it with the diagonals.
+
+    ``roots`` are the penalties' roots in the coordinates of the basis.
+    """
     size = basis.shape[1]
-    # Matrices that commute share the eigenvectors of a generic sum of them.
-    generic = [
+    # Commuting matrices share the eigenvectors of a generic weighted sum of them. The weights pi +
+    # k are irrational so that different eigenvalues are unlikely to give equal sums.
+    weighted_roots = [
         root * np.sqrt(np.pi + k) / (np.linalg.norm(root) or 1) for k, root in enumerate(roots)
     ]
-    rotation = np.linalg.svd(np.vstack([*generic, np.zeros((size, size))]), False)[2][::-1].T
+    stacked = np.vstack([*weighted_roots, np.zeros((size, size))])
+    right_vectors = np.linalg.svd(stacked, full_matrices=False)[2]
+    rotation = right_vectors[::-1].T
     roughness = np.empty((len(roots), size))
     for diagonal, root in zip(roughness, roots, strict=True):
         matrix = (root @ rotation).T @ (root @ rotation)
         largest = matrix.diagonal().max(initial=0)
         diagonal[:] = np.where(matrix.diagonal() > 1e-24 * largest, matrix.diagonal(), 0)
         if np.abs(matrix - np.diag(diagonal)).max(initial=0) > 1e-6 * largest:
-            raise ValueError(f"The penalties of the term {label} must commute.")
+            raise ValueError(
+                f"The penalties of the term {label} must commute: their matrices root.T @ root "
+                "must give the same product in either order."
+            )
     return basis @ rotation, roughness
 
 
 def contrasts(size: int) -> Floats:
-    """Orthogonal directions without the constant, with a mean square of 1."""
+    """Return orthogonal contrasts of ``size`` values, each with a mean square of 1."""
     return np.sqrt(size) * null_space(np.ones((1, size)))
 
 
@@ -251,7 +277,7 @@ def check_term_size(label: str, size: int, advice: str) -> None:
 
 
 class BandedTerm(FittedTerm):
-    """A built-in fitted term, which builds its band directly."""
+    """This is the base of the built-in fitted terms, which build their band directly."""
 
     @abstractmethod
     def _band(self, table: Covariates) -> Band: ...
@@ -284,15 +310,18 @@ class Term(ABC):
 
     @property
     def _main_column(self) -> str | int | None:
-        """The column whose place in ``coef_`` it takes. Other terms follow all the columns."""
+        """Return the column whose place in ``coef_`` the term takes.
+
+        A term for which this is None comes after all the columns.
+        """
         return None
 
     def _spans(self, table: Covariates) -> list[frozenset[int]]:
-        """The sets of columns whose main effect or interaction it has."""
+        """Return the sets of columns whose main effect or interaction the term includes."""
         column = self._main_column
         return [] if column is None else [frozenset([table.position(column)])]
 
     @property
     def _grouping_column(self) -> str | int | None:
-        """A column that only names groups, and so is no candidate by default."""
+        """Return the column, if any, that defines groups and so is no predictor by default."""
         return None
