@@ -1,1 +1,1 @@
-"""The user's table, y and weights, read and checked."""
+"""This package reads and checks the user's X, y and weights."""

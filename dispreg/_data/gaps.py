@@ -1,4 +1,4 @@
-"""Missing values that a plain conversion to floats would turn into numbers."""
+"""These functions find missing values that a plain conversion to floats would make numbers."""
 
 import datetime
 from typing import Any
@@ -8,9 +8,11 @@ import numpy as np
 from dispreg._warn import warn_caller
 from dispreg.exceptions import DataWarning
 
-# From here on, float64 cannot tell neighbouring integers apart.
+# From this magnitude on, float64 cannot tell neighbouring integers apart.
 INEXACT = 2.0**53
+# Values of these types are dates or durations, which have no number until a unit is chosen.
 _TIMES = (datetime.date, datetime.timedelta, np.datetime64, np.timedelta64)
+# Messages about dates and durations end with this advice.
 _TIME_ADVICE = (
     "Convert it to numbers in a unit of your choice: divide a duration, or the time since some "
     "date, by np.timedelta64(1, 'D') for days."
@@ -24,7 +26,10 @@ def is_missing(value: Any) -> bool:
 
 
 def unmasked(values: Any) -> Any:
-    """A masked array, or a list of them, with NaN or None under the mask. Other input is kept."""
+    """Replace the masked entries of a masked array, or of a list of them, with NaN or None.
+
+    Other input is returned as it is.
+    """
     if isinstance(values, list | tuple) and np.ma.MaskedArray in set(map(type, values)):
         values = np.ma.stack(values)
     if not isinstance(values, np.ma.MaskedArray):
@@ -43,7 +48,7 @@ def unmasked(values: Any) -> Any:
 
 
 def with_gaps_as_nan(name: str, values: Any) -> Any:
-    """A vector or a pair of bounds, in which masked entries, NaT and pandas's NA become NaN."""
+    """Replace masked entries, NaT and pandas's NA with NaN, in a vector or a pair of bounds."""
     values = unmasked(values)
     array = np.asarray(values)
     if array.dtype.kind in "mM":
@@ -66,9 +71,9 @@ def with_gaps_as_nan(name: str, values: Any) -> Any:
             is_time[place] = True
     if is_time.any():
         gaps = np.argwhere(cells != cells)
-        also = f" It also has a missing value at row {gaps[0, 0]}." if gaps.size else ""
+        missing_note = f" It also has a missing value at row {gaps[0, 0]}." if gaps.size else ""
         raise ValueError(
             f"it holds dates or durations, such as {array[is_time][0]!r} at row "
-            f"{np.argwhere(is_time)[0, 0]}. {_TIME_ADVICE}{also}"
+            f"{np.argwhere(is_time)[0, 0]}. {_TIME_ADVICE}{missing_note}"
         )
     return cells

@@ -1,4 +1,4 @@
-"""Reading numbers that are stored as text, such as "$1,250.00" or "3,5"."""
+"""These functions read numbers that are stored as text, such as "$1,250.00" or "3,5"."""
 
 import re
 import unicodedata
@@ -11,25 +11,27 @@ import numpy as np
 
 from dispreg._typing import Floats, Mask
 
+# This pattern splits a number written as text into its sign, unit, digits and exponent.
 _CELL = re.compile(
     r"(?P<sign>[-+]?) ?(?P<before>[$€£¥]?) ?(?P<inner_sign>[-+]?)"
     r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<exponent>e[-+]?\d{1,3})? ?(?P<after>[%$€£¥]?)",
     re.ASCII,
 )
-# By decimal mark: whole digits, which may stand in groups of three (or of two and then three, as
-# in India), and any decimals.
+# For each decimal mark, this pattern matches the digits of a number. The whole part may stand in
+# groups of three, or of two and then three as in India.
 _DIGITS = {
     ".": re.compile(r"(\d*|[1-9]\d{0,2}([,' ]\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?"),
     ",": re.compile(r"(\d*|[1-9]\d{0,2}([.' ]\d{3})+)(,\d*)?"),
 }
+# This pattern matches the usual ways to write a missing value, including spreadsheet errors.
 _GAP = re.compile(r"[-?.\u2013\u2014]*|n[./]?a\.?|nan|null|none|missing|unknown|<na>|#\S+")
 
 
 class Numerals(NamedTuple):
-    """For each of some cells its number, or NaN. ``unit`` is the sign that they carry, if any.
+    """This holds the number, or NaN, in each of some cells, and any ``unit`` that they carry.
 
-    A cell without a number is blank, or marks a gap ("n/a", "#DIV/0!"), or is ambiguous ("1,250"
-    where no other cell shows the decimal mark), or is none of these, and so ``is_odd``.
+    A cell without a number is blank, or marks a missing value ("n/a", "#DIV/0!"), or is ambiguous
+    ("1,250" where no other cell shows the decimal mark). If it is none of these, it ``is_odd``.
     """
 
     values: Floats
@@ -44,7 +46,7 @@ class Numerals(NamedTuple):
 
 
 class _Cell(NamedTuple):
-    """A cell's number if its decimal mark is a point, and if it is a comma."""
+    """This holds a cell's number if its decimal mark is a point, and if it is a comma."""
 
     with_point: float = np.nan
     with_comma: float = np.nan
@@ -52,12 +54,12 @@ class _Cell(NamedTuple):
     digits: str = ""
 
 
-def _cleaned(text: str) -> str:
+def _normalise_text(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).strip().lower()
     return text.replace("\u2212", "-").replace("\u2019", "'")
 
 
-def _number(digits: str, exponent: str, mark: str) -> float:
+def _parse_number(digits: str, exponent: str, mark: str) -> float:
     if not _DIGITS[mark].fullmatch(digits):
         return np.nan
     return float(re.sub(rf"[^\d{mark}]", "", digits).replace(",", ".") + exponent)
@@ -68,23 +70,24 @@ def _read_cell(value: Any) -> _Cell:
         return _Cell(float(value), float(value))
     if not isinstance(value, str):
         return _Cell()
-    text = _cleaned(value)
-    if text.startswith("(") and text.endswith(")"):  # accountants write a loss in brackets
+    text = _normalise_text(value)
+    # In accounts, a negative amount may be written in brackets or with its sign last.
+    if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
-    elif text.endswith("-"):  # some ledgers put the sign last
+    elif text.endswith("-"):
         text = "-" + text[:-1]
     match = _CELL.fullmatch(text)
     if not match or (match["sign"] and match["inner_sign"]) or (match["before"] and match["after"]):
         return _Cell()
     sign = -1 if "-" in (match["sign"], match["inner_sign"]) else 1
-    with_point, with_comma = (
-        sign * _number(match["digits"], match["exponent"] or "", mark) for mark in ".,"
-    )
+    exponent = match["exponent"] or ""
+    with_point = sign * _parse_number(match["digits"], exponent, ".")
+    with_comma = sign * _parse_number(match["digits"], exponent, ",")
     return _Cell(with_point, with_comma, match["before"] or match["after"], match["digits"])
 
 
 def _decimal_mark(cells: Sequence[_Cell], unit: str) -> str | None:
-    """The mark under which more cells are numbers. None if the cells leave it open."""
+    """Return the decimal mark under which more cells are numbers, or None if that is unclear."""
     n_with_point = sum(not np.isnan(cell.with_point) for cell in cells)
     n_with_comma = sum(not np.isnan(cell.with_comma) for cell in cells)
     if n_with_point != n_with_comma:
@@ -92,7 +95,8 @@ def _decimal_mark(cells: Sequence[_Cell], unit: str) -> str | None:
     with_commas = [cell.digits for cell in cells if "," in cell.digits]
     if unit in ("$", "£", "¥") or (not with_commas and unit != "€"):
         return "."
-    # A format that wrote the decimals of 12.5 as "12,500" would not write 987 without any.
+    # A column with both "12,500" and "987" uses the comma for thousands, since a format that padded
+    # 12.5 to three decimals would have padded 987 too.
     has_bare_digits = any(cell.digits.isdigit() for cell in cells)
     if has_bare_digits and any(digits.endswith("0") for digits in with_commas):
         return "."
@@ -100,7 +104,7 @@ def _decimal_mark(cells: Sequence[_Cell], unit: str) -> str | None:
 
 
 def read_numerals(values: Sequence[Any]) -> Numerals:
-    """The distinct cells of one column, which share a decimal mark and a unit."""
+    """Read the distinct cells of one column, which share a decimal mark and a unit."""
     cells = list(map(_read_cell, values))
     units = [cell.unit for cell in cells if cell.digits]
     unit = max(sorted(set(units) - {""}), key=units.count, default="")
@@ -121,7 +125,7 @@ def read_numerals(values: Sequence[Any]) -> Numerals:
     is_blank = np.zeros(len(cells), dtype=bool)
     is_odd = np.zeros(len(cells), dtype=bool)
     for index in np.flatnonzero(np.isnan(numbers) & ~is_ambiguous).tolist():
-        text = "" if values[index] is None else _cleaned(str(values[index]))
+        text = "" if values[index] is None else _normalise_text(str(values[index]))
         is_blank[index] = not text
         is_odd[index] = not _GAP.fullmatch(text)
     return Numerals(numbers, is_blank, is_odd, is_ambiguous, unit)

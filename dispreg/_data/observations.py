@@ -1,4 +1,4 @@
-"""Reading y and the sample weights."""
+"""These functions read and check y, the sample weights and the groups."""
 
 from typing import Any, NamedTuple
 
@@ -10,8 +10,10 @@ from dispreg._data.gaps import is_missing, unmasked, with_gaps_as_nan
 from dispreg._data.table import Table
 from dispreg._typing import Floats, Indices
 
+# A frequency weight counts repeated rows, and a sampling weight is an inverse probability.
 WEIGHT_TYPES = ("frequency", "sampling")
-_TWO_COLUMNS = (
+# This advice follows the error for a y of two columns, and covers the two usual reasons for one.
+_TWO_COLUMN_ADVICE = (
     " For successes and failures, pass the proportion of successes as y, and the number of trials "
     "as a column of X that var_weights names. For lower and upper bounds, set censored=True in a "
     "JointMeanDispersionRegressor or a SmoothICRegressor."
@@ -31,7 +33,7 @@ def _first_non_number(values: Any) -> str | None:
 
 
 def as_floats(name: str, values: Any) -> Floats:
-    """A vector or a pair of bounds, with NaN for whatever is missing."""
+    """Convert a vector or a pair of bounds to floats, with NaN for whatever is missing."""
     try:
         values = with_gaps_as_nan(name, values)
         return check_array(
@@ -47,7 +49,7 @@ def _as_vector(name: str, values: Any, n_rows: int) -> Floats:
         raise ValueError(f"This estimator requires {name} to be passed, but the target y is None.")
     array = as_floats(name, values)
     if array.ndim > 1 and array.shape[1] > 1:
-        hint = _TWO_COLUMNS if name == "y" and array.shape[1] == 2 else ""
+        hint = _TWO_COLUMN_ADVICE if name == "y" and array.shape[1] == 2 else ""
         raise ValueError(f"{name} must be one-dimensional; its shape is {array.shape}.{hint}")
     vector = column_or_1d(array, warn=True)
     if vector.size != n_rows:
@@ -55,9 +57,10 @@ def _as_vector(name: str, values: Any, n_rows: int) -> Floats:
     return vector
 
 
-def _finite(name: str, vector: Floats, rows: Indices | None = None) -> Floats:
-    if not (finite := np.isfinite(vector)).all():
-        first = int(finite.argmin())
+def _require_finite(name: str, vector: Floats, rows: Indices | None = None) -> Floats:
+    is_finite = np.isfinite(vector)
+    if not is_finite.all():
+        first = int(is_finite.argmin())
         fault = "NaN" if np.isnan(vector[first]) else "infinity"
         row = first if rows is None else rows[first]
         raise ValueError(f"{name} contains {fault}, first at row {row}; it must be finite.")
@@ -65,7 +68,7 @@ def _finite(name: str, vector: Floats, rows: Indices | None = None) -> Floats:
 
 
 def read_vector(name: str, values: Any, n_rows: int) -> Floats:
-    return _finite(name, _as_vector(name, values, n_rows))
+    return _require_finite(name, _as_vector(name, values, n_rows))
 
 
 def read_weights(sample_weight: Any, n_rows: int) -> Floats:
@@ -81,9 +84,10 @@ def read_weights(sample_weight: Any, n_rows: int) -> Floats:
 
 
 class Observations(NamedTuple):
-    """The rows that have weight. The others may hold anything. ``all_y`` is every row's.
+    """These are the rows with positive weight. The other rows may hold anything.
 
-    If any row is censored, ``bounds`` has the lower and the upper ones, and ``y`` a typical value.
+    ``all_y`` is y for every row, whatever its weight. If any row is censored, ``bounds`` has the
+    lower and the upper bounds, and ``y`` has a typical value between them.
     """
 
     table: Table
@@ -118,29 +122,32 @@ class Observations(NamedTuple):
 
 
 def read_observations(table: Table, y: Any, sample_weight: Any) -> Observations:
-    y, weights = _as_vector("y", y, table.n_rows), read_weights(sample_weight, table.n_rows)
+    y = _as_vector("y", y, table.n_rows)
+    weights = read_weights(sample_weight, table.n_rows)
     kept = Observations(table, y, weights, y).take_rows(np.flatnonzero(weights))
-    _finite("y", kept.y, kept.table.rows)
+    _require_finite("y", kept.y, kept.table.rows)
     return kept
 
 
 def read_groups(groups: Any, data: Observations) -> Indices:
-    """Each row's group, numbered from 0."""
+    """Return each row's group, numbered from 0."""
     labels = np.asarray(unmasked(groups))
     if isinstance(groups, list | tuple) and labels.dtype.kind == "U":
-        labels = np.array(groups, dtype=object)  # a NaN among text would become the label "nan"
+        # The labels are kept as objects, or a NaN among text would become the label "nan".
+        labels = np.array(groups, dtype=object)
     if labels.shape not in (data.all_y.shape[:1], (len(data.all_y), 1)):
         raise ValueError(
             f"groups must have one label for each of the {len(data.all_y)} rows of X; its shape "
             f"is {labels.shape}."
         )
-    numbers: dict[Any, int] = {}
-    values = labels.ravel()[slice(None) if data.table.rows is None else data.table.rows].tolist()
+    code_of: dict[Any, int] = {}
+    rows = slice(None) if data.table.rows is None else data.table.rows
+    values = labels.ravel()[rows].tolist()
     values = [None if value is np.ma.masked else value for value in values]
-    codes = np.array([numbers.setdefault(value, len(numbers)) for value in values], dtype=np.intp)
-    if missing := [code for value, code in numbers.items() if is_missing(value)]:
+    codes = np.array([code_of.setdefault(value, len(code_of)) for value in values], dtype=np.intp)
+    if missing := [code for value, code in code_of.items() if is_missing(value)]:
         row = data.table.row_number(int(np.argmax(codes == missing[0])))
         raise ValueError(f"groups has a missing label, first at row {row}.")
-    if len(numbers) < 2:
+    if len(code_of) < 2:
         raise ValueError("groups must have at least 2 different labels, but it has 1.")
     return codes

@@ -1,4 +1,4 @@
-"""Dask arrays and data frames, worked on a partition at a time. Dask is imported only for them."""
+"""Dask arrays and data frames are processed a partition at a time. Only they import Dask."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,8 +14,10 @@ from dispreg.exceptions import DataWarning
 
 Result = TypeVar("Result")
 
-# How many partitions' results one task merges.
+# One task merges the results of this many partitions. The tree of merges is then shallow, and no
+# worker has to hold many results at once.
 _FAN_IN = 8
+# These are the names of the vectors that come with each partition of X, in their order.
 _VECTORS = ("y", "sample_weight")
 
 
@@ -24,15 +26,15 @@ def is_dask(value: object) -> bool:
 
 
 def _label_sum(index: Any) -> int:
-    """A hash of an index's labels, which ignores their order and adds up over partitions."""
+    """Return a hash of an index's labels that ignores their order and adds over partitions."""
     import pandas as pd
 
     labels = index.astype(float) if index.dtype.kind in "iuf" else index
     return int(pd.util.hash_pandas_object(labels).to_numpy().sum())
 
 
-class _Visited(NamedTuple):
-    """The result of some partitions, which is None if they have no rows.
+class _PartialResult(NamedTuple):
+    """This is the result of some partitions, which is None if they have no rows.
 
     ``label_gaps`` has the vectors whose index differs from that of X in any of these partitions.
     Each has its sum of hashed labels less that of X, which is 0 modulo 2**64 for the same labels.
@@ -44,7 +46,8 @@ class _Visited(NamedTuple):
 
 def _visit(
     function: Callable[..., Any], shared: Any, index: int, X: Any, *vectors: Any
-) -> _Visited:
+) -> _PartialResult:
+    """Apply a function to one partition, after checking that its vectors line up with X."""
     label_gaps = {}
     by_position = []
     try:
@@ -56,23 +59,26 @@ def _visit(
                 )
             if hasattr(X, "iloc") and hasattr(vector, "iloc") and not vector.index.equals(X.index):
                 label_gaps[name] = _label_sum(vector.index) - _label_sum(X.index)
-                # The index is judged over all the partitions, so no one of them is to warn of it.
+                # The indexes are compared over all partitions together, so the vector takes X's
+                # index here to prevent a warning from each partition.
                 vector = vector.set_axis(X.index)
             by_position.append(vector)
         with fitting_context():
             result = function(shared, index, X, *by_position) if X.shape[0] else None
     except ValueError as error:
         raise ValueError(f"In partition {index}: {error}") from error
-    return _Visited(result, label_gaps)
+    return _PartialResult(result, label_gaps)
 
 
-def _merged(merge: Callable[..., Any], shared: Any, *visits: _Visited) -> _Visited:
+def _merge_results(
+    merge: Callable[..., Any], shared: Any, *visits: _PartialResult
+) -> _PartialResult:
     results = [visit.result for visit in visits if visit.result is not None]
     label_gaps: dict[str, int] = {}
     for visit in visits:
         for name, gap in visit.label_gaps.items():
             label_gaps[name] = (label_gaps.get(name, 0) + gap) % 2**64
-    return _Visited(merge(shared, results) if results else None, label_gaps)
+    return _PartialResult(merge(shared, results) if results else None, label_gaps)
 
 
 def _warn_of_reordering(label_gaps: dict[str, int]) -> None:
@@ -87,18 +93,21 @@ def _warn_of_reordering(label_gaps: dict[str, int]) -> None:
 
 
 def added(shared: Any, results: Sequence[Any]) -> Any:
-    """The way to merge numbers, arrays, or nested lists of them."""
+    """Merge partitions' results by adding them. They are numbers, arrays or nested lists."""
     return reduce(add, results)
 
 
-def _task(function: Callable[..., Any], *args: Any) -> Any:
+def _delayed_call(function: Callable[..., Any], *args: Any) -> Any:
     from dask import delayed
 
     return delayed(function, pure=False)(*args)
 
 
-def _constant(value: object) -> Any:
-    """One node of the graph, so that it is sent to each worker once and is not searched."""
+def _shared_node(value: object) -> Any:
+    """Make a value one node of Dask's graph, so that it is sent to each worker only once.
+
+    The wrapper keeps Dask from searching the value for tasks.
+    """
     from dask import delayed
 
     return delayed(_Opaque(value), traverse=False).value
@@ -111,7 +120,7 @@ class _Opaque:
 
 @dataclass
 class Partitions:
-    """For each partition, its X, y and weights, none of which is computed until it is visited."""
+    """This holds each partition's X, y and weights, which are not computed until needed."""
 
     blocks: Sequence[tuple[Any, ...]]
     _is_first_pass: bool = True
@@ -134,16 +143,19 @@ class Partitions:
     def reduce(
         self, function: Callable[..., Result | None], merge: Callable[..., Result], shared: Any
     ) -> Result:
-        """One pass: ``function(shared, index, X, y, weights)``, and ``merge(shared, results)``.
+        """Make one pass over the partitions, and merge their results.
 
-        Results are merged in order and on the workers. A None is passed over. The first pass warns
-        of a y or weights with the index of X in another order.
+        Each partition gives ``function(shared, index, X, y, weights)``. The results that are not
+        None are combined in order, on the workers, by ``merge(shared, results)``. The first pass
+        warns of a y or weights with the index of X in another order.
         """
-        node = _constant(shared)
-        tasks = [_task(_visit, function, node, k, *each) for k, each in enumerate(self.blocks)]
+        node = _shared_node(shared)
+        tasks = [
+            _delayed_call(_visit, function, node, k, *block) for k, block in enumerate(self.blocks)
+        ]
         while True:
             batches = [tasks[k : k + _FAN_IN] for k in range(0, len(tasks), _FAN_IN)]
-            tasks = [_task(_merged, merge, node, *batch) for batch in batches]
+            tasks = [_delayed_call(_merge_results, merge, node, *batch) for batch in batches]
             if len(tasks) == 1:
                 break
         result, label_gaps = compute_repeatably(tasks[0])
@@ -155,21 +167,22 @@ class Partitions:
         return result
 
 
-def _columns(shared: tuple[Callable[..., Any], int], index: int, X: Any) -> np.ndarray:
+def _predict_columns(shared: tuple[Callable[..., Any], int], index: int, X: Any) -> np.ndarray:
+    """Apply a prediction method to one partition, and return its results as columns."""
     method, width = shared
-    found = method(X)
-    if isinstance(found, dict | tuple):
-        found = np.transpose(list(found.values() if isinstance(found, dict) else found))
-    return np.reshape(found, (X.shape[0], width))
+    result = method(X)
+    if isinstance(result, dict | tuple):
+        result = np.transpose(list(result.values() if isinstance(result, dict) else result))
+    return np.reshape(result, (X.shape[0], width))
 
 
-def _block(shared: tuple[Callable[..., Any], int], index: int, X: Any) -> np.ndarray:
-    columns = _visit(_columns, shared, index, X).result
+def _predict_partition(shared: tuple[Callable[..., Any], int], index: int, X: Any) -> np.ndarray:
+    columns = _visit(_predict_columns, shared, index, X).result
     return np.empty((0, shared[1])) if columns is None else columns
 
 
 def lazily(method: Callable[..., Any], X: Any, width: int) -> Any:
-    """A Dask array of the method's results. A dict or tuple of vectors becomes its columns."""
+    """Return a Dask array of the method's results. A dict or tuple of vectors gives columns."""
     from dask import array
 
     blocks = row_blocks({"X": X})["X"]
@@ -180,10 +193,12 @@ def lazily(method: Callable[..., Any], X: Any, width: int) -> Any:
             "frame that X is taken from."
         )
         warn_caller(DataWarning(message))
-    node = _constant((method, width))
+    node = _shared_node((method, width))
     sizes = X.chunks[0] if is_array(X) else [np.nan] * len(blocks)
     results = [
-        array.from_delayed(_task(_block, node, k, block), (size, width), meta=np.empty((0, 0)))
+        array.from_delayed(
+            _delayed_call(_predict_partition, node, k, block), (size, width), meta=np.empty((0, 0))
+        )
         for k, (block, size) in enumerate(zip(blocks, sizes, strict=True))
     ]
     return array.concatenate(results, allow_unknown_chunksizes=True)

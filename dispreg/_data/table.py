@@ -1,4 +1,4 @@
-"""Reading X, be it an array, a sparse matrix or a data frame, one column at a time."""
+"""A table reads X, be it an array, a sparse matrix or a data frame, one column at a time."""
 
 import copy
 import difflib
@@ -20,42 +20,47 @@ from dispreg._typing import Floats, Indices, Mask
 from dispreg._warn import warn_caller
 from dispreg.exceptions import DataWarning
 
+# X is transposed in blocks of this many entries (256 kB), so that a block stays in the CPU cache.
 _TRANSPOSE_CELLS = 1 << 15
+# This advice is given when an integer could mean either a column's position or its label.
 POSITIONS_ADVICE = (
     "An integer is always a position. To choose by label, make the labels text: "
     "X.columns = X.columns.astype(str)."
 )
 
 
-def _is_plain(dtype: Any) -> bool:
+def _is_numpy_number(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
 
 
 def _kind_of(values: list[Any]) -> str:
     types = set(map(type, values)) - {type(None)}
-    if np.timedelta64 in types:  # NumPy counts it among the integers, whatever its unit
+    # NumPy counts a duration as an integer, whatever its unit, so it must be ruled out first.
+    if np.timedelta64 in types:
         return "other"
-    if all(issubclass(each, Real | np.bool_) or each.__name__ == "Decimal" for each in types):
+    if all(issubclass(cls, Real | np.bool_) or cls.__name__ == "Decimal" for cls in types):
         return "number"
-    return "text" if any(issubclass(each, str) for each in types) else "other"
+    return "text" if any(issubclass(cls, str) for cls in types) else "other"
 
 
 def _as_array(X: Any) -> Any:
-    if type(X) is np.ndarray and X.ndim == 2 and X.size and _is_plain(X.dtype):
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and _is_numpy_number(X.dtype):
         return X
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
-        X = np.array(X, dtype=object)  # or the numbers beside the text would become text
+        # The entries are kept as objects, or NumPy would turn numbers beside text into text.
+        X = np.array(X, dtype=object)
     return check_array(X, accept_sparse="csc", dtype=None, ensure_all_finite=False, input_name="X")
 
 
 def _fits_an_array(dtypes: set[Any]) -> bool:
-    """Whether the columns are numbers with a common NumPy type. 128-bit integers have none."""
-    mixes_signs = nw.UInt64 in dtypes and any(each.is_signed_integer() for each in dtypes)
+    """Tell whether the columns are numbers with a common NumPy type, as 128-bit ones are not."""
+    mixes_signs = nw.UInt64 in dtypes and any(dtype.is_signed_integer() for dtype in dtypes)
     is_wide = mixes_signs or nw.Int128 in dtypes or nw.UInt128 in dtypes
-    return not is_wide and all(each.is_float() or each.is_integer() for each in dtypes)
+    return not is_wide and all(dtype.is_float() or dtype.is_integer() for dtype in dtypes)
 
 
-def _in_known_form(X: Any) -> Any:
+def _to_supported_type(X: Any) -> Any:
+    """Convert an Arrow record batch to an Arrow table, and a masked array to a plain one."""
     if type(X).__name__ == "RecordBatch" and type(X).__module__.startswith("pyarrow"):
         return importlib.import_module("pyarrow").Table.from_batches([X])
     return unmasked(X)
@@ -74,142 +79,166 @@ def _refuse_lazy(X: Any) -> None:
 
 
 class Table:
-    """X, left unconverted, so that only the columns in use need make sense.
+    """A table holds X unconverted, so that only the columns in use need to be valid.
 
-    ``names`` are its column labels if they are text, and ``other_labels`` if they are not.
-    ``rows`` are the positions in ``source`` of the rows that it holds, or None for all of them.
-    With ``fills``, a missing category reads as None, and a missing number as its column's fill.
+    ``names`` are its column labels if they are text, and ``other_labels`` if they are not. ``rows``
+    are the positions in ``source`` of the rows that it holds, or None for all of them. With
+    ``fills``, a missing category reads as None, and a missing number as its column's fill.
     """
 
     def __init__(self, X: Any) -> None:
-        X = _in_known_form(X)
-        self.source = self._given = X
+        X = _to_supported_type(X)
+        self.source = X
+        self._original = X
         self._frame: Any = None
         self._array: Any = None
         self.names: list[str] | None = None
         self.other_labels: list[Any] | None = None
         self.rows: Indices | None = None
-        self.numbering: Indices | None = None  # of the rows of ``source``, within a larger table
-        self.fills: Floats | None = None  # NaN for a column that must not have missing numbers
-        # The integers that were taken as positions, though they also label other columns.
+        # If the source was cut from a larger table, these are its rows' numbers in that table.
+        self.numbering: Indices | None = None
+        # A column's fill replaces its missing numbers. It is NaN if the column must have none.
+        self.fills: Floats | None = None
+        # These integers were taken as column positions, though they also label other columns.
         self.ambiguous: list[int] = []
         self._factorised: dict[int, tuple[list[Any], Indices]] = {}
         self._numerals: dict[int, Numerals] = {}
-        # The columns of text that count as numeric, with their numbers.
-        self._adopted: dict[int, Floats] = {}
+        # This maps each text column that is treated as numeric to its numbers.
+        self._text_as_numbers: dict[int, Floats] = {}
         _refuse_lazy(X)
         if not hasattr(X, "columns"):
-            self.source = self._array = _as_array(X)
+            self._array = _as_array(X)
+            self.source = self._array
             self.n_rows, self.n_columns = self._array.shape
             return
-        (self.n_rows, self.n_columns), names = X.shape, list(getattr(X, "column_names", X.columns))
+        self.n_rows, self.n_columns = X.shape
+        names = list(getattr(X, "column_names", X.columns))
         if not self.n_rows or not self.n_columns:
             raise ValueError(f"X needs at least one row and column; its shape is {X.shape}.")
         if all(isinstance(name, str) for name in names):
             self.names = list(map(str, names))
-            if any(type(name) is not str for name in names):  # scikit-learn would ignore them
-                self.source = X = X.set_axis(self.names, axis=1)
+            # scikit-learn ignores column names whose type is a subclass of str, such as NumPy's.
+            if any(type(name) is not str for name in names):
+                X = X.set_axis(self.names, axis=1)
+                self.source = X
         elif any(isinstance(name, str) for name in names):
-            odd = next(name for name in names if not isinstance(name, str))
+            non_text_name = next(name for name in names if not isinstance(name, str))
             raise ValueError(
-                f"X mixes column names that are text with others, such as {odd!r}. "
+                f"X mixes column names that are text with others, such as {non_text_name!r}. "
                 "Make them all text: X.columns = X.columns.astype(str)."
             )
         else:
             self.other_labels = names
         if len(set(names)) < len(names):
-            twice = next(name for name in names if names.count(name) > 1)
-            raise ValueError(f"X has more than one column named {twice!r}.")
-        if hasattr(X, "iloc") and all(map(_is_plain, X.dtypes)):
+            repeated_name = next(name for name in names if names.count(name) > 1)
+            raise ValueError(f"X has more than one column named {repeated_name!r}.")
+        if hasattr(X, "iloc") and all(map(_is_numpy_number, X.dtypes)):
             self._array = X.to_numpy(dtype=float)
             return
         self._frame = nw.from_native(X, eager_only=True)
         if _fits_an_array(set(self._frame.schema.values())):
             array = self._frame.to_numpy()
-            if _is_plain(array.dtype):
-                self._frame, self._array = None, array
+            if _is_numpy_number(array.dtype):
+                self._frame = None
+                self._array = array
 
     def take_rows(self, rows: Indices) -> "Table":
-        """Some rows, in rising order. Messages still count rows as in ``source``."""
+        """Take some rows, given in increasing order.
+
+        Messages still number them as ``source`` does.
+        """
         if rows.size == self.n_rows:
             return self
-        taken = copy.copy(self)
-        taken._factorised = {}
-        taken._numerals = {}
-        taken._adopted = {position: x[rows] for position, x in self._adopted.items()}
-        taken.n_rows, taken.rows = rows.size, rows if self.rows is None else self.rows[rows]
+        subset = copy.copy(self)
+        subset._factorised = {}
+        subset._numerals = {}
+        subset._text_as_numbers = {
+            position: x[rows] for position, x in self._text_as_numbers.items()
+        }
+        subset.n_rows = rows.size
+        subset.rows = rows if self.rows is None else self.rows[rows]
         if self._array is not None:
-            taken._array = self._array[rows]
+            subset._array = self._array[rows]
         else:
             assert self._frame is not None
-            taken._frame = self._frame[rows]
-        return taken
+            subset._frame = self._frame[rows]
+        return subset
 
     def with_fills(self, fills: Floats | None) -> "Table":
         filled = copy.copy(self)
-        filled.fills, filled._factorised = fills, {}
+        filled.fills = fills
+        filled._factorised = {}
         filled._numerals = {}
         return filled
 
     def numerals(self, position: int) -> Numerals:
-        """The reading as numbers of each of the distinct entries that ``factorised`` gives."""
+        """Read as numbers the distinct entries of a column, in the order of ``factorised``."""
         if position not in self._numerals:
             self._numerals[position] = read_numerals(self.factorised(position)[0])
         return self._numerals[position]
 
     def adopt_numerals(self, position: int, weights: Floats) -> None:
-        """From now on count a column of text as numeric, and its other cells as missing."""
+        """From now on treat a text column as numeric, and its unreadable cells as missing."""
         assert self.fills is not None
         x = self.numerals(position).values[self.factorised(position)[1]]
-        known = np.isfinite(x)
-        self._adopted = self._adopted | {position: x}
+        is_known = np.isfinite(x)
+        self._text_as_numbers = self._text_as_numbers | {position: x}
         self.fills = self.fills.copy()
-        self.fills[position] = np.average(x[known], weights=weights[known])
+        self.fills[position] = np.average(x[is_known], weights=weights[is_known])
 
     def first_cell(self, position: int, is_chosen: Mask) -> str:
-        """Show the first cell with one of some distinct entries, and the rows that have them."""
+        """Describe the first cell that holds one of a column's chosen distinct entries.
+
+        The text also says how many rows hold any of them.
+        """
         values, codes = self.factorised(position)
         rows = is_chosen[codes]
         return f"{values[codes[rows.argmax()]]!r} in {self.describe(position)} {self.located(rows)}"
 
     def unread_note(self, position: int) -> str | None:
-        """Of the cells that are no numbers, in a column of text that is read as numbers."""
-        if not (is_unread := self.numerals(position).is_unread).any():
+        """Return a warning if a text column that is read as numbers has cells that are not."""
+        is_unread = self.numerals(position).is_unread
+        if not is_unread.any():
             return None
         return (
-            f"X has text that is no number, such as {self.first_cell(position, is_unread)}. Such "
-            "cells count as missing, and the rest of the column is read as numbers."
+            f"X has text that is not a number, such as {self.first_cell(position, is_unread)}. "
+            "Such cells count as missing, and the rest of the column is read as numbers."
         )
 
     def filled_with_means(
         self, weights: Floats, exempt: Collection[int], means: Floats | None = None
     ) -> "Table":
-        """With each numeric column's mean as its fill: its own, unless ``means`` are given."""
+        """Return a table in which each numeric column's missing values read as its mean.
+
+        The means are those of this table, unless ``means`` are given.
+        """
         fills = np.full(self.n_columns, np.nan)
         filled = self.with_fills(fills)
         for position in set(range(self.n_columns)).difference(exempt):
             if filled.kind(position) == "number":
                 x = filled.unchecked_numbers([position])[0]
-                known = np.isfinite(x)
-                fills[position] = np.average(x[known], weights=weights[known]) if known.any() else 0
+                is_known = np.isfinite(x)
+                fills[position] = 0
+                if is_known.any():
+                    fills[position] = np.average(x[is_known], weights=weights[is_known])
         if means is not None:
             np.copyto(fills, means, where=~np.isnan(fills))
         return filled
 
     def is_missing(self, positions: Collection[int]) -> Mask:
-        """The rows with a filled number in any of these columns."""
+        """Mark the rows in which any of these columns has a missing number that is filled."""
         filled = [] if self.fills is None else [p for p in positions if np.isfinite(self.fills[p])]
         return np.isnan(self.unchecked_numbers(filled).sum(axis=0))
 
     def missing_rows(self, position: int) -> Mask:
-        """The rows that miss a number or a category."""
+        """Mark the rows in which a column's number or category is missing."""
         if self.fills is not None and np.isfinite(self.fills[position]):
             return self.is_missing([position])
         values, codes = self.factorised(position)
         return codes == (values.index(None) if None in values else -1)
 
     def with_missing(self, positions: Sequence[int]) -> list[int]:
-        """Those of the columns in which a value is missing, where that is allowed."""
+        """Return those of the columns that have missing values, if such values are allowed."""
         return [] if self.fills is None else [p for p in positions if self.missing_rows(p).any()]
 
     def row_number(self, row: int) -> int:
@@ -222,7 +251,7 @@ class Table:
 
     @property
     def is_numeric(self) -> bool:
-        return self._array is not None and _is_plain(self._array.dtype)
+        return self._array is not None and _is_numpy_number(self._array.dtype)
 
     def label(self, position: int) -> str:
         return self.names[position] if self.names else f"x{position}"
@@ -235,10 +264,10 @@ class Table:
         return self._frame.get_column(self._frame.columns[position])
 
     def values(self, position: int) -> list[Any]:
-        """A column's entries as Python objects."""
+        """Return a column's entries as Python objects."""
         read = self.numbers if self.fills is None else self.unchecked_numbers
         if self.is_numeric and (np.abs(read([position])) >= INEXACT).any():
-            values = self._unrounded(position)
+            values = self._original_values(position)
         elif self._array is None:
             values = self._series(position).to_list()
         else:
@@ -252,11 +281,11 @@ class Table:
             if self.fills is not None:
                 return [None if is_missing(value) else value for value in values]
             missing = np.flatnonzero(list(map(is_missing, values)))
-            self._refuse(position, missing[0], n_faulty=missing.size)
+            self._refuse_non_finite(position, missing[0], n_faulty=missing.size)
         return values
 
     def factorised(self, position: int) -> tuple[list[Any], Indices]:
-        """A column's distinct entries in the order that they come, and each row's among them."""
+        """Return a column's distinct entries in order of appearance, and each row's code."""
         if position not in self._factorised:
             values = self.values(position)
             index = {value: code for code, value in enumerate(dict.fromkeys(values))}
@@ -265,23 +294,24 @@ class Table:
         return self._factorised[position]
 
     def located(self, rows: Mask) -> str:
+        """Describe some rows for a message, by their count and the number of the first."""
         first = self.row_number(int(rows.argmax()))
         return f"in {rows.sum()} of {rows.size} rows, first at row {first}"
 
-    def _unrounded(self, position: int) -> list[Any]:
-        """A column as it was given, before it shared an array with floats."""
-        if isinstance(self._given, list | tuple):
-            values = [row[position] for row in self._given]
-        elif hasattr(self._given, "columns"):
-            values = nw.from_native(self._given, eager_only=True)[:, position].to_list()
+    def _original_values(self, position: int) -> list[Any]:
+        """Return a column's entries as the user gave them, before any conversion to floats."""
+        if isinstance(self._original, list | tuple):
+            values = [row[position] for row in self._original]
+        elif hasattr(self._original, "columns"):
+            values = nw.from_native(self._original, eager_only=True)[:, position].to_list()
         else:
             column = self.source[:, [position]]
             values = (column.toarray() if self.is_sparse else column)[:, 0].tolist()
         return values if self.rows is None else [values[row] for row in self.rows]
 
     def kind(self, position: int) -> str:
-        """One of "number", "category", "text" and "other"."""
-        if self.is_numeric or position in self._adopted:
+        """Classify a column as "number", "category", "text" or "other"."""
+        if self.is_numeric or position in self._text_as_numbers:
             return "number"
         if self._frame is not None:
             dtype = self._series(position).dtype
@@ -294,11 +324,11 @@ class Table:
     def is_boolean(self, position: int) -> bool:
         if self.kind(position) != "number":
             return False
-        values = self._unrounded(position) if self.is_numeric else self.values(position)
+        values = self._original_values(position) if self.is_numeric else self.values(position)
         return all(isinstance(value, bool | np.bool_) or is_missing(value) for value in values)
 
     def declared_levels(self, position: int) -> list[Any]:
-        """The order that a categorical type gives its levels, if any."""
+        """Return the levels in the order that a column's categorical type gives them, if any."""
         if self._frame is None:
             return []
         series = self._series(position)
@@ -307,7 +337,10 @@ class Table:
             return list(getattr(series.to_native().dtype, "categories", []))
         return series.cat.get_categories().to_list() if series.dtype == nw.Enum else []
 
-    def _refuse(self, position: int, row: int, value: float = np.nan, n_faulty: int = 1) -> None:
+    def _refuse_non_finite(
+        self, position: int, row: int, value: float = np.nan, n_faulty: int = 1
+    ) -> None:
+        """Raise the error for a NaN or an infinity in a column."""
         fault = (
             f"X contains {'NaN' if np.isnan(value) else 'infinity'} in {self.describe(position)}"
         )
@@ -319,21 +352,25 @@ class Table:
         raise ValueError(f"{fault}, first at row {self.row_number(row)}. {advice}")
 
     def sparse_numbers(self, positions: Sequence[int]) -> Any:
-        """The columns as the rows of a finite float64 CSR array that the caller owns."""
+        """Return the columns as the rows of a new, finite, float64 CSR array."""
         assert self._array is not None
         rows = sparse.csr_array(self._array[:, positions].T, dtype=float, copy=True)
         rows.sum_duplicates()
         if self.fills is not None:
             fills = np.repeat(self.fills[list(positions)], np.diff(rows.indptr))
             np.copyto(rows.data, fills, where=np.isnan(rows.data))
-        if not (finite := np.isfinite(rows.data)).all():
-            entry = finite.argmin()
+        is_finite = np.isfinite(rows.data)
+        if not is_finite.all():
+            entry = is_finite.argmin()
             index = np.searchsorted(rows.indptr, entry, side="right") - 1
-            self._refuse(positions[index], rows.indices[entry], rows.data[entry])
+            self._refuse_non_finite(positions[index], rows.indices[entry], rows.data[entry])
         return rows
 
     def array_with(self, positions: Sequence[int]) -> tuple[np.ndarray, Indices]:
-        """A dense array and the columns' places in it. It may be X itself, unchecked."""
+        """Return a dense array that has these columns, and their places in it.
+
+        The array may be X itself, whose values have not been checked.
+        """
         is_array = self._array is not None and self.is_numeric and not self.is_sparse
         if is_array and (self.fills is None or not np.isnan(self._array.sum())):
             return self._array, np.array(positions, dtype=np.intp)
@@ -350,18 +387,18 @@ class Table:
                 out[:, start : start + step] = self._array[start : start + step].T[chosen]
         else:
             for row, position in zip(out, positions, strict=True):
-                row[:] = self._converted(position)
+                row[:] = self._convert_column(position)
         return out
 
     def numbers(self, positions: Sequence[int]) -> Floats:
-        """The columns as the rows of a finite float64 array that the caller owns."""
+        """Return the columns as the rows of a new, finite, float64 array."""
         out = self.unchecked_numbers(positions)
         if self.fills is not None:
             np.copyto(out, self.fills[list(positions), None], where=np.isnan(out))
         if out.size and not np.isfinite([out.min(), out.max()]).all():
             index, first = np.argwhere(~np.isfinite(out))[0]
             n_faulty = int(np.sum(~np.isfinite(out[index])))
-            self._refuse(positions[index], first, out[index, first], n_faulty)
+            self._refuse_non_finite(positions[index], first, out[index, first], n_faulty)
         return out
 
     def check_finite(self, positions: Indices) -> None:
@@ -377,19 +414,24 @@ class Table:
             if position in self._numerals and (note := self.unread_note(position)):
                 warn_caller(DataWarning(note))
 
-    def _from_text(self, position: int) -> Floats:
-        """Where numbers may be missing, so are marks of a gap and a minority of other cells."""
+    def _parse_text_column(self, position: int) -> Floats:
+        """Read a text column as numbers.
+
+        If the column may have missing values, then markers such as "n/a" count as missing, and so
+        does other text if it is in at most half of the rows.
+        """
         numerals = self.numerals(position)
         codes = self.factorised(position)[1]
         if numerals.is_ambiguous.any():
             raise ValueError(
                 f"X has text such as {self.first_cell(position, numerals.is_ambiguous)}, whose "
-                "mark may set off decimals or thousands. Convert the column to numbers."
+                "comma or point may separate decimals or thousands. Convert the column to numbers."
             )
         is_refused = numerals.is_unread
         if self.fills is not None and np.isfinite(self.fills[position]):
             is_refused = numerals.is_odd & (numerals.is_odd[codes].mean() > 0.5)
-        elif numerals.unit == "%":  # the model may have been fitted on 12 or on 0.12
+        elif numerals.unit == "%":
+            # "12%" is refused, because the model may have been fitted on 12 or on 0.12.
             is_refused = ~numerals.is_blank
         if is_refused.any():
             raise self._non_number_error(position, int(is_refused[codes].argmax()))
@@ -403,37 +445,37 @@ class Table:
             "of the model."
         )
 
-    def _converted(self, position: int) -> Any:
-        if position in self._adopted:
-            return self._adopted[position]
+    def _convert_column(self, position: int) -> Any:
+        if position in self._text_as_numbers:
+            return self._text_as_numbers[position]
         if position in self._numerals:
-            return self._from_text(position)
+            return self._parse_text_column(position)
         dtype = None if self._frame is None else self._series(position).dtype
         if dtype is not None and (dtype.is_numeric() or dtype == nw.Boolean):
             return self._series(position).cast(nw.Float64).to_numpy()
         values = self.values(position)
         kind = "category" if dtype in (nw.Categorical, nw.Enum) else _kind_of(values)
-        # scikit-learn expects float()'s own TypeError for a dict in an array.
+        # A dict in an array is passed to float() too, because scikit-learn's estimator checks
+        # expect the TypeError that float() raises.
         if kind == "number" or (kind == "other" and dtype is None and isinstance(values[0], dict)):
             return [np.nan if value is None else float(value) for value in values]
         if kind == "text":
-            return self._from_text(position)
+            return self._parse_text_column(position)
         is_odd = [value is not None and not isinstance(value, Real) for value in values]
         raise self._non_number_error(position, int(np.argmax(is_odd)))
 
 
 def find_column(parameter: str, column: Any, table: Table) -> int:
-    """The position of a column given by name or position."""
+    """Return the position of a column that is given by name or position."""
     if is_integer(column):
         labels = table.other_labels or []
         if column in labels and labels.index(column) != column:
             table.ambiguous.append(int(column))
         if not -table.n_columns <= column < table.n_columns:
+            advice = f" {POSITIONS_ADVICE}" if column in labels else ""
             raise ValueError(
                 f"{parameter} refers to column {column}, but X has {table.n_columns} feature(s), "
-                f"at positions 0 to {table.n_columns - 1}."
-                + f" {POSITIONS_ADVICE}"
-                * (column in labels)
+                f"at positions 0 to {table.n_columns - 1}.{advice}"
             )
         return int(column) % table.n_columns
     if not isinstance(column, str):

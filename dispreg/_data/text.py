@@ -1,25 +1,31 @@
-"""Telling categories from text that only a badly read file would hold."""
+"""These checks tell categories from numbers, dates or identifiers that were read as text."""
 
 import re
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+# This pattern matches text that looks like a number, with any sign, separators or unit.
 _NUMBER = re.compile(
     r"[-+\u2212(]?[$€£¥]?[-+]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[%$€£¥)]?", re.IGNORECASE
 )
+# This pattern matches an English month's name, in full or abbreviated.
 _MONTH = (
     r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
     r"|oct(ober)?|nov(ember)?|dec(ember)?)\.?"
 )
+# This pattern matches the common ways to write a date, a month or a time of day.
 _DATE = re.compile(
     r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|(19|20)\d\d[-/](0\d|1[0-2])"
     rf"|(\d{{1,2}}[- ]?)?{_MONTH}[- ]?(\d{{1,2}},? )?\d{{2,4}})([ t]\d{{1,2}}:\d\d.*)?"
     r"|\d{1,2}:\d\d(:\d\d)?",
     re.IGNORECASE,
 )
+# A column with at most this many distinct values is a plausible factor even in a small sample, so
+# it is taken for an identifier only if no value repeats.
 FEW_LEVELS = 15
-_DECLARE = "If these are categories, list the column in categorical_features."
+# This advice ends each error about a text column, in case the column does hold categories.
+_CATEGORY_ADVICE = "If these are categories, list the column in categorical_features."
 
 
 def looks_like_identifier(n_values: int, n_rows: int) -> bool:
@@ -27,35 +33,38 @@ def looks_like_identifier(n_values: int, n_rows: int) -> bool:
 
 
 def text_fault(name: str, counts: Counter[Any], locate: Callable[[Any], int]) -> str | None:
-    """Why a text column, given by how often each value occurs, does not look like categories.
+    """Explain why a text column does not look like categories, or return None if it does.
 
-    ``locate`` gives the first row that holds a value.
+    ``counts`` says how often each value occurs, and ``locate`` gives the first row with a value.
     """
     total = counts.total()
 
     def matching(pattern: re.Pattern[str]) -> list[Any]:
-        found = [value for value in counts if pattern.fullmatch(str(value).strip())]
-        most_rows = 2 * sum(counts[value] for value in found) > total
-        return found if most_rows or 4 * len(found) > 3 * len(counts) else []
+        """Return the matching values if they fill most rows or are over 3/4 of the values."""
+        matches = [value for value in counts if pattern.fullmatch(str(value).strip())]
+        fill_most_rows = 2 * sum(counts[value] for value in matches) > total
+        are_most_values = 4 * len(matches) > 3 * len(counts)
+        return matches if fill_most_rows or are_most_values else []
 
     if dates := matching(_DATE):
         return (
             f"X's {name} holds dates or times as text, such as {dates[0]!r}. Convert them to "
-            f"numbers, such as the year or the weekday. {_DECLARE}"
+            f"numbers, such as the year or the weekday. {_CATEGORY_ADVICE}"
         )
     if numbers := matching(_NUMBER):
-        others = counts.keys() - set(numbers)
-        odd = ""
-        if others:
-            cell = next(value for value in counts if value in others)
-            odd = f", beside {cell!r} at row {locate(cell)}"
+        non_numbers = counts.keys() - set(numbers)
+        non_number_note = ""
+        if non_numbers:
+            cell = next(value for value in counts if value in non_numbers)
+            non_number_note = f", beside {cell!r} at row {locate(cell)}"
         return (
-            f"X's {name} holds numbers as text, such as {numbers[0]!r}{odd}. Convert it: "
-            f"when reading the file, set the decimal mark and the missing values. {_DECLARE}"
+            f"X's {name} holds numbers as text, such as {numbers[0]!r}{non_number_note}. Convert "
+            "it: when reading the file, set the decimal mark and the missing values. "
+            f"{_CATEGORY_ADVICE}"
         )
     if looks_like_identifier(len(counts), total):
         return (
             f"X's {name} looks like an identifier, with {len(counts)} different values in {total} "
-            f"rows. Leave it out of the model. {_DECLARE}"
+            f"rows. Leave it out of the model. {_CATEGORY_ADVICE}"
         )
     return None
