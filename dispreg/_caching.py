@@ -1,4 +1,4 @@
-"""``cached_property`` without the lock that Python 3.11 shares among all instances of a class."""
+"""This ``cached_property`` avoids the lock that Python 3.11 shares among a class's instances."""
 
 import functools
 import sys
@@ -12,5 +12,6 @@ else:
         def __get__(self, instance: Any, owner: type | None = None) -> Any:
             if instance is None:
                 return self
-            value = instance.__dict__[self.attrname] = self.func(instance)
+            value = self.func(instance)
+            instance.__dict__[self.attrname] = value
             return value

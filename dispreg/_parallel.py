@@ -1,4 +1,4 @@
-"""Work within one process: its numerical settings, and the threads that share a fit's rows.
+"""This module sets a process's numerical settings, and shares a fit's rows among threads.
 
 How rows are cut never depends on the number of threads, so nor do the results.
 """
@@ -17,20 +17,28 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Few enough rows to stay in the cache, and enough to hide the cost of Python and of its lock:
-# for a product alone, and for the likelihood with its many temporaries.
-PIECE_ROWS, SHORT_PIECE_ROWS = 1 << 16, 1 << 14
+# A matrix product is computed on pieces of this many rows. They are few enough to stay in the CPU
+# cache, and enough to hide the cost of Python and of its global interpreter lock.
+PIECE_ROWS = 1 << 16
+# The likelihood is computed on shorter pieces, because its many temporaries must share the cache.
+SHORT_PIECE_ROWS = 1 << 14
+# One 64-byte line of the CPU cache holds this many floats.
 _CACHE_LINE = 8
+# This lock keeps two threads from reading and setting the BLAS thread limit at the same time.
 _BLAS_LOCK = threading.Lock()
 
 
 class _ThreadState(threading.local):
-    """A thread starts with neither, so work that it is handed is not shared out again."""
+    """This holds a thread's pool of row threads and its cancellation event.
+
+    A new thread has neither, so work that it is handed is not shared out again.
+    """
 
     pool: ThreadPoolExecutor | None = None
     cancelled: threading.Event | None = None
 
 
+# Each thread sees its own attributes of this object, so concurrent fits do not interfere.
 _STATE = _ThreadState()
 
 
@@ -41,10 +49,10 @@ def _blas() -> Any:
 
 @contextmanager
 def fitting_context() -> Iterator[None]:
-    """One BLAS thread, and no NumPy warnings: the solver rejects overflowing steps itself.
+    """Limit BLAS to one thread, and silence NumPy: the solver rejects overflowing steps itself.
 
-    A BLAS limit may be the whole process's. A thread that finds it set leaves it alone, or it
-    would later restore another thread's limit as if that were the original.
+    A BLAS limit may be the whole process's. A thread that finds it set leaves it alone, or it would
+    later restore another thread's limit as if that were the original.
     """
     with ExitStack() as stack, np.errstate(all="ignore"):
         with _BLAS_LOCK:
@@ -54,7 +62,7 @@ def fitting_context() -> Iterator[None]:
 
 
 @contextmanager
-def _setting(name: str, value: object) -> Iterator[None]:
+def _set_thread_state(name: str, value: object) -> Iterator[None]:
     previous = getattr(_STATE, name)
     setattr(_STATE, name, value)
     try:
@@ -65,31 +73,31 @@ def _setting(name: str, value: object) -> Iterator[None]:
 
 @contextmanager
 def row_threads(count: int) -> Iterator[None]:
-    """While it lasts, this thread's calls of ``map_pieces`` are shared among so many threads.
+    """Share this thread's calls of ``map_pieces`` among ``count`` threads, within the context.
 
-    These are not joblib's, which looks for results every 10 ms: about as long as a pass takes. A
-    selection on 250,000 rows by 100 took 2.9 s alone, 2.1 s with two of these threads, and 5.1 s
-    with two of joblib's. A plain fit of 10 million rows took 7.1, 4.1 and 4.3 s.
+    The threads are not joblib's, which looks for results every 10 ms: about as long as a pass
+    takes. A selection on 250,000 rows by 100 took 2.9 s alone, 2.1 s with two of these threads, and
+    5.1 s with two of joblib's. A plain fit of 10 million rows took 7.1, 4.1 and 4.3 s.
     """
     with ExitStack() as stack:
         pool = stack.enter_context(ThreadPoolExecutor(count, "dispreg")) if count > 1 else None
-        stack.enter_context(_setting("pool", pool))
+        stack.enter_context(_set_thread_state("pool", pool))
         yield
 
 
 def cancellable(event: threading.Event | None) -> Any:
-    """A context in which ``check_cancelled`` raises once the event is set."""
-    return _setting("cancelled", event)
+    """Return a context in which ``check_cancelled`` raises once the event is set."""
+    return _set_thread_state("cancelled", event)
 
 
 def check_cancelled() -> None:
-    """Ctrl-C reaches only the main thread, so the others must ask."""
+    """Raise if this thread's job was cancelled. Ctrl-C itself reaches only the main thread."""
     if _STATE.cancelled is not None and _STATE.cancelled.is_set():
         raise CancelledError
 
 
 def map_pieces(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """The function of each item, in order. The items are pieces of one pass over the rows."""
+    """Apply the function to each item, in order. The items are pieces of one pass over the rows."""
     if len(items) < 2 or _STATE.pool is None:
         return [function(item) for item in items]
 
@@ -107,14 +115,17 @@ def add(first: Any, second: Any) -> Any:
 
 
 def total(function: Callable[[Item], Result], items: Sequence[Item]) -> Result:
-    """The sum of the results, in order. They are numbers, arrays or nested lists of them."""
+    """Sum the function's results over the items, in order.
+
+    The results are numbers, arrays or nested lists of them.
+    """
     return function(items[0]) if len(items) == 1 else reduce(add, map_pieces(function, items))
 
 
 def pieces(size: int, most: int = PIECE_ROWS) -> list[slice]:
-    """Slices of at most ``most``, rounded up to a line of the cache.
+    """Cut ``range(size)`` into slices of at most ``most``, rounded up to a whole cache line.
 
-    Several are an even number, to share out well.
+    If there are several, their number is even, so that threads share them evenly.
     """
     if size <= most:
         return [slice(0, size)]

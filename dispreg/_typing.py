@@ -1,4 +1,4 @@
-"""Array type aliases."""
+"""These aliases name the array types that the package uses."""
 
 from typing import Any, TypeAlias
 
@@ -8,5 +8,5 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
-# One value per row, or a single number that holds for every row.
+# A PerRow is an array with one value per row, or a single number that holds for every row.
 PerRow: TypeAlias = Any

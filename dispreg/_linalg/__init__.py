@@ -1,1 +1,1 @@
-"""Design matrices, the products that fitting needs of them, and linear systems."""
+"""This package has design matrices, the products that fitting needs, and linear solvers."""

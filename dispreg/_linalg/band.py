@@ -1,4 +1,4 @@
-"""The design columns of a term with several, held in its sparse basis."""
+"""A band holds the design columns of a term with several coefficients, in a sparse basis."""
 
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -14,16 +14,18 @@ from dispreg._typing import Floats, Indices
 
 @dataclass(frozen=True)
 class SelectionMatrix:
-    """A matrix whose column j is zero but for ``values[j]`` in row ``rows[j]``. Rows differ.
+    """This matrix's column j is zero but for ``values[j]`` in row ``rows[j]``.
 
-    SciPy's sparse products take ten times as long on a term with few levels.
+    No two columns share a row. SciPy's sparse products take ten times as long on a term with few
+    levels.
     """
 
     rows: Indices
     values: Floats
     n_rows: int
 
-    __array_ufunc__ = None  # so that an array on the left defers to __rmatmul__
+    # This setting makes NumPy call __rmatmul__ when an array is on the left of the product.
+    __array_ufunc__ = None
 
     @classmethod
     def identity(cls, size: int) -> "SelectionMatrix":
@@ -48,12 +50,16 @@ class SelectionMatrix:
         return left[..., self.rows] * self.values
 
 
+# A mixing matrix maps one set of a term's coefficients to another, and may be dense or a selection.
 Mixing: TypeAlias = Floats | SelectionMatrix
 
 
 @dataclass(frozen=True)
 class Band:
-    """The columns B ``mixing``, where row i of B holds ``values[i]`` from ``start[i]`` on."""
+    """Row i of the sparse basis B holds ``values[i]`` from column ``start[i]`` on.
+
+    The band's design columns are ``B @ mixing``.
+    """
 
     start: NDArray[np.intc]
     values: Floats
@@ -61,15 +67,17 @@ class Band:
 
     @classmethod
     def of(cls, matrix: Any) -> "Band":
-        """From an array, or a sparse matrix in coordinate form."""
+        """Make a band from an array, or from a sparse matrix in coordinate form."""
         n_rows, size = matrix.shape
         if not sparse.issparse(matrix):
-            start, values = np.zeros(n_rows), np.ascontiguousarray(matrix)
+            start = np.zeros(n_rows)
+            values = np.ascontiguousarray(matrix)
         else:
             start = np.full(n_rows, size - 1)
             np.minimum.at(start, matrix.row, matrix.col)
             width = 1 + np.max(matrix.col - start[matrix.row], initial=0)
-            start, values = np.minimum(start, size - width), np.zeros((n_rows, width))
+            start = np.minimum(start, size - width)
+            values = np.zeros((n_rows, width))
             np.add.at(values, (matrix.row, matrix.col - start[matrix.row]), matrix.data)
         return cls(start.astype(np.intc), values, SelectionMatrix.identity(size))
 
@@ -79,11 +87,11 @@ class Band:
 
     @property
     def is_indicator(self) -> bool:
-        """Whether no row is in two columns."""
+        """Tell whether each row has a nonzero entry in at most one column."""
         return self.values.shape[1] == 1 and isinstance(self.mixing, SelectionMatrix)
 
     @property
-    def _raw(self) -> tuple[NDArray[np.intc], Floats, int]:
+    def _kernel_arguments(self) -> tuple[NDArray[np.intc], Floats, int]:
         return self.start, self.values, self.mixing.shape[0]
 
     def mixed(self, matrix: Mixing) -> "Band":
@@ -101,20 +109,22 @@ class Band:
         return bands.times(self.start, self.values, self.mixing @ coef)
 
     def basis_after(self, dense: Floats, chosen: Indices, weight: Floats) -> Floats:
-        """dense[chosen] diag(weight) B."""
-        return bands.after_dense(dense, chosen, weight, *self._raw)
+        """Return dense[chosen] diag(weight) B, where B is the band's sparse basis."""
+        return bands.after_dense(dense, chosen, weight, *self._kernel_arguments)
 
     def totals(self, weight: Floats) -> Floats:
-        return bands.totals(weight, *self._raw) @ self.mixing
+        return bands.totals(weight, *self._kernel_arguments) @ self.mixing
 
     def gram(self, weight: Floats) -> Floats:
-        """The band's weighted Gram matrix, or only its diagonal if no row is in two columns."""
+        """Return the weighted Gram matrix, or only its diagonal for a band of indicators."""
         if not (self.is_indicator and isinstance(self.mixing, SelectionMatrix)):
             return self.cross(self, weight)
         return self.totals(weight * self.values[:, 0]) * self.mixing.values
 
-    def cross(self, other: "Band", weight: Floats) -> Floats:
-        return (bands.cross(*other._raw, weight, *self._raw) @ self.mixing).T @ other.mixing
+    def cross(self, right: "Band", weight: Floats) -> Floats:
+        return (
+            bands.cross(*right._kernel_arguments, weight, *self._kernel_arguments) @ self.mixing
+        ).T @ right.mixing
 
     def sparse_basis(self) -> Any:
         n_rows, width = self.values.shape
@@ -123,8 +133,8 @@ class Band:
         return sparse.csr_array(entries, (n_rows, self.mixing.shape[0]))
 
     def write_dense(self, out: Floats) -> None:
-        """Transposed, as a design matrix stores its columns."""
-        basis = bands.unpacked(*self._raw)
+        """Write the band's columns into the rows of ``out``, as a design matrix stores them."""
+        basis = bands.unpacked(*self._kernel_arguments)
         if isinstance(self.mixing, SelectionMatrix):
             np.multiply(basis[self.mixing.rows], self.mixing.values[:, None], out=out)
         else:
@@ -132,5 +142,6 @@ class Band:
 
     @cached_property
     def dense(self) -> Floats:
-        self.write_dense(out := np.empty((self.size, self.start.size)))
+        out = np.empty((self.size, self.start.size))
+        self.write_dense(out)
         return out

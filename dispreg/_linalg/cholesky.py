@@ -1,4 +1,4 @@
-"""Positive definite matrices: their roots, and systems, which fail by returning None."""
+"""These are roots of positive definite matrices, and solvers that return None on failure."""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -6,12 +6,13 @@ from scipy.linalg import lapack
 from dispreg._kernels.chain import within
 from dispreg._typing import Floats, Indices
 
-# A column counts as collinear when others explain all but this share of its information.
+# A column counts as collinear when the others explain all but this share of its information. A
+# smaller remainder would be known to only a few digits in double precision.
 COLLINEAR = 1e-12
 
 
 def cholesky(matrix: Floats) -> Floats | None:
-    """The lower factor, or None unless the matrix is safely positive definite."""
+    """Return the lower Cholesky factor, or None unless the matrix is safely positive definite."""
     factor, failed = lapack.dpotrf(matrix, lower=True)
     if failed or not within(factor.diagonal() ** 2 / matrix.diagonal(), COLLINEAR, 2):
         return None
@@ -26,7 +27,7 @@ def solve_definite(matrix: Floats, right: Floats) -> Floats | None:
 
 
 class DenseRoot:
-    """A matrix R with R'R = ``matrix``. Its methods act on the first axis."""
+    """This is a matrix R with R'R = ``matrix``. Its methods act on the first axis."""
 
     def __init__(self, matrix: Floats) -> None:
         root, failed = lapack.dpotrf(matrix)
@@ -41,16 +42,20 @@ class DenseRoot:
 
 
 class IndicatorRoot:
-    """The same for blocks of these ``sizes``, each ``diag(diagonal) - u u'``, in linear time.
+    """This is a root of a block-diagonal matrix whose blocks are ``diag(diagonal) - u u'``.
 
-    Centred indicators give such a block. With v = u / sqrt(diagonal), its root is
-    (I - v v' / (1 + sqrt(1 - v'v))) sqrt(diagonal).
+    Centred indicators give such a block. With v = u / sqrt(diagonal), its root is (I - v v' / (1 +
+    sqrt(1 - v'v))) sqrt(diagonal), so products and solves take linear time. ``sizes`` are the sizes
+    of the blocks.
     """
 
     def __init__(self, diagonal: Floats, u: Floats, sizes: Indices) -> None:
-        self._scale, self._sizes, self._starts = np.sqrt(diagonal), sizes, np.cumsum(sizes) - sizes
+        self._scale = np.sqrt(diagonal)
+        self._sizes = sizes
+        self._starts = np.cumsum(sizes) - sizes
         self._v = u / self._scale
-        self._rest = np.sqrt(np.maximum(1 - np.add.reduceat(self._v**2, self._starts), COLLINEAR))
+        squared_norms = np.add.reduceat(self._v**2, self._starts)
+        self._root_complement = np.sqrt(np.maximum(1 - squared_norms, COLLINEAR))
 
     def _product(self, values: Floats, scale: Floats, factor: Floats, scale_first: bool) -> Floats:
         rows = values.T * scale if scale_first else values.T
@@ -59,8 +64,8 @@ class IndicatorRoot:
         return (rows if scale_first else rows * scale).T
 
     def times(self, values: Floats, transposed: bool) -> Floats:
-        return self._product(values, self._scale, -1 / (1 + self._rest), not transposed)
+        return self._product(values, self._scale, -1 / (1 + self._root_complement), not transposed)
 
     def solve(self, values: Floats, transposed: bool) -> Floats:
-        factor = 1 / (self._rest * (1 + self._rest))
+        factor = 1 / (self._root_complement * (1 + self._root_complement))
         return self._product(values, 1 / self._scale, factor, transposed)

@@ -1,7 +1,8 @@
-"""The design Z of a part's random effects, and the inverse of H = Z'WZ + P without forming H.
+"""This module holds the design Z of random effects, and inverts H = Z'WZ + P without forming H.
 
-No row is in two levels of one grouping column. So the effects of the column with the most levels
-have a block-diagonal information, and only the other columns' effects need a dense matrix.
+No row is in two levels of one grouping column. So the effects of the column with the most levels,
+called the leading effects, have a block-diagonal information, and only the other columns' effects
+need a dense matrix.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -18,20 +19,25 @@ from dispreg._linalg.band import Band
 from dispreg._linalg.matrix import DesignMatrix
 from dispreg._typing import Floats, Indices
 
+# The inverse information of the random effects is formed in chunks of at most this many entries (32
+# MB), which bounds the memory that their variances need.
 _CHUNK_CELLS = 1 << 22
+# Conjugate gradients stop after this many steps, which bounds the cost of a badly conditioned
+# system.
 _MOST_ITERATIONS = 100
-# Up to so many entries, products between effects are dense: SciPy's sparse ones take 3 ms.
+# A cross product of random-effect designs is dense if it has at most this many entries, because
+# SciPy's sparse product takes 3 ms even when it is small.
 _DENSE_CELLS = 1 << 15
 
 
-def _products(left: Sequence[Band], right: Sequence[Band], weight: Floats) -> Any:
+def _cross_bands(left: Sequence[Band], right: Sequence[Band], weight: Floats) -> Any:
+    """Return left' diag(weight) right for two lists of bands. A large result is sparse."""
     if sum(band.size for band in left) * sum(band.size for band in right) <= _DENSE_CELLS:
         rows: list[Any] = [[a.cross(b, weight) for b in right] for a in left]
         return np.block(rows)
-    first, second = (
-        sparse.hstack([b.sparse_basis() for b in each], "csr") for each in (left, right)
-    )
-    return (first.T @ (sparse.diags_array(weight) @ second)).tocsr()
+    left_basis = sparse.hstack([band.sparse_basis() for band in left], "csr")
+    right_basis = sparse.hstack([band.sparse_basis() for band in right], "csr")
+    return (left_basis.T @ (sparse.diags_array(weight) @ right_basis)).tocsr()
 
 
 def _as_dense(matrix: Any) -> Floats:
@@ -39,19 +45,24 @@ def _as_dense(matrix: Any) -> Floats:
 
 
 def _times_blocks(blocks: Floats, right: Floats) -> Floats:
+    """Multiply by the block-diagonal matrix whose block for a level is ``blocks[:, :, level]``."""
     stacked = right.reshape(*blocks.shape[1:], *right.shape[1:])
     return np.einsum("abl,bl...->al...", blocks, stacked).reshape(right.shape)
 
 
 @dataclass(frozen=True)
 class EffectsDesign:
-    """A band of width 1 for each term, and its grouping column, by falling levels."""
+    """This design has a band of width 1 for each random term, and the term's grouping column.
+
+    The terms are ordered by decreasing number of levels.
+    """
 
     bands: tuple[Band, ...]
     groups: tuple[int, ...]
 
     @property
     def n_leading(self) -> int:
+        """Return the number of terms on the grouping column with the most levels."""
         return self.groups.count(self.groups[0])
 
     def take(self, keep: list[bool]) -> "EffectsDesign":
@@ -77,44 +88,52 @@ class EffectsDesign:
         return EffectsDesign(tuple(band.take_rows(rows) for band in self.bands), self.groups)
 
     def contributions(self, values: Floats) -> list[Floats]:
-        return [band.predict(values[own]) for band, own in zip(self.bands, self.spans, strict=True)]
+        return [
+            band.predict(values[span]) for band, span in zip(self.bands, self.spans, strict=True)
+        ]
 
     def predict(self, values: Floats) -> Floats:
-        first, *others = self.contributions(values)
-        return sum(others, first)
+        contributions = self.contributions(values)
+        return sum(contributions[1:], contributions[0])
 
     def totals(self, weight: Floats) -> Floats:
         return np.concatenate([band.totals(weight) for band in self.bands])
 
     def cross(self, design: DesignMatrix, weight: Floats) -> Floats:
-        """Z' diag(weight) design."""
+        """Return Z' diag(weight) design, where Z is the design of the random effects."""
         if not weight.any():
             return np.zeros((self.term_of.size, design.size))
         return np.vstack([design.cross_band(band, weight).T for band in self.bands])
 
     def inverse(self, weight: Floats, precision: Floats) -> "EffectsInverse | None":
-        """``precision`` has one value for each term. None unless H is positive definite."""
-        leading, others = self.bands[: self.n_leading], self.bands[self.n_leading :]
-        n_levels, diagonal = leading[0].size, precision[self.term_of]
+        """Invert H = Z'WZ + P, or return None unless it is positive definite.
+
+        ``precision`` has one value of P's diagonal for each term.
+        """
+        leading = self.bands[: self.n_leading]
+        trailing = self.bands[self.n_leading :]
+        n_levels = leading[0].size
+        diagonal = precision[self.term_of]
         blocks = np.array([[a.totals(weight * b.values[:, 0]) for b in leading] for a in leading])
         blocks += np.diag(precision[: len(leading)])[..., None]
-        is_single = len(leading) == 1  # for which LAPACK's loop over the levels is needless
-        signs, logs = (
-            (np.sign(blocks), np.log(blocks)) if is_single else np.linalg.slogdet(blocks.T)
-        )
-        if not (signs.min() > 0 and np.isfinite(log_determinant := logs.sum())):
+        # With one leading term each level's block is a number, which needs no call to LAPACK.
+        is_single = len(leading) == 1
+        if is_single:
+            signs = np.sign(blocks)
+            logs = np.log(blocks)
+        else:
+            signs, logs = np.linalg.slogdet(blocks.T)
+        log_determinant = logs.sum()
+        if not (signs.min() > 0 and np.isfinite(log_determinant)):
             return None
         blocks = 1 / blocks if is_single else np.linalg.inv(blocks.T).T
-        if not others:
+        if not trailing:
             return EffectsInverse(blocks, None, np.empty((0, 0)), float(log_determinant))
-        mixed, rest = _products(leading, others, weight), _products(others, others, weight)
+        mixed = _cross_bands(leading, trailing, weight)
+        rest = _cross_bands(trailing, trailing, weight)
         if sparse.issparse(mixed):
-            coupling = (
-                sparse.block_array(
-                    [list(map(sparse.diags_array, row)) for row in blocks], format="csr"
-                )
-                @ mixed
-            )
+            diagonals = [list(map(sparse.diags_array, row)) for row in blocks]
+            coupling = sparse.block_array(diagonals, format="csr") @ mixed
         else:
             coupling = _times_blocks(blocks, mixed)
         schur = _as_dense(rest) - _as_dense(mixed.T @ coupling)
@@ -130,7 +149,7 @@ class EffectsDesign:
 
 @dataclass(frozen=True)
 class EffectsInverse:
-    """The inverse of H = [[A, B], [B', D]], where A is the leading effects' block.
+    """This is the inverse of H = [[A, B], [B', D]], where A is the leading effects' block.
 
     ``blocks[:, :, level]`` make up A^-1, ``coupling`` is A^-1 B, sparse if large, and ``rest`` is
     the inverse of D - B' A^-1 B.
@@ -143,51 +162,68 @@ class EffectsInverse:
 
     def solve(self, right: Floats) -> Floats:
         n_leading, _, n_levels = self.blocks.shape
-        first, second = right[: n_leading * n_levels], right[n_leading * n_levels :]
-        found = _times_blocks(self.blocks, first)
+        leading_right = right[: n_leading * n_levels]
+        trailing_right = right[n_leading * n_levels :]
+        leading = _times_blocks(self.blocks, leading_right)
         if self.coupling is None:
-            return found
-        second = self.rest @ (second - self.coupling.T @ first)
-        return np.concatenate([found - self.coupling @ second, second])
+            return leading
+        trailing = self.rest @ (trailing_right - self.coupling.T @ leading_right)
+        return np.concatenate([leading - self.coupling @ trailing, trailing])
 
     def _chunks(self) -> Iterator[tuple[slice, Floats, Floats]]:
-        """Some leading levels, their blocks of H^-1, and minus its entries with the rest."""
+        """Yield the inverse of H for one slice of the leading levels at a time.
+
+        Each item has the slice, its diagonal blocks of H^-1, and minus the entries of H^-1 between
+        its effects and those of the other grouping columns.
+        """
         n_leading, _, n_levels = self.blocks.shape
         step = max(_CHUNK_CELLS // (n_leading * len(self.rest)), 1)
         for start in range(0, n_levels, step):
             stop = min(start + step, n_levels)
-            rows = [
+            couplings = [
                 self.coupling[k * n_levels + start : k * n_levels + stop] for k in range(n_leading)
             ]
-            mixed = np.array([each @ self.rest for each in rows])
-            extra = [[(each * other).sum(axis=1) for other in mixed] for each in rows]
-            yield slice(start, stop), self.blocks[..., start:stop] + np.array(extra), mixed
+            mixed = np.array([coupling_rows @ self.rest for coupling_rows in couplings])
+            correction = [
+                [(coupling_rows * mixed_rows).sum(axis=1) for mixed_rows in mixed]
+                for coupling_rows in couplings
+            ]
+            yield slice(start, stop), self.blocks[..., start:stop] + np.array(correction), mixed
 
     def variances(self, design: EffectsDesign) -> tuple[Floats, Floats]:
-        """The inverse's diagonal, and z' H^-1 z for each row z of a design."""
-        n_leading, codes = design.n_leading, design.bands[0].start
+        """Return the diagonal of H^-1, and z' H^-1 z for each row z of a design."""
+        n_leading = design.n_leading
+        codes = design.bands[0].start
         values = np.array([band.values[:, 0] for band in design.bands])
-        leading, others = values[:n_leading], values[n_leading:]
-        blocks, found = self.blocks, np.zeros(codes.size)
+        leading = values[:n_leading]
+        trailing = values[n_leading:]
+        blocks = self.blocks
+        row_variances = np.zeros(codes.size)
         if self.coupling is not None:
-            blocks, first = blocks.copy(), design.spans[n_leading].start
+            blocks = blocks.copy()
+            first = design.spans[n_leading].start
             pairs = zip(design.bands[n_leading:], design.spans[n_leading:], strict=True)
             places = np.array([band.start + span.start - first for band, span in pairs])
-            found += np.einsum("ai,abi,bi->i", others, self.rest[places[:, None], places], others)
-            for levels, own_blocks, mixed in self._chunks():
-                blocks[..., levels] = own_blocks
+            row_variances += np.einsum(
+                "ai,abi,bi->i", trailing, self.rest[places[:, None], places], trailing
+            )
+            for levels, level_blocks, mixed in self._chunks():
+                blocks[..., levels] = level_blocks
                 rows = np.flatnonzero((levels.start <= codes) & (codes < levels.stop))
                 entries = mixed[:, codes[rows] - levels.start, places[:, rows]]
-                found[rows] -= 2 * np.einsum(
-                    "ai,abi,bi->i", leading[:, rows], entries, others[:, rows]
+                row_variances[rows] -= 2 * np.einsum(
+                    "ai,abi,bi->i", leading[:, rows], entries, trailing[:, rows]
                 )
-        found += np.einsum("ai,abi,bi->i", leading, blocks[..., codes], leading)
-        return np.append(blocks.diagonal().T, self.rest.diagonal()), found
+        row_variances += np.einsum("ai,abi,bi->i", leading, blocks[..., codes], leading)
+        return np.append(blocks.diagonal().T, self.rest.diagonal()), row_variances
 
 
 @dataclass(frozen=True, kw_only=True)
 class ConditionalDesign(DesignMatrix):
-    """X - Z ``loadings``, for ``row_products``: what the random effects leave of a design."""
+    """This is X - Z ``loadings``, the part of a design that the random effects do not absorb.
+
+    It is meant only for ``row_products``.
+    """
 
     effects: EffectsDesign
     loadings: Floats
@@ -204,10 +240,10 @@ class ConditionalDesign(DesignMatrix):
         return self.of(super().take_rows(rows), self.effects.take_rows(rows), self.loadings)
 
     def dense(self, rows: slice) -> Floats:
-        found = super().dense(rows)
-        for band, own in zip(self.effects.bands, self.effects.spans, strict=True):
-            found -= (self.loadings[own][band.start[rows]] * band.values[rows]).T
-        return found
+        columns = super().dense(rows)
+        for band, span in zip(self.effects.bands, self.effects.spans, strict=True):
+            columns -= (self.loadings[span][band.start[rows]] * band.values[rows]).T
+        return columns
 
 
 def conjugate_gradients(
@@ -216,23 +252,28 @@ def conjugate_gradients(
     right: Floats,
     tol: float,
 ) -> tuple[Floats, Floats] | None:
-    """A symmetric system's solution for all columns at once, and its residual.
+    """Solve a symmetric system for all columns of ``right``, and return solution and residual.
 
+    ``times`` multiplies by the matrix, and ``near_inverse`` is the preconditioner. The result is
     None if the matrix turns out not to be positive definite.
     """
-    solution, residual = np.zeros(right.shape), right
+    solution = np.zeros(right.shape)
+    residual = right
     direction = near_inverse(residual)
-    size = first = np.einsum("lj,lj->j", residual, direction)
+    squared_norm = np.einsum("lj,lj->j", residual, direction)
+    initial_squared_norm = squared_norm
     for _ in range(_MOST_ITERATIONS):
-        if not (is_open := size > tol**2 * first).any():
+        is_unconverged = squared_norm > tol**2 * initial_squared_norm
+        if not is_unconverged.any():
             break
         product = times(direction)
-        curvature = np.where(is_open, np.einsum("lj,lj->j", direction, product), np.inf)
+        curvature = np.where(is_unconverged, np.einsum("lj,lj->j", direction, product), np.inf)
         if not curvature.min() > 0:
             return None
-        solution += size / curvature * direction
-        residual = residual - size / curvature * product
-        preconditioned, previous = near_inverse(residual), np.where(is_open, size, np.inf)
-        size = np.einsum("lj,lj->j", residual, preconditioned)
-        direction = preconditioned + size / previous * direction
+        solution += squared_norm / curvature * direction
+        residual = residual - squared_norm / curvature * product
+        preconditioned = near_inverse(residual)
+        previous_squared_norm = np.where(is_unconverged, squared_norm, np.inf)
+        squared_norm = np.einsum("lj,lj->j", residual, preconditioned)
+        direction = preconditioned + squared_norm / previous_squared_norm * direction
     return solution, residual

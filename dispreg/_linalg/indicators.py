@@ -1,4 +1,4 @@
-"""Several categorical terms side by side, so that a product with them all is one loop."""
+"""Categorical terms are stored side by side, so that a product with them all is one loop."""
 
 from collections.abc import Sequence
 from itertools import accumulate
@@ -12,38 +12,43 @@ from dispreg._typing import Floats
 
 
 class Indicators:
-    """Of bands that have each row in one column at most."""
+    """This joins bands in each of which a row has at most one nonzero column."""
 
     def __init__(self, bands: Sequence[Band]) -> None:
         mixings = [band.mixing for band in bands if isinstance(band.mixing, SelectionMatrix)]
-        *starts, size = accumulate([each.n_rows for each in mixings], initial=0)
+        *starts, size = accumulate([mixing.n_rows for mixing in mixings], initial=0)
         rows = np.concatenate(
-            [each.rows + start for each, start in zip(mixings, starts, strict=True)]
+            [mixing.rows + start for mixing, start in zip(mixings, starts, strict=True)]
         )
-        self._mixing = SelectionMatrix(rows, np.concatenate([m.values for m in mixings]), size)
+        self._mixing = SelectionMatrix(
+            rows, np.concatenate([mixing.values for mixing in mixings]), size
+        )
         codes = np.array([band.start for band in bands]).T + np.array(starts, dtype=np.intc)
         values = np.array([band.values[:, 0] for band in bands]).T
-        self._raw = np.ascontiguousarray(codes), np.ascontiguousarray(values), size
+        self._kernel_arguments = np.ascontiguousarray(codes), np.ascontiguousarray(values), size
 
-    def _of_levels(self, matrix: Floats) -> Floats:
+    def _to_design_rows(self, matrix: Floats) -> Floats:
+        """Convert a matrix with a row for each level to one with a row for each design column."""
         return matrix[self._mixing.rows] * self._mixing.values[:, None]
 
     def predict(self, coef: Floats) -> Floats:
-        return indicators.times(*self._raw[:2], self._mixing @ coef)
+        return indicators.times(*self._kernel_arguments[:2], self._mixing @ coef)
 
     def sums(self, score: Floats, weight: Floats) -> Floats:
-        table = indicators.sums(*self._raw, score, weight).T @ self._mixing
+        table = indicators.sums(*self._kernel_arguments, score, weight).T @ self._mixing
         table[2] *= self._mixing.values
         return table
 
-    def cross_dense(self, other: DenseColumns, weight: Floats) -> Floats:
-        return self._of_levels(
-            indicators.before_dense(*self._raw, weight, other.array, other.chosen)
+    def cross_dense(self, right: DenseColumns, weight: Floats) -> Floats:
+        return self._to_design_rows(
+            indicators.before_dense(*self._kernel_arguments, weight, right.array, right.chosen)
         )
 
-    def cross(self, other: "Indicators", weight: Floats) -> Floats:
-        matrix = indicators.cross(*self._raw, weight, *other._raw, other is self)
-        if other is self:
+    def cross(self, right: "Indicators", weight: Floats) -> Floats:
+        matrix = indicators.cross(
+            *self._kernel_arguments, weight, *right._kernel_arguments, right is self
+        )
+        if right is self:
             matrix = matrix + matrix.T
             matrix.flat[:: len(matrix) + 1] /= 2
-        return self._of_levels(matrix) @ other._mixing
+        return self._to_design_rows(matrix) @ right._mixing

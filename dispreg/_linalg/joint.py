@@ -1,4 +1,4 @@
-"""The design matrices of all the parts, side by side."""
+"""A joint design holds the design matrices of all the parts, side by side."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,19 +13,22 @@ from dispreg._linalg.matrix import DesignMatrix, Sums
 from dispreg._linalg.sparse import SparseColumns
 from dispreg._typing import Floats, Indices, Mask, PerRow
 
-# Every family has the first two parts. Those of its shape parameters start at the third.
-MEAN, DISPERSION, SHAPE = 0, 1, 2
+# These are the indices of a model's parts. Every family has a mean and a dispersion, and any shape
+# parameters are numbered from SHAPE on.
+MEAN = 0
+DISPERSION = 1
+SHAPE = 2
 
 
 @cache
 def part_pairs(n_parts: int) -> list[tuple[int, int]]:
-    """The order in which second derivatives are listed: (0, 0), (0, 1), ..., (1, 1), ..."""
+    """List the pairs of parts in the order of second derivatives: (0, 0), (0, 1), ..., (1, 1)."""
     return list(combinations_with_replacement(range(n_parts), 2))
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Where the parts stand in one vector of coefficients, and the groups that are selected whole.
+    """A layout locates the parts, and the groups selected whole, in one vector of coefficients.
 
     Within a part come any intercept, the single columns, and then the groups.
     """
@@ -47,29 +50,32 @@ class Layout:
 
     @cached_property
     def part_of(self) -> Indices:
-        return np.repeat(np.arange(len(self.parts)), [own.stop - own.start for own in self.parts])
+        sizes = [span.stop - span.start for span in self.parts]
+        return np.repeat(np.arange(len(self.parts)), sizes)
 
     @cached_property
     def is_intercept(self) -> Mask:
-        found = np.zeros(self.size, dtype=bool)
-        found[[own.start for own, has in zip(self.parts, self.intercepts, strict=True) if has]] = 1
-        return found
+        mask = np.zeros(self.size, dtype=bool)
+        for span, has_intercept in zip(self.parts, self.intercepts, strict=True):
+            if has_intercept:
+                mask[span.start] = True
+        return mask
 
     @cached_property
     def is_dispersion_slope(self) -> Mask:
-        """The columns that let any parameter but the mean vary."""
+        """Mark the columns that let any parameter but the mean vary between rows."""
         return (self.part_of != MEAN) & ~self.is_intercept
 
     @cached_property
     def group_of(self) -> Indices:
-        """Each column's group, known by its first column. A single column is a group of one."""
+        """Return the first column of each column's group. A single column is a group of one."""
         first = np.arange(self.size)
         for group in self.groups:
             first[group] = group.start
         return first
 
     def whole_groups(self, columns: Indices) -> Indices:
-        """These columns, and the rest of their groups."""
+        """Return these columns, followed by the remaining columns of their groups."""
         if not self.groups:
             return columns
         whole = np.flatnonzero(np.isin(self.group_of, self.group_of[columns]))
@@ -77,29 +83,35 @@ class Layout:
 
     @cached_property
     def _rank(self) -> Indices:
-        rank = np.array([own.start for own in self.parts])[self.part_of]
+        """Return a sort key for each column, which is equal for a part's single columns."""
+        rank = np.array([span.start for span in self.parts])[self.part_of]
         for group in self.groups:
             rank[group] = np.arange(group.start, group.stop)
         return rank
 
     def order(self, columns: Indices) -> Indices:
-        """The sorting that taking columns needs. Within a part, single ones keep their order."""
+        """Return the permutation that sorts columns as ``take`` needs them.
+
+        They come part by part, and a part's single columns keep their order.
+        """
         return np.argsort(self._rank[columns], kind="stable")
 
     def split(self, columns: Indices) -> list[Indices]:
-        """Positions within each part, of columns that come part by part."""
-        found, start = [], 0
-        for own in self.parts:
-            stop = int(np.count_nonzero(columns < own.stop))
-            found.append(columns[start:stop] - own.start)
+        """Split columns, which come part by part, into their positions within each part."""
+        by_part = []
+        start = 0
+        for span in self.parts:
+            stop = int(np.count_nonzero(columns < span.stop))
+            by_part.append(columns[start:stop] - span.start)
             start = stop
-        return found
+        return by_part
 
 
 class JointDesign(tuple[DesignMatrix, ...]):
-    """One design matrix for each part.
+    """This tuple has one design matrix for each part.
 
-    Where the first two are one object, they stay so when cut, and share their sums' pass over X.
+    If the mean and the dispersion share one matrix object, they still do after rows or equal
+    columns are taken, and their sums need only one pass over X.
     """
 
     @cached_property
@@ -111,7 +123,8 @@ class JointDesign(tuple[DesignMatrix, ...]):
             if design.bands
             for span in design.spans
         ]
-        return Layout(list(map(slice, ends, ends[1:])), [d.has_intercept for d in self], groups)
+        parts = list(map(slice, ends, ends[1:]))
+        return Layout(parts, [design.has_intercept for design in self], groups)
 
     @property
     def is_shared(self) -> bool:
@@ -119,42 +132,53 @@ class JointDesign(tuple[DesignMatrix, ...]):
 
     @property
     def is_cheap_to_cut(self) -> bool:
-        """Whether working on one piece of the rows at a time costs no more."""
-        return all(d.size <= NARROW and not isinstance(d.columns, SparseColumns) for d in self)
+        """Tell whether working on one piece of the rows at a time costs no more than on all."""
+        return all(
+            design.size <= NARROW and not isinstance(design.columns, SparseColumns)
+            for design in self
+        )
 
     def take(self, columns: Indices) -> "JointDesign":
-        own = self.layout.split(columns)
-        same = self.is_shared and own[MEAN].tobytes() == own[DISPERSION].tobytes()
-        taken = [self[MEAN].take(own[MEAN])] * (1 + same)
-        return JointDesign(taken + [self[k].take(own[k]) for k in range(len(taken), len(self))])
+        by_part = self.layout.split(columns)
+        designs = [self[MEAN].take(by_part[MEAN])]
+        if self.is_shared and by_part[MEAN].tobytes() == by_part[DISPERSION].tobytes():
+            designs.append(designs[MEAN])
+        designs += [self[part].take(by_part[part]) for part in range(len(designs), len(self))]
+        return JointDesign(designs)
 
     def take_rows(self, rows: Indices | slice) -> "JointDesign":
-        taken = [self[MEAN].take_rows(rows)] * (1 + self.is_shared)
-        return JointDesign(taken + [design.take_rows(rows) for design in self[len(taken) :]])
+        designs = [self[MEAN].take_rows(rows)]
+        if self.is_shared:
+            designs.append(designs[MEAN])
+        designs += [design.take_rows(rows) for design in self[len(designs) :]]
+        return JointDesign(designs)
 
     def predictors(self, coef: Floats) -> list[Floats]:
-        return [d.predict(coef[own]) for d, own in zip(self, self.layout.parts, strict=True)]
+        return [
+            design.predict(coef[span]) for design, span in zip(self, self.layout.parts, strict=True)
+        ]
 
     def sums(self, scores: Floats, weights: Floats) -> list[Sums]:
-        """Each part's, from its row of the scores and of the weights."""
-        n_first = 1 + self.is_shared
-        found = self[MEAN].sums(scores[:n_first], weights[:n_first])
+        """Return each part's sums over the rows, from its row of the scores and the weights."""
+        n_first = 2 if self.is_shared else 1
+        part_sums = self[MEAN].sums(scores[:n_first], weights[:n_first])
         for part in range(n_first, len(self)):
-            found += self[part].sums(scores[part : part + 1], weights[part : part + 1])
-        return found
+            part_sums += self[part].sums(scores[part : part + 1], weights[part : part + 1])
+        return part_sums
 
     def gram(self, weights: Sequence[Floats]) -> Floats:
-        """The joint matrix, from the rows' weights for each pair of parts."""
+        """Return the joint weighted Gram matrix, given row weights for each pair of parts."""
         parts = self.layout.parts
         matrix = np.zeros((parts[-1].stop,) * 2)
         for (a, b), weight in zip(part_pairs(len(self)), weights, strict=True):
             if self[a].size and self[b].size and (weight[0] or weight.any()):
-                matrix[parts[a], parts[b]] = block = self[a].cross(self[b], weight)
+                block = self[a].cross(self[b], weight)
+                matrix[parts[a], parts[b]] = block
                 if a != b:
                     matrix[parts[b], parts[a]] = block.T
         return matrix
 
 
 def score_products(score: Sequence[PerRow]) -> tuple[PerRow, ...]:
-    """The products of each pair of scores, laid out as the information is."""
+    """Return the product of each pair of scores, in the order of ``part_pairs``."""
     return tuple(score[a] * score[b] for a, b in part_pairs(len(score)))

@@ -1,4 +1,4 @@
-"""A part's design matrix, reduced to the products that fitting needs."""
+"""A part's design matrix offers only the products that fitting needs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,22 +16,31 @@ from dispreg._linalg.sparse import SparseColumns
 from dispreg._parallel import pieces, total
 from dispreg._typing import Floats, Indices, PerRow
 
-Columns: TypeAlias = DenseColumns | SourceColumns | SparseColumns
-# What adds up over rows: sum(score x), sum(weight x) and sum(weight x^2) as the rows of a table,
-# and then each band's Gram matrix.
+# A design's single columns are its intercept and linear terms, which are stored in one of these
+# ways.
+SingleColumns: TypeAlias = DenseColumns | SourceColumns | SparseColumns
+# These sums add up over pieces of rows. The first item has the rows sum(score x), sum(weight x) and
+# sum(weight x^2), with an entry for each column x. Each band's Gram matrix follows.
 Sums: TypeAlias = list[Floats]
 
+# A dense information matrix may cover this many coefficients, at which size it takes 1.8 GB.
 MOST_COEFFICIENTS = 15_000
-FEW_ROWS = 1000  # up to here one dense product beats a banded one for each pair of terms
-# It does so on any rows for this many bands of this average size: by ten times for 70 bands of 6.
-_MANY_BANDS, _SMALL_BAND = 7, 14
-# A dense copy is kept up to this size, and otherwise made a piece at a time.
-_MOST_DENSE_CELLS, _DENSE_PIECE_ROWS = 1 << 23, 1 << 13
+# Up to this many rows, one dense cross product is quicker than a banded one for each pair of terms.
+FEW_ROWS = 1000
+# One dense cross product is also quicker, on any number of rows, for at least _MANY_BANDS terms
+# that average at most _SMALL_BAND columns. It is ten times as quick for 70 terms of 6 columns.
+_MANY_BANDS = 7
+_SMALL_BAND = 14
+# A dense copy of a design is kept if it has at most this many entries (64 MB).
+_MOST_DENSE_CELLS = 1 << 23
+# A design that is too large to copy is made dense this many rows at a time, to bound the memory.
+_DENSE_PIECE_ROWS = 1 << 13
+# Categorical terms are copied side by side if rows times terms is at most this, which takes 24 MB.
 _MOST_INDICATOR_CELLS = 1 << 21
 
 
 class GroupSums(NamedTuple):
-    """A band's weighted Gram matrix or its diagonal, and its columns' totals and centres."""
+    """This holds a band's weighted Gram matrix or diagonal, and its columns' totals and means."""
 
     gram: Floats
     totals: Floats
@@ -42,27 +51,31 @@ class GroupSums(NamedTuple):
         return gram - np.outer(self.centre, self.totals)
 
     def root(self, ridge: PerRow) -> DenseRoot:
-        """Of the centred matrix plus a diagonal."""
-        floor = _floor(self.gram.trace() - self.centre @ self.totals, self.totals.size)
+        """Return a root of the centred Gram matrix with ``ridge`` added to its diagonal."""
+        floor = _diagonal_floor(self.gram.trace() - self.centre @ self.totals, self.totals.size)
         return DenseRoot(self.centred() + np.diag(np.full(self.totals.size, floor) + ridge))
 
 
-def _floor(trace: PerRow, size: Any) -> PerRow:
-    """An addition to a diagonal, for the basis functions that no row touches."""
+def _diagonal_floor(trace: PerRow, size: Any) -> PerRow:
+    """Return a tiny ridge that keeps a Gram matrix invertible if a basis function has no rows."""
     return 1e-10 * np.abs(trace) / size + 1e-300
 
 
 def indicator_root(groups: Sequence[GroupSums], ridge: PerRow) -> IndicatorRoot:
-    """One root for several groups whose Gram matrices are diagonal, side by side."""
+    """Return one block-diagonal root for several groups whose Gram matrices are diagonal."""
     diagonal, totals, centre = map(np.concatenate, zip(*groups, strict=True))
-    sizes = np.array([each.totals.size for each in groups])
+    sizes = np.array([group.totals.size for group in groups])
     traces = np.add.reduceat(diagonal - centre * totals, np.cumsum(sizes) - sizes)
     u = np.copysign(np.sqrt(centre * totals), totals)
-    return IndicatorRoot(diagonal + np.repeat(_floor(traces, sizes), sizes) + ridge, u, sizes)
+    floors = np.repeat(_diagonal_floor(traces, sizes), sizes)
+    return IndicatorRoot(diagonal + floors + ridge, u, sizes)
 
 
 class ColumnSums(NamedTuple):
-    """Each column's score, weighted centre and root of its centred information; and the bands'."""
+    """This holds each column's score, weighted mean and root of its centred information.
+
+    ``groups`` has the sums of each band.
+    """
 
     score: Floats
     centre: Floats
@@ -73,16 +86,16 @@ class ColumnSums(NamedTuple):
 def check_size(n_coefficients: int, error: type[ValueError] = ValueError) -> None:
     if n_coefficients > MOST_COEFFICIENTS:
         raise error(
-            f"This needs a matrix over {n_coefficients} coefficients, and the limit is "
+            f"The model needs a dense matrix over {n_coefficients} coefficients, and the limit is "
             f"{MOST_COEFFICIENTS}. Use fewer columns, or a penalty that selects among them."
         )
 
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    """The single ``columns``, any intercept first, and then the bands'."""
+    """A design has the single ``columns``, with any intercept first, and then the bands'."""
 
-    columns: Columns
+    columns: SingleColumns
     has_intercept: bool
     bands: tuple[Band, ...] = ()
     size: int = field(init=False)
@@ -93,7 +106,7 @@ class DesignMatrix:
 
     @property
     def stored_width(self) -> int:
-        """The numbers stored for each row, if the single columns are dense."""
+        """Return how many numbers are stored for each row, if the single columns are dense."""
         return self.n_single + sum(band.values.shape[1] for band in self.bands)
 
     def __post_init__(self) -> None:
@@ -101,13 +114,13 @@ class DesignMatrix:
 
     @cached_property
     def spans(self) -> list[slice]:
-        """Where each band's columns stand."""
+        """Return the slice of columns that each band occupies."""
         stops = np.cumsum([self.n_single, *(band.size for band in self.bands)]).tolist()
         return list(map(slice, stops[:-1], stops[1:]))
 
     @cached_property
     def _indicators(self) -> Indicators | None:
-        """The bands as one, where they are all categorical and a copy of them is small."""
+        """Return the bands joined into one, if they are all categorical and the copy is small."""
         is_small = 0 < len(self.bands) * self.columns.n_rows <= _MOST_INDICATOR_CELLS
         is_dense = type(self.columns) is DenseColumns
         if is_small and is_dense and all(band.is_indicator for band in self.bands):
@@ -115,16 +128,22 @@ class DesignMatrix:
         return None
 
     def take(self, chosen: Indices) -> "DesignMatrix":
-        """Some columns: the intercept, single ones in any order, then the bands' in theirs."""
+        """Take some columns.
+
+        ``chosen`` lists any intercept, then single columns in any order, and then the bands'
+        columns in increasing order.
+        """
         bands = []
         if self.bands:
-            wide, chosen = chosen[chosen >= self.n_single], chosen[chosen < self.n_single]
-            cuts = np.searchsorted(wide, [*(span.start for span in self.spans), self.size]).tolist()
+            in_bands = chosen[chosen >= self.n_single]
+            chosen = chosen[chosen < self.n_single]
+            edges = [*(span.start for span in self.spans), self.size]
+            cuts = np.searchsorted(in_bands, edges).tolist()
             for band, span, start, stop in zip(
                 self.bands, self.spans, cuts, cuts[1:], strict=False
             ):
                 if start < stop:
-                    bands.append(band.take(wide[start:stop] - span.start))
+                    bands.append(band.take(in_bands[start:stop] - span.start))
         return DesignMatrix(self.columns.take(chosen), self.has_intercept, tuple(bands))
 
     def take_rows(self, rows: Indices | slice) -> "DesignMatrix":
@@ -134,33 +153,37 @@ class DesignMatrix:
     def predict(self, coef: Floats) -> Floats:
         if not self.bands:
             return self.columns.predict(coef)
-        total = self.columns.predict(coef[: self.n_single])
+        eta = self.columns.predict(coef[: self.n_single])
         if self._indicators:
-            return total + self._indicators.predict(coef[self.n_single :])
+            return eta + self._indicators.predict(coef[self.n_single :])
         for band, span in zip(self.bands, self.spans, strict=True):
-            total += band.predict(coef[span])
-        return total
+            eta += band.predict(coef[span])
+        return eta
 
     def sums(self, scores: Floats, weights: Floats) -> list[Sums]:
-        """For each row of the scores and the weights."""
+        """Return the design's ``Sums`` for each row of the scores and the weights."""
         tables = self.columns.sums(scores, weights)
         if not self.bands:
             return [[tables[index]] for index in range(len(tables))]
-        found = []
+        all_sums = []
         for table, score, weight in zip(tables, scores, weights, strict=True):
             if self._indicators:
-                whole = np.ascontiguousarray(
+                full_table = np.ascontiguousarray(
                     np.hstack([table, self._indicators.sums(score, weight)])
                 )
-                found.append([whole, *(whole[2, span] for span in self.spans)])
+                all_sums.append([full_table, *(full_table[2, span] for span in self.spans)])
                 continue
             grams = [band.gram(weight) for band in self.bands]
-            wide = [
-                [band.totals(score), band.totals(weight), g if g.ndim == 1 else g.diagonal()]
-                for band, g in zip(self.bands, grams, strict=True)
+            band_tables = [
+                [
+                    band.totals(score),
+                    band.totals(weight),
+                    gram if gram.ndim == 1 else gram.diagonal(),
+                ]
+                for band, gram in zip(self.bands, grams, strict=True)
             ]
-            found.append([np.hstack([table, *wide]), *grams])
-        return found
+            all_sums.append([np.hstack([table, *band_tables]), *grams])
+        return all_sums
 
     def centred(self, sums: Sums) -> ColumnSums:
         score, centre, scale = centre_and_scale(sums[0], self.has_intercept)
@@ -171,69 +194,75 @@ class DesignMatrix:
     def column_sums(self, score: Floats, weight: Floats) -> ColumnSums:
         return self.centred(self.sums(score[None], weight[None])[0])
 
-    def cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
-        """self' diag(weight) other."""
-        check_size(min(self.size, other.size))
-        if not self.bands and not other.bands:
-            return self.columns.cross(other.columns, weight)
+    def cross(self, right: "DesignMatrix", weight: Floats) -> Floats:
+        """Return the weighted cross product self' diag(weight) right."""
+        check_size(min(self.size, right.size))
+        if not self.bands and not right.bands:
+            return self.columns.cross(right.columns, weight)
         if all(
-            type(d.columns) is DenseColumns and (d._indicators or not d.bands)
-            for d in (self, other)
+            type(design.columns) is DenseColumns and (design._indicators or not design.bands)
+            for design in (self, right)
         ):
-            return self._indicator_cross(other, weight)
-        if len(self.bands) + len(other.bands) > 2 and weight.size <= FEW_ROWS:
-            return self._whole.cross(other._whole, weight)
-        if self._has_many_small_bands or other._has_many_small_bands:
-            return self._dense_cross(other, weight)
-        corner = self.columns.cross(other.columns, weight)
-        blocks = [[corner, *(self.columns.cross_band(band, weight) for band in other.bands)]]
+            return self._indicator_cross(right, weight)
+        if len(self.bands) + len(right.bands) > 2 and weight.size <= FEW_ROWS:
+            return self._dense_copy.cross(right._dense_copy, weight)
+        if self._has_many_small_bands or right._has_many_small_bands:
+            return self._dense_cross(right, weight)
+        corner = self.columns.cross(right.columns, weight)
+        blocks = [[corner, *(self.columns.cross_band(band, weight) for band in right.bands)]]
         for row, band in enumerate(self.bands, 1):
-            known = [blocks[column][row].T for column in range(row)] if other is self else []
-            known = known or [other.columns.cross_band(band, weight).T]
-            blocks.append(
-                known + [band.cross(each, weight) for each in other.bands[len(known) - 1 :]]
-            )
+            if right is self:
+                # The product is symmetric, so the blocks left of the diagonal are already known.
+                row_blocks = [blocks[column][row].T for column in range(row)]
+            else:
+                row_blocks = [right.columns.cross_band(band, weight).T]
+            remaining = right.bands[len(row_blocks) - 1 :]
+            row_blocks += [band.cross(right_band, weight) for right_band in remaining]
+            blocks.append(row_blocks)
         return np.block(blocks)
 
-    def _indicator_cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
-        left, right = self.columns, other.columns
-        assert isinstance(left, DenseColumns)
-        assert isinstance(right, DenseColumns)
-        ours, theirs, a, b = self._indicators, other._indicators, left.size, right.size
-        result = np.empty((self.size, other.size))
-        result[:a, :b] = left.cross(right, weight)
-        if ours:
-            result[a:, :b] = ours.cross_dense(right, weight)
-        if theirs:
-            result[:a, b:] = (
-                result[a:, :b] if other is self else theirs.cross_dense(left, weight)
-            ).T
-        if ours and theirs:
-            result[a:, b:] = ours.cross(theirs, weight)
+    def _indicator_cross(self, right: "DesignMatrix", weight: Floats) -> Floats:
+        left_columns = self.columns
+        right_columns = right.columns
+        assert isinstance(left_columns, DenseColumns)
+        assert isinstance(right_columns, DenseColumns)
+        left_indicators = self._indicators
+        right_indicators = right._indicators
+        a = left_columns.size
+        b = right_columns.size
+        result = np.empty((self.size, right.size))
+        result[:a, :b] = left_columns.cross(right_columns, weight)
+        if left_indicators:
+            result[a:, :b] = left_indicators.cross_dense(right_columns, weight)
+        if right_indicators and right is self:
+            result[:a, b:] = result[a:, :b].T
+        elif right_indicators:
+            result[:a, b:] = right_indicators.cross_dense(left_columns, weight).T
+        if left_indicators and right_indicators:
+            result[a:, b:] = left_indicators.cross(right_indicators, weight)
         return result
 
     @property
     def _has_many_small_bands(self) -> bool:
         return len(self.bands) >= _MANY_BANDS and self.size <= _SMALL_BAND * len(self.bands)
 
-    def _dense_cross(self, other: "DesignMatrix", weight: Floats) -> Floats:
-        if weight.size * max(self.size, other.size) <= _MOST_DENSE_CELLS:
-            return self._whole.cross(other._whole, weight)
+    def _dense_cross(self, right: "DesignMatrix", weight: Floats) -> Floats:
+        if weight.size * max(self.size, right.size) <= _MOST_DENSE_CELLS:
+            return self._dense_copy.cross(right._dense_copy, weight)
 
-        def on(rows: slice) -> Floats:
-            left = DenseColumns(self.dense(rows))
-            return left.cross(
-                left if other is self else DenseColumns(other.dense(rows)), weight[rows]
-            )
+        def on_piece(rows: slice) -> Floats:
+            left_piece = DenseColumns(self.dense(rows))
+            right_piece = left_piece if right is self else DenseColumns(right.dense(rows))
+            return left_piece.cross(right_piece, weight[rows])
 
-        return total(on, pieces(weight.size, _DENSE_PIECE_ROWS))
+        return total(on_piece, pieces(weight.size, _DENSE_PIECE_ROWS))
 
     def cross_band(self, band: Band, weight: Floats) -> Floats:
-        own = [each.cross(band, weight) for each in self.bands]
-        return np.vstack([self.columns.cross_band(band, weight), *own])
+        band_blocks = [left_band.cross(band, weight) for left_band in self.bands]
+        return np.vstack([self.columns.cross_band(band, weight), *band_blocks])
 
     @cached_property
-    def _whole(self) -> DenseColumns:
+    def _dense_copy(self) -> DenseColumns:
         return DenseColumns(self.dense(slice(None)))
 
     def dense(self, rows: slice) -> Floats:
@@ -244,26 +273,27 @@ class DesignMatrix:
             band.take_rows(rows).write_dense(result[span])
         return result
 
-    def row_products(self, matrix: Floats, other: "DesignMatrix") -> Floats:
-        """The diagonal of self matrix other'."""
+    def row_products(self, matrix: Floats, right: "DesignMatrix") -> Floats:
+        """Return the diagonal of self @ matrix @ right', which has one entry for each row."""
         result = np.empty(self.columns.n_rows)
-        for rows in cached_pieces(result.size, max(self.size, other.size)):
-            left = self.dense(rows)
-            right = left if other is self else other.dense(rows)
-            result[rows] = np.einsum("ji,ji->i", matrix @ right, left)
+        for rows in cached_pieces(result.size, max(self.size, right.size)):
+            left_piece = self.dense(rows)
+            right_piece = left_piece if right is self else right.dense(rows)
+            result[rows] = np.einsum("ji,ji->i", matrix @ right_piece, left_piece)
         return result
 
 
 def coordinates(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> Floats:
-    """The combinations of one design's columns that come nearest to another's."""
+    """Return the weighted least-squares coefficients of ``small``'s columns on ``large``."""
     solution = np.linalg.lstsq(large.cross(large, weights), large.cross(small, weights), rcond=None)
     return np.asarray(solution[0], dtype=float)
 
 
 def coordinates_within(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> Floats | None:
-    """The same, or None unless they are exact."""
+    """Express ``small``'s columns in those of ``large``, or return None if that is not exact."""
     if not small.size or not large.size:
         return None if small.size else np.empty((large.size, 0))
-    own, found = small.cross(small, weights).diagonal(), coordinates(large, small, weights)
-    explained = (large.cross(small, weights) * found).sum(axis=0)
-    return found if (own - explained <= 1e-8 * own).all() else None
+    sums_of_squares = small.cross(small, weights).diagonal()
+    coef = coordinates(large, small, weights)
+    explained = (large.cross(small, weights) * coef).sum(axis=0)
+    return coef if (sums_of_squares - explained <= 1e-8 * sums_of_squares).all() else None

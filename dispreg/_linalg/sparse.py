@@ -1,4 +1,4 @@
-"""Sparse design columns, stored transposed."""
+"""Sparse design columns are stored transposed."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +14,12 @@ from dispreg._typing import Floats, Indices
 
 @dataclass(frozen=True)
 class SparseColumns:
-    array: Any  # CSR
+    # This CSR array has one row for each design column.
+    array: Any
 
     @classmethod
     def scaled(cls, rows: Any, scale: Floats, has_intercept: bool) -> "SparseColumns":
-        """``rows`` is divided in place."""
+        """Make design columns from the CSR array ``rows``, dividing it by ``scale`` in place."""
         rows.data /= np.repeat(scale, np.diff(rows.indptr))
         ones = sparse.csr_array(np.ones((int(has_intercept), rows.shape[1])))
         return cls(sparse.vstack([ones, rows], format="csr"))
@@ -42,9 +43,9 @@ class SparseColumns:
     def take(self, chosen: Indices) -> "DenseColumns | SparseColumns":
         if chosen.size == self.size and (np.diff(chosen) == 1).all():
             return self
-        taken = self.array[chosen]
-        is_small = chosen.size * self.n_rows <= max(CACHED_CELLS, 4 * taken.nnz)
-        return DenseColumns(taken.toarray(order="C")) if is_small else SparseColumns(taken)
+        subset = self.array[chosen]
+        is_small = chosen.size * self.n_rows <= max(CACHED_CELLS, 4 * subset.nnz)
+        return DenseColumns(subset.toarray(order="C")) if is_small else SparseColumns(subset)
 
     def take_rows(self, rows: Indices | slice) -> "SparseColumns":
         return SparseColumns(self._by_row[:, rows].tocsr())
@@ -59,17 +60,18 @@ class SparseColumns:
         pairs = zip(scores, weights, strict=True)
         return np.array([[self.array @ s, self.array @ w, self._squared @ w] for s, w in pairs])
 
-    def _weighted(self, weight: Floats) -> Any:
+    def _times_weights(self, weight: Floats) -> Any:
         array = self.array
         entries = array.data * weight[array.indices], array.indices, array.indptr
         return sparse.csr_array(entries, array.shape)
 
-    def cross(self, other: Any, weight: Floats) -> Floats:
-        if not isinstance(other, SparseColumns):
-            return self._weighted(weight) @ other.dense(slice(None)).T
-        if other.array.nnz < self.array.nnz:  # the product walks the left one
-            return other.cross(self, weight).T
-        return (self._weighted(weight) @ other._by_row.T).toarray()
+    def cross(self, right: Any, weight: Floats) -> Floats:
+        if not isinstance(right, SparseColumns):
+            return self._times_weights(weight) @ right.dense(slice(None)).T
+        # A sparse product loops over its left factor, so the sparser design is put there.
+        if right.array.nnz < self.array.nnz:
+            return right.cross(self, weight).T
+        return (self._times_weights(weight) @ right._by_row.T).toarray()
 
     def cross_band(self, band: Band, weight: Floats) -> Floats:
-        return (self._weighted(weight) @ band.sparse_basis()).toarray() @ band.mixing
+        return (self._times_weights(weight) @ band.sparse_basis()).toarray() @ band.mixing
