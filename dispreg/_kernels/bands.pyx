@@ -1,11 +1,11 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""Products with a banded matrix B, whose row i holds values[i] from column start[i] on."""
+"""These loops multiply by a band matrix B, whose row i holds values[i] from column start[i] on."""
 
 import numpy as np
 
 
 def times(const int[::1] start, const double[:, ::1] values, const double[::1] coef):
-    """B coef."""
+    """Return the product B coef."""
     result = np.empty(start.shape[0])
     cdef double[::1] out = result
     cdef Py_ssize_t i, a
@@ -20,7 +20,7 @@ def times(const int[::1] start, const double[:, ::1] values, const double[::1] c
 
 
 def unpacked(const int[::1] start, const double[:, ::1] values, int n_columns):
-    """B'."""
+    """Return the transpose of B as a dense array."""
     result = np.zeros((n_columns, start.shape[0]))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t i, a
@@ -39,7 +39,7 @@ def after_dense(
     const double[:, ::1] values,
     int n_columns,
 ):
-    """dense[chosen] diag(weight) B."""
+    """Return the product dense[chosen] diag(weight) B."""
     result = np.zeros((chosen.shape[0], n_columns))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t i, j
@@ -55,7 +55,7 @@ def after_dense(
 def totals(
     const double[::1] weight, const int[::1] start, const double[:, ::1] values, int n_columns
 ):
-    """weight' B."""
+    """Return weight' B, the weighted sum of each column of B."""
     result = np.zeros(n_columns)
     cdef double[::1] out = result
     cdef Py_ssize_t i
@@ -74,7 +74,7 @@ def cross(
     const double[:, ::1] other_values,
     int other_columns,
 ):
-    """B' diag(weight) C."""
+    """Return B' diag(weight) C, where the banded matrix C is given by the ``other`` arguments."""
     result = np.zeros((n_columns, other_columns))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t i, a
@@ -93,7 +93,9 @@ def cross(
 cdef inline void add_scaled(double* out, double factor, const double* x, Py_ssize_t n) noexcept nogil:
     cdef Py_ssize_t b
     cdef double x0, x1, x2, x3
-    if n == 4:  # cubic splines, unrolled so that the compiler may vectorise
+    # The loop is unrolled for the four values of a cubic spline, so that the compiler may vectorise
+    # it.
+    if n == 4:
         x0, x1, x2, x3 = x[0], x[1], x[2], x[3]
         out[0] += factor * x0
         out[1] += factor * x1

@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""The chain rule from a family's derivatives to those on the linear predictors."""
+"""The chain rule turns a family's derivatives into derivatives in the linear predictors."""
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport fabs
@@ -7,8 +7,11 @@ from libc.math cimport fabs
 import numpy as np
 
 cdef enum:
+    # A family may have this many parameters. The limit lets the work arrays live on the stack.
     MOST_PARTS = 6
+    # A family of K parameters gives 2 + 3 K + K (K + 1) input arrays, which ``chain`` lists.
     MOST_INPUTS = 2 + MOST_PARTS * (MOST_PARTS + 4)
+    # Rows are processed this many at a time, so that all their inputs stay in the CPU cache.
     TILE = 128
 
 
@@ -37,7 +40,7 @@ cdef inline void less_link_curvature(
 
 
 cdef inline double dot(const double* x, const double* y, int n) noexcept nogil:
-    """With four separate sums, which the compiler may keep in vector registers."""
+    """Return x'y, using four separate sums that the compiler may keep in vector registers."""
     cdef double sums[4]
     cdef int i, k
     sums[:] = [0, 0, 0, 0]
@@ -123,7 +126,7 @@ def chain(
 
 
 def within(const double[::1] values, double low, double high):
-    """Whether every value lies strictly between the two. NaN does not."""
+    """Tell whether every value lies strictly between ``low`` and ``high``. NaN does not."""
     cdef Py_ssize_t i
     cdef bint inside = True
     with nogil:
@@ -135,7 +138,10 @@ def within(const double[::1] values, double low, double high):
 
 
 def largest_change(const double[:, :] old, const double[:, :] new, const double[::1] totals):
-    """The largest relative change, ignoring what is nothing beside its contiguous row's total."""
+    """Return the largest relative change between two arrays whose rows are contiguous.
+
+    Entries that are negligible beside their row's total are ignored.
+    """
     cdef double floor, largest = 0
     cdef const double* before
     cdef const double* after

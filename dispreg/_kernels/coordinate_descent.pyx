@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""Coordinate descent for a quadratic plus a separable, piecewise quadratic penalty.
+"""Coordinate descent minimises a quadratic plus a separable, piecewise quadratic penalty.
 
 A coordinate's penalty P is a table with one row (knot, level, slope) per piece:
 P'(t) = level + slope * t from that knot to the next, for t >= 0. The first knot is 0. A group of
@@ -12,13 +12,16 @@ from scipy.linalg.cython_lapack cimport dpotrf, dpotrs
 import numpy as np
 
 cdef enum:
+    # KNOT, LEVEL and SLOPE are the columns of a penalty's table, and WIDTH is their number.
     KNOT = 0
     LEVEL = 1
     SLOPE = 2
     WIDTH = 3
+    # Coordinate descent stops after this many sweeps, which bounds the cost of one Newton step.
     MAX_SWEEPS = 500
 
-# Keeps rounding from letting in the twin of a column that is already in.
+# A coefficient leaves zero only if its score exceeds the threshold by this factor. Otherwise
+# rounding could let in a duplicate of a column that is already in the model.
 cdef double ENTRY_MARGIN = 1 + 1e-10
 
 
@@ -36,7 +39,7 @@ cdef inline double piece_end(const double* table, int n_pieces, int piece) noexc
 cdef double penalty_between(
     const double* table, int n_pieces, double start, double stop
 ) noexcept nogil:
-    """P(stop) - P(start), integrated so that a small change keeps its digits."""
+    """Return P(stop) - P(start), by integrating P' so that a small change keeps its digits."""
     cdef double total = 0, low, high
     cdef const double* row
     cdef int piece
@@ -52,7 +55,8 @@ cdef double penalty_between(
 cdef double slide(
     const double* table, int n_pieces, double curvature, double score, double size
 ) noexcept nogil:
-    """Go downhill from size on curvature t^2/2 - score t + P(t), t >= 0, to a minimum."""
+    """Descend from t = size on curvature t^2/2 - score t + P(t), t >= 0, and return the minimiser.
+    """
     cdef int piece = piece_at(table, n_pieces, size)
     cdef const double* row = table + WIDTH * piece
     cdef bint outwards = score - row[LEVEL] > (curvature + row[SLOPE]) * size
@@ -73,7 +77,7 @@ cdef double slide(
 cdef double threshold(
     const double* table, int n_pieces, double curvature, double score, double value
 ) noexcept nogil:
-    """The nearest minimum of curvature t^2/2 - score t + P(|t|) downhill from value."""
+    """Return the nearest minimiser of curvature t^2/2 - score t + P(|t|) downhill from value."""
     cdef double size
     if value != 0:
         size = slide(table, n_pieces, curvature, score if value > 0 else -score, fabs(value))
@@ -88,10 +92,12 @@ cdef struct Quadratic:
     int size
     int n_pieces
     const double* tables
-    const int* group_of  # the first coordinate of each one's group
+    # For each coordinate, this holds the first coordinate of its group.
+    const int* group_of
     double* hessian
     double* value
-    double* score  # minus the quadratic's gradient at value
+    # The score is minus the gradient of the quadratic at the current value.
+    double* score
 
 
 cdef inline const double* table_of(Quadratic* q, int j) noexcept nogil:
@@ -123,7 +129,7 @@ cdef inline bint in_group(Quadratic* q, int j) noexcept nogil:
 
 
 cdef inline double size_of(Quadratic* q, const double* value, int j) noexcept nogil:
-    """The norm of coordinate j's group."""
+    """Return the Euclidean norm of coordinate j's group."""
     cdef double total = 0
     cdef int i
     if not in_group(q, j):
@@ -134,12 +140,13 @@ cdef inline double size_of(Quadratic* q, const double* value, int j) noexcept no
 
 
 cdef inline int region(Quadratic* q, int j, double value) noexcept nogil:
-    """A label that stays the same for as long as coordinate j's penalty is one quadratic."""
+    """Return a label that stays the same for as long as coordinate j's penalty is one quadratic."""
     cdef const double* table = table_of(q, j)
     cdef int piece = piece_at(table, q.n_pieces, fabs(value))
     cdef const double* row = table + WIDTH * piece
     if row[KNOT] == 0 and row[LEVEL] == 0:
-        return q.n_pieces + 1  # no kink at zero
+        # This piece of the penalty has no kink at zero, so both signs share one label.
+        return q.n_pieces + 1
     if value == 0:
         return 0
     return piece + 1 if value > 0 else -piece - 1
@@ -195,9 +202,10 @@ cdef bint jump(
 ) noexcept nogil:
     """Move all nonzero coordinates at once, as far as the first edge of a region.
 
-    Sweeps alone crawl when a few rows hold most of the weight. Without ``concave`` the
-    falling pieces give way to their tangents, which lie above them. A group's penalty gives way
-    to the sphere that touches it from above. False if the system is not positive definite.
+    Sweeps alone converge slowly when a few rows hold most of the weight. Without ``concave``, the
+    penalty's concave pieces are replaced by their tangents, which lie above them. A group's penalty
+    is replaced by the quadratic in its norm that touches it from above. The result is False if the
+    system is not positive definite.
     """
     cdef int count = 0, one = 1, info = 0, a, b, j, piece, blocked = -1
     cdef const double* table
@@ -255,7 +263,7 @@ def descend(
 ):
     """Minimise d'Hd/2 - g'd + sum_j P_j(scale_j |start_j + d_j|), downhill from d = 0.
 
-    Returns start + d and the change in the penalty.
+    The result is start + d, and the change in the penalty.
     """
     cdef int size = start.shape[0], i, j, n_sweeps
     cdef double[:, ::1] work = np.empty((2 * size + 4, size))

@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""The normalising constant of Efron's double families, with the moments that are its derivatives.
+"""These loops sum the normalising constant of Efron's double families, and its derivatives.
 
 The mass of a count k is proportional to s(k) exp(-h), where s is the Poisson or binomial mass of
 k at a mean of k, and h is half the deviance over phi.
@@ -12,15 +12,18 @@ import numpy as np
 include "poisson.pxi"
 
 cdef enum:
+    # The sum over counts takes at most this many cells on each side of the mode, to bound its cost.
     MOST_CELLS = 5000
 
-# The sum stops where the log-mass is this far below its start: about the rounding error.
+# The sum over counts stops where the log-mass is this far below its peak, since exp(-36) is about
+# the rounding error of a double.
 cdef double NEGLIGIBLE = -36
 
 
 cdef struct Row:
     double mean, top, log_mean, log_rest, precision
-    # Sums are taken about the likeliest count, its h and its log-mass, so that nothing cancels.
+    # Moments are taken about the likeliest count, with its scaled half deviance h and its log-mass,
+    # so that no digits are lost to cancellation.
     double origin, origin_half, peak
     double total, k, h, kk, kh, hh
 
@@ -72,7 +75,10 @@ def log_masses(
     const double[::1] dispersions,
     const double[::1] trials,
 ):
-    """Up to a constant in each column, which is a row of the sample."""
+    """Return the log-masses of the counts, up to a constant in each column.
+
+    Each column of ``counts`` belongs to one row of the sample.
+    """
     result = np.empty((counts.shape[0], counts.shape[1]))
     cdef double[:, ::1] out = result
     cdef double half
@@ -87,7 +93,7 @@ def log_masses(
 
 
 def normaliser(const double[::1] means, const double[::1] dispersions, const double[::1] trials):
-    """Rows: the log of the total mass, E k, E h, Var k, Cov(k, h) and Var h.
+    """Return six rows: the log of the total mass, E k, E h, Var k, Cov(k, h) and Var h.
 
     Infinite trials give the double Poisson.
     """
@@ -113,7 +119,9 @@ def normaliser(const double[::1] means, const double[::1] dispersions, const dou
                 for n_cells in range(MOST_CELLS):
                     if edge < 0 or edge > last:
                         break
-                    # Cells this narrow, beside the spread and the range's ends, err by under 1e-9.
+                    # Neighbouring counts are summed as one cell. A cell this narrow, relative to
+                    # the standard deviation and to the distance from the range's ends, errs by
+                    # under 1e-9.
                     room = fmin(edge, last - edge)
                     width = floor(fmin(room / 8, sqrt(room * dispersions[i]) / 3))
                     if width > 3:

@@ -1,11 +1,14 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""Products with a matrix B whose row i holds values[i, a] in the columns codes[i, a], rising."""
+"""These loops multiply by a matrix B whose row i holds values[i, a] in the columns codes[i, a].
+
+Within a row, the codes are in increasing order.
+"""
 
 import numpy as np
 
 
 def times(const int[:, ::1] codes, const double[:, ::1] values, const double[::1] coef):
-    """B coef."""
+    """Return the product B coef."""
     result = np.empty(codes.shape[0])
     cdef double[::1] out = result
     cdef Py_ssize_t i, a
@@ -26,7 +29,7 @@ def sums(
     const double[::1] score,
     const double[::1] weight,
 ):
-    """For each column x: sum(score x), sum(weight x) and sum(weight x^2)."""
+    """Return sum(score x), sum(weight x) and sum(weight x^2) for each column x of B."""
     result = np.zeros((n_columns, 3))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t i, a
@@ -51,7 +54,7 @@ def before_dense(
     const double[:, :] dense,
     const Py_ssize_t[::1] chosen,
 ):
-    """B' diag(weight) dense[chosen]'."""
+    """Return the product B' diag(weight) dense[chosen]'."""
     cdef Py_ssize_t size = chosen.shape[0], i, a, j
     result = np.zeros((n_columns, size))
     cdef double[:, ::1] out = result
@@ -80,7 +83,7 @@ def cross(
     int other_columns,
     bint upper,
 ):
-    """B' diag(weight) C. With ``upper``, C is B and only the upper triangle is filled."""
+    """Return B' diag(weight) C. With ``upper``, C is B and only the upper triangle is filled."""
     result = np.zeros((n_columns, other_columns))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t width = other_codes.shape[1], i, a, b

@@ -1,10 +1,13 @@
-# The terms of a double Poisson's log-mass. Included, not imported, so that they are inlined.
+# These functions give the terms of a double Poisson's log-mass. The file is included, not imported,
+# so that the compiler can inline them.
 
 from libc.math cimport M_PI, fmax, log, log1p
 
 from dispreg._kernels.stirling cimport remainder_at
 
 cdef enum:
+    # Logarithms and saturated log-masses are tabulated for counts below this, which covers most
+    # data with 64 kB of tables.
     TABULATED = 4096
 
 

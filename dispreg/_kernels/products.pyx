@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""Products with dense design columns: the ``chosen`` rows of an array, each contiguous."""
+"""These loops multiply by dense design columns, the contiguous ``chosen`` rows of an array."""
 
 from libc.math cimport sqrt
 from libc.stdlib cimport free, malloc
@@ -13,10 +13,16 @@ cdef extern from "wide.h" nogil:
     void wide_multiply(const double*, const double*, Py_ssize_t, double*)
 
 cdef enum:
-    TILE = 512  # rows at a time, so that what is read again is still in the nearest cache
+    # A cross product takes this many rows at a time, so that columns that it reads again are still
+    # in the nearest CPU cache.
+    TILE = 512
+    # Matrix-vector products and column sums take this many rows at a time, since only a few vectors
+    # need to stay in the cache.
     LONG_TILE = 4096
-    LINE = 8  # numbers in a line of the cache
+    # One 64-byte line of the CPU cache holds this many doubles.
+    LINE = 8
 
+# This says whether the CPU can run the vector loops of wide.h.
 cdef bint VECTORS = wide_available()
 HAS_VECTORS = VECTORS
 
@@ -44,12 +50,18 @@ cdef Columns columns_of(const double[:, :] array, const Py_ssize_t[::1] chosen) 
 
 
 cdef inline const double* column(Columns* x, Py_ssize_t j, Py_ssize_t start) noexcept nogil:
-    """Past the last column, the last again: columns are worked on in threes."""
+    """Return a pointer to row ``start`` of column j.
+
+    Columns are processed in threes, so an index past the end gives the last column again.
+    """
     return <const double*>(x.data + x.chosen[min(j, x.size - 1)] * x.stride) + start
 
 
 cdef inline Py_ssize_t padded(Py_ssize_t n_rows) noexcept nogil:
-    """An odd number of lines, so that neighbouring columns do not compete in the cache."""
+    """Round a column's length up to an odd number of cache lines.
+
+    Neighbouring columns then do not compete for the same places in the cache.
+    """
     return LINE * (n_rows // LINE + 1 | 1)
 
 
@@ -58,7 +70,7 @@ cdef inline Py_ssize_t to_next_line(const double* place) noexcept nogil:
 
 
 def aligned_empty(Py_ssize_t n_columns, Py_ssize_t n_rows):
-    """Room for design columns. If they are long, each starts on a line of the cache."""
+    """Allocate an array for design columns. If they are long, each starts on a cache line."""
     if n_rows < TILE:
         return np.empty((n_columns, n_rows))
     cdef Py_ssize_t width = padded(n_rows)
@@ -69,7 +81,7 @@ def aligned_empty(Py_ssize_t n_columns, Py_ssize_t n_rows):
 
 
 def times(const double[:, :] array, const Py_ssize_t[::1] chosen, const double[:] coef):
-    """The columns' linear combination."""
+    """Return the linear combination of the chosen columns with these coefficients."""
     cdef Py_ssize_t n = array.shape[1], start = 0, count, i, j
     cdef Columns x = columns_of(array, chosen)
     result = np.empty(n)
@@ -100,7 +112,7 @@ def sums(
     const double[:, :] scores,
     const double[:, :] weights,
 ):
-    """For each row of scores and weights: sum(score x), sum(weight x), sum(weight x^2)."""
+    """Return sum(score x), sum(weight x) and sum(weight x^2) for each row of scores and weights."""
     cdef Py_ssize_t n = array.shape[1], start = 0, count, part, i, j, k, l
     cdef Columns x = columns_of(array, chosen)
     check_contiguous(scores)
@@ -135,10 +147,11 @@ def sums(
 
 
 def centre_and_scale(const double[:, ::1] sums, bint centred):
-    """From sums to rows: sum(score x), x's weighted centre, and sqrt(sum(weight (x - centre)^2)).
+    """Turn each column x's sums into its score, weighted centre and scale.
 
-    With ``centred`` the first column is the intercept, and the others are centred. The scale
-    is 0 where rounding is all that is left of it.
+    The three rows are sum(score x), the centre, and sqrt(sum(weight (x - centre)^2)). With
+    ``centred`` the first column is the intercept, and the others are centred. The scale is 0 where
+    it is no more than rounding error.
     """
     result = np.zeros((3, sums.shape[1]))
     cdef double[:, ::1] out = result
@@ -161,7 +174,7 @@ def cross(
     const double[::1] weight,
     bint symmetric,
 ):
-    """left diag(weight) right', for a narrow ``left``. It needs ``HAS_VECTORS``."""
+    """Return left diag(weight) right', for a ``left`` of few columns. It needs ``HAS_VECTORS``."""
     cdef Columns x = columns_of(left, left_chosen), z = columns_of(right, right_chosen)
     cdef Py_ssize_t n = weight.shape[0], whole = vector_rows(n), start = 0, count, a, b, i, k, l
     result = np.zeros((x.size, z.size))
@@ -188,7 +201,8 @@ def cross(
                 for a in range(0, b + 1 if symmetric else x.size, 3):
                     for k in range(3):
                         ours[k] = weighted + min(a + k, x.size - 1) * width
-                    # While these are multiplied, fetch a column that is soon to be read.
+                    # While the current columns are multiplied, one that is needed soon is
+                    # prefetched.
                     if symmetric:
                         ahead = column(&z, b + a // 3 % 3, start + TILE)
                     elif a < 9:

@@ -1,12 +1,14 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""Reading the columns of an array of any layout, and measuring them."""
+"""These loops read the columns of an array of any memory layout, and summarise them."""
 
 from libc.math cimport fabs, sqrt
 
 import numpy as np
 
 cdef enum:
-    LANES = 8  # a line of the cache, which the compiler may keep in vector registers
+    # Loops take this many doubles at a time. They fill one cache line, and the compiler may keep
+    # them in vector registers.
+    LANES = 8
 
 
 cdef inline void read(
@@ -49,9 +51,10 @@ def gather(
 
 
 def summarise(const double[:, :] columns, const double[::1] case_weights):
-    """Rows: each contiguous column's weighted mean, its largest size, and its standard deviation.
+    """Return three rows: each column's weighted mean, largest magnitude and standard deviation.
 
-    ``case_weights`` sums to 1. The deviation neither overflows nor underflows.
+    The columns are contiguous, and ``case_weights`` sums to 1. The standard deviation neither
+    overflows nor underflows.
     """
     cdef Py_ssize_t n = columns.shape[1], whole = n - n % LANES, lot, i, j, k
     result = np.zeros((3, columns.shape[0]))

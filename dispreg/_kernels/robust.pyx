@@ -1,8 +1,9 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""Robustness weights, and the moments of weighted scores under a distribution.
+"""These loops give robustness weights, and the moments of weighted scores under a distribution.
 
 r is the mean's score over its standard deviation, and u the dispersion's score. Their weighted
-forms are a = v1(r) r and b = v2(r) u. Moments come in the order of ``_objective.robust_moments.Moments``.
+forms are a = v1(r) r and b = v2(r) u. Moments come in the order of
+``_objective.robust_moments.Moments``.
 """
 
 from libc.math cimport exp, floor, fmin, isfinite, sqrt
@@ -12,15 +13,20 @@ import numpy as np
 include "poisson.pxi"
 
 cdef enum:
+    # The weighted scores a and b have 2 means, 4 covariances with r and u, and 3 with each other.
     N_MOMENTS = 9
+    # A sum over counts takes at most this many terms on each side of the mean, to bound its cost.
     MOST_TERMS = 5000
 
+# A sum over counts stops where the log-mass is this far below that at the mean, which is a ratio of
+# about 2e-12.
 cdef double NEGLIGIBLE = -27
 
 
 cdef struct Psi:
     bint redescends
-    double mean_inverse  # 1 / c^2, for each part
+    # These hold 1 / c^2 for the tuning constants c of the mean and of the dispersion.
+    double mean_inverse
     double dispersion_inverse
 
 
@@ -47,7 +53,7 @@ cdef Psi make_psi(redescends, constants):
 
 
 def weights(const double[::1] residuals, redescends, constants):
-    """Rows: v1 and v2."""
+    """Return two rows: each residual's robustness weight v1 for the mean, and v2 for dispersion."""
     cdef Psi psi = make_psi(redescends, constants)
     result = np.empty((2, residuals.shape[0]))
     cdef double[:, ::1] out = result
@@ -94,7 +100,7 @@ cdef inline void store(Sums s, double[:, ::1] out, Py_ssize_t i) noexcept nogil:
 def moments_at_nodes(
     const double[:, ::1] mass, const double[:, ::1] r, const double[:, ::1] u, redescends, constants
 ):
-    """Under one quadrature rule per row."""
+    """Return the moments of the weighted scores, from one quadrature rule for each row."""
     cdef Psi psi = make_psi(redescends, constants)
     result = np.empty((N_MOMENTS, mass.shape[0]))
     cdef double[:, ::1] out = result
@@ -116,10 +122,11 @@ def moments_of_counts(
     constants,
     bint full,
 ):
-    """Under the normalised double binomial, or the double Poisson where trials are infinite.
+    """Return the moments of the weighted scores under the normalised double binomial.
 
-    The sum runs outwards from the mean. Where the mass changes slowly a cell of counts is taken
-    at its middle, which bounds the work. Without ``full`` only the first four moments are made.
+    Infinite trials give the double Poisson. The sum runs outwards from the mean. Where the mass
+    changes slowly a cell of counts is taken at its middle, which bounds the work. Without ``full``
+    only the first four moments are computed.
     """
     cdef Psi psi = make_psi(redescends, constants)
     result = np.empty((N_MOMENTS if full else 4, means.shape[0]))
@@ -130,7 +137,8 @@ def moments_of_counts(
     cdef int direction, n_terms
     cdef Sums sums
     cdef Py_ssize_t i
-    fineness = 12 if psi.redescends else 32  # Huber's weights have kinks
+    # Huber's weights have kinks, so their sums need narrower cells than the bisquare's.
+    fineness = 12 if psi.redescends else 32
     with nogil:
         for i in range(means.shape[0]):
             mean, phi, top = means[i], dispersions[i], trials[i]
@@ -168,7 +176,10 @@ def moments_of_counts(
 
 
 def interpolate(const double[:, :, :] tables, const double[:, ::1] places):
-    """Each table, bilinearly, at fractional (row, column) places before its last row and column."""
+    """Interpolate each table bilinearly at fractional (row, column) places.
+
+    The places must lie before the table's last row and column.
+    """
     result = np.empty((tables.shape[0], places.shape[1]))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t i, k, a, b

@@ -1,5 +1,5 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""The series in the Tweedie density: a sum over the number of gamma variables in y."""
+"""The Tweedie density has a series, which sums over the number of gamma variables in y."""
 
 from libc.math cimport M_PI, exp, floor, fmax, log, log1p, sqrt
 
@@ -7,12 +7,16 @@ from dispreg._kernels.stirling cimport Remainder, remainder_at
 
 import numpy as np
 
+# The series stops where a term's logarithm is this far below the largest, since exp(-38) is less
+# than the rounding error of a double.
 cdef double NEGLIGIBLE = -38
-# With more gamma variables than this, and so large a total shape, the saddlepoint expansion is
-# exact to rounding, and the series is not.
+# If the expected number of gamma variables and their total shape both exceed these limits, the
+# saddlepoint expansion is used. It is then exact to rounding, and the series is not.
 cdef double ASYMPTOTIC_COUNT = 1e6, ASYMPTOTIC_SHAPE = 1e3
 
 cdef enum:
+    # Parts of the series' terms are cached for counts up to this, since small counts recur in most
+    # rows.
     N_KEPT = 64
 
 
@@ -20,14 +24,16 @@ cdef struct Series:
     double shape
     double peak
     double log_peak
-    # What does not depend on the peak, for the small counts, and the shape that it was found at.
+    # These arrays cache, for small counts, the parts of a term that do not depend on the row's
+    # peak. known_at holds the gamma shape for which each entry was computed.
     double known_at[N_KEPT]
     double logs[N_KEPT]
     double count_remainders[N_KEPT]
     Remainder shape_remainders[N_KEPT]
 
 
-cdef struct Term:  # a term's logarithm, and its first two derivatives in log(shape)
+# This holds the logarithm of one term of the series, and its first two derivatives in log(shape).
+cdef struct Term:
     double value
     double first
     double second
@@ -57,7 +63,7 @@ cdef inline Term log_term(Series* s, double count) noexcept nogil:
 
 
 def normaliser(const double[::1] peaks, const double[:] shapes):
-    """Rows: log(y f(y)) where mu = y, two first derivatives and three second ones.
+    """Return six rows: log(y f(y)) at mu = y, its two first derivatives and its three second ones.
 
     ``peaks`` holds y^(2 - power) / (phi (2 - power)), near which the terms are largest, and
     ``shapes`` (2 - power) / (power - 1). The derivatives are in the logarithms of those two.
@@ -82,11 +88,13 @@ def normaliser(const double[::1] peaks, const double[:] shapes):
                 small *= (2 + shape) * (1 + 2 * shape)
                 out[0, i] = log(share * peak / (2 * M_PI)) / 2 + small
                 out[1, i], out[2, i] = 0.5 - small, (1 - share) / 2 + slope
-                # The last leaves out a term in 1 / (shape peak), as it only steers.
+                # The second derivative in log(shape) omits a term in 1 / (shape peak), since it
+                # only sets the direction of Newton's step.
                 out[3, i], out[4, i], out[5, i] = small, -slope, -share * (1 - share) / 2
                 continue
             series.shape, series.peak, series.log_peak = shape, peak, log(peak)
-            # The terms are a smooth bell, so every stride-th gives the same sum.
+            # The terms form a smooth bell curve in the count, so every stride-th term, times the
+            # stride, gives the same sum.
             stride = fmax(floor(sqrt(peak / growth) / 2), 1)
             centre = fmax(floor(peak), 1)
             top, term = log_term(&series, centre), log_term(&series, centre + 1)

@@ -1,4 +1,4 @@
-/* Vector loops for GCC and Clang. On x86 they need AVX2, which wide_available() asks the CPU for.
+/* These vector loops need GCC or Clang, and on x86 also AVX2, which wide_available() checks for.
    Each works through whole groups of four rows, and leaves the last n % 4 to its caller. */
 #include <stddef.h>
 
@@ -18,7 +18,7 @@ typedef double quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define AT(pointer, i) (*(const quad *)((pointer) + (i)))
 #define TOTAL(v) (((v)[0] + (v)[1]) + ((v)[2] + (v)[3]))
 
-/* For each of three columns x: out[k] = (sum score x, sum weight x, sum weight x^2) */
+/* For each of three columns x, this sets out[k] to (sum score x, sum weight x, sum weight x^2). */
 WIDE static void wide_sums(const double **columns, const double *score, const double *weight,
                            ptrdiff_t n, double out[3][3]) {
     quad sums[3][3] = {{{0}}};
@@ -34,8 +34,8 @@ WIDE static void wide_sums(const double **columns, const double *score, const do
             out[k][l] = TOTAL(sums[k][l]);
 }
 
-/* out[k][l] = sum left[k] right[l], for three columns of each, summed in registers. Meanwhile n
-   entries from `ahead` on are fetched from memory; they need not exist. */
+/* This sets out[k][l] to the dot product of left[k] and right[l], for three columns of each.
+   Meanwhile n entries from `ahead` on are prefetched from memory; they need not exist. */
 WIDE static void wide_dots(const double **left, const double **right, ptrdiff_t n,
                            const double *ahead, double out[3][3]) {
     quad sums[3][3] = {{{0}}};
