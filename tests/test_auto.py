@@ -14,7 +14,7 @@ from dispreg import AutoDispersionRegressor as Auto
 from dispreg import DataWarning, families, metrics, plotting, predict_interval
 from dispreg._automatic import search
 from dispreg._automatic.columns import read_columns
-from dispreg._automatic.trials import Plan, Trial
+from dispreg._automatic.trials import Trial, TrialSpec
 from dispreg._data.observations import read_observations
 from dispreg._data.table import Table
 from dispreg._parallel import fitting_context
@@ -285,8 +285,8 @@ def normal_trial(X, y, **settings):
     data = read_observations(Table(X), y, None)
     terms = read_columns(data, (), ())[0].terms(5, 5)
     with fitting_context():
-        return Trial.of(
-            Plan(families.Normal(), {"mean": terms}, Auto(**settings)._specification()).sample(
+        return Trial.fit(
+            TrialSpec(families.Normal(), {"mean": terms}, Auto(**settings)._specification()).sample(
                 data
             ),
             most_rounds=200,

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -21,28 +21,50 @@ from dispreg._typing import Floats
 from dispreg.exceptions import DataWarning
 from dispreg.terms import Covariates
 
-# A fit's time grows as the square of its terms, and faster still above FEW_ROWS.
-_MOST_COLUMNS, _MOST_COLUMNS_ON_FEW_ROWS = 100, 400
-# With more columns than this for each row, shrinking them all predicted worse than a screen.
-_COLUMNS_PER_ROW = 3
-_ROWS_PER_DOUBTFUL = 10
-# The mean's curves share so many knots, within these bounds for each, and its categories so many
-# levels. Past _MOST_COLUMNS the curves are straight.
-_KNOTS, _KNOTS_EACH = 200, (6, 16)
-_LEVELS, _LEAST_LEVELS_EACH = 600, 20
-# Plain digits may be codes, and stay categories, if each value has so many rows on average.
+# At most this many columns of X are fitted, because a fit's time grows as the square of its terms.
+_MOST_COLUMNS = 100
+# A table of at most FEW_ROWS rows may keep this many columns, since its cross-products are cheap.
+_MOST_COLUMNS_ON_FEW_ROWS = 400
+# The columns are screened if there are more than this many for each row. Shrinking them all then
+# predicted worse than screening them.
+_MOST_COLUMNS_PER_ROW = 3
+# Screening keeps one column for this many rows even if its association with y may be chance. That
+# is the usual rule of thumb for the predictors that a regression can support.
+_ROWS_PER_SCREENED_COLUMN = 10
+# Screening gives a curve this many knots, the fewest that can detect a U-shaped effect.
+_SCREENING_KNOTS = 3
+# The mean's curves share about this many knots, which bounds the time of a fit.
+_TOTAL_KNOTS = 200
+# A curve of the mean gets at least this many knots, so that it can bend more than once.
+_LEAST_KNOTS_PER_CURVE = 6
+# A curve of the mean gets at most this many knots, since its penalty smooths away finer detail.
+_MOST_KNOTS_PER_CURVE = 16
+# The mean's categorical columns share about this many levels, which bounds the time of a fit.
+_TOTAL_LEVELS = 600
+# A categorical column may always keep this many levels, so that short lists such as the months
+# stay whole.
+_LEAST_LEVELS_PER_COLUMN = 20
+# Text of plain digits stays categorical if its values average this many rows each, because codes
+# such as postcodes repeat and measurements seldom do.
 _ROWS_PER_CODE = 5
-# Among numbers, so many different words, or words in this share of the rows, are taken for gaps.
-_STRAY_WORDS, _STRAY_SHARE = 3, 0.05
-_ONE_POINT = re.compile(r"\s*[-+]?\d{1,3}\.\d{3}\s*")
+# In a column of numbers stored as text, up to this many different words are read as missing values,
+# since a table seldom has more ways to mark a gap.
+_MOST_STRAY_WORDS = 3
+# In a column of numbers stored as text, any words are read as missing values if they fill at most
+# this share of the rows, since so little is lost with them.
+_LARGEST_STRAY_SHARE = 0.05
+# In text such as "1.250" the point may mark either decimals or thousands.
+_AMBIGUOUS_POINT = re.compile(r"\s*[-+]?\d{1,3}\.\d{3}\s*")
+# Digits with a leading zero, such as "007", are a code and not a quantity.
 _ZERO_PADDED = re.compile(r"0\d+")
 
+# A margin is a term in one column of X. It serves as a main effect or as a factor of a product.
 Margin = FittedSpline | ShrunkLevels
 
 
 @dataclass(frozen=True)
-class Columns:
-    """By position, a summary of each column that varies."""
+class UsableColumns:
+    """A summary of each column of X that varies, by the column's position."""
 
     summaries: dict[int, NumberScale | LevelCounts]
 
@@ -53,155 +75,194 @@ class Columns:
     def are_many(self) -> bool:
         return len(self) > _MOST_COLUMNS
 
-    def strongest(self, strengths: dict[int, float], count: int) -> "Columns":
-        # Rounding must not decide between twins: the earlier column wins.
-        kept = sorted(self.summaries, key=lambda position: -round(strengths[position], 8))[:count]
-        return replace(self, summaries={p: self.summaries[p] for p in sorted(kept)})
+    def strongest(self, strengths: dict[int, float], count: int) -> "UsableColumns":
+        # Strengths are rounded so that of two equal columns the earlier wins on every machine.
+        ranking = sorted(self.summaries, key=lambda position: -round(strengths[position], 8))
+        kept = sorted(ranking[:count])
+        return UsableColumns({position: self.summaries[position] for position in kept})
 
-    def terms(self, knots: int, levels: int) -> list[Margin]:
+    def terms(self, most_knots: int, most_levels: int) -> list[Margin]:
         return [
-            each.term(knots if isinstance(each, NumberScale) else levels)
-            for each in self.summaries.values()
+            summary.term(most_knots if isinstance(summary, NumberScale) else most_levels)
+            for summary in self.summaries.values()
         ]
 
-    def full_terms(self) -> list[Margin]:
-        """As large as the time allows."""
+    def largest_terms(self) -> list[Margin]:
+        """A term for each column, as large as the totals of knots and levels allow."""
+        return self.terms(self._knots_per_curve(), self._levels_per_column())
+
+    def _knots_per_curve(self) -> int:
+        if self.are_many:
+            # A curve with two knots is a straight line.
+            return 2
+        equal_share = _TOTAL_KNOTS // max(len(self), 1)
+        return int(np.clip(equal_share, _LEAST_KNOTS_PER_CURVE, _MOST_KNOTS_PER_CURVE))
+
+    def _levels_per_column(self) -> int:
+        """The largest cap on a column's levels that keeps all the levels within their total."""
+        summaries = self.summaries.values()
         n_levels = np.sort(
-            [each.mass.size for each in self.summaries.values() if isinstance(each, LevelCounts)]
+            [summary.mass.size for summary in summaries if isinstance(summary, LevelCounts)]
         )
-        # The largest cap under which the categories' levels add up to no more than their share.
-        caps = (_LEVELS - np.cumsum(n_levels) + n_levels) // np.arange(n_levels.size, 0, -1)
-        knots = 2 if self.are_many else np.clip(_KNOTS // max(len(self), 1), *_KNOTS_EACH)
-        return self.terms(int(knots), int(np.max(caps, initial=_LEAST_LEVELS_EACH)))
+        # If the k columns with the fewest levels stay whole, the rest share the remainder equally.
+        remainders = _TOTAL_LEVELS - np.cumsum(n_levels) + n_levels
+        caps = remainders // np.arange(n_levels.size, 0, -1)
+        return int(np.max(caps, initial=_LEAST_LEVELS_PER_COLUMN))
 
 
-def _screened(columns: Columns, data: Observations) -> Columns:
-    """Those that say most of the ranks of y, one by one, if there are too many to fit.
-
-    Columns kept only for a chance likeness to y would together explain it, so few are kept beyond
-    those that noise would seldom match.
-    """
+def _normal_scores(data: Observations) -> Floats:
+    """The normal quantiles of the mid-ranks of y, scaled to a mean of 0 and a variance of 1."""
     n = data.weights.sum()
-    most = _MOST_COLUMNS_ON_FEW_ROWS if data.y.size <= FEW_ROWS else _MOST_COLUMNS
-    if len(columns) <= min(most, _COLUMNS_PER_ROW * n):
-        return columns
-    index = np.unique(data.y, return_inverse=True)[1]
-    mass, strengths = np.bincount(index, data.weights), {}
-    scores = special.ndtri((np.cumsum(mass) - mass / 2) / n)[index]
+    value_of_row = np.unique(data.y, return_inverse=True)[1]
+    weight_by_value = np.bincount(value_of_row, data.weights)
+    mid_ranks = np.cumsum(weight_by_value) - weight_by_value / 2
+    scores = special.ndtri(mid_ranks / n)[value_of_row]
     scores -= data.weights @ scores / n
     scores /= np.sqrt(data.weights @ scores**2 / n) or 1
-    for term in columns.terms(3, _LEAST_LEVELS_EACH):
+    return scores
+
+
+def _screen_columns(columns: UsableColumns, data: Observations) -> UsableColumns:
+    """If there are too many columns to fit, keep those that singly best explain the ranks of y.
+
+    Columns kept for a chance association with y would together overfit it, so few are kept beyond
+    those whose association noise would seldom match.
+    """
+    n = data.weights.sum()
+    most_columns = _MOST_COLUMNS_ON_FEW_ROWS if data.y.size <= FEW_ROWS else _MOST_COLUMNS
+    if len(columns) <= min(most_columns, _MOST_COLUMNS_PER_ROW * n):
+        return columns
+    scores = _normal_scores(data)
+    strengths = {}
+    for term in columns.terms(_SCREENING_KNOTS, _LEAST_LEVELS_PER_COLUMN):
         band = band_of(term, data.table)
         totals = band.totals(data.weights * scores)
-        explained = totals @ np.linalg.lstsq(band.cross(band, data.weights), totals, rcond=None)[0]
-        strengths[term.columns[0]] = float(explained) - band.size
-    n_clear = sum(each > 2 * np.log(len(columns)) for each in strengths.values())
-    return columns.strongest(strengths, min(max(n_clear, int(n // _ROWS_PER_DOUBTFUL), 1), most))
+        coef = np.linalg.lstsq(band.cross(band, data.weights), totals, rcond=None)[0]
+        # A column's strength is the sum of squares that it explains, less its degrees of freedom.
+        strengths[term.columns[0]] = float(totals @ coef) - band.size
+    # The largest chi-squared statistic among p columns of noise is about 2 log(p).
+    noise_level = 2 * np.log(len(columns))
+    n_significant = sum(strength > noise_level for strength in strengths.values())
+    n_kept = max(n_significant, int(n // _ROWS_PER_SCREENED_COLUMN), 1)
+    return columns.strongest(strengths, min(n_kept, most_columns))
 
 
-def _holds_numbers(source: Table, position: int) -> bool:
-    """Whether a column of text is beyond doubt one of numbers, with at most some gaps."""
-    values, codes = source.factorised(position)
-    numerals = source.numerals(position)
+def _holds_numbers(table: Table, position: int) -> bool:
+    """Whether a column of text clearly holds numbers, apart from some missing values."""
+    values, codes = table.factorised(position)
+    numerals = table.numerals(position)
     is_number = np.isfinite(numerals.values)
     n_numbers = int(is_number.sum())
-    n_rows = int(is_number[codes].sum())
+    n_numeric_rows = int(is_number[codes].sum())
     texts = [str(values[index]).strip() for index in np.flatnonzero(is_number)]
     if not n_numbers or numerals.is_ambiguous.any() or any(map(_ZERO_PADDED.fullmatch, texts)):
         return False
     if numerals.is_odd.any():
-        # Beside a few numbers, a word such as "4+" or "2A" is one more category.
-        odd_rows = numerals.is_odd[codes]
-        are_stray = numerals.is_odd.sum() <= _STRAY_WORDS or odd_rows.mean() <= _STRAY_SHARE
-        return bool(n_numbers > FEW_LEVELS and are_stray and odd_rows.sum() < n_rows)
-    may_be_codes = all(map(str.isdigit, texts)) and n_rows >= _ROWS_PER_CODE * n_numbers
+        row_has_word = numerals.is_odd[codes]
+        words_are_stray = (
+            numerals.is_odd.sum() <= _MOST_STRAY_WORDS
+            or row_has_word.mean() <= _LARGEST_STRAY_SHARE
+        )
+        # In a column with few distinct numbers, a word such as "4+" or "2A" is one more category.
+        has_many_numbers = n_numbers > FEW_LEVELS
+        return bool(has_many_numbers and words_are_stray and row_has_word.sum() < n_numeric_rows)
+    may_be_codes = all(map(str.isdigit, texts)) and n_numeric_rows >= _ROWS_PER_CODE * n_numbers
     return bool(numerals.is_unread.any()) or not may_be_codes
 
 
-def _adopt_numbers(source: Table, position: int, weights: Floats) -> list[str | None]:
-    """Make a column of text numeric, and give what to say of that."""
-    source.adopt_numerals(position, weights)
-    notes = [source.unread_note(position)]
-    numerals = source.numerals(position)
-    cells = source.factorised(position)[0]
-    has_one_point = np.array([bool(_ONE_POINT.fullmatch(str(cell))) for cell in cells])
-    if (is_grouped := has_one_point & (np.abs(numerals.values) >= 1000)).any():
+def _convert_to_numbers(table: Table, position: int, weights: Floats) -> list[str | None]:
+    """Make a column of text numeric, and return the notes that tell the user how it was read."""
+    table.adopt_numerals(position, weights)
+    notes = [table.unread_note(position)]
+    numerals = table.numerals(position)
+    cells = table.factorised(position)[0]
+    has_ambiguous_point = np.array([bool(_AMBIGUOUS_POINT.fullmatch(str(cell))) for cell in cells])
+    is_read_as_thousands = has_ambiguous_point & (np.abs(numerals.values) >= 1000)
+    if is_read_as_thousands.any():
+        example = table.first_cell(position, is_read_as_thousands)
         notes.append(
-            f"X has text such as {source.first_cell(position, is_grouped)}, whose point was read "
+            f"X has text such as {example}, whose point was read "
             "as setting off thousands. In new rows it is a decimal point, unless their other "
             "cells show otherwise: convert the column to numbers."
         )
     if numerals.unit == "%":
         notes.append(
-            f"X's {source.describe(position)} holds percentages as text, and '12%' was read as "
+            f"X's {table.describe(position)} holds percentages as text, and '12%' was read as "
             "12. New rows must have the same text, or numbers on that scale."
         )
     return notes
 
 
 def _category_notes(
-    source: Table, position: int, counts: LevelCounts | None, declared: Collection[int]
+    table: Table, position: int, counts: LevelCounts | None, categorical: Collection[int]
 ) -> list[str | None]:
-    """What is doubtful in a categorical column, and what was done with it."""
-    name = source.describe(position)
-    values, codes = source.factorised(position)
+    """The notes that say what is doubtful in a categorical column, and what was done with it."""
+    name = table.describe(position)
+    values, codes = table.factorised(position)
     if len(values) == 1:
         return []
-    doubt = doubt_about_text(Covariates(source, declared), position)
-    if doubt and (is_ambiguous := source.numerals(position).is_ambiguous).any():
+    doubt = doubt_about_text(Covariates(table, categorical), position)
+    if doubt and table.numerals(position).is_ambiguous.any():
+        example = table.first_cell(position, table.numerals(position).is_ambiguous)
         doubt = (
-            f"X has numbers as text, such as {source.first_cell(position, is_ambiguous)}, whose "
+            f"X has numbers as text, such as {example}, whose "
             "mark may set off decimals or thousands. Convert the column to numbers."
         )
     if counts is None:
         if doubt is None and looks_like_identifier(len(values), codes.size):
             doubt = f"X's {name} has a different level in every row."
-        return [doubt and f"{doubt} No value repeats, so it was left out."]
-    outcome = "It has been taken as categories."
+        return [f"{doubt} No value repeats, so it was left out."] if doubt else []
+    treatment = "It has been taken as categories."
     if counts.every.omits_singles:
-        outcome = (
+        treatment = (
             f"Its {len(values) - counts.mass.size} values that occur once were left out, and only "
             f"the other {counts.mass.size} got an effect each."
         )
-    # A level without an effect of its own is pooled with its twin, as it would be in new rows.
-    twins = near_twins_note(name, counts.every.levels)
-    return [doubt and f"{doubt} {outcome}", twins]
+    # Only levels with an effect are checked for near-identical spellings. A level without one is
+    # pooled with the level that it resembles, as it would be in new rows.
+    spelling_note = near_twins_note(name, counts.every.levels)
+    return [f"{doubt} {treatment}", spelling_note] if doubt else [spelling_note]
 
 
 def read_columns(
-    data: Observations, declared: Collection[int], taken: Collection[int]
-) -> tuple[Columns, list[Warning]]:
-    """The usable columns but those ``taken`` for other roles, and what to say of the others.
+    data: Observations, categorical: Collection[int], role_columns: Collection[int]
+) -> tuple[UsableColumns, list[Warning]]:
+    """The columns of X that can carry a term, and the warnings about its columns.
 
+    The user declared the ``categorical`` columns, and ``role_columns`` hold the offset or weights.
     Columns of numbers stored as text become numeric in the table, for all the fits that follow.
     """
-    source = data.table
-    table = Covariates(source, declared)
+    table = data.table
+    covariates = Covariates(table, categorical)
     summaries: dict[int, NumberScale | LevelCounts] = {}
     notes: list[str | None] = []
-    for position in sorted(set(range(source.n_columns)).difference(taken)):
-        is_text = position not in declared and source.kind(position) == "text"
-        if is_text and _holds_numbers(source, position):
-            notes += _adopt_numbers(source, position, data.weights)
+    for position in range(table.n_columns):
+        if position in role_columns:
+            continue
+        is_text = position not in categorical and table.kind(position) == "text"
+        if is_text and _holds_numbers(table, position):
+            notes += _convert_to_numbers(table, position, data.weights)
         summary: NumberScale | LevelCounts | None = None
-        if is_categorical(source, position, declared):
-            summary = LevelCounts.of(table, position, data.weights)
-            notes += _category_notes(source, position, summary, declared)
-        elif source.kind(position) == "other" and hasattr(source.source, "columns"):
+        if is_categorical(table, position, categorical):
+            summary = LevelCounts.of(covariates, position, data.weights)
+            notes += _category_notes(table, position, summary, categorical)
+        elif table.kind(position) == "other" and hasattr(table.source, "columns"):
             notes.append(
-                f"X's {source.describe(position)} holds neither numbers nor categories, and was "
+                f"X's {table.describe(position)} holds neither numbers nor categories, and was "
                 "left out. Convert it: a date to its year or weekday, say."
             )
         else:
-            summary = NumberScale.of(table, position, data.weights)
+            summary = NumberScale.of(covariates, position, data.weights)
         if summary:
             summaries[position] = summary
-    numeric = [position for position in summaries if source.kind(position) == "number"]
-    notes += [totals_note(source, data.y, numeric), copy_note(source, data.y, numeric)]
-    columns = _screened(Columns(summaries), data)
+
+    numeric = [position for position in summaries if table.kind(position) == "number"]
+    notes += [totals_note(table, data.y, numeric), copy_note(table, data.y, numeric)]
+    columns = _screen_columns(UsableColumns(summaries), data)
     if len(columns) < len(summaries):
         notes.append(
-            f"Of X's {len(summaries)} columns only the {len(columns)} that say most of y, each on "
-            "its own, were fitted. The intervals do not allow for that choice."
+            f"X's {len(summaries)} columns are too many to fit, so only the {len(columns)} that "
+            "say most about y, each on its own, were used. The intervals do not allow for that "
+            "choice, and may be too narrow."
         )
     return columns, [DataWarning(note) for note in notes if note]

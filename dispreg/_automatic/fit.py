@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from dispreg._automatic.candidates import candidates
+from dispreg._automatic.candidates import candidate_families
 from dispreg._automatic.columns import read_columns
 from dispreg._automatic.search import Choice, Search
 from dispreg._checks import is_auto, listed
@@ -25,16 +25,20 @@ from dispreg._linalg.joint import MEAN
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Status
 
-# The summary names this many of each part's largest terms, which fill about two lines.
+# The summary names this many of each part's largest terms, because they fill about two lines.
 _MOST_NAMED_TERMS = 8
-# A new row's predictor may pass those of the training rows by this share of their range. Without
-# such a bound, one held-out row tripled the CRPS of a table of trip counts.
+# A new row's linear predictor may lie outside the range of the training rows' predictors by this
+# share of that range. Without such a bound, one held-out row tripled the CRPS of a table of trip
+# counts.
 _PREDICTOR_MARGIN = 0.05
 
 
 @dataclass(frozen=True)
 class AutomaticSpec:
-    """``bare_model`` is normal and has no terms. The search gives it other families and terms."""
+    """The automatic model's settings.
+
+    ``bare_model`` has the normal family and no terms. The search gives it other families and terms.
+    """
 
     bare_model: ModelSpec
     family: Any
@@ -43,56 +47,62 @@ class AutomaticSpec:
 
 
 def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) -> FitResult:
+    """Choose a family and its terms, and report on the model with them."""
     spec = automatic.bare_model.using({Feature.AUTOMATIC: "AutoDispersionRegressor"})
     if is_dask(X):
         spec = spec.using({Feature.DASK: "Dask"})
     with fitting(spec):
-        # The sample without terms checks the offset and the weights, and has the warnings on them.
+        # Making a sample without terms checks the offset and the weights, and gives their warnings.
         bare = make_sample(spec, read_data(spec, X, y, sample_weight))
         data = bare.data.counted_as(spec.weight_type)
-        declared = categorical_columns(spec, data.table)
-        columns, column_warnings = read_columns(data, declared, bare.roles.positions)
+        categorical = categorical_columns(spec, data.table)
+        columns, column_warnings = read_columns(data, categorical, bare.roles.positions)
 
         has_offset = spec.offset is not None
-        options = candidates(automatic.family, data, bare.likelihood.var_weights, has_offset)
-        workers = spec.workers.for_sample(0, *(option.family for option in options))
+        var_weights = bare.likelihood.var_weights
+        candidates = candidate_families(automatic.family, data, var_weights, has_offset)
+        workers = spec.workers.for_sample(0, *(candidate.family for candidate in candidates))
         rng = check_random_state(automatic.random_state)
         search = Search(bare.data, columns, spec, automatic.seeks_products, rng, workers)
-        choice = search.run(options)
+        choice = search.run(candidates)
 
         spec = spec.with_family(choice.winner.family, {})
         attempt = Attempt(spec, choice.trial.sample, choice.trial.solution(), Report())
         attempt = fall_back_if_rejected(attempt)
 
-        # The user can do nothing about the doubts of a family that the search chose.
+        # A warning that y does not suit the family is dropped if the search chose that family,
+        # because the user could not act on it.
         chose_family = is_auto(automatic.family)
-        under_winner = make_sample(spec, bare.data)
-        on_y = bare.report if chose_family and under_winner.y_is_doubted else under_winner.report
-        on_index = index_note(data.table, y=y, sample_weight=sample_weight)
+        bare_winner = make_sample(spec, bare.data)
+        if chose_family and bare_winner.y_is_doubted:
+            input_report = bare.report
+        else:
+            input_report = bare_winner.report
+        index_warning = index_note(data.table, y=y, sample_weight=sample_weight)
         sample = replace(
             attempt.sample,
-            report=Report.of_warnings(on_index, *column_warnings) + on_y,
+            report=Report.of_warnings(index_warning, *column_warnings) + input_report,
             y_is_doubted=attempt.sample.y_is_doubted or chose_family,
         )
         report = _search_report(choice, attempt) + attempt.report
         result = infer_and_report(replace(attempt, sample=sample, report=report))
-        return replace(
-            result,
-            model=replace(result.model, bounds=_predictor_bounds(attempt.iterate)),
-            attributes=result.attributes
-            | {"family_": choice.winner.given, "family_scores_": choice.scores},
-        )
+        model = replace(result.model, bounds=_predictor_bounds(attempt.iterate))
+        family_attributes = {"family_": choice.winner.argument, "family_scores_": choice.scores}
+        return replace(result, model=model, attributes=result.attributes | family_attributes)
 
 
 def _predictor_bounds(iterate: Iterate) -> dict[int, tuple[float, float]]:
-    """Limits for each part with a log link, under which bounded effects multiply without bound."""
+    """Limits on the linear predictor of new rows, for each part with a log link.
+
+    Under that link effects multiply, so a new combination of ordinary values can be far off.
+    """
     evaluation = iterate.evaluation
     bounds = {}
     for part, link in enumerate(evaluation.rows.likelihood.response.links):
         if isinstance(link, Log):
-            fitted = evaluation.predictor(part)
-            margin = _PREDICTOR_MARGIN * np.ptp(fitted)
-            bounds[part] = float(fitted.min() - margin), float(fitted.max() + margin)
+            eta = evaluation.predictor(part)
+            margin = _PREDICTOR_MARGIN * np.ptp(eta)
+            bounds[part] = float(eta.min() - margin), float(eta.max() + margin)
     return bounds
 
 
@@ -103,7 +113,7 @@ def _search_report(choice: Choice, attempt: Attempt) -> Report:
             "The products were chosen from all pairs, so their p-values overstate the evidence"
         )
     failure = None
-    # A y without noise fails in every family too, and has a message of its own.
+    # An exact fit of y also fails in every family, but it is reported by a warning of its own.
     if choice.is_stand_in and attempt.solution.fit.status is not Status.EXACT:
         failure = (
             "The fit did not converge in any of the families tried. The model returned is a "
@@ -114,19 +124,24 @@ def _search_report(choice: Choice, attempt: Attempt) -> Report:
 
 
 def _family_facts(scores: dict[str, Any]) -> list[str]:
+    """The summary's lines that rank the families, if more than one was tried."""
     if scores["family"].size == 1:
         return []
     width = max(map(len, scores["family"]))
     lines = ["Families tried, by their leave-one-out CRPS (lower is better):"]
-    for k in np.argsort(scores["crps"], kind="stable"):
-        crps = "did not converge" if np.isnan(scores["crps"][k]) else f"{scores['crps'][k]:.4g}"
-        mark = "  (chosen)" if scores["chosen"][k] else ""
-        lines.append(f"  {scores['family'][k]:<{width}}  {crps}{mark}")
+    for index in np.argsort(scores["crps"], kind="stable"):
+        crps = (
+            "did not converge"
+            if np.isnan(scores["crps"][index])
+            else f"{scores['crps'][index]:.4g}"
+        )
+        mark = "  (chosen)" if scores["chosen"][index] else ""
+        lines.append(f"  {scores['family'][index]:<{width}}  {crps}{mark}")
     return lines
 
 
 def _term_facts(attempt: Attempt) -> list[str]:
-    """A line for each part, which names its largest terms."""
+    """The summary's lines that name the largest terms of each part."""
     sample = attempt.sample
     iterate = attempt.iterate
     weights = sample.likelihood.case_weights
@@ -142,8 +157,7 @@ def _term_facts(attempt: Attempt) -> list[str]:
             sd_by_label[sample.label(columns[span.start])] = sd
         if sd_by_label:
             labels = sorted(sd_by_label, key=lambda label: -sd_by_label[label])
-            terms = listed(
-                [f"{label} {sd_by_label[label]:.2g}" for label in labels], _MOST_NAMED_TERMS
-            )
+            entries = [f"{label} {sd_by_label[label]:.2g}" for label in labels]
+            terms = listed(entries, _MOST_NAMED_TERMS)
             lines.append(f"Terms of the {name}, by standard deviation: {terms}")
     return lines

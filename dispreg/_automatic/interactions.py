@@ -1,4 +1,4 @@
-"""Finding the pairs of columns whose product would improve a fit, without fitting any."""
+"""Score tests that find the pairs of columns whose product would improve a fit."""
 
 from collections.abc import Collection, Sequence
 
@@ -11,37 +11,42 @@ from dispreg._terms.shrunk import FittedProduct, prior_basis
 from dispreg._terms.term import band_of
 from dispreg._typing import Floats
 
-# A column stands in the screen for so many of its prior's leading functions.
-_FUNCTIONS = 3
-# A product's prior variance is tried at these multiples of what the sample can just resolve.
-_SIGNALS = (3, 10, 30, 100, 300)
-# Twice the log Bayes factor must pass this times the log of the number of pairs. At a quarter of
-# it, twice as many products entered on real tables, and predicted worse.
-_BAR = 1.25
+# The test of a product represents each column by this many principal components of its prior. The
+# cost grows as the square of this number, and later components have little prior variance.
+_N_COMPONENTS = 3
+# A product's prior variance is tried at these multiples of 1 / (total information), which is about
+# the smallest variance that the sample can detect. They cover weak to strong interactions.
+_PRIOR_VARIANCE_MULTIPLES = (3, 10, 30, 100, 300)
+# A product enters if twice its log Bayes factor exceeds this multiple of log(number of pairs). At
+# a quarter of this value, twice as many products entered on real tables, and predicted worse.
+_THRESHOLD_MULTIPLE = 1.25
 
 
-def _functions(margin: Margin, table: Table, information: Floats) -> Floats:
-    """Rows of centred, uncorrelated functions of a column, whose variances add up to at most 1."""
+def _principal_components(margin: Margin, table: Table, information: Floats) -> Floats:
+    """Centred, uncorrelated functions of a column, one to a row, of total variance at most 1."""
     band = band_of(margin, table)
     band = band.mixed(prior_basis(margin, band.totals(information)))
     variances, directions = np.linalg.eigh(band.cross(band, information / information.sum()))
-    return band.mixed(directions[:, -_FUNCTIONS:] / np.sqrt(variances.sum() or 1)).dense
+    return band.mixed(directions[:, -_N_COMPONENTS:] / np.sqrt(variances.sum() or 1)).dense
 
 
-def _evidence(
-    functions: Sequence[Floats], score: Floats, information: Floats, weights: Floats
+def _pairwise_evidence(
+    components: Sequence[Floats], score: Floats, information: Floats, weights: Floats
 ) -> Floats:
     """For each pair of columns, twice the log Bayes factor of their product, from its scores."""
-    stacked = np.vstack(functions)
-    owner = np.repeat(np.eye(len(functions)), list(map(len, functions)), axis=0)
-    scores = stacked * score @ stacked.T
-    # Half of each variance is empirical, so that a few outlying rows make no interaction.
+    stacked = np.vstack(components)
+    membership = np.repeat(np.eye(len(components)), list(map(len, components)), axis=0)
+    pair_scores = stacked * score @ stacked.T
+    # The variance of a score is the average of its model-based and its empirical estimate, so that
+    # a few outlying rows cannot pass for an interaction.
     variances = stacked**2 * (information + score**2 / weights) / 2 @ (stacked**2).T
-    found = []
-    for prior in np.divide(_SIGNALS, information.sum()):
-        each = scores**2 * prior / (1 + prior * variances) - np.log1p(prior * variances)
-        found.append(owner.T @ each @ owner)
-    return np.max(found, axis=0)
+    evidence_by_prior = []
+    for prior in np.divide(_PRIOR_VARIANCE_MULTIPLES, information.sum()):
+        # A coefficient with the score s, the information v and the prior N(0, t) has
+        # 2 log(Bayes factor) = s^2 t / (1 + t v) - log(1 + t v).
+        evidence = pair_scores**2 * prior / (1 + prior * variances) - np.log1p(prior * variances)
+        evidence_by_prior.append(membership.T @ evidence @ membership)
+    return np.max(evidence_by_prior, axis=0)
 
 
 def promising_products(
@@ -49,21 +54,25 @@ def promising_products(
     part: int,
     margins: Sequence[Margin],
     table: Table,
-    present: Collection[tuple[int, ...]],
+    present_pairs: Collection[tuple[int, ...]],
 ) -> list[FittedProduct]:
-    """Those that earn a place in a part, best first, beside the pairs that are ``present``."""
+    """The products with enough evidence to enter a part that lacks them, strongest first."""
     if len(margins) < 2:
         return []
-    n, weights = evaluation.rows.n, evaluation.rows.likelihood.weights
-    score, information = n * evaluation.terms.score[part], n * evaluation.row_information[part]
-    functions = [_functions(margin, table, information) for margin in margins]
+    rows = evaluation.rows
+    score = rows.n * evaluation.terms.score[part]
+    information = rows.n * evaluation.row_information[part]
+    components = [_principal_components(margin, table, information) for margin in margins]
+    evidence_matrix = _pairwise_evidence(components, score, information, rows.likelihood.weights)
     first, second = np.triu_indices(len(margins), 1)
-    evidence = _evidence(functions, score, information, weights)[first, second]
+    evidence = evidence_matrix[first, second]
     order = np.argsort(-evidence.round(6), kind="stable")
-    found = []
-    for pair in order[evidence[order] > _BAR * np.log(evidence.size + 1)]:
-        pair_of = [margins[first[pair]], margins[second[pair]]]
-        columns = tuple(margin.columns[0] for margin in pair_of)
-        if columns not in present:
-            found.append(FittedProduct(":".join(map(table.label, columns)), columns, pair_of))
-    return found
+    threshold = _THRESHOLD_MULTIPLE * np.log(evidence.size + 1)
+    products = []
+    for pair in order[evidence[order] > threshold]:
+        pair_margins = [margins[first[pair]], margins[second[pair]]]
+        columns = tuple(margin.columns[0] for margin in pair_margins)
+        if columns not in present_pairs:
+            label = ":".join(map(table.label, columns))
+            products.append(FittedProduct(label, columns, pair_margins))
+    return products

@@ -1,14 +1,15 @@
 """The order of the choices: the columns that matter, the family, products, and a varying shape."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dispreg._automatic.candidates import Candidate, choose
-from dispreg._automatic.columns import Columns
+from dispreg._automatic.candidates import Candidate, choose_family
+from dispreg._automatic.columns import UsableColumns
 from dispreg._automatic.interactions import promising_products
-from dispreg._automatic.trials import Estimates, Losses, Plan, Trial
+from dispreg._automatic.trials import Losses, TermStarts, Trial, TrialSpec
 from dispreg._data.observations import Observations
 from dispreg._fitting.spec import ModelSpec
 from dispreg._linalg.joint import DISPERSION
@@ -18,196 +19,299 @@ from dispreg._workers import Workers, with_progress
 from dispreg.families import Family
 from dispreg.terms import FittedTerm
 
-# The families are compared on at most so many rows and columns, and products sought on so many.
-_FAMILY_ROWS, _FAMILY_COLUMNS = 3000, 15
-_PRODUCT_ROWS, _PRODUCT_COLUMNS = 15_000, 25
-# The knots and the levels of a column: in the dispersion, and in a product.
-_DISPERSION_SIZES, _PRODUCT_SIZES = (4, 30), (7, 12)
-# Rounds of screening, and the products that each may add to a part.
-_ROUNDS, _PRODUCTS_PER_ROUND = 2, 8
-# Skewness and tails may vary with so many columns, on so many rows.
-_SHAPE_COLUMNS, _ROWS_FOR_VARYING_SHAPE = 10, 1000
-# An interaction that is left out looks like a wider family: counts with a strong one got a zero-
-# inflated family in 5 of 5 samples. So the families are compared again if the products gain this
-# much log-likelihood a row, each with the first few of them.
-_STRONG_PRODUCTS, _PRODUCTS_COMPARED = 0.05, 2
+# The families are compared on about this many rows at most, because each needs a fit of its own and
+# a few thousand rows show the shape of a distribution.
+_FAMILY_ROWS = 3000
+# The families are compared on at most this many of the strongest columns, which keeps their fits
+# quick. Weaker columns hardly change the distribution of the residuals.
+_FAMILY_COLUMNS = 15
+# Products are sought on about this many rows at most, which bounds the time of the refits. An
+# interaction too weak to show in so many rows adds little to a prediction.
+_PRODUCT_ROWS = 15_000
+# At most this many of the strongest columns enter products and the parts other than the mean. That
+# leaves 300 pairs to test.
+_PRODUCT_COLUMNS = 25
+# A curve of the dispersion or a shape parameter has at most this many knots, since the data say
+# less about those parameters than about the mean.
+_DISPERSION_KNOTS = 4
+# In the dispersion or a shape parameter, at most this many of a column's commonest levels get an
+# effect, since rarer levels have too few rows to show a spread.
+_DISPERSION_LEVELS = 30
+# A curve in a product has at most this many knots, so two curves have at most 49 coefficients.
+_PRODUCT_KNOTS = 7
+# A category in a product has at most this many levels, so two have at most 144 coefficients.
+_PRODUCT_LEVELS = 12
+# Products are sought this many times, since fitting the strongest can reveal weaker ones.
+_PRODUCT_ROUNDS = 2
+# One round adds at most this many products to a part, which bounds the size of the next fit.
+_PRODUCTS_PER_ROUND = 8
+# Skewness and tail weight may vary with at most this many of the strongest columns, because the
+# data say least about those parameters.
+_SHAPE_COLUMNS = 10
+# Skewness and tail weight may vary only on at least this many rows, because they are estimated
+# mostly from the few rows in the tails.
+_ROWS_FOR_VARYING_SHAPE = 1000
+# The families are compared again if products gain more than this log-likelihood for each row. An
+# omitted interaction looks like a wider family: counts with a strong one got a zero-inflated
+# family in 5 of 5 samples.
+_STRONG_PRODUCT_GAIN = 0.05
+# The second comparison of families includes only this many of the strongest products, because
+# every family must be refitted with them.
+_PRODUCTS_COMPARED = 2
+# A fit to all the rows updates the prior variances of a subsample's fit this many times. They
+# hardly change with more rows.
+_ROUNDS_ON_ALL_ROWS = 2
 
 
-class Outcome(NamedTuple):
-    """What is kept of a family's trial. It has no losses if it failed."""
+class FamilyResult(NamedTuple):
+    """What the comparison keeps of one family's fit. ``losses`` is None if the fit failed."""
 
     losses: Losses | None
-    estimates: Estimates
+    term_starts: TermStarts
+
+
+class ProductFit(NamedTuple):
+    """A model with its products. ``gain`` is half the fall in AIC that they bring, for each row."""
+
+    spec: TrialSpec
+    trial: Trial
+    gain: float
+
+    def strong_products(self) -> list[FittedTerm]:
+        """The mean's first products, if they gain enough to put the choice of family in doubt."""
+        products = [term for term in self.spec.terms["mean"] if len(term.columns) > 1]
+        return products[:_PRODUCTS_COMPARED] if self.gain > _STRONG_PRODUCT_GAIN else []
 
 
 class Choice(NamedTuple):
-    """The last trial, on all the rows; its family; and a table of how each family did."""
+    """The final fit on all the rows, its family, and a table of every family's scores."""
 
     trial: Trial
     winner: Candidate
     scores: dict[str, Any]
-    # Whether no family converged, so that the trial has a constant dispersion in their place.
+    # When no family converges, a model with a constant dispersion is returned as a stand-in.
     is_stand_in: bool = False
 
 
-class Grown(NamedTuple):
-    """A plan with products, its trial, and the log-likelihood a row that they gain, by AIC."""
+@dataclass(frozen=True)
+class Search:
+    """The search for a family and terms. In ``data``, missing numbers have been filled."""
 
-    plan: Plan
-    trial: Trial
-    gain: float
+    data: Observations
+    columns: UsableColumns
+    bare_model: ModelSpec
+    seeks_products: bool
+    rng: Any
+    workers: Workers
+
+    def run(self, candidates: list[Candidate]) -> Choice:
+        """Compare the families, add products to the best, and fit it to all the rows."""
+        rows = self._subsample(_FAMILY_ROWS)
+        family_columns, product_columns = self._rank_columns(candidates[0].family, rows)
+        results = self._compare_families(candidates, rows, family_columns, products=[])
+        # A fit from the comparison can start a later fit only if it had all the columns.
+        had_all_columns = family_columns is self.columns
+        starts = [result.term_starts if had_all_columns else None for result in results]
+
+        # A family with extra parameters may lead only because an interaction was omitted. So if
+        # the leader has strong products, the families are compared again with those products.
+        product_fits: dict[int, ProductFit] = {}
+        leader = next(_best_first(candidates, results, rows.weights), None)
+        if leader is not None:
+            family = candidates[leader].family
+            product_fits[leader] = self._fit_products(family, starts[leader], product_columns)
+            products = product_fits[leader].strong_products()
+            if products and _has_simpler_rival(candidates[leader], candidates, results):
+                results = self._compare_families(candidates, rows, family_columns, products)
+
+        # The best family whose final fit converges is the winner.
+        for index in _best_first(candidates, results, rows.weights):
+            if index not in product_fits:
+                family = candidates[index].family
+                product_fits[index] = self._fit_products(family, starts[index], product_columns)
+            trial = self._fit_final_model(product_fits[index], product_columns)
+            if trial.has_converged:
+                scores = _score_table(candidates, results, index, rows.weights)
+                return Choice(trial, candidates[index], scores)
+
+        # No family converged, as when y has no noise, so a constant dispersion has to serve.
+        index = _stand_in_family(candidates)
+        spec = self._main_effects(candidates[index].family, self.columns, UsableColumns({}))
+        trial = Trial.fit(spec.sample(self.data))
+        scores = _score_table(candidates, results, index, rows.weights)
+        return Choice(trial, candidates[index], scores, is_stand_in=True)
+
+    def _subsample(self, most_rows: int) -> Observations:
+        """Rows evenly spaced in the order of y, with its least, middle and largest values added."""
+        y = self.data.y
+        if y.size <= most_rows:
+            return self.data
+        order = np.lexsort((self.rng.random(y.size), y))
+        ranks = ((np.arange(most_rows) + 0.5) * y.size / most_rows).astype(int)
+        row_of_value = np.unique(y, return_index=True)[1]
+        required_rows = row_of_value[[0, row_of_value.size // 2, -1]]
+        return self.data.take_rows(np.union1d(order[ranks], required_rows))
+
+    def _main_effects(
+        self, family: Family, mean_columns: UsableColumns, other_part_columns: UsableColumns
+    ) -> TrialSpec:
+        """A model without products.
+
+        The probability of a point mass, such as a zero, gets terms as flexible as the mean's. The
+        other shape parameters are constant.
+        """
+        terms: dict[str, list[FittedTerm]] = {
+            "mean": [*mean_columns.largest_terms()],
+            "dispersion": [*other_part_columns.terms(_DISPERSION_KNOTS, _DISPERSION_LEVELS)],
+        }
+        for parameter in family.chance_parameters:
+            terms[parameter.name] = [*other_part_columns.largest_terms()]
+        return TrialSpec(family, terms, self.bare_model)
+
+    def _rank_columns(
+        self, family: Family, rows: Observations
+    ) -> tuple[UsableColumns, UsableColumns]:
+        """The columns for comparing families, and a larger set for products and other parts."""
+        columns = self.columns
+        if len(columns) <= _FAMILY_COLUMNS:
+            return columns, columns
+        other_part_columns = UsableColumns({}) if columns.are_many else columns
+        spec = self._main_effects(family, columns, other_part_columns)
+        strengths = Trial.fit(spec.sample(rows)).column_strengths()
+        family_columns = columns.strongest(strengths, _FAMILY_COLUMNS)
+        product_columns = columns.strongest(strengths, _PRODUCT_COLUMNS)
+        return family_columns, product_columns
+
+    def _compare_families(
+        self,
+        candidates: list[Candidate],
+        rows: Observations,
+        columns: UsableColumns,
+        products: list[FittedTerm],
+    ) -> list[FamilyResult]:
+        """Fit and score every family, with these products added to its mean."""
+        jobs = []
+        for candidate in candidates:
+            spec = self._main_effects(candidate.family, columns, columns)
+            terms = spec.terms | {"mean": spec.terms["mean"] + products}
+            jobs.append((replace(spec, terms=terms),))
+        return self.workers.map("families", _score_family, rows, jobs, long=True)
+
+    def _fit_products(
+        self, family: Family, term_starts: TermStarts | None, columns: UsableColumns
+    ) -> ProductFit:
+        """Fit all the main effects to a subsample, and add the products that the data support."""
+        spec = self._main_effects(family, self.columns, columns)
+        rows = self._subsample(_PRODUCT_ROWS)
+        additive_trial = Trial.fit(spec.sample(rows), term_starts)
+        trial = additive_trial
+        n_rounds = _PRODUCT_ROUNDS if self.seeks_products else 0
+        for _ in with_progress(range(n_rounds), "interactions", n_rounds, self.workers.verbose):
+            larger_spec = _with_more_products(spec, trial, columns) if trial.has_converged else None
+            if larger_spec is None:
+                continue
+            larger_trial = Trial.fit(larger_spec.sample(rows), trial.term_starts())
+            if larger_trial.has_converged:
+                spec = larger_spec
+                trial = larger_trial
+        aic_fall = 0.0 if trial is additive_trial else _aic(additive_trial) - _aic(trial)
+        return ProductFit(spec, trial, aic_fall / (2 * trial.sample.problem.n))
+
+    def _fit_final_model(self, product_fit: ProductFit, columns: UsableColumns) -> Trial:
+        """Let the shape vary if that helps, and refit to all the rows if some were left out."""
+        spec, trial = _try_varying_shape(product_fit.spec, product_fit.trial, columns)
+        if self.data.y.size <= _PRODUCT_ROWS:
+            return trial
+        return Trial.fit(spec.sample(self.data), trial.term_starts(), _ROUNDS_ON_ALL_ROWS)
+
+
+def _score_family(rows: Observations, spec: TrialSpec) -> FamilyResult:
+    trial = Trial.fit(spec.sample(rows))
+    losses = trial.losses() if trial.has_converged else None
+    return FamilyResult(losses, trial.term_starts())
+
+
+def _best_first(
+    candidates: list[Candidate], results: list[FamilyResult], weights: Floats
+) -> Iterator[int]:
+    """The indices of the families that have losses, each being the best of those that remain."""
+    remaining = {
+        index: result.losses for index, result in enumerate(results) if result.losses is not None
+    }
+    while remaining:
+        indices = list(remaining)
+        rivals = [candidates[index] for index in indices]
+        best = indices[choose_family(rivals, list(remaining.values()), weights)]
+        yield best
+        del remaining[best]
+
+
+def _has_simpler_rival(
+    leader: Candidate, candidates: list[Candidate], results: list[FamilyResult]
+) -> bool:
+    """Whether some family with fewer parameters than the leader was fitted successfully."""
+    return any(
+        result.losses is not None and candidate.n_extra_parameters < leader.n_extra_parameters
+        for candidate, result in zip(candidates, results, strict=True)
+    )
+
+
+def _stand_in_family(candidates: list[Candidate]) -> int:
+    """The index of the first of the most continuous families, preferring an identity link."""
+    preferences = [
+        (-candidate.measure, candidate.family.links[0] != "identity") for candidate in candidates
+    ]
+    return preferences.index(min(preferences))
 
 
 def _aic(trial: Trial) -> float:
     return Criterion(trial.sample.problem, 2.0, np.arange(0), guarded=False).value(trial.iterate)
 
 
-def _strong_products(grown: Grown) -> list[FittedTerm]:
-    products = [term for term in grown.plan.terms["mean"] if len(term.columns) > 1]
-    return products[:_PRODUCTS_COMPARED] if grown.gain > _STRONG_PRODUCTS else []
+def _with_more_products(spec: TrialSpec, trial: Trial, columns: UsableColumns) -> TrialSpec | None:
+    """The model with the products that its score tests support, or None if they support none."""
+    evaluation = trial.unadjusted_evaluation()
+    margins = columns.terms(_PRODUCT_KNOTS, _PRODUCT_LEVELS)
+    terms = dict(spec.terms)
+    for part, name in enumerate(trial.sample.likelihood.response.part_names):
+        if part != DISPERSION and name in terms:
+            present = {term.columns for term in terms[name]}
+            products = promising_products(evaluation, part, margins, trial.sample.table, present)
+            terms[name] = [*terms[name], *products[:_PRODUCTS_PER_ROUND]]
+    is_larger = any(len(terms[name]) > len(spec.terms[name]) for name in terms)
+    return replace(spec, terms=terms) if is_larger else None
 
 
-def _judge(data: Observations, plan: Plan) -> Outcome:
-    trial = Trial.of(plan.sample(data))
-    return Outcome(trial.losses() if trial.is_sound else None, trial.estimates())
-
-
-def _with_varying_shape(plan: Plan, trial: Trial, columns: Columns) -> tuple[Plan, Trial]:
-    """With terms in the constant shape parameters, if rows are plenty and AIC gains much by it."""
-    constant = [each.name for each in plan.family.shape_parameters if each.name not in plan.terms]
-    if not constant or trial.sample.problem.n < _ROWS_FOR_VARYING_SHAPE or not trial.is_sound:
-        return plan, trial
-    terms = columns.strongest(trial.column_strengths(), _SHAPE_COLUMNS).terms(*_DISPERSION_SIZES)
-    larger = replace(plan, terms=plan.terms | {name: [*terms] for name in constant})
-    other = Trial.of(larger.sample(trial.sample.data), trial.estimates())
-    is_better = other.is_sound and Criterion.far_better(_aic(other), _aic(trial))
-    return (larger, other) if is_better else (plan, trial)
+def _try_varying_shape(
+    spec: TrialSpec, trial: Trial, columns: UsableColumns
+) -> tuple[TrialSpec, Trial]:
+    """Give terms to the constant shape parameters, if there are many rows and AIC falls clearly."""
+    shape_names = [parameter.name for parameter in spec.family.shape_parameters]
+    constant_shapes = [name for name in shape_names if name not in spec.terms]
+    has_enough_rows = trial.sample.problem.n >= _ROWS_FOR_VARYING_SHAPE
+    if not (constant_shapes and has_enough_rows and trial.has_converged):
+        return spec, trial
+    shape_columns = columns.strongest(trial.column_strengths(), _SHAPE_COLUMNS)
+    terms = shape_columns.terms(_DISPERSION_KNOTS, _DISPERSION_LEVELS)
+    larger_spec = replace(spec, terms=spec.terms | {name: [*terms] for name in constant_shapes})
+    larger_trial = Trial.fit(larger_spec.sample(trial.sample.data), trial.term_starts())
+    if larger_trial.has_converged and Criterion.far_better(_aic(larger_trial), _aic(trial)):
+        return larger_spec, larger_trial
+    return spec, trial
 
 
 def _score_table(
-    options: list[Candidate], outcomes: list[Outcome], best: int, weights: Floats
+    candidates: list[Candidate], results: list[FamilyResult], winner: int, weights: Floats
 ) -> dict[str, Any]:
-    crps, log_likelihood = np.transpose(
-        [[np.nan] * 2 if o.losses is None else np.average(o.losses, 1, weights) for o in outcomes]
-    )
+    """Each family's average leave-one-out losses, which are NaN if its fit failed."""
+    averages = np.full((len(results), 2), np.nan)
+    for index, result in enumerate(results):
+        if result.losses is not None:
+            averages[index] = np.average(result.losses, axis=1, weights=weights)
+    crps, log_likelihood = averages.T
     return {
-        "family": np.array([each.label for each in options], dtype=object),
+        "family": np.array([candidate.label for candidate in candidates], dtype=object),
         "crps": crps,
         "log_likelihood": log_likelihood,
-        "chosen": np.arange(len(options)) == best,
+        "chosen": np.arange(len(candidates)) == winner,
     }
-
-
-@dataclass(frozen=True)
-class Search:
-    """``data`` has its missing numbers filled, and its weights counted as rows."""
-
-    data: Observations
-    columns: Columns
-    bare_model: ModelSpec
-    seeks_products: bool
-    rng: Any
-    workers: Workers
-
-    def _some_rows(self, most: int) -> Observations:
-        """Evenly spaced in the order of y. Its least, middle and largest values are among them."""
-        y = self.data.y
-        if y.size <= most:
-            return self.data
-        order = np.lexsort((self.rng.random(y.size), y))
-        spaced = order[((np.arange(most) + 0.5) * y.size / most).astype(int)]
-        firsts = np.unique(y, return_index=True)[1]
-        return self.data.take_rows(np.union1d(spaced, firsts[[0, firsts.size // 2, -1]]))
-
-    def _plan(self, family: Family, of_mean: Columns, of_others: Columns) -> Plan:
-        """Chances of a zero vary as freely as the mean. Other shape parameters start constant."""
-        terms: dict[str, list[FittedTerm]] = {
-            "mean": [*of_mean.full_terms()],
-            "dispersion": [*of_others.terms(*_DISPERSION_SIZES)],
-        }
-        terms |= {each.name: [*of_others.full_terms()] for each in family.chance_parameters}
-        return Plan(family, terms, self.bare_model)
-
-    def _ranked(self, family: Family, data: Observations) -> tuple[Columns, Columns]:
-        """The columns for the comparison of families, and for products and the other parts."""
-        columns = self.columns
-        if len(columns) <= _FAMILY_COLUMNS:
-            return columns, columns
-        plan = self._plan(family, columns, Columns({}) if columns.are_many else columns)
-        strengths = Trial.of(plan.sample(data)).column_strengths()
-        return columns.strongest(strengths, _FAMILY_COLUMNS), columns.strongest(
-            strengths, _PRODUCT_COLUMNS
-        )
-
-    def _with_products(self, plan: Plan, trial: Trial, columns: Columns) -> Plan | None:
-        """None if no further product earns a place."""
-        table, evaluation = trial.sample.table, trial.unadjusted()
-        terms, margins = dict(plan.terms), columns.terms(*_PRODUCT_SIZES)
-        for part, name in enumerate(trial.sample.likelihood.response.part_names):
-            if part != DISPERSION and name in terms:
-                present = {term.columns for term in terms[name]}
-                found = promising_products(evaluation, part, margins, table, present)
-                terms[name] = [*terms[name], *found[:_PRODUCTS_PER_ROUND]]
-        is_larger = any(len(terms[name]) > len(plan.terms[name]) for name in terms)
-        return replace(plan, terms=terms) if is_larger else None
-
-    def _grown(self, plan: Plan, known: Estimates | None, columns: Columns) -> Grown:
-        """With the products that earn their place, on some of the rows."""
-        data = self._some_rows(_PRODUCT_ROWS)
-        trial = first = Trial.of(plan.sample(data), known)
-        n_rounds = _ROUNDS * self.seeks_products
-        for _ in with_progress(range(n_rounds), "interactions", n_rounds, self.workers.verbose):
-            if trial.is_sound and (larger := self._with_products(plan, trial, columns)):
-                other = Trial.of(larger.sample(data), trial.estimates())
-                if other.is_sound:
-                    plan, trial = larger, other
-        gain = 0.0 if trial is first else _aic(first) - _aic(trial)
-        return Grown(plan, trial, gain / (2 * trial.sample.problem.n))
-
-    def _finished(self, grown: Grown, columns: Columns) -> Trial:
-        plan, trial = _with_varying_shape(grown.plan, grown.trial, columns)
-        if self.data.y.size > _PRODUCT_ROWS:  # the variances hardly change with more rows
-            trial = Trial.of(plan.sample(self.data), trial.estimates(), most_rounds=2)
-        return trial
-
-    def _compared(
-        self, options: list[Candidate], data: Observations, columns: Columns, products: list[Any]
-    ) -> list[Outcome]:
-        plans = [self._plan(each.family, columns, columns) for each in options]
-        jobs = [(replace(p, terms=p.terms | {"mean": p.terms["mean"] + products}),) for p in plans]
-        return self.workers.map("families", _judge, data, jobs, long=True)
-
-    def run(self, options: list[Candidate]) -> Choice:
-        few = self._some_rows(_FAMILY_ROWS)
-        leading, wider = self._ranked(options[0].family, few)
-        outcomes = self._compared(options, few, leading, [])
-        known = [each.estimates if leading is self.columns else None for each in outcomes]
-        grown: dict[int, Grown] = {}
-        failed: set[int] = set()
-        while sound := {
-            k: o.losses for k, o in enumerate(outcomes) if o.losses and k not in failed
-        }:
-            rivals = [options[k] for k in sound]
-            best = list(sound)[choose(rivals, list(sound.values()), few.weights)]
-            if best not in grown:
-                plan = self._plan(options[best].family, self.columns, wider)
-                grown[best] = self._grown(plan, known[best], wider)
-                is_simplest = options[best].n_constants == min(r.n_constants for r in rivals)
-                is_open = len(grown) == 1 and not is_simplest
-                if is_open and (products := _strong_products(grown[best])):
-                    outcomes = self._compared(options, few, leading, products)
-                    continue
-            if (trial := self._finished(grown[best], wider)).is_sound:
-                scores = _score_table(options, outcomes, best, few.weights)
-                return Choice(trial, options[best], scores)
-            failed.add(best)
-        # Nothing converged, as when y has no noise: the simplest family, at a constant dispersion.
-        best = min(
-            range(len(options)),
-            key=lambda k: (-options[k].measure, options[k].family.links[0] != "identity"),
-        )
-        trial = Trial.of(
-            self._plan(options[best].family, self.columns, Columns({})).sample(self.data)
-        )
-        scores = _score_table(options, outcomes, best, few.weights)
-        return Choice(trial, options[best], scores, is_stand_in=True)

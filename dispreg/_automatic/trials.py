@@ -24,18 +24,27 @@ from dispreg._workers import Workers
 from dispreg.families import Family
 from dispreg.terms import FittedTerm
 
-_LIMITS, _MOST_ROUNDS = Limits(max_iter=200, tol=1e-7), 25
-# The CRPS is twice the average quantile loss, here at these levels.
-_LEVELS = (np.arange(10)[:, None] + 0.5) / 10
-# One step would carry a row of leverage near 1 without bound.
+# Any trial may become the final model, and the user cannot set its limits. So its tolerance is
+# that of a final fit, and it may take far more steps than Newton's method ordinarily needs.
+_LIMITS = Limits(max_iter=200, tol=1e-7)
+# The prior variances of the terms are updated at most this many times. That bounds the time spent
+# on variances which drift towards zero, where they no longer change the fit.
+_MOST_ROUNDS = 25
+# The CRPS is twice the quantile loss averaged over all levels. Ten evenly spaced levels keep the
+# quantiles cheap, and every family is scored on the same ones.
+_QUANTILE_LEVELS = (np.arange(10)[:, None] + 0.5) / 10
+# Leaving a row out moves its predictor in proportion to 1 / (1 - leverage). The leverage is capped
+# at this value, so that the factor is at most 20.
 _MOST_LEVERAGE = 0.95
 
-# By part and term, what a fit found for the term's columns.
-Estimates = dict[tuple[int, int], Start]
+# A term is identified by the index of its part, and by its own index in that part.
+TermKey = tuple[int, int]
+# Each term's fitted coefficients and log prior variances can start a later fit.
+TermStarts = dict[TermKey, Start]
 
 
 @dataclass(frozen=True)
-class Plan:
+class TrialSpec:
     """A family and each part's terms. ``bare_model`` has the offset and the weights."""
 
     family: Family
@@ -54,103 +63,122 @@ class Losses(NamedTuple):
     log_likelihood: Floats
 
 
-def _keys(sample: Sample) -> list[tuple[int, int]]:
+def _term_keys(sample: Sample) -> list[TermKey]:
+    """The part and the term of each of the sample's coefficients."""
     return [
-        (part, term) for part, each in enumerate(sample.encodings) for term in each.term_of.tolist()
+        (part, term)
+        for part, encoding in enumerate(sample.encodings)
+        for term in encoding.term_of.tolist()
     ]
 
 
-def _start(sample: Sample, known: Estimates) -> Start:
+def _assemble_start(sample: Sample, term_starts: TermStarts) -> Start:
+    """A start for a whole fit. Terms that are new, or have changed in size, start at zero."""
     start = Start(np.zeros(sample.problem.size), np.full(sample.problem.size, np.nan))
-    keys = _keys(sample)
-    for key, found in known.items():
-        if keys.count(key) == found.coef.size:
-            own = slice(keys.index(key), keys.index(key) + found.coef.size)
-            start.coef[own], start.log_variance[own] = found
+    keys = _term_keys(sample)
+    for key, term_start in term_starts.items():
+        if keys.count(key) == term_start.coef.size:
+            first = keys.index(key)
+            span = slice(first, first + term_start.coef.size)
+            start.coef[span] = term_start.coef
+            start.log_variance[span] = term_start.log_variance
     return start
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A sample and its fit, in which every term is shrunk by an estimated amount."""
+
     sample: Sample
     iterate: Iterate
 
     @classmethod
-    def of(
-        cls, sample: Sample, known: Estimates | None = None, most_rounds: int = _MOST_ROUNDS
+    def fit(
+        cls, sample: Sample, term_starts: TermStarts | None = None, most_rounds: int = _MOST_ROUNDS
     ) -> "Trial":
-        """``known`` are those of a fit of the same family, on all or the first of these terms."""
-        is_product = np.array([term >= sample.table.n_columns for _, term in _keys(sample)])
-        start = _start(sample, known) if known else None
+        """``term_starts`` come from the same family, fitted with all or the first of the terms."""
+        is_product = np.array([term >= sample.table.n_columns for _, term in _term_keys(sample)])
+        start = _assemble_start(sample, term_starts) if term_starts else None
         return cls(sample, fit_pooled(sample.problem, is_product, _LIMITS, start, most_rounds))
 
     @property
-    def is_sound(self) -> bool:
+    def has_converged(self) -> bool:
         return self.iterate.status is Status.CONVERGED
 
     def solution(self) -> Solution:
         return Solution(self.iterate.problem, self.iterate.fit, forced=np.arange(0))
 
     @cached_property
-    def _places(self) -> dict[tuple[int, int], list[int]]:
-        """Where each term stands in the fit."""
-        keys, places = _keys(self.sample), dict[tuple[int, int], list[int]]()
-        for place, column in enumerate(self.iterate.columns):
-            places.setdefault(keys[column], []).append(place)
-        return places
+    def _positions_by_term(self) -> dict[TermKey, list[int]]:
+        """The positions of each term's coefficients among those that were fitted."""
+        keys = _term_keys(self.sample)
+        positions: dict[TermKey, list[int]] = {}
+        for position, column in enumerate(self.iterate.columns):
+            positions.setdefault(keys[column], []).append(position)
+        return positions
 
-    def estimates(self) -> Estimates:
-        variances = log_variances(self.iterate.problem)[self.iterate.columns]
+    def term_starts(self) -> TermStarts:
+        log_variance = log_variances(self.iterate.problem)[self.iterate.columns]
         return {
-            key: Start(self.iterate.coef[own], variances[own]) for key, own in self._places.items()
+            key: Start(self.iterate.coef[positions], log_variance[positions])
+            for key, positions in self._positions_by_term.items()
         }
 
     def column_strengths(self) -> dict[int, float]:
-        """The squared size of each column's own terms, in information units."""
+        """The squared size of each column's main effects in all parts, in information units."""
         squares = self.iterate.whitening.whiten(self.iterate.coef) ** 2
-        found = dict.fromkeys(range(self.sample.table.n_columns), 0.0)
-        for (_, term), own in self._places.items():
-            if term in found:
-                found[term] += float(squares[own].sum())
-        return found
+        strengths = dict.fromkeys(range(self.sample.table.n_columns), 0.0)
+        for (_, term), positions in self._positions_by_term.items():
+            if term in strengths:
+                strengths[term] += float(squares[positions].sum())
+        return strengths
 
-    def unadjusted(self) -> Evaluation:
-        """The rows at this fit, without REML's adjustment."""
-        found = self.sample.problem.rows.take(self.iterate.columns).at(self.iterate.coef)
-        assert found is not None
-        return found
+    def unadjusted_evaluation(self) -> Evaluation:
+        """The likelihood and its derivatives at this fit, without REML's adjustment."""
+        evaluation = self.sample.problem.rows.take(self.iterate.columns).at(self.iterate.coef)
+        assert evaluation is not None
+        return evaluation
 
     def losses(self) -> Losses | None:
-        """By one scoring step in each part that has terms. None if the fit cannot be judged."""
-        evaluation, likelihood = self.unadjusted(), self.sample.likelihood
-        if (covariances := part_covariances(self.iterate)) is None:
+        """The leave-one-out losses, or None if the information is singular or a CRPS is not finite.
+
+        The fit without a row is approximated by one Fisher scoring step in each part. A shape
+        parameter that is constant keeps its value.
+        """
+        evaluation = self.unadjusted_evaluation()
+        likelihood = self.sample.likelihood
+        covariances = part_covariances(self.iterate)
+        if covariances is None:
             return None
-        predictors, y = evaluation.predictors(), likelihood.y
+        predictors = evaluation.predictors()
         for part, design in enumerate(evaluation.rows.designs):
             if design.size > 1 or (design.size and part < SHAPE):
-                # The weights count repeats of a row, of which one is left out.
+                # A row's weight counts its repetitions, and only one repetition is left out.
                 variance = design.row_products(covariances[part], design) / likelihood.weights
                 leverage = np.minimum(variance * evaluation.row_information[part], _MOST_LEVERAGE)
-                predictors[part] = predictors[part] - variance * evaluation.terms.score[part] / (
-                    1 - leverage
-                )
+                step = variance * evaluation.terms.score[part] / (1 - leverage)
+                predictors[part] = predictors[part] - step
         family, mu, phi, _ = likelihood.parameters(*predictors)
-        law = family.row_distribution(
-            likelihood.response.mu_range.clip_inside(mu), phi, likelihood.var_weights
-        )
-        errors = y - law.ppf(_LEVELS)
-        crps = 2 * np.maximum(_LEVELS * errors, (_LEVELS - 1) * errors).mean(axis=0)
-        return Losses(crps, law.log_likelihood(y, None)) if np.isfinite(crps).all() else None
+        mu = likelihood.response.mu_range.clip_inside(mu)
+        distribution = family.row_distribution(mu, phi, likelihood.var_weights)
+        errors = likelihood.y - distribution.ppf(_QUANTILE_LEVELS)
+        quantile_losses = np.maximum(_QUANTILE_LEVELS * errors, (_QUANTILE_LEVELS - 1) * errors)
+        crps = 2 * quantile_losses.mean(axis=0)
+        if not np.isfinite(crps).all():
+            return None
+        return Losses(crps, distribution.log_likelihood(likelihood.y, None))
 
 
 class PooledShrinkage(Selection):
     """The automatic model keeps every term, and shrinks each by an estimated amount."""
 
     fits_subsets: ClassVar[bool] = False
-    # The strengths have a prior of their own, which already keeps them from the extremes.
+    # The covariance does not allow for the error of the smoothing parameters, because their own
+    # prior already keeps them from extreme values.
     adds_smoothing_error: ClassVar[bool] = False
-    # The strengths were chosen under the expected information, or the family's guess at it.
+    # The smoothing parameters were chosen under the expected information, or under the family's
+    # approximation to it, so the covariance may use the same.
     accepts_approximate_information: ClassVar[bool] = True
 
     def solve(self, sample: Sample, smoother: Smoother, workers: Workers) -> Solution:
-        return Trial.of(sample).solution()
+        return Trial.fit(sample).solution()
