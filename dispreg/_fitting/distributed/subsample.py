@@ -1,8 +1,9 @@
 """A mergeable summary of many rows: their totals, and a few of the rows themselves.
 
-Those are a uniform sample, the extremes of each column, and some rows of each level, of each cell
-of an interaction and of each missing value. Terms fitted to them have the whole table's levels and
-bounds. Each row has a random priority, and of any kind the rows with the lowest are kept.
+The rows kept are a uniform sample, the extremes of each column, and some rows of each level, of
+each cell of an interaction and of each missing value. So terms fitted to them have the whole
+table's levels and bounds. Each row draws a random priority, and within each of those groups the
+rows with the lowest priorities are kept.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,14 +21,20 @@ from dispreg._terms.levels import MOST_LEVELS
 from dispreg._terms.term import is_categorical
 from dispreg._typing import Floats, Indices
 
-# The start is then within 0.01 information units a coefficient, where Newton's method is at home.
+# The uniform subsample has this many rows. A fit to it is within about 0.01 information units of
+# the full fit in each coefficient, which is close enough for Newton's method to converge quickly.
 UNIFORM_ROWS = 20_000
-# Enough that a level's start is rough, and not a collapse of its dispersion.
+# The subsample keeps this many rows of each level. That gives a rough start for the level's effect,
+# and keeps the level's dispersion from collapsing to zero.
 _ROWS_PER_LEVEL = 10
 
 
-class Kept(NamedTuple):
-    """Rows in their order. ``origin`` has each one's partition and its place there."""
+def _take_rows(X: Any, rows: Indices) -> Any:
+    return X.iloc[rows] if hasattr(X, "iloc") else X[rows]
+
+
+class KeptRows(NamedTuple):
+    """Rows in their original order. ``origin`` has each one's partition and its position there."""
 
     X: Any
     y: Floats
@@ -35,143 +42,188 @@ class Kept(NamedTuple):
     priority: Floats
     origin: Indices
 
-    def take(self, rows: Indices) -> "Kept":
-        X = self.X.iloc[rows] if hasattr(self.X, "iloc") else self.X[rows]
-        return Kept(X, self.y[rows], self.weights[rows], self.priority[rows], self.origin[rows])
+    def take(self, rows: Indices) -> "KeptRows":
+        X = _take_rows(self.X, rows)
+        return KeptRows(X, self.y[rows], self.weights[rows], self.priority[rows], self.origin[rows])
 
 
-class Summary(NamedTuple):
-    """``weights`` has the sums of their powers 0, 1 and 2.
+class PartitionSummary(NamedTuple):
+    """The subsample and the totals of one or more partitions."""
 
-    ``numbers`` has, for each column, the weighted sum of its known numbers and their weight.
-    ``condensed`` has a y and a weight for each partition, from which the mean's link is made.
-    """
-
-    kept: Kept
+    kept: KeptRows
+    # Each partition's length, stored by its index, includes the rows of weight zero.
     lengths: dict[int, int]
-    weights: Floats
-    numbers: Floats
-    condensed: list[tuple[float, float]]
+    # The count of rows leaves out those of weight zero.
+    n_rows: int
+    total_weight: float
+    total_squared_weight: float
+    # For each column of X, the first row has the weighted sum of its known numbers, and the second
+    # has their total weight.
+    column_totals: Floats
+    # Each partition condenses its response to one y and one weight, which give the mean's link.
+    condensed_response: list[tuple[float, float]]
 
     @property
-    def multipliers(self) -> Floats:
-        """How many rows each kept one stands for."""
+    def column_means(self) -> Floats:
+        """The weighted mean of each column's known numbers, or 0 if it has none."""
+        sums, weights = self.column_totals
+        return sums / np.where(weights > 0, weights, 1)
+
+    @property
+    def rows_represented(self) -> Floats:
+        """The number of rows of the whole table that each kept row represents.
+
+        A row kept for its level or its extreme value represents only itself. The rows of the
+        uniform sample share all the rest equally.
+        """
         priority = self.kept.priority
         if priority.size <= UNIFORM_ROWS:
             return np.ones(priority.size)
         is_uniform = priority <= np.partition(priority, UNIFORM_ROWS - 1)[UNIFORM_ROWS - 1]
-        return np.where(is_uniform, (self.weights[0] - np.sum(~is_uniform)) / is_uniform.sum(), 1)
+        n_remaining = self.n_rows - np.sum(~is_uniform)
+        return np.where(is_uniform, n_remaining / is_uniform.sum(), 1)
 
     @property
     def row_numbers(self) -> Indices:
-        """The kept rows' places in the whole table."""
+        """The positions of the kept rows in the whole table."""
         lengths = np.bincount(list(self.lengths), list(self.lengths.values())).astype(np.intp)
-        return (np.cumsum(lengths) - lengths)[self.kept.origin[:, 0]] + self.kept.origin[:, 1]
+        first_rows = np.cumsum(lengths) - lengths
+        partition, position = self.kept.origin.T
+        return first_rows[partition] + position
 
 
 def _strata(spec: ModelSpec, table: Table) -> Iterator[Indices]:
     """Each row's code, for each categorical column and for each interaction of such columns."""
-    declared = categorical_columns(spec, table)
+    categorical = categorical_columns(spec, table)
     codes = {
-        p: table.factorised(p)[1]
-        for p in range(table.n_columns)
-        if is_categorical(table, p, declared)
+        position: table.factorised(position)[1]
+        for position in range(table.n_columns)
+        if is_categorical(table, position, categorical)
     }
     yield from codes.values()
     for term in terms_in(resolve_terms(spec, table, ())):
-        for span in column_sets(term, table):
-            if len(factors := [codes[p] for p in sorted(span) if p in codes]) > 1:
+        for positions in column_sets(term, table):
+            factors = [codes[position] for position in sorted(positions) if position in codes]
+            if len(factors) > 1:
                 yield np.unique(factors, axis=1, return_inverse=True)[1].ravel()
 
 
-def _first_of_each(codes: Indices, order: Indices) -> Indices:
-    """Past the most levels that a term may have, just enough are kept to be refused."""
+def _first_rows_by_level(codes: Indices, order: Indices) -> Indices:
+    """The first few rows of each level, in this order.
+
+    If there are more levels than a term may have, just enough are kept for the fit to refuse it.
+    """
     rows = order[np.argsort(codes[order], kind="stable")]
-    rank = np.arange(rows.size) - np.searchsorted(codes[rows], codes[rows])
+    rank_in_level = np.arange(rows.size) - np.searchsorted(codes[rows], codes[rows])
     if codes.max() > MOST_LEVELS:
-        return rows[rank == 0][: MOST_LEVELS + 1]
-    return rows[rank < _ROWS_PER_LEVEL]
+        return rows[rank_in_level == 0][: MOST_LEVELS + 1]
+    return rows[rank_in_level < _ROWS_PER_LEVEL]
 
 
-def _lenient(X: Any) -> tuple[Table, list[int]]:
-    """A table in which any value may be missing, and its numeric columns."""
+def _read_allowing_missing(X: Any) -> tuple[Table, list[int]]:
+    """A table in which any value may be missing, and the positions of its numeric columns."""
     table = Table(X)
     table.fills = np.zeros(table.n_columns)
-    return table, [p for p in range(table.n_columns) if table.kind(p) == "number"]
+    numeric = [position for position in range(table.n_columns) if table.kind(position) == "number"]
+    return table, numeric
 
 
-def _thinned(spec: ModelSpec, rows: Kept) -> Kept:
+def _thin_rows(spec: ModelSpec, rows: KeptRows) -> KeptRows:
+    """Keep a uniform sample, the extremes, and some rows of each level and each missing value."""
     if rows.priority.size <= UNIFORM_ROWS:
         return rows
-    (table, numeric), order = _lenient(rows.X), np.argsort(rows.priority)
-    chosen = [order[:UNIFORM_ROWS], *(_first_of_each(c, order) for c in _strata(spec, table))]
+    table, numeric = _read_allowing_missing(rows.X)
+    order = np.argsort(rows.priority)
+    selections = [order[:UNIFORM_ROWS]]
+    selections += [_first_rows_by_level(codes, order) for codes in _strata(spec, table)]
     for x in (*table.unchecked_numbers(numeric), *np.atleast_2d(rows.y.T)):
         is_missing = np.isnan(x)
         if is_missing.any():
-            chosen.append(order[is_missing[order]][:_ROWS_PER_LEVEL])
+            selections.append(order[is_missing[order]][:_ROWS_PER_LEVEL])
         if not is_missing.all():
-            chosen.append(np.array([np.nanargmin(x), np.nanargmax(x)]))
-    return rows.take(np.unique(np.concatenate(chosen)))
+            selections.append(np.array([np.nanargmin(x), np.nanargmax(x)]))
+    return rows.take(np.unique(np.concatenate(selections)))
 
 
-def partition_data(spec: ModelSpec, X: Any, y: Any, weights: Any) -> Observations | None:
-    """None if no row has weight."""
-    return None if weights is not None and not np.any(weights) else read_data(spec, X, y, weights)
+def read_partition(spec: ModelSpec, X: Any, y: Any, weights: Any) -> Observations | None:
+    """One partition's observations, or None if all its weights are zero."""
+    if weights is not None and not np.any(weights):
+        return None
+    return read_data(spec, X, y, weights)
 
 
-def summarise(spec: ModelSpec, index: int, X: Any, y: Any, weights: Any) -> Summary:
-    """One partition's, which checks its y, its weights and the columns that have roles."""
+def summarise_partition(
+    spec: ModelSpec, index: int, X: Any, y: Any, weights: Any
+) -> PartitionSummary:
+    """Summarise one partition, and check its y, its sample weights and its variance weights."""
     if not (hasattr(X, "iloc") or isinstance(X, np.ndarray)):
         raise ValueError(
             f"Dask's partitions must be NumPy or pandas tables; got {type(X).__name__}."
         )
-    places = np.arange(0)
+    positions = np.arange(0)
     case_weights = np.zeros(0)
-    condensed = []
-    if (data := partition_data(spec, X, y, weights)) is not None:
-        family = spec.family
-        family.check_response(data.y, data.table.rows)
-        condensed.append(family.condense_response(data.y, data.weights))
+    condensed_response = []
+    data = read_partition(spec, X, y, weights)
+    if data is not None:
+        spec.family.check_response(data.y, data.table.rows)
+        condensed_response.append(spec.family.condense_response(data.y, data.weights))
+        # Reading the variance weights raises an error if any of them is invalid.
         row_roles(spec, data.table).var_weights(data.table)
-        places = np.arange(len(X)) if data.table.rows is None else data.table.rows
+        positions = np.arange(len(X)) if data.table.rows is None else data.table.rows
         case_weights = data.weights
-    rows = Kept(
-        X if places.size == len(X) else X.iloc[places] if hasattr(X, "iloc") else X[places],
-        np.asarray(y)[places].astype(float),
-        case_weights,
-        np.random.default_rng(index).random(places.size),
-        np.c_[np.full(places.size, index), places],
+    rows = KeptRows(
+        X=X if positions.size == len(X) else _take_rows(X, positions),
+        y=np.asarray(y)[positions].astype(float),
+        weights=case_weights,
+        priority=np.random.default_rng(index).random(positions.size),
+        origin=np.c_[np.full(positions.size, index), positions],
     )
-    numbers = np.zeros((2, X.shape[1]))
-    if spec.allows_missing and places.size:
-        table, numeric = _lenient(rows.X)
-        is_known = np.isfinite(x := table.unchecked_numbers(numeric))
-        numbers[:, numeric] = np.where(is_known, x, 0) @ case_weights, is_known @ case_weights
-    powers = np.array([places.size, case_weights.sum(), case_weights @ case_weights])
-    return Summary(_thinned(spec, rows), {index: len(X)}, powers, numbers, condensed)
+    column_totals = np.zeros((2, X.shape[1]))
+    if spec.allows_missing and positions.size:
+        table, numeric = _read_allowing_missing(rows.X)
+        x = table.unchecked_numbers(numeric)
+        is_known = np.isfinite(x)
+        column_totals[0, numeric] = np.where(is_known, x, 0) @ case_weights
+        column_totals[1, numeric] = is_known @ case_weights
+    return PartitionSummary(
+        kept=_thin_rows(spec, rows),
+        lengths={index: len(X)},
+        n_rows=positions.size,
+        total_weight=case_weights.sum(),
+        total_squared_weight=np.float64(case_weights @ case_weights),
+        column_totals=column_totals,
+        condensed_response=condensed_response,
+    )
 
 
-def _stacked(tables: Sequence[Any]) -> Any:
+def _stack_tables(tables: Sequence[Any]) -> Any:
     if not hasattr(tables[0], "iloc"):
         return np.concatenate(tables)
     import pandas as pd
 
-    # Partitions may each know only their own categories, which concat would turn into objects.
-    types = {}
+    # Each partition may know only its own categories. pandas would concatenate such columns as
+    # plain objects, so they are first given the union of the categories.
+    common_dtypes = {}
     for name, dtype in tables[0].dtypes.items():
-        if isinstance(dtype, pd.CategoricalDtype) and any(t[name].dtype != dtype for t in tables):
-            levels = pd.api.types.union_categoricals([t[name] for t in tables], True, True)
-            types[name] = levels.dtype
-    return pd.concat([table.astype(types) for table in tables], ignore_index=True)
+        if isinstance(dtype, pd.CategoricalDtype):
+            columns = [table[name] for table in tables]
+            if any(column.dtype != dtype for column in columns):
+                union = pd.api.types.union_categoricals(
+                    columns, sort_categories=True, ignore_order=True
+                )
+                common_dtypes[name] = union.dtype
+    return pd.concat([table.astype(common_dtypes) for table in tables], ignore_index=True)
 
 
-def merge(spec: ModelSpec, summaries: Sequence[Summary]) -> Summary:
-    rows, lengths, weights, numbers, condensed = zip(*summaries, strict=True)
-    tables, *arrays = zip(*rows, strict=True)
-    return Summary(
-        _thinned(spec, Kept(_stacked(tables), *map(np.concatenate, arrays))),
-        {index: length for each in lengths for index, length in each.items()},
-        np.sum(weights, axis=0),
-        np.sum(numbers, axis=0),
-        [pair for each in condensed for pair in each],
+def merge_summaries(spec: ModelSpec, summaries: Sequence[PartitionSummary]) -> PartitionSummary:
+    tables, *vectors = zip(*(summary.kept for summary in summaries), strict=True)
+    rows = KeptRows(_stack_tables(tables), *map(np.concatenate, vectors))
+    return PartitionSummary(
+        kept=_thin_rows(spec, rows),
+        lengths={index: size for summary in summaries for index, size in summary.lengths.items()},
+        n_rows=sum(summary.n_rows for summary in summaries),
+        total_weight=sum(summary.total_weight for summary in summaries),
+        total_squared_weight=sum(summary.total_squared_weight for summary in summaries),
+        column_totals=np.sum([summary.column_totals for summary in summaries], axis=0),
+        condensed_response=[pair for summary in summaries for pair in summary.condensed_response],
     )
