@@ -17,24 +17,37 @@ from dispreg._terms.encoding import RowRoles
 from dispreg._typing import Floats, Mask
 from dispreg.exceptions import DataWarning, WeightWarning
 
-# Whole weights are doubted if every row repeats this often and yet no two rows share their y.
-_VAST_COUNT = 100
-_CLEAR_Z = 3.0
-# A total may be off by this share, through rounding, and needs so many terms that are not zero.
-_TOTAL_ROUNDING, _LEAST_TERMS = 1e-4, 5
+# Whole-number weights are doubted as counts of repetitions if all are at least this large and yet
+# no two rows share their y. Real data that repeated so often would have ties.
+_IMPLAUSIBLE_REPETITIONS = 100
+# The absence of ties in y counts against frequency weights only on more than this many rows, since
+# a short frequency table lists each value once.
+_LONGEST_FREQUENCY_TABLE = 20
+# An offset is reported as lacking its logarithm if Vuong's z statistic exceeds this. A normal
+# variable does so about once in 700 times, so correct offsets seldom get the warning.
+_OFFSET_Z_THRESHOLD = 3.0
+# A row of totals may differ from the exact sum by this share, since tables are printed rounded.
+_TOTAL_TOLERANCE = 1e-4
+# A value counts as a total only if it sums at least this many values other than zero. Among fewer,
+# one value often equals the sum of the others by chance.
+_LEAST_SUMMANDS = 5
+# Spreadsheets and pivot tables label a row of totals with one of these words.
 _TOTAL_LABEL = re.compile(r"\W*((grand )?totals?|sum|all|overall)\b", re.IGNORECASE)
-# On fewer rows a column of small counts can equal y by chance.
-_LEAST_COPIED = 10
+# A column is reported as a copy of y only if it is known on at least this many rows. On fewer, a
+# column of small counts can equal y by chance.
+_LEAST_COPIED_ROWS = 10
 
 
 def index_note(table: Table, **vectors: Any) -> DataWarning | None:
-    """For a pandas vector with the rows of X in another order."""
+    """A warning if a pandas vector has the index of X in another order."""
     if not hasattr(table.source, "iloc"):
         return None
     index = table.source.index
     for name, vector in vectors.items():
-        other = vector.index if hasattr(vector, "iloc") and not is_dask(vector) else index
-        if not other.equals(index) and other.isin(index).all() and index.isin(other).all():
+        if not hasattr(vector, "iloc") or is_dask(vector):
+            continue
+        labels = vector.index
+        if not labels.equals(index) and labels.isin(index).all() and index.isin(labels).all():
             return DataWarning(
                 f"{name} has the index of X in another order, but rows are matched by position. "
                 f"Pass {name}.loc[X.index] to match them by label, or {name}.to_numpy() if the "
@@ -44,27 +57,35 @@ def index_note(table: Table, **vectors: Any) -> DataWarning | None:
 
 
 def labels_note(table: Table) -> DataWarning | None:
+    """A warning if an integer is the position of one column of X and the label of another."""
     if not table.ambiguous:
         return None
     assert table.other_labels is not None
-    given = table.ambiguous[0]
+    number = table.ambiguous[0]
     return DataWarning(
-        f"Column {given} was taken as the one at position {given}, labelled "
-        f"{table.other_labels[given]}, though another has the label {given}. {POSITIONS_ADVICE}"
+        f"Column {number} was taken as the one at position {number}, labelled "
+        f"{table.other_labels[number]}, though another has the label {number}. {POSITIONS_ADVICE}"
     )
 
 
 def weights_note(
-    data: Observations, whole: tuple[int, float] | None = None
+    data: Observations, table_totals: tuple[int, float] | None = None
 ) -> WeightWarning | None:
-    """For frequency weights. ``whole`` has the rows and weight of a larger table, if any."""
+    """A warning if frequency weights do not look like counts of repetitions.
+
+    If ``data`` is a subsample, ``table_totals`` has the whole table's row count and total weight.
+    """
     weights = data.weights
-    n_rows, total = whole or (weights.size, weights.sum())
+    n_rows, total = table_totals or (weights.size, weights.sum())
     if weights.min() == weights.max() == round(weights[0]):
         return None
     if not np.allclose(weights, np.rint(weights), rtol=1e-6, atol=0):
         reason = "are not whole numbers"
-    elif weights.min() >= _VAST_COUNT and np.unique(data.y).size == weights.size > _VAST_COUNT / 5:
+    elif (
+        weights.min() >= _IMPLAUSIBLE_REPETITIONS
+        and weights.size > _LONGEST_FREQUENCY_TABLE
+        and np.unique(data.y).size == weights.size
+    ):
         reason = f"are all at least {weights.min():g}, though no two y are equal"
     else:
         return None
@@ -76,23 +97,31 @@ def weights_note(
     )
 
 
+def _poisson_quasi_likelihood(y: Floats, weights: Floats, offset: Floats) -> Floats:
+    """Each row's y * eta - exp(eta), where eta is the offset plus the best intercept."""
+    eta = offset + np.log(weights @ y / (weights @ np.exp(offset)))
+    return y * eta - np.exp(eta)
+
+
 def offset_note(table: Table, roles: RowRoles, likelihood: Likelihood) -> DataWarning | None:
-    """Under a log link: whether y is proportional to the offset rather than to its exponential.
+    """A warning if, under a log link, y is proportional to the offset and not to its exponential.
 
     The two Poisson quasi-likelihoods are compared by Vuong's test.
     """
-    offset, is_log = likelihood.offset, isinstance(likelihood.response.mean_link, Log)
-    if roles.offset_column is None or not is_log or min(offset.min(), likelihood.y.min()) < 0:
+    if roles.offset_column is None or not isinstance(likelihood.response.mean_link, Log):
         return None
-    rows = offset > 0
-    y, weights, offset = likelihood.y[rows], likelihood.weights[rows], offset[rows]
+    if min(likelihood.offset.min(), likelihood.y.min()) < 0:
+        return None
+    is_positive = likelihood.offset > 0
+    y = likelihood.y[is_positive]
+    weights = likelihood.weights[is_positive]
+    offset = likelihood.offset[is_positive]
     if not y.any() or np.ptp(offset) == 0:
         return None
-    gain = np.zeros(y.size)
-    for sign, eta in ((1, np.log(offset)), (-1, offset - offset.max())):
-        eta = eta + np.log(weights @ y / (weights @ np.exp(eta)))
-        gain += sign * (y * eta - np.exp(eta))
-    if not weights @ gain > _CLEAR_Z * np.sqrt(weights @ gain**2):
+    with_logarithm = _poisson_quasi_likelihood(y, weights, np.log(offset))
+    without_logarithm = _poisson_quasi_likelihood(y, weights, offset - offset.max())
+    gain = with_logarithm - without_logarithm
+    if not weights @ gain > _OFFSET_Z_THRESHOLD * np.sqrt(weights @ gain**2):
         return None
     return DataWarning(
         f"The offset ({table.describe(roles.offset_column)}) is added to log(mu), but y grows "
@@ -102,19 +131,23 @@ def offset_note(table: Table, roles: RowRoles, likelihood: Likelihood) -> DataWa
 
 
 def _is_total(x: Floats) -> Mask:
-    """The rows that hold the sum of all the others."""
+    """Whether each value is the sum of all the others, and so half the sum of all."""
     x = np.nan_to_num(x)
-    if np.count_nonzero(x) <= _LEAST_TERMS:
+    if np.count_nonzero(x) <= _LEAST_SUMMANDS:
         return np.zeros(x.size, dtype=bool)
     half = x.sum() / 2
-    is_total = (np.abs(x - half) <= _TOTAL_ROUNDING * abs(half)) & (x != 0)
-    if x.min() < 0 < x.max():  # terms that cancel often add up to one of them by chance
+    is_half = np.abs(x - half) <= _TOTAL_TOLERANCE * abs(half)
+    is_total = is_half & (x != 0)
+    if x.min() < 0 < x.max():
+        # Values of both signs often add up to one of themselves by chance. A total among them must
+        # therefore be in the first or the last row, and be the only match.
         is_total[1:-1] = False
-        is_total &= np.count_nonzero(np.abs(x - half) <= _TOTAL_ROUNDING * abs(half)) == 1
+        is_total &= np.count_nonzero(is_half) == 1
     return is_total
 
 
 def _is_labelled_total(table: Table, row: int) -> bool:
+    """Whether the row has a label such as "Total", which no other row shares."""
     for position in range(table.n_columns):
         if table.kind(position) in ("text", "category"):
             values, codes = table.factorised(position)
@@ -124,49 +157,63 @@ def _is_labelled_total(table: Table, row: int) -> bool:
 
 
 def _known_numbers(table: Table, position: int) -> Floats:
+    """A numeric column with NaN for its missing values, even if those have been filled."""
     return np.where(table.is_missing([position]), np.nan, table.numbers([position])[0])
 
 
 def totals_note(table: Table, y: Floats, numeric: Sequence[int]) -> str | None:
-    """For a row that sums the others.
+    """A note if one row seems to hold the totals of the others.
 
-    It takes two signs of that: a sum in a column, or a label such as "Total". A sum in a y of one
-    sign is enough, since that row alone then holds exactly half of all y.
+    Two pieces of evidence are needed, each being a sum in a column or a label such as "Total". A
+    sum in a y of one sign is enough alone, since that row then holds exactly half of all y.
     """
-    sums = {"y": _is_total(y)}
+    is_total_by_name = {"y": _is_total(y)}
     for position in numeric:
-        if (is_total := _is_total(_known_numbers(table, position))).any():
-            sums[table.describe(position)] = is_total
-    n_signs = np.sum(list(sums.values()), axis=0)
+        is_total = _is_total(_known_numbers(table, position))
+        if is_total.any():
+            is_total_by_name[table.describe(position)] = is_total
+    evidence = np.sum(list(is_total_by_name.values()), axis=0)
     if y.min() >= 0 or y.max() <= 0:
-        n_signs += sums["y"]
-    row = int(n_signs.argmax())
-    if n_signs[row] == 0 or (n_signs[row] == 1 and not _is_labelled_total(table, row)):
+        evidence += is_total_by_name["y"]
+    row = int(evidence.argmax())
+    if evidence[row] == 0 or (evidence[row] == 1 and not _is_labelled_total(table, row)):
         return None
-    names = [name for name, is_total in sums.items() if is_total[row]]
+    names = [name for name, is_total in is_total_by_name.items() if is_total[row]]
     return (
         f"Row {table.row_number(row)} looks like a row of totals: in {listed(names)} it holds the "
-        "sum of the other rows. It was fitted like any other. Drop it if it is no observation."
+        "sum of the other rows. It was fitted like any other. Drop it if it is not an "
+        "observation."
     )
 
 
-def copy_note(table: Table, y: Floats, numeric: Sequence[int]) -> str | None:
-    """For a column that holds a y of whole numbers, in any unit.
+def _is_rescaled_copy(x: Floats, y: Floats) -> bool:
+    """Whether x is a linear function of y, where x is known. It must be known in half the rows."""
+    is_known = ~np.isnan(x)
+    if is_known.sum() < max(_LEAST_COPIED_ROWS, y.size / 2):
+        return False
+    x = x[is_known]
+    y = y[is_known]
+    if np.ptp(x) == 0 or np.ptp(y) == 0:
+        return False
+    # Any two values are a rescaling of any other two, so a binary y is copied only by an equal x.
+    if np.unique(y).size == 2 and (x != y).any():
+        return False
+    unit_x = (x - x.min()) / np.ptp(x)
+    unit_y = (y - y.min()) / np.ptp(y)
+    rising_error = np.abs(unit_x - unit_y).max()
+    falling_error = np.abs(unit_x + unit_y - 1).max()
+    return bool(min(rising_error, falling_error) < 1e-9)
 
-    A copy of any other y leaves no noise, of which the fit itself warns.
+
+def copy_note(table: Table, y: Floats, numeric: Sequence[int]) -> str | None:
+    """A note if y holds whole numbers and a column of X is a copy of it, in any unit.
+
+    A copy of a continuous y leaves no residual noise, and the fit itself warns of that.
     """
     if (y != np.rint(y)).any():
         return None
     for position in numeric:
-        x = _known_numbers(table, position)
-        pair = np.array([x, y])[:, ~np.isnan(x)]
-        if pair.shape[1] < max(_LEAST_COPIED, y.size / 2) or not np.ptp(pair, axis=1).all():
-            continue
-        # Any two values are a rescaling of any other two, so there only equality shows a copy.
-        if np.unique(pair[1]).size == 2 and (pair[0] != pair[1]).any():
-            continue
-        column, response = (pair - pair.min(axis=1)[:, None]) / np.ptp(pair, axis=1)[:, None]
-        if min(np.abs(column - response).max(), np.abs(column + response - 1).max()) < 1e-9:
+        if _is_rescaled_copy(_known_numbers(table, position), y):
             return (
                 f"X's {table.describe(position)} is a copy of y, or of y on another scale, so the "
                 "model reads y from it. Drop it, unless it is known before y is."
@@ -175,12 +222,12 @@ def copy_note(table: Table, y: Floats, numeric: Sequence[int]) -> str | None:
 
 
 def single_levels_note(encoder: Encoder) -> DataWarning | None:
-    names = [
-        f"{'a missing value' if level is None else repr(level)} "
-        f"in {encoder.table.describe(position)}"
-        for position, levels in sorted(encoder.single_levels.items())
-        for level in levels
-    ]
+    """A warning if some levels of a categorical column occur in only one row."""
+    names = []
+    for position, levels in sorted(encoder.single_levels.items()):
+        for level in levels:
+            level_name = "a missing value" if level is None else repr(level)
+            names.append(f"{level_name} in {encoder.table.describe(position)}")
     if not names:
         return None
     return DataWarning(

@@ -20,10 +20,10 @@ Tree = dict[str, Any]
 
 
 class _Record:
-    """An object of format 1. Unpickling fills its attributes."""
+    """A record stands in for an object of format 1, and unpickling fills its attributes."""
 
 
-# By module of format 1: its classes that were saved by their attributes,
+# Format 1 pickled these classes by their attributes. They are listed by the module that held them.
 _RECORDS = {
     "_design.basis": "Basis",
     "_design.encoding": "PartEncoding RowRoles",
@@ -34,13 +34,14 @@ _RECORDS = {
     "_robust.leverage": "Cloud Leverage",
     "_solver.likelihood": "Response",
 }
-# its named tuples with their fields,
+# Format 1 pickled these named tuples by position, so their fields must keep this order.
 _TUPLES = {
     "_inference.report": ("Trace", "parameter values chosen names coef"),
     "_robust.moments": ("Psi", "redescends constants"),
     "_solver.problem": ("Smoothing", "roughness strength automatic degrees"),
 }
-# and the names that live on, with their present paths.
+# These classes and functions of format 1 still exist, but have moved. Each old module is listed
+# with their present locations, as "module:name" within dispreg.
 _MOVED = {
     "_checks": ["families:Range"],
     "_design.spline": [":Spline"],
@@ -64,14 +65,14 @@ def _provide(path: str, name: str, value: object) -> None:
     """Make ``dispreg.<path>.<name>`` importable, with empty modules where the old ones are gone."""
     parent = sys.modules["dispreg"]
     for step in path.split("."):
-        full = f"{parent.__name__}.{step}"
-        parent = sys.modules.setdefault(full, ModuleType(full))
+        module_name = f"{parent.__name__}.{step}"
+        parent = sys.modules.setdefault(module_name, ModuleType(module_name))
     if vars(parent).setdefault(name, value) is not value:
         raise RuntimeError(f"{parent.__name__}.{name} is reserved for models saved in format 1.")
 
 
 def provide_names() -> None:
-    """Call this once the whole package is imported."""
+    """Make the names of format 1 importable. The whole package must have been imported first."""
     for path, names in _RECORDS.items():
         for name in names.split():
             _provide(path, name, type(name, (_Record,), {}))
@@ -85,23 +86,24 @@ def provide_names() -> None:
 
 
 def _fields(record: Any, **renamed: str) -> Tree:
-    """A record's fields under their keys in format 2. That ignores keys which it does not know."""
+    """A record's fields under their keys in format 2, whose reader ignores any extra keys."""
     fields = dict(vars(record))
     return fields | {key: fields[name] for key, name in renamed.items()}
 
 
 def _term(record: Any, label: str, strength: float) -> Tree:
+    """The tree in format 2 of a spline or a categorical term."""
     term = _fields(record) | {"label": label, "columns": (record.position,)}
-    common = {"index": record.position, "gaps": (), "parents": (), "shifts": None}
+    encoding_fields = {"index": record.position, "gaps": (), "parents": (), "shifts": None}
     if hasattr(record, "knots"):
-        return common | {
+        return encoding_fields | {
             "term": term | {"kind": "spline", "is_linear_beyond": False, "direction": 0},
             "to_user": record.to_user,
             "roughness": record.roughness[None],
             "smoothing": np.array([strength]),
         }
     rows, n_rows = record.coded - record.first, len(record.levels) - record.first
-    return common | {
+    return encoding_fields | {
         "term": term | {"kind": "categorical", "commonest": 0},
         "to_user": {"rows": rows, "values": 1 / record.spread, "n_rows": n_rows},
         "roughness": np.empty((0, rows.size)),
@@ -110,6 +112,7 @@ def _term(record: Any, label: str, strength: float) -> Tree:
 
 
 def _part(model: Any, report: Any, index: int) -> Tree:
+    """The tree in format 2 of the mean (index 0) or the dispersion (index 1)."""
     response, encoding = model.response, model.encodings[index]
     labels = {
         position: f"s({label})" if position in encoding.smooth else label
@@ -131,18 +134,18 @@ def _part(model: Any, report: Any, index: int) -> Tree:
         "candidates": report.candidates[index],
         "names": [
             {
-                "index": j,
-                "label": labels[j],
+                "index": position,
+                "label": labels[position],
                 "coefficients": names,
-                "is_smooth": j in encoding.smooth,
+                "is_smooth": position in encoding.smooth,
             }
-            for j, names in encoding.expansions.items()
+            for position, names in encoding.expansions.items()
         ],
     }
 
 
 def _importances(model: Any) -> np.ndarray:
-    """The information was not saved, so z-scores stand for coefficients in information units."""
+    """Feature importances come from z-scores, because format 1 did not save the information."""
     columns = []
     for encoding in model.encodings:
         columns += [model.n_features] * encoding.has_intercept + encoding.linear.tolist()
@@ -157,10 +160,11 @@ def _importances(model: Any) -> np.ndarray:
 
 
 def migrate(state: Tree) -> Tree:
-    """An estimator's state in format 2."""
+    """Convert an estimator's state from format 1 to format 2."""
     state = state | {"weight_type": "frequency", "missing": "error", "censored": False}
     state["shape_features"] = None
-    if "psi" not in state:  # not a robust estimator
+    # Only the robust estimator has the parameter psi, and it has no penalty on shape parameters.
+    if "psi" not in state:
         state |= {"shape_penalty_factor": None} | (
             {"lambda_shape": "auto"} if "cv" in state else {}
         )
@@ -189,13 +193,17 @@ def migrate(state: Tree) -> Tree:
         }
     )
     if (leverage := state.pop("_leverage", None)) is not None:
-        scatters = [_fields(each, columns="positions", scale="spread") for each in leverage.clouds]
-        rest = {"source": leverage.source, "fences": None, "scatters": scatters}
-        fitted["robust"] = state.pop("_psi")._asdict() | rest
-        if report.cov_type != "sandwich":  # they were a sandwich all the same
-            observed = report.cov_type == "observed"
-            fitted["cov_type"] = "observed sandwich" if observed else "sandwich"
-    if any(type(label) is not str for label in report.labels):  # NumPy strings went unrecorded
+        scatters = [
+            _fields(cloud, columns="positions", scale="spread") for cloud in leverage.clouds
+        ]
+        leverage_fields = {"source": leverage.source, "fences": None, "scatters": scatters}
+        fitted["robust"] = state.pop("_psi")._asdict() | leverage_fields
+        # A robust fit in format 1 had a sandwich covariance, whatever its cov_type said.
+        if report.cov_type != "sandwich":
+            is_observed = report.cov_type == "observed"
+            fitted["cov_type"] = "observed sandwich" if is_observed else "sandwich"
+    # Format 1 did not set feature_names_in_ if the column names were NumPy strings.
+    if any(type(label) is not str for label in report.labels):
         state["feature_names_in_"] = np.array(list(map(str, report.labels)), dtype=object)
     is_weighted = model.roles.var_weights_column is not None or model.roles.var_weights_value != 1
     if is_weighted and isinstance(family, NegativeBinomial):

@@ -11,6 +11,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+# Levels of these types are saved as text, from which these functions restore them exactly.
 _FROM_TEXT: dict[str, Any] = {
     "datetime": datetime.datetime.fromisoformat,
     "date": datetime.date.fromisoformat,
@@ -20,11 +21,12 @@ _FROM_TEXT: dict[str, Any] = {
 
 
 def _zone_name(moment: datetime.datetime) -> str | None:
-    """Its name in zoneinfo or pytz. A fixed offset has none, and is part of the ISO text."""
+    """The time zone's name in zoneinfo or pytz. A fixed offset has none: the ISO text holds it."""
     return getattr(moment.tzinfo, "key", None) or getattr(moment.tzinfo, "zone", None)
 
 
 def _pandas_fields(level: Any) -> list[Any] | None:
+    """The plain values that define a pandas scalar, or None if its type is not one of these."""
     match type(level).__name__:
         case "Timestamp":
             return [level.isoformat(), _zone_name(level)]
@@ -38,6 +40,7 @@ def _pandas_fields(level: Any) -> list[Any] | None:
 
 
 def write_level(level: Any) -> Any:
+    """The level as a record {type name: fields}, or unchanged if its type needs no record."""
     kind = type(level)
     fields: list[Any] | None = None
     if kind is datetime.datetime:
@@ -52,7 +55,7 @@ def write_level(level: Any) -> Any:
 
 
 def _read_pandas(kind: str, fields: list[Any]) -> Any:
-    # Only a model that was fitted on pandas's own types needs pandas.
+    # pandas is optional, so it is imported only for a model whose levels have pandas types.
     pandas = importlib.import_module("pandas")
     match kind:
         case "Timestamp":
@@ -66,6 +69,7 @@ def _read_pandas(kind: str, fields: list[Any]) -> Any:
 
 
 def read_level(saved: Any) -> Any:
+    """The level that ``write_level`` saved."""
     if not isinstance(saved, dict):
         return saved
     ((kind, fields),) = saved.items()
@@ -74,4 +78,6 @@ def read_level(saved: Any) -> Any:
     if kind not in _FROM_TEXT:
         return _read_pandas(kind, fields)
     level = _FROM_TEXT[kind](fields[0])
-    return level.astimezone(ZoneInfo(fields[1])) if kind == "datetime" and fields[1] else level
+    if kind == "datetime" and fields[1]:
+        return level.astimezone(ZoneInfo(fields[1]))
+    return level
