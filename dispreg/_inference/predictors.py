@@ -27,7 +27,8 @@ def first_derivative(derivatives: Derivatives) -> PerRow:
 
 def clip_to_range(values: Floats, allowed: Range) -> Floats:
     """Move the values that lie outside an open range just inside it, and leave the rest alone."""
-    if allowed.low < values.min() and values.max() < allowed.high:
+    # On a single row, argmin and argmax cost far less than min and max. They also find a NaN.
+    if allowed.low < values[values.argmin()] and values[values.argmax()] < allowed.high:
         return values
     without_nan = np.nan_to_num(values, posinf=np.inf, neginf=-np.inf)
     return np.where(allowed.contains(values), values, allowed.clip_inside(without_nan))
