@@ -70,7 +70,7 @@ class AutoDispersionRegressor(DispersionRegressor):
     """
 
     # These are parameters of the other estimators, and constants of this one.
-    cov_type = "expected"
+    cov_type = "auto"
     missing = "indicator"
     censored = False
     max_iter = 200

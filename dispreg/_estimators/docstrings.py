@@ -34,8 +34,9 @@ _ENTRIES = {
         Once the columns are chosen, fit the dispersion with allowance for the mean's leverages.
     """,
     "smoothing": """
-    smoothing : {"reml", "gcv", "bic"}, default="reml"
-        What chooses the smoothing of each ``Spline`` that does not fix its own.
+    smoothing : {"auto", "reml", "gcv", "bic"}, default="auto"
+        What chooses the smoothing of each ``Spline`` that does not fix its own. "auto" is REML,
+        with an allowance for a tail of y that is longer or shorter than the family's.
     """,
     "model": """
     mean_link : str, default="auto"
@@ -114,8 +115,9 @@ _ENTRIES = {
     "tuning": """
     lambda_mean, lambda_dispersion : "auto", float or sequence of float, default="auto"
         Each part's penalty strength. A number fixes it, and a sequence is the grid to search.
-    criterion : {"ebic", "bic", "aic", "cv"}, default="ebic"
-        What chooses the lambdas. "cv" is the held-out log-likelihood.
+    criterion : {"auto", "ebic", "bic", "aic", "cv"}, default="auto"
+        What chooses the lambdas. "auto" is EBIC, with allowances for a category of many levels and
+        for a tail of y that is not the family's. "cv" is the held-out log-likelihood.
     ebic_gamma : "auto" or float, default="auto"
         EBIC charges ``log(n) + 2 * ebic_gamma * log(P)`` per coefficient, for P candidates in
         both parts. "auto" is ``max(0, 1 - log(n) / (2 * log(P)))``.

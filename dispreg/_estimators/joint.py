@@ -35,10 +35,16 @@ class JointMeanDispersionRegressor(DispersionRegressor):
     {shape}
     {factors}
     {shape_factors}
-    cov_type : {"expected", "observed", "sandwich", "cluster"}, default="expected"
-        The information behind the standard errors. Where the expected one is not known exactly,
-        as under censoring, the observed one stands in, and the summary says so. "cluster" allows
-        for any dependence within the ``groups`` given to ``fit``.
+    cov_type : str, default="auto"
+        How the standard errors are computed. The summary says what was used.
+
+        - "auto" uses the information, and allows for a tail of y that is not the family's.
+        - "small_sample" also fits by REML, adds Kenward and Roger's correction, and gives each
+          coefficient and term its own degrees of freedom.
+        - "expected" and "observed" use that information, and trust the family. The observed one
+          stands in where the expected one is not known exactly, as under censoring.
+        - "sandwich" allows for any variance of each row.
+        - "cluster" allows for any dependence within the ``groups`` given to ``fit``.
     {iteration}
     {n_jobs}
 
@@ -77,12 +83,12 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         lambda_mean: Any = "auto",
         lambda_dispersion: Any = "auto",
         lambda_shape: Any = "auto",
-        criterion: str = "ebic",
+        criterion: str = "auto",
         ebic_gamma: str | float = "auto",
         cv: Any = None,
         refit: bool = True,
         reml: bool = False,
-        smoothing: str = "reml",
+        smoothing: str = "auto",
         mean_link: str = "auto",
         dispersion_link: str = "log",
         mean_features: Any = None,
@@ -100,7 +106,7 @@ class JointMeanDispersionRegressor(DispersionRegressor):
         mean_penalty_factor: dict[Any, float] | None = None,
         dispersion_penalty_factor: dict[Any, float] | None = None,
         shape_penalty_factor: dict[str, dict[Any, float]] | None = None,
-        cov_type: str = "expected",
+        cov_type: str = "auto",
         max_iter: int = 200,
         tol: float = 1e-7,
         n_jobs: int | None = None,

@@ -21,8 +21,9 @@ class SmoothICRegressor(DispersionRegressor):
     Parameters
     ----------
     {family}
-    criterion : {"bic", "aic", "ebic"} or float, default="bic"
-        The criterion, or what one coefficient adds to -2 times the log-likelihood.
+    criterion : {"bic", "aic", "ebic", "auto"} or float, default="bic"
+        The criterion, or what one coefficient adds to -2 times the log-likelihood. "auto" is BIC,
+        with allowances for a category of many levels and for a tail of y that is not the family's.
     epsilon_start : float, default=10
         The first epsilon.
     epsilon_end : float, default=1e-5
@@ -38,10 +39,10 @@ class SmoothICRegressor(DispersionRegressor):
     mean_penalty_factor, dispersion_penalty_factor : dict, default=None
         Multipliers of the cost by column; 1 where not given. 0 keeps a column in.
     {shape_factors}
-    cov_type : {"observed", "expected", "sandwich", "cluster"}, default="observed"
-        The information behind the standard errors. The paper's sandwich of the penalised and the
-        plain information tends to "observed" as epsilon goes to zero. "cluster" allows for any
-        dependence within the ``groups`` given to ``fit``.
+    cov_type : {"observed", "expected", "sandwich", "cluster", "auto", "small_sample"}, \
+default="observed"
+        As in ``JointMeanDispersionRegressor``. The paper's sandwich of the penalised and the plain
+        information tends to "observed" as epsilon goes to zero.
     {iteration}
 
     Attributes
@@ -78,7 +79,7 @@ class SmoothICRegressor(DispersionRegressor):
         n_steps: int = 100,
         refine: bool = True,
         reml: bool = False,
-        smoothing: str = "reml",
+        smoothing: str = "auto",
         mean_link: str = "auto",
         dispersion_link: str = "log",
         mean_features: Any = None,

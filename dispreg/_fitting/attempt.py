@@ -2,13 +2,21 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from dispreg._fitting.distributed.solving import solve_in_few_passes
 from dispreg._fitting.report import Report
 from dispreg._fitting.sample import Sample
 from dispreg._fitting.spec import ModelSpec
+from dispreg._inference.tails import factors_text, tail_factors
 from dispreg._objective.summed import SummedRows
 from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
+from dispreg._solver.problem import Status
+
+# A model is solved again only if a tail factor has changed by this much in its logarithm. A smaller
+# change moves the z-score that keeps a column by under a tenth.
+_LEAST_LOG_CHANGE = 0.18
 
 
 @dataclass(frozen=True)
@@ -32,12 +40,45 @@ class Attempt:
         return replace(self, report=self.report + later)
 
 
+def _solve(spec: ModelSpec, sample: Sample) -> Solution:
+    if isinstance(sample.problem.rows, SummedRows):
+        return solve_in_few_passes(spec, sample)
+    return spec.selection.solve(sample, spec.smoother, spec.workers)
+
+
+def _solve_allowing_for_tails(spec: ModelSpec, sample: Sample) -> Solution:
+    """Solve as if the family were true, and again if that fit shows y to have another tail.
+
+    Noise terms in the first fit take up some of the far rows, and so hide some of the tail. The
+    factors are therefore taken once more, from the second fit.
+    """
+    solution = _solve(spec, sample)
+    if spec.fixed_phi is not None or spec.allowing_for({}, sample.problem) is spec:
+        return solution
+    factors_used: dict[int, float] = {}
+    for _ in range(2):
+        if solution.fit.status is not Status.CONVERGED:
+            break
+        factors = tail_factors(solution.iterate).of_statistics
+        changes = [factor / factors_used.get(part, 1.0) for part, factor in factors.items()]
+        if np.abs(np.log(changes)).max(initial=0) < _LEAST_LOG_CHANGE:
+            break
+        adjusted = _solve(spec.allowing_for(factors, sample.problem), sample)
+        if adjusted.fit.status is not Status.CONVERGED:
+            break
+        solution = replace(adjusted, facts=[*adjusted.facts, _tail_fact(factors, sample)])
+        factors_used = factors
+    return solution
+
+
+def _tail_fact(factors: dict[int, float], sample: Sample) -> str:
+    by_part = factors_text(factors, sample.likelihood.response.part_names)
+    return f"To allow for y's tail, the cost of complexity was multiplied by {by_part}"
+
+
 def solve_once(spec: ModelSpec, sample: Sample) -> Attempt:
     spec = replace(spec, scores=spec.scores.fitted_to(sample))
     scored = replace(sample, problem=spec.scores.problem_to_solve(sample))
-    if isinstance(sample.problem.rows, SummedRows):
-        solution = solve_in_few_passes(spec, scored)
-    else:
-        solution = spec.selection.solve(scored, spec.smoother, spec.workers)
+    solution = _solve_allowing_for_tails(spec, scored)
     facts = (*spec.scores.facts(sample.table), *solution.facts)
     return Attempt(spec, sample, solution, Report(facts) + Report.of_failure(solution.failure))

@@ -20,6 +20,7 @@ from dispreg._fitting.report import Report
 from dispreg._fitting.resampling import Member, Resampling, fit_member
 from dispreg._fitting.spec import ModelSpec
 from dispreg._inference.clusters import lone_cluster_products
+from dispreg._inference.corrections import ErrorRule
 from dispreg._inference.rare_levels import unseen_score_variance
 from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION, MEAN
@@ -116,7 +117,8 @@ def _infer(resampling: Resampling, members: Sequence[Member], average: Iterate) 
         inverse *= np.sqrt(inclusion)[:, None]
         covariance += inverse @ missed @ inverse.T / average.problem.n
     no_tests: list[dict[int, float]] = [{} for _ in resampling.sample.encodings]
-    return Inference(covariance, None, "resampling", resampling.n_units - 1, no_tests, report)
+    rule = ErrorRule("resampling")
+    return Inference(covariance, None, rule, resampling.n_units - 1, no_tests, report)
 
 
 def _inclusion(resampling: Resampling, members: Sequence[Member]) -> dict[str, Floats]:

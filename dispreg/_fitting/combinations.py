@@ -17,6 +17,8 @@ class Feature(StrEnum):
     AVERAGE = "`ModelAverage`"
     CROSS_VALIDATION = '`criterion="cv"`'
     CLUSTERS = '`cov_type="cluster"`'
+    SMALL_SAMPLE = '`cov_type="small_sample"`'
+    SAMPLING_WEIGHTS = '`weight_type="sampling"`'
     REML = "`reml=True`"
     CENSORING = "`censored=True`"
     SHAPE_FEATURES = "`shape_features`"
@@ -55,11 +57,19 @@ REFUSALS = (
     Refusal(Feature.DASK, Feature.AUTOMATIC, _ESTIMATOR_IN_MEMORY, TypeError),
     Refusal(Feature.DASK, Feature.CROSS_VALIDATION, _IN_MEMORY),
     Refusal(Feature.DASK, Feature.CLUSTERS, _IN_MEMORY),
+    Refusal(Feature.DASK, Feature.SMALL_SAMPLE, _IN_MEMORY),
     Refusal(Feature.DASK, Feature.REML, _IN_MEMORY),
     Refusal(Feature.DASK, Feature.RANDOM_EFFECT, _IN_MEMORY),
     Refusal(Feature.DASK, Feature.MONOTONE_SPLINE, _IN_MEMORY),
     Refusal(Feature.ROBUST, Feature.SHAPE_FEATURES, _NOT_ROBUST),
     Refusal(Feature.ROBUST, Feature.CENSORING, _NOT_ROBUST),
+    Refusal(Feature.ROBUST, Feature.SMALL_SAMPLE, _NOT_ROBUST),
+    Refusal(
+        Feature.SMALL_SAMPLE,
+        Feature.SAMPLING_WEIGHTS,
+        "cov_type='small_sample' corrects the errors of a likelihood, and {} needs sandwich "
+        "errors. Leave out one of them.",
+    ),
     Refusal(
         Feature.ROBUST,
         Feature.FAMILY_WITHOUT_ROBUST_SCORES,

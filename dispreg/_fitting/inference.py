@@ -1,6 +1,6 @@
 """The covariance of the final fit, and the tests of its whole terms."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +8,17 @@ import numpy as np
 from dispreg._checks import listed
 from dispreg._fitting.attempt import Attempt
 from dispreg._fitting.diagnosis import rests_on_the_barrier
+from dispreg._fitting.error_notes import error_notes, overdispersion_warning
 from dispreg._fitting.report import Report
 from dispreg._fitting.sample import Sample
+from dispreg._fitting.spec import ModelSpec
+from dispreg._inference.corrections import ErrorRule
 from dispreg._inference.covariance import Sandwich, smoothing_error
 from dispreg._inference.term_tests import PValues, term_p_values
+from dispreg._linalg.joint import MEAN
 from dispreg._solver.iterate import Iterate
-from dispreg._solver.problem import Status
+from dispreg._solver.problem import Problem, Status
+from dispreg._terms.encoding import PartEncoding
 from dispreg._typing import Floats, Indices
 from dispreg.exceptions import ModelWarning
 
@@ -26,10 +31,13 @@ class Inference(NamedTuple):
 
     covariance: Floats | None
     given_smoothing: Floats | None
-    cov_type: str
+    rule: ErrorRule
     df: float
     p_values: PValues
     report: Report
+    # Each part listed has the degrees of freedom of its intercept and then of each ``coef_``.
+    coefficient_df: Mapping[int, Floats] = {}
+    notes: Sequence[str] = ()
 
 
 def covariance_df(clusters: Indices | None) -> float:
@@ -37,20 +45,44 @@ def covariance_df(clusters: Indices | None) -> float:
     return np.inf if clusters is None else float(clusters.max())
 
 
+def _error_rule(spec: ModelSpec, problem: Problem) -> ErrorRule:
+    """The rule that the user's ``cov_type`` stands for. Only an information is ever corrected."""
+    is_corrected = spec.cov_type in ("auto", "small_sample")
+    requested = spec.selection.default_information if spec.cov_type == "auto" else spec.cov_type
+    kind = spec.scores.covariance_kind(
+        "expected" if requested == "small_sample" else requested,
+        problem,
+        spec.selection.accepts_approximate_information,
+    )
+    if is_corrected and kind in ("expected", "observed"):
+        return ErrorRule(kind, spec.cov_type)
+    return ErrorRule(kind)
+
+
+def _coefficient_df(sandwich: Sandwich, encodings: Sequence[PartEncoding]) -> dict[int, Floats]:
+    by_part = {}
+    for part, df_of in sandwich.denominator_df.items():
+        encoding = encodings[part]
+        contrasts = encoding.expanded(np.eye(encoding.term_of.size))
+        by_part[part] = np.array(
+            [df_of(contrast[:, None]) if contrast.any() else np.inf for contrast in contrasts]
+        )
+    return by_part
+
+
 def infer(attempt: Attempt) -> Inference:
     spec = attempt.spec
     sample = attempt.sample
     iterate = attempt.iterate
     shrinkage = attempt.solution.shrinkage
-    cov_type = spec.scores.covariance_kind(
-        spec.cov_type, sample.problem, spec.selection.accepts_approximate_information
-    )
+    rule = _error_rule(spec, sample.problem)
     penalty_form = shrinkage(iterate).quadratic_form() if shrinkage else None
-    sandwich = spec.scores.sandwich(iterate, cov_type, penalty_form, sample.clusters)
+    sandwich = spec.scores.sandwich(iterate, rule.kind, penalty_form, sample.clusters)
+    sandwich = rule.correct(sandwich, iterate)
     given_smoothing = sandwich.covariance() if sandwich else None
     covariance = given_smoothing
     if given_smoothing is not None and spec.selection.adds_smoothing_error:
-        added = smoothing_error(iterate)
+        added = smoothing_error(iterate, rule.tail_factors(iterate).of_statistics)
         covariance = given_smoothing if added is None else given_smoothing + added
     df = covariance_df(sample.clusters)
     # A random effect is tested by a refit without it, which a shrunken fit cannot be compared with.
@@ -58,7 +90,13 @@ def infer(attempt: Attempt) -> Inference:
     encodings = sample.encodings_of(iterate.columns)
     p_values = term_p_values(iterate, encodings, sandwich, df, refit_limits)
     report = _report_on_errors(attempt, None if covariance is None else sandwich)
-    return Inference(covariance, given_smoothing, cov_type, df, p_values, report)
+    report += Report.of_warnings(overdispersion_warning(attempt, rule))
+    coefficient_df = _coefficient_df(sandwich, encodings) if sandwich else {}
+    if rule.correction == "small_sample" and MEAN in coefficient_df:
+        # A band combines the mean's coefficients, so it takes the fewest degrees of freedom of any.
+        df = float(coefficient_df[MEAN].min())
+    notes = error_notes(attempt, rule)
+    return Inference(covariance, given_smoothing, rule, df, p_values, report, coefficient_df, notes)
 
 
 def _terms_at(sample: Sample, iterate: Iterate, places: Sequence[int]) -> str:

@@ -6,10 +6,10 @@ from itertools import combinations
 import numpy as np
 
 from dispreg._data.table import Table
-from dispreg._linalg.effects import EffectsDesign
+from dispreg._linalg.effects import FEW_LEVELS, EffectsDesign
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._linalg.matrix import DesignMatrix, coordinates_within
-from dispreg._objective.mixed import Effects, with_effects
+from dispreg._objective.mixed import Effects, MixedRows, with_effects
 from dispreg._objective.rows import Rows
 from dispreg._selection.solution import Solution
 from dispreg._smoothing.variances import refit_to, without_effect
@@ -113,17 +113,42 @@ def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table)
     return with_effects(rows, effects)
 
 
+def _groups_a_column(rows: Rows, part: int, label: str) -> bool:
+    """Whether a random effect has few levels, and a candidate column is constant within each.
+
+    Such a column has only as many independent values as there are levels.
+    """
+    assert isinstance(rows, MixedRows)
+    effects = next(effects for effects in rows.effects if effects.part == part)
+    band = effects.design.bands[list(effects.labels).index(label)]
+    if band.size >= FEW_LEVELS:
+        return False
+    design = rows.designs[part]
+    weights = rows.likelihood.case_weights
+    levels = DesignMatrix(design.columns.take(np.arange(0)), False, (band,))
+    level_squares = np.maximum(levels.cross(levels, weights).diagonal(), 1e-300)
+    between = design.cross(levels, weights) ** 2 @ (1 / level_squares)
+    total = design.cross(design, weights).diagonal()
+    is_constant = (total > 0) & (between > (1 - 1e-8) * total)
+    return bool(is_constant[rows.layout.intercepts[part] :].any())
+
+
 def idle_effects(
     solution: Solution, factors: Mapping[tuple[int, str], float], limits: Limits
 ) -> list[tuple[int, str]]:
     """The parts and labels of the random effects that backward elimination drops, weakest first.
 
-    An effect is dropped if its likelihood-ratio statistic is below its cost in the criterion.
+    An effect is dropped if its likelihood-ratio statistic is below its cost in the criterion. But
+    few levels cannot show that a variance is zero. So an effect stays if, without it, a column that
+    is constant within its levels would be tested as if every row were independent.
     """
     costs = {
         key: solution.effect_costs[min(key[0], SHAPE)] * factors[key]
         for key in solution.problem.rows.effect_keys
     }
+    for key, cost in costs.items():
+        if cost and _groups_a_column(solution.problem.rows, *key):
+            costs[key] = 0.0
     if not any(costs.values()) or solution.failure or solution.fit.status is not Status.CONVERGED:
         return []
     # The refits are only compared, so a hundredth of a standard error is accurate enough.

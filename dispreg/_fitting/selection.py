@@ -1,7 +1,7 @@
 """The ways to choose a model's terms. A fit is given one of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -26,7 +26,7 @@ from dispreg._data.observations import Observations
 from dispreg._fitting.combinations import Feature, Features
 from dispreg._fitting.iterators import rereadable
 from dispreg._fitting.sample import Fold, Sample
-from dispreg._linalg.joint import MEAN
+from dispreg._linalg.joint import MEAN, SHAPE
 from dispreg._objective.summed import SummedRows
 from dispreg._selection.criteria import INFORMATION_CRITERIA, Criterion
 from dispreg._selection.paths import Settings
@@ -54,6 +54,8 @@ class Selection(ABC):
     adds_smoothing_error: ClassVar[bool] = True
     # Whether the covariance may use a family's approximation to its expected information.
     accepts_approximate_information: ClassVar[bool] = False
+    # The default covariance inverts this kind of information.
+    default_information: ClassVar[str] = "expected"
 
     @property
     def features(self) -> Features:
@@ -66,6 +68,10 @@ class Selection(ABC):
     def draw_folds(self, data: Observations, groups: Any) -> list[Fold]:
         """The splits of any cross-validation. They are drawn once, and serve every attempt."""
         return []
+
+    def allowing_for(self, tail_factors: Mapping[int, float]) -> "Selection":
+        """The selection for a y whose tail is not the family's, or itself if that is no matter."""
+        return self
 
     @abstractmethod
     def solve(self, sample: Sample, smoother: Smoother, workers: Workers) -> Solution: ...
@@ -94,6 +100,7 @@ class PenalisedSelection(Selection):
     """``lambdas`` has each lambda's values in falling order, or None for an automatic grid.
 
     With ``cross_validates``, the information ``criterion`` only compares two starts in one sample.
+    ``tail_factors`` is None if the user named the criterion.
     """
 
     penalty: Penalty
@@ -103,6 +110,7 @@ class PenalisedSelection(Selection):
     refit: bool
     cross_validates: bool
     cv: Any
+    tail_factors: Mapping[int, float] | None
 
     @property
     def features(self) -> Features:
@@ -110,6 +118,12 @@ class PenalisedSelection(Selection):
 
     def chooses_among_aliases(self) -> list[bool]:
         return [values != [0] for values in self.lambdas]
+
+    def allowing_for(self, tail_factors: Mapping[int, float]) -> Selection:
+        has_choice = any(values is None or len(values) > 1 for values in self.lambdas[:SHAPE])
+        if self.tail_factors is None or not has_choice:
+            return self
+        return replace(self, tail_factors=tail_factors)
 
     def draw_folds(self, data: Observations, groups: Any) -> list[Fold]:
         if not self.cross_validates:
@@ -130,6 +144,7 @@ class PenalisedSelection(Selection):
             self.ebic_gamma,
             self.refit,
             smoother.limits,
+            self.tail_factors,
         )
         if isinstance(problem.rows, SummedRows):
             # A search on the sums from Dask is too short to be worth sharing out.
@@ -204,8 +219,10 @@ def check_penalised_selection(
         _check_lambdas("lambda_dispersion", lambda_dispersion),
         _check_lambdas("lambda_shape", lambda_shape),
     ]
-    cross_validates = check_option("criterion", criterion, (*INFORMATION_CRITERIA, "cv")) == "cv"
-    criterion = "ebic" if cross_validates else criterion
+    check_option("criterion", criterion, ("auto", *INFORMATION_CRITERIA, "cv"))
+    cross_validates = criterion == "cv"
+    tail_factors: dict[int, float] | None = {} if criterion == "auto" else None
+    criterion = criterion if criterion in INFORMATION_CRITERIA else "ebic"
     gamma = None
     if not is_auto(ebic_gamma):
         gamma = check_number("ebic_gamma", ebic_gamma, NON_NEGATIVE, "'auto' or ")
@@ -215,7 +232,9 @@ def check_penalised_selection(
     penalty = resolve("penalty", penalty, Penalty, penalties.BY_NAME)
     penalty.check_parameters()
     cv = rereadable("cv", cv) if cross_validates else None
-    return PenalisedSelection(penalty, lambdas, criterion, gamma, refit, cross_validates, cv)
+    return PenalisedSelection(
+        penalty, lambdas, criterion, gamma, refit, cross_validates, cv, tail_factors
+    )
 
 
 @dataclass(frozen=True)
@@ -226,6 +245,11 @@ class SmoothSelection(Selection):
     cost: float | None
     epsilons: Floats
     refine: bool
+    tail_factors: Mapping[int, float] | None
+    default_information: ClassVar[str] = "observed"
+
+    def allowing_for(self, tail_factors: Mapping[int, float]) -> Selection:
+        return self if self.tail_factors is None else replace(self, tail_factors=tail_factors)
 
     def solve(self, sample: Sample, smoother: Smoother, workers: Workers) -> Solution:
         search = SmoothSearch(
@@ -236,6 +260,7 @@ class SmoothSelection(Selection):
             self.refine,
             smoother.limits,
             workers.verbose,
+            self.tail_factors,
         )
         solution, path = search.run(smoother.prepare(sample.problem))
         table = {"epsilon": self.epsilons[: len(path)]} | _path_table(sample, solution.fit, path)
@@ -265,11 +290,14 @@ def check_smooth_selection(
     """The selection that these parameters of ``SmoothICRegressor`` ask for."""
     name = "bic"
     cost = None
-    if is_number(criterion):
+    tail_factors: dict[int, float] | None = None
+    if is_auto(criterion):
+        tail_factors = {}
+    elif is_number(criterion):
         cost = check_number("criterion", criterion, POSITIVE)
     else:
-        name = check_option("criterion", criterion, INFORMATION_CRITERIA, "a cost or ")
+        name = check_option("criterion", criterion, ("auto", *INFORMATION_CRITERIA), "a cost or ")
     start = check_number("epsilon_start", epsilon_start, Range(0, _LARGEST_EPSILON))
     end = check_number("epsilon_end", epsilon_end, Range(_LEAST_EPSILON, start, closed=True))
     epsilons = np.geomspace(start, end, check_integer("n_steps", n_steps, 2))
-    return SmoothSelection(name, cost, epsilons, check_flag("refine", refine))
+    return SmoothSelection(name, cost, epsilons, check_flag("refine", refine), tail_factors)

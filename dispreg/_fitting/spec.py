@@ -16,13 +16,13 @@ from dispreg._checks import (
 )
 from dispreg._data.observations import WEIGHT_TYPES
 from dispreg._distributions.links import POSITIVE_LINKS
-from dispreg._fitting.combinations import Feature, Features, check_combination
+from dispreg._fitting.combinations import REFUSALS, Feature, Features, check_combination
 from dispreg._fitting.iterators import rereadable
 from dispreg._fitting.scores import Scores
 from dispreg._fitting.selection import Selection
 from dispreg._inference.covariance import COV_TYPES
 from dispreg._smoothing.smoother import Smoother
-from dispreg._solver.problem import Limits
+from dispreg._solver.problem import Limits, Problem
 from dispreg._workers import Workers
 from dispreg.families import Family
 
@@ -73,11 +73,29 @@ class ModelSpec:
     def limits(self) -> Limits:
         return self.smoother.limits
 
+    @property
+    def could_use_small_sample(self) -> bool:
+        """Whether the user relies on the information, and could ask for its correction instead."""
+        features = {*self.features, Feature.SMALL_SAMPLE}
+        return (
+            self.cov_type in ("auto", "expected", "observed")
+            and "cov_type" in self.estimator_parameters
+            and not any({refusal.first, refusal.second} <= features for refusal in REFUSALS)
+        )
+
     def using(self, features: Features) -> "ModelSpec":
         """The same model with further features, unless they cannot be combined with it."""
         combined = {**self.features, **features}
         check_combination(combined)
         return replace(self, features=combined)
+
+    def allowing_for(self, tail_factors: Mapping[int, float], problem: Problem) -> "ModelSpec":
+        """The model for a y whose tail is not the family's, or itself if that is no matter."""
+        selection = self.selection.allowing_for(tail_factors)
+        smoother = self.smoother.allowing_for(tail_factors, problem)
+        if selection is self.selection and smoother is self.smoother:
+            return self
+        return replace(self, selection=selection, smoother=smoother)
 
     def with_family(self, family: Family, candidates: Mapping[str, Any]) -> "ModelSpec":
         """Another family under its usual link. ``candidates`` are by the name of each part."""
@@ -198,6 +216,10 @@ def specify_model(
         features[Feature.REML] = "reml=True"
     if check_option("cov_type", cov_type, COV_TYPES) == "cluster":
         features[Feature.CLUSTERS] = "cov_type='cluster'"
+    if cov_type == "small_sample":
+        features[Feature.SMALL_SAMPLE] = "cov_type='small_sample'"
+    if check_option("weight_type", weight_type, WEIGHT_TYPES) == "sampling":
+        features[Feature.SAMPLING_WEIGHTS] = "weight_type='sampling'"
     if check_flag("censored", censored):
         features[Feature.CENSORING] = "censored=True"
         if not family.typical_distribution().is_continuous:
@@ -224,12 +246,12 @@ def specify_model(
         unseen_is_reference=(
             check_option("unseen_level", unseen_level, ("error", "reference")) == "reference"
         ),
-        weight_type=check_option("weight_type", weight_type, WEIGHT_TYPES),
+        weight_type=weight_type,
         censored=bool(censored),
         selection=selection,
         scores=scores,
         smoother=Smoother(smoothing, check_limits(max_iter, tol)),
-        reml=bool(reml),
+        reml=bool(reml) or cov_type == "small_sample",
         cov_type=cov_type,
         workers=Workers.checked(n_jobs, verbose),
         features=features,

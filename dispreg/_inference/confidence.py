@@ -35,7 +35,7 @@ def _scores(allowance: Allowance, part: int, tails: Floats) -> Floats:
     """Return Student's quantiles. Those for the mean allow for the error in the other parts."""
     model = allowance.model
     if part != MEAN:
-        return stats.t.ppf(tails, model.cov_df)
+        return stats.t.ppf(tails, np.min(model.coefficient_df.get(part, model.cov_df)))
     if model.covariance is None:
         return special.ndtri(tails)
     return special.stdtrit(np.minimum(allowance.error.df, model.cov_df), tails[:, None])

@@ -1,6 +1,6 @@
 """The covariance of the coefficients, and what the choice of the smoothing adds to it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from dispreg._solver.iterate import Iterate
 from dispreg._typing import Floats, Indices
 
 # These are the values that ``cov_type`` may take in a likelihood fit.
-COV_TYPES = ("expected", "observed", "sandwich", "cluster")
+COV_TYPES = ("auto", "expected", "observed", "sandwich", "cluster", "small_sample")
 # A smoothing strength is integrated out in steps of this size in its logarithm, which is small
 # beside the spread of that logarithm's estimate.
 _LOG_STRENGTH_STEP = 0.25
@@ -40,6 +40,11 @@ class Sandwich(NamedTuple):
     undetermined: Sequence[int] = ()
     # Each direction that one cluster alone determines has its main coefficient listed here.
     of_one_cluster: Sequence[int] = ()
+    # A likelihood ratio in each of these parts is to be divided by its factor.
+    tail_factors: Mapping[int, float] = {}
+    # For each part listed, this gives a test's denominator degrees of freedom. It takes contrasts
+    # of the part's coefficients, as columns.
+    denominator_df: Mapping[int, Callable[[Floats], float]] = {}
 
     def covariance(self) -> Floats | None:
         """Return the coefficients' covariance, or None if a variance is negative.
@@ -132,7 +137,7 @@ def _second_moment(
     return moves.T * weights @ moves + np.diag(np.maximum(-weights @ shrink, 0))
 
 
-def smoothing_error(iterate: Iterate) -> Floats | None:
+def smoothing_error(iterate: Iterate, tail_factors: Mapping[int, float]) -> Floats | None:
     """Return the covariance that is added because smoothing strengths were estimated, if any were.
 
     A strength that came out far too high leaves a curve straight and its errors small. So each
@@ -150,6 +155,7 @@ def smoothing_error(iterate: Iterate) -> Floats | None:
     precision = strength * roughness
     added = np.zeros((size, size))
     for group in iterate.layout.groups:
+        tail_factor = tail_factors.get(iterate.layout.part_of[group.start], 1.0)
         for penalty, is_tuned in enumerate(automatic[:, group] & (roughness[:, group] > 0)):
             places = group.start + np.flatnonzero(is_tuned)
             if not places.size:
@@ -163,11 +169,11 @@ def smoothing_error(iterate: Iterate) -> Floats | None:
             spectrum, axes = np.linalg.eigh(root[:, None] * columns[places])
             moment = _second_moment(
                 spectrum,
-                axes.T @ (root * iterate.coef[places]),
+                axes.T @ (root * iterate.coef[places]) / np.sqrt(tail_factor),
                 strength[penalty, places[0]],
                 np.exp(np.arange(low, high, _LOG_STRENGTH_STEP)),
                 np.delete(precision[:, places], penalty, axis=0).sum(axis=0) / diagonal,
             )
             loadings = columns @ axes
-            added += loadings @ moment @ loadings.T
+            added += tail_factor * loadings @ moment @ loadings.T
     return (added + added.T) / 2

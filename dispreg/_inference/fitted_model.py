@@ -111,7 +111,8 @@ class FittedModel:
     title: str
     facts: list[str]
     cov_type: str
-    # The covariance's degrees of freedom are infinite, unless it is from clusters or resamples.
+    # The covariance's degrees of freedom are infinite, unless it is from clusters or resamples, or
+    # is corrected for a small sample.
     cov_df: float
     # The tests of whole terms have their p-values here, by part and term.
     p_values: list[dict[int, float]]
@@ -122,6 +123,12 @@ class FittedModel:
     bounds: dict[int, tuple[float, float]]
     # A term of shrunken levels gives an unseen level's effect this variance, by part and term.
     level_variances: dict[tuple[int, int], float] = field(default_factory=dict)
+    # The covariance of the kind ``cov_type`` has this correction, as an ``ErrorRule`` names it.
+    cov_correction: str = "none"
+    # In each part listed, the intercept and each ``coef_`` have their own degrees of freedom.
+    coefficient_df: dict[int, Floats] = field(default_factory=dict)
+    # These sentences follow the summary's statement of the kind of covariance.
+    error_notes: list[str] = field(default_factory=list)
 
     def span(self, part: int) -> slice:
         start = sum(encoding.term_of.size for encoding in self.encodings[:part])

@@ -8,7 +8,7 @@ from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from dispreg._checks import listed
 from dispreg._inference.fitted_model import Estimates, FittedModel, generic_coefficients
@@ -20,6 +20,8 @@ from dispreg._typing import Floats, Indices
 _WIDTH = 88
 # At most this many left-out terms are named, so that the list takes only a line or two.
 _MOST_LISTED = 12
+# More degrees of freedom than this are not printed, since Student's t is then all but normal.
+_NORMAL_DF = 999
 # The summary of a model whose terms were selected ends with this note.
 _SELECTION_NOTE = (
     "The p-values and intervals follow selection: they treat the columns as chosen in advance, "
@@ -58,6 +60,8 @@ class CoefficientRow(NamedTuple):
     p_value: float
     ci_lower: float
     ci_upper: float
+    # The test and the interval use Student's t on these degrees of freedom.
+    df: float
 
     @classmethod
     def wald(
@@ -65,7 +69,7 @@ class CoefficientRow(NamedTuple):
     ) -> "CoefficientRow":
         z = estimate / std_error if std_error else float("nan")
         p_value = float(2 * special.stdtr(df, -abs(z)))
-        return cls(term, estimate, std_error, z, p_value, estimate - margin, estimate + margin)
+        return cls(term, estimate, std_error, z, p_value, estimate - margin, estimate + margin, df)
 
     def cells(self) -> list[str]:
         z = f"{self.z:.3g}" if abs(self.z) >= 1e4 else f"{self.z:.2f}"
@@ -110,8 +114,11 @@ class Section(NamedTuple):
     # An average of fits gives the share of fits that kept each row, and then each smooth term.
     inclusion: Sequence[float] = ()
 
-    def cells(self) -> list[list[str]]:
+    def cells(self, shows_df: bool) -> list[list[str]]:
         table = [row.cells() for row in self.rows]
+        if shows_df:
+            for cells, row in zip(table, self.rows, strict=True):
+                cells.append(f"{row.df:.1f}" if row.df < _NORMAL_DF else f">{_NORMAL_DF}")
         for cells, share in zip(table, self.inclusion, strict=False):
             cells.append(f"{share:.0%}")
         return table
@@ -132,6 +139,7 @@ class Summary:
     _sections: Sequence[Section]
     _notes: Sequence[str]
     _coverage: float
+    _shows_df: bool = False
 
     def to_frame(self) -> Any:
         """Return the coefficient table. This needs pandas.
@@ -141,12 +149,15 @@ class Summary:
         pandas.DataFrame
             Indexed by ``part`` and ``term``, with the columns ``estimate``, ``std_error``, ``z``,
             ``p_value``, ``ci_lower`` and ``ci_upper``, and ``edf`` for any smooth or random terms.
-            A ``ModelAverage`` adds ``inclusion``.
+            A ``ModelAverage`` adds ``inclusion``. If each coefficient has its own degrees of
+            freedom, they are in ``df``.
         """
         import pandas as pd
 
         rows = [(section.part, *row) for section in self._sections for row in section.rows]
         frame = pd.DataFrame(rows, columns=["part", *CoefficientRow._fields])
+        if not self._shows_df:
+            del frame["df"]
         smooths = [
             (section.part, smooth.term, smooth.edf, smooth.p_value)
             for section in self._sections
@@ -164,13 +175,18 @@ class Summary:
     def _header(self) -> list[str]:
         tail = (1 - self._coverage) * 50
         header = ["", "estimate", "std error", "z", "p-value", f"{tail:g}%", f"{100 - tail:g}%"]
+        if self._shows_df:
+            header.append("df")
         if any(section.inclusion for section in self._sections):
             header.append("kept")
         return header
 
     def __repr__(self) -> str:
         header = self._header()
-        cells = [header, *(row for section in self._sections for row in section.cells())]
+        cells = [
+            header,
+            *(row for section in self._sections for row in section.cells(self._shows_df)),
+        ]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
 
         def align(texts: list[str]) -> str:
@@ -184,7 +200,7 @@ class Summary:
         for section in self._sections:
             lines += ["", section.heading]
             if section.rows:
-                lines += [align(header), *map(align, section.cells())]
+                lines += [align(header), *map(align, section.cells(self._shows_df))]
             for remark in section.prose():
                 lines += textwrap.wrap(
                     remark, _WIDTH, initial_indent="  ", subsequent_indent="    "
@@ -212,7 +228,7 @@ class Summary:
             rows.append(spanning_row("th", section.heading))
             if section.rows:
                 rows.append(table_row("th", header))
-                rows += [table_row("td", cells) for cells in section.cells()]
+                rows += [table_row("td", cells) for cells in section.cells(self._shows_df)]
             rows += [spanning_row("td", remark) for remark in section.prose()]
         facts = "<br>".join([f"<strong>{escape(self._title)}</strong>", *map(escape, self._facts)])
         notes = "<br>".join(map(escape, self._notes))
@@ -245,11 +261,10 @@ def coefficient_rows(
     encoding = model.encodings[part]
     names = ["intercept", *encoding.coef_names(model.labels)]
     value, std_error = estimates
-    margin = model.critical_value(coverage) * std_error
+    df = model.coefficient_df.get(part, np.full(value.size, model.cov_df))
+    margin = stats.t.ppf((1 + coverage) / 2, df) * std_error
     return [
-        CoefficientRow.wald(
-            names[i], float(value[i]), float(std_error[i]), float(margin[i]), model.cov_df
-        )
+        CoefficientRow.wald(names[i], float(value[i]), float(std_error[i]), float(margin[i]), df[i])
         for i in _tabulated_coefficients(encoding)
     ]
 
@@ -321,10 +336,10 @@ def summarise(
         for part, estimates in enumerate(model.estimates())
     ]
     on_errors = _COVARIANCE_NOTES[model.cov_type].format(df=model.cov_df, count=model.cov_df + 1)
-    notes = [*model.notes, on_errors]
+    notes = [*model.notes, " ".join([on_errors, *model.error_notes])]
     if model.selected:
         notes.append(_SELECTION_NOTE)
-    return Summary(model.title, model.facts, sections, notes, coverage)
+    return Summary(model.title, model.facts, sections, notes, coverage, bool(model.coefficient_df))
 
 
 def _geometric_mean(strengths: Sequence[float]) -> float:

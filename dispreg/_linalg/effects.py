@@ -28,6 +28,9 @@ _MOST_ITERATIONS = 100
 # A cross product of random-effect designs is dense if it has at most this many entries, because
 # SciPy's sparse product takes 3 ms even when it is small.
 _DENSE_CELLS = 1 << 15
+# A random effect with fewer levels than this has few. With more, Student's quantile for a 95%
+# interval is within 3% of the normal's.
+FEW_LEVELS = 50
 
 
 def _cross_bands(left: Sequence[Band], right: Sequence[Band], weight: Floats) -> Any:

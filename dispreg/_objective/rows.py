@@ -307,6 +307,19 @@ class Evaluation:
         scaled = score * (likelihood.n if likelihood.is_sampled else 1 / likelihood.case_weights)
         return self.rows.weighted_gram([score[a] * scaled[b] for a, b in part_pairs(len(score))])
 
+    def score_and_information_totals(self) -> Floats:
+        """Return each part's squared score, observed information and expected information.
+
+        Each is averaged over the rows, and is one row of the result.
+        """
+        terms = self.terms
+        n_parts = len(self.row_information)
+        diagonal = [part_pairs(n_parts).index((part, part)) for part in range(n_parts)]
+        unweighted_scores = terms.score / self.rows.likelihood.case_weights
+        squares = np.einsum("ki,ki->k", terms.score, unweighted_scores)
+        observed = [terms.observed[place].sum() for place in diagonal]
+        return np.array([squares, observed, self.row_information.sum(axis=1)])
+
     def barrier_sums(self) -> Floats | None:
         """Return what the barrier adds to the mean's gradient, or None if it acts in no row."""
         information = self.row_information[MEAN]
@@ -381,15 +394,11 @@ class Evaluation:
             deviances = deviances - 1 - np.log(np.maximum(deviances, _LEAST_DEVIANCE))
         return float(self.rows.likelihood.weights @ deviances)
 
-    def restricted(self, rows: Rows, covariance: Floats) -> Rows | None:
-        """Return the rows with REML's score added, given the inverse of the mean's information.
+    def log_information_falls(self, likelihood: Likelihood) -> Floats | None:
+        """Return how fast the log of each row's information on the mean falls with each later part.
 
-        That score is the derivative of -log det(X'WX) / 2 along each row's predictor, in every part
-        but the mean. A shape parameter that was left out would undo the dispersion's adjustment,
-        and both would diverge.
+        The result is None if a small step in some predictor leaves the family's range.
         """
-        likelihood = rows.likelihood
-        design = self.free_design(MEAN)
         predictors = self.predictors()
         falls = []
         slopes = likelihood.parameters(*predictors).derivatives[::2]
@@ -402,8 +411,21 @@ class Evaluation:
             if above is None or below is None:
                 return None
             falls.append(np.log(below.information[MEAN] / above.information[MEAN]) / (2 * step))
+        return np.nan_to_num(np.array(falls))
+
+    def restricted(self, rows: Rows, covariance: Floats) -> Rows | None:
+        """Return the rows with REML's score added, given the inverse of the mean's information.
+
+        That score is the derivative of -log det(X'WX) / 2 along each row's predictor, in every part
+        but the mean. A shape parameter that was left out would undo the dispersion's adjustment,
+        and both would diverge.
+        """
+        likelihood = rows.likelihood
+        design = self.free_design(MEAN)
+        fall = self.log_information_falls(likelihood)
+        if fall is None:
+            return None
         leverage = self.row_information[MEAN] * design.row_products(covariance, design)
-        fall = np.nan_to_num(np.array(falls))
         information_kept = np.maximum(1 - leverage / likelihood.weights, 1e-6)
         adjustment = Adjustment(leverage * fall / (2 * rows.n), information_kept)
         return rows.with_likelihood(adjustment=adjustment)

@@ -163,6 +163,9 @@ class SummedEvaluation(Evaluation):
         products = self._average(Evaluation.score_products)
         return products[np.ix_(self.rows.columns, self.rows.columns)]
 
+    def score_and_information_totals(self) -> Floats:
+        return self._average(Evaluation.score_and_information_totals)
+
     def deviance(self, part: int) -> float:
         return float(self.rows.n * self._average(partial(_mean_deviance, part)))
 

@@ -80,7 +80,8 @@ _SEEN = _Layout(TrainingRange, "y offset phi")
 _MODEL = _Layout(
     FittedModel,
     "coef covariance precision edf labels other_labels inputs fills gaps weight_type "
-    "title facts cov_type cov_df p_values selected notes bounds",
+    "title facts cov_type cov_df p_values selected notes bounds "
+    "cov_correction coefficient_df error_notes",
 )
 _PATH = _Layout(CoefficientPath, "parameter values chosen names coef")
 _PSI = _Layout(Psi, "redescends constants")

@@ -1,10 +1,12 @@
 """Information criteria, and the limit on a model's size."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import special
 
 from dispreg._caching import cached_property
 from dispreg._linalg.joint import MEAN
@@ -19,6 +21,9 @@ _DECISIVE_LEAD = 10.0
 # Uneven dispersion may raise log det X'WX by this much per mean coefficient before the criterion is
 # surcharged. A normal log dispersion of variance 2 raises it by that much.
 _ORDINARY_CONCENTRATION = 1.0
+# A category is charged less than a full cost for each level only if it has this many rows for each.
+# With fewer, its likelihood ratio is too far from a chi-square for a lower threshold to be safe.
+_ROWS_PER_LEVEL = 20
 
 
 def coefficient_cost(
@@ -32,6 +37,19 @@ def coefficient_cost(
     if gamma is None:
         gamma = max(0.0, 1 - math.log(n) / (2 * math.log(n_candidates)))
     return math.log(n) + 2 * gamma * math.log(n_candidates)
+
+
+def _share_of_cost(n_coefficients: Indices, cost: float) -> Floats:
+    """Return the share of k costs that an unpenalised term of k coefficients must gain to be kept.
+
+    BIC's k log n supposes that each level's effect is as large as one row's noise. If the variance
+    of the effects is estimated, a statistic S has the log Bayes factor (S - k - k log(S / k)) / 2.
+    The term is charged two costs against that, one for being in the model and one for that
+    variance, and Lambert's W solves for S. It never pays less than AIC, or its refit would predict
+    worse than no term.
+    """
+    ratio = -special.lambertw(-np.exp(-1 - 2 * cost / n_coefficients), k=-1).real
+    return np.minimum(np.maximum(ratio, 2) / cost, 1)
 
 
 def _excess_concentration(iterate: Iterate) -> float:
@@ -58,7 +76,11 @@ def _excess_concentration(iterate: Iterate) -> float:
 
 @dataclass(frozen=True)
 class Criterion:
-    """The criterion is -2 log-likelihood + cost * degrees of freedom + surcharge."""
+    """The criterion is -2 log-likelihood + cost * degrees of freedom + surcharge.
+
+    The default criterion also has an adjustment, which is the change in that cost that
+    ``cost_ratios`` make.
+    """
 
     problem: Problem
     cost: float
@@ -67,18 +89,59 @@ class Criterion:
     guarded: bool = True
     # These factors multiply the cost of a coefficient, column by column.
     factors: Floats | None = None
+    # A likelihood ratio in each of these parts is too large by this factor, since y's tail is not
+    # the family's. A criterion that the user named has None, and makes no adjustment at all.
+    tail_factors: Mapping[int, float] | None = None
 
     @classmethod
     def build(
-        cls, problem: Problem, forced: Indices, name: str, gamma: float | None = None
+        cls,
+        problem: Problem,
+        forced: Indices,
+        name: str,
+        gamma: float | None = None,
+        tail_factors: Mapping[int, float] | None = None,
     ) -> Self:
         group_of = problem.layout.group_of
         n_candidates = np.setdiff1d(group_of, group_of[forced]).size
-        return cls(problem, coefficient_cost(name, problem.n, n_candidates, gamma), forced)
+        cost = coefficient_cost(name, problem.n, n_candidates, gamma)
+        return cls(problem, cost, forced, tail_factors=tail_factors)
 
     def __call__(self, fit: Fit) -> float:
         deviance = -2 * self.problem.rows.log_likelihood(fit.objective)
-        return deviance + self.cost * fit.edf + fit.surcharge
+        return deviance + self.cost * fit.edf + fit.surcharge + fit.adjustment
+
+    def part_cost(self, part: int) -> float:
+        """Return the cost of a single coefficient in a part."""
+        return self.cost * (self.tail_factors or {}).get(part, 1.0)
+
+    @cached_property
+    def category_shares(self) -> Floats:
+        """Return each column's share of a full cost. It is below 1 in a category of many levels."""
+        problem = self.problem
+        shares = np.ones(problem.size)
+        if self.tail_factors is None:
+            return shares
+        group_of = problem.layout.group_of
+        n_columns = np.bincount(group_of)[group_of]
+        is_smoothed = np.bincount(group_of, problem.ridge)[group_of] > 0
+        is_category = (n_columns > 1) & ~is_smoothed & (n_columns * _ROWS_PER_LEVEL <= problem.n)
+        is_category[self.forced] = False
+        shares[is_category] = _share_of_cost(n_columns[is_category], self.cost)
+        return shares
+
+    @cached_property
+    def cost_ratios(self) -> Floats:
+        """Return each column's cost over the named criterion's."""
+        ratios = self.category_shares.copy()
+        for part, factor in (self.tail_factors or {}).items():
+            ratios[self.problem.layout.parts[part]] *= factor
+        ratios[self.forced] = 1
+        return ratios
+
+    def adjustment(self, columns: Indices, edf: Floats) -> float:
+        """Return what the cost ratios add to the criterion of some columns."""
+        return self.cost * float(edf @ (self.cost_ratios[columns] - 1))
 
     @staticmethod
     def far_better(value: float, rival: float) -> bool:
@@ -100,7 +163,11 @@ class Criterion:
         edf = iterate.remember("edf", Iterate.edf)
         if self.factors is not None:
             edf = edf * self.factors[iterate.columns]
-        return iterate.fit._replace(edf=float(edf.sum()), surcharge=self.surcharge(iterate))
+        return iterate.fit._replace(
+            edf=float(edf.sum()),
+            surcharge=self.surcharge(iterate),
+            adjustment=self.adjustment(iterate.columns, edf),
+        )
 
     def value(self, iterate: Iterate) -> float:
         return self(self.score_fit(iterate))
@@ -109,6 +176,7 @@ class Criterion:
     def group_costs(self) -> Floats:
         """Return the expected cost of each column's whole group, or 0 for a forced column."""
         costs = self.cost * self.problem.group_edf * (1 if self.factors is None else self.factors)
+        costs *= self.cost_ratios
         costs[self.forced] = 0
         return costs
 

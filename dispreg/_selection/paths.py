@@ -1,6 +1,6 @@
 """Solving one sample's penalised problem along paths of lambdas, and scoring the solutions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,6 +48,7 @@ class Settings:
     ebic_gamma: float | None
     refit: bool
     limits: Limits
+    tail_factors: Mapping[int, float] | None = None
 
 
 # A scorer returns two numbers on the deviance scale: the fit's value, and a lower bound that no fit
@@ -75,7 +76,9 @@ class Paths:
         penalty = settings.penalty
         factors = settings.factors
         forced = without_aliases(problem, np.flatnonzero(factors == 0))
-        criterion = Criterion.build(problem, forced, settings.criterion, settings.ebic_gamma)
+        criterion = Criterion.build(
+            problem, forced, settings.criterion, settings.ebic_gamma, settings.tail_factors
+        )
         null = fit_from_scratch(problem, forced, settings.limits)
         stepwise_fit = None
         if null.status is Status.CONVERGED and (penalty.selects or penalty.adaptive):
@@ -142,9 +145,8 @@ class Paths:
         return selection_lambdas(n, largest * (1 - 1e-9), float(np.median(positive_factors)))
 
     def _edf(self, iterate: Iterate, step: PenalisedStep) -> Floats:
-        """Return each part's degrees of freedom, less what any ridge penalty takes away."""
-        ridge = None if self.refits else step(iterate).ridge()
-        return self.problem.count(iterate.columns, iterate.edf(ridge))
+        """Return each column's degrees of freedom, less what any ridge penalty takes away."""
+        return iterate.edf(None if self.refits else step(iterate).ridge())
 
     def _solve(self, start: Iterate, pair: Pair, precise: bool = False) -> tuple[Iterate, Fit]:
         step = self.step(self.surface.lambdas(pair))
@@ -153,12 +155,17 @@ class Paths:
             limits = limits.no_tighter_than(_PATH_ACCURACY / np.sqrt(self.problem.n))
 
         def is_allowed(candidate: Iterate) -> bool:
-            return not self.capped or self.criterion.allows(self._edf(candidate, step))
+            return not self.capped or self.criterion.allows(
+                self.problem.count(candidate.columns, self._edf(candidate, step))
+            )
 
         iterate = solve_penalised(start, step, limits, is_allowed)
-        edf = float(self._edf(iterate, step).sum())
-        surcharge = 0.0 if self.refits else self.criterion.surcharge(iterate)
-        return iterate, iterate.fit._replace(edf=edf, surcharge=surcharge)
+        edf = self._edf(iterate, step)
+        return iterate, iterate.fit._replace(
+            edf=float(self.problem.count(iterate.columns, edf).sum()),
+            surcharge=0.0 if self.refits else self.criterion.surcharge(iterate),
+            adjustment=self.criterion.adjustment(iterate.columns, edf),
+        )
 
     def solve(self, start: Fit, pair: Pair, precise: bool = False) -> Fit:
         """Return the penalised fit at a pair of lambdas, from a warm start."""

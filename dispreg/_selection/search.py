@@ -213,13 +213,15 @@ class GridFits:
 
         A penalty admits the columns with the largest scores first, and a few outlying rows can give
         those scores to useless columns. On the Ames house prices the best pair's criterion was then
-        worse by 600, and its held-out CRPS by a quarter.
+        worse by 600, and its held-out CRPS by a quarter. It also admits a category of many modest
+        effects only after some noise columns, so any lead suffices for a fit with such a category.
         """
         paths = self.paths
         goal = self.paths.stepwise_fit
         if not (goal and paths.refits and self.grid.is_free):
             return False
-        if self.matches_stepwise_fit(_FAR_BEHIND * paths.criterion.cost):
+        has_many_levels = (paths.criterion.category_shares[goal.columns] < 1).any()
+        if self.matches_stepwise_fit(0 if has_many_levels else _FAR_BEHIND * paths.criterion.cost):
             return False
         fit = paths.refit(goal)
         if fit.status is not Status.CONVERGED:

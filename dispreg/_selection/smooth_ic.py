@@ -1,5 +1,6 @@
 """Selection by the smooth information criterion, from the start to the final fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,10 +39,11 @@ class SmoothSearch:
     refines: bool
     limits: Limits
     verbose: bool
+    tail_factors: Mapping[int, float] | None = None
 
     def _criterion(self, problem: Problem, forced: Indices) -> tuple[Criterion, bool]:
         """Return the criterion, and whether there are too few rows to fit the full model."""
-        criterion = Criterion.build(problem, forced, self.criterion)
+        criterion = Criterion.build(problem, forced, self.criterion, None, self.tail_factors)
         n_rows = criterion.n_rows
         full_edf = problem.count(np.arange(problem.size)).sum()
         cost = criterion.cost
@@ -123,7 +125,7 @@ class SmoothSearch:
             iterate.fit,
             unpenalised,
             selected=unpenalised.size < problem.size,
-            effect_costs=[criterion.cost] * 3,
+            effect_costs=[criterion.part_cost(part) for part in range(3)],
             facts=facts,
             failure=failure,
             paths=[coefficient_path(problem, k, "epsilon", fits, last_epsilon) for k in parts],

@@ -48,10 +48,7 @@ class Solution:
     effect_costs: Sequence[float] = (0.0, 0.0, 0.0)
     facts: Sequence[str] = ()
     failure: str | None = None
-    notes: Sequence[Warning] = ()
     paths: Sequence[CoefficientPath] = ()
-    # At new rows, each listed part's linear predictor is clipped to these bounds.
-    bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
     # These fitted attributes belong only to the estimator whose method found the solution.
     attributes: dict[str, Any] = field(default_factory=dict)
     # The solver's last iterate, if it was kept, may spare a pass over the rows.
@@ -113,7 +110,7 @@ def tuning_results(
         "criterion": np.where([fit.status.usable for fit in fits], criterion, np.nan),
         "log_likelihood": np.array([problem.rows.log_likelihood(fit.objective) for fit in fits]),
         "df": np.array([fit.edf for fit in fits], dtype=float),
-        "surcharge": np.array([fit.surcharge for fit in fits]),
+        "surcharge": np.array([fit.surcharge + fit.adjustment for fit in fits]),
         "n_mean": n_terms[:, MEAN],
         "n_dispersion": n_terms[:, DISPERSION],
         "converged": np.array([fit.status is Status.CONVERGED for fit in fits]),

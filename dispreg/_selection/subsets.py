@@ -252,7 +252,10 @@ class SubsetSearch:
         if not is_candidate.any():
             return -np.inf, columns[:0]
         columns = columns[is_candidate]
-        gain = gain[is_candidate] - cost * (problem.group_edf[columns] - 1)
+        # Each gain is put on the scale of a single coefficient's, in a part whose tail is right.
+        tail_factor = self.criterion.part_cost(part) / cost
+        n_costs = problem.group_edf[columns] * self.criterion.category_shares[columns]
+        gain = gain[is_candidate] / tail_factor - cost * (n_costs - 1)
         best_gain = float(gain.max())
         # Gains are rounded, so that of two identical columns the earlier wins whatever the rounding
         # error.

@@ -194,14 +194,14 @@ def _tune(
     return best._replace(points=points)
 
 
-def _effect_cost(paths: Paths, lambdas: list[float] | None) -> float:
+def _effect_cost(paths: Paths, part: int, lambdas: list[float] | None) -> float:
     """Return the fall in deviance that keeps a random effect, given the user's lambdas for it."""
     if not paths.settings.penalty.selects:
         return 0.0
     if lambdas and len(lambdas) == 1:
         # A single lambda stands for a z-score of lambda sqrt(n), whose square is a deviance.
         return paths.problem.n * lambdas[0] ** 2
-    return paths.criterion.cost
+    return paths.criterion.part_cost(part)
 
 
 def select(
@@ -232,7 +232,7 @@ def select(
             f"{outcome.all_failed.cause} The model returned is the nearest sound one, at "
             f"{lambdas_text(attributes['tuning_results_'], '=', ' and ')}."
         )
-    costs = [_effect_cost(paths, lambdas) for lambdas in user_lambdas]
+    costs = [_effect_cost(paths, part, lambdas) for part, lambdas in enumerate(user_lambdas)]
     return Solution(
         problem,
         fits[chosen],

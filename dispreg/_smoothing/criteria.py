@@ -1,6 +1,6 @@
 """What the smoothing is chosen to minimise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -23,8 +23,10 @@ class Method(NamedTuple):
     merit: Callable[[Iterate], float]
 
 
-def _reml_score(iterate: Iterate, part: int) -> Score:
-    return lambda profile: profile.restricted_deviance
+def _reml_score(tail_factors: Mapping[int, float], iterate: Iterate, part: int) -> Score:
+    """Score by the restricted deviance, in which a tail factor acts as a quasi-likelihood's phi."""
+    factor = tail_factors.get(part, 1.0)
+    return lambda profile: profile.penalised_deviance + factor * profile.log_determinant
 
 
 def _bic_score(iterate: Iterate, part: int) -> Score:
@@ -44,15 +46,21 @@ def _gcv_score(iterate: Iterate, part: int) -> Score:
     return score
 
 
-def _restricted_deviance(iterate: Iterate) -> float:
+def _restricted_deviance(tail_factors: Mapping[int, float], iterate: Iterate) -> float:
     """Return Laplace's approximation to -2 log marginal likelihood, up to a constant."""
     n = iterate.problem.n
     smoothing = iterate.problem.smoothing
     assert smoothing is not None
     ridge = (smoothing.strength * smoothing.roughness).sum(axis=0)[iterate.columns]
-    log_determinants = (
-        np.linalg.slogdet(iterate.information("expected"))[1] - np.log(ridge[ridge > 0]).sum()
-    )
+    information = iterate.information("expected")
+
+    def log_determinant(span: slice) -> float:
+        precisions = ridge[span][ridge[span] > 0]
+        return np.linalg.slogdet(information[span, span])[1] - np.log(precisions).sum()
+
+    log_determinants = log_determinant(slice(None))
+    for part, factor in tail_factors.items():
+        log_determinants += (factor - 1) * log_determinant(iterate.layout.parts[part])
     return float(log_determinants - 2 * n * iterate.objective)
 
 
@@ -60,9 +68,14 @@ def _information_criterion(name: str, iterate: Iterate) -> float:
     return Criterion.build(iterate.problem, iterate.columns, name).value(iterate)
 
 
-# A user may ask for these methods of smoothing by name.
+def reml_method(tail_factors: Mapping[int, float]) -> Method:
+    return Method(partial(_reml_score, tail_factors), partial(_restricted_deviance, tail_factors))
+
+
+# A user may ask for these methods of smoothing by name. The first also allows for y's tail.
 SMOOTHING_METHODS = {
-    "reml": Method(_reml_score, _restricted_deviance),
+    "auto": reml_method({}),
+    "reml": reml_method({}),
     "gcv": Method(_gcv_score, partial(_information_criterion, "aic")),
     "bic": Method(_bic_score, partial(_information_criterion, "bic")),
 }

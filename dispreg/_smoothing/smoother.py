@@ -1,5 +1,6 @@
 """Choosing the strengths of the terms' quadratic penalties, in turn with the fit."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from dispreg._checks import check_option
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._linalg.matrix import check_size
 from dispreg._selection.solution import Solution
-from dispreg._smoothing.criteria import SMOOTHING_METHODS
+from dispreg._smoothing.criteria import SMOOTHING_METHODS, Method, reml_method
 from dispreg._smoothing.variances import refit_to, with_variances
 from dispreg._smoothing.working_model import Target, WorkingModel
 from dispreg._solver.aliases import without_aliases
@@ -115,9 +116,23 @@ class Smoother:
     method: str
     limits: Limits
     step: Step = NewtonStep
+    tail_factors: Mapping[int, float] | None = None
 
     def __post_init__(self) -> None:
         check_option("smoothing", self.method, SMOOTHING_METHODS)
+
+    def allowing_for(self, tail_factors: Mapping[int, float], problem: Problem) -> "Smoother":
+        """The smoother for a y whose tail is not the family's, or itself if that is no matter."""
+        has_choice = problem.smoothing is not None and problem.smoothing.automatic.any()
+        if self.method != "auto" or not has_choice:
+            return self
+        return replace(self, tail_factors=tail_factors)
+
+    @property
+    def _method(self) -> Method:
+        if self.tail_factors:
+            return reml_method(self.tail_factors)
+        return SMOOTHING_METHODS[self.method]
 
     def _refit(self, start: Iterate, n_iter: int, accuracy: float) -> Iterate:
         return refit_to(self.limits, start, n_iter, accuracy, self.step)
@@ -127,7 +142,7 @@ class Smoother:
         models = _working_models(iterate)
         length = 0.0
         for part, (model, targets) in models.items():
-            score = SMOOTHING_METHODS[self.method].score(iterate, part)
+            score = self._method.score(iterate, part)
             for target in targets:
                 model.optimise(target, score, radius)
             length = max(length, model.step_length())
@@ -139,7 +154,7 @@ class Smoother:
         """Choose the strengths and refit the coefficients in turn, until the fit settles."""
         if start.problem.smoothing is None:
             return self._refit(start, n_iter, accuracy)
-        merit = SMOOTHING_METHODS[self.method].merit
+        merit = self._method.merit
         iterate = self._refit(start, n_iter, 1.0)
         trial = iterate
         if iterate.status is not Status.CONVERGED:

@@ -16,12 +16,14 @@ _GRID_STEP = 0.25
 class Profile(NamedTuple):
     """A profile has one entry for each trial strength of one penalty.
 
-    Both deviances are known only up to a constant.
+    The ``penalised_deviance`` includes the penalty. With the ``log_determinant`` added, it is the
+    restricted deviance. All three are known only up to a constant.
     """
 
     deviance: Floats
     edf: Floats
-    restricted_deviance: Floats
+    penalised_deviance: Floats
+    log_determinant: Floats
 
 
 # A score gives the criterion to minimise, at each strength of a profile.
@@ -100,7 +102,8 @@ class WorkingModel:
             return Profile(
                 base_deviance - 2 * change @ linear + np.sum(change @ gram * change, axis=1),
                 base_edf - shrink @ gram.diagonal(),
-                change @ weights + log_determinants.sum(axis=1),
+                change @ weights,
+                log_determinants.sum(axis=1),
             )
 
         return profile

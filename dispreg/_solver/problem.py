@@ -206,8 +206,8 @@ class Origin(StrEnum):
 class Fit(NamedTuple):
     """A fit has the coefficients on some of a problem's columns, and holds no rows.
 
-    A search adds what its criterion charges for: ``edf`` and ``surcharge``. A refit keeps the
-    ``penalised`` fit that chose its columns, and ``start`` says how that fit was reached.
+    A search adds what its criterion charges for: ``edf``, ``surcharge`` and ``adjustment``. A refit
+    keeps the ``penalised`` fit that chose its columns, and ``start`` says how that fit was reached.
     """
 
     columns: Indices
@@ -219,6 +219,7 @@ class Fit(NamedTuple):
     surcharge: float = 0.0
     penalised: "Fit | None" = None
     start: Origin = Origin.PATH
+    adjustment: float = 0.0
 
     def sorted(self) -> "Fit":
         order = np.argsort(self.columns)
