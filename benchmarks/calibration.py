@@ -44,6 +44,15 @@ def draw(rng, name, n):
     return X, family.distribution(mu, phi / units, np.full(n, units))
 
 
+def slope_coverage(model):
+    table = model.summary().to_frame()
+    shares = {}
+    for part, slopes in (("mean", MEAN_SLOPES), ("dispersion", DISPERSION_SLOPES)):
+        rows = table.loc[part][1:]
+        shares[part] = np.mean((rows.ci_lower <= slopes) & (slopes <= rows.ci_upper))
+    return shares
+
+
 def trial(rng, name, n, censored=False):
     X, law = draw(rng, name, n)
     y = law.rvs(random_state=rng)
@@ -51,11 +60,12 @@ def trial(rng, name, n, censored=False):
         end = law.rvs(random_state=rng)
         y = np.c_[np.minimum(y, end), np.where(y > end, np.inf, y)]
 
-    def fit(mean, dispersion):
+    def fit(mean, dispersion, cov_type="auto"):
         return JointMeanDispersionRegressor(
             name,
             penalty=None,
             censored=censored,
+            cov_type=cov_type,
             var_weights=DESIGNS[name][4],
             mean_features=mean,
             dispersion_features=dispersion,
@@ -68,15 +78,15 @@ def trial(rng, name, n, censored=False):
     below = truth.cdf(low) - truth._atom(low)
     inside = (truth.cdf(high) - below) % 1 if name == "von_mises" else truth.cdf(high) - below
     thirds = inside[np.argsort(truth.std())].reshape(3, -1).mean(axis=1)
-    mean_z = (model.coef_[:3] - MEAN_SLOPES) / model.coef_se_[:3]
-    dispersion_z = (model.dispersion_coef_[2:4] - DISPERSION_SLOPES) / model.dispersion_coef_se_[
-        2:4
-    ]
+    default = slope_coverage(model)
+    corrected = slope_coverage(fit([0, 1, 2], [2, 3], "small_sample"))
     return {
         "prediction": inside.mean(),
         **dict(zip(("low spread", "middle", "high spread"), thirds, strict=True)),
-        "mean slopes": np.mean(np.abs(mean_z) < 1.96),
-        "dispersion slopes": np.mean(np.abs(dispersion_z) < 1.96),
+        "mean slopes": default["mean"],
+        "dispersion slopes": default["dispersion"],
+        "mean, small-sample": corrected["mean"],
+        "dispersion, small-sample": corrected["dispersion"],
         "test level": nested_test(model, fit([0, 1, 2, 4], [2, 3, 4]), X, y).p_value < 0.05,
     }
 

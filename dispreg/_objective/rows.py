@@ -28,6 +28,9 @@ _MANY_ROWS = 1 << 16
 # REML differentiates the mean's information by central differences with this step, in log(phi) or a
 # shape's predictor. Their truncation error is of the order of its square.
 _DIFFERENCE_STEP = 1e-4
+# A row's leverage counts as at most this. A row that decides a coefficient alone has a leverage of
+# 1 and a score of 0, and their ratio would be rounding error.
+_MOST_LEVERAGE = 0.9
 # A row's deviance is raised to this before its logarithm is taken, so that a zero residual does not
 # make the dispersion's deviance infinite.
 _LEAST_DEVIANCE = 1e-4
@@ -307,18 +310,28 @@ class Evaluation:
         scaled = score * (likelihood.n if likelihood.is_sampled else 1 / likelihood.case_weights)
         return self.rows.weighted_gram([score[a] * scaled[b] for a, b in part_pairs(len(score))])
 
-    def score_and_information_totals(self) -> Floats:
+    def observed_row_information(self) -> Floats:
+        """Return each row's observed information on each part, weighted as its score is."""
+        n_parts = len(self.row_information)
+        pairs = part_pairs(n_parts)
+        return self.terms.observed[[pairs.index((part, part)) for part in range(n_parts)]]
+
+    def score_and_information_totals(self, covariance: Floats | None = None) -> Floats:
         """Return each part's squared score, observed information and expected information.
 
-        Each is averaged over the rows, and is one row of the result.
+        Each is averaged over the rows, and is one row of the result. Given the coefficients'
+        covariance, a squared score is divided by 1 - leverage, as in the HC2 sandwich.
         """
-        terms = self.terms
-        n_parts = len(self.row_information)
-        diagonal = [part_pairs(n_parts).index((part, part)) for part in range(n_parts)]
-        unweighted_scores = terms.score / self.rows.likelihood.case_weights
-        squares = np.einsum("ki,ki->k", terms.score, unweighted_scores)
-        observed = [terms.observed[place].sum() for place in diagonal]
-        return np.array([squares, observed, self.row_information.sum(axis=1)])
+        case_weights = self.rows.likelihood.case_weights
+        observed = self.observed_row_information()
+        squares = self.terms.score**2 / case_weights
+        for part, span in enumerate(self.rows.layout.parts):
+            design = self.free_design(part)
+            if covariance is not None and design.size:
+                variances = design.row_products(covariance[span, span], design)
+                leverages = observed[part] / case_weights * variances
+                squares[part] /= 1 - np.clip(leverages, 0, _MOST_LEVERAGE)
+        return np.array([rows.sum(axis=1) for rows in (squares, observed, self.row_information)])
 
     def barrier_sums(self) -> Floats | None:
         """Return what the barrier adds to the mean's gradient, or None if it acts in no row."""

@@ -163,8 +163,12 @@ class SummedEvaluation(Evaluation):
         products = self._average(Evaluation.score_products)
         return products[np.ix_(self.rows.columns, self.rows.columns)]
 
-    def score_and_information_totals(self) -> Floats:
-        return self._average(Evaluation.score_and_information_totals)
+    def score_and_information_totals(self, covariance: Floats | None = None) -> Floats:
+        of_source = None
+        if covariance is not None:
+            of_source = np.zeros(self.rows.products.shape)
+            of_source[np.ix_(self.rows.columns, self.rows.columns)] = covariance
+        return self._average(partial(Evaluation.score_and_information_totals, covariance=of_source))
 
     def deviance(self, part: int) -> float:
         return float(self.rows.n * self._average(partial(_mean_deviance, part)))
