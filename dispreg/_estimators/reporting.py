@@ -80,6 +80,7 @@ class ReportingMixin:
         They are ``part``, ``label``, ``kept``, ``edf`` and ``smoothing``. The last is the geometric
         mean of the term's ``strengths``, of which it has one for each penalty, or 0 without any.
         ``p_value`` is that of a smooth, categorical or random term as a whole, and otherwise NaN.
+        With clusters every term has one. A term is tested without the interactions that contain it.
         """
         check_is_fitted(self)
         return term_table(self._model)
@@ -109,8 +110,8 @@ class ReportingMixin:
     ) -> Curve:
         """Evaluate a spline term on its part's link scale, with confidence bands.
 
-        The bands allow for the error in the intercept too, so that they do not pinch to nothing
-        where the curve crosses zero.
+        The bands allow for the error in the predictor's overall level too, so that they do not
+        pinch to nothing where the curve crosses zero. They do not depend on any reference level.
 
         Parameters
         ----------

@@ -18,7 +18,7 @@ from dispreg._inference.comparison import (
     refit_model,
 )
 from dispreg._inference.fitted_model import FittedModel
-from dispreg._inference.term_tests import PValues, term_p_values, with_own_variances
+from dispreg._inference.term_tests import TermTests, whole_term_tests, with_own_variances
 from dispreg._linalg.joint import DISPERSION
 from dispreg._parallel import fitting_context
 from dispreg._solver.iterate import Iterate
@@ -77,10 +77,11 @@ def drop_each_term(full: Refittable, groups: Any) -> dict[str, Any]:
     problem = scores.problem_to_refit(model.problem(data), data.table)
     clusters = read_clusters(model.cov_type, groups, data)
 
-    def test_whole_terms(iterate: Iterate) -> PValues:
+    def test_whole_terms(iterate: Iterate) -> TermTests:
         iterate = with_own_variances(iterate, limits)
         sandwich = scores.sandwich(iterate, model.cov_type, None, clusters)
-        return term_p_values(iterate, model.encodings, sandwich, covariance_df(clusters), limits)
+        df = covariance_df(clusters)
+        return whole_term_tests(iterate, model.encodings, sandwich, df, limits, clusters)
 
     with fitting_context():
         table, statuses = drop_terms(model, problem, limits, scores.test, test_whole_terms)

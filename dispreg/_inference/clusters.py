@@ -152,6 +152,29 @@ def lone_cluster_products(iterate: Iterate, clusters: Indices) -> tuple[Floats, 
     return products, places
 
 
+def cluster_scores(iterate: Iterate, clusters: Indices) -> Floats:
+    """Return each cluster's corrected score per unit of weight, as a row."""
+    parts = [part for part in range(len(iterate.layout.parts)) if iterate.layout.part_size(part)]
+    scores = [_corrected_scores(iterate, part, clusters) for part in parts]
+    return np.hstack([np.empty((clusters.max() + 1, 0)), *scores])
+
+
+def share_among_clusters(
+    iterate: Iterate, part: int, clusters: Indices, directions: Floats, total: Floats
+) -> tuple[Floats, Floats]:
+    """Split a change in some combinations of the scores among the clusters, by their information.
+
+    The rows of ``directions`` are the combinations, on the part's coefficients. Cluster g gets
+    K_g K^-1 ``total``, where K_g is its information on them and K the sum. The second result is K.
+    """
+    evaluation = iterate.evaluation
+    information = directions @ evaluation.part_information(part) @ directions.T
+    step = np.linalg.pinv(information, hermitian=True) @ total @ directions
+    score_changes = evaluation.row_information[part] * evaluation.free_design(part).predict(step)
+    changes = _cluster_totals(evaluation.rows.designs[part], score_changes, clusters)
+    return changes @ directions.T, information
+
+
 def cluster_products(iterate: Iterate, clusters: Indices) -> tuple[Floats, list[int]]:
     """Return the scores' covariance per unit of weight, and the coefficients one cluster decides.
 
@@ -160,8 +183,6 @@ def cluster_products(iterate: Iterate, clusters: Indices) -> tuple[Floats, list[
     rows = iterate.problem.rows
     if isinstance(rows, MixedRows):
         _check_nested(rows, clusters)
-    parts = [part for part in range(len(rows.designs)) if iterate.layout.part_size(part)]
-    scores = [_corrected_scores(iterate, part, clusters) for part in parts]
-    joined = np.hstack([np.empty((clusters.max() + 1, 0)), *scores])
+    scores = cluster_scores(iterate, clusters)
     lone_products, places = lone_cluster_products(iterate, clusters)
-    return rows.n * joined.T @ joined + lone_products, places
+    return rows.n * scores.T @ scores + lone_products, places

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import stats
 
 from dispreg._inference.fitted_model import FittedModel
-from dispreg._inference.term_tests import NO_GAIN, PValues
+from dispreg._inference.marginality import interactions_by_margin
+from dispreg._inference.term_tests import NO_GAIN, TermTest, TermTests
 from dispreg._linalg.dense import DenseColumns
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._linalg.matrix import DesignMatrix, coordinates_within
@@ -182,32 +183,49 @@ def likelihood_ratio(reduced: Iterate, full: Iterate) -> NestedTestResult:
     return NestedTestResult(statistic, df, float(p_value))
 
 
+def _as_term_test(result: NestedTestResult, full: Iterate) -> TermTest:
+    """Name the test that compared two refits. Robust scores have no likelihood of their own."""
+    rows = full.problem.rows
+    name = "likelihood ratio" if rows.is_gradient or rows.effect_keys else "quasi-deviance"
+    return TermTest(name, result.statistic, result.df, np.inf, result.p_value)
+
+
 def drop_terms(
     model: FittedModel,
     problem: Problem,
     limits: Limits,
     test: Callable[[Iterate, Iterate], NestedTestResult],
-    term_tests: Callable[[Iterate], PValues],
+    term_tests: Callable[[Iterate], TermTests],
 ) -> tuple[dict[str, Any], list[Status]]:
-    """Return a table of the loss when each term alone is dropped, and the status of every refit."""
+    """Return a table of the loss when each term is dropped, and the status of every refit.
+
+    The interactions that contain a term are left out of both the models that are compared for it.
+    """
     term_of = np.concatenate([encoding.term_of for encoding in model.encodings])
+    interactions = [interactions_by_margin(encoding) for encoding in model.encodings]
     statuses = []
 
     def record_status(iterate: Iterate) -> Iterate:
         statuses.append(iterate.status)
         return iterate
 
-    def refit_without(full: Iterate, part: int, term: int) -> Iterate:
-        if effect := model.encodings[part].effects.get(term):
-            return record_status(without_effect(full, part, effect.label, limits))
-        keep = (term_of[full.columns] != term) | (full.layout.part_of != part)
+    def refit_without(fit: Iterate, part: int, terms: list[int]) -> Iterate:
+        keep = ~np.isin(term_of[fit.columns], terms) | (fit.layout.part_of != part)
         return record_status(
-            maximum_likelihood(full.problem, full.columns[keep], full.coef[keep], limits)
+            maximum_likelihood(fit.problem, fit.columns[keep], fit.coef[keep], limits)
         )
+
+    def fits_to_compare(fit: Iterate, part: int, term: int) -> tuple[Iterate, Iterate]:
+        """Return the fit without a term, and the fit with it."""
+        if effect := model.encodings[part].effects.get(term):
+            return record_status(without_effect(fit, part, effect.label, limits)), fit
+        if term in interactions[part]:
+            fit = refit_without(fit, part, interactions[part][term])
+        return refit_without(fit, part, [term]), fit
 
     full = record_status(refit_model(model, problem, limits))
     criterion = replace(Criterion.build(problem, full.columns, "bic"), guarded=False)
-    p_values = term_tests(full)
+    whole_tests = term_tests(full)
     full_with_unbiased_phi = None
     if model.encodings[DISPERSION].kept.size:
         unbiased_problem = for_dispersion_tests(problem)
@@ -217,16 +235,21 @@ def drop_terms(
     for part, encoding in enumerate(model.encodings):
         part_name = model.response.part_names[part]
         for term in encoding.kept.tolist():
-            reduced = refit_without(full, part, term)
-            bic_change = criterion.value(reduced) - criterion.value(full)
-            bic_change -= criterion.cost * _variances_added(reduced, full)
+            smaller, larger = fits_to_compare(full, part, term)
+            bic_change = criterion.value(smaller) - criterion.value(larger)
+            bic_change -= criterion.cost * _variances_added(smaller, larger)
             if part == DISPERSION and full_with_unbiased_phi:
-                reduced = refit_without(full_with_unbiased_phi, part, term)
-                result = test(reduced, full_with_unbiased_phi)
-            else:
-                result = test(reduced, full)
+                smaller, larger = fits_to_compare(full_with_unbiased_phi, part, term)
+            ratio = test(smaller, larger)
+            term_test = whole_tests[part].get(term) or _as_term_test(ratio, larger)
             label = encoding.label(term, model.labels)
-            p_value = p_values[part].get(term, result.p_value)
-            rows.append((part_name, label, bic_change, result.statistic, result.df, p_value))
-    keys = ("part", "term", "bic_change", *NestedTestResult._fields)
+            rows.append((part_name, label, bic_change, *term_test, ratio.statistic, ratio.df))
+    keys = (
+        "part",
+        "term",
+        "bic_change",
+        *TermTest._fields,
+        "likelihood_ratio",
+        "likelihood_ratio_df",
+    )
     return {key: np.array([row[i] for row in rows]) for i, key in enumerate(keys)}, statuses

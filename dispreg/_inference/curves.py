@@ -7,6 +7,7 @@ import numpy as np
 
 from dispreg._inference import delta
 from dispreg._inference.fitted_model import FittedModel
+from dispreg._inference.overall_level import covariance_with_level
 from dispreg._terms.basis import FittedSpline
 from dispreg._terms.encoding import EncodedTerm
 from dispreg._typing import Floats
@@ -56,21 +57,22 @@ def _simultaneous_critical_value(
 def spline_curve(
     model: FittedModel, part: int, encoded: EncodedTerm, x: Floats | None, coverage: float
 ) -> Curve:
-    """Return a spline's curve. Its errors include the intercept's, since the curve is centred."""
+    """Return a spline's curve. It is centred, so its errors include the overall level's."""
     basis = encoded.term
     assert isinstance(basis, FittedSpline)
     # Any further row of ``to_user`` is the effect of a missing value, which is not on the curve.
     to_user = np.asarray(encoded.to_user)[: basis.to_splines.shape[1]]
     grid = basis.grid(_N_POINTS)
     x = grid if x is None else x
-    intercept = model.span(part).start
-    columns = intercept + np.flatnonzero(model.encodings[part].term_of == encoded.index)
+    columns = model.span(part).start + np.flatnonzero(
+        model.encodings[part].term_of == encoded.index
+    )
     value = basis.at(x).predict(to_user @ model.coef[columns])
 
     def design_at(points: Floats) -> Floats:
         return np.column_stack([np.ones(points.size), basis.at(points).mixed(to_user).dense.T])
 
-    covariance = model.covariance_of(np.append(intercept, columns))
+    covariance = covariance_with_level(model, part, encoded.index)
     variance = delta.linear_variance(design_at(x), covariance)
 
     def band(critical_value: float) -> Floats:

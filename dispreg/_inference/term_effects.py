@@ -9,6 +9,7 @@ import numpy as np
 from dispreg._data.table import Table
 from dispreg._inference import delta
 from dispreg._inference.fitted_model import FittedModel
+from dispreg._inference.overall_level import covariance_with_level
 from dispreg._terms.encoding import EncodedTerm, PartEncoding
 from dispreg._terms.interaction import FittedInteraction
 from dispreg._terms.levels import level_name
@@ -184,11 +185,11 @@ class _PartEffects:
         columns = encoded.term.columns
         design = encoded.band(self._grid(columns, axes)).dense.T
         value, margin = self._value_and_margin(design, places)
-        if encoded.smoothing.size and self._encoding.has_intercept:
-            # A smooth term is centred, so its band includes the intercept's error. Without that,
-            # the band of a nearly straight curve would shrink to nothing where it crosses zero.
-            with_intercept = np.column_stack([np.ones(len(design)), design])
-            _, margin = self._value_and_margin(with_intercept, np.append(0, places))
+        if encoded.smoothing.size:
+            # A smooth term is centred, so its band includes the error of the overall level.
+            covariance = covariance_with_level(self.model, self.part, encoded.index)
+            with_level = np.column_stack([np.ones(len(design)), design])
+            margin = self.critical_value * np.sqrt(delta.linear_variance(with_level, covariance))
         return self._effect_on_grid(encoded.index, columns, axes, value, margin, missing)
 
     def effects(self) -> list[TermEffect]:
