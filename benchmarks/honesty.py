@@ -1,6 +1,6 @@
 """Coverage after selection, the level of the tests of whole terms, and the diabetes data.
 
-python benchmarks/honesty.py [selection] [levels] [diabetes]
+python benchmarks/honesty.py [selection] [levels] [clusters] [diabetes]
 """
 
 import sys
@@ -107,6 +107,43 @@ def levels():
     publish("term_levels", list(rows.values()))
 
 
+def is_dispersion_term_significant(rng, n_clusters, column, effect):
+    """Test a column that raises the log variance by `effect` for each standard deviation."""
+    n = 5 * n_clusters
+    cluster = np.arange(n) // 5
+    z = rng.normal(size=n)
+    x = {
+        "number, within clusters": rng.normal(size=n),
+        "number, between clusters": rng.normal(size=n_clusters)[cluster],
+        "6 levels, within clusters": np.arange(n) % 6,
+        "4 levels, between clusters": cluster % 4,
+    }[column]
+    is_category = "levels" in column
+    signal = x == 1 if is_category else x
+    noise = rng.normal(size=n) * np.exp(z / 4) + rng.normal(size=n_clusters)[cluster]
+    y = z + noise * np.exp(effect * signal / signal.std() / 2)
+    model = Joint(penalty=None, cov_type="cluster", mean_features=[0])
+    model.set_params(categorical_features=[1] if is_category else None)
+    return model.fit(np.c_[z, x], y, groups=cluster).terms_["p_value"][-1] < 0.05
+
+
+def clusters():
+    rows = []
+    for column in (
+        "number, within clusters",
+        "number, between clusters",
+        "6 levels, within clusters",
+        "4 levels, between clusters",
+    ):
+        row = {"column": column}
+        for name, effect, count in (("level", 0.0, 400), ("power", 0.5, 100)):
+            for n_clusters in (15, 40):
+                hits = replicate(count, is_dispersion_term_significant, n_clusters, column, effect)
+                row[f"{name}, {n_clusters} clusters"] = f"{hits[0].mean():.3f}"
+        rows.append(row)
+    publish("cluster_levels", rows)
+
+
 def diabetes():
     X, y = load_diabetes(return_X_y=True)
     models = {
@@ -131,6 +168,6 @@ def diabetes():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for study in (selection, levels, diabetes):
+    for study in (selection, levels, clusters, diabetes):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()

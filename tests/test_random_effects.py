@@ -174,7 +174,7 @@ def test_a_test_of_a_variance_allows_for_its_boundary():
     )
     assert (df, p_value) == (1, pytest.approx(stats.chi2.sf(statistic, 1) / 2))
     tests = full.drop_terms(X, y)
-    assert tests["statistic"][1] == pytest.approx(statistic)
+    assert tests["likelihood_ratio"][1] == pytest.approx(statistic)
     assert tests["p_value"][1] == pytest.approx(full.terms_["p_value"][1], rel=1e-3)
     with pytest.raises(ValueError, match="has a random effect that the full model lacks"):
         nested_test(full, plain(["x", "z"]).fit(X, y), X, y)

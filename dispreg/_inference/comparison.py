@@ -8,10 +8,10 @@ import numpy as np
 from scipy import stats
 
 from dispreg._inference.fitted_model import FittedModel
-from dispreg._inference.marginality import interactions_by_margin
+from dispreg._inference.marginality import constant_within, interactions_by_margin
 from dispreg._inference.term_tests import NO_GAIN, TermTest, TermTests
 from dispreg._linalg.dense import DenseColumns
-from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
 from dispreg._linalg.matrix import DesignMatrix, coordinates_within
 from dispreg._objective.rows import Rows
 from dispreg._selection.criteria import Criterion
@@ -190,6 +190,28 @@ def _as_term_test(result: NestedTestResult, full: Iterate) -> TermTest:
     return TermTest(name, result.statistic, result.df, np.inf, result.p_value)
 
 
+def _refit_with_equal_levels(
+    fit: Iterate, part: int, term_columns: Indices, constant: Floats, limits: Limits
+) -> Iterate:
+    """Refit with a constant in place of a term, which is 1 at the coefficients ``constant``."""
+    rows = fit.problem.rows
+    design = rows.designs[part]
+    first = term_columns[0]
+    starts = [rows.layout.parts[part].start + span.start for span in design.spans]
+    place = starts.index(first)
+    # In this basis, the term's first column is the constant.
+    basis = np.eye(constant.size)
+    basis[:, 0] = constant
+    bands = list(design.bands)
+    bands[place] = bands[place].mixed(basis)
+    designs = list(rows.designs)
+    designs[part] = replace(design, bands=tuple(bands))
+    problem = replace(fit.problem, rows=replace(rows, designs=JointDesign(designs)))
+    start = np.where(fit.columns == first, fit.coef / constant[0], fit.coef)
+    keep = ~np.isin(fit.columns, term_columns[1:])
+    return maximum_likelihood(problem, fit.columns[keep], start[keep], limits)
+
+
 def drop_terms(
     model: FittedModel,
     problem: Problem,
@@ -221,7 +243,11 @@ def drop_terms(
             return record_status(without_effect(fit, part, effect.label, limits)), fit
         if term in interactions[part]:
             fit = refit_without(fit, part, interactions[part][term])
-        return refit_without(fit, part, [term]), fit
+        constant = constant_within(model.encodings[part], term)
+        if constant is None:
+            return refit_without(fit, part, [term]), fit
+        columns = np.flatnonzero((term_of == term) & (problem.layout.part_of == part))
+        return record_status(_refit_with_equal_levels(fit, part, columns, constant, limits)), fit
 
     full = record_status(refit_model(model, problem, limits))
     criterion = replace(Criterion.build(problem, full.columns, "bic"), guarded=False)

@@ -8,7 +8,9 @@ import numpy as np
 
 from dispreg._inference.covariance import Sandwich
 from dispreg._terms.by import CurvesByLevel, VaryingCoefficient
-from dispreg._terms.encoding import PartEncoding
+from dispreg._terms.encoding import EncodedTerm, PartEncoding
+from dispreg._terms.interaction import FittedInteraction
+from dispreg._terms.levels import Levels
 from dispreg._terms.missing import MissingIndicator
 from dispreg._typing import Floats, Indices
 
@@ -28,6 +30,31 @@ def interactions_by_margin(encoding: PartEncoding) -> dict[int, list[int]]:
         for margin in margins - indicators:
             interactions.setdefault(margin, []).append(encoded.index)
     return interactions
+
+
+def _sums_to_one(encoded: EncodedTerm) -> bool:
+    """Tell whether a term has an unpenalised indicator for every one of several levels or cells."""
+    term = encoded.term
+    if encoded.smoothing.size or encoded.size == 1:
+        return False
+    if isinstance(term, FittedInteraction):
+        return not term.numbers and encoded.size == term.cells.size
+    return isinstance(term, Levels) and encoded.size == len(term.levels)
+
+
+def constant_within(encoding: PartEncoding, index: int) -> Floats | None:
+    """Return the coefficients with which a term stands in for a missing intercept, if it does.
+
+    The test of that term leaves the constant in the model, since the other terms' coding decides
+    where the predictor would be zero without it. A part's only term is tested whole.
+    """
+    if encoding.has_intercept or encoding.kept.size == 1:
+        return None
+    for encoded in encoding.terms:
+        if encoded.index == index and _sums_to_one(encoded):
+            # The term's design columns are its indicators, each times a scale.
+            return 1 / (encoded.to_user @ np.ones(encoded.size))
+    return None
 
 
 def hold_at_zero(coef: Floats, sandwich: Sandwich, places: Indices) -> tuple[Floats, Sandwich]:

@@ -8,30 +8,7 @@ import numpy as np
 
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._linalg.cholesky import COLLINEAR, solve_definite
-from dispreg._terms.encoding import PartEncoding
-from dispreg._terms.interaction import FittedInteraction
-from dispreg._terms.levels import Levels
 from dispreg._typing import Floats
-
-
-def _constant_coefficients(encoding: PartEncoding) -> Floats:
-    """Return the coefficients that make the predictor 1 in every row, or zeros if none do."""
-    coef = np.zeros(encoding.term_of.size)
-    if encoding.has_intercept:
-        coef[0] = 1
-        return coef
-    for encoded, span in zip(encoding.terms, encoding.spans, strict=True):
-        term = encoded.term
-        has_every_level = isinstance(term, Levels) and encoded.size == len(term.levels)
-        has_every_cell = (
-            isinstance(term, FittedInteraction)
-            and not term.numbers
-            and encoded.size == term.cells.size
-        )
-        if (has_every_level or has_every_cell) and not encoded.smoothing.size:
-            coef[span] = np.linalg.solve(np.asarray(encoded.to_user), np.ones(encoded.size))
-            break
-    return coef
 
 
 def _regression(covariance: Floats, cross_covariance: Floats) -> Floats:
@@ -47,7 +24,7 @@ def covariance_with_level(model: FittedModel, part: int, index: int) -> Floats |
 
     The level is the combination of the intercept with the other terms' unpenalised coefficients
     that has the least variance. Every coding offers the same combinations, and so the same level.
-    A part that cannot be constant has no level, which then has no variance.
+    In a part without an intercept, no term is centred, and the level is zero.
     """
     if model.covariance is None:
         return None
@@ -57,17 +34,11 @@ def covariance_with_level(model: FittedModel, part: int, index: int) -> Floats |
     is_free = ~in_term
     for encoded, span in zip(encoding.terms, encoding.spans, strict=True):
         is_free[span] &= ~encoded.roughness.any(axis=0)
-    constant = _constant_coefficients(encoding)
-    identity = np.eye(constant.size)
-    level = np.zeros(constant.size)
-    if constant.any():
-        # A level rises by 1 when the predictor does, as this first one does. Adding a contrast,
-        # which does not move with the predictor, gives another level.
-        first = np.flatnonzero(constant)[0]
-        level[first] = 1 / constant[first]
-        is_free[first] = False
-        contrasts = identity[is_free] - np.outer(constant[is_free], level)
-        products = contrasts @ covariance
-        level -= _regression(products @ contrasts.T, products @ level) @ contrasts
+    identity = np.eye(len(covariance))
+    level = np.zeros(len(covariance))
+    if encoding.has_intercept:
+        is_free[0] = False
+        level[0] = 1
+        level[is_free] = -_regression(covariance[np.ix_(is_free, is_free)], covariance[is_free, 0])
     combinations = np.vstack([level, identity[in_term]])
     return combinations @ covariance @ combinations.T

@@ -10,7 +10,7 @@ from scipy import linalg, special
 from dispreg._caching import cached_property
 from dispreg._inference.clusters import cluster_scores, share_among_clusters
 from dispreg._inference.covariance import Sandwich
-from dispreg._inference.marginality import hold_at_zero, interactions_by_margin
+from dispreg._inference.marginality import constant_within, hold_at_zero, interactions_by_margin
 from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._smoothing.variances import refit_to, with_variances, without_effect
@@ -181,9 +181,12 @@ class _CoefficientTests:
         return sorted({int(min(n_unpenalised * _RANK_GROWTH**k, most)) for k in range(4)})
 
     def test(
-        self, part: int, group: slice, roughness: Floats, left_out: Indices
+        self, part: int, group: slice, roughness: Floats, left_out: Indices, constant: Floats | None
     ) -> TermTest | None:
-        """Test the coefficients in ``group``, in the model without those at ``left_out``."""
+        """Test the coefficients in ``group``, in the model without those at ``left_out``.
+
+        The null hypothesis is that they are zero, or else a multiple of any ``constant``.
+        """
         all_coef = self._iterate.coef
         sandwich = self._sandwich
         if left_out.size:
@@ -197,9 +200,15 @@ class _CoefficientTests:
             covariance = inverse[group, group]
             if not is_inverse:
                 covariance = inverse[group] @ (meat + np.diag(ridge)) @ inverse[group].T
+            if constant is not None:
+                contrasts = np.diff(np.diag(1 / constant), axis=0)
+                coef = contrasts @ coef
+                covariance = contrasts @ covariance @ contrasts.T
             solution = solve_definite(covariance, coef)
             if solution is not None:
                 return self._wald_test(n * float(coef @ solution), coef.size, part)
+        if constant is not None:
+            return None
         # With the other coefficients eliminated, the term's estimating equations have this slope.
         # The slope times the term's coefficients is the score that the term would have at zero.
         slope = _balanced_pseudo_inverse(inverse[group, group])
@@ -308,7 +317,8 @@ def whole_term_tests(
             group = slice(start + span.start, start + span.stop)
             is_left_out = np.isin(encoding.term_of, interactions.get(index, []))
             left_out = start + np.flatnonzero(is_left_out)
-            tests[index] = coefficient_tests.test(part, group, roughness, left_out)
+            constant = constant_within(encoding, index)
+            tests[index] = coefficient_tests.test(part, group, roughness, left_out, constant)
         if limits:
             for index, term in encoding.effects.items():
                 tests[index] = _test_effect(iterate, part, term.label, limits)
