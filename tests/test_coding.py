@@ -38,6 +38,7 @@ def dropped(model, X, y, **groups):
     [
         {"mean_features": ["a", "b", "a:b"]},
         {"mean_features": ["a", "b", "a:b", "x"], "fit_intercept": False},
+        {"mean_features": ["a", "x", "a:x"], "fit_intercept": False},
         {"mean_features": ["a", "x", "z", "a:x", "x:z"], "cov_type": "sandwich"},
         {"mean_features": ["a", "b", "x", "a:b", "a:x", "b:x", "a:b:x"]},
         {"mean_features": [Spline("t", 6, smoothing=1.0), "a", "a:t"]},

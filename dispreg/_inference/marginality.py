@@ -45,10 +45,16 @@ def _sums_to_one(encoded: EncodedTerm) -> bool:
 def constant_within(encoding: PartEncoding, index: int) -> Floats | None:
     """Return the coefficients with which a term stands in for a missing intercept, if it does.
 
-    The test of that term leaves the constant in the model, since the other terms' coding decides
-    where the predictor would be zero without it. A part's only term is tested whole.
+    Beside another category or under an interaction, the test of that term leaves the constant in
+    the model, since the coding would decide where the predictor is zero without it. Otherwise the
+    model without the term is the regression through the origin that the user asked for.
     """
-    if encoding.has_intercept or encoding.kept.size == 1:
+    if encoding.has_intercept:
+        return None
+    has_second_category = any(
+        isinstance(encoded.term, Levels) and encoded.index != index for encoded in encoding.terms
+    )
+    if not (has_second_category or index in interactions_by_margin(encoding)):
         return None
     for encoded in encoding.terms:
         if encoded.index == index and _sums_to_one(encoded):
