@@ -14,9 +14,9 @@ from dispreg._typing import Floats
 def _regression(covariance: Floats, cross_covariance: Floats) -> Floats:
     """Return the slopes on variables with this covariance, which few clusters leave singular."""
     slopes = solve_definite(covariance, cross_covariance)
-    if slopes is None:
-        slopes = np.linalg.lstsq(covariance, cross_covariance, rcond=COLLINEAR)[0]
-    return slopes
+    if slopes is not None:
+        return slopes
+    return np.asarray(np.linalg.lstsq(covariance, cross_covariance, rcond=COLLINEAR)[0], float)
 
 
 def covariance_with_level(model: FittedModel, part: int, index: int) -> Floats | None:
