@@ -8,10 +8,13 @@ from dispreg import JointMeanDispersionRegressor, RobustDERegressor, families, n
 
 SETTINGS = [(n, 0.0) for n in (50, 100, 250, 500)] + [(50, k / 20) for k in range(1, 6)]
 # Table 1: the percentage of rejections at the 5% level, in the order of SETTINGS.
+# The paper's program squares Huber's weights, so "huber" has no counterpart there.
 PAPER = {
-    "huber": (7.6, 6.3, 6.2, 4.7, 5.5, 7.3, 15.0, 27.2, 58.6),
     "tukey": (7.7, 6.6, 6.5, 4.9, 8.5, 7.0, 6.8, 6.3, 5.2),
+    "huber_squared": (7.6, 6.3, 6.2, 4.7, 5.5, 7.3, 15.0, 27.2, 58.6),
 }
+TITLES = {"tukey": "Tukey", "huber_squared": "squared Huber", "huber": "Huber"}
+LEVEL_SAMPLES = {"tukey": 500, "huber_squared": 500, "huber": 500}
 
 
 def counts(rng, mu, phi, fraction):
@@ -22,29 +25,34 @@ def counts(rng, mu, phi, fraction):
     return y
 
 
-def rejections(rng, n, fraction, intercept, slope, phi, reduced_mean):
+def rejection(rng, psi, n, fraction, intercept, slope, phi, reduced_mean):
+    """1 if the 5% test rejects, 0 if it does not, and NaN if the fit held the dispersion."""
     X = rng.uniform(-0.5, 0.5, (n, 1))
-    y, result = counts(rng, np.exp(intercept + slope * X[:, 0]), phi, fraction), {}
-    for psi in PAPER:
-        reduced, full = (
-            RobustDERegressor("double_poisson", psi=psi, **params).fit(X, y)
-            for params in (
-                {"mean_features": reduced_mean, "fixed_dispersion": 1.0},
-                {"dispersion_features": []},
-            )
+    y = counts(rng, np.exp(intercept + slope * X[:, 0]), phi, fraction)
+    reduced, full = (
+        RobustDERegressor("double_poisson", psi=psi, **params).fit(X, y)
+        for params in (
+            {"mean_features": reduced_mean, "fixed_dispersion": 1.0},
+            {"dispersion_features": []},
         )
-        is_held = "Dispersion: fixed at" in str(full.summary())
-        result[psi] = np.nan if is_held else float(nested_test(reduced, full, X, y).p_value < 0.05)
-    return result
+    )
+    if "Dispersion: fixed at" in str(full.summary()):
+        return np.nan
+    return float(nested_test(reduced, full, X, y).p_value < 0.05)
 
 
 def level():
     rows = []
     for index, (n, fraction) in enumerate(SETTINGS):
-        tests = replicate(500, rejections, n, fraction, 3, 0, 1, [])
-        rates, untested = 100 * tests.mean(), ", ".join(map(str, tests.isna().sum()))
-        cells = {psi.title(): f"{rates[psi]:.1f} ({PAPER[psi][index]})" for psi in PAPER}
-        rows.append({"n": n, "outliers": f"{fraction:.0%}", **cells, "untested": untested})
+        row = {"n": n, "outliers": f"{fraction:.0%}"}
+        untested = []
+        for psi, title in TITLES.items():
+            tests = replicate(LEVEL_SAMPLES[psi], rejection, psi, n, fraction, 3, 0, 1, [])[0]
+            row[title] = f"{100 * tests.mean():.1f}"
+            if psi in PAPER:
+                row[title] += f" ({PAPER[psi][index]})"
+            untested.append(str(tests.isna().sum()))
+        rows.append(row | {"untested": ", ".join(untested)})
     publish("robust_level", rows)
 
 
@@ -52,15 +60,13 @@ def power():
     thetas = [0.25, 0.5, 0.7, 1, 1.4, 2, 3.5]
     figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.2), sharey=True, layout="constrained")
     for n, fraction in ((50, 0), (250, 0), (50, 0.1), (50, 0.25)):
-        rates = [replicate(80, rejections, n, fraction, 2, -1, 1 / t, [0]).mean() for t in thetas]
-        for ax, psi in zip(axes, PAPER, strict=True):
-            ax.plot(
-                thetas,
-                [rate[psi] for rate in rates],
-                ".-",
-                label=f"n = {n}, {fraction:.0%} outliers",
-            )
-            ax.set(title=psi.title(), xlabel="1 / phi")
+        for ax, psi in zip(axes, ("huber", "tukey"), strict=True):
+            rates = [
+                replicate(80, rejection, psi, n, fraction, 2, -1, 1 / theta, [0])[0].mean()
+                for theta in thetas
+            ]
+            ax.plot(thetas, rates, ".-", label=f"n = {n}, {fraction:.0%} outliers")
+            ax.set(title=TITLES[psi], xlabel="1 / phi")
     axes[0].set_ylabel("power of the 5% test")
     axes[1].legend(fontsize="small")
     figure.savefig(DOCS / "figures" / "robust_power.png", dpi=90)
@@ -75,6 +81,7 @@ def errors(rng, fraction):
     models = {
         "maximum likelihood": JointMeanDispersionRegressor("double_poisson", penalty=None),
         "Huber": RobustDERegressor("double_poisson", psi="huber"),
+        "squared Huber": RobustDERegressor("double_poisson", psi="huber_squared"),
         "Tukey": RobustDERegressor("double_poisson"),
     }
     result = {}
@@ -92,7 +99,7 @@ def estimation():
         means = replicate(150, errors, fraction).mean()
         cells = {
             name: f"{means[f'{name} mean']:.2g}, {means[f'{name} dispersion']:.2g}"
-            for name in ("maximum likelihood", "Huber", "Tukey")
+            for name in ("maximum likelihood", "Huber", "squared Huber", "Tukey")
         }
         rows.append({"outliers": f"{fraction:.0%}", **cells})
     publish("robust_error", rows)

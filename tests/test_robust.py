@@ -14,10 +14,10 @@ from dispreg._distributions.links import LINKS
 from dispreg._inference.robust import weighted_chi_square_tail
 from dispreg._objective.likelihood import Likelihood, Response
 from dispreg._objective.robust import RobustLikelihood
-from dispreg._objective.robust_moments import Psi
+from dispreg._objective.robust_psi import Psi
 
 FAMILIES = ["normal", "gamma", "inverse_gaussian", "lognormal", "double_poisson", "double_binomial"]
-PSIS = ["tukey", "huber"]
+PSIS = ["tukey", "huber", "huber_squared"]
 TRUE = {"mean_features": [0, 1], "dispersion_features": [2]}
 
 
@@ -25,7 +25,11 @@ def spoiled(y, fraction=0.1):
     return np.where(np.arange(len(y)) < fraction * len(y), 10 * y + 10, y)
 
 
-@pytest.mark.parametrize("psi", [Psi(True, (4.0, 5.0)), Psi(False, (1.3, 1.9))], ids=PSIS)
+@pytest.mark.parametrize(
+    "psi",
+    [Psi("tukey", (4.0, 5.0)), Psi("huber", (1.3, 1.9)), Psi("huber_squared", (1.5, 1.9))],
+    ids=PSIS,
+)
 @pytest.mark.parametrize(
     ("name", "mu", "phi", "units", "error"),
     [
@@ -120,7 +124,8 @@ def test_tukey_ignores_a_quarter_of_gross_outliers(family):
 
 
 @pytest.mark.parametrize(
-    ("psi", "constants"), [("tukey", (4.792, 5.716)), ("huber", (1.922, 2.280))]
+    ("psi", "constants"),
+    [("tukey", (4.792, 5.716)), ("huber", (1.922, 2.280)), ("huber_squared", (1.922, 2.280))],
 )
 def test_efficiency_sets_the_constant_and_is_met(psi, constants):
     X, y = simulate("normal", p=3)
@@ -132,11 +137,24 @@ def test_efficiency_sets_the_constant_and_is_met(psi, constants):
     assert_allclose(plain.dispersion_coef_se_**2 / model.dispersion_coef_se_**2, 0.95)
 
 
-def test_berkeley_admissions_match_the_paper():
-    # Ponnet et al., Table 3, the Tukey row; their dispersion has the opposite sign.
+def berkeley_admissions():
     admitted = np.array([512, 89, 353, 17, 120, 202, 138, 131, 53, 94, 22, 24])
     applied = np.array([825, 108, 560, 25, 325, 593, 417, 375, 191, 393, 373, 341])
-    X, y = np.c_[np.eye(6).repeat(2, axis=0)[:, 1:], np.arange(12) % 2, applied], admitted / applied
+    X = np.c_[np.eye(6).repeat(2, axis=0)[:, 1:], np.arange(12) % 2, applied]
+    return X, admitted / applied
+
+
+def test_berkeley_admissions_match_the_papers_huber_row_with_squared_weights():
+    # These are from Table 3 of Ponnet et al., whose dispersion has the opposite sign.
+    published = [0.50, 0.04, -1.10, -1.16, -1.58, -3.17, -0.02, 0, -0.86]
+    params = {"tuning_constant": 1.85, "var_weights": 6, "dispersion_features": []}
+    model = Robust("double_binomial", psi="huber_squared", **params).fit(*berkeley_admissions())
+    assert_allclose(coefficients(model)[:9], published, atol=0.005)
+
+
+def test_berkeley_admissions_match_the_paper():
+    # Ponnet et al., Table 3, the Tukey row; their dispersion has the opposite sign.
+    X, y = berkeley_admissions()
     params = {"tuning_constant": 4.75, "var_weights": 6, "dispersion_features": []}
     full = Robust("double_binomial", **params).fit(X, y)
     published = [0.49, 0.05, -1.09, -1.14, -1.57, -3.15, -0.03, 0, -1.29]
@@ -234,6 +252,7 @@ def test_weights_repeat_rows_and_units_do_not_matter():
         {"penalty": "lasso"},
         {"penalty": "adaptive_lasso", "refit": False},
         {"penalty": "scad", "psi": "huber", "dispersion_features": []},
+        {"penalty": "scad", "psi": "huber_squared"},
         {"penalty": "mcp", "criterion": "cv", "cv": 3, "dispersion_features": []},
         {"penalty": "scad", "leverage_weights": "mcd"},
     ],

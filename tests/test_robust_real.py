@@ -86,20 +86,22 @@ def test_tukeys_weights_give_way_where_they_reject_the_events():
 
 
 @pytest.mark.filterwarnings("ignore:The counts are small beside the dispersion")
-@pytest.mark.parametrize("penalty", [None, "scad"])
-def test_counts_with_many_zeros_fall_back_on_a_simpler_dispersion(penalty):
+@pytest.mark.parametrize("params", [{}, {"penalty": "scad"}, {"psi": "huber_squared"}], ids=str)
+def test_counts_with_many_zeros_fall_back_on_a_simpler_dispersion(params):
     rng = np.random.default_rng(7)
     X = rng.normal(size=(1000, 2))
     y = rng.negative_binomial(0.25, 1 / (1 + np.exp(0.6 * X[:, 0]) / 0.25))
     with pytest.warns(ModelWarning, match="cannot be estimated robustly.*holds the dispersion at"):
-        model = Robust("double_poisson", penalty=penalty).fit(X, y)
+        model = Robust("double_poisson", **params).fit(X, y)
+    assert "Squared" not in str(model.summary())
     assert model.converged_
     assert model.coef_[0] == pytest.approx(0.6, abs=0.25)
     assert 0.3 < model.predict(X).mean() < y.mean()
     assert "Dispersion: fixed at" in str(model.summary())
     assert model.dispersion_coef_.tolist() == [0, 0]
     assert model.drop_terms(X, y)["p_value"][0] < 1e-6
-    reduced = Robust("double_poisson", mean_features=[], fixed_dispersion=2).fit(X, y)
+    reduced = Robust("double_poisson", psi=model.psi, mean_features=[], fixed_dispersion=2)
+    reduced.fit(X, y)
     with pytest.raises(ValueError, match=r"fixed dispersions differ.*a fallback that it warned of"):
         nested_test(reduced, model, X, y)
 
@@ -114,7 +116,7 @@ def test_a_model_that_fell_back_can_be_tested_against_one_that_did_not():
     assert nested_test(reduced, full, X, y).p_value < 1e-6
 
 
-@pytest.mark.parametrize("psi", ["tukey", "huber"])
+@pytest.mark.parametrize("psi", ["tukey", "huber", "huber_squared"])
 def test_the_lowest_efficiency_has_a_constant(psi):
     X, y = sample("normal", n=2000)
     model = Robust(psi=psi, efficiency=0.3, dispersion_features=[]).fit(X, y)

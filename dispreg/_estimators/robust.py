@@ -11,7 +11,8 @@ from dispreg._fitting.scores import RobustScores, check_robust_scores
 from dispreg._fitting.selection import check_penalised_selection
 from dispreg._fitting.spec import ModelSpec
 from dispreg._objective.leverage import Leverage
-from dispreg._objective.robust_moments import Psi, standardised_score
+from dispreg._objective.robust_moments import standardised_score
+from dispreg._objective.robust_psi import Psi
 from dispreg._typing import Floats, Mask
 from dispreg.families import Family
 from dispreg.penalties import Penalty
@@ -30,8 +31,10 @@ class RobustDERegressor(DispersionRegressor):
     family : str or Family, default="normal"
         One of "normal", "gamma", "inverse_gaussian", "lognormal", "poisson", "binomial",
         "double_poisson" and "double_binomial", or an instance.
-    psi : {"tukey", "huber"}, default="tukey"
-        Tukey's weights reach zero; Huber's only bound a row's influence.
+    psi : {"tukey", "huber", "huber_squared"}, default="tukey"
+        Tukey's weights reach zero; Huber's only bound a row's influence. Under "huber_squared",
+        the weights of the paper's program, a row's influence on the mean fades as it lies further
+        out.
     efficiency : float, default=0.9
         Sets the smallest tuning constant at which both parts are this efficient for normal data.
     tuning_constant : float or pair of float, default=None
@@ -186,7 +189,7 @@ class RobustDERegressor(DispersionRegressor):
         return self._specify(selection, scores)
 
     def _fitted_scores(self) -> RobustScores:
-        return RobustScores(self._psi, leverage=self._leverage)
+        return RobustScores(self._psi, self.psi, leverage=self._leverage)
 
     def robustness_weights(self, X: Any, y: Any, part: str = "mean") -> Floats:
         """Give the weight that each row's residual earns it: 1 for a close fit, 0 for none.

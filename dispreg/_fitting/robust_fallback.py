@@ -100,7 +100,8 @@ class RobustFallback:
 
     def simpler_models(self, rejected: Attempt) -> Iterator[SimplerModel]:
         yield from simpler_dispersions(rejected)
-        # Tukey's equations also hold where every positive count is rejected. Huber's have one root.
+        # Where a row's influence falls towards zero, the equations also hold at a fit that rejects
+        # every positive count. Huber's equations have one root.
         scores = rejected.spec.scores
         assert isinstance(scores, RobustScores)
         spec = replace(rejected.spec, scores=replace(scores, psi=scores.psi.monotone()))

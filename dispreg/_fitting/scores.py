@@ -19,7 +19,8 @@ from dispreg._linalg.joint import MEAN
 from dispreg._objective.far_values import Fences, find_fences, start_weights, within_fences
 from dispreg._objective.leverage import METHODS, Leverage, fit_leverage
 from dispreg._objective.robust import RobustLikelihood
-from dispreg._objective.robust_moments import Psi, constant_for, typical_form
+from dispreg._objective.robust_moments import constant_for, typical_form
+from dispreg._objective.robust_psi import PSI_KINDS, Psi
 from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Problem
@@ -97,9 +98,11 @@ class RobustScores:
     """The scores of Ponnet and others (2023), with the methods of ``LikelihoodScores``.
 
     ``leverage_weights`` is the estimator's parameter, and ``leverage`` its fit to a sample.
+    ``requested_psi`` is the estimator's ``psi``, which a fit may have replaced by Huber's weights.
     """
 
     psi: Psi
+    requested_psi: str
     leverage_weights: Any = None
     random_state: Any = None
     leverage: Leverage = field(default=Leverage(None))
@@ -140,8 +143,8 @@ class RobustScores:
         return self.problem_to_refit(sample.problem, sample.table, start)
 
     def facts(self, table: Table) -> list[str]:
-        name = "Tukey" if self.psi.redescends else "Huber"
-        facts = ["{} weights, with constants {:.4g} and {:.4g}".format(name, *self.psi.constants)]
+        title = self.psi.kind.title
+        facts = ["{} weights, with constants {:.4g} and {:.4g}".format(title, *self.psi.constants)]
         if self.leverage.fences:
             columns = listed([table.describe(position) for position in self.leverage.fences])
             facts.append(f"Rows with a far value in {columns} were given no weight")
@@ -194,7 +197,11 @@ class RobustScores:
         if not isinstance(reduced, RobustScores):
             raise ValueError(_ONLY_ROBUST_PAIRS)
         # One of the two fits may have fallen back on Huber's weights. The full model's serve both.
-        if reduced.psi.monotone() != self.psi.monotone():
+        differ_by_fallback = (
+            reduced.requested_psi == self.requested_psi
+            and reduced.psi.monotone() == self.psi.monotone()
+        )
+        if reduced.psi != self.psi and not differ_by_fallback:
             raise ValueError("Both models must have the same psi and tuning constants.")
         if reduced.leverage.source != self.leverage.source:
             raise ValueError("Both models must have the same leverage_weights.")
@@ -231,11 +238,11 @@ def check_robust_scores(
     *, psi: Any, efficiency: Any, tuning_constant: Any, leverage_weights: Any, random_state: Any
 ) -> RobustScores:
     """The scores that these parameters of ``RobustDERegressor`` ask for."""
-    redescends = check_option("psi", psi, ("tukey", "huber")) == "tukey"
+    name = check_option("psi", psi, tuple(PSI_KINDS))
     efficiency = check_number("efficiency", efficiency, Range(0.3, 0.9999, closed=True))
     if tuning_constant is None:
-        tuning_constant = constant_for(redescends, efficiency)
+        tuning_constant = constant_for(name, efficiency)
     is_pair = isinstance(tuning_constant, tuple | list | np.ndarray) and len(tuning_constant) == 2
     pair = tuning_constant if is_pair else (tuning_constant, tuning_constant)
     constants = _check_tuning_constant(pair[0]), _check_tuning_constant(pair[1])
-    return RobustScores(Psi(redescends, constants), leverage_weights, random_state)
+    return RobustScores(Psi(name, constants), name, leverage_weights, random_state)

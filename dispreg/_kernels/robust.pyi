@@ -1,14 +1,23 @@
+from enum import IntEnum
+
 from dispreg._typing import Floats
 
-def weights(residuals: Floats, redescends: bool, constants: tuple[float, float]) -> Floats: ...
+class Curve(IntEnum):
+    HUBER = 0
+    HUBER_SQUARED = 1
+    BISQUARE = 2
+
+def weights(
+    residuals: Floats, curves: tuple[Curve, Curve], constants: tuple[float, float]
+) -> Floats: ...
 def moments_at_nodes(
-    mass: Floats, r: Floats, u: Floats, redescends: bool, constants: tuple[float, float]
+    mass: Floats, r: Floats, u: Floats, curves: tuple[Curve, Curve], constants: tuple[float, float]
 ) -> Floats: ...
 def moments_of_counts(
     means: Floats,
     dispersions: Floats,
     trials: Floats,
-    redescends: bool,
+    curves: tuple[Curve, Curve],
     constants: tuple[float, float],
     full: bool,
 ) -> Floats: ...

@@ -23,38 +23,45 @@ cdef enum:
 cdef double NEGLIGIBLE = -27
 
 
+# With h = min(1, c / |r|) for a tuning constant c, these curves are h, h^2 and Tukey's bisquare.
+cpdef enum Curve:
+    HUBER
+    HUBER_SQUARED
+    BISQUARE
+
+
 cdef struct Psi:
-    bint redescends
+    Curve mean_curve
+    Curve dispersion_curve
     # These hold 1 / c^2 for the tuning constants c of the mean and of the dispersion.
     double mean_inverse
     double dispersion_inverse
 
 
-cdef inline double bisquare(double ratio) noexcept nogil:
-    return (1 - ratio) * (1 - ratio) if ratio < 1 else 0
+cdef inline double weight(Curve curve, double ratio) noexcept nogil:
+    """Return the curve's weight where (r / c)^2 equals the ratio."""
+    if curve == BISQUARE:
+        return (1 - ratio) * (1 - ratio) if ratio < 1 else 0
+    if ratio <= 1:
+        return 1
+    return 1 / sqrt(ratio) if curve == HUBER else 1 / ratio
 
 
 cdef inline double mean_weight(Psi psi, double r) noexcept nogil:
-    cdef double ratio = r * r * psi.mean_inverse
-    if psi.redescends:
-        return bisquare(ratio)
-    return 1 if ratio <= 1 else 1 / sqrt(ratio)
+    return weight(psi.mean_curve, r * r * psi.mean_inverse)
 
 
 cdef inline double dispersion_weight(Psi psi, double r) noexcept nogil:
-    cdef double ratio = r * r * psi.dispersion_inverse
-    if psi.redescends:
-        return bisquare(ratio)
-    return 1 if ratio <= 1 else 1 / ratio
+    return weight(psi.dispersion_curve, r * r * psi.dispersion_inverse)
 
 
-cdef Psi make_psi(redescends, constants):
-    return Psi(redescends, constants[0] ** -2.0, constants[1] ** -2.0)
+cdef Psi make_psi(curves, constants):
+    return Psi(curves[0], curves[1], constants[0] ** -2.0, constants[1] ** -2.0)
 
 
-def weights(const double[::1] residuals, redescends, constants):
+def weights(const double[::1] residuals, curves, constants):
     """Return two rows: each residual's robustness weight v1 for the mean, and v2 for dispersion."""
-    cdef Psi psi = make_psi(redescends, constants)
+    cdef Psi psi = make_psi(curves, constants)
     result = np.empty((2, residuals.shape[0]))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t i
@@ -98,10 +105,10 @@ cdef inline void store(Sums s, double[:, ::1] out, Py_ssize_t i) noexcept nogil:
 
 
 def moments_at_nodes(
-    const double[:, ::1] mass, const double[:, ::1] r, const double[:, ::1] u, redescends, constants
+    const double[:, ::1] mass, const double[:, ::1] r, const double[:, ::1] u, curves, constants
 ):
     """Return the moments of the weighted scores, from one quadrature rule for each row."""
-    cdef Psi psi = make_psi(redescends, constants)
+    cdef Psi psi = make_psi(curves, constants)
     result = np.empty((N_MOMENTS, mass.shape[0]))
     cdef double[:, ::1] out = result
     cdef Sums sums
@@ -118,7 +125,7 @@ def moments_of_counts(
     const double[::1] means,
     const double[::1] dispersions,
     const double[::1] trials,
-    redescends,
+    curves,
     constants,
     bint full,
 ):
@@ -128,7 +135,7 @@ def moments_of_counts(
     changes slowly a cell of counts is taken at its middle, which bounds the work. Without ``full``
     only the first four moments are computed.
     """
-    cdef Psi psi = make_psi(redescends, constants)
+    cdef Psi psi = make_psi(curves, constants)
     result = np.empty((N_MOMENTS if full else 4, means.shape[0]))
     cdef double[:, ::1] out = result
     cdef double mean, phi, top, log_mean, log_rest, precision, inverse_spread, fineness
@@ -138,7 +145,7 @@ def moments_of_counts(
     cdef Sums sums
     cdef Py_ssize_t i
     # Huber's weights have kinks, so their sums need narrower cells than the bisquare's.
-    fineness = 12 if psi.redescends else 32
+    fineness = 12 if psi.mean_curve == psi.dispersion_curve == BISQUARE else 32
     with nogil:
         for i in range(means.shape[0]):
             mean, phi, top = means[i], dispersions[i], trials[i]

@@ -11,22 +11,21 @@ from dispreg._caching import cached_property
 from dispreg._linalg.quantiles import weighted_quantile, weighted_quantiles
 from dispreg._objective.likelihood import COSTLY_PIECE_ROWS, Likelihood, some_rows
 from dispreg._objective.robust_moments import (
-    TUKEY_PER_HUBER,
     Moments,
-    Psi,
     bounded_loss,
     moments,
     normal_limit,
     standardised_score,
     sums_each_row,
 )
+from dispreg._objective.robust_psi import Psi
 from dispreg._parallel import PIECE_ROWS
 from dispreg._typing import Floats, Indices, PerRow
 from dispreg.families import Family, LikelihoodTerms
 
 # The starting fit uses Huber's weights, whose equations have a single root, with a small constant
 # that favours resistance over efficiency.
-_START_PSI = Psi(False, (1.0, 1.0))
+_START_PSI = Psi("huber", (1.0, 1.0))
 # A row keeps at least this much standardised information, so that the information matrix stays
 # positive definite.
 _LEAST_INFORMATION = 1e-4
@@ -71,10 +70,9 @@ class RobustLikelihood(Likelihood):
 
     @cached_property
     def _loss_psi(self) -> Psi:
-        constant = max(self.psi.constants)
-        if not self.psi.redescends:
-            constant *= TUKEY_PER_HUBER
-        return Psi(True, (constant, constant))
+        """Return the Tukey weights whose loss bounds the deviance, whatever the kind of psi."""
+        constant = max(self.psi.converted_to("tukey").constants)
+        return Psi("tukey", (constant, constant))
 
     def _bounded_loss(self, squared: Floats) -> Floats:
         limit = normal_limit(self._loss_psi)

@@ -1,4 +1,4 @@
-"""Weight functions, and the expectations that make the weighted scores unbiased."""
+"""The expectations that make the weighted scores unbiased, and that give their efficiency."""
 
 from functools import lru_cache
 from typing import NamedTuple
@@ -9,11 +9,10 @@ from scipy.interpolate import BSpline, make_interp_spline
 from scipy.optimize import elementwise
 
 from dispreg._kernels import robust
+from dispreg._objective.robust_psi import PSI_KINDS, Psi
 from dispreg._typing import Floats, PerRow
 from dispreg.families import Family, LikelihoodTerms, ScoreForm
 
-# Tukey's constant is about this multiple of Huber's at equal efficiency.
-TUKEY_PER_HUBER = 2.5
 # The moments of a skewed continuous family are interpolated between these logarithms of its shape,
 # which run from all but normal to extremely skewed.
 _LOG_SHAPES = np.arange(-24, 3.3, 0.125)
@@ -28,21 +27,6 @@ _PANELS = np.linspace(-7.5, 7.5, 16)
 # Each panel has a Gauss-Legendre rule of 8 nodes, which suffices since panels are also cut at the
 # kinks of the weight function.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-
-
-class Psi(NamedTuple):
-    """Psi gives Tukey's weights if it ``redescends``, else Huber's. Each part has a constant."""
-
-    redescends: bool
-    constants: tuple[float, float]
-
-    def weights(self, residuals: Floats) -> Floats:
-        return robust.weights(residuals, *self)
-
-    def monotone(self) -> "Psi":
-        """Return Huber's weights, at about the same efficiency."""
-        mean, dispersion = (c / TUKEY_PER_HUBER if self.redescends else c for c in self.constants)
-        return Psi(False, (mean, dispersion))
 
 
 class Moments(NamedTuple):
@@ -88,20 +72,22 @@ def _kinks(psi: Psi) -> Floats:
 @lru_cache(maxsize=256)
 def normal_limit(psi: Psi) -> Moments:
     r, mass = _quadrature_rule(_kinks(psi))
-    return Moments(*robust.moments_at_nodes(mass, r, (r**2 - 1) / 2, *psi)[:, 0])
+    return Moments(
+        *robust.moments_at_nodes(mass, r, (r**2 - 1) / 2, psi.curves, psi.constants)[:, 0]
+    )
 
 
 @lru_cache(maxsize=32)
-def constant_for(redescends: bool, efficiency: float) -> float:
+def constant_for(name: str, efficiency: float) -> float:
     """Return the least constant that gives both parts an efficiency, in the normal limit."""
 
     def shortfall(constant: float) -> float:
-        moments = normal_limit(Psi(redescends, (constant, constant)))
+        moments = normal_limit(Psi(name, (constant, constant)))
         mean_efficiency = moments.mean_bread**2 / moments.mean_meat
         dispersion_efficiency = 2 * moments.dispersion_bread**2 / moments.dispersion_meat
         return min(mean_efficiency, dispersion_efficiency) - efficiency
 
-    return float(optimize.brentq(shortfall, 1.0 if redescends else 0.1, 200, xtol=1e-10))
+    return float(optimize.brentq(shortfall, PSI_KINDS[name].least_constant, 200, xtol=1e-10))
 
 
 @lru_cache(maxsize=32)
@@ -125,7 +111,8 @@ def _shape_curves(family_type: type[Family], psi: Psi) -> BSpline:
     kinks = elementwise.find_root(gap, bracket, args=(phi, _kinks(psi)), tolerances=tolerances).x
     scores, mass = _quadrature_rule(np.nan_to_num(kinks))
     return make_interp_spline(
-        _LOG_SHAPES, robust.moments_at_nodes(mass, *scores_at(scores, phi), *psi).T
+        _LOG_SHAPES,
+        robust.moments_at_nodes(mass, *scores_at(scores, phi), psi.curves, psi.constants).T,
     )
 
 
@@ -143,7 +130,7 @@ def _interpolate_count_moments(
     steps = np.mgrid[first[0] : last[0] + 1, first[1] : last[1] + 1]
     nodes = np.exp(steps.reshape(2, -1) * _LATTICE_STEPS)
     table = robust.moments_of_counts(
-        nodes[0], nodes[1], np.full(nodes.shape[1], np.inf), *psi, full
+        nodes[0], nodes[1], np.full(nodes.shape[1], np.inf), psi.curves, psi.constants, full
     )
     tables = table.reshape(-1, *steps.shape[1:])
     return Moments(*robust.interpolate(tables, places - first[:, None]))
@@ -178,7 +165,9 @@ def moments(
             if interpolated is not None:
                 return interpolated
         trials = form.largest_count * var_weights * np.ones(mu.size)
-        return Moments(*robust.moments_of_counts(means, dispersions, trials, *psi, full))
+        return Moments(
+            *robust.moments_of_counts(means, dispersions, trials, psi.curves, psi.constants, full)
+        )
     if form.shape is None:
         return normal_limit(psi)
     log_shape = np.clip(np.log(form.shape), _LOG_SHAPES[0], _LOG_SHAPES[-1])

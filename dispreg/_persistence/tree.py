@@ -18,7 +18,7 @@ from dispreg._linalg.effects import EffectsInverse
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._objective.leverage import Leverage, Scatter
 from dispreg._objective.likelihood import Response
-from dispreg._objective.robust_moments import Psi
+from dispreg._objective.robust_psi import Psi
 from dispreg._persistence.levels import read_level, write_level
 from dispreg._selection.solution import CoefficientPath
 from dispreg._terms.basis import FittedSpline
@@ -83,7 +83,7 @@ _MODEL = _Layout(
     "title facts cov_type cov_df p_values selected notes bounds",
 )
 _PATH = _Layout(CoefficientPath, "parameter values chosen names coef")
-_PSI = _Layout(Psi, "redescends constants")
+_PSI = _Layout(Psi, "constants", psi="name")
 _LEVERAGE = _Layout(Leverage, "source fences")
 _SCATTER = _Layout(Scatter, "centre scale root", columns="positions")
 
@@ -155,6 +155,13 @@ def _read_link(tree: Tree) -> Link:
     return LINKS[tree["link"]] if tree["link_origin"] is None else TanHalf(tree["link_origin"])
 
 
+def _read_psi(tree: Tree) -> Psi:
+    """Read the robustness weights. A tree that does not name them says whether they are Tukey's."""
+    if "psi" not in tree:
+        tree = tree | {"psi": "tukey" if tree["redescends"] else "huber"}
+    return _PSI.read(tree)
+
+
 def _write_part(model: FittedModel, part: int) -> Tree:
     encoding = model.encodings[part]
     return _ENCODING.write(encoding) | {
@@ -214,7 +221,7 @@ def read(state: Tree) -> Tree:
         level_variances={(part, term): value for part, term, value in fitted["level_variances"]},
     )
     if robust := fitted.get("robust"):
-        state["_psi"] = _PSI.read(robust)
+        state["_psi"] = _read_psi(robust)
         scatters = tuple(map(_SCATTER.read, robust["scatters"]))
         state["_leverage"] = _LEVERAGE.read(robust, scatters=scatters)
     return state
