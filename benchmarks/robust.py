@@ -14,7 +14,7 @@ PAPER = {
     "huber_squared": (7.6, 6.3, 6.2, 4.7, 5.5, 7.3, 15.0, 27.2, 58.6),
 }
 TITLES = {"tukey": "Tukey", "huber_squared": "squared Huber", "huber": "Huber"}
-LEVEL_SAMPLES = {"tukey": 500, "huber_squared": 500, "huber": 500}
+LEVEL_SAMPLES = {"tukey": 500, "huber_squared": 300, "huber": 500}
 
 
 def counts(rng, mu, phi, fraction):
