@@ -35,7 +35,7 @@ LAYERS = [
     {"_automatic"},
     {"_persistence"},
     {"_estimators"},
-    {"metrics"},
+    {"effects", "metrics"},
     {"plotting"},
 ]
 MODULES = [dispreg, *(getattr(dispreg, name) for name in dispreg.__all__)]

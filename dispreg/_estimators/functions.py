@@ -4,11 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from dispreg._data.partitions import is_dask
 from dispreg._distributions.base import Distribution
+from dispreg._estimators.auto import AutoDispersionRegressor
 from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.wrappers import unwrap
 from dispreg._fitting.comparison import compare_nested
+from dispreg._fitting.debiasing import debias
 from dispreg._inference.comparison import NestedTestResult
+from dispreg._inference.effect_table import EffectTable
 from dispreg._typing import Floats
 
 
@@ -109,3 +113,32 @@ def nested_test(
     if not np.allclose(refittables[0].data.y, refittables[1].data.y, rtol=1e-12, atol=0):
         raise ValueError("The models are not nested: they transform y differently.")
     return compare_nested(*refittables)
+
+
+def debias_estimator(
+    model: Any, X: Any, y: Any, sample_weight: Any, groups: Any, coverage: float
+) -> EffectTable:
+    """Find the estimator behind ``effects.debiased``, and refuse those that it cannot refit."""
+    if is_dask(X):
+        raise TypeError(
+            "X is in Dask, but debiased needs its rows in memory. Pass X.compute() and y.compute()."
+        )
+    inner = unwrap(model, X)
+    estimator = inner.estimator
+    if not isinstance(estimator, DispersionRegressor):
+        raise ValueError(
+            "debiased needs a single selection, and a ModelAverage has many. Fit the estimator "
+            "that it wraps, and pass that."
+        )
+    if isinstance(estimator, AutoDispersionRegressor):
+        raise ValueError(
+            "debiased cannot allow for the choices of an AutoDispersionRegressor, which include "
+            "the family and the form of each term. Fit a JointMeanDispersionRegressor with the "
+            "family and the candidates that you want, and pass that."
+        )
+    inner_y = inner.inner_y(y)
+    # Reading the observations checks that X has the columns of the fit, in their order.
+    inner.observations(inner_y, sample_weight)
+    spec = estimator._specification()
+    scores = estimator._fitted_scores()
+    return debias(spec, inner.model, scores, inner.X, inner_y, sample_weight, groups, coverage)
