@@ -30,6 +30,7 @@ nav:
       - shape.md
       - censoring.md
       - inference.md
+      - errors.md
       - after_selection.md
       - tables.md
       - deployment.md

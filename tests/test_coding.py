@@ -183,3 +183,13 @@ def test_displayed_bands_of_curves_by_level_do_not_depend_on_the_coding():
         levels = [name[-1] for name in effect.axes[1]]
         margins.append(effect.margin[:, np.argsort(levels)])
     assert_allclose(*margins, rtol=1e-5)
+
+
+def test_the_summary_gives_a_clustered_dispersion_term_the_score_test():
+    X, y = unbalanced()
+    model = Joint(penalty=None, cov_type="cluster", dispersion_features=["x", "a"])
+    table = dropped(model, X, y, groups=np.arange(len(y)) // 12).loc["dispersion"]
+    assert table.test.tolist() == ["cluster score"] * 2
+    assert_allclose(model.terms_["p_value"][-2:], table.p_value, rtol=1e-4)
+    row = model.summary().to_frame().loc["dispersion", "x"]
+    assert row.p_value == pytest.approx(table.p_value["x"], rel=1e-4)

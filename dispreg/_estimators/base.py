@@ -97,8 +97,8 @@ class DispersionRegressor(ModelHolder):
     ) -> dict[str, Any]:
         """Measure what is lost by dropping each term of each part, one at a time.
 
-        The model's columns are refitted by maximum likelihood, with and without the term. Beside
-        an interaction, a main effect is tested at the mean of the interaction's other numbers.
+        The model's columns are refitted by maximum likelihood, with and without the term. The
+        interactions that contain it are left out of both fits, which makes the test one of type II.
 
         Parameters
         ----------
@@ -114,10 +114,12 @@ class DispersionRegressor(ModelHolder):
         Returns
         -------
         dict of ndarray
-            ``part``, ``term``, ``bic_change`` (positive if the term earns its place), the
-            likelihood ratio's ``statistic`` and ``df``, and a ``p_value``. That is the likelihood
-            ratio's for a single coefficient. For a smooth, categorical or random term, and for
-            any under clusters, it is by the test that ``summary`` shows.
+            ``part``, ``term`` and ``bic_change``, which is positive if the term earns its place.
+            ``test`` names the test that has the ``statistic``, ``df``, ``df_denominator`` and
+            ``p_value``. The statistic is an F ratio if ``df_denominator`` is finite. A single
+            coefficient gets the likelihood ratio test. A smooth, categorical or random term, and
+            any term under clusters, gets the test that ``summary`` shows. Whatever the test,
+            ``likelihood_ratio`` and ``likelihood_ratio_df`` compare the two fits.
         """
         return drop_each_term(self._refittable(self._observations(X, y, sample_weight)), groups)
 

@@ -1,6 +1,7 @@
 """Testing a fitted model against smaller ones, by refitting both to the same rows."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from sklearn.exceptions import ConvergenceWarning
@@ -17,12 +18,14 @@ from dispreg._inference.comparison import (
     for_dispersion_tests,
     refit_model,
 )
+from dispreg._inference.corrections import ErrorRule
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.term_tests import TermTests, whole_term_tests, with_own_variances
 from dispreg._linalg.joint import DISPERSION
 from dispreg._parallel import fitting_context
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Limits, Status
+from dispreg._solver.restricted import fit_restricted
 from dispreg._warn import warn_caller
 from dispreg.exceptions import ModelWarning
 
@@ -34,6 +37,10 @@ class Refittable(NamedTuple):
     scores: Scores
     limits: Limits
     data: Observations
+
+    @property
+    def error_rule(self) -> ErrorRule:
+        return ErrorRule(self.model.cov_type, self.model.cov_correction)
 
 
 def _warn_of_failures(statuses: Sequence[Status]) -> None:
@@ -51,6 +58,9 @@ def compare_nested(reduced: Refittable, full: Refittable) -> NestedTestResult:
     if full.model.cov_type == "cluster":
         message = "nested_test takes the rows as independent. drop_terms allows for clusters."
         warn_caller(ModelWarning(message))
+    if full.error_rule.correction == "small_sample":
+        message = "nested_test has no correction for a small sample. drop_terms has one."
+        warn_caller(ModelWarning(message))
     rows = scores.rows_to_refit(full.data)
     full_data = full.data.take_rows(rows)
     reduced_problem = reduced.model.problem(reduced.data.take_rows(rows))
@@ -63,9 +73,20 @@ def compare_nested(reduced: Refittable, full: Refittable) -> NestedTestResult:
         check_nested(reduced_problem, full_problem)
         reduced_fit = refit_model(reduced.model, reduced_problem, reduced.limits)
         full_fit = refit_model(full.model, full_problem, full.limits)
-        result = scores.test(reduced_fit, full_fit)
+        result = scores.test(reduced_fit, full_fit, full.error_rule)
     _warn_of_failures([reduced_fit.status, full_fit.status])
     return result
+
+
+def _by_reml(iterate: Iterate, limits: Limits) -> Iterate:
+    """The fit with its dispersion refitted by REML. One with random effects is so already."""
+    problem = iterate.problem
+    is_sound = iterate.status is Status.CONVERGED
+    if not is_sound or problem.rows.effect_keys or not problem.layout.part_size(DISPERSION):
+        return iterate
+    fit, problem = fit_restricted(problem, iterate.fit, None, limits)
+    _warn_of_failures([fit.status])
+    return Iterate.resume(problem, fit)
 
 
 def drop_each_term(full: Refittable, groups: Any) -> dict[str, Any]:
@@ -76,14 +97,18 @@ def drop_each_term(full: Refittable, groups: Any) -> dict[str, Any]:
     data = data.take_rows(scores.rows_to_refit(data))
     problem = scores.problem_to_refit(model.problem(data), data.table)
     clusters = read_clusters(model.cov_type, groups, data)
+    rule = full.error_rule
 
     def test_whole_terms(iterate: Iterate) -> TermTests:
         iterate = with_own_variances(iterate, limits)
-        sandwich = scores.sandwich(iterate, model.cov_type, None, clusters)
+        if rule.correction == "small_sample":
+            iterate = _by_reml(iterate, limits)
+        sandwich = rule.correct(scores.sandwich(iterate, rule.kind, None, clusters), iterate)
         df = covariance_df(clusters)
         return whole_term_tests(iterate, model.encodings, sandwich, df, limits, clusters)
 
     with fitting_context():
-        table, statuses = drop_terms(model, problem, limits, scores.test, test_whole_terms)
+        test = partial(scores.test, rule=rule)
+        table, statuses = drop_terms(model, problem, limits, test, test_whole_terms)
     _warn_of_failures(statuses)
     return table

@@ -88,7 +88,7 @@ def infer(attempt: Attempt) -> Inference:
     # A random effect is tested by a refit without it, which a shrunken fit cannot be compared with.
     refit_limits = None if shrinkage else spec.limits
     encodings = sample.encodings_of(iterate.columns)
-    p_values = term_p_values(iterate, encodings, sandwich, df, refit_limits)
+    p_values = term_p_values(iterate, encodings, sandwich, df, refit_limits, sample.clusters)
     report = _report_on_errors(attempt, None if covariance is None else sandwich)
     report += Report.of_warnings(overdispersion_warning(attempt, rule))
     coefficient_df = _coefficient_df(sandwich, encodings) if sandwich else {}

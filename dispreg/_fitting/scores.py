@@ -12,6 +12,7 @@ from dispreg._fitting.combinations import Feature, Features
 from dispreg._fitting.sample import Sample
 from dispreg._inference import covariance
 from dispreg._inference.comparison import NestedTestResult, likelihood_ratio
+from dispreg._inference.corrections import ErrorRule
 from dispreg._inference.covariance import Sandwich
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.robust import quasi_deviance_test, robust_sandwich
@@ -89,8 +90,8 @@ class LikelihoodScores:
         if isinstance(reduced, RobustScores):
             raise ValueError(_ONLY_ROBUST_PAIRS)
 
-    def test(self, reduced: Iterate, full: Iterate) -> NestedTestResult:
-        return likelihood_ratio(reduced, full)
+    def test(self, reduced: Iterate, full: Iterate, rule: ErrorRule) -> NestedTestResult:
+        return likelihood_ratio(reduced, full, rule.tail_factors(full).of_statistics)
 
 
 @dataclass(frozen=True)
@@ -206,9 +207,10 @@ class RobustScores:
         if reduced.leverage.source != self.leverage.source:
             raise ValueError("Both models must have the same leverage_weights.")
 
-    def test(self, reduced: Iterate, full: Iterate) -> NestedTestResult:
-        test = likelihood_ratio if full.problem.rows.effect_keys else quasi_deviance_test
-        return test(reduced, full)
+    def test(self, reduced: Iterate, full: Iterate, rule: ErrorRule) -> NestedTestResult:
+        if full.problem.rows.effect_keys:
+            return likelihood_ratio(reduced, full, {})
+        return quasi_deviance_test(reduced, full)
 
 
 Scores: TypeAlias = LikelihoodScores | RobustScores

@@ -1,6 +1,6 @@
 """Likelihood comparisons between a model and smaller ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -144,20 +144,32 @@ def edf_added(reduced: Iterate, full: Iterate) -> float:
     return int(df) if df.is_integer() and df > 0 else max(df, 1.0)
 
 
-def _pearson_factor(reduced: Iterate, full: Iterate) -> float:
+def _pearson_factor(reduced: Iterate, full: Iterate) -> float | None:
     """Return the divisor that corrects a test of the mean for a phi estimated from deviances.
 
-    It is the average squared Pearson residual, as in a quasi-Poisson GLM.
+    It is the average squared Pearson residual, as in a quasi-Poisson GLM. Other tests get None.
     """
     dispersion = full.evaluation.rows.designs[DISPERSION]
     # Random effects shrink the residuals, and the phi of such a fit already allows for that.
     if full.problem.rows.effect_keys:
-        return 1.0
+        return None
     if not dispersion.size or dispersion.size != reduced.evaluation.rows.designs[DISPERSION].size:
-        return 1.0
+        return None
     return float(
         np.sum(full.evaluation.terms.score[MEAN] ** 2 / full.evaluation.row_information[MEAN])
     )
+
+
+def _tail_factor(reduced: Iterate, full: Iterate, tail_factors: Mapping[int, float]) -> float:
+    """Return the largest tail factor of the parts in which two models differ."""
+
+    def sizes(iterate: Iterate) -> dict[int, int]:
+        with_effects = [part for part, _ in iterate.problem.rows.effect_keys]
+        parts = range(len(iterate.layout.parts))
+        return {part: iterate.layout.part_size(part) + with_effects.count(part) for part in parts}
+
+    differing = [part for part, _ in sizes(full).items() - sizes(reduced).items()]
+    return max((tail_factors.get(part, 1.0) for part in differing), default=1.0)
 
 
 def reported_log_likelihood(iterate: Iterate) -> float:
@@ -166,14 +178,17 @@ def reported_log_likelihood(iterate: Iterate) -> float:
     return iterate.problem.rows.log_likelihood(iterate.fit.objective + costs)
 
 
-def likelihood_ratio(reduced: Iterate, full: Iterate) -> NestedTestResult:
+def likelihood_ratio(
+    reduced: Iterate, full: Iterate, tail_factors: Mapping[int, float]
+) -> NestedTestResult:
     reduced_family = reduced.problem.rows.likelihood.response.family
     full_family = full.problem.rows.likelihood.response.family
     gain = reported_log_likelihood(full) - reported_log_likelihood(reduced)
     statistic = max(2 * gain, 0.0)
     df = edf_added(reduced, full)
-    if full_family.is_quasi_likelihood:
-        statistic /= _pearson_factor(reduced, full)
+    # Pearson's factor is itself a tail factor of the mean, so only one of the two applies.
+    pearson_factor = _pearson_factor(reduced, full) if full_family.is_quasi_likelihood else None
+    statistic /= pearson_factor or _tail_factor(reduced, full, tail_factors)
     p_value = float(stats.chi2.sf(statistic, df))
     # Half the estimates of a parameter on its boundary lie there (Self and Liang, 1987). With
     # several, the same mixture is an upper bound (Kodde and Palm, 1986).

@@ -77,6 +77,7 @@ def _for_a_small_sample(sandwich: Sandwich, iterate: Iterate) -> Sandwich:
     return sandwich._replace(
         meat=sandwich.meat + added,
         is_inverse=False,
+        is_small_sample=True,
         denominator_df={
             part: weights.degrees_of_freedom for part, weights in enumerate(by_part) if weights
         },

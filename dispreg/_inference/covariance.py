@@ -45,6 +45,8 @@ class Sandwich(NamedTuple):
     # For each part listed, this gives a test's denominator degrees of freedom. It takes contrasts
     # of the part's coefficients, as columns.
     denominator_df: Mapping[int, Callable[[Floats], float]] = {}
+    # If the meat has Kenward and Roger's term, a test needs no other allowance for a small sample.
+    is_small_sample: bool = False
 
     def covariance(self) -> Floats | None:
         """Return the coefficients' covariance, or None if a variance is negative.

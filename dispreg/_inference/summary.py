@@ -12,7 +12,8 @@ from scipy import special, stats
 
 from dispreg._checks import listed
 from dispreg._inference.fitted_model import Estimates, FittedModel, generic_coefficients
-from dispreg._linalg.joint import DISPERSION, SHAPE
+from dispreg._inference.marginality import interactions_by_margin
+from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._terms.encoding import EncodedTerm, PartEncoding
 from dispreg._typing import Floats, Indices
 
@@ -25,7 +26,8 @@ _NORMAL_DF = 999
 # The summary of a model whose terms were selected ends with this note.
 _SELECTION_NOTE = (
     "The p-values and intervals follow selection: they treat the columns as chosen in advance, "
-    "so they overstate the evidence for them. ModelAverage gives intervals that allow for it."
+    "so they overstate the evidence for them. dispreg.effects.debiased gives intervals that allow "
+    "for it, and so does ModelAverage."
 )
 # Every summary says where its standard errors come from, by the model's ``cov_type``.
 _COVARIANCE_NOTES = {
@@ -35,7 +37,8 @@ _COVARIANCE_NOTES = {
     "observed sandwich": "Standard errors are sandwich estimates, from the observed scores.",
     "cluster": (
         "Standard errors allow for dependence within {count:.0f} clusters, and z is referred to "
-        "Student's t on {df:.0f} degrees of freedom."
+        "Student's t on {df:.0f} degrees of freedom. Outside the mean, the p-value of a whole term "
+        "or of a term's only coefficient is by a score test."
     ),
     "resampling": "Standard errors are from the reweighted fits, and so allow for selection.",
 }
@@ -254,6 +257,24 @@ def _tabulated_coefficients(encoding: PartEncoding) -> Indices:
     return np.flatnonzero(generic)
 
 
+def _cluster_score_p_values(model: FittedModel, part: int) -> dict[int, float]:
+    """Return the p-values that replace Wald's, by place among the user's coefficients.
+
+    With clusters, Wald's test rejects too often outside the mean. A term's own test is also that of
+    its coefficient, if it has only one and no interaction contains it.
+    """
+    if model.cov_type != "cluster" or part == MEAN:
+        return {}
+    encoding = model.encodings[part]
+    margins = interactions_by_margin(encoding)
+    p_values = {}
+    for index, p_value in model.p_values[part].items():
+        span = encoding.user_span(index)
+        if span.stop - span.start == 1 and index not in margins:
+            p_values[int(span.start)] = p_value
+    return p_values
+
+
 def coefficient_rows(
     model: FittedModel, part: int, estimates: Estimates, coverage: float
 ) -> list[CoefficientRow]:
@@ -263,10 +284,14 @@ def coefficient_rows(
     value, std_error = estimates
     df = model.coefficient_df.get(part, np.full(value.size, model.cov_df))
     margin = stats.t.ppf((1 + coverage) / 2, df) * std_error
-    return [
-        CoefficientRow.wald(names[i], float(value[i]), float(std_error[i]), float(margin[i]), df[i])
-        for i in _tabulated_coefficients(encoding)
-    ]
+    score_p_values = _cluster_score_p_values(model, part)
+    rows = []
+    for i in _tabulated_coefficients(encoding).tolist():
+        row = CoefficientRow.wald(
+            names[i], float(value[i]), float(std_error[i]), float(margin[i]), float(df[i])
+        )
+        rows.append(row._replace(p_value=score_p_values.get(i, row.p_value)))
+    return rows
 
 
 def _smooth_lines(model: FittedModel, part: int) -> dict[int, SmoothLine]:

@@ -104,14 +104,28 @@ class _CoefficientTests:
         self._mean_edf = edf_by_part[MEAN]
         self._other_edf = edf_by_part[DISPERSION:].sum()
 
-    def _wald_test(self, statistic: float, rank: int, part: int) -> TermTest:
-        """Refer a Wald statistic to its distribution."""
+    def _contrast_df(self, part: int, group: slice, contrasts: Floats) -> float:
+        """Return the degrees of freedom that the estimated variances leave a test."""
+        df_of = self._sandwich.denominator_df.get(part)
+        if df_of is None:
+            return np.inf
+        of_all = np.zeros((self._iterate.coef.size, contrasts.shape[1]))
+        of_all[group] = contrasts
+        return df_of(of_all[self._iterate.layout.parts[part]])
+
+    def _wald_test(self, statistic: float, part: int, group: slice, contrasts: Floats) -> TermTest:
+        """Refer a Wald statistic to its distribution. The group's ``contrasts`` are columns."""
+        rank = contrasts.shape[1]
         if np.isfinite(self._df):
             # A covariance from few clusters gives the statistic Hotelling's distribution.
             denominator_df = self._df - rank + 1
             f_statistic = statistic * denominator_df / (rank * self._df)
             return TermTest.f_ratio("Wald F", f_statistic, rank, denominator_df)
-        if not self._iterate.layout.part_size(DISPERSION):
+        contrast_df = self._contrast_df(part, group, contrasts)
+        has_dispersion = self._iterate.layout.part_size(DISPERSION) > 0
+        if np.isfinite(contrast_df) and (self._sandwich.is_small_sample or not has_dispersion):
+            return TermTest.f_ratio("Wald F", statistic / rank, rank, contrast_df)
+        if not has_dispersion:
             return TermTest.chi_square("Wald chi-square", statistic, rank)
         # The statistic is shrunk by the share of rows that the fit uses up. Where the dispersion is
         # a constant variance, that gives the exact F test. The other counts are from simulation:
@@ -125,7 +139,8 @@ class _CoefficientTests:
             rows_used += self._mean_edf + 1.5 * self._other_edf
         n = self._sandwich.n
         f_statistic = statistic * max(1 - rows_used / n, 0) / rank
-        return TermTest.f_ratio("Wald F", f_statistic, rank, max(n - self._mean_edf, 1))
+        residual_df = max(n - self._mean_edf, 1)
+        return TermTest.f_ratio("Wald F", f_statistic, rank, min(residual_df, contrast_df))
 
     @cached_property
     def _cluster_scores(self) -> Floats:
@@ -200,13 +215,14 @@ class _CoefficientTests:
             covariance = inverse[group, group]
             if not is_inverse:
                 covariance = inverse[group] @ (meat + np.diag(ridge)) @ inverse[group].T
+            contrasts = np.eye(coef.size)
             if constant is not None:
                 contrasts = np.diff(np.diag(1 / constant), axis=0)
                 coef = contrasts @ coef
                 covariance = contrasts @ covariance @ contrasts.T
             solution = solve_definite(covariance, coef)
             if solution is not None:
-                return self._wald_test(n * float(coef @ solution), coef.size, part)
+                return self._wald_test(n * float(coef @ solution), part, group, contrasts.T)
         if constant is not None:
             return None
         # With the other coefficients eliminated, the term's estimating equations have this slope.
@@ -235,7 +251,7 @@ class _CoefficientTests:
             else:
                 precision = np.linalg.pinv(leading_variance, hermitian=True)
                 statistic = n * float(leading_score @ precision @ leading_score)
-                test = self._wald_test(statistic, rank, part)
+                test = self._wald_test(statistic, part, group, slope.T @ leading)
             tests.append(test)
         return _combine_tests(tests, max(float(self._edf[group].sum()), 1.0))
 
@@ -249,7 +265,9 @@ def _restricted_log_likelihood(iterate: Iterate, part: int) -> float:
     return float(log_likelihood - log_determinant / 2)
 
 
-def _test_effect(full: Iterate, part: int, label: str, limits: Limits) -> TermTest | None:
+def _test_effect(
+    full: Iterate, part: int, label: str, limits: Limits, tail_factor: float
+) -> TermTest | None:
     """Test a random effect by the restricted likelihood ratio.
 
     The chi-square's tail is halved, since a variance of zero is estimated as zero half the time.
@@ -262,9 +280,8 @@ def _test_effect(full: Iterate, part: int, label: str, limits: Limits) -> TermTe
         reduced = Iterate.resume(problem, fit)
     if reduced.status is not Status.CONVERGED:
         return None
-    statistic = 2 * (
-        _restricted_log_likelihood(full, part) - _restricted_log_likelihood(reduced, part)
-    )
+    gain = _restricted_log_likelihood(full, part) - _restricted_log_likelihood(reduced, part)
+    statistic = 2 * gain / tail_factor
     p_value = float(special.chdtrc(1, statistic) / 2) if statistic > NO_GAIN else 1.0
     return TermTest("restricted likelihood ratio", max(statistic, 0.0), 1, np.inf, p_value)
 
@@ -276,16 +293,16 @@ def with_own_variances(iterate: Iterate, limits: Limits) -> Iterate:
     return with_variances(iterate, 0, partial(refit_to, limits))
 
 
-def _groups_to_test(encoding: PartEncoding, is_clustered: bool) -> dict[int, tuple[slice, Floats]]:
+def _groups_to_test(encoding: PartEncoding, tests_all: bool) -> dict[int, tuple[slice, Floats]]:
     """Return the design columns and the roughness of each term that is tested, by its index.
 
-    With clusters the likelihood ratio fails even for one coefficient, so every term is tested.
+    With ``tests_all``, the terms of one coefficient are among them.
     """
     groups = {}
     for encoded, span in zip(encoding.terms, encoding.spans, strict=True):
-        if encoded.smoothing.size or encoded.size > 1 or is_clustered:
+        if encoded.smoothing.size or encoded.size > 1 or tests_all:
             groups[encoded.index] = (span, encoded.roughness)
-    if is_clustered:
+    if tests_all:
         for place, index in enumerate(encoding.linear.tolist(), encoding.has_intercept):
             groups[index] = (slice(place, place + 1), np.empty((0, 1)))
     return groups
@@ -313,15 +330,18 @@ def whole_term_tests(
         start = iterate.layout.parts[part].start
         interactions = interactions_by_margin(encoding)
         tests = {}
-        for index, (span, roughness) in _groups_to_test(encoding, np.isfinite(df)).items():
+        # With clusters or in a small sample, the likelihood ratio fails even for one coefficient.
+        tests_all = np.isfinite(df) or part in sandwich.denominator_df
+        for index, (span, roughness) in _groups_to_test(encoding, tests_all).items():
             group = slice(start + span.start, start + span.stop)
             is_left_out = np.isin(encoding.term_of, interactions.get(index, []))
             left_out = start + np.flatnonzero(is_left_out)
             constant = constant_within(encoding, index)
             tests[index] = coefficient_tests.test(part, group, roughness, left_out, constant)
         if limits:
+            tail_factor = sandwich.tail_factors.get(part, 1.0)
             for index, term in encoding.effects.items():
-                tests[index] = _test_effect(iterate, part, term.label, limits)
+                tests[index] = _test_effect(iterate, part, term.label, limits, tail_factor)
         by_part[part] = {
             index: test for index, test in tests.items() if test and not np.isnan(test.p_value)
         }
