@@ -43,7 +43,7 @@ def test_a_named_covariance_trusts_the_family_and_the_summary_says_so():
     assert "cannot be trusted. With cov_type='auto'" in text_of(model)
 
 
-@pytest.mark.parametrize("law", [stats.laplace, stats.uniform(-1, 2)])
+@pytest.mark.parametrize("law", [stats.laplace(), stats.uniform(-1, 2)])
 def test_a_normal_dispersion_has_the_variance_of_its_kurtosis(law):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(20_000, 2))
