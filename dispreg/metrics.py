@@ -7,11 +7,11 @@ are averages over rows, and higher is better, so the second is minus the CRPS.
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import UNUSED
 
 from dispreg._checks import check_flag, check_integer, check_option, tails
 from dispreg._data.partitions import Partitions, added, is_dask
+from dispreg._defaults import DefaultsOnLoading
 from dispreg._distributions.base import Distribution
 from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.predictive import Prediction
@@ -73,7 +73,7 @@ def _partition_score(shared: tuple["Scorer", Any], index: int, X: Any, y: Any, w
     return [total_weight * scorer(model, X, y, weights), total_weight]
 
 
-class Scorer(BaseEstimator):
+class Scorer(DefaultsOnLoading):
     """The class of ``log_likelihood_scorer`` and ``crps_scorer``.
 
     Call one as ``scorer(model, X, y, sample_weight=None)``. With metadata routing on it asks for

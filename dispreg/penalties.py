@@ -14,15 +14,15 @@ from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
 from dispreg._checks import CLOSED_UNIT, Range, check_flag, check_number
+from dispreg._defaults import DefaultsOnLoading
 from dispreg._typing import Floats
 
 __all__ = ["MCP", "SCAD", "ElasticNet", "Hard", "Lasso", "Penalty", "Ridge"]
 
 
-class Penalty(BaseEstimator, ABC):
+class Penalty(DefaultsOnLoading, ABC):
     """Base class of the penalties.
 
     A subclass writes :meth:`derivative`. It selects columns if that is positive at size 0.

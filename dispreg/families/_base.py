@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
 from dispreg._checks import REAL, Range, are_equal, check_option, check_rows
+from dispreg._defaults import DefaultsOnLoading
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import from_frozen
 from dispreg._distributions.links import LINKS, Link
@@ -71,7 +71,7 @@ class ScoreForm(NamedTuple):
     largest_count: float | None = None
 
 
-class Family(BaseEstimator, ABC):
+class Family(DefaultsOnLoading, ABC):
     """Base class of the response distributions.
 
     A subclass must write :meth:`likelihood_terms`. Intervals, residuals, scorers and censoring need
