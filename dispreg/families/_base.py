@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dispreg._checks import REAL, Range, are_equal, check_option, check_rows
+from dispreg._checks import REAL, Range, are_equal, check_rows
 from dispreg._defaults import DefaultsOnLoading
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import from_frozen
@@ -296,11 +296,6 @@ class Family(DefaultsOnLoading, ABC):
         return [float(parameter.link(parameter.start)) for parameter in self.shape_parameters]
 
     # The following methods give the link of the mean.
-
-    def link_name(self, name: object) -> str:
-        parameter = f"mean_link of the {type(self).__name__} family"
-        checked = check_option(parameter, name, ("auto", *self.links))
-        return self.links[0] if checked == "auto" else checked
 
     def make_link(self, name: str, y: Floats, weights: Floats) -> Link:
         """Build the link of the mean.
