@@ -333,8 +333,8 @@ def test_a_record_batch_is_read_as_a_table():
     assert_array_equal(plain().fit(batch, y).predict(batch), plain().fit(X, y).predict(X))
 
 
-def test_a_line_break_in_a_level_stays_on_one_line():
-    assert plain().fit(*grouped(["a", "b\nc"])).coef_names_.tolist() == [r"g[b\nc]"]
+def test_a_line_break_in_a_level_stays_in_the_name_of_its_coefficient():
+    assert plain().fit(*grouped(["a", "b\nc"])).coef_names_.tolist() == ["g[b\nc]"]
 
 
 @pytest.mark.parametrize(

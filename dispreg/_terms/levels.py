@@ -20,13 +20,11 @@ from dispreg._typing import Floats, Indices
 # A categorical column may have this many levels. Each adds a row and a column to a dense
 # information matrix, and a column with more is usually an identifier or suits a random effect.
 MOST_LEVELS = 2000
-# Line breaks and tabs in a level's name are escaped, because they would break a printed table.
-_ESCAPES = str.maketrans({"\n": r"\n", "\r": r"\r", "\t": r"\t"})
 
 
 def level_name(level: Any) -> str:
-    """Return a level's name on one line, so that its coefficient takes one row of a table."""
-    return "missing" if level is None else str(level).translate(_ESCAPES)
+    """Return a level's text, which is "missing" for the level of the missing values."""
+    return "missing" if level is None else str(level)
 
 
 def _numbers_before_text(level: Any) -> tuple[int, Any, str]:
