@@ -81,7 +81,7 @@ class Transformation:
         return np.where(z <= self._low.z, self._low.y, np.where(z >= self._high.z, self._high.y, y))
 
     def forward(self, y: Floats) -> Floats:
-        """Map y to z. An end of y's range gives the end of z's, and a y beyond it gives infinity."""
+        """Map y to z. An end of y's range gives the end of z's, and a y beyond gives infinity."""
         above_low = self.sign * (y - self._low.y)
         below_high = self.sign * (self._high.y - y)
         z = self._forward(np.where((above_low > 0) & (below_high > 0), y, np.nan))
