@@ -178,12 +178,38 @@ def test_exposures_and_trials():
     )
 
 
-def test_weights_repeat_rows():
+def weighted_shop():
+    """A table, whole weights for its rows, and the rows' positions repeated by those weights."""
     X, y, _ = shop(300)
     weights = np.random.default_rng(0).integers(0, 4, 300)
-    rows = np.repeat(np.arange(300), weights)
-    weighted, repeated = Auto().fit(X, y, weights), Auto().fit(X.iloc[rows], y[rows])
+    return X, y, weights, np.repeat(np.arange(300), weights)
+
+
+def test_weights_repeat_rows():
+    """Copies of a row that are alone in their street make every family's dispersion collapse."""
+    X, y, weights, rows = weighted_shop()
+    # A fit that collapses is slow, so only two families are compared.
+    candidates = ["normal", "lognormal"]
+    with pytest.warns(ConvergenceWarning, match="dispersion could not be modelled"):
+        weighted = Auto(candidates).fit(X, y, weights)
+    with pytest.warns(ConvergenceWarning, match="dispersion could not be modelled"):
+        repeated = Auto(candidates).fit(X.iloc[rows], y[rows])
     assert_allclose(weighted.coef_, repeated.coef_, atol=1e-6)
+    assert np.ptp(weighted.predict_dispersion(X)) == 0
+    assert weighted.family_ == "lognormal"
+    assert np.isfinite(weighted.family_scores_["crps"]).all()
+
+
+def test_weights_repeat_rows_without_a_warning_if_no_level_is_rare():
+    X, y, weights, rows = weighted_shop()
+    X = X.drop(columns="street")
+    weighted = Auto().fit(X, y, weights)
+    assert_allclose(weighted.coef_, Auto().fit(X.iloc[rows], y[rows]).coef_, atol=1e-6)
+    assert np.ptp(weighted.predict_dispersion(X)) > 0
+
+
+def test_the_scale_of_sampling_weights_does_not_matter():
+    X, y, weights, _ = weighted_shop()
     scaled = [Auto(weight_type="sampling").fit(X, y, k * weights).coef_ for k in (1, 0.013)]
     assert_allclose(*scaled, atol=1e-6)
 
@@ -281,16 +307,16 @@ def test_bad_settings_are_named(settings, words):
         Auto(**settings).fit(*signal(30)[1:])
 
 
-def normal_trial(X, y, **settings):
+class UnitNormal(families.Normal):
+    fixed_phi = 1.0
+
+
+def fit_trial(family, X, y):
     data = read_observations(Table(X), y, None)
     terms = read_columns(data, (), ())[0].terms(5, 5)
+    spec = TrialSpec(family, {"mean": terms}, Auto()._specification())
     with fitting_context():
-        return Trial.fit(
-            TrialSpec(families.Normal(), {"mean": terms}, Auto(**settings)._specification()).sample(
-                data
-            ),
-            most_rounds=200,
-        )
+        return Trial.fit(spec.sample(data), most_rounds=200)
 
 
 def test_the_pooled_variances_are_the_mode_of_the_marginal_likelihood_times_their_prior(
@@ -298,7 +324,8 @@ def test_the_pooled_variances_are_the_mode_of_the_marginal_likelihood_times_thei
 ):
     monkeypatch.setattr(pooled, "_SETTLED", 1e-5)
     rng, X, eta = signal(80)
-    trial = normal_trial(X, y := rng.normal(eta), fixed_dispersion=1)
+    y = rng.normal(eta)
+    trial = fit_trial(UnitNormal(), X, y)
     design, roughness = (
         trial.sample.problem.rows.designs[0].dense(slice(None))[1:],
         trial.sample.problem.smoothing.roughness[:, 1:],
@@ -318,7 +345,7 @@ def test_the_pooled_variances_are_the_mode_of_the_marginal_likelihood_times_thei
 
 def test_the_leave_one_out_losses_are_near_those_of_refits():
     rng, X, eta = signal(60)
-    trial = normal_trial(X, rng.normal(eta, 0.5))
+    trial = fit_trial(families.Normal(), X, rng.normal(eta, 0.5))
     problem, everything, exact = trial.iterate.problem, trial.iterate.columns, []
     problem = type(problem)(trial.sample.problem.rows, problem.smoothing)
     for row in range(60):

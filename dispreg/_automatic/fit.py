@@ -120,6 +120,13 @@ def _search_report(choice: Choice, attempt: Attempt) -> Report:
             f"stand-in of the family {choice.winner.label}, with a constant dispersion. Look for a "
             "value that many y share, such as a ceiling, and for a column that was computed from y."
         )
+    elif choice.has_constant_dispersion and not choice.is_stand_in:
+        failure = (
+            "The fit did not converge in any family while the dispersion depended on X. So the "
+            "dispersion could not be modelled, and the families were compared with a constant one. "
+            "Look for repeated rows, for a value that many y share, such as a ceiling, and for a "
+            "column that was computed from y."
+        )
     return Report(tuple(facts)) + Report.of_failure(failure)
 
 

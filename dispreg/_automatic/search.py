@@ -14,6 +14,7 @@ from dispreg._data.observations import Observations
 from dispreg._fitting.spec import ModelSpec
 from dispreg._linalg.joint import DISPERSION
 from dispreg._selection.criteria import Criterion
+from dispreg._solver.problem import Status
 from dispreg._typing import Floats
 from dispreg._workers import Workers, with_progress
 from dispreg.families import Family
@@ -89,7 +90,9 @@ class Choice(NamedTuple):
     trial: Trial
     winner: Candidate
     scores: dict[str, Any]
-    # When no family converges, a model with a constant dispersion is returned as a stand-in.
+    # The dispersion is held constant if no family converges while it has terms.
+    has_constant_dispersion: bool = False
+    # If no family converges even then, the fit of one of them is returned as a stand-in.
     is_stand_in: bool = False
 
 
@@ -103,8 +106,19 @@ class Search:
     seeks_products: bool
     rng: Any
     workers: Workers
+    has_constant_dispersion: bool = False
 
     def run(self, candidates: list[Candidate]) -> Choice:
+        """Choose a model, and hold its dispersion constant if no family converges otherwise."""
+        choice = self._choose(candidates)
+        # A y without noise has no distribution to choose, and the stand-in predicts it exactly.
+        if not choice.is_stand_in or choice.trial.iterate.status is Status.EXACT:
+            return choice
+        # The dispersion of every family can collapse on a few rows that the mean fits exactly, such
+        # as copies of one row that have a level to themselves.
+        return replace(self, has_constant_dispersion=True)._choose(candidates)
+
+    def _choose(self, candidates: list[Candidate]) -> Choice:
         """Compare the families, add products to the best, and fit it to all the rows."""
         rows = self._subsample(_FAMILY_ROWS)
         family_columns, product_columns = self._rank_columns(candidates[0].family, rows)
@@ -132,14 +146,14 @@ class Search:
             trial = self._fit_final_model(product_fits[index], product_columns)
             if trial.has_converged:
                 scores = _score_table(candidates, results, index, rows.weights)
-                return Choice(trial, candidates[index], scores)
+                return Choice(trial, candidates[index], scores, self.has_constant_dispersion)
 
         # No family converged, as when y has no noise, so a constant dispersion has to serve.
         index = _stand_in_family(candidates)
         spec = self._main_effects(candidates[index].family, self.columns, UsableColumns({}))
         trial = Trial.fit(spec.sample(self.data))
         scores = _score_table(candidates, results, index, rows.weights)
-        return Choice(trial, candidates[index], scores, is_stand_in=True)
+        return Choice(trial, candidates[index], scores, has_constant_dispersion=True, is_stand_in=True)
 
     def _subsample(self, most_rows: int) -> Observations:
         """Rows evenly spaced in the order of y, with its least, middle and largest values added."""
@@ -162,8 +176,10 @@ class Search:
         """
         terms: dict[str, list[FittedTerm]] = {
             "mean": [*mean_columns.largest_terms()],
-            "dispersion": [*other_part_columns.terms(_DISPERSION_KNOTS, _DISPERSION_LEVELS)],
+            "dispersion": [],
         }
+        if not self.has_constant_dispersion:
+            terms["dispersion"] += other_part_columns.terms(_DISPERSION_KNOTS, _DISPERSION_LEVELS)
         for parameter in family.chance_parameters:
             terms[parameter.name] = [*other_part_columns.largest_terms()]
         return TrialSpec(family, terms, self.bare_model)
