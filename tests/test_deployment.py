@@ -1,5 +1,6 @@
 import os
 import pickle
+import pkgutil
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from laws import coefficients, simulate
 from numpy.testing import assert_allclose, assert_array_equal
 from saved_models import NEW, claims, outputs
 
+import dispreg
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import ModelWarning, families
 
@@ -50,7 +52,11 @@ def test_a_fresh_process_predicts_and_summarises(fitted, tmp_path):
 def test_skops_round_trip(fitted):
     data = skops.io.dumps(fitted)
     types = skops.io.get_untrusted_types(data=data)
-    assert {name.rpartition(".")[0] for name in types} <= {"dispreg", "dispreg.families"}
+    # skops names a class by the module that defines it.
+    for cls in map(pkgutil.resolve_name, types):
+        module = families if cls.__name__ in families.__all__ else dispreg
+        assert cls.__name__ in module.__all__
+        assert getattr(module, cls.__name__) is cls
     assert_array_equal(outputs(skops.io.loads(data, trusted=types)), outputs(fitted))
 
 

@@ -20,6 +20,7 @@ from dispreg import AutoDispersionRegressor as Auto
 from dispreg import DataWarning, ExtrapolationWarning, Interaction, RandomEffect, Spline
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg._data.numerals import read_numerals
+from dispreg.families import Normal
 
 pytestmark = pytest.mark.filterwarnings("error")
 N = 120
@@ -358,10 +359,7 @@ def test_levels_of_any_type_survive_skops(levels):
     X = np.fromiter((levels[k % 2] for k in range(N)), object)[:, None]
     model = plain(mean_features=[RandomEffect(0)]).fit(X, y)
     saved = skops.io.dumps(model)
-    loaded = skops.io.loads(
-        saved,
-        trusted=["dispreg.RandomEffect", "dispreg." + Joint.__name__, "dispreg.families.Normal"],
-    )
+    loaded = skops.io.loads(saved, trusted=[RandomEffect, Joint, Normal])
     assert_array_equal(loaded.predict(X), model.predict(X))
     restored = loaded.random_effects_["mean"][0]["level"]
     assert list(map(repr, restored)) == list(map(repr, levels))
