@@ -132,6 +132,7 @@ def test_a_pickle_predicts_the_same_and_holds_no_private_class(model):
     assert b"_shrunk" not in saved
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_the_workers_or_on_the_kind_of_table(monkeypatch, capsys):
     monkeypatch.setattr(search, "_FAMILY_ROWS", 200)
     monkeypatch.setattr(search, "_PRODUCT_ROWS", 300)
@@ -161,6 +162,7 @@ def test_interactions_can_be_turned_off_and_a_list_of_families_given():
     assert model.terms_["label"].size == 12
 
 
+@pytest.mark.slow
 def test_exposures_and_trials():
     rng, X, eta = signal()
     exposure, trials = rng.uniform(0.2, 5, 800), rng.integers(1, 30, 800)
@@ -185,6 +187,7 @@ def weighted_shop():
     return X, y, weights, np.repeat(np.arange(300), weights)
 
 
+@pytest.mark.slow
 def test_weights_repeat_rows():
     """Copies of a row that are alone in their street make every family's dispersion collapse."""
     X, y, weights, rows = weighted_shop()
@@ -200,6 +203,7 @@ def test_weights_repeat_rows():
     assert np.isfinite(weighted.family_scores_["crps"]).all()
 
 
+@pytest.mark.slow
 def test_weights_repeat_rows_without_a_warning_if_no_level_is_rare():
     X, y, weights, rows = weighted_shop()
     X = X.drop(columns="street")
@@ -208,6 +212,7 @@ def test_weights_repeat_rows_without_a_warning_if_no_level_is_rare():
     assert np.ptp(weighted.predict_dispersion(X)) > 0
 
 
+@pytest.mark.slow
 def test_the_scale_of_sampling_weights_does_not_matter():
     X, y, weights, _ = weighted_shop()
     scaled = [Auto(weight_type="sampling").fit(X, y, k * weights).coef_ for k in (1, 0.013)]
@@ -251,6 +256,7 @@ def test_a_hard_table_gives_a_sound_model(case):
     assert metrics.interval_coverage(model, X, y) >= 0.85
 
 
+@pytest.mark.slow
 def test_a_strong_column_stands_out_among_more_columns_than_rows():
     (rng, X, eta), (_, new, truth) = signal(80, 150), signal(1000, 150, seed=1)
     model = Auto().fit(X, rng.normal(3 * eta, 0.5))
@@ -268,6 +274,7 @@ def test_a_y_without_noise_is_reproduced(slope, level, recwarn):
     assert model.converged_ == (ConvergenceWarning not in [each.category for each in recwarn])
 
 
+@pytest.mark.slow
 def test_thousands_of_columns_are_screened_with_a_warning():
     rng, X, eta = signal(80, 1500)
     with pytest.warns(DataWarning, match="only the 8 that say most"):
@@ -369,6 +376,7 @@ def test_the_shape_varies_only_if_it_must(slope):
     assert_allclose(model.predict_parameters(X)["skew"], 0.3 + slope * X[:, 2], atol=0.3)
 
 
+@pytest.mark.slow
 def test_a_strong_interaction_is_not_taken_for_a_wider_family():
     rng = np.random.default_rng(1)
     X = rng.uniform(-1, 1, (1000, 3))

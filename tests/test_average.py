@@ -31,6 +31,7 @@ def average(estimator=None, n=8, **params):
     )
 
 
+@pytest.mark.slow
 def test_without_selection_the_errors_are_the_sandwich():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(2000, 2))
@@ -46,6 +47,7 @@ def test_without_selection_the_errors_are_the_sandwich():
     )
 
 
+@pytest.mark.slow
 def test_groups_are_reweighted_whole_and_counts_are_repetitions():
     X, y = simulate("normal", n=150, p=3)
     once = average(n=200).fit(X, y)
@@ -58,6 +60,7 @@ def test_groups_are_reweighted_whole_and_counts_are_repetitions():
     assert_allclose(sampled.fit(X, y, sample_weight=np.full(150, 9)).coef_se_, once.coef_se_, 1e-4)
 
 
+@pytest.mark.slow
 def test_inclusion_is_the_chance_that_a_z_score_passes_the_threshold():
     rng = np.random.default_rng(1)
     X, noise = rng.normal(size=(1000, 3)), rng.normal(size=1000)
@@ -74,6 +77,7 @@ def test_inclusion_is_the_chance_that_a_z_score_passes_the_threshold():
     assert [bar.get_width() for bar in display.ax_.patches] == list(model.inclusion_["mean"][:2])
 
 
+@pytest.mark.slow
 def test_the_dispersion_is_not_made_steeper_by_reweighting():
     rng, slopes = np.random.default_rng(0), []
     for _ in range(25):
@@ -128,6 +132,7 @@ def table(n=300):
     return X, rng.normal(np.minimum(X.x, 1.5) + (X.g == "b"), 0.3 * np.exp(X.x / 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Joint, SmoothICRegressor, RobustDERegressor])
 def test_terms_mean_the_same_in_every_fit(kind):
     X, y = table()
@@ -144,6 +149,7 @@ def test_terms_mean_the_same_in_every_fit(kind):
     assert_array_equal(loaded.predict_interval(X[:5]), model.predict_interval(X[:5]))
 
 
+@pytest.mark.slow
 def test_workers_pipelines_and_censoring():
     X, y = simulate("weibull", n=200, p=3)
     bounds = np.c_[np.minimum(y, 3), np.where(y > 3, np.inf, y)]

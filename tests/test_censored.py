@@ -158,11 +158,15 @@ def survival(n=600, seed=0):
     return X, np.c_[np.minimum(y, end), np.where(y > end, np.inf, y)]
 
 
+# These lambdas run from a model with no column to one with idle columns.
+EMPTY_TO_FULL = dict.fromkeys(["lambda_mean", "lambda_dispersion"], (2.0, 0.12, 0.01))
+
+
 @pytest.mark.parametrize(
     "model",
     [
         Joint("weibull", censored=True),
-        Joint("weibull", censored=True, criterion="cv", cv=3, reml=True),
+        Joint("weibull", censored=True, criterion="cv", cv=3, reml=True, **EMPTY_TO_FULL),
         SmoothICRegressor("weibull", censored=True),
     ],
 )

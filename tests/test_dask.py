@@ -105,6 +105,7 @@ def test_selection_terms_and_offsets(model, tolerance):
     assert_same(model, *policies(), tolerance=tolerance)
 
 
+@pytest.mark.slow
 def test_weights_missing_values_and_censoring():
     (X, y), rng = policies(), np.random.default_rng(1)
     counts = pd.Series(rng.integers(0, 3, len(y)) * (y.index > 150))  # none in the first partition
@@ -229,6 +230,7 @@ def test_arrays_stay_paired_after_a_shuffle_that_outgrows_its_buffer(monkeypatch
     assert score == pytest.approx(wanted)
 
 
+@pytest.mark.slow
 def test_arrays_that_set_index_cuts_differently_are_refused():
     """Dask draws the partitions' bounds anew for each array."""
     table = joined().set_index("shop")
@@ -237,6 +239,7 @@ def test_arrays_that_set_index_cuts_differently_are_refused():
     assert_paired(table.persist(), "arrays")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("threads")
 @pytest.mark.parametrize("form", ["frames", "arrays"])
 @pytest.mark.parametrize("step", THINNED)
@@ -248,6 +251,7 @@ def test_every_pass_keeps_the_same_rows_of_a_shuffle(step, form):
 
 
 # Another test's cluster may have the port of the status page.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Port 8787 is already in use")
 def test_rows_stay_paired_after_a_shuffle_on_a_cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
@@ -356,6 +360,7 @@ def test_other_terms_are_fitted_in_any_form(container):
     assert_allclose(coefficients(model.fit(*spread(*policies()))), wanted, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_faults_in_a_few_rows_are_reported_as_in_memory(capsys):
     X, y = policies()
     counts = (5 * y).round().where(X.region != "rare", 0)
@@ -435,6 +440,7 @@ def test_nothing_is_gathered_in_silence(model, cause):
         model.fit(*spread(*simulate("normal")))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_cluster_that_loses_a_worker_gives_the_same_fit(tmp_path):
     X, y = policies(25_000)

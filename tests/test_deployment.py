@@ -34,12 +34,14 @@ def fitted(request):
         return model.fit(*claims())
 
 
+@pytest.mark.slow
 def test_a_pickle_does_not_grow_with_the_sample(fitted):
     size = len(pickle.dumps(fitted))
     larger = type(fitted)(**fitted.get_params(deep=False)).fit(*claims(n=6000))
     assert len(pickle.dumps(larger)) < 1.2 * size < 100_000
 
 
+@pytest.mark.slow
 def test_a_fresh_process_predicts_and_summarises(fitted, tmp_path):
     joblib.dump((fitted, NEW), tmp_path / "model")
     script = "import joblib; m, X = joblib.load('model'); print(m.predict_interval(X), m.summary())"
@@ -109,6 +111,7 @@ def test_an_interrupted_fit_stops_its_workers_and_keeps_the_old_model(
     assert_array_equal(model.predict(X), before)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_dask_cluster_gives_the_local_result_and_gets_the_data_once():
     X, y = simulate("gamma")

@@ -201,6 +201,7 @@ def heavy_tails(n=1500, df_slope=0.0):
     return X, X[:, 0] + np.exp(X[:, 1] / 2) * rng.standard_t(4 * np.exp(df_slope * X[:, 2]))
 
 
+@pytest.mark.slow
 def test_a_third_parameter_is_estimated_with_the_others():
     X, y = heavy_tails()
     model = pickle.loads(pickle.dumps(Joint(FreeT(), mean_features=[0, 2], tol=1e-6).fit(X, y)))
@@ -237,6 +238,7 @@ def test_a_third_parameter_is_estimated_with_the_others():
     assert nested_test(reduced, model, X, y)[:2] == pytest.approx((2 * gain, 1))
 
 
+@pytest.mark.slow
 def test_a_third_part_takes_columns_and_is_searched():
     X, y = heavy_tails(4000, df_slope=1.0)
     given = read_sample(Joint(FreeT())._specification(), X, y, None).problem.rows

@@ -155,6 +155,7 @@ def test_rows_far_outside_the_training_data(family):
     assert all(np.isfinite(each).all() for each in results)
 
 
+@pytest.mark.slow
 @every_model
 @PROPERTY
 @given(seed=st.integers(0, 999), exponents=arrays(int, 4, elements=st.integers(-8, 8)))
@@ -169,6 +170,7 @@ def test_units_and_orders_do_not_matter(model, seed, exponents):
     )
 
 
+@pytest.mark.slow
 @every_model
 @PROPERTY
 @given(seed=st.integers(0, 999))
@@ -184,6 +186,7 @@ CELLS = st.sampled_from([0.0, 1.0, 1.0, 2.0, 0.5, -1.0, 3.0, 1e-9, 1e9]) | st.fl
 )
 
 
+@pytest.mark.slow
 @every_model
 @settings(PROPERTY, max_examples=60)
 @given(

@@ -51,6 +51,7 @@ def test_reml_for_the_double_binomial_is_the_deviance_over_its_degrees_of_freedo
     assert np.sum(model.residuals(X, admitted / applied, "deviance") ** 2) == pytest.approx(5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("params", [TRUE, {}, {"penalty": "ridge"}], ids=str)
 @pytest.mark.parametrize("family", LAWS)
 def test_reml_raises_the_dispersion_a_little(family, params):

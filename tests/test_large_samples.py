@@ -58,6 +58,7 @@ def test_columns_are_standardised_as_they_are_read(layout, has_intercept):
     assert_allclose(columns.cross(columns, share), expected * share @ expected.T, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_plain_fit_reads_x_in_place_and_solves_the_likelihood_equations():
     X, y = simulate("normal", n=600_000, p=14)
     X.flags.writeable = False

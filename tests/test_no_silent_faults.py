@@ -43,6 +43,7 @@ def test_claims_that_are_mostly_zero_fit_every_inflated_family():
     assert np.corrcoef(np.log(model.predict(X)), X[:, 0])[0, 1] > 0.9
 
 
+@pytest.mark.slow
 def test_the_automatic_model_says_when_no_family_converged():
     # The mean fits one level exactly, so the dispersion of that level has no estimate.
     X, rng = with_levels()
@@ -53,6 +54,7 @@ def test_the_automatic_model_says_when_no_family_converged():
     assert "max_iter" not in str(caught[-1].message)
 
 
+@pytest.mark.slow
 def test_reml_keeps_the_information_definite_beside_a_correlated_shape():
     rng = np.random.default_rng(11)
     X = pd.DataFrame({"x": rng.normal(size=300), "g": rng.integers(0, 45, 300)})
@@ -63,6 +65,7 @@ def test_reml_keeps_the_information_definite_beside_a_correlated_shape():
     assert np.isfinite(Auto("sinh_arcsinh", **options).fit(X, y).coef_se_).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_robust_fallback_is_told_and_sound_beside_an_idle_random_effect(seed):
     rng = np.random.default_rng(seed)
@@ -185,6 +188,7 @@ def test_groups_with_the_index_in_another_order_are_remarked(model):
         model.fit(X[["x"]], y, groups=pd.Series(groups)[::-1])
 
 
+@pytest.mark.slow
 def test_an_average_gives_a_level_of_two_rows_its_least_squares_error():
     X = pd.DataFrame({"g": ["a"] * 40 + ["b"] * 38 + ["c"] * 2})
     ratios = []

@@ -89,6 +89,7 @@ def test_a_robust_fit_only_changes_its_prediction():
     assert_allclose(exact.predict(X), plain.predict_distribution(X).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dispreg.ModelWarning")
 @pytest.mark.parametrize(("family", "units"), [("double_poisson", 1.0), ("double_binomial", 6.0)])
 def test_tests_hold_their_level_at_small_counts(family, units):

@@ -95,6 +95,7 @@ def test_solutions_meet_their_optimality_conditions(name, family):
     assert_stationary(model, family, X, y, penalties.BY_NAME[name]().derivative)
 
 
+@pytest.mark.slow
 def test_screening_misses_nothing_with_more_columns_than_rows():
     X, y = simulate("normal", n=80, p=300)
     X[:, 3:] += X[:, :1]

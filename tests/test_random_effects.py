@@ -105,6 +105,7 @@ def test_crossed_intercepts_and_slopes_match_the_dense_model(is_sparse, monkeypa
     assert not model.predict_terms(new)[:2, 2:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["double_poisson", "double_binomial"])
 def test_counts_maximise_laplaces_approximation(family):
     rng, is_binary = np.random.default_rng(1), family == "double_binomial"
@@ -146,6 +147,7 @@ def test_every_family_has_effects_in_both_parts(family):
     assert np.corrcoef(model.predict(X[:40]), on_mean)[0, 1] > 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", SELECTORS, ids=repr)
 def test_effects_are_selected_with_the_columns(model):
     X, _, rng = grouped(600)
@@ -217,6 +219,7 @@ def test_a_robust_fit_keeps_its_variance_among_outliers():
     assert np.abs(model.predict(X) - clean.predict(X)).max() < 0.2
 
 
+@pytest.mark.slow
 def test_memory_and_pickles_grow_linearly_with_the_levels():
     rng, sizes = np.random.default_rng(0), []
     for n_levels in (5000, 20_000):
@@ -265,6 +268,7 @@ def test_intervals_cover_rows_of_unseen_levels(family):
     assert np.mean((low <= y[4000:]) & (y[4000:] <= high)) == pytest.approx(0.9, abs=0.025)
 
 
+@pytest.mark.slow
 def test_cross_validation_is_the_same_in_parallel():
     X, mean, rng = grouped()
     y, terms = rng.normal(mean), ["x", "z", RandomEffect("g"), RandomEffect("h")]

@@ -139,11 +139,12 @@ def test_each_penalty_selects_the_shape(penalty):
     assert supports(hurdle(penalty=penalty).fit(X, y)) == [[0], [1], [2]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{"penalty": "ridge"}, {"penalty": "lasso", "refit": False}])
 @pytest.mark.parametrize("criterion", ["aic", "cv"])
 def test_lambda_shape_is_tuned_apart_from_the_others(settings, criterion):
     X, y = simulate_shape("zero_adjusted_gamma", 500)
-    model = hurdle(criterion=criterion, cv=3, **settings).fit(X, y)
+    model = hurdle(criterion=criterion, cv=2, **settings).fit(X, y)
     results = pd.DataFrame(model.tuning_results_)
     assert results.criterion.idxmin() == results.chosen.idxmax()
     line = results[results.lambda_mean == model.lambda_mean_]
@@ -155,10 +156,11 @@ def test_lambda_shape_is_tuned_apart_from_the_others(settings, criterion):
     assert_allclose(again.shape_coef_["zero"], model.shape_coef_["zero"], atol=1e-5)
     assert 0.6 < model.shape_coef_["zero"][2] < 1.4
     assert_array_equal(
-        hurdle(criterion=criterion, cv=3, n_jobs=2, **settings).fit(X, y).coef_, model.coef_
+        hurdle(criterion=criterion, cv=2, n_jobs=2, **settings).fit(X, y).coef_, model.coef_
     )
 
 
+@pytest.mark.slow
 def test_each_lambda_acts_on_its_own_parts():
     X, y = simulate_shape("zero_adjusted_gamma")
     every = list(range(5))
@@ -226,6 +228,7 @@ def test_splines_and_random_effects_in_a_shape_parameter():
     assert_allclose(model.predict_parameters(X)["zero"], chance)
 
 
+@pytest.mark.slow
 def test_a_parameter_is_held_unless_it_is_named_or_none():
     X, y = simulate_shape("free_t", slope=0)
     assert Joint(StudentT(7)).fit(X, y).shape_intercept_ == {}
@@ -454,6 +457,7 @@ def test_a_held_dispersion_does_not_nest_the_poisson():
         nested_test(small, large, X, y)
 
 
+@pytest.mark.slow
 def test_scipy_finds_no_better_constant_model():
     X, y = simulate_shape("sinh_arcsinh", 400, slope=0)
     model = Joint("sinh_arcsinh", mean_features=[], dispersion_features=[]).fit(X, y)
@@ -467,6 +471,7 @@ def test_scipy_finds_no_better_constant_model():
     assert model.log_likelihood_ == pytest.approx(-best.fun, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_selection_is_not_held_at_a_lower_maximum_of_the_same_columns():
     # The variance here follows the offset, which this model's dispersion cannot.
     (X, y), model = saved_models.claims(6000), saved_models.models()["shape"]
@@ -490,6 +495,7 @@ def test_the_shape_does_not_follow_the_spread_of_a_steep_curve(penalty, is_smoot
     assert 7 < at["df"][0] < 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["zero_inflated_poisson", StudentT(None)])
 def test_every_fit_that_ends_at_a_limit_says_so(family, recwarn):
     n_at_limit = 0

@@ -57,6 +57,7 @@ def test_pipeline_and_cross_val_score():
     assert piped.mean() > 0.1
 
 
+@pytest.mark.slow
 def test_grid_search_over_family_penalty_and_lambdas():
     X, y = simulate("gamma")
     grid = {

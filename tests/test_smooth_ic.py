@@ -45,6 +45,7 @@ def test_refinement_reaches_the_best_of_all_subsets(seed):
     assert Smooth().fit(X, y).bic_ == pytest.approx(best)
 
 
+@pytest.mark.slow
 def test_the_path_maximises_the_smooth_criterion():
     X, y = simulate("normal", n=400, p=4)
     path = Smooth(refine=False).fit(X, y).path_

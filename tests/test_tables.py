@@ -191,6 +191,7 @@ def test_dates_gaps_and_near_twins(data):
         Joint().fit(X.assign(region=X.region.mask(X.index < 30, "North ")), y)
 
 
+@pytest.mark.slow
 def test_requests_past_the_limits_are_refused():
     X, y = simulate("normal", n=3000, p=3)
     with pytest.raises(ValueError, match="column 0 has 3000 levels, and the limit is 2000"):

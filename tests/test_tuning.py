@@ -105,6 +105,7 @@ def test_a_pair_that_collapses_falls_back_with_a_warning():
     assert model.lambda_mean_ > 1e-3
 
 
+@pytest.mark.slow
 def test_small_samples_do_not_end_near_a_collapse():
     smallest = []
     for seed in range(15):
@@ -132,6 +133,7 @@ def test_cross_validation_scores_the_held_out_likelihood(cv):
     assert_allclose(coefficients(model), coefficients(Joint(**pair).fit(X, y)), atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_cross_validation_sees_through_strong_heteroscedasticity(seed):
     rng = np.random.default_rng(seed)
@@ -142,6 +144,7 @@ def test_cross_validation_sees_through_strong_heteroscedasticity(seed):
     assert model.dispersion_support_[8:16].all()
 
 
+@pytest.mark.slow
 def test_branches_from_high_lambdas_are_skipped_at_no_loss():
     X, y = simulate("normal", n=2000)
     model, y = Joint(penalty="lasso", refit=False), y + 5 * X[:, 3]

@@ -88,6 +88,7 @@ def test_sampling_weights_give_the_sandwich_of_weighted_least_squares():
     assert_allclose(model.covariance_[:4, :4], bread @ scores @ scores.T @ bread, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_tests_and_robust_errors_allow_for_sampling_weights():
     slopes, errors, rejected = [], [], []
     for seed in range(150):

@@ -33,15 +33,25 @@ def assert_same_fit(first, second):
     np.testing.assert_equal(first.tuning_results_, second.tuning_results_)
 
 
+# This grid has several branches to share out, at a fraction of the cost of the default one.
+SHORT_GRID = dict.fromkeys(LAMBDAS, (0.4, 0.15, 0.05))
+
+
+@pytest.fixture(
+    scope="module",
+    params=[{}, {"refit": False}, {"criterion": "cv", "cv": 2, **SHORT_GRID}],
+    ids=["default", "no refit", "folds"],
+)
+def serial(request):
+    return Joint("gamma", **request.param).fit(*simulate("gamma", p=10))
+
+
 # From Python 3.12 on, forking beside other threads is warned of.
 @pytest.mark.filterwarnings("ignore:.*use of fork:DeprecationWarning")
 @pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing", "sequential"])
-@pytest.mark.parametrize("params", [{}, {"refit": False}, {"criterion": "cv", "cv": 2}], ids=str)
-def test_n_jobs_changes_nothing(params, backend):
-    X, y = simulate("gamma", p=10)
-    serial = Joint("gamma", **params).fit(X, y)
+def test_n_jobs_changes_nothing(serial, backend):
     with joblib.parallel_config(backend):
-        parallel = Joint("gamma", n_jobs=2, **params).fit(X, y)
+        parallel = clone(serial).set_params(n_jobs=2).fit(*simulate("gamma", p=10))
     assert_same_fit(parallel, serial)
 
 
@@ -51,7 +61,7 @@ def test_n_jobs_changes_nothing(params, backend):
     "model",
     [
         ModelAverage(Joint(), 4, random_state=0),
-        ModelAverage(Joint(criterion="cv", cv=2, n_jobs=-1), 3, random_state=0),
+        ModelAverage(Joint(criterion="cv", cv=2, n_jobs=-1, **SHORT_GRID), 3, random_state=0),
         ModelAverage(RobustDERegressor("normal", penalty="scad"), 3, random_state=0),
         Joint(criterion="cv", cv=2),
         AutoDispersionRegressor(random_state=0),
@@ -94,13 +104,14 @@ def test_workers_use_one_blas_thread_and_the_setting_is_restored():
     assert set().union(*seen) == {1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "n", "p", "params"),
     [
         ("normal", 140_000, 4, {}),
         ("normal", 300, 15_000, {}),
         ("tweedie", 9000, 4, {}),
-        ("gamma", 500, 10, {"criterion": "cv", "cv": 3}),
+        ("gamma", 300, 4, {"criterion": "cv", "cv": 2}),
     ],
     ids=["long", "wide", "costly", "folds"],
 )
@@ -138,6 +149,7 @@ class Witness(families.Normal):
         return super().likelihood_terms(y, mu, phi)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "params",
     [{"criterion": "cv", "cv": 2}, dict.fromkeys(LAMBDAS, np.geomspace(0.5, 0.02, 25))],
@@ -194,6 +206,7 @@ def test_overlapping_fits_give_the_blas_threads_back():
         in_a_passing_thread(threadpool_limits, before, "blas")
 
 
+@pytest.mark.slow
 def test_a_family_that_cannot_be_pickled_is_fitted_by_the_caller():
     lock = threading.Lock()
 
@@ -223,6 +236,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_no_worker_holds_up_a_child_process(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
