@@ -153,7 +153,9 @@ class Search:
         spec = self._main_effects(candidates[index].family, self.columns, UsableColumns({}))
         trial = Trial.fit(spec.sample(self.data))
         scores = _score_table(candidates, results, index, rows.weights)
-        return Choice(trial, candidates[index], scores, has_constant_dispersion=True, is_stand_in=True)
+        return Choice(
+            trial, candidates[index], scores, has_constant_dispersion=True, is_stand_in=True
+        )
 
     def _subsample(self, most_rows: int) -> Observations:
         """Rows evenly spaced in the order of y, with its least, middle and largest values added."""
