@@ -132,6 +132,7 @@ def test_a_pickle_predicts_the_same_and_holds_no_private_class(model):
     assert b"_shrunk" not in saved
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_the_workers_or_on_the_kind_of_table(monkeypatch, capsys):
     monkeypatch.setattr(search, "_FAMILY_ROWS", 200)
     monkeypatch.setattr(search, "_PRODUCT_ROWS", 300)
@@ -161,6 +162,7 @@ def test_interactions_can_be_turned_off_and_a_list_of_families_given():
     assert model.terms_["label"].size == 12
 
 
+@pytest.mark.slow
 def test_exposures_and_trials():
     rng, X, eta = signal()
     exposure, trials = rng.uniform(0.2, 5, 800), rng.integers(1, 30, 800)
@@ -178,12 +180,41 @@ def test_exposures_and_trials():
     )
 
 
-def test_weights_repeat_rows():
+def weighted_shop():
+    """A table, whole weights for its rows, and the rows' positions repeated by those weights."""
     X, y, _ = shop(300)
     weights = np.random.default_rng(0).integers(0, 4, 300)
-    rows = np.repeat(np.arange(300), weights)
-    weighted, repeated = Auto().fit(X, y, weights), Auto().fit(X.iloc[rows], y[rows])
+    return X, y, weights, np.repeat(np.arange(300), weights)
+
+
+@pytest.mark.slow
+def test_weights_repeat_rows():
+    """Copies of a row that are alone in their street make every family's dispersion collapse."""
+    X, y, weights, rows = weighted_shop()
+    # A fit that collapses is slow, so only two families are compared.
+    candidates = ["normal", "lognormal"]
+    with pytest.warns(ConvergenceWarning, match="dispersion could not be modelled"):
+        weighted = Auto(candidates).fit(X, y, weights)
+    with pytest.warns(ConvergenceWarning, match="dispersion could not be modelled"):
+        repeated = Auto(candidates).fit(X.iloc[rows], y[rows])
     assert_allclose(weighted.coef_, repeated.coef_, atol=1e-6)
+    assert np.ptp(weighted.predict_dispersion(X)) == 0
+    assert weighted.family_ == "lognormal"
+    assert np.isfinite(weighted.family_scores_["crps"]).all()
+
+
+@pytest.mark.slow
+def test_weights_repeat_rows_without_a_warning_if_no_level_is_rare():
+    X, y, weights, rows = weighted_shop()
+    X = X.drop(columns="street")
+    weighted = Auto().fit(X, y, weights)
+    assert_allclose(weighted.coef_, Auto().fit(X.iloc[rows], y[rows]).coef_, atol=1e-6)
+    assert np.ptp(weighted.predict_dispersion(X)) > 0
+
+
+@pytest.mark.slow
+def test_the_scale_of_sampling_weights_does_not_matter():
+    X, y, weights, _ = weighted_shop()
     scaled = [Auto(weight_type="sampling").fit(X, y, k * weights).coef_ for k in (1, 0.013)]
     assert_allclose(*scaled, atol=1e-6)
 
@@ -225,6 +256,7 @@ def test_a_hard_table_gives_a_sound_model(case):
     assert metrics.interval_coverage(model, X, y) >= 0.85
 
 
+@pytest.mark.slow
 def test_a_strong_column_stands_out_among_more_columns_than_rows():
     (rng, X, eta), (_, new, truth) = signal(80, 150), signal(1000, 150, seed=1)
     model = Auto().fit(X, rng.normal(3 * eta, 0.5))
@@ -242,6 +274,7 @@ def test_a_y_without_noise_is_reproduced(slope, level, recwarn):
     assert model.converged_ == (ConvergenceWarning not in [each.category for each in recwarn])
 
 
+@pytest.mark.slow
 def test_thousands_of_columns_are_screened_with_a_warning():
     rng, X, eta = signal(80, 1500)
     with pytest.warns(DataWarning, match="only the 8 that say most"):
@@ -281,16 +314,16 @@ def test_bad_settings_are_named(settings, words):
         Auto(**settings).fit(*signal(30)[1:])
 
 
-def normal_trial(X, y, **settings):
+class UnitNormal(families.Normal):
+    fixed_phi = 1.0
+
+
+def fit_trial(family, X, y):
     data = read_observations(Table(X), y, None)
     terms = read_columns(data, (), ())[0].terms(5, 5)
+    spec = TrialSpec(family, {"mean": terms}, Auto()._specification())
     with fitting_context():
-        return Trial.fit(
-            TrialSpec(families.Normal(), {"mean": terms}, Auto(**settings)._specification()).sample(
-                data
-            ),
-            most_rounds=200,
-        )
+        return Trial.fit(spec.sample(data), most_rounds=200)
 
 
 def test_the_pooled_variances_are_the_mode_of_the_marginal_likelihood_times_their_prior(
@@ -298,7 +331,8 @@ def test_the_pooled_variances_are_the_mode_of_the_marginal_likelihood_times_thei
 ):
     monkeypatch.setattr(pooled, "_SETTLED", 1e-5)
     rng, X, eta = signal(80)
-    trial = normal_trial(X, y := rng.normal(eta), fixed_dispersion=1)
+    y = rng.normal(eta)
+    trial = fit_trial(UnitNormal(), X, y)
     design, roughness = (
         trial.sample.problem.rows.designs[0].dense(slice(None))[1:],
         trial.sample.problem.smoothing.roughness[:, 1:],
@@ -318,7 +352,7 @@ def test_the_pooled_variances_are_the_mode_of_the_marginal_likelihood_times_thei
 
 def test_the_leave_one_out_losses_are_near_those_of_refits():
     rng, X, eta = signal(60)
-    trial = normal_trial(X, rng.normal(eta, 0.5))
+    trial = fit_trial(families.Normal(), X, rng.normal(eta, 0.5))
     problem, everything, exact = trial.iterate.problem, trial.iterate.columns, []
     problem = type(problem)(trial.sample.problem.rows, problem.smoothing)
     for row in range(60):
@@ -342,6 +376,7 @@ def test_the_shape_varies_only_if_it_must(slope):
     assert_allclose(model.predict_parameters(X)["skew"], 0.3 + slope * X[:, 2], atol=0.3)
 
 
+@pytest.mark.slow
 def test_a_strong_interaction_is_not_taken_for_a_wider_family():
     rng = np.random.default_rng(1)
     X = rng.uniform(-1, 1, (1000, 3))

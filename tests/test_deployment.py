@@ -1,5 +1,6 @@
 import os
 import pickle
+import pkgutil
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from laws import coefficients, simulate
 from numpy.testing import assert_allclose, assert_array_equal
 from saved_models import NEW, claims, outputs
 
+import dispreg
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import ModelWarning, families
 
@@ -32,12 +34,14 @@ def fitted(request):
         return model.fit(*claims())
 
 
+@pytest.mark.slow
 def test_a_pickle_does_not_grow_with_the_sample(fitted):
     size = len(pickle.dumps(fitted))
     larger = type(fitted)(**fitted.get_params(deep=False)).fit(*claims(n=6000))
     assert len(pickle.dumps(larger)) < 1.2 * size < 100_000
 
 
+@pytest.mark.slow
 def test_a_fresh_process_predicts_and_summarises(fitted, tmp_path):
     joblib.dump((fitted, NEW), tmp_path / "model")
     script = "import joblib; m, X = joblib.load('model'); print(m.predict_interval(X), m.summary())"
@@ -50,7 +54,11 @@ def test_a_fresh_process_predicts_and_summarises(fitted, tmp_path):
 def test_skops_round_trip(fitted):
     data = skops.io.dumps(fitted)
     types = skops.io.get_untrusted_types(data=data)
-    assert {name.rpartition(".")[0] for name in types} <= {"dispreg", "dispreg.families"}
+    # skops names a class by the module that defines it.
+    for cls in map(pkgutil.resolve_name, types):
+        module = families if cls.__name__ in families.__all__ else dispreg
+        assert cls.__name__ in module.__all__
+        assert getattr(module, cls.__name__) is cls
     assert_array_equal(outputs(skops.io.loads(data, trusted=types)), outputs(fitted))
 
 
@@ -103,6 +111,7 @@ def test_an_interrupted_fit_stops_its_workers_and_keeps_the_old_model(
     assert_array_equal(model.predict(X), before)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_dask_cluster_gives_the_local_result_and_gets_the_data_once():
     X, y = simulate("gamma")

@@ -20,6 +20,7 @@ from dispreg import AutoDispersionRegressor as Auto
 from dispreg import DataWarning, ExtrapolationWarning, Interaction, RandomEffect, Spline
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg._data.numerals import read_numerals
+from dispreg.families import Normal
 
 pytestmark = pytest.mark.filterwarnings("error")
 N = 120
@@ -333,8 +334,8 @@ def test_a_record_batch_is_read_as_a_table():
     assert_array_equal(plain().fit(batch, y).predict(batch), plain().fit(X, y).predict(X))
 
 
-def test_a_line_break_in_a_level_stays_on_one_line():
-    assert plain().fit(*grouped(["a", "b\nc"])).coef_names_.tolist() == [r"g[b\nc]"]
+def test_a_line_break_in_a_level_stays_in_the_name_of_its_coefficient():
+    assert plain().fit(*grouped(["a", "b\nc"])).coef_names_.tolist() == ["g[b\nc]"]
 
 
 @pytest.mark.parametrize(
@@ -358,10 +359,7 @@ def test_levels_of_any_type_survive_skops(levels):
     X = np.fromiter((levels[k % 2] for k in range(N)), object)[:, None]
     model = plain(mean_features=[RandomEffect(0)]).fit(X, y)
     saved = skops.io.dumps(model)
-    loaded = skops.io.loads(
-        saved,
-        trusted=["dispreg.RandomEffect", "dispreg." + Joint.__name__, "dispreg.families.Normal"],
-    )
+    loaded = skops.io.loads(saved, trusted=[RandomEffect, Joint, Normal])
     assert_array_equal(loaded.predict(X), model.predict(X))
     restored = loaded.random_effects_["mean"][0]["level"]
     assert list(map(repr, restored)) == list(map(repr, levels))

@@ -8,9 +8,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator
 
-from dispreg._checks import REAL, Range, are_equal, check_option, check_rows
+from dispreg._checks import REAL, Range, are_equal, check_rows
+from dispreg._defaults import DefaultsOnLoading
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import from_frozen
 from dispreg._distributions.links import LINKS, Link
@@ -71,7 +71,7 @@ class ScoreForm(NamedTuple):
     largest_count: float | None = None
 
 
-class Family(BaseEstimator, ABC):
+class Family(DefaultsOnLoading, ABC):
     """Base class of the response distributions.
 
     A subclass must write :meth:`likelihood_terms`. Intervals, residuals, scorers and censoring need
@@ -296,11 +296,6 @@ class Family(BaseEstimator, ABC):
         return [float(parameter.link(parameter.start)) for parameter in self.shape_parameters]
 
     # The following methods give the link of the mean.
-
-    def link_name(self, name: object) -> str:
-        parameter = f"mean_link of the {type(self).__name__} family"
-        checked = check_option(parameter, name, ("auto", *self.links))
-        return self.links[0] if checked == "auto" else checked
 
     def make_link(self, name: str, y: Floats, weights: Floats) -> Link:
         """Build the link of the mean.
