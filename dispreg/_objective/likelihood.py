@@ -55,7 +55,8 @@ class Response:
         var_weights = np.array([1.0, 2.0])
         shape = [np.full(2, parameter.start) for parameter in self.family.shape_parameters]
         family = self.family.with_var_weights(var_weights).with_shape(shape)
-        first, second = family.mean(np.full(2, 0.5), 0.5 / var_weights)
+        mu = self.mu_range.clip_inside(np.full(2, 0.5))
+        first, second = family.mean(mu, 0.5 / var_weights)
         return not math.isclose(first, second, rel_tol=1e-12)
 
     @cached_property
