@@ -364,7 +364,7 @@ def test_other_terms_are_fitted_in_any_form(container):
 def test_faults_in_a_few_rows_are_reported_as_in_memory(capsys):
     X, y = policies()
     counts = (5 * y).round().where(X.region != "rare", 0)
-    model = Joint("poisson", penalty=None, mean_features=["a", "region"])
+    model = Joint("poisson", penalty=None, mean_features=["a", "region"], cov_type="expected")
     with pytest.warns(ConvergenceWarning, match="no finite estimate.*'region'"):
         model.fit(*spread(X, counts))
     X.loc[7, "kind"] = "single"

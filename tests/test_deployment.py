@@ -35,6 +35,7 @@ def fitted(request):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings(r"ignore:The term s\(age\) is monotone")
 def test_a_pickle_does_not_grow_with_the_sample(fitted):
     size = len(pickle.dumps(fitted))
     larger = type(fitted)(**fitted.get_params(deep=False)).fit(*claims(n=6000))

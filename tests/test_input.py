@@ -80,7 +80,7 @@ def test_containers_agree_and_are_left_unchanged(data):
         ({"lambda_mean": -1}, "lambda_mean must be 'auto'"),
         ({"lambda_dispersion": []}, "lambda_dispersion must be"),
         ({"lambda_dispersion": [0.1, np.nan]}, "lambda_dispersion must be"),
-        ({"criterion": "gcv"}, "criterion must be one of 'ebic'"),
+        ({"criterion": "gcv"}, "criterion must be one of 'auto', 'ebic'"),
         ({"criterion": "cv", "cv": 1}, "cv must be an integer of at least 2"),
         ({"ebic_gamma": -1}, "ebic_gamma must be"),
         ({"cov_type": "robust"}, "cov_type must be one of"),

@@ -47,7 +47,8 @@ def assert_behaves(model, name, expected, number):
     assert found.keys() == expected[name].keys()
     words, before = found.pop("words"), expected[name]["words"]
     assert words[: len(before)] == before
-    assert words[len(before) :][:1] in ([], ["ModelAverage"])  # the note on selection points to it
+    # The note on selection has gained a sentence in each release.
+    assert words[len(before) :][:1] in ([], ["ModelAverage"], ["So"])
     if "p_value" in found and number == 1:
         # That release tested a term of several coefficients by a ratio that rejects too often.
         tests = model.drop_terms(*saved_catalogue.data(CATALOGUE[name][1]))
@@ -71,7 +72,10 @@ def test_every_kind_of_model_opens_whole_and_can_be_saved_again(released, name, 
 
 
 def test_an_unfitted_model_and_a_skops_file_open(released, number):
-    assert released[0]["unfitted"].get_params() == Joint(tol=1e-3).get_params()
+    defaults = {}
+    if number < 3:
+        defaults = {"criterion": "ebic", "cov_type": "expected", "smoothing": "reml"}
+    assert released[0]["unfitted"].get_params() == Joint(tol=1e-3, **defaults).get_params()
     data = read(f"models-{number}.skops")
     models = skops.io.loads(data, trusted=skops.io.get_untrusted_types(data=data))
     assert len(models) == 2

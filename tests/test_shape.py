@@ -298,7 +298,7 @@ def test_a_parameter_at_its_limit_gives_the_limiting_model(family, limiting, cas
         "var_weights": 10.0 if case == "even" else None,
     }
     with pytest.warns(ModelWarning, match=words) as heard:
-        model = Joint(family, **settings).fit(X, y)
+        model = Joint(family, cov_type="observed", **settings).fit(X, y)
     simple = Joint(limiting, cov_type="observed", **settings).fit(X, y)
     assert len(heard) == 1
     assert model.converged_
@@ -439,7 +439,8 @@ def test_the_poisson_and_the_binomial_are_the_double_families_at_one(name, estim
 def test_nested_tests_across_families(data, small, large, df, on_boundary):
     X, y = simulate_shape(data, 200, slope=0)
     small, large = (
-        Joint(f, penalty=None, dispersion_features=[]).fit(X, y) for f in (small, large)
+        Joint(f, penalty=None, dispersion_features=[], cov_type="expected").fit(X, y)
+        for f in (small, large)
     )
     statistic = 2 * (large.log_likelihood_ - small.log_likelihood_)
     fewer = stats.chi2.sf(statistic, df - on_boundary) if df > on_boundary else 0

@@ -50,9 +50,11 @@ def _solve_allowing_for_tails(spec: ModelSpec, sample: Sample) -> Solution:
     """Solve as if the family were true, and again if that fit shows y to have another tail.
 
     Noise terms in the first fit take up some of the far rows, and so hide some of the tail. The
-    factors are therefore taken once more, from the second fit.
+    factors are therefore taken once more, from the second fit. If that shows no tail, the first
+    fit stands.
     """
-    solution = _solve(spec, sample)
+    trusting = _solve(spec, sample)
+    solution = trusting
     if spec.fixed_phi is not None or spec.allowing_for({}, sample.problem) is spec:
         return solution
     factors_used: dict[int, float] = {}
@@ -60,8 +62,10 @@ def _solve_allowing_for_tails(spec: ModelSpec, sample: Sample) -> Solution:
         if solution.fit.status is not Status.CONVERGED:
             break
         factors = tail_factors(solution.iterate).of_statistics
+        if not factors:
+            return trusting
         changes = [factor / factors_used.get(part, 1.0) for part, factor in factors.items()]
-        if np.abs(np.log(changes)).max(initial=0) < _LEAST_LOG_CHANGE:
+        if np.abs(np.log(changes)).max() < _LEAST_LOG_CHANGE:
             break
         adjusted = _solve(spec.allowing_for(factors, sample.problem), sample)
         if adjusted.fit.status is not Status.CONVERGED:

@@ -26,8 +26,8 @@ _NORMAL_DF = 999
 # The summary of a model whose terms were selected ends with this note.
 _SELECTION_NOTE = (
     "The p-values and intervals follow selection: they treat the columns as chosen in advance, "
-    "so they overstate the evidence for them. dispreg.effects.debiased gives intervals that allow "
-    "for it, and so does ModelAverage."
+    "so they overstate the evidence for them. ModelAverage gives intervals that allow for it. "
+    "So does dispreg.effects.debiased."
 )
 # Every summary says where its standard errors come from, by the model's ``cov_type``.
 _COVARIANCE_NOTES = {

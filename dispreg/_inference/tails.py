@@ -122,8 +122,8 @@ def _variances_under_the_family(evaluation: Evaluation) -> Floats:
     return np.sum((differences - fitted) ** 2, axis=1)
 
 
-def _leverage_corrected_squares(iterate: Iterate) -> Floats:
-    """Return each part's average squared score, with what the fit took from it put back.
+def _leverage_corrected_totals(iterate: Iterate) -> Floats:
+    """Return the totals of each part, with what the fit took from the squared scores put back.
 
     The fit bends towards the farthest rows, which decide the factors. Without this correction, a
     shuffled column was significant in the dispersion of household wealth in 20% of fits.
@@ -135,7 +135,7 @@ def _leverage_corrected_squares(iterate: Iterate) -> Floats:
         inverse = solve_definite(block, np.eye(len(block))) if block.size else None
         if inverse is not None:
             covariance[span, span] = inverse
-    return iterate.evaluation.score_and_information_totals(covariance)[0]
+    return iterate.evaluation.score_and_information_totals(covariance)
 
 
 def _estimate(iterate: Iterate) -> TailFactors:
@@ -143,24 +143,24 @@ def _estimate(iterate: Iterate) -> TailFactors:
     layout = iterate.layout
     n = iterate.problem.n
     share_allowed_for, share_fitted = _share_fitted(iterate)
-    raw_squares, observed, expected = evaluation.score_and_information_totals()
-    squares = raw_squares.copy()
+    squares, observed, _ = evaluation.score_and_information_totals()
     squares[:SHAPE] /= 1 - share_allowed_for
     # A constant shape parameter is of no interest to tests, and may rest at a limit.
     sizes = np.array([layout.part_size(part) for part in range(len(layout.parts))])
     is_judged = sizes > (np.arange(sizes.size) >= SHAPE)
     is_judged &= (squares > 0) & (observed > 0)
     parts = np.flatnonzero(is_judged)
-    factors = squares[parts] / observed[parts]
     # Each fitted coefficient bends the residuals, so a factor may be off by the share of those.
-    excess = np.abs(np.log(factors)) - share_fitted
+    excess = np.abs(np.log(squares[parts] / observed[parts])) - share_fitted
     is_suspect = excess > max(_LEAST_LOG_FACTOR, _CLEAR_Z * np.sqrt(_LEAST_VARIANCE / n))
     if not is_suspect.any():
         return FAMILY_FITS
     std_errors = np.sqrt(_variances_under_the_family(evaluation)[parts] / n)
     if not (is_suspect & (excess > _CLEAR_Z * std_errors)).any():
         return FAMILY_FITS
-    factors *= _leverage_corrected_squares(iterate)[parts] / raw_squares[parts]
+    squares, observed, expected = _leverage_corrected_totals(iterate)
+    squares[:SHAPE] /= 1 - share_allowed_for
+    factors = squares[parts] / observed[parts]
     of_expected = factors * expected[parts] / observed[parts]
     return TailFactors(
         dict(zip(parts.tolist(), factors.tolist(), strict=True)),
