@@ -44,15 +44,6 @@ def draw(rng, name, n):
     return X, family.distribution(mu, phi / units, np.full(n, units))
 
 
-def slope_coverage(model):
-    table = model.summary().to_frame()
-    shares = {}
-    for part, slopes in (("mean", MEAN_SLOPES), ("dispersion", DISPERSION_SLOPES)):
-        rows = table.loc[part][1:]
-        shares[part] = np.mean((rows.ci_lower <= slopes) & (slopes <= rows.ci_upper))
-    return shares
-
-
 def trial(rng, name, n, censored=False):
     X, law = draw(rng, name, n)
     y = law.rvs(random_state=rng)
@@ -60,12 +51,11 @@ def trial(rng, name, n, censored=False):
         end = law.rvs(random_state=rng)
         y = np.c_[np.minimum(y, end), np.where(y > end, np.inf, y)]
 
-    def fit(mean, dispersion, cov_type="auto"):
+    def fit(mean, dispersion):
         return JointMeanDispersionRegressor(
             name,
             penalty=None,
             censored=censored,
-            cov_type=cov_type,
             var_weights=DESIGNS[name][4],
             mean_features=mean,
             dispersion_features=dispersion,
@@ -78,17 +68,49 @@ def trial(rng, name, n, censored=False):
     below = truth.cdf(low) - truth._atom(low)
     inside = (truth.cdf(high) - below) % 1 if name == "von_mises" else truth.cdf(high) - below
     thirds = inside[np.argsort(truth.std())].reshape(3, -1).mean(axis=1)
-    default = slope_coverage(model)
-    corrected = slope_coverage(fit([0, 1, 2], [2, 3], "small_sample"))
+    mean_z = (model.coef_[:3] - MEAN_SLOPES) / model.coef_se_[:3]
+    dispersion_z = (model.dispersion_coef_[2:4] - DISPERSION_SLOPES) / model.dispersion_coef_se_[
+        2:4
+    ]
     return {
         "prediction": inside.mean(),
         **dict(zip(("low spread", "middle", "high spread"), thirds, strict=True)),
-        "mean slopes": default["mean"],
-        "dispersion slopes": default["dispersion"],
-        "mean, small-sample": corrected["mean"],
-        "dispersion, small-sample": corrected["dispersion"],
+        "mean slopes": np.mean(np.abs(mean_z) < 1.96),
+        "dispersion slopes": np.mean(np.abs(dispersion_z) < 1.96),
         "test level": nested_test(model, fit([0, 1, 2, 4], [2, 3, 4]), X, y).p_value < 0.05,
     }
+
+
+def small_sample_trial(rng, name, n):
+    X, law = draw(rng, name, n)
+    y = law.rvs(random_state=rng)
+    shares = {}
+    for cov_type in ("auto", "small_sample"):
+        model = JointMeanDispersionRegressor(
+            name,
+            penalty=None,
+            var_weights=DESIGNS[name][4],
+            mean_features=[0, 1, 2],
+            dispersion_features=[2, 3],
+            cov_type=cov_type,
+        )
+        table = model.fit(X, y).summary().to_frame()
+        for part, slopes in (("mean", MEAN_SLOPES), ("dispersion", DISPERSION_SLOPES)):
+            # A fit that fell back on a constant dispersion has no interval, which counts as a miss.
+            rows = table.loc[part][1:]
+            is_covered = False
+            if len(rows) == len(slopes):
+                is_covered = (rows.ci_lower <= slopes) & (slopes <= rows.ci_upper)
+            shares[f'{part}, `"{cov_type}"`'] = np.mean(is_covered)
+    return shares
+
+
+def small_samples():
+    rows = [
+        {"family": name, **replicate(200, small_sample_trial, name, 40).mean().map("{:.3f}".format)}
+        for name in DESIGNS
+    ]
+    publish("small_sample", rows)
 
 
 def double_poisson_means(phi):
@@ -109,6 +131,7 @@ def main():
         for n in (100, 1000)
     ]
     publish("calibration", rows)
+    small_samples()
     publish("double", [double_poisson_means(phi) for phi in (0.5, 2, 10)])
 
 

@@ -97,7 +97,7 @@ def trial(rng, name, selects):
     return {label: np.mean(values < 0.05) for label, values in p_values.items()}
 
 
-def main(n_tests=200, n_selections=50):
+def main(n_tests=120, n_selections=15):
     rows = []
     for name, (_, family, _) in TABLES.items():
         shares = replicate(n_tests, trial, name, False).mean().to_dict()

@@ -1,3 +1,4 @@
+import zlib
 from collections import Counter
 
 import matplotlib
@@ -18,6 +19,24 @@ SLOW_TESTS = {
     "test_counts_with_many_zeros_fall_back_on_a_simpler_dispersion",
     "test_bands_cover_the_true_curve",
 }
+# These tests repeat one costly check over many families or estimators. The usual run keeps about a
+# third of their cases, so that CI takes under twenty minutes.
+SAMPLED_TESTS = {
+    "test_a_fresh_process_predicts_and_summarises",
+    "test_a_pickle_does_not_grow_with_the_sample",
+    "test_cross_validation_sees_through_strong_heteroscedasticity",
+    "test_effects_are_selected_with_the_columns",
+    "test_every_family_gives_a_consistent_mixture",
+    "test_every_family_gives_the_fit_in_memory",
+    "test_every_family_recovers_curves_in_both_parts",
+    "test_intervals_cover_and_uncertainty_widens_them",
+    "test_lambda_shape_is_tuned_apart_from_the_others",
+    "test_monotone_curves_hold_between_and_beyond_the_data",
+    "test_reml_raises_the_dispersion_a_little",
+    "test_the_widened_distribution_agrees_with_the_intervals",
+    "test_units_and_origins_do_not_matter",
+    "test_wrong_entries_in_x_are_set_aside",
+}
 
 
 def pytest_addoption(parser):
@@ -26,20 +45,28 @@ def pytest_addoption(parser):
         action="store_true",
         help="leave out the tests marked slow, and most cases of each parametrised test",
     )
+    parser.addoption("--all", action="store_true", help="run every case of the sampled tests")
+
+
+def is_kept(item, case_number, is_quick):
+    name = item.name.partition("[")[0]
+    if is_quick:
+        is_slow = item.get_closest_marker("slow") or name in SLOW_TESTS
+        return not is_slow and case_number % QUICK_STRIDE == 0
+    # A checksum picks the cases, because a stride could fall on the same estimator every time.
+    is_drawn = case_number == 0 or zlib.crc32(str(case_number).encode()) % 3 == 0
+    return is_drawn or name not in SAMPLED_TESTS
 
 
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("quick"):
+    if config.getoption("all"):
         return
     cases_seen = Counter()
     kept = []
     left_out = []
     for item in items:
-        if item.get_closest_marker("slow") or item.name.partition("[")[0] in SLOW_TESTS:
-            left_out.append(item)
-            continue
         test = item.nodeid.partition("[")[0]
-        if cases_seen[test] % QUICK_STRIDE == 0:
+        if is_kept(item, cases_seen[test], config.getoption("quick")):
             kept.append(item)
         else:
             left_out.append(item)
