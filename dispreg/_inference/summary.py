@@ -23,6 +23,8 @@ _WIDTH = 88
 _MOST_LISTED = 12
 # More degrees of freedom than this are not printed, since Student's t is then all but normal.
 _NORMAL_DF = 999
+# Degrees of freedom are printed in this column, between the standard error and the statistic.
+_DF_COLUMN = 3
 # The summary of a model whose terms were selected ends with this note.
 _SELECTION_NOTE = (
     "The p-values and intervals follow selection: they treat the columns as chosen in advance, "
@@ -121,7 +123,8 @@ class Section(NamedTuple):
         table = [row.cells() for row in self.rows]
         if shows_df:
             for cells, row in zip(table, self.rows, strict=True):
-                cells.append(f"{row.df:.1f}" if row.df < _NORMAL_DF else f">{_NORMAL_DF}")
+                df_text = f"{row.df:.1f}" if row.df < _NORMAL_DF else f">{_NORMAL_DF}"
+                cells.insert(_DF_COLUMN, df_text)
         for cells, share in zip(table, self.inclusion, strict=False):
             cells.append(f"{share:.0%}")
         return table
@@ -179,7 +182,7 @@ class Summary:
         tail = (1 - self._coverage) * 50
         header = ["", "estimate", "std error", "z", "p-value", f"{tail:g}%", f"{100 - tail:g}%"]
         if self._shows_df:
-            header.append("df")
+            header.insert(_DF_COLUMN, "df")
         if any(section.inclusion for section in self._sections):
             header.append("kept")
         return header
