@@ -283,3 +283,11 @@ def test_a_line_break_in_a_level_does_not_break_the_summary():
     summary = plain().fit(X.replace("b", "b\r\n\tb"), rng.normal(X.x)).summary()
     assert r"g[b\r\n\tb]" in str(summary)
     assert "g[b\r\n\tb]" in summary.to_frame().loc["mean"].index
+
+
+def test_the_mean_of_a_skewed_family_allows_for_var_weights():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": rng.normal(size=400), "units": rng.integers(1, 5, 400)})
+    y = X.x + np.sinh(np.arcsinh(rng.normal(size=400)) + 0.5) / np.sqrt(X.units)
+    model = Joint("sinh_arcsinh", penalty=None, var_weights="units").fit(X, y)
+    assert_allclose(model.predict(X), model.predict_distribution(X).mean())

@@ -53,7 +53,12 @@ class Response:
         if self.family.mean_is_mu:
             return False
         var_weights = np.array([1.0, 2.0])
-        shape = [np.full(2, parameter.start) for parameter in self.family.shape_parameters]
+        # A shape parameter may start where the mean ignores phi, as at a skew of zero. So each is
+        # moved a little from its start, on the scale of its link.
+        shape = [
+            parameter.link.inverse(parameter.link(np.full(2, parameter.start)) + 0.1)
+            for parameter in self.family.shape_parameters
+        ]
         family = self.family.with_var_weights(var_weights).with_shape(shape)
         mu = self.mu_range.clip_inside(np.full(2, 0.5))
         first, second = family.mean(mu, 0.5 / var_weights)
