@@ -108,7 +108,7 @@ def small_sample_trial(rng, name, n):
 def small_samples():
     rows = [
         {"family": name, **replicate(200, small_sample_trial, name, 40).mean().map("{:.3f}".format)}
-        for name in DESIGNS
+        for name in ("normal", "gamma", "tweedie", "beta", "negative_binomial", "weibull")
     ]
     publish("small_sample", rows)
 
