@@ -163,6 +163,10 @@ class SummedEvaluation(Evaluation):
         products = self._average(Evaluation.score_products)
         return products[np.ix_(self.rows.columns, self.rows.columns)]
 
+    @property
+    def n_screened(self) -> float:
+        return min(self.rows.n, self.rows.likelihood.y.size)
+
     def score_and_information_totals(self, covariance: Floats | None = None) -> Floats:
         """Without a covariance, the totals only screen for a tail, and the subsample's serve."""
         if covariance is None:
