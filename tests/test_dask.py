@@ -381,7 +381,8 @@ def test_faults_in_a_few_rows_are_reported_as_in_memory(capsys):
 
 def test_selection_takes_few_passes(capsys):
     Joint("gamma", verbose=1, **CURVES).fit(*spread(*policies()))
-    assert 4 < int(re.findall(r"partitions: (\d+)", capsys.readouterr().out)[-1]) <= 12
+    # The fit may take 12 passes, and the check of y's tail takes one more.
+    assert 4 < int(re.findall(r"partitions: (\d+)", capsys.readouterr().out)[-1]) <= 12 + 1
 
 
 def test_predictions_are_lazy_and_the_pickle_is_ordinary():

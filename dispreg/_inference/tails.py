@@ -118,9 +118,6 @@ def _variances_under_the_family(evaluation: Evaluation) -> Floats:
     explanatory /= np.maximum(np.linalg.norm(explanatory, axis=1, keepdims=True), 1e-100)
     information = np.maximum(scores**2 @ weights, 1e-100)
     differences = (scores**2 - curvatures) / information[:, None] * root
-    if evaluation.n_screened < evaluation.rows.n:
-        # The scores of a subsample do not sum to zero, so the fit removes none of its variance.
-        return np.sum(differences**2, axis=1)
     fitted = np.linalg.lstsq(explanatory.T, differences.T, rcond=None)[0].T @ explanatory
     return np.sum((differences - fitted) ** 2, axis=1)
 
@@ -144,7 +141,7 @@ def _leverage_corrected_totals(iterate: Iterate) -> Floats:
 def _estimate(iterate: Iterate) -> TailFactors:
     evaluation = iterate.evaluation
     layout = iterate.layout
-    n = evaluation.n_screened
+    n = iterate.problem.n
     share_allowed_for, share_fitted = _share_fitted(iterate)
     squares, observed, _ = evaluation.score_and_information_totals()
     squares[:SHAPE] /= 1 - share_allowed_for

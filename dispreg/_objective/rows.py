@@ -316,11 +316,6 @@ class Evaluation:
         pairs = part_pairs(n_parts)
         return self.terms.observed[[pairs.index((part, part)) for part in range(n_parts)]]
 
-    @property
-    def n_screened(self) -> float:
-        """The size of the sample behind ``score_and_information_totals`` without a covariance."""
-        return self.rows.n
-
     def score_and_information_totals(self, covariance: Floats | None = None) -> Floats:
         """Return each part's squared score, observed information and expected information.
 

@@ -163,16 +163,11 @@ class SummedEvaluation(Evaluation):
         products = self._average(Evaluation.score_products)
         return products[np.ix_(self.rows.columns, self.rows.columns)]
 
-    @property
-    def n_screened(self) -> float:
-        return min(self.rows.n, self.rows.likelihood.y.size)
-
     def score_and_information_totals(self, covariance: Floats | None = None) -> Floats:
-        """Without a covariance, the totals only screen for a tail, and the subsample's serve."""
-        if covariance is None:
-            return super().score_and_information_totals()
-        of_source = np.zeros(self.rows.products.shape)
-        of_source[np.ix_(self.rows.columns, self.rows.columns)] = covariance
+        of_source = None
+        if covariance is not None:
+            of_source = np.zeros(self.rows.products.shape)
+            of_source[np.ix_(self.rows.columns, self.rows.columns)] = covariance
         return self._average(partial(Evaluation.score_and_information_totals, covariance=of_source))
 
     def deviance(self, part: int) -> float:
