@@ -10,15 +10,6 @@ matplotlib.use("Agg")
 # A quick run keeps a test's first case, and then one case in this many. Tests with hundreds of
 # cases have cheap ones, so several of those cost little.
 QUICK_STRIDE = 20
-# These tests count as slow, like those that carry the mark.
-SLOW_TESTS = {
-    "test_a_useless_spline_has_a_uniform_p_value_and_a_useful_one_is_found",
-    "test_bands_cover_a_curve_that_is_smoothed_hard",
-    "test_sparse_fits_find_the_columns_among_more_than_there_are_rows",
-    "test_standard_errors_match_the_spread_of_the_estimates",
-    "test_counts_with_many_zeros_fall_back_on_a_simpler_dispersion",
-    "test_bands_cover_the_true_curve",
-}
 # These tests repeat one costly check over many families or estimators. The usual run keeps about a
 # third of their cases, so that CI takes under twenty minutes.
 SAMPLED_TESTS = {
@@ -51,8 +42,7 @@ def pytest_addoption(parser):
 def is_kept(item, case_number, is_quick):
     name = item.name.partition("[")[0]
     if is_quick:
-        is_slow = item.get_closest_marker("slow") or name in SLOW_TESTS
-        return not is_slow and case_number % QUICK_STRIDE == 0
+        return not item.get_closest_marker("slow") and case_number % QUICK_STRIDE == 0
     # A checksum picks the cases, because a stride could fall on the same estimator every time.
     is_drawn = case_number == 0 or zlib.crc32(str(case_number).encode()) % 3 == 0
     return is_drawn or name not in SAMPLED_TESTS

@@ -98,6 +98,7 @@ def test_a_random_effect_gets_the_restricted_likelihood_ratio():
 
 
 @pytest.mark.parametrize("part", ["mean", "dispersion"])
+@pytest.mark.slow
 def test_a_useless_spline_has_a_uniform_p_value_and_a_useful_one_is_found(part):
     rng, p_values = np.random.default_rng(0), []
     terms = {"mean_features": [], "dispersion_features": [], f"{part}_features": [Spline(0, 10)]}
@@ -111,6 +112,7 @@ def test_a_useless_spline_has_a_uniform_p_value_and_a_useful_one_is_found(part):
     assert model.fit(x, y).terms_["p_value"][0] < 1e-4
 
 
+@pytest.mark.slow
 def test_bands_cover_a_curve_that_is_smoothed_hard():
     rng, grid, inside = np.random.default_rng(0), np.linspace(0.03, 0.97, 40), []
     model = Joint(penalty=None, mean_features=[], dispersion_features=[Spline(0)])

@@ -166,6 +166,7 @@ def test_berkeley_admissions_match_the_paper():
 
 
 @pytest.mark.parametrize("cov_type", ["sandwich", "observed"])
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_the_estimates(cov_type):
     fits = [
         Robust("gamma", cov_type=cov_type, **TRUE).fit(*simulate("gamma", p=3, seed=s))
@@ -258,6 +259,7 @@ def test_weights_repeat_rows_and_units_do_not_matter():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_sparse_fits_find_the_columns_among_more_than_there_are_rows(params):
     rng = np.random.default_rng(0)
     X = rng.normal(size=(120, 150))

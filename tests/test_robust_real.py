@@ -87,6 +87,7 @@ def test_tukeys_weights_give_way_where_they_reject_the_events():
 
 @pytest.mark.filterwarnings("ignore:The counts are small beside the dispersion")
 @pytest.mark.parametrize("params", [{}, {"penalty": "scad"}, {"psi": "huber_squared"}], ids=str)
+@pytest.mark.slow
 def test_counts_with_many_zeros_fall_back_on_a_simpler_dispersion(params):
     rng = np.random.default_rng(7)
     X = rng.normal(size=(1000, 2))

@@ -225,6 +225,7 @@ def test_few_distinct_values_get_a_smaller_basis(n_values, kind):
     assert additive([Spline(0, kind=kind)], [Spline(0, kind=kind)]).fit(X, y).converged_
 
 
+@pytest.mark.slow
 def test_bands_cover_the_true_curve():
     pointwise, simultaneous = [], []
     for seed in range(40):
