@@ -33,7 +33,10 @@ def _overdispersion_text(attempt: Attempt, factor: float) -> str:
 
 
 def overdispersion_warning(attempt: Attempt, rule: ErrorRule) -> Warning | None:
-    """A user who named the covariance is told only in the summary."""
+    """Return the warning of plain overdispersion, if there is cause for one.
+
+    A user who set ``cov_type`` to "expected" or "observed" gets only a note in the summary.
+    """
     factor = _overdispersion(attempt, rule)
     if factor < _PLAIN_OVERDISPERSION or rule.correction == "none":
         return None

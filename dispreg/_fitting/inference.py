@@ -46,7 +46,10 @@ def covariance_df(clusters: Indices | None) -> float:
 
 
 def _error_rule(spec: ModelSpec, problem: Problem) -> ErrorRule:
-    """The rule that the user's ``cov_type`` stands for. Only an information is ever corrected."""
+    """Return the rule that the user's ``cov_type`` stands for.
+
+    Only a covariance that inverts the information is corrected. A sandwich needs no correction.
+    """
     is_corrected = spec.cov_type in ("auto", "small_sample")
     requested = spec.selection.default_information if spec.cov_type == "auto" else spec.cov_type
     kind = spec.scores.covariance_kind(

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
-from dispreg._inference.summary import _WIDTH, _on_one_line, _p_text
+from dispreg._inference.summary import _WIDTH, _on_one_line, _p_text, html_report
 
 
 def _cell_text(column: str, value: Any) -> str:
@@ -66,9 +66,4 @@ class EffectTable:
             cells = [f"<td {style}>{escape(text)}</td>" for text in texts]
             columns.append([f"<th {style}>{escape(heading)}</th>", *cells])
         rows = "".join(f"<tr>{''.join(cells)}</tr>" for cells in zip(*columns, strict=True))
-        notes = "<br>".join(map(escape, self._notes))
-        # The two CSS classes keep MathJax from reading a $ in a column's name.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{escape(self._title)}</strong>'
-            f"</p><table>{rows}</table><p><small>{notes}</small></p></div>"
-        )
+        return html_report(f"<strong>{escape(self._title)}</strong>", rows, self._notes)

@@ -19,8 +19,8 @@ from dispreg._objective.mixed import MixedEvaluation
 from dispreg._solver.iterate import Iterate
 from dispreg._typing import Floats
 
-# Up to this many random effects join the coefficients in one dense matrix, which then takes about a
-# tenth of a second. More are integrated out, and only their variances count as estimated.
+# Up to this many random effects join the coefficients in one dense matrix, whose cost grows as the
+# cube of its size. More are integrated out, and only their variances count as estimated.
 _MOST_DENSE_EFFECTS = 600
 # The degrees of freedom are held between 1 and this, at which Student's t is the normal.
 _MOST_DF = 1e9
@@ -47,7 +47,7 @@ class EstimatedWeights:
     has_random_information: bool
 
     def degrees_of_freedom(self, contrasts: Floats) -> float:
-        """The denominator's, for a joint test of some contrasts of the coefficients, as columns.
+        """Return the denominator degrees of freedom of an F test. Each contrast is a column.
 
         For one contrast they are Satterthwaite's. For k of them they are 2 k / A_2 in Kenward and
         Roger's notation, which is exact in a balanced analysis of variance.
@@ -255,7 +255,8 @@ def small_sample_addition(iterate: Iterate, by_part: list[EstimatedWeights | Non
         return addition
     size = of_dispersion.n_coefficients
     if of_mean.design.size > of_mean.n_coefficients or not iterate.problem.rows.effect_keys:
-        # The fit takes each row to lose its leverage. REML's exact information loses a little more.
+        # The fit approximates REML's information on the dispersion by weighting each row with
+        # 1 - leverage. The exact information is a little smaller, so its inverse is used instead.
         exact = of_mean.theta_covariance[:size, :size]
         addition[parts[DISPERSION], parts[DISPERSION]] = exact - of_dispersion.covariance
     return addition

@@ -55,6 +55,16 @@ def _on_one_line(name: str) -> str:
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in name)
 
 
+def html_report(heading: str, table_rows: str, notes: Sequence[str]) -> str:
+    """Put a table between its heading and its notes. The heading and the rows are HTML already."""
+    notes_html = "<br>".join(map(escape, notes))
+    # The two CSS classes keep MathJax from reading a $ in a column's name.
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p>{heading}</p>'
+        f"<table>{table_rows}</table><p><small>{notes_html}</small></p></div>"
+    )
+
+
 class CoefficientRow(NamedTuple):
     """One coefficient's line in the table."""
 
@@ -237,12 +247,7 @@ class Summary:
                 rows += [table_row("td", cells) for cells in section.cells(self._shows_df)]
             rows += [spanning_row("td", remark) for remark in section.prose()]
         facts = "<br>".join([f"<strong>{escape(self._title)}</strong>", *map(escape, self._facts)])
-        notes = "<br>".join(map(escape, self._notes))
-        # The two CSS classes keep MathJax from reading a $ in a column's name.
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p>{facts}</p>'
-            f"<table>{''.join(rows)}</table><p><small>{notes}</small></p></div>"
-        )
+        return html_report(facts, "".join(rows), self._notes)
 
 
 def _smooth_terms(encoding: PartEncoding) -> list[EncodedTerm]:

@@ -22,8 +22,8 @@ from dispreg._solver.problem import Status
 from dispreg._typing import Floats, Indices
 from dispreg.families import Family
 
-# A factor is believed once its logarithm is this many of its standard errors under the family from
-# zero. Of simulated samples from the right family, about 1% then get any factor.
+# A tail factor is used only if its logarithm is this many standard errors from zero. By the normal
+# approximation, that happens to 1.2% of the factors of a family that is true.
 _CLEAR_Z = 2.5
 # A factor whose logarithm is smaller than this changes no standard error by 5%, and is ignored.
 _LEAST_LOG_FACTOR = 0.1
@@ -55,7 +55,11 @@ FAMILY_FITS = TailFactors({}, {})
 
 
 def _share_fitted(iterate: Iterate) -> tuple[float, float]:
-    """The share of the residuals that the dispersion was told is lost, and the share of all."""
+    """Return two counts of effective degrees of freedom, each divided by the number of rows.
+
+    The first counts those of the mean that REML allowed for when it estimated the dispersion. The
+    second counts those of the whole model, random effects included.
+    """
     evaluation = iterate.evaluation
     n = iterate.problem.n
     edf = iterate.problem.count(iterate.columns, iterate.remember("edf", Iterate.edf))
@@ -78,7 +82,10 @@ def _typical_rows(evaluation: Evaluation) -> Indices:
 
 
 def _derivatives_under_the_family(evaluation: Evaluation) -> tuple[Floats, Floats, Floats]:
-    """Scores and curvatures by part, at y that stand for the family's own, and their weights."""
+    """Return each part's scores and curvatures on a grid of y, and the grid's probability weights.
+
+    The grid has quantiles of the fitted distribution of some typical rows.
+    """
     likelihood = evaluation.rows.likelihood
     n_parts = len(evaluation.rows.designs)
     diagonal = [part_pairs(n_parts).index((part, part)) for part in range(n_parts)]
@@ -147,10 +154,12 @@ def _estimate(iterate: Iterate) -> TailFactors:
     squares[:SHAPE] /= 1 - share_allowed_for
     # A constant shape parameter is of no interest to tests, and may rest at a limit.
     sizes = np.array([layout.part_size(part) for part in range(len(layout.parts))])
-    is_judged = sizes > (np.arange(sizes.size) >= SHAPE)
+    is_judged = sizes > 0
+    is_judged[SHAPE:] = sizes[SHAPE:] > 1
     is_judged &= (squares > 0) & (observed > 0)
     parts = np.flatnonzero(is_judged)
-    # Each fitted coefficient bends the residuals, so a factor may be off by the share of those.
+    # Fitting shrinks the residuals, so a factor's logarithm may be off by up to edf / n even if the
+    # family is true. Only the excess over that counts as evidence.
     excess = np.abs(np.log(squares[parts] / observed[parts])) - share_fitted
     is_suspect = excess > max(_LEAST_LOG_FACTOR, _CLEAR_Z * np.sqrt(_LEAST_VARIANCE / n))
     if not is_suspect.any():
