@@ -29,11 +29,12 @@ from dispreg._fitting.sample import Fold, Sample
 from dispreg._linalg.joint import MEAN, SHAPE
 from dispreg._objective.summed import SummedRows
 from dispreg._selection.criteria import INFORMATION_CRITERIA, Criterion
+from dispreg._selection.folds import Split
 from dispreg._selection.paths import Settings
 from dispreg._selection.search import SUBSET
 from dispreg._selection.smooth_ic import SmoothSearch
 from dispreg._selection.solution import Solution, lambdas_text, tuning_results
-from dispreg._selection.tuning import Split, select
+from dispreg._selection.tuning import select
 from dispreg._smoothing.smoother import Smoother
 from dispreg._solver.problem import Fit
 from dispreg._typing import Floats

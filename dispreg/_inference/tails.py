@@ -126,7 +126,21 @@ def _variances_under_the_family(evaluation: Evaluation) -> Floats:
     information = np.maximum(scores**2 @ weights, 1e-100)
     differences = (scores**2 - curvatures) / information[:, None] * root
     fitted = np.linalg.lstsq(explanatory.T, differences.T, rcond=None)[0].T @ explanatory
-    return np.sum((differences - fitted) ** 2, axis=1)
+    return np.sum((differences - fitted) ** 2, axis=1) * _missed_concentration(evaluation)
+
+
+def _missed_concentration(evaluation: Evaluation) -> Floats:
+    """Return, for each part, how much more uneven all the rows are than the typical ones.
+
+    A factor is an average weighted by the rows' information w, so its variance grows as
+    E[w^2] / E[w]^2. The typical rows lack the few that may hold most of that information.
+    """
+    case_weights = evaluation.rows.likelihood.case_weights
+    totals = np.maximum(evaluation.row_information.sum(axis=1, keepdims=True), 1e-100)
+    relative = evaluation.row_information / case_weights / totals
+    typical = relative[:, _typical_rows(evaluation)]
+    among_typical = np.mean(typical**2, axis=1) / np.mean(typical, axis=1) ** 2
+    return np.fmax(relative**2 @ case_weights / among_typical, 1)
 
 
 def _leverage_corrected_totals(iterate: Iterate) -> Floats:

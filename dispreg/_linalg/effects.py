@@ -68,6 +68,10 @@ class EffectsDesign:
         """Return the number of terms on the grouping column with the most levels."""
         return self.groups.count(self.groups[0])
 
+    @property
+    def has_one_grouping(self) -> bool:
+        return self.n_leading == len(self.bands)
+
     def take(self, keep: list[bool]) -> "EffectsDesign":
         return EffectsDesign(tuple(compress(self.bands, keep)), tuple(compress(self.groups, keep)))
 

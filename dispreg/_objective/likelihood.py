@@ -192,6 +192,8 @@ class Likelihood:
     # If these rows are part of a larger sample, this is that sample's typical mean, so that all its
     # parts have the same barrier on mu.
     typical_mean: float | None = None
+    # If this is false, the barriers on the dispersion and the shape parameters are left out.
+    has_barriers: bool = True
 
     # This says whether the scores are the derivatives of the objective. Robust scores are not.
     is_gradient: ClassVar[bool] = True
@@ -299,7 +301,7 @@ class Likelihood:
             terms = terms._replace(expected=score_products(terms.score))
         elif self.exact_information and family.guesses_information:
             terms = terms._replace(expected=family.expected_information(mu, phi))
-        barrier = family.barrier_terms(self.y, mu, phi)
+        barrier = family.barrier_terms(self.y, mu, phi) if self.has_barriers else None
         return terms if barrier is None else _add_terms(terms, barrier, MEAN)
 
     def limits_reached(self, predictors: Sequence[Floats]) -> Iterator[tuple[int, Limit, Floats]]:
@@ -309,6 +311,13 @@ class Likelihood:
                 cost = limit.cost(predictors[part])
                 if cost is not None:
                     yield part, limit, cost
+
+    def meets_a_barrier(self, predictors: Sequence[Floats]) -> bool:
+        """Return whether a barrier on the dispersion or on a shape parameter acts in some row."""
+        family, mu, phi, _ = self.parameters(*predictors)
+        if family.barrier_terms(self.y, mu, phi) is not None:
+            return True
+        return next(self.limits_reached(predictors), None) is not None
 
     def mean_barrier(self, y: Floats, mu: Floats) -> Floats | None:
         """Return a cost that stops mu short of an end of its range, and two derivatives in mu.
@@ -355,8 +364,9 @@ class Likelihood:
         barrier = self.mean_barrier(piece_likelihood.y, mu)
         if barrier is not None:
             terms = _subtract_cost(terms, MEAN, *barrier, barrier[2])
-        for part, _, cost in self.limits_reached(predictors):
-            terms = _subtract_cost(terms, part, *cost)
+        if self.has_barriers:
+            for part, _, cost in self.limits_reached(predictors):
+                terms = _subtract_cost(terms, part, *cost)
         value, score, observed, expected = terms
         inputs = self.case_weights[span], value, *score, *observed, *expected, *derivatives
         objective = chain(inputs, out.information, out.rest, span.start, mu.size)

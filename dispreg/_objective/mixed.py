@@ -9,7 +9,7 @@ it singular. The solver sees only the other coefficients, and the information le
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise, starmap
 from typing import ClassVar, NamedTuple
 
@@ -72,6 +72,10 @@ class Effects(NamedTuple):
 def _pair_index(n_parts: int, a: int, b: int) -> int:
     """Return the position of two parts' entry in a list over all pairs of parts."""
     return part_pairs(n_parts).index((min(a, b), max(a, b)))
+
+
+def _are_equal(first: Floats, second: Floats, relative_tolerance: float) -> bool:
+    return bool((np.abs(first - second) <= relative_tolerance * np.abs(second)).all())
 
 
 class _PartBlock(NamedTuple):
@@ -205,11 +209,15 @@ class MixedRows(Rows):
                 product[span] += effects.design.transposed @ rows
             return product
 
+        first = self.effects[0]
+        weight = weights[_pair_index(n_parts, first.part, first.part)]
         # With effects in one part only, and unchanged weights, the preconditioner is exact.
-        first_part = self.effects[0].part
-        weight = weights[_pair_index(n_parts, first_part, first_part)]
-        if len(blocks) == 1 and np.allclose(weight, blocks[0].weight, rtol=1e-12, atol=0):
+        if len(blocks) == 1 and _are_equal(weight, blocks[0].weight, 1e-12):
             return precondition(right), np.zeros(right.shape)
+        # With one grouping column too, inverting the system costs less than one iteration.
+        if len(blocks) == 1 and first.design.has_one_grouping and weight.min() >= 0:
+            inverse = first.design.inverse(weight, first.precision / self.n)
+            return inverse and (inverse.solve(right), np.zeros(right.shape))
         return conjugate_gradients(multiply, precondition, right, tol)
 
     def _step(self, search: _ModeSearch, score: Floats, tol: float) -> Floats:
@@ -231,14 +239,28 @@ class MixedRows(Rows):
         terms = self.likelihood.evaluate(*self._predictors(fixed, values))
         return terms and (terms, self._totals(terms.score) - self._prior * values)
 
-    def _weight_slopes(self, predictors: list[Floats], terms: RowTerms, part: int) -> Floats:
-        """Return the derivative of each part's information along one part's predictor."""
-        predictor = predictors[part]
-        step = max(_DIFFERENCE_STEP, self.likelihood.least_difference_step)
-        step /= np.sqrt(terms.information[part].sum())
-        shifted = predictor + np.maximum(step, 1e-11 * np.abs(predictor))
-        nearby = self.likelihood.evaluate(*predictors[:part], shifted, *predictors[part + 1 :])
-        return ((nearby or terms).information - terms.information) / (shifted - predictor)
+    def _weight_slopes(
+        self, predictors: list[Floats], terms: RowTerms, parts: list[int]
+    ) -> list[Floats]:
+        """Return the derivative of every part's information along each of some parts' predictors.
+
+        A barrier's share is held fixed. It has a kink at the barrier's onset, around which the
+        solver would otherwise circle until it ran out of steps.
+        """
+        likelihood = self.likelihood
+        if likelihood.meets_a_barrier(predictors):
+            likelihood = replace(likelihood, has_barriers=False)
+            terms = likelihood.evaluate(*predictors) or terms
+        slopes = []
+        for part in parts:
+            predictor = predictors[part]
+            step = max(_DIFFERENCE_STEP, likelihood.least_difference_step)
+            step /= np.sqrt(terms.information[part].sum())
+            shifted = predictor + np.maximum(step, 1e-11 * np.abs(predictor))
+            nearby = likelihood.evaluate(*predictors[:part], shifted, *predictors[part + 1 :])
+            change = (nearby or terms).information - terms.information
+            slopes.append(change / (shifted - predictor))
+        return slopes
 
     def _find_mode(self, fixed: list[Floats], values: Floats) -> _ModeSearch | None:
         """Find the mode of the effects of all parts, by Newton's method.
@@ -255,7 +277,7 @@ class MixedRows(Rows):
         # mean's weights W and the dispersion's predictor zeta.
         weight_decay = None
         if [effects.part for effects in self.effects[:2]] == [MEAN, DISPERSION]:
-            slopes = self._weight_slopes(self._predictors(fixed, values), terms, DISPERSION)
+            (slopes,) = self._weight_slopes(self._predictors(fixed, values), terms, [DISPERSION])
             weight_decay = np.nan_to_num(-slopes[MEAN] / terms.information[MEAN])
         added_score = np.zeros(values.size)
         added_curvature: PerRow = 0.0
@@ -291,7 +313,7 @@ class MixedRows(Rows):
         for effects in self.effects:
             weight = terms.information[effects.part]
             block = blocks.get(effects.part)
-            if block is not None and np.allclose(block.weight, weight, rtol=1e-13, atol=0):
+            if block is not None and _are_equal(block.weight, weight, 1e-13):
                 continue
             inverse = effects.design.inverse(weight, effects.precision / self.n)
             if inverse is None:
@@ -320,10 +342,10 @@ class MixedRows(Rows):
         n_parts = len(predictors)
         slopes = np.zeros(terms.information.shape)
         parts = [effects.part for effects in self.effects]
-        for part in range(n_parts):
-            if self.designs[part].size or part in parts:
-                changes = self._weight_slopes(predictors, terms, part)[parts]
-                slopes[part] = -np.einsum("ki,ki->i", variances, changes) / (2 * self.n)
+        varying = [part for part in range(n_parts) if self.designs[part].size or part in parts]
+        weight_slopes = self._weight_slopes(predictors, terms, varying)
+        for part, changes in zip(varying, weight_slopes, strict=True):
+            slopes[part] = -np.einsum("ki,ki->i", variances, changes[parts]) / (2 * self.n)
         # The determinant also depends on the coefficients through the mode, which the shift
         # accounts for.
         shift = self._step(search, self._totals(slopes) - search.added_score, _SOLVE_TOLERANCE)

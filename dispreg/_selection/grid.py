@@ -113,8 +113,8 @@ class Grid:
     is_free: bool = False
     # Unless this is None, the grid is restricted to these pairs.
     only: Collection[Pair] | None = None
-    # Under cross-validation, every fold takes its second start around this pair, at which the
-    # whole sample's stepwise fit is expected.
+    # Under cross-validation, the second start is taken around this pair, so that it is the same in
+    # every fold.
     centre: Pair | None = None
 
     def __contains__(self, pair: Pair) -> bool:
@@ -132,7 +132,12 @@ class Grid:
         return LambdaPath(pairs, optional and self.only is None)
 
     def _sequence_with(self, extra: list[float]) -> list[float]:
-        return sorted({*self.sequence.tolist(), *extra}, reverse=True)
+        """Return the falling values of ``extra``, with the sequence's in any long gap."""
+        rising = np.unique(extra)
+        bounds = np.concatenate([[0], rising, [np.inf]])
+        above = np.searchsorted(bounds, self.sequence)
+        is_in_long_gap = bounds[above] > _LONG_STEP * bounds[above - 1]
+        return sorted({*self.sequence[is_in_long_gap].tolist(), *extra}, reverse=True)
 
     def diagonal(self) -> LambdaPath:
         """Return the path on which both lambdas are equal."""
@@ -173,11 +178,44 @@ class Grid:
         held = int(np.argmax(side_path.pairs[-1]))
         return self.automatic[held] and side_path.pairs[-1][held] > ceiling[held]
 
+    def _position(self, pair: Pair) -> list[int]:
+        """Return, on each axis, the index of the least lambda that is not below the pair's."""
+        return [
+            max(sum(lambda_ >= value for lambda_ in axis) - 1, 0)
+            for axis, value in zip(self.axes, pair, strict=True)
+        ]
+
+    def lines_from(self, origin: Pair, moving: int, stride: int = 1) -> list[LambdaPath]:
+        """Return the two paths that leave a pair by raising and by lowering one of its lambdas."""
+        axis = self.axes[moving]
+        index = self._position(origin)[moving]
+        lines = []
+        for lambdas in (axis[index::-stride][1:], axis[index::stride][1:]):
+            pairs = [(value, origin[1]) if moving == 0 else (origin[0], value) for value in lambdas]
+            if pairs:
+                lines.append(LambdaPath(pairs, optional=True))
+        return lines
+
+    def rising_from(self, centre: Pair) -> list[Pair]:
+        """Return the pair at the centre, and those one and two steps above it on both axes."""
+        i, j = self._position(centre)
+        means, dispersions = self.axes
+        pairs = [(means[max(i - step, 0)], dispersions[max(j - step, 0)]) for step in range(3)]
+        return list(dict.fromkeys(pairs))
+
+    def by_distance(self, centre: Pair) -> list[Pair]:
+        """Return all the pairs, those that are fewest steps from the centre first."""
+        i, j = self._position(centre)
+        means, dispersions = self.axes
+        index_pairs = list(product(range(len(means)), range(len(dispersions))))
+        index_pairs.sort(key=lambda indices: (indices[0] - i) ** 2 + (indices[1] - j) ** 2)
+        pairs = [(means[row], dispersions[column]) for row, column in index_pairs]
+        return [pair for pair in pairs if pair in self]
+
     def around(self, centre: Pair) -> list[Pair]:
         """Return the pairs from two steps above the centre to one below, the likeliest first."""
         nearby = []
-        for axis, value in zip(self.axes, centre, strict=True):
-            index = max(sum(lambda_ >= value for lambda_ in axis) - 1, 0)
+        for axis, index in zip(self.axes, self._position(centre), strict=True):
             indices = [index + step for step in (0, -1, -2, 1)]
             nearby.append([axis[i] for i in indices if 0 <= i < len(axis)])
         means, dispersions = nearby

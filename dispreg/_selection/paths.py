@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,6 +38,23 @@ _NO_SHAPE = Plane()
 # An optional path ends once it has this many poor pairs in a row, since a single one may be chance.
 # A very poor pair, or a fit that fails outright, counts as two.
 _POOR_PAIRS_TO_STOP = 2
+# Two values of the criterion that differ by less than this are tied, to the accuracy of the fits.
+_TIE = 1e-3
+
+
+class Tier(IntEnum):
+    """Every fit in a lower tier beats every fit in a higher one, whatever their criteria."""
+
+    EXACT = 0
+    CONVERGED = 1
+    FAILED = 2
+
+
+class Standing(NamedTuple):
+    """The fit with the lower standing is better. ``value`` orders the fits within a tier."""
+
+    tier: Tier
+    value: float
 
 
 @dataclass(frozen=True)
@@ -49,6 +68,42 @@ class Settings:
     refit: bool
     limits: Limits
     tail_factors: Mapping[int, float] | None = None
+    # Without the stepwise search, every fit is reached from the null model.
+    searches_stepwise: bool = True
+
+
+class StopRule(NamedTuple):
+    """A pair is poor or very poor if its score exceeds the ``best`` so far by these margins."""
+
+    poor: float
+    very_poor: float
+    best: float = np.inf
+
+
+class Starts(NamedTuple):
+    """A sample's paths start from these fits. ``factors`` multiply each column's lambda."""
+
+    null_fit: Fit
+    stepwise_fit: Fit | None
+    factors: Floats
+
+
+def _find_starts(criterion: Criterion, settings: Settings) -> Starts:
+    """Fit the null model and the stepwise model, and fix each column's penalty factor."""
+    problem = criterion.problem
+    penalty = settings.penalty
+    factors = settings.factors
+    null = fit_from_scratch(problem, criterion.forced, settings.limits)
+    stepwise_fit = None
+    needs_stepwise = penalty.adaptive or (penalty.selects and settings.searches_stepwise)
+    if null.status is Status.CONVERGED and needs_stepwise:
+        stepwise = SubsetSearch(criterion, settings.limits).stepwise(null)
+        stepwise_fit = criterion.score_fit(stepwise)
+        if penalty.adaptive:
+            factors = factors / initial_z_scores(stepwise, settings.limits)
+    # Under the null hypothesis a group's score has a norm of about sqrt(degrees of freedom), so its
+    # lambda is scaled by that.
+    return Starts(null.fit, stepwise_fit, factors * np.sqrt(problem.group_edf))
 
 
 # A scorer returns two numbers on the deviance scale: the fit's value, and a lower bound that no fit
@@ -71,25 +126,17 @@ class Paths:
     surface: Plane | ShapeLine = _NO_SHAPE
 
     @classmethod
-    def prepare(cls, problem: Problem, settings: Settings) -> "Paths":
-        """Fit the null model and the stepwise model, and fix each column's penalty factor."""
-        penalty = settings.penalty
-        factors = settings.factors
-        forced = without_aliases(problem, np.flatnonzero(factors == 0))
+    def prepare(cls, problem: Problem, settings: Settings, starts: Starts | None = None) -> "Paths":
+        """Return a problem's paths. Their ``starts`` are fitted unless they are given."""
+        forced = without_aliases(problem, np.flatnonzero(settings.factors == 0))
         criterion = Criterion.build(
             problem, forced, settings.criterion, settings.ebic_gamma, settings.tail_factors
         )
-        null = fit_from_scratch(problem, forced, settings.limits)
-        stepwise_fit = None
-        if null.status is Status.CONVERGED and (penalty.selects or penalty.adaptive):
-            stepwise = SubsetSearch(criterion, settings.limits).stepwise(null)
-            stepwise_fit = criterion.score_fit(stepwise)
-            if penalty.adaptive:
-                factors = factors / initial_z_scores(stepwise, settings.limits)
-        # Under the null hypothesis a group's score has a norm of about sqrt(degrees of freedom), so
-        # its lambda is scaled by that.
-        factors = factors * np.sqrt(problem.group_edf)
-        return cls(problem, settings, criterion, null.fit, stepwise_fit, factors)
+        return cls(problem, settings, criterion, *(starts or _find_starts(criterion, settings)))
+
+    @property
+    def starts(self) -> Starts:
+        return Starts(self.null_fit, self.stepwise_fit, self.factors)
 
     @cached_property
     def refits(self) -> bool:
@@ -148,18 +195,19 @@ class Paths:
         """Return each column's degrees of freedom, less what any ridge penalty takes away."""
         return iterate.edf(None if self.refits else step(iterate).ridge())
 
+    def _limits(self, precise: bool) -> Limits:
+        limits = self.settings.limits
+        return limits if precise else limits.roughly(_PATH_ACCURACY / np.sqrt(self.problem.n))
+
     def _solve(self, start: Iterate, pair: Pair, precise: bool = False) -> tuple[Iterate, Fit]:
         step = self.step(self.surface.lambdas(pair))
-        limits = self.settings.limits
-        if not precise:
-            limits = limits.no_tighter_than(_PATH_ACCURACY / np.sqrt(self.problem.n))
 
         def is_allowed(candidate: Iterate) -> bool:
             return not self.capped or self.criterion.allows(
                 self.problem.count(candidate.columns, self._edf(candidate, step))
             )
 
-        iterate = solve_penalised(start, step, limits, is_allowed)
+        iterate = solve_penalised(start, step, self._limits(precise), is_allowed)
         edf = self._edf(iterate, step)
         return iterate, iterate.fit._replace(
             edf=float(self.problem.count(iterate.columns, edf).sum()),
@@ -179,16 +227,15 @@ class Paths:
         return refit_value if self.refits else value, refit_value
 
     def walk(
-        self, start: Fit, path: LambdaPath, scorer: PathScorer, margin: float
+        self, start: Fit, path: LambdaPath, scorer: PathScorer, rule: StopRule
     ) -> dict[Pair, Fit]:
         """Solve a path's pairs in order, each from the last sound fit.
 
-        A pair is poor if its score exceeds the best so far by ``margin``, and very poor at three
-        times that. An optional path ends early after poor pairs.
+        An optional path ends early after poor pairs.
         """
+        best = rule.best
         iterate = Iterate.resume(self.problem, start)
         fits = {}
-        best = np.inf
         n_poor = 0
         for pair in path.pairs:
             solution, fit = self._solve(iterate, pair)
@@ -200,9 +247,9 @@ class Paths:
             if solution.status is Status.CONVERGED:
                 value, bound = scorer(self, iterate, fit)
                 best = min(best, value)
-                if bound > best + 3 * margin:
+                if bound > best + rule.very_poor:
                     n_poor += 2
-                elif bound > best + margin:
+                elif bound > best + rule.poor:
                     n_poor += 1
                 else:
                     n_poor = 0
@@ -214,8 +261,22 @@ class Paths:
                 break
         return fits
 
-    def refit(self, fit: Fit) -> Fit:
-        return self.criterion.score_fit(refit(self.problem, fit, self.settings.limits))
+    def refit(self, penalised: Fit | Iterate, precise: bool = True) -> Fit:
+        """Return the unpenalised fit on the same columns."""
+        if isinstance(penalised, Fit):
+            penalised = Iterate.resume(self.problem, penalised)
+        return self.criterion.score_fit(refit(penalised, self._limits(precise)))
+
+    def standing(self, fit: Fit) -> Standing:
+        """Rank a fit that reproduces y exactly by its size, and any other by the criterion."""
+        if fit.status is Status.EXACT:
+            return Standing(Tier.EXACT, fit.coef.size)
+        tier = Tier.CONVERGED if fit.status.usable else Tier.FAILED
+        return Standing(tier, self.criterion(fit))
+
+    def beats(self, first: Fit, second: Fit) -> bool:
+        tier, value = self.standing(first)
+        return tier is not Tier.FAILED and Standing(tier, value + _TIE) < self.standing(second)
 
 
 def _newton_decrement(iterate: Iterate) -> float:

@@ -1,25 +1,25 @@
 """The fits on a grid of pairs of lambdas, and the best of them."""
 
 from dataclasses import dataclass, field
-from enum import IntEnum
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._selection.grid import Grid, Pair, SidePath
-from dispreg._selection.paths import Paths, PathScorer
+from dispreg._selection.paths import Paths, PathScorer, Standing, StopRule, Tier
 from dispreg._selection.subsets import has_ample_rows
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Fit, Origin, Status
 from dispreg._workers import Workers
 
-# Two values of the criterion that differ by less than this are tied, to the accuracy of the fits.
-_TIE = 1e-3
 # A second start from the stepwise fit is tried first at this many of the nearest pairs of lambdas.
 # One of them usually matches that fit, and trying all 16 costs a tenth more.
 _FIRST_RESTARTS = 4
+# In a grid that the user gave, this many pairs are solved to the user's tolerance, and as many are
+# solved again from the stepwise fit. That is all of a 5 by 5 grid. Doing both at every pair of a 20
+# by 20 grid took two thirds of its time, and the winner was the same model.
+_CAREFUL_PAIRS = 25
 # Where rows are ample, a path is skipped if it holds a lambda above this multiple of the lambda
 # that keeps noise columns out. Such a lambda can only drop or shrink real effects.
 _FAR_ABOVE_NOISE = 4.0
@@ -31,21 +31,6 @@ _NOISE_Z = 3.0
 _FAR_BEHIND = 10
 # A fit has this ``start`` if the stepwise search chose its columns, and no penalty did.
 SUBSET = Origin.SUBSET
-
-
-class Tier(IntEnum):
-    """Every fit in a lower tier beats every fit in a higher one, whatever their criteria."""
-
-    EXACT = 0
-    CONVERGED = 1
-    FAILED = 2
-
-
-class Standing(NamedTuple):
-    """The fit with the lower standing is better. ``value`` orders the fits within a tier."""
-
-    tier: Tier
-    value: float
 
 
 @dataclass
@@ -61,13 +46,16 @@ class GridFits:
     workers: Workers
     fits: dict[Pair, Fit] = field(default_factory=dict)
     visited: dict[Pair, Fit] = field(default_factory=dict)
+    # This has the unpenalised fit of each set of columns, which is rough unless it is listed next.
     _refits: dict[bytes, Fit] = field(default_factory=dict)
+    _precise_supports: set[bytes] = field(default_factory=set)
 
     def run(self, scorer: PathScorer = Paths.score_by_criterion) -> "GridFits":
         """Solve the diagonal, the side paths worth their work, and the second start."""
         paths = self.paths
         margin = paths.criterion.cost
-        diagonal = paths.walk(paths.null_fit, self.grid.diagonal(), scorer, margin)
+        rule = StopRule(poor=margin, very_poor=3 * margin)
+        diagonal = paths.walk(paths.null_fit, self.grid.diagonal(), scorer, rule)
         self._record(diagonal)
 
         # A side path starts from the last sound fit at or above its point on the diagonal.
@@ -84,11 +72,13 @@ class GridFits:
             if self._adopt_stepwise_fit():
                 side_paths = []
         jobs = [
-            (starts.get(departure, last_sound), path, scorer, margin)
+            (starts.get(departure, last_sound), path, scorer, rule)
             for departure, path in self._worth_walking(side_paths, margin)
         ]
         fits_by_path = self.workers.map("paths", Paths.walk, paths, jobs)
         self._record({pair: fit for fits in fits_by_path for pair, fit in fits.items()})
+        if not any(self.grid.automatic):
+            self._solve_best_pairs_precisely()
         if not self._aims_at_stepwise_fit:
             self._restart()
             self._adopt_stepwise_fit()
@@ -110,7 +100,7 @@ class GridFits:
         if self._aims_at_stepwise_fit and self.matches_stepwise_fit(2 * margin):
             # Only the paths that leave the diagonal at the best pair are solved. The rest of the
             # grid triples the work, and changed 7 of 155 fits, each slightly.
-            best = min(self.fits, key=lambda pair: self._rank(self.fits[pair]))
+            best = min(self.fits, key=lambda pair: self.paths.standing(self.fits[pair]))
             return [side for side in side_paths if best[0] == best[1] == side.departure]
         if paths.stepwise_fit and grid.only is None and has_ample_rows(paths.problem):
             noise_lambda = _NOISE_Z / np.sqrt(paths.problem.n)
@@ -118,52 +108,51 @@ class GridFits:
             return [side for side in side_paths if not grid.holds_above(side.path, ceiling)]
         return side_paths
 
-    def _rank(self, fit: Fit) -> Standing:
-        """Rank a fit that reproduces y exactly by its size, and any other by the criterion."""
-        if fit.status is Status.EXACT:
-            return Standing(Tier.EXACT, fit.coef.size)
-        tier = Tier.CONVERGED if fit.status.usable else Tier.FAILED
-        return Standing(tier, self.paths.criterion(fit))
-
-    def _beats(self, first: Fit, second: Fit) -> bool:
-        tier, value = self._rank(first)
-        return tier is not Tier.FAILED and Standing(tier, value + _TIE) < self._rank(second)
-
     def _record(self, path_fits: dict[Pair, Fit]) -> None:
         """Store the fits of some paths, and refit those at the grid's own pairs."""
         self.visited |= path_fits
-        fits = {pair: fit for pair, fit in path_fits.items() if pair in self.grid}
-        if not any(self.grid.automatic):
-            starts = {pair: fit for pair, fit in fits.items() if fit.status.can_go_on}
-            fits |= self._solve_pairs("given pairs", starts)
-        self._keep_better(fits)
+        self._keep_better({pair: fit for pair, fit in path_fits.items() if pair in self.grid})
 
-    def _keep_better(self, fits: dict[Pair, Fit]) -> None:
-        for pair, fit in self._refit(fits).items():
-            if pair not in self.fits or self._beats(fit, self.fits[pair]):
+    def _keep_better(self, fits: dict[Pair, Fit], precise: bool = False) -> None:
+        for pair, fit in self._refit(fits, precise).items():
+            if pair not in self.fits or self.paths.beats(fit, self.fits[pair]):
                 self.fits[pair] = fit
 
-    def _solve_pairs(self, label: str, starts: dict[Pair, Fit]) -> dict[Pair, Fit]:
-        """Solve each pair from its start. Pairs that the user named are solved precisely."""
-        precise = not any(self.grid.automatic)
+    def _solve_pairs(self, label: str, starts: dict[Pair, Fit], precise: bool) -> dict[Pair, Fit]:
         jobs = [(start, pair, precise) for pair, start in starts.items()]
         fits = self.workers.map(label, Paths.solve, self.paths, jobs)
         return dict(zip(starts, fits, strict=True))
 
-    def _refit(self, fits: dict[Pair, Fit]) -> dict[Pair, Fit]:
+    def _solve_best_pairs_precisely(self) -> None:
+        ranked = sorted(self.fits, key=lambda pair: self.paths.standing(self.fits[pair]))
+        rough_fits = {pair: self.visited[pair] for pair in ranked[:_CAREFUL_PAIRS]}
+        starts = {pair: fit for pair, fit in rough_fits.items() if fit.status.can_go_on}
+        fits = self._solve_pairs("given pairs", starts, precise=True)
+        self.fits |= self._refit(fits, precise=True)
+
+    def _refit(self, fits: dict[Pair, Fit], precise: bool) -> dict[Pair, Fit]:
         """Refit without the penalty, once per set of columns, so that equal sets tie exactly."""
         if not self.paths.refits:
             return fits
         converged = {pair: fit for pair, fit in fits.items() if fit.status is Status.CONVERGED}
-        jobs = {
-            fit.support: (fit,) for fit in converged.values() if fit.support not in self._refits
-        }
+        jobs = {}
+        for fit in converged.values():
+            earlier = self._refits.get(fit.support)
+            if earlier is None:
+                jobs[fit.support] = fit, precise
+            elif precise and fit.support not in self._precise_supports:
+                jobs[fit.support] = earlier if earlier.status is Status.CONVERGED else fit, precise
         refits = self.workers.map("refits", Paths.refit, self.paths, list(jobs.values()))
         self._refits.update(zip(jobs, refits, strict=True))
-        return fits | {
-            pair: self._refits[fit.support]._replace(penalised=fit, start=fit.start)
-            for pair, fit in converged.items()
-        }
+        if precise:
+            self._precise_supports.update(jobs)
+            for pair, fit in self.fits.items():
+                if fit.penalised and fit.start is not SUBSET and fit.penalised.support in jobs:
+                    self.fits[pair] = self._refit_of(fit.penalised)
+        return fits | {pair: self._refit_of(fit) for pair, fit in converged.items()}
+
+    def _refit_of(self, penalised: Fit) -> Fit:
+        return self._refits[penalised.support]._replace(penalised=penalised, start=penalised.start)
 
     def matches_stepwise_fit(self, slack: float = 0.0) -> bool:
         """Return whether some pair's criterion is within ``slack`` of the stepwise fit's."""
@@ -171,7 +160,7 @@ class GridFits:
         if goal is None:
             return False
         goal = goal._replace(surcharge=goal.surcharge + slack)
-        return not all(self._beats(goal, fit) for fit in self.fits.values())
+        return not all(self.paths.beats(goal, fit) for fit in self.fits.values())
 
     def _restart(self) -> None:
         """Solve again from the stepwise fit, at pairs where the paths found nothing as good.
@@ -183,21 +172,24 @@ class GridFits:
         start = self.paths.stepwise_fit
         if start is None:
             return
-        if self._beats(start, self._refits.get(start.support, start)):
+        if self.paths.beats(start, self._refits.get(start.support, start)):
             # A path's refit of the same columns stopped at a lower local maximum, so it is
             # discarded.
             del self._refits[start.support]
+            self._precise_supports.discard(start.support)
+        is_given = not any(self.grid.automatic)
 
         def solve(pairs: list[Pair]) -> None:
-            fits = self._solve_pairs("second start", dict.fromkeys(pairs, start))
+            fits = self._solve_pairs("second start", dict.fromkeys(pairs, start), is_given)
             fits = {pair: fit._replace(start=Origin.STEPWISE) for pair, fit in fits.items()}
-            self._keep_better(fits)
+            self._keep_better(fits, is_given)
 
         def is_poor(pair: Pair) -> bool:
-            return pair not in self.fits or self._beats(start, self.fits[pair])
+            return pair not in self.fits or self.paths.beats(start, self.fits[pair])
 
-        if not any(self.grid.automatic):
-            solve(list(filter(is_poor, self.fits)))
+        if is_given:
+            nearest = self.grid.by_distance(self.grid.centre or paths.centre)[:_CAREFUL_PAIRS]
+            solve(list(filter(is_poor, nearest)))
         elif self.grid.centre:
             # Under cross-validation a pair can win only if it is good in every fold.
             solve(list(filter(is_poor, self.grid.around(self.grid.centre))))
@@ -206,7 +198,21 @@ class GridFits:
             pairs = self.grid.around(paths.centre)
             solve(pairs[:_FIRST_RESTARTS])
             if not (paths.refits and self.matches_stepwise_fit()):
-                solve(pairs[_FIRST_RESTARTS:])
+                solve(self._still_promising(pairs[_FIRST_RESTARTS:], pairs[:_FIRST_RESTARTS]))
+
+    def _still_promising(self, pairs: list[Pair], solved: list[Pair]) -> list[Pair]:
+        """Hold each lambda that has given its part the stepwise fit's columns at a solved pair."""
+        goal = self.paths.stepwise_fit
+        if goal is None or not self._aims_at_stepwise_fit:
+            return pairs
+        part_of = self.paths.problem.layout.part_of
+        for part in (MEAN, DISPERSION):
+            for pair in solved:
+                differing = np.setxor1d(self.fits[pair].columns, goal.columns)
+                if part not in part_of[differing]:
+                    pairs = [later for later in pairs if later[part] == pair[part]]
+                    break
+        return pairs
 
     def _adopt_stepwise_fit(self) -> bool:
         """Put the stepwise fit at its nearest pair if all pairs are far worse, and say if so.
@@ -236,11 +242,11 @@ class GridFits:
         if rough.start is Origin.SUBSET:
             return rough
         precise = self.paths.solve(rough.penalised or rough, pair, precise=True)
-        return self._refit({pair: precise._replace(start=rough.start)})[pair]
+        return self._refit({pair: precise._replace(start=rough.start)}, precise=True)[pair]
 
     def standing(self, pair: Pair, held_out: dict[Pair, float]) -> Standing:
         """Rank a pair by its held-out deviance if there is one, or else by the criterion."""
-        standing = self._rank(self.fits[pair])
+        standing = self.paths.standing(self.fits[pair])
         if not held_out or standing.tier is not Tier.CONVERGED:
             return standing
         if np.isfinite(held_out[pair]):

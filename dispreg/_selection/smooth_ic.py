@@ -72,7 +72,7 @@ class SmoothSearch:
         )
         if iterate.status is not Status.CONVERGED:
             return iterate, path
-        return refit(problem, iterate.fit, rough_limits), path
+        return refit(Iterate.resume(problem, iterate.fit), rough_limits), path
 
     def _stepwise(self, criterion: Criterion) -> Iterate:
         """Return the stepwise fit, or the null fit if that did not converge."""

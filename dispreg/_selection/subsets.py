@@ -284,7 +284,7 @@ class SubsetSearch:
         batches = [batch for gain, batch in by_part if batch.size and gain >= least_gain]
         if together and batches:
             batches = [np.concatenate(batches)]
-        limits = self.limits.no_tighter_than(_FORWARD_TOLERANCE)
+        limits = self.limits.roughly(_FORWARD_TOLERANCE)
         fits = (self._fit_with(iterate, batch, limits) for batch in batches)
         usable_fits = (fit for fit in fits if fit and fit.status.usable)
         return min(usable_fits, key=self.criterion.value, default=None)
@@ -313,7 +313,7 @@ class SubsetSearch:
         """Return the best fit that a best-first search over moves reaches from converged fits."""
         criterion = self.criterion
         problem = self.criterion.problem
-        limits = self.limits.no_tighter_than(_MOVE_ACCURACY / np.sqrt(problem.n))
+        limits = self.limits.roughly(_MOVE_ACCURACY / np.sqrt(problem.n))
         margin = 0 if drops_only else _MARGIN * criterion.cost
         seeds_by_support = {seed.fit.support: seed for seed in seeds}
         best = min(seeds, key=self._rank)

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
+from dispreg._selection.folds import CrossValidation, Split
 from dispreg._selection.grid import Grid, Lambdas, Pair, Plane, ShapeLine
-from dispreg._selection.paths import Paths, Settings
-from dispreg._selection.search import GridFits, Standing, Tier
+from dispreg._selection.paths import Paths, Settings, Standing, Tier
+from dispreg._selection.search import GridFits
 from dispreg._selection.solution import (
     Solution,
     lambdas_text,
@@ -18,13 +19,10 @@ from dispreg._selection.solution import (
     tuning_results,
     unfinished_message,
 )
-from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Fit, Problem, Status
-from dispreg._typing import Floats, Indices
+from dispreg._typing import Floats
 from dispreg._workers import Workers
 
-# A split holds the training rows, the test rows, and the total weight of the test rows.
-Split = tuple[Indices, Indices, float]
 # The shape's lambda stays this factor above the value that just keeps a column out, since that
 # column may enter once the other parts are shrunk.
 _CLEAR_OF_ENTRY = 1.1
@@ -53,41 +51,6 @@ class _Outcome(NamedTuple):
     is_final: bool = False
 
 
-def _score_split(
-    full_sample: Paths, grid: Grid, train: Indices, test: Indices
-) -> dict[Pair, float]:
-    """Return each pair's held-out log-likelihood per row, or NaN for a fit that failed."""
-    held_out = full_sample.problem.rows.take_rows(test)
-
-    def log_likelihood(fit: Fit) -> float:
-        evaluation = held_out.take(fit.columns).at(fit.coef)
-        return -np.inf if evaluation is None else held_out.log_likelihood(evaluation.objective)
-
-    def scorer(paths: Paths, iterate: Iterate, fit: Fit) -> tuple[float, float]:
-        deviance = -2 * log_likelihood(fit)
-        return deviance, deviance
-
-    paths = Paths.prepare(full_sample.problem.take_rows(train), full_sample.settings)
-    if not paths.null_fit.status.usable:
-        return {}
-    paths = replace(paths, surface=full_sample.surface)
-    fits = GridFits(paths, grid, Workers()).run(scorer).fits
-    return {
-        pair: log_likelihood(fit) / held_out.n if fit.status.usable else np.nan
-        for pair, fit in fits.items()
-    }
-
-
-def _held_out_scores(
-    paths: Paths, grid: Grid, splits: Sequence[Split], workers: Workers
-) -> dict[Pair, Floats]:
-    """Return each split's score, for every pair of lambdas that all the splits reached."""
-    jobs = [(grid, train, test) for train, test, _ in splits]
-    scores = workers.map("folds", _score_split, paths, jobs, long=True)
-    shared = [pair for pair in scores[0] if all(pair in split_scores for split_scores in scores)]
-    return {pair: np.array([split_scores[pair] for split_scores in scores]) for pair in shared}
-
-
 def _search_grid(
     paths: Paths, grid: Grid, splits: Sequence[Split] | None, workers: Workers
 ) -> _Outcome:
@@ -97,15 +60,14 @@ def _search_grid(
     scores: dict[Pair, Floats] = {}
     held_out: dict[Pair, float] = {}
     if splits is not None:
-        grid = replace(grid, centre=paths.centre)
-        scores = _held_out_scores(paths, grid, splits, workers)
+        cross_validation = CrossValidation(paths, splits, workers)
+        cross_validation.search(replace(grid, centre=paths.centre))
+        scores = cross_validation.scores
         if not scores:
             largest_pair = grid.axes[0][0], grid.axes[1][0]
             scores = {largest_pair: np.full(len(splits), np.nan)}
-        sizes = np.array([size for _, _, size in splits])
-        for pair, split_scores in scores.items():
-            held_out[pair] = -2 * paths.problem.n * np.average(split_scores, weights=sizes)
-        grid = replace(grid, only=set(scores))
+        held_out = {pair: cross_validation.deviance(scores[pair]) for pair in scores}
+        grid = replace(grid, only=set(scores), centre=cross_validation.best_pair() or paths.centre)
     grid_fits = GridFits(paths, grid, workers).run()
 
     # With a single pair there is nothing to choose, so its held-out scores are only reported.
@@ -204,6 +166,15 @@ def _effect_cost(paths: Paths, part: int, lambdas: list[float] | None) -> float:
     return paths.criterion.part_cost(part)
 
 
+def _has_one_solution(problem: Problem, settings: Settings) -> bool:
+    """Return whether a convex penalty acts on the mean alone, so that any start ends alike."""
+    layout = problem.layout
+    if layout.has_shape or layout.is_dispersion_slope.any() or not problem.rows.is_gradient:
+        return False
+    sizes = np.linspace(0, 10, 101)
+    return bool((np.diff(settings.penalty.derivative(sizes, np.ones(sizes.size))) >= 0).all())
+
+
 def select(
     problem: Problem,
     settings: Settings,
@@ -216,6 +187,9 @@ def select(
     ``user_lambdas`` has the falling values of each of the three lambdas, or None for an automatic
     one.
     """
+    # A refit that a criterion judges is compared with the stepwise fit, even if the paths suffice.
+    if (splits is not None or not settings.refit) and _has_one_solution(problem, settings):
+        settings = replace(settings, searches_stepwise=False)
     paths = Paths.prepare(problem, settings)
     outcome = _tune(paths, user_lambdas, splits, workers)
     fits, values, scores = zip(*outcome.points.values(), strict=True)

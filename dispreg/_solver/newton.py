@@ -49,6 +49,9 @@ _STALE_WEIGHT_CHANGE = 0.05
 _DRIFTING_COUPLING = 0.7
 # A short step counts as convergence only if no row's weight changed by more than this fraction.
 _STEADY_WEIGHTS = 0.1
+# A rough fit may end after a step that changed no row's weight by more than this fraction. On the
+# way to a maximum at infinity, each step changes some weights by a factor of e.
+_SETTLING_WEIGHTS = 0.4
 
 
 class Proposal(NamedTuple):
@@ -96,6 +99,8 @@ class _AcceptedStep(NamedTuple):
     iterate: Iterate
     length: float
     hessian_step: Floats
+    # This says whether the step used the observed information alone, undamped.
+    is_newtons: bool
 
 
 class NewtonStep:
@@ -278,7 +283,8 @@ def _take_step(
     """
     gradient = iterate.gradient
     slack = noise + 1e-14 * (1 + abs(iterate.evaluation.objective))
-    for matrix, inflation, semidefinite in _curvatures(iterate, step.drifts):
+    for attempt, (matrix, inflation, semidefinite) in enumerate(_curvatures(iterate, step.drifts)):
+        is_newtons = attempt == 0
         curvature = matrix if inflation == 1 else inflation * matrix
         proposal = step.propose(curvature, semidefinite, tolerance / inflation)
         if proposal is None:
@@ -291,11 +297,11 @@ def _take_step(
         length = math.sqrt(abs(squared_length) * inflation)
         if iterate.status is Status.CONVERGED and length <= tolerance / 10:
             # The warm start is a converged fit that needs no further step.
-            return _AcceptedStep(iterate, length, hessian_step)
+            return _AcceptedStep(iterate, length, hessian_step, is_newtons)
         if length < unchecked_length:
             evaluation = iterate.evaluation.nudged(proposal.coef)
             nearby = Iterate(iterate.problem, iterate.columns, evaluation)
-            return _AcceptedStep(nearby, length, hessian_step)
+            return _AcceptedStep(nearby, length, hessian_step, is_newtons)
         iterate.evaluation.release()
         trial = iterate.moved(proposal.coef)
         if trial is None:
@@ -303,7 +309,7 @@ def _take_step(
         predicted_gain = float(gradient @ change) - squared_length / 2 - proposal.penalty_change
         actual_gain = _gain(iterate, trial, squared_length) - proposal.penalty_change
         if actual_gain >= _ENOUGH_GAIN * predicted_gain - slack:
-            return _AcceptedStep(trial, length, hessian_step)
+            return _AcceptedStep(trial, length, hessian_step, is_newtons)
         trial.evaluation.release()
     return None
 
@@ -318,6 +324,7 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
     flat_steps = 0
     weight_change = math.inf
     may_skip_evaluation = rows.n_rows > SHORT_PIECE_ROWS and rows.is_gradient and rows.is_exact
+    may_predict_error = limits.is_rough and rows.is_gradient and rows.weights_show_change
     for n_iter in range(1, limits.max_iter + 1):
         check_cancelled()
         noise = rounding_noise(iterate)
@@ -332,12 +339,16 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
         accepted = _take_step(iterate, local_step, tolerance, noise, unchecked_length)
         if accepted is None:
             return _diagnose_failure(iterate, Status.STALLED, n_iter)
-        iterate, length, hessian_step = accepted
+        iterate, length, hessian_step, is_newtons = accepted
         if iterate.status is Status.CONVERGED:
             return iterate.ended(Status.CONVERGED, n_iter)
         weight_change = math.inf
-        if length < max(_STALE_WEIGHT_CHANGE, tolerance):
+        # Newton's step leaves an error of its length times the relative change in the curvature.
+        may_end_early = may_predict_error and is_newtons and length**2 < tolerance
+        if may_end_early or length < max(_STALE_WEIGHT_CHANGE, tolerance):
             weight_change = previous.evaluation.weight_change(iterate.evaluation)
+        if may_end_early and weight_change < min(_SETTLING_WEIGHTS, tolerance / (length + 1e-300)):
+            return iterate.ended(Status.CONVERGED, n_iter)
         staleness += max(length, weight_change)
         if length > tolerance and (local_step.drifts or not (rows.is_gradient and rows.is_exact)):
             iterate = anderson.extrapolate(

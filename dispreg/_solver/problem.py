@@ -123,17 +123,25 @@ class Problem:
 
 
 class Limits(NamedTuple):
-    """A fit ends after ``max_iter`` steps, or at one shorter than ``tol`` information units."""
+    """A fit ends after ``max_iter`` steps, or at one shorter than ``tol`` information units.
+
+    A rough fit ends one step sooner, as soon as the next step is expected to be that short.
+    """
 
     max_iter: int
     tol: float
+    is_rough: bool = False
 
     def no_tighter_than(self, tol: float) -> "Limits":
-        return Limits(self.max_iter, max(self.tol, tol))
+        return self._replace(tol=max(self.tol, tol))
+
+    def roughly(self, tol: float) -> "Limits":
+        """Return the limits of a fit that only guides a search."""
+        return Limits(self.max_iter, max(self.tol, tol), is_rough=True)
 
     def after(self, n_iter: int) -> "Limits":
         """Return the limits that remain once ``n_iter`` steps are spent."""
-        return Limits(max(self.max_iter - n_iter, 0), self.tol)
+        return self._replace(max_iter=max(self.max_iter - n_iter, 0))
 
 
 class Status(StrEnum):

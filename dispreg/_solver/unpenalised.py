@@ -6,7 +6,7 @@ from dispreg._linalg.joint import MEAN
 from dispreg._solver.aliases import without_aliases
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import HELD_SHAPE, maximise
-from dispreg._solver.problem import Fit, Limits, Problem, Status
+from dispreg._solver.problem import Limits, Problem, Status
 from dispreg._typing import Indices
 
 # A fit that only gives starting values needs few steps and a loose tolerance.
@@ -123,9 +123,11 @@ def fit_extended(iterate: Iterate, entering: Indices, limits: Limits) -> Iterate
     return larger
 
 
-def refit(problem: Problem, fit: Fit, limits: Limits) -> Iterate:
+def refit(penalised: Iterate, limits: Limits) -> Iterate:
     """Maximise the likelihood on a penalised fit's columns."""
-    iterate = maximise(Iterate.resume(problem, fit), limits)
+    iterate = maximise(penalised, limits)
     if _is_singular(iterate):
-        return fit_from_scratch(problem, without_aliases(problem, np.sort(fit.columns)), limits)
+        problem = penalised.problem
+        columns = without_aliases(problem, np.sort(penalised.columns))
+        return fit_from_scratch(problem, columns, limits)
     return iterate
