@@ -3,6 +3,7 @@ from numpy.typing import NDArray
 
 from dispreg._typing import Floats
 
+def pieces_in_force(tables: Floats, size: Floats) -> tuple[Floats, Floats, bool]: ...
 def descend(
     hessian: Floats,
     gradient: Floats,

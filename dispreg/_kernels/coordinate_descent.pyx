@@ -252,6 +252,21 @@ cdef bint jump(
     return True
 
 
+def pieces_in_force(const double[:, :, ::1] tables, const double[::1] size):
+    """Return each table's level and slope at its size, and whether any of them is not zero."""
+    levels = np.empty(size.shape[0])
+    slopes = np.empty(size.shape[0])
+    cdef double[::1] level = levels, slope = slopes
+    cdef bint is_any_active = False
+    cdef int j, piece
+    for j in range(size.shape[0]):
+        piece = piece_at(&tables[j, 0, 0], tables.shape[1], size[j])
+        level[j] = tables[j, piece, LEVEL]
+        slope[j] = tables[j, piece, SLOPE]
+        is_any_active = is_any_active or level[j] != 0 or slope[j] != 0
+    return levels, slopes, is_any_active
+
+
 def descend(
     const double[:, ::1] hessian,
     const double[::1] gradient,

@@ -98,13 +98,14 @@ class Layout:
 
     def split(self, columns: Indices) -> list[Indices]:
         """Split columns, which come part by part, into their positions within each part."""
-        by_part = []
-        start = 0
-        for span in self.parts:
-            stop = int(np.count_nonzero(columns < span.stop))
-            by_part.append(columns[start:stop] - span.start)
-            start = stop
-        return by_part
+        # Each part's columns lie below the next part's, which is all that a binary search needs.
+        stops = columns.searchsorted(self._stops).tolist()
+        spans = zip(self.parts, [0, *stops], stops, strict=False)
+        return [columns[start:stop] - span.start for span, start, stop in spans]
+
+    @cached_property
+    def _stops(self) -> Indices:
+        return np.array([span.stop for span in self.parts])
 
 
 class JointDesign(tuple[DesignMatrix, ...]):

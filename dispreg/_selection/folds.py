@@ -47,13 +47,18 @@ class _Fold:
         self.record = record
         self.record.starts = paths.starts
         self._held_out = problem.rows.take_rows(test)
+        self._known_scores: dict[tuple[bytes, bytes], float] = {}
 
     def _score(self, fit: Fit) -> float:
         if not fit.status.usable:
             return np.nan
-        rows = self._held_out
-        evaluation = rows.take(fit.columns).at(fit.coef)
-        return -np.inf if evaluation is None else rows.log_likelihood(evaluation.objective) / rows.n
+        key = fit.columns.tobytes(), fit.coef.tobytes()
+        if key not in self._known_scores:
+            rows = self._held_out
+            evaluation = rows.take(fit.columns).at(fit.coef)
+            objective = -np.inf if evaluation is None else evaluation.objective
+            self._known_scores[key] = rows.log_likelihood(objective) / rows.n
+        return self._known_scores[key]
 
     def _final_fit(self, fit: Fit, iterate: Iterate | None = None) -> tuple[Fit, float]:
         """Return the model that a penalised fit leads to, after any refit, and its score."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ _NO_SHAPE = Plane()
 # A very poor pair, or a fit that fails outright, counts as two.
 _POOR_PAIRS_TO_STOP = 2
 # Two values of the criterion that differ by less than this are tied, to the accuracy of the fits.
-_TIE = 1e-3
+_TIE = _PATH_ACCURACY**2
 
 
 class Tier(IntEnum):
@@ -156,7 +157,7 @@ class Paths:
 
     def step(self, lambdas: Lambdas) -> PenalisedStep:
         return PenalisedStep(
-            self.settings.penalty, np.take(lambdas, self._lambda_of) * self.factors
+            self.settings.penalty, np.array(lambdas)[self._lambda_of] * self.factors
         )
 
     def _entry_lambdas(self, fit: Fit) -> Lambdas:
@@ -203,14 +204,16 @@ class Paths:
         step = self.step(self.surface.lambdas(pair))
 
         def is_allowed(candidate: Iterate) -> bool:
-            return not self.capped or self.criterion.allows(
-                self.problem.count(candidate.columns, self._edf(candidate, step))
-            )
+            count = partial(self.problem.count, candidate.columns)
+            # Most models are small enough even with a whole degree of freedom for each column.
+            if not self.capped or self.criterion.allows(count(np.ones(candidate.coef.size))):
+                return True
+            return self.criterion.allows(count(self._edf(candidate, step)))
 
         iterate = solve_penalised(start, step, self._limits(precise), is_allowed)
         edf = self._edf(iterate, step)
         return iterate, iterate.fit._replace(
-            edf=float(self.problem.count(iterate.columns, edf).sum()),
+            edf=float(edf.sum()),
             surcharge=0.0 if self.refits else self.criterion.surcharge(iterate),
             adjustment=self.criterion.adjustment(iterate.columns, edf),
         )

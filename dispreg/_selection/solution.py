@@ -85,8 +85,9 @@ def unfinished_message(status: Status | None) -> str | None:
 def _count_terms(problem: Problem, fit: Fit) -> Floats:
     """Return the number of a fit's terms in each part, without the intercepts."""
     layout = problem.layout
-    slopes = fit.columns[~layout.is_intercept[fit.columns]]
-    groups = np.unique(layout.group_of[slopes])
+    is_term = np.zeros(layout.size, dtype=bool)
+    is_term[layout.group_of[fit.columns]] = True
+    groups = np.flatnonzero(is_term & ~layout.is_intercept)
     return problem.count(groups, np.ones(groups.size))
 
 

@@ -30,6 +30,8 @@ class Whitening:
         self.centre = np.concatenate([part_sums.centre for part_sums in sums])
         self.scale = np.concatenate([part_sums.scale for part_sums in sums])
         self._roots: list[tuple[Any, DenseRoot | IndicatorRoot]] = []
+        if not layout.groups:
+            return
         indicators = []
         is_indicator = np.zeros(layout.size, dtype=bool)
         sums_by_group = [group_sums for part_sums in sums for group_sums in part_sums.groups]

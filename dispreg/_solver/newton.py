@@ -49,8 +49,8 @@ _STALE_WEIGHT_CHANGE = 0.05
 _DRIFTING_COUPLING = 0.7
 # A short step counts as convergence only if no row's weight changed by more than this fraction.
 _STEADY_WEIGHTS = 0.1
-# A rough fit may end after a step that changed no row's weight by more than this fraction. On the
-# way to a maximum at infinity, each step changes some weights by a factor of e.
+# A rough fit reuses its information matrices, and may end early, while no row's weight has changed
+# by this fraction. On the way to a maximum at infinity, each step changes some by a factor of e.
 _SETTLING_WEIGHTS = 0.4
 
 
@@ -343,18 +343,19 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
         if iterate.status is Status.CONVERGED:
             return iterate.ended(Status.CONVERGED, n_iter)
         weight_change = math.inf
-        # Newton's step leaves an error of its length times the relative change in the curvature.
-        may_end_early = may_predict_error and is_newtons and length**2 < tolerance
+        may_end_early = may_predict_error and is_newtons
         if may_end_early or length < max(_STALE_WEIGHT_CHANGE, tolerance):
             weight_change = previous.evaluation.weight_change(iterate.evaluation)
-        if may_end_early and weight_change < min(_SETTLING_WEIGHTS, tolerance / (length + 1e-300)):
-            return iterate.ended(Status.CONVERGED, n_iter)
         staleness += max(length, weight_change)
+        most_staleness = _SETTLING_WEIGHTS if may_end_early else _STALE_WEIGHT_CHANGE
+        # Newton's step leaves an error of its length times the relative error of its curvature.
+        if may_end_early and staleness < most_staleness and length * staleness < tolerance:
+            return iterate.ended(Status.CONVERGED, n_iter)
         if length > tolerance and (local_step.drifts or not (rows.is_gradient and rows.is_exact)):
             iterate = anderson.extrapolate(
                 previous, iterate, length, hessian_step, local_step.drifts
             )
-        if staleness < _STALE_WEIGHT_CHANGE and rows.weights_show_change:
+        if staleness < most_staleness and rows.weights_show_change:
             iterate.inherit_information(previous)
         else:
             staleness = 0.0

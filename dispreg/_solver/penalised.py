@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dispreg._caching import cached_property
-from dispreg._kernels.coordinate_descent import descend
+from dispreg._kernels.coordinate_descent import descend, pieces_in_force
 from dispreg._linalg.cholesky import cholesky
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import Proposal, maximise
@@ -17,13 +17,10 @@ from dispreg.penalties import Penalty
 # Columns that violate the optimality conditions enter in batches of at least this many, the worst
 # first. Adding all at once took 1.4 times as long on 5,000 correlated columns.
 _LEAST_BATCH = 10
-
-
-def _piece_in_force(tables: Floats, size: Floats) -> Floats:
-    """Return the (knot, level, slope) row of each slope table at its coefficient's size."""
-    knots = tables[:, :, 0]
-    piece = (knots <= size[:, None]).sum(axis=1) - 1
-    return tables[np.arange(size.size), piece]
+# In a rough fit, a penalised column enters once its violation is this fraction of the tolerance. At
+# the whole tolerance 40% of the fits on a grid had other columns than the precise fit, and at a
+# tenth 6% to 11%, in about as many steps.
+_ROUGH_ENTRY = 0.1
 
 
 @dataclass(frozen=True)
@@ -56,8 +53,7 @@ class LocalPenalty:
         self._gradient = whitening.mix_gradient(iterate.gradient)
         self._size = whitening.norms(self._coef * whitening.scale)
         self._tables = penalty.slope_tables(self._size, strength)
-        _, self._level, self._slope = _piece_in_force(self._tables, self._size).T
-        self.drifts = bool(self._level.any() or self._slope.any())
+        self._level, self._slope, self.drifts = pieces_in_force(self._tables, self._size)
 
     def quadratic_form(self) -> Floats:
         """Return Fan and Li's local quadratic approximation, P'(|b|) / |b|, as a matrix."""
@@ -110,15 +106,18 @@ class LocalPenalty:
         return Proposal(whitening.unmix(result), change)
 
 
-def _violators(iterate: Iterate, levels: Floats, tolerance: float) -> Indices:
+def _violators(iterate: Iterate, levels: Floats, limits: Limits) -> Indices:
     """Return the next inactive columns to add: those that most violate optimality."""
     layout = iterate.problem.layout
     excess = iterate.candidate_scores - levels
     # A violation must exceed the tolerance, because even an aliased column has a score of the size
     # of rounding error.
-    is_violator = excess > tolerance
+    least_excess = np.where(levels > 0, _ROUGH_ENTRY, 1) if limits.is_rough else 1
+    is_violator = excess > least_excess * limits.tol
     is_violator[iterate.columns] = False
-    violators = np.flatnonzero(is_violator & (layout.group_of == np.arange(layout.size)))
+    violators = is_violator.nonzero()[0]
+    if layout.groups:
+        violators = violators[layout.group_of[violators] == violators]
     if not violators.size:
         return violators
     # Unpenalised columns come first. Violations are rounded, so that of two identical columns the
@@ -153,7 +152,7 @@ def solve_penalised(
     """Solve from a warm start. ``is_allowed`` says whether a model is small enough."""
     levels = step.entry_levels
     n_iter = 0
-    entering = _violators(iterate, levels, limits.tol)
+    entering = _violators(iterate, levels, limits)
     while n_iter < limits.max_iter:
         iterate = maximise(iterate.extended(entering), limits.after(n_iter), step)
         n_iter += iterate.n_iter
@@ -166,7 +165,7 @@ def solve_penalised(
             return iterate.ended(iterate.status, n_iter)
         if not is_allowed(iterate):
             return iterate.ended(Status.TOO_LARGE, n_iter)
-        entering = _violators(iterate, levels, limits.tol)
+        entering = _violators(iterate, levels, limits)
         if not entering.size and not has_penalty_changed:
             return iterate.ended(Status.CONVERGED, n_iter)
     return iterate.ended(Status.MAX_ITER, n_iter)
