@@ -217,7 +217,7 @@ class MixedRows(Rows):
         # With one grouping column too, inverting the system costs less than one iteration.
         if len(blocks) == 1 and first.design.has_one_grouping and weight.min() >= 0:
             inverse = first.design.inverse(weight, first.precision / self.n)
-            return inverse and (inverse.solve(right), np.zeros(right.shape))
+            return None if inverse is None else (inverse.solve(right), np.zeros(right.shape))
         return conjugate_gradients(multiply, precondition, right, tol)
 
     def _step(self, search: _ModeSearch, score: Floats, tol: float) -> Floats:

@@ -42,7 +42,11 @@ class _Fold:
     def __init__(self, whole_sample: Paths, split: Split, record: _Record) -> None:
         train, test, _ = split
         problem = whole_sample.problem
-        paths = Paths.prepare(problem.take_rows(train), whole_sample.settings, record.starts)
+        settings = whole_sample.settings
+        # The stepwise search is a third of a fold's work, and helps only where rows are few.
+        if has_ample_rows(problem):
+            settings = replace(settings, searches_stepwise=False)
+        paths = Paths.prepare(problem.take_rows(train), settings, record.starts)
         self.paths = replace(paths, surface=whole_sample.surface)
         self.record = record
         self.record.starts = paths.starts
@@ -127,10 +131,6 @@ class CrossValidation:
     """This class scores pairs of lambdas in rounds. In each round, every split is one job."""
 
     def __init__(self, whole_sample: Paths, splits: Sequence[Split], workers: Workers) -> None:
-        # The stepwise search is a third of a fold's work, and helps only where rows are few.
-        if has_ample_rows(whole_sample.problem):
-            settings = replace(whole_sample.settings, searches_stepwise=False)
-            whole_sample = replace(whole_sample, settings=settings)
         self._whole_sample = whole_sample
         self._splits = splits
         self._workers = workers
