@@ -52,6 +52,9 @@ _STEADY_WEIGHTS = 0.1
 # A rough fit reuses its information matrices, and may end early, while no row's weight has changed
 # by this fraction. On the way to a maximum at infinity, each step changes some by a factor of e.
 _SETTLING_WEIGHTS = 0.4
+# A rough fit is given up after this many steps in a row without progress. A dispersion that has
+# collapsed, or a penalty whose scale cycles, otherwise wanders for all of ``max_iter`` steps.
+_MOST_IDLE_STEPS = 10
 
 
 class Proposal(NamedTuple):
@@ -205,6 +208,25 @@ class _Anderson:
         return extrapolated
 
 
+class _Progress:
+    """A step makes progress if it is clearly the shortest so far, or reaches the best objective."""
+
+    def __init__(self) -> None:
+        self._shortest_length = math.inf
+        self._best_log_likelihood = -math.inf
+        self.n_idle_steps = 0
+
+    def record(self, iterate: Iterate, length: float) -> None:
+        log_likelihood = iterate.problem.n * iterate.evaluation.objective
+        self.n_idle_steps += 1
+        if length < 0.9 * self._shortest_length:
+            self._shortest_length = length
+            self.n_idle_steps = 0
+        if log_likelihood > self._best_log_likelihood + 0.01:
+            self._best_log_likelihood = log_likelihood
+            self.n_idle_steps = 0
+
+
 def rounding_noise(iterate: Iterate) -> float:
     """Return the rounding error of the mean's predictor, in information units."""
     information = iterate.evaluation.total_information[MEAN]
@@ -320,6 +342,7 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
         return iterate.ended(Status.CONVERGED, 0)
     rows = iterate.problem.rows
     anderson = _Anderson()
+    progress = _Progress()
     staleness = 0.0
     flat_steps = 0
     weight_change = math.inf
@@ -351,6 +374,10 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
         # Newton's step leaves an error of its length times the relative error of its curvature.
         if may_end_early and staleness < most_staleness and length * staleness < tolerance:
             return iterate.ended(Status.CONVERGED, n_iter)
+        if limits.is_rough and length > tolerance:
+            progress.record(iterate, length)
+            if progress.n_idle_steps == _MOST_IDLE_STEPS:
+                return _diagnose_failure(iterate, Status.STALLED, n_iter)
         if length > tolerance and (local_step.drifts or not (rows.is_gradient and rows.is_exact)):
             iterate = anderson.extrapolate(
                 previous, iterate, length, hessian_step, local_step.drifts
