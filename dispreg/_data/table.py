@@ -3,6 +3,7 @@
 import copy
 import difflib
 import importlib
+import math
 from collections.abc import Collection, Sequence
 from numbers import Real
 from typing import Any
@@ -13,6 +14,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from dispreg._checks import is_integer
+from dispreg._data.frames import Frame, is_numpy_number
 from dispreg._data.gaps import INEXACT, is_missing, unmasked
 from dispreg._data.numerals import Numerals, read_numerals
 from dispreg._data.partitions import is_dask
@@ -22,15 +24,14 @@ from dispreg.exceptions import DataWarning
 
 # X is transposed in blocks of this many entries (256 kB), so that a block stays in the CPU cache.
 _TRANSPOSE_CELLS = 1 << 15
+# A table of up to this many rows keeps each column that it has converted to numbers. A longer one
+# converts it again, since the copies would take memory and the cost of a call no longer dominates.
+_MOST_KEPT_ROWS = 1 << 10
 # This advice is given when an integer could mean either a column's position or its label.
 POSITIONS_ADVICE = (
     "An integer is always a position. To choose by label, make the labels text: "
     "X.columns = X.columns.astype(str)."
 )
-
-
-def _is_numpy_number(dtype: Any) -> bool:
-    return isinstance(dtype, np.dtype) and dtype.kind in "fiub"
 
 
 def _kind_of(values: list[Any]) -> str:
@@ -44,7 +45,7 @@ def _kind_of(values: list[Any]) -> str:
 
 
 def _as_array(X: Any) -> Any:
-    if type(X) is np.ndarray and X.ndim == 2 and X.size and _is_numpy_number(X.dtype):
+    if type(X) is np.ndarray and X.ndim == 2 and X.size and is_numpy_number(X.dtype):
         return X
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
         # The entries are kept as objects, or NumPy would turn numbers beside text into text.
@@ -52,11 +53,13 @@ def _as_array(X: Any) -> Any:
     return check_array(X, accept_sparse="csc", dtype=None, ensure_all_finite=False, input_name="X")
 
 
-def _fits_an_array(dtypes: set[Any]) -> bool:
-    """Tell whether the columns are numbers with a common NumPy type, as 128-bit ones are not."""
-    mixes_signs = nw.UInt64 in dtypes and any(dtype.is_signed_integer() for dtype in dtypes)
-    is_wide = mixes_signs or nw.Int128 in dtypes or nw.UInt128 in dtypes
-    return not is_wide and all(dtype.is_float() or dtype.is_integer() for dtype in dtypes)
+def _is_finite(values: Floats) -> bool:
+    """Tell whether all the values are finite, without a temporary array of their size."""
+    if not values.size:
+        return True
+    # On a few values, argmin and argmax cost far less than min and max. They also find a NaN.
+    flat = values.ravel()
+    return math.isfinite(flat[flat.argmin()]) and math.isfinite(flat[flat.argmax()])
 
 
 def _to_supported_type(X: Any) -> Any:
@@ -90,7 +93,7 @@ class Table:
         X = _to_supported_type(X)
         self.source = X
         self._original = X
-        self._frame: Any = None
+        self._frame: Frame | None = None
         self._array: Any = None
         self.names: list[str] | None = None
         self.other_labels: list[Any] | None = None
@@ -103,6 +106,7 @@ class Table:
         self.ambiguous: list[int] = []
         self._factorised: dict[int, tuple[list[Any], Indices]] = {}
         self._numerals: dict[int, Numerals] = {}
+        self._converted: dict[int, Any] = {}
         # This maps each text column that is treated as numeric to its numbers.
         self._text_as_numbers: dict[int, Floats] = {}
         _refuse_lazy(X)
@@ -112,7 +116,8 @@ class Table:
             self.n_rows, self.n_columns = self._array.shape
             return
         self.n_rows, self.n_columns = X.shape
-        names = list(getattr(X, "column_names", X.columns))
+        labels = getattr(X, "column_names", X.columns)
+        names = labels.tolist() if hasattr(labels, "tolist") else list(labels)
         if not self.n_rows or not self.n_columns:
             raise ValueError(f"X needs at least one row and column; its shape is {X.shape}.")
         if all(isinstance(name, str) for name in names):
@@ -132,15 +137,10 @@ class Table:
         if len(set(names)) < len(names):
             repeated_name = next(name for name in names if names.count(name) > 1)
             raise ValueError(f"X has more than one column named {repeated_name!r}.")
-        if hasattr(X, "iloc") and all(map(_is_numpy_number, X.dtypes)):
-            self._array = X.to_numpy(dtype=float)
-            return
-        self._frame = nw.from_native(X, eager_only=True)
-        if _fits_an_array(set(self._frame.schema.values())):
-            array = self._frame.to_numpy()
-            if _is_numpy_number(array.dtype):
-                self._frame = None
-                self._array = array
+        frame = Frame(X, self.names or names)
+        self._array = frame.as_array()
+        if self._array is None:
+            self._frame = frame
 
     def take_rows(self, rows: Indices) -> "Table":
         """Take some rows, given in increasing order.
@@ -152,6 +152,7 @@ class Table:
         subset = copy.copy(self)
         subset._factorised = {}
         subset._numerals = {}
+        subset._converted = {}
         subset._text_as_numbers = {
             position: x[rows] for position, x in self._text_as_numbers.items()
         }
@@ -161,7 +162,7 @@ class Table:
             subset._array = self._array[rows]
         else:
             assert self._frame is not None
-            subset._frame = self._frame[rows]
+            subset._frame = self._frame.take_rows(rows)
         return subset
 
     def with_fills(self, fills: Floats | None) -> "Table":
@@ -169,6 +170,7 @@ class Table:
         filled.fills = fills
         filled._factorised = {}
         filled._numerals = {}
+        filled._converted = {}
         return filled
 
     def numerals(self, position: int) -> Numerals:
@@ -233,13 +235,15 @@ class Table:
     def missing_rows(self, position: int) -> Mask:
         """Mark the rows in which a column's number or category is missing."""
         if self.fills is not None and np.isfinite(self.fills[position]):
-            return self.is_missing([position])
+            return np.isnan(self.unchecked_numbers([position])[0])
         values, codes = self.factorised(position)
         return codes == (values.index(None) if None in values else -1)
 
     def with_missing(self, positions: Sequence[int]) -> list[int]:
         """Return those of the columns that have missing values, if such values are allowed."""
-        return [] if self.fills is None else [p for p in positions if self.missing_rows(p).any()]
+        if self.fills is None:
+            return []
+        return [p for p in positions if np.count_nonzero(self.missing_rows(p))]
 
     def row_number(self, row: int) -> int:
         row = row if self.rows is None else self.rows[row]
@@ -247,11 +251,11 @@ class Table:
 
     @property
     def is_sparse(self) -> bool:
-        return sparse.issparse(self._array)
+        return self._array is not None and sparse.issparse(self._array)
 
     @property
     def is_numeric(self) -> bool:
-        return self._array is not None and _is_numpy_number(self._array.dtype)
+        return self._array is not None and is_numpy_number(self._array.dtype)
 
     def label(self, position: int) -> str:
         return self.names[position] if self.names else f"x{position}"
@@ -259,17 +263,13 @@ class Table:
     def describe(self, position: int) -> str:
         return f"column {self.names[position]!r}" if self.names else f"column {position}"
 
-    def _series(self, position: int) -> Any:
-        assert self._frame is not None
-        return self._frame.get_column(self._frame.columns[position])
-
     def values(self, position: int) -> list[Any]:
         """Return a column's entries as Python objects."""
         read = self.numbers if self.fills is None else self.unchecked_numbers
         if self.is_numeric and (np.abs(read([position])) >= INEXACT).any():
             values = self._original_values(position)
-        elif self._array is None:
-            values = self._series(position).to_list()
+        elif self._frame is not None:
+            values = self._frame.values(position)
         else:
             column = self._array[:, [position]]
             values = (column.toarray() if self.is_sparse else column)[:, 0].tolist()
@@ -313,12 +313,8 @@ class Table:
         """Classify a column as "number", "category", "text" or "other"."""
         if self.is_numeric or position in self._text_as_numbers:
             return "number"
-        if self._frame is not None:
-            dtype = self._series(position).dtype
-            if dtype.is_numeric() or dtype == nw.Boolean:
-                return "number"
-            if dtype in (nw.Categorical, nw.Enum):
-                return "category"
+        if self._frame is not None and (kind := self._frame.declared_kind(position)):
+            return kind
         return _kind_of(self.values(position))
 
     def is_boolean(self, position: int) -> bool:
@@ -329,13 +325,7 @@ class Table:
 
     def declared_levels(self, position: int) -> list[Any]:
         """Return the levels in the order that a column's categorical type gives them, if any."""
-        if self._frame is None:
-            return []
-        series = self._series(position)
-        if series.dtype == nw.Categorical and hasattr(self.source, "iloc"):
-            # A pandas column that is backed by an Arrow dictionary declares no order.
-            return list(getattr(series.to_native().dtype, "categories", []))
-        return series.cat.get_categories().to_list() if series.dtype == nw.Enum else []
+        return [] if self._frame is None else self._frame.declared_levels(position)
 
     def _refuse_non_finite(
         self, position: int, row: int, value: float = np.nan, n_faulty: int = 1
@@ -386,16 +376,18 @@ class Table:
             for start in range(0, self.n_rows, step):
                 out[:, start : start + step] = self._array[start : start + step].T[chosen]
         else:
-            for row, position in zip(out, positions, strict=True):
-                row[:] = self._convert_column(position)
+            for row, position in enumerate(positions):
+                out[row] = self._column_as_numbers(position)
         return out
 
     def numbers(self, positions: Sequence[int]) -> Floats:
         """Return the columns as the rows of a new, finite, float64 array."""
         out = self.unchecked_numbers(positions)
+        if _is_finite(out):
+            return out
         if self.fills is not None:
             np.copyto(out, self.fills[list(positions), None], where=np.isnan(out))
-        if out.size and not np.isfinite([out.min(), out.max()]).all():
+        if not _is_finite(out):
             index, first = np.argwhere(~np.isfinite(out))[0]
             n_faulty = int(np.sum(~np.isfinite(out[index])))
             self._refuse_non_finite(positions[index], first, out[index, first], n_faulty)
@@ -445,19 +437,30 @@ class Table:
             "of the model."
         )
 
-    def _convert_column(self, position: int) -> Any:
+    def _column_as_numbers(self, position: int) -> Any:
         if position in self._text_as_numbers:
             return self._text_as_numbers[position]
+        if position in self._converted:
+            return self._converted[position]
+        numbers = self._convert_column(position)
+        if self.n_rows <= _MOST_KEPT_ROWS:
+            self._converted[position] = numbers
+        return numbers
+
+    def _convert_column(self, position: int) -> Any:
         if position in self._numerals:
             return self._parse_text_column(position)
-        dtype = None if self._frame is None else self._series(position).dtype
-        if dtype is not None and (dtype.is_numeric() or dtype == nw.Boolean):
-            return self._series(position).cast(nw.Float64).to_numpy()
+        kind = None
+        if self._frame is not None:
+            kind = self._frame.declared_kind(position)
+            if kind == "number":
+                return self._frame.numbers(position)
         values = self.values(position)
-        kind = "category" if dtype in (nw.Categorical, nw.Enum) else _kind_of(values)
+        kind = kind or _kind_of(values)
         # A dict in an array is passed to float() too, because scikit-learn's estimator checks
         # expect the TypeError that float() raises.
-        if kind == "number" or (kind == "other" and dtype is None and isinstance(values[0], dict)):
+        has_dict = kind == "other" and self._frame is None and isinstance(values[0], dict)
+        if kind == "number" or has_dict:
             return [np.nan if value is None else float(value) for value in values]
         if kind == "text":
             return self._parse_text_column(position)

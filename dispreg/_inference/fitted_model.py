@@ -169,11 +169,16 @@ class FittedModel:
             effects.append(Effects(part, design, labels, fitted.precision, fitted.values))
         return Problem(with_effects(Rows(self.designs(table), likelihood), effects), smoothing)
 
+    @cached_property
+    def _split_coef(self) -> list[list[Floats]]:
+        parts = enumerate(self.encodings)
+        return [encoding.split_coef(self.coef[self.span(part)]) for part, encoding in parts]
+
     def predictor(self, part: int, table: Table) -> Floats:
         offset = self.roles.offset(table) if part == MEAN else self._constant(part)
         if effects := self.effects.get(part):
             offset = offset + self.encodings[part].effects_design(table).predict(effects.values)
-        terms = self.encodings[part].transform(table).predict(self.coef[self.span(part)])
+        terms = self.encodings[part].predict(self._split_coef[part], table)
         if part in self.bounds:
             terms = np.clip(terms, *self.bounds[part])
         return terms + offset
@@ -206,9 +211,9 @@ class FittedModel:
                 is_new = term.factor.codes(covariates) < 0
                 variances += is_new * term.multipliers(covariates) ** 2 / precision
         for encoded in encoding.terms:
-            if variance := self.level_variances.get((part, encoded.index)):
-                is_new = np.count_nonzero(encoded.user_band(table).values, axis=1) == 0
-                variances += is_new * variance
+            variance = self.level_variances.get((part, encoded.index))
+            if variance and (is_unseen := encoded.unseen_rows(table)) is not None:
+                variances[is_unseen] += variance
         return variances
 
     @property

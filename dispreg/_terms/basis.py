@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import BSpline
 
+from dispreg._caching import cached_property
 from dispreg._linalg.band import Band
+from dispreg._terms.polynomials import LocalBasis
 from dispreg._terms.term import Axis, BandedTerm, Covariates, QuadraticPenalty, contrasts
 from dispreg._typing import Floats
 
@@ -22,7 +24,7 @@ def on_unit_scale(x: Floats, low: float, high: float, cyclic: bool) -> Floats:
     """Map x from [low, high] to [0, 1]. Values outside are clipped, or wrapped if ``cyclic``."""
     with np.errstate(over="ignore"):
         offset = (x - low) % (high - low) if cyclic else x - low
-        return np.clip(offset / (high - low), 0, 1)
+        return np.minimum(np.maximum(offset / (high - low), 0.0), 1.0)
 
 
 @dataclass
@@ -60,23 +62,25 @@ class FittedSpline(BandedTerm):
         places = np.linspace(0, inner.size - 1, n_points)
         return low + (high - low) * np.interp(places, np.arange(inner.size), inner)
 
+    @cached_property
+    def _local_basis(self) -> LocalBasis:
+        return LocalBasis(self.knots, self.degree)
+
+    @cached_property
+    def _edge_slopes(self) -> Floats:
+        """Each B-spline's slope at the lower bound (row 0) and at the upper one (row 1)."""
+        # SciPy needs the knots aligned in memory, and an array that Dask unpickled may not be.
+        return BSpline(self.knots.copy(), np.eye(len(self.to_splines)), self.degree)([0, 1], nu=1)
+
     def at(self, x: Floats) -> Band:
         """Evaluate the spline's basis functions at x."""
-        unit = on_unit_scale(x, *self.bounds, self.cyclic)
-        # SciPy needs the knots aligned in memory, and an array that Dask unpickled may not be.
-        knots = self.knots.copy()
-        matrix = BSpline.design_matrix(unit, knots, self.degree, True)
-        width = self.degree + 1
-        start = matrix.indices[::width].astype(np.intc)
-        values = matrix.data.reshape(-1, width)
+        start, values = self._local_basis.at(on_unit_scale(x, *self.bounds, self.cyclic))
         if self.is_linear_beyond:
             low, high = self.bounds
             beyond = np.clip((x - np.clip(x, low, high)) / (high - low), -1e100, 1e100)
             rows = np.flatnonzero(beyond)
-            slopes = BSpline(knots, np.eye(len(self.to_splines)), self.degree)([0, 1], nu=1)
-            # The slope is taken at the lower bound (side 0) or at the upper one (side 1).
             side = (beyond[rows, None] > 0).astype(int)
-            edge_slopes = slopes[side, start[rows, None] + np.arange(width)]
+            edge_slopes = self._edge_slopes[side, start[rows, None] + np.arange(self.degree + 1)]
             values[rows] += beyond[rows, None] * edge_slopes
         return Band(start, values, self.to_splines)
 
@@ -102,7 +106,7 @@ class FittedSpline(BandedTerm):
     def _extrapolation_note(self, table: Covariates, name: str = "Spline") -> str | None:
         low, high = self.bounds
         x = table.numbers(self.columns[0])
-        if self.cyclic or self.is_linear_beyond or (low <= x.min() and x.max() <= high):
+        if self.cyclic or self.is_linear_beyond or (low <= x[x.argmin()] and x[x.argmax()] <= high):
             return None
         spacing = np.diff(self._inner_knots)
         # The margin on each side grows with the width of the outermost interval between knots.

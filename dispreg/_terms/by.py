@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
+from dispreg._caching import cached_property
 from dispreg._checks import listed
 from dispreg._linalg.band import Band, Mixing
 from dispreg._terms.basis import FittedSpline
@@ -57,13 +58,17 @@ class CurvesByLevel(_SplineBy):
         """Return a block-diagonal matrix with one copy of ``block`` for each level's curve."""
         return block_diag(*[block] * self.coded.size)
 
+    @cached_property
+    def _to_splines(self) -> Floats:
+        return self._block_per_level(self.spline.to_splines)
+
     def _band(self, table: Covariates) -> Band:
         band = self.spline._band(table)
         codes = self.factor.known_codes(table)
         places = np.minimum(np.searchsorted(self.coded, codes), self.coded.size - 1)
         start = (band.start + places * len(self.spline.to_splines)).astype(np.intc)
         values = band.values * (self.coded[places] == codes)[:, None]
-        return Band(start, values, self._block_per_level(self.spline.to_splines))
+        return Band(start, values, self._to_splines)
 
     def _constraints(self) -> Floats | None:
         constraints = self.spline._constraints()

@@ -23,7 +23,7 @@ from dispreg._linalg.sparse import SparseColumns
 from dispreg._terms.missing import with_indicator
 from dispreg._terms.random import FittedRandomEffect
 from dispreg._terms.term import Axis, Covariates, FittedTerm, diagonalise
-from dispreg._typing import Floats, Indices, PerRow
+from dispreg._typing import Floats, Indices, Mask, PerRow
 
 
 class TermNames(NamedTuple):
@@ -79,6 +79,10 @@ class EncodedTerm:
                 "design must have the same columns for any rows."
             )
         return band
+
+    def unseen_rows(self, table: Table) -> Mask | None:
+        """Mark the rows with a level that has no effect of its own, or return None for none."""
+        return self.term._unseen_rows(Covariates(table))
 
     def band(self, table: Table) -> Band:
         return self.user_band(table).mixed(self.to_user)
@@ -165,13 +169,11 @@ class PartEncoding:
         positions = [position for term in self._fitted_terms for position in term._numeric_columns]
         return np.union1d(self.linear, np.array(positions, dtype=np.intp))
 
-    @property
-    def columns(self) -> set[int]:
+    @cached_property
+    def columns(self) -> frozenset[int]:
         """Return the columns of X that the part reads, except its random effects' groups."""
-        return {
-            *self.numeric.tolist(),
-            *(p for encoded in self.terms for p in encoded.term.columns),
-        }
+        of_terms = (encoded.term.columns for encoded in self.terms)
+        return frozenset(self.numeric.tolist()).union(*of_terms)
 
     def take(self, chosen: Indices) -> "PartEncoding":
         """Return the encoding of some design columns, which are given in increasing order."""
@@ -222,13 +224,30 @@ class PartEncoding:
         bands = tuple(encoded.band(table) for encoded in self.terms)
         return DesignMatrix(self._single_columns(table), self.has_intercept, bands)
 
+    def split_coef(self, coef: Floats) -> list[Floats]:
+        """Split design coefficients into the single columns', and each term's in its user band."""
+        of_singles = coef[: self.has_intercept + self.linear.size]
+        pairs = zip(self.terms, self.spans, strict=True)
+        return [of_singles, *(encoded.to_user @ coef[span] for encoded, span in pairs)]
+
+    def predict(self, split_coef: Sequence[Floats], table: Table) -> Floats:
+        """Multiply a table's design by the result of ``split_coef``, one term at a time."""
+        of_singles, *of_terms = split_coef
+        total: PerRow = 0.0
+        for encoded, coef in zip(self.terms, of_terms, strict=True):
+            total += encoded.user_band(table).predict(coef)
+        if not self.linear.size:
+            return np.full(table.n_rows, of_singles.sum()) + total
+        return self._single_columns(table).predict(of_singles) + total
+
     @property
     def _fitted_terms(self) -> list[FittedTerm]:
         return [*(encoded.term for encoded in self.terms), *self.effects.values()]
 
     def extrapolation_notes(self, table: Table) -> list[str]:
         """Return warnings about new rows that lie outside what the terms were fitted to."""
-        notes = (term._extrapolation_note(Covariates(table)) for term in self._fitted_terms)
+        covariates = Covariates(table)
+        notes = (term._extrapolation_note(covariates) for term in self._fitted_terms)
         return [note for note in notes if note]
 
     def unconstrained_terms_on(self, column: int) -> list[str]:
@@ -252,10 +271,7 @@ class PartEncoding:
         start = self.has_intercept + self.linear.size
         slopes = (coef[self.has_intercept : start].T / self.scale).T
         intercept = coef[: int(self.has_intercept)].sum(axis=0) - self.centre @ slopes
-        term_coefs = [
-            encoded.to_user @ coef[span]
-            for encoded, span in zip(self.terms, self.spans, strict=True)
-        ]
+        term_coefs = self.split_coef(coef)[1:]
         return np.concatenate([intercept[None], slopes, *term_coefs])
 
     def to_user(self, coef: Floats) -> Floats:
@@ -381,7 +397,9 @@ class RowRoles:
 
         The fills are set to NaN so that an error does not advise changing that setting.
         """
-        return table.with_fills(np.full(table.n_columns, np.nan)).numbers([position])[0]
+        if table.fills is None or not np.isnan(table.fills[position]):
+            table = table.with_fills(np.full(table.n_columns, np.nan))
+        return table.numbers([position])[0]
 
     def offset(self, table: Table) -> PerRow:
         return (

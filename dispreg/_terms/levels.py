@@ -15,7 +15,7 @@ from dispreg._data.spelling import kinds_of, may_differ, spelling_key
 from dispreg._data.text import text_fault
 from dispreg._linalg.band import Band, SelectionMatrix
 from dispreg._terms.term import Axis, BandedTerm, Covariates
-from dispreg._typing import Floats, Indices
+from dispreg._typing import Floats, Indices, Mask
 
 # A categorical column may have this many levels. Each adds a row and a column to a dense
 # information matrix, and a column with more is usually an identifier or suits a random effect.
@@ -78,6 +78,16 @@ class Levels(BandedTerm):
         return [self.levels]
 
     @cached_property
+    def _code_of(self) -> dict[Any, int]:
+        return {None: self.commonest} | {level: code for code, level in enumerate(self.levels)}
+
+    @cached_property
+    def _mixing(self) -> SelectionMatrix:
+        """This matrix picks the levels that have a coefficient."""
+        coded = np.arange(self.first, len(self.levels))
+        return SelectionMatrix(coded, np.ones(coded.size), len(self.levels))
+
+    @cached_property
     def _codes_by_key(self) -> dict[Hashable, list[int]]:
         """Group the levels' codes by spelling key.
 
@@ -106,28 +116,35 @@ class Levels(BandedTerm):
         codes = self._similar_levels(value)
         return codes[0] if len(codes) == 1 and not may_differ(value, self.levels[codes[0]]) else -1
 
-    def _exact_codes(self, values: list[Any]) -> Indices:
+    def _exact_codes(self, values: list[Any]) -> list[int]:
         """Return the code of the level that equals each value, or -1 where there is none."""
-        code_of = {None: self.commonest} | {level: code for code, level in enumerate(self.levels)}
-        codes = np.array([code_of.get(value, -1) for value in values])
-        if codes.min() < 0 and all(type(level) is float for level in self.levels):
+        code_of = self._code_of
+        codes = [code_of.get(value, -1) for value in values]
+        if -1 in codes and all(type(level) is float for level in self.levels):
             # The fit read the column as floats, so large integers must be rounded in the same way.
             rounded = [float(value) if type(value) is int else value for value in values]
-            codes = np.array([code_of.get(value, -1) for value in rounded])
+            codes = [code_of.get(value, -1) for value in rounded]
         return codes
 
-    def _codes_in_any_spelling(self, values: list[Any]) -> Indices:
+    def _codes_in_any_spelling(self, values: list[Any]) -> list[int]:
         """Return each value's level under any spelling, or -1 where there is none."""
         codes = self._exact_codes(values)
-        for index in np.flatnonzero(codes < 0):
-            if values[index] is not None:
-                codes[index] = self._code_of_other_spelling(values[index])
-        return codes
+        if -1 not in codes:
+            return codes
+        return [
+            self._code_of_other_spelling(value) if code < 0 and value is not None else code
+            for value, code in zip(values, codes, strict=True)
+        ]
 
     def codes(self, table: Covariates) -> Indices:
         """Return each row's level, however it is spelled, or -1 for one that the fit never saw."""
         values, rows = table._table.factorised(self.columns[0])
-        return self._codes_in_any_spelling(values)[rows]
+        return np.array(self._codes_in_any_spelling(values))[rows]
+
+    def _unseen_rows(self, table: Covariates) -> Mask | None:
+        values, rows = table._table.factorised(self.columns[0])
+        codes = self._codes_in_any_spelling(values)
+        return (np.array(codes) < 0)[rows] if -1 in codes else None
 
     def known_codes(self, table: Covariates) -> Indices:
         """Return each row's level.
@@ -138,7 +155,7 @@ class Levels(BandedTerm):
             return np.maximum(self.codes(table), 0)
         source = table._table
         values, rows = source.factorised(self.columns[0])
-        codes = self._exact_codes(values)[rows]
+        codes = np.array(self._exact_codes(values))[rows]
         if codes.min() < 0:
             row = int(codes.argmin())
             value = values[rows[row]]
@@ -159,7 +176,9 @@ class Levels(BandedTerm):
         position = self.columns[0]
         values = source.factorised(position)[0]
         codes = self._codes_in_any_spelling(values)
-        unseen = [index for index in np.flatnonzero(codes < 0) if values[index] is not None]
+        unseen = [k for k, code in enumerate(codes) if code < 0 and values[k] is not None]
+        if not unseen:
+            return None
         if doubtful := [index for index in unseen if self._similar_levels(values[index])]:
             cell = source.first_cell(position, np.isin(np.arange(len(values)), doubtful))
             similar = [
@@ -169,7 +188,7 @@ class Levels(BandedTerm):
                 f"X has levels such as {cell}, which may or may not be the fit's "
                 f"{' or '.join(similar[:3])}. They count as unseen: spell them as in the fit."
             )
-        is_all_unseen = unseen and len(unseen) == sum(value is not None for value in values)
+        is_all_unseen = len(unseen) == sum(value is not None for value in values)
         if is_all_unseen and self._kinds and self._kinds.isdisjoint(kinds_of(values)):
             return (
                 f"The fit knows levels such as {self.levels[0]!r} in {source.describe(position)}, "
@@ -180,9 +199,7 @@ class Levels(BandedTerm):
 
     def _band(self, table: Covariates) -> Band:
         codes = self.known_codes(table)
-        coded = np.arange(self.first, len(self.levels))
-        mixing = SelectionMatrix(coded, np.ones(coded.size), len(self.levels))
-        return Band(codes.astype(np.intc), np.ones((codes.size, 1)), mixing)
+        return Band(codes.astype(np.intc), np.ones((codes.size, 1)), self._mixing)
 
 
 def doubt_about_text(table: Covariates, position: int) -> str | None:

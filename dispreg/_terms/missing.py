@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from dispreg._linalg.band import Band, Mixing, SelectionMatrix
 from dispreg._terms.term import BandedTerm, Covariates, FittedTerm
@@ -57,7 +56,10 @@ class MissingIndicator(BandedTerm):
 def add_border(matrix: Mixing, corner: float) -> Mixing:
     """Append a row and a column to a matrix, which are zero but for ``corner`` where they meet."""
     if not isinstance(matrix, SelectionMatrix):
-        return block_diag(matrix, corner)
+        bordered = np.zeros((matrix.shape[0] + 1, matrix.shape[1] + 1))
+        bordered[:-1, :-1] = matrix
+        bordered[-1, -1] = corner
+        return bordered
     rows = np.append(matrix.rows, matrix.n_rows)
     values = np.append(matrix.values, corner)
     return SelectionMatrix(rows, values, matrix.n_rows + 1)

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 import numpy as np
 
 from dispreg._data.spelling import near_twins_note
-from dispreg._linalg.band import Band, SelectionMatrix
+from dispreg._linalg.band import Band
 from dispreg._terms.levels import Levels, sorted_levels
 from dispreg._terms.term import BandedTerm, Covariates, FittedTerm, Term
 from dispreg._typing import Floats
@@ -36,8 +36,7 @@ class FittedRandomEffect(BandedTerm):
     def _band(self, table: Covariates) -> Band:
         codes = self.factor.codes(table)
         values = self.multipliers(table) * (codes >= 0)
-        identity = SelectionMatrix.identity(len(self.factor.levels))
-        return Band(np.maximum(codes, 0).astype(np.intc), values[:, None], identity)
+        return Band(np.maximum(codes, 0).astype(np.intc), values[:, None], self.factor._mixing)
 
 
 @dataclass(frozen=True)

@@ -154,10 +154,8 @@ class ShrunkLevels(Levels):
 
     def _band(self, table: Covariates) -> Band:
         codes = self.codes(table)
-        identity = SelectionMatrix.identity(len(self.levels))
-        return Band(
-            np.maximum(codes, 0).astype(np.intc), (codes >= 0)[:, None].astype(float), identity
-        )
+        is_known = (codes >= 0)[:, None].astype(float)
+        return Band(np.maximum(codes, 0).astype(np.intc), is_known, self._mixing)
 
     def _coordinates(
         self, band: Band, case_weights: Floats, has_intercept: bool
@@ -247,6 +245,11 @@ class FittedProduct(BandedTerm):
 
     def _axes(self) -> list[Axis]:
         return [axis for margin in self.margins for axis in margin._axes() or ()]
+
+    def _unseen_rows(self, table: Covariates) -> Mask | None:
+        by_margin = (margin._unseen_rows(table) for margin in self.margins)
+        masks = [mask for mask in by_margin if mask is not None]
+        return np.logical_or.reduce(masks) if masks else None
 
     def _band(self, table: Covariates) -> Band:
         return tensor_band(*(margin._band(table) for margin in self.margins))

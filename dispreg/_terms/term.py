@@ -10,7 +10,7 @@ from scipy.linalg import null_space
 
 from dispreg._data.table import Table, find_column
 from dispreg._linalg.band import Band, Mixing, SelectionMatrix
-from dispreg._typing import Floats
+from dispreg._typing import Floats, Mask
 
 # One term may have this many coefficients. Its block of the information matrix is dense, and
 # factorising that takes time of the cube of their number.
@@ -175,6 +175,10 @@ class FittedTerm(ABC):
 
     def _extrapolation_note(self, table: Covariates) -> str | None:
         """Return a warning if new rows lie far outside the range that the term was fitted to."""
+        return None
+
+    def _unseen_rows(self, table: Covariates) -> Mask | None:
+        """Mark the rows with a level that has no effect of its own, or return None for none."""
         return None
 
     def _is_centred(self, band: Band, has_intercept: bool) -> bool:
