@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from dispreg._distributions.base import Distribution, invert
 from dispreg._distributions.tails import log_far_tail
@@ -19,9 +19,13 @@ _NORMAL_FROM = 1e13
 _NEGLIGIBLE = 1e-17
 # Up to this total shape the gamma density keeps enough digits to steer Newton's method.
 _NEWTON_UP_TO = 1e7
-# Newton's method converges quadratically from its start, so a quantile that it has not quantiles in
+# Newton's method converges quadratically from its start, so a quantile that it has not found in
 # this many steps is left to the bracketing search.
 _NEWTON_STEPS = 6
+# On few rows several counts are summed in one pass, which spares Python's overhead. A pass has at
+# most this many terms, and at most this many counts, which is all that a small rate needs.
+_TERMS_AT_ONCE = 1 << 10
+_COUNTS_AT_ONCE = 32
 
 
 def _average_over_counts(
@@ -41,17 +45,19 @@ def _average_over_counts(
     sums = None
     total = np.exp(-rate)
     while True:
-        live_count = count[live]
+        n_counts = min(max(_TERMS_AT_ONCE // max(live.size, 1), 1), _COUNTS_AT_ONCE)
+        live_stride = stride[live]
         live_rate = rate[live]
-        log_mass = log_saturated_poisson(live_count) - half_poisson_deviance(live_count, live_rate)
-        weight = stride[live] * np.exp(log_mass)
-        values = term(shape[live] * live_count, amount[live]) * weight
+        counts = count[live] + live_stride * np.arange(n_counts)[:, None]
+        log_mass = log_saturated_poisson(counts) - half_poisson_deviance(counts, live_rate)
+        weights = live_stride * np.exp(log_mass)
+        values = term(shape[live] * counts, amount[live]) * weights
         if sums is None:
             sums = np.zeros((len(values), rate.size))
-        sums[:, live] += values
-        total[live] += weight
-        count[live] += stride[live]
-        live = live[(live_count < live_rate) | (weight > _NEGLIGIBLE)]
+        sums[:, live] += values.sum(axis=1)
+        total[live] += weights.sum(axis=0)
+        count[live] = counts[-1] + live_stride
+        live = live[(counts[-1] < live_rate) | (weights[-1] > _NEGLIGIBLE)]
         if not live.size:
             return sums / total
 
@@ -75,7 +81,9 @@ def _cdf(amount: Floats, rate: Floats, shape: PerRow) -> Floats:
     below = _average_over_counts(lambda a, x: special.gammainc(a, x)[None], *arguments).reshape(
         rate.shape
     )
-    return np.where(rate <= _NORMAL_FROM, np.exp(-rate) + below, normal)
+    # At infinity the normal cdf is exactly 1, which the sum is only to rounding.
+    is_summed = (rate <= _NORMAL_FROM) & (amount < np.inf)
+    return np.where(is_summed, np.exp(-rate) + below, normal)
 
 
 def _quantile_by_newton(q: Floats, rate: Floats, shape: Floats) -> Floats:
@@ -100,7 +108,8 @@ def _quantile_by_newton(q: Floats, rate: Floats, shape: Floats) -> Floats:
         )
         # The Newton step is taken on the scale of normal scores, where the cdf is nearly straight.
         score = special.ndtri(sums[0])
-        step = (special.ndtri(level[live]) - score) * stats.norm.pdf(score) / sums[1]
+        normal_density = np.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
+        step = (special.ndtri(level[live]) - score) * normal_density / sums[1]
         amount[live] *= np.exp(np.clip(step, -1, 1))
         is_done = np.abs(step) * (1 + np.sqrt(mean[live])) < 1e-6
         quantiles[live[is_done]] = amount[live[is_done]]

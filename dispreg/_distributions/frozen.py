@@ -21,13 +21,20 @@ _VAST_COUNT = 1e12
 _VAST_SHAPE = 1e7
 
 
+def _one_if_equal(values: PerRow) -> PerRow:
+    """Replace an array whose values are all equal with one of them, to save its memory."""
+    flat = np.ravel(values)
+    return flat[0] if flat.size and (flat == flat[0]).all() else values
+
+
 class SciPyLaw(Distribution):
     def __init__(self, law: Any, *args: Any, **kwargs: Any) -> None:
         self._law = law
         self._args = args
         self._kwargs = kwargs
         self._n_rows = np.broadcast(0, *args, *kwargs.values()).size
-        self._support = self._call("support")
+        low, high = self._call("support")
+        self._support = _one_if_equal(low), _one_if_equal(high)
 
     def _call(self, method: str, *first: Any, **options: Any) -> Any:
         return getattr(self._law, method)(*first, *self._args, **self._kwargs, **options)
@@ -84,8 +91,36 @@ class NormalLaw(_LogTailLaw):
 
 
 class GammaLaw(SciPyLaw):
+    """This calls the special functions directly.
+
+    SciPy's checks and copies of the arguments add half to the time of the cdf, and more to that of
+    the density.
+    """
+
     def __init__(self, shape: Floats, scale: Floats) -> None:
         super().__init__(stats.gamma, shape, 0.0, scale)
+
+    @property
+    def _scale(self) -> Floats:
+        """The scale, which is NaN in the rows with invalid parameters, as the support is."""
+        return self._args[2] + self._support[0]
+
+    def _logpdf(self, y: Floats) -> Floats:
+        shape = self._args[0]
+        scale = self._scale
+        x = y / scale
+        log_density = (shape - 1) * np.log(x) - x - (special.gammaln(shape) + np.log(scale))
+        # At 0 and below, the logarithm fails, and SciPy knows the limits.
+        return log_density if (x > 0).all() else np.where(x > 0, log_density, super()._logpdf(y))
+
+    def _cdf(self, y: Floats) -> Floats:
+        return special.gammainc(self._args[0], np.maximum(y / self._scale, 0))
+
+    def _sf(self, y: Floats) -> Floats:
+        return special.gammaincc(self._args[0], np.maximum(y / self._scale, 0))
+
+    def _ppf(self, q: Floats) -> Floats:
+        return special.gammaincinv(self._args[0], q) * self._scale
 
     def _crps(self, y: Floats) -> Floats:
         """Return the CRPS as E|X - y| - E|X - X'| / 2, in closed form."""

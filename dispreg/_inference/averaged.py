@@ -1,5 +1,8 @@
 """Predictions from the mixture of several fits of one model."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from dispreg._caching import cached_property
@@ -7,9 +10,60 @@ from dispreg._checks import check_flag
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.mixture import mixture_of
 from dispreg._inference.extrapolation import near_dispersions
-from dispreg._inference.new_levels import BLOCK_ROWS
+from dispreg._inference.fitted_model import TrainingRange
+from dispreg._inference.new_levels import component_blocks
 from dispreg._inference.predictive import Prediction
-from dispreg._typing import Floats
+from dispreg._inference.predictors import Predictors
+from dispreg._linalg.matrix import DesignMatrix
+from dispreg._typing import Floats, Indices, PerRow
+
+
+def _multiply(design: DesignMatrix, coefs: Floats, out: Floats) -> None:
+    """Write the design's product with each row of ``coefs`` into the same row of ``out``."""
+    for coef, predictor in zip(coefs, out, strict=True):
+        predictor[:] = design.columns.predict(coef[: design.n_single])
+    blocks = component_blocks(*out.shape)
+    for band, span in zip(design.bands, design.spans, strict=True):
+        basis = band.sparse_basis()
+        for block in blocks:
+            out[block] += (basis @ (band.mixing @ coefs[block, span].T)).T
+
+
+@dataclass(frozen=True)
+class _Fits:
+    """``steps`` lead from the ``average``'s predictors to the fits', by part, fit and row."""
+
+    average: Predictors
+    steps: Floats
+    seen: TrainingRange | None
+
+    @property
+    def var_weights(self) -> PerRow:
+        return self.average.var_weights
+
+    def take_rows(self, rows: Indices) -> "_Fits":
+        return _Fits(self.average.take_rows(rows), self.steps[..., rows], self.seen)
+
+    def _block(self, fits: slice) -> Distribution:
+        """Return the distribution of some fits, with their rows end to end."""
+        block = self.average.repeated(self.steps[:, fits])
+        unit_phi = block.unit_phi
+        if self.seen is not None:
+            # One fit with an extreme dispersion would dominate the mixture. So a fit may go far
+            # from the training dispersions only as far as the average does, which brings a warning.
+            average_phi = np.tile(self.average.unit_phi, unit_phi.size // self.steps.shape[2])
+            least, most = near_dispersions(self.seen)
+            unit_phi = np.clip(
+                unit_phi, np.minimum(least, average_phi), np.maximum(most, average_phi)
+            )
+        return block.distribution_at(block.mu, unit_phi / block.var_weights)
+
+    def blocks(self) -> tuple[Sequence[Distribution], Floats]:
+        _, n_fits, n_rows = self.steps.shape
+        return list(map(self._block, component_blocks(n_fits, n_rows))), np.full(n_fits, 1 / n_fits)
+
+    def centre(self) -> Distribution:
+        return self.average.distribution
 
 
 class MixturePrediction(Prediction):
@@ -24,36 +78,15 @@ class MixturePrediction(Prediction):
         vars(self).pop("distribution", None)
         self._members = members
 
-    def _block(self, steps: Floats) -> Distribution:
-        """Return the distribution of some fits, with their rows end to end.
-
-        ``steps`` lead from the average's predictors to the fits', by part, fit and row.
-        """
-        centre = self._allowance.predictors
-        block = centre.repeated(steps)
-        unit_phi = block.unit_phi
-        if self._model.seen is not None:
-            # One fit with an extreme dispersion would dominate the mixture. So a fit may go far
-            # from the training dispersions only as far as the average does, which brings a warning.
-            average_phi = np.resize(centre.unit_phi, unit_phi.size)
-            least, most = near_dispersions(self._model.seen)
-            unit_phi = np.clip(
-                unit_phi, np.minimum(least, average_phi), np.maximum(most, average_phi)
-            )
-        return block.distribution_at(block.mu, unit_phi / block.var_weights)
-
     @cached_property
     def distribution(self) -> Distribution:
-        designs = self._model.designs(self._table)
-        n_members = len(self._members)
-        block_size = max(BLOCK_ROWS // self._table.n_rows, 1)
-        blocks = []
-        for start in range(0, n_members, block_size):
-            changes = self._members[start : start + block_size] - self._model.coef
-            steps = np.stack([designs.predictors(change) for change in changes], axis=1)
-            with np.errstate(all="ignore"):
-                blocks.append(self._block(steps))
-        return mixture_of(blocks, np.full(n_members, 1 / n_members), self.var_weights)
+        model = self._model
+        changes = self._members - model.coef
+        steps = np.empty((len(model.encodings), len(changes), self._table.n_rows))
+        for part, encoding in enumerate(model.encodings):
+            _multiply(encoding.transform(self._table), changes[:, model.span(part)], steps[part])
+        with np.errstate(all="ignore"):
+            return mixture_of(_Fits(self._allowance.predictors, steps, model.seen))
 
     def warn_if_overconfident(self) -> None:
         """Give no warning, since the mixture already holds the error of the estimates."""

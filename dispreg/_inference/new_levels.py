@@ -5,7 +5,7 @@ the family's distributions, which is integrated here on a grid of those effects.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ from dispreg._distributions.base import Distribution
 from dispreg._distributions.mixture import mixture_of
 from dispreg._inference.predictors import Predictors
 from dispreg._linalg.joint import MEAN
-from dispreg._typing import Floats, Indices
+from dispreg._typing import Floats, Indices, PerRow
 
 # The mean's effect is taken at equally spaced normal scores up to this far out. That is enough for
 # y's variance under a log link, whose integrand peaks at twice the effect's standard deviation.
@@ -33,8 +33,15 @@ _MOST_HALVINGS = 3
 # component away from the others. It gets 3, and 4 more per unit of its variance, up to this many.
 _MOST_OTHER_NODES = 9
 # A mixture's components are evaluated side by side up to this many rows in all. That spares
-# Python's overhead on few rows, and bounds the memory on many.
-BLOCK_ROWS = 1 << 15
+# Python's overhead on few rows, and keeps the arrays of several quantiles in the CPU cache: nine
+# quantiles take a third longer with twice as many.
+_BLOCK_ROWS = 1 << 13
+
+
+def component_blocks(n_components: int, n_rows: int) -> list[slice]:
+    """Cut a mixture's components into the blocks that are evaluated side by side."""
+    size = max(_BLOCK_ROWS // n_rows, 1)
+    return [slice(start, start + size) for start in range(0, n_components, size)]
 
 
 def _even_grid(n_halvings: int) -> tuple[Floats, Floats]:
@@ -42,6 +49,39 @@ def _even_grid(n_halvings: int) -> tuple[Floats, Floats]:
     n_per_side = round(_FARTHEST_SCORE / _WIDEST_SPACING) * 2**n_halvings
     scores = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 2 * n_per_side + 1)
     return scores, np.exp(-(scores**2) / 2)
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """A mixture's components lie ``scores`` standard deviations from some rows' predictors.
+
+    ``deviations`` are indexed by part and row, and ``scores`` by part and component.
+    """
+
+    predictors: Predictors
+    deviations: Floats
+    scores: Floats
+    weights: Floats
+
+    @property
+    def var_weights(self) -> PerRow:
+        return self.predictors.var_weights
+
+    def take_rows(self, rows: Indices) -> "_Grid":
+        predictors = self.predictors.take_rows(rows)
+        return _Grid(predictors, self.deviations[:, rows], self.scores, self.weights)
+
+    def predictors_by_block(self) -> Iterator[tuple[Predictors, Floats]]:
+        """Yield blocks of components with their rows end to end, and those components' weights."""
+        for block in component_blocks(self.weights.size, self.deviations.shape[1]):
+            steps = self.scores[:, block, None] * self.deviations[:, None, :]
+            yield self.predictors.repeated(steps), self.weights[block]
+
+    def blocks(self) -> tuple[Sequence[Distribution], Floats]:
+        return [block.distribution for block, _ in self.predictors_by_block()], self.weights
+
+    def centre(self) -> Distribution:
+        return self.predictors.distribution
 
 
 @dataclass(frozen=True)
@@ -94,10 +134,7 @@ class NewLevels:
         """Whether the mean's effect is so large beside the noise that no grid can follow it."""
         return bool(self._halvings.max() > _MOST_HALVINGS)
 
-    def _components(
-        self, centre: Predictors, n_halvings: int
-    ) -> Iterator[tuple[Predictors, Floats]]:
-        """Yield blocks of components with their rows end to end, and those components' weights."""
+    def _grid(self, centre: Predictors, n_halvings: int) -> "_Grid":
         mean_rule = (np.zeros(1), np.ones(1))
         if self.variances[MEAN].any():
             mean_rule = _even_grid(n_halvings)
@@ -105,17 +142,12 @@ class NewLevels:
         scores_by_part, weights_by_part = zip(mean_rule, *other_rules, strict=True)
         scores = np.array(list(itertools.product(*scores_by_part))).T
         weights = np.prod(list(itertools.product(*weights_by_part)), axis=1)
-        weights /= weights.sum()
-        block_size = max(BLOCK_ROWS // self.variances.shape[1], 1)
-        for start in range(0, weights.size, block_size):
-            block = slice(start, start + block_size)
-            steps = scores[:, block, None] * np.sqrt(self.variances)[:, None, :]
-            yield centre.repeated(steps), weights[block]
+        return _Grid(centre, np.sqrt(self.variances), scores, weights / weights.sum())
 
     def mean(self) -> Floats:
         """Return the expectation of y over all groups."""
         total = np.zeros(self.variances.shape[1])
-        for block, weights in self._components(self.predictors, 0):
+        for block, weights in self._grid(self.predictors, 0).predictors_by_block():
             total += weights @ block.mean.reshape(weights.size, -1)
         return total
 
@@ -124,8 +156,5 @@ class NewLevels:
 
         If ``is_too_sharp``, only its mean and its variance are right.
         """
-        centre = self.predictors.moved(MEAN, mean_step)
         n_halvings = 0 if self.is_too_sharp else int(self._halvings.max())
-        blocks, weights = zip(*self._components(centre, n_halvings), strict=True)
-        laws = [block.distribution for block in blocks]
-        return mixture_of(laws, np.concatenate(weights), centre.var_weights)
+        return mixture_of(self._grid(self.predictors.moved(MEAN, mean_step), n_halvings))
