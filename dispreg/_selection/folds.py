@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,18 @@ class _Record:
     refits: dict[bytes, tuple[Fit, float]] = field(default_factory=dict)
 
 
+def _may_hide_the_mean(whole_sample: Paths) -> bool:
+    """Return whether the folds need a stepwise search, which is a third of their work.
+
+    Paths miss the mean's columns where rows are few, or where the dispersion varies so much that
+    the criterion carries a surcharge.
+    """
+    stepwise_fit = whole_sample.stepwise_fit
+    if stepwise_fit is None:
+        return False
+    return stepwise_fit.surcharge > 0 or not has_ample_rows(whole_sample.problem)
+
+
 class _Fold:
     """A fold solves pairs on a split's training rows, and adds their scores to its record."""
 
@@ -43,8 +56,7 @@ class _Fold:
         train, test, _ = split
         problem = whole_sample.problem
         settings = whole_sample.settings
-        # The stepwise search is a third of a fold's work, and helps only where rows are few.
-        if has_ample_rows(problem):
+        if not _may_hide_the_mean(whole_sample):
             settings = replace(settings, searches_stepwise=False)
         paths = Paths.prepare(problem.take_rows(train), settings, record.starts)
         self.paths = replace(paths, surface=whole_sample.surface)
@@ -76,19 +88,50 @@ class _Fold:
     def _deviance(self, score: float) -> float:
         return np.inf if np.isnan(score) else -2 * self._held_out.n * score
 
-    def _walk(self, start: Fit, path: LambdaPath, start_score: float = np.nan) -> None:
-        """Solve and score a path's pairs, until their held-out deviance is clearly rising."""
+    def _keep(self, pair: Pair, fit: Fit) -> None:
+        self.record.fits[pair] = fit
+        self.record.scores[pair] = self._final_fit(fit)[1]
+
+    def _stop_rule(self, origin: Pair | None) -> StopRule:
+        """Return the rule that ends a line once its held-out deviance is clearly rising."""
+        best = np.inf if origin is None else self._deviance(self.record.scores[origin])
+        # One fold's deviance is noisy, so no single pair is poor enough to end the line.
+        return StopRule(poor=self.paths.criterion.cost, very_poor=np.inf, best=best)
+
+    def _descend(self, origin: Pair | None, pairs: list[Pair]) -> None:
+        """Score falling pairs, each solved from the last. No origin stands for the null fit."""
 
         def scorer(paths: Paths, iterate: Iterate, fit: Fit) -> tuple[float, float]:
             deviance = self._deviance(self._final_fit(fit, iterate)[1])
             return deviance, deviance
 
-        # One fold's held-out deviance is noisy, so no single pair is poor enough to end the path.
-        rule = StopRule(self.paths.criterion.cost, np.inf, self._deviance(start_score))
-        for pair, fit in self.paths.walk(start, path, scorer, rule).items():
+        start = self.paths.null_fit if origin is None else self.record.fits[origin]
+        path = LambdaPath(pairs, optional=True)
+        for pair, fit in self.paths.walk(start, path, scorer, self._stop_rule(origin)).items():
             if pair not in self.record.fits:
-                self.record.fits[pair] = fit
-                self.record.scores[pair] = self._final_fit(fit)[1]
+                self._keep(pair, fit)
+
+    def _solve_from_diagonal(self, pair: Pair) -> Fit:
+        """Solve a pair from the last sound fit on the diagonal above it."""
+        start = self.paths.null_fit
+        for (first, second), fit in sorted(self.record.fits.items(), reverse=True):
+            if first == second >= max(pair) and fit.status.can_go_on:
+                start = fit
+        return self.paths.solve(start, pair)
+
+    def _ascend(self, origin: Pair, pairs: list[Pair]) -> None:
+        """Score rising pairs, each solved from the diagonal, as a fit at that pair alone would be.
+
+        From a smaller lambda, a concave penalty would keep columns that no path admits.
+        """
+        rule = self._stop_rule(origin)
+        for pair in pairs:
+            if pair not in self.record.fits:
+                self._keep(pair, self._solve_from_diagonal(pair))
+            deviance = self._deviance(self.record.scores[pair])
+            rule.record_score(deviance, deviance)
+            if rule.is_met:
+                return
 
     def score_whole_grid(self, grid: Grid) -> None:
         def scorer(paths: Paths, iterate: Iterate, fit: Fit) -> tuple[float, float]:
@@ -98,24 +141,25 @@ class _Fold:
         fits = GridFits(self.paths, grid, Workers()).run(scorer).fits
         self.record.scores = {pair: self._score(fit) for pair, fit in fits.items()}
 
-    def score_starts(self, diagonal: LambdaPath, second_starts: list[Pair]) -> None:
-        """Score the diagonal from the null fit, and some pairs from the stepwise fit."""
+    def score_starts(self, diagonal: list[Pair], likely_pairs: list[Pair]) -> None:
+        """Score the diagonal, and some likely pairs, which start from any stepwise fit."""
         paths = self.paths
-        record = self.record
-        self._walk(paths.null_fit, diagonal)
-        if paths.stepwise_fit is None:
-            return
-        for pair in second_starts:
-            fit = paths.solve(paths.stepwise_fit, pair)
-            final_fit, score = self._final_fit(fit)
-            rival = record.fits.get(pair)
-            if rival is None or paths.beats(final_fit, self._final_fit(rival)[0]):
-                record.fits[pair] = fit
-                record.scores[pair] = score
+        self._descend(None, diagonal)
+        for pair in likely_pairs:
+            rival = self.record.fits.get(pair)
+            if paths.stepwise_fit is not None:
+                fit = paths.solve(paths.stepwise_fit, pair)
+            else:
+                fit = rival or self._solve_from_diagonal(pair)
+            if rival is None or paths.beats(self._final_fit(fit)[0], self._final_fit(rival)[0]):
+                self._keep(pair, fit)
 
-    def score_paths_from(self, origin: Pair, lambda_paths: list[LambdaPath]) -> None:
-        for path in lambda_paths:
-            self._walk(self.record.fits[origin], path, self.record.scores[origin])
+    def score_lines(self, origin: Pair, lines: list[list[Pair]]) -> None:
+        for line in filter(None, lines):
+            if line[0] < origin:
+                self._descend(origin, line)
+            else:
+                self._ascend(origin, line)
 
 
 def _work_on_split(
@@ -176,17 +220,18 @@ class CrossValidation:
             self._run_round(_Fold.score_whole_grid, grid)
             return
         diagonal = grid.diagonal().pairs[::_COARSE_STRIDE]
-        second_starts = grid.rising_from(self._whole_sample.centre)
-        self._run_round(_Fold.score_starts, LambdaPath(diagonal, optional=True), second_starts)
+        self._run_round(_Fold.score_starts, diagonal, grid.rising_from(self._whole_sample.centre))
         for axis in (DISPERSION, MEAN):
             if (best := self.best_pair()) is None:
                 return
-            lines = grid.lines_from(best, axis, _COARSE_STRIDE)
-            self._run_round(_Fold.score_paths_from, best, lines)
+            lines = [grid.line_from(best, axis, sign * _COARSE_STRIDE) for sign in (-1, 1)]
+            self._run_round(_Fold.score_lines, best, lines)
         while (best := self.best_pair()) is not None:
-            lines = grid.lines_from(best, MEAN) + grid.lines_from(best, DISPERSION)
-            untried = [line.pairs[0] for line in lines if line.pairs[0] not in self.scores]
-            if not untried:
+            scores = self.scores
+            lines = [
+                [pair for pair in grid.line_from(best, axis, step)[:1] if pair not in scores]
+                for axis, step in product((MEAN, DISPERSION), (-1, 1))
+            ]
+            if not any(lines):
                 return
-            steps = [LambdaPath([pair], optional=True) for pair in untried]
-            self._run_round(_Fold.score_paths_from, best, steps)
+            self._run_round(_Fold.score_lines, best, lines)

@@ -185,16 +185,10 @@ class Grid:
             for axis, value in zip(self.axes, pair, strict=True)
         ]
 
-    def lines_from(self, origin: Pair, moving: int, stride: int = 1) -> list[LambdaPath]:
-        """Return the two paths that leave a pair by raising and by lowering one of its lambdas."""
-        axis = self.axes[moving]
-        index = self._position(origin)[moving]
-        lines = []
-        for lambdas in (axis[index::-stride][1:], axis[index::stride][1:]):
-            pairs = [(value, origin[1]) if moving == 0 else (origin[0], value) for value in lambdas]
-            if pairs:
-                lines.append(LambdaPath(pairs, optional=True))
-        return lines
+    def line_from(self, origin: Pair, moving: int, step: int) -> list[Pair]:
+        """Return the pairs beyond the origin along one axis. A positive step lowers the lambda."""
+        lambdas = self.axes[moving][self._position(origin)[moving] :: step][1:]
+        return [(value, origin[1]) if moving == 0 else (origin[0], value) for value in lambdas]
 
     def rising_from(self, centre: Pair) -> list[Pair]:
         """Return the pair at the centre, and those one and two steps above it on both axes."""

@@ -1,7 +1,7 @@
 """Solving one sample's penalised problem along paths of lambdas, and scoring the solutions."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import partial
 from typing import NamedTuple
@@ -73,12 +73,33 @@ class Settings:
     searches_stepwise: bool = True
 
 
-class StopRule(NamedTuple):
-    """A pair is poor or very poor if its score exceeds the ``best`` so far by these margins."""
+@dataclass
+class StopRule:
+    """This rule ends a path after poor pairs.
+
+    A pair is ``poor`` or ``very_poor`` if its bound exceeds the ``best`` score by those margins.
+    """
 
     poor: float
     very_poor: float
     best: float = np.inf
+    n_poor: int = 0
+
+    def record_score(self, value: float, bound: float) -> None:
+        self.best = min(self.best, value)
+        if bound > self.best + self.very_poor:
+            self.n_poor += 2
+        elif bound > self.best + self.poor:
+            self.n_poor += 1
+        else:
+            self.n_poor = 0
+
+    def record_failure(self, status: Status) -> None:
+        self.n_poor += 1 if status is Status.MAX_ITER else 2
+
+    @property
+    def is_met(self) -> bool:
+        return self.n_poor >= _POOR_PAIRS_TO_STOP
 
 
 class Starts(NamedTuple):
@@ -236,31 +257,20 @@ class Paths:
 
         An optional path ends early after poor pairs.
         """
-        best = rule.best
+        rule = replace(rule)
         iterate = Iterate.resume(self.problem, start)
         fits = {}
-        n_poor = 0
         for pair in path.pairs:
-            solution, fit = self._solve(iterate, pair)
-            fits[pair] = fit
+            solution, fits[pair] = self._solve(iterate, pair)
             if solution.status.can_go_on:
                 iterate = solution
             if not path.optional:
                 continue
             if solution.status is Status.CONVERGED:
-                value, bound = scorer(self, iterate, fit)
-                best = min(best, value)
-                if bound > best + rule.very_poor:
-                    n_poor += 2
-                elif bound > best + rule.poor:
-                    n_poor += 1
-                else:
-                    n_poor = 0
-            elif solution.status is Status.MAX_ITER:
-                n_poor += 1
+                rule.record_score(*scorer(self, iterate, fits[pair]))
             else:
-                n_poor += 2
-            if n_poor >= _POOR_PAIRS_TO_STOP:
+                rule.record_failure(solution.status)
+            if rule.is_met:
                 break
         return fits
 
