@@ -116,7 +116,8 @@ class Sample:
                     bands[position] = replacement.band(self.table)
             new_encoding = replace(encoding, terms=tuple(term for term in part_terms if term.size))
             encodings.append(new_encoding)
-            designs.append(replace(design, bands=tuple(band for band in bands if band.size)))
+            design = replace(design, bands=tuple(band for band in bands if band.size))
+            designs.append(design.by_value())
             part_factors = self.factors[self.problem.layout.parts[part]]
             factor_by_term = dict(zip(encoding.term_of, part_factors, strict=True))
             factors += [factor_by_term[index] for index in new_encoding.term_of]

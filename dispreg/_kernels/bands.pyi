@@ -3,23 +3,30 @@ from numpy.typing import NDArray
 
 from dispreg._typing import Floats, Indices
 
-def times(start: NDArray[np.intc], values: Floats, coef: Floats) -> Floats: ...
+def add_times(
+    start: NDArray[np.intc], values: Floats | None, coef: Floats, out: Floats
+) -> None: ...
 def after_dense(
     dense: Floats,
     chosen: Indices,
     weight: Floats,
     start: NDArray[np.intc],
-    values: Floats,
+    values: Floats | None,
     n_columns: int,
 ) -> Floats: ...
-def totals(weight: Floats, start: NDArray[np.intc], values: Floats, n_columns: int) -> Floats: ...
+def totals(
+    weight: Floats, start: NDArray[np.intc], values: Floats | None, n_columns: int
+) -> Floats: ...
 def cross(
     start: NDArray[np.intc],
-    values: Floats,
+    values: Floats | None,
     n_columns: int,
     weight: Floats,
-    other_start: NDArray[np.intc],
-    other_values: Floats,
-    other_columns: int,
+    right_start: NDArray[np.intc],
+    right_values: Floats | None,
+    right_columns: int,
 ) -> Floats: ...
-def unpacked(start: NDArray[np.intc], values: Floats, n_columns: int) -> Floats: ...
+def unpacked(start: NDArray[np.intc], values: Floats | None, n_columns: int) -> Floats: ...
+def distinct_rows(
+    start: NDArray[np.intc], values: Floats, most: int
+) -> tuple[NDArray[np.intc], Indices] | None: ...

@@ -1,22 +1,34 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
-"""These loops multiply by a band matrix B, whose row i holds values[i] from column start[i] on."""
+"""These loops multiply by a band matrix B, whose row i holds values[i] from column start[i] on.
+
+If ``values`` is None, row i holds a single 1. A product with B is then a sum for each column.
+"""
+
+from libc.stdint cimport uint64_t
+from libc.string cimport memcmp, memcpy
 
 import numpy as np
 
+# This is 2^64 over the golden ratio, the multiplier of Fibonacci hashing.
+cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15ULL
 
-def times(const int[::1] start, const double[:, ::1] values, const double[::1] coef):
-    """Return the product B coef."""
-    result = np.empty(start.shape[0])
-    cdef double[::1] out = result
+
+def add_times(
+    const int[::1] start, const double[:, ::1] values, const double[::1] coef, double[::1] out
+):
+    """Add the product B coef to ``out``."""
     cdef Py_ssize_t i, a
     cdef double total
     with nogil:
-        for i in range(start.shape[0]):
-            total = 0
-            for a in range(values.shape[1]):
-                total += values[i, a] * coef[start[i] + a]
-            out[i] = total
-    return result
+        if values is None:
+            for i in range(start.shape[0]):
+                out[i] += coef[start[i]]
+        else:
+            for i in range(start.shape[0]):
+                total = 0
+                for a in range(values.shape[1]):
+                    total += values[i, a] * coef[start[i] + a]
+                out[i] += total
 
 
 def unpacked(const int[::1] start, const double[:, ::1] values, int n_columns):
@@ -26,8 +38,11 @@ def unpacked(const int[::1] start, const double[:, ::1] values, int n_columns):
     cdef Py_ssize_t i, a
     with nogil:
         for i in range(start.shape[0]):
-            for a in range(values.shape[1]):
-                out[start[i] + a, i] = values[i, a]
+            if values is None:
+                out[start[i], i] = 1
+            else:
+                for a in range(values.shape[1]):
+                    out[start[i] + a, i] = values[i, a]
     return result
 
 
@@ -44,11 +59,17 @@ def after_dense(
     cdef double[:, ::1] out = result
     cdef Py_ssize_t i, j
     cdef const double* x
+    cdef double* sums
     with nogil:
         for j in range(chosen.shape[0]):
             x = &dense[chosen[j], 0]
-            for i in range(start.shape[0]):
-                add_scaled(&out[j, start[i]], x[i] * weight[i], &values[i, 0], values.shape[1])
+            sums = &out[j, 0]
+            if values is None:
+                for i in range(start.shape[0]):
+                    sums[start[i]] += x[i] * weight[i]
+            else:
+                for i in range(start.shape[0]):
+                    add_scaled(sums + start[i], x[i] * weight[i], &values[i, 0], values.shape[1])
     return result
 
 
@@ -60,8 +81,12 @@ def totals(
     cdef double[::1] out = result
     cdef Py_ssize_t i
     with nogil:
-        for i in range(start.shape[0]):
-            add_scaled(&out[start[i]], weight[i], &values[i, 0], values.shape[1])
+        if values is None:
+            for i in range(start.shape[0]):
+                out[start[i]] += weight[i]
+        else:
+            for i in range(start.shape[0]):
+                add_scaled(&out[start[i]], weight[i], &values[i, 0], values.shape[1])
     return result
 
 
@@ -70,24 +95,78 @@ def cross(
     const double[:, ::1] values,
     int n_columns,
     const double[::1] weight,
-    const int[::1] other_start,
-    const double[:, ::1] other_values,
-    int other_columns,
+    const int[::1] right_start,
+    const double[:, ::1] right_values,
+    int right_columns,
 ):
-    """Return B' diag(weight) C, where the banded matrix C is given by the ``other`` arguments."""
-    result = np.zeros((n_columns, other_columns))
+    """Return B' diag(weight) C, where the band matrix C is given by the ``right`` arguments."""
+    if right_values is None and values is not None:
+        return cross(right_start, None, right_columns, weight, start, values, n_columns).T
+    result = np.zeros((n_columns, right_columns))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t i, a
     with nogil:
-        for i in range(start.shape[0]):
-            for a in range(values.shape[1]):
+        if right_values is None:
+            for i in range(start.shape[0]):
+                out[start[i], right_start[i]] += weight[i]
+        elif values is None:
+            for i in range(start.shape[0]):
                 add_scaled(
-                    &out[start[i] + a, other_start[i]],
-                    weight[i] * values[i, a],
-                    &other_values[i, 0],
-                    other_values.shape[1],
+                    &out[start[i], right_start[i]],
+                    weight[i],
+                    &right_values[i, 0],
+                    right_values.shape[1],
                 )
+        else:
+            for i in range(start.shape[0]):
+                for a in range(values.shape[1]):
+                    add_scaled(
+                        &out[start[i] + a, right_start[i]],
+                        weight[i] * values[i, a],
+                        &right_values[i, 0],
+                        right_values.shape[1],
+                    )
     return result
+
+
+def distinct_rows(const int[::1] start, const double[:, ::1] values, int most):
+    """Number the distinct rows of B in order of appearance. Equal rows agree in every bit.
+
+    Return each row's number and the first row with each number, or None if there are more than
+    ``most`` distinct rows.
+    """
+    # The hash table is at most a quarter full, and a taken slot passes a row on to the next one.
+    cdef int n_bits = (4 * <object>most).bit_length()
+    cdef int[::1] slots = np.full(1 << n_bits, -1, dtype=np.intc)
+    code_array = np.empty(start.shape[0], dtype=np.intc)
+    first_array = np.empty(most + 1, dtype=np.intp)
+    cdef int[::1] codes = code_array
+    cdef Py_ssize_t[::1] first_rows = first_array
+    cdef Py_ssize_t i, a, slot, earlier
+    cdef size_t row_bytes = values.shape[1] * sizeof(double)
+    cdef uint64_t key, bits
+    cdef int count = 0
+    with nogil:
+        for i in range(start.shape[0]):
+            key = start[i]
+            for a in range(values.shape[1]):
+                memcpy(&bits, &values[i, a], sizeof(double))
+                key = (key ^ (key >> 32) ^ bits) * GOLDEN
+            slot = key >> (64 - n_bits)
+            while slots[slot] >= 0:
+                earlier = first_rows[slots[slot]]
+                if start[earlier] == start[i]:
+                    if memcmp(&values[earlier, 0], &values[i, 0], row_bytes) == 0:
+                        break
+                slot = (slot + 1) & (slots.shape[0] - 1)
+            if slots[slot] < 0:
+                slots[slot] = count
+                first_rows[count] = i
+                count += 1
+                if count > most:
+                    break
+            codes[i] = slots[slot]
+    return None if count > most else (code_array, first_array[:count])
 
 
 cdef inline void add_scaled(double* out, double factor, const double* x, Py_ssize_t n) noexcept nogil:

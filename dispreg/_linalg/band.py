@@ -1,5 +1,6 @@
 """A band holds the design columns of a term with several coefficients, in a sparse basis."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -54,15 +55,25 @@ class SelectionMatrix:
 Mixing: TypeAlias = Floats | SelectionMatrix
 
 
+def most_values(n_rows: int) -> int:
+    """Return how many distinct rows a band may have, if it is to be stored by value.
+
+    The sums for all pairs of values of two such bands number at most 4 for each row. They thus take
+    no more memory than one cubic spline that is stored by row.
+    """
+    return math.isqrt(4 * n_rows)
+
+
 @dataclass(frozen=True)
 class Band:
     """Row i of the sparse basis B holds ``values[i]`` from column ``start[i]`` on.
 
-    The band's design columns are ``B @ mixing``.
+    The band's design columns are ``B @ mixing``. A band that is stored by value has no
+    ``stored_values``: row i of B holds a single 1, so row i of the design is ``mixing[start[i]]``.
     """
 
     start: NDArray[np.intc]
-    values: Floats
+    stored_values: Floats | None
     mixing: Mixing
 
     @classmethod
@@ -86,27 +97,65 @@ class Band:
         return self.mixing.shape[1]
 
     @property
-    def is_indicator(self) -> bool:
-        """Tell whether each row has a nonzero entry in at most one column."""
-        return self.values.shape[1] == 1 and isinstance(self.mixing, SelectionMatrix)
+    def is_by_value(self) -> bool:
+        return self.stored_values is None
 
     @property
-    def _kernel_arguments(self) -> tuple[NDArray[np.intc], Floats, int]:
-        return self.start, self.values, self.mixing.shape[0]
+    def width(self) -> int:
+        return 1 if self.stored_values is None else self.stored_values.shape[1]
+
+    @property
+    def values(self) -> Floats:
+        if self.stored_values is None:
+            return np.broadcast_to(1.0, (self.start.size, 1))
+        return self.stored_values
+
+    @property
+    def is_indicator(self) -> bool:
+        """Tell whether each row has a nonzero entry in at most one column."""
+        return self.width == 1 and isinstance(self.mixing, SelectionMatrix)
+
+    @property
+    def _kernel_arguments(self) -> tuple[NDArray[np.intc], Floats | None, int]:
+        return self.start, self.stored_values, self.mixing.shape[0]
+
+    def by_value(self) -> "Band":
+        """Return the same design columns, stored by value if they have few distinct rows.
+
+        A product then adds up the weights of each value, or pair of values, and multiplies only
+        those sums by the distinct rows. That is the discrete method of Wood, Li, Shaddick and
+        Augustin (2017), but no value is rounded.
+        """
+        if self.stored_values is None:
+            return self
+        if self.width == 1:
+            # The columns of such a band already stand for values, if its entries are all 1.
+            return Band(self.start, None, self.mixing) if (self.values == 1).all() else self
+        distinct = bands.distinct_rows(self.start, self.values, most_values(self.start.size))
+        if distinct is None:
+            return self
+        codes, first_rows = distinct
+        return Band(codes, None, np.ascontiguousarray(self.take_rows(first_rows).dense.T))
 
     def mixed(self, matrix: Mixing) -> "Band":
-        return Band(self.start, self.values, self.mixing @ matrix)
+        return Band(self.start, self.stored_values, self.mixing @ matrix)
 
     def take(self, chosen: Indices) -> "Band":
         if chosen.size == self.size:
             return self
-        return Band(self.start, self.values, self.mixing[:, chosen])
+        return Band(self.start, self.stored_values, self.mixing[:, chosen])
 
     def take_rows(self, rows: Indices | slice) -> "Band":
-        return Band(self.start[rows], self.values[rows], self.mixing)
+        values = None if self.stored_values is None else self.stored_values[rows]
+        return Band(self.start[rows], values, self.mixing)
 
     def predict(self, coef: Floats) -> Floats:
-        return bands.times(self.start, self.values, self.mixing @ coef)
+        out = np.zeros(self.start.size)
+        self.add_prediction(coef, out)
+        return out
+
+    def add_prediction(self, coef: Floats, out: Floats) -> None:
+        bands.add_times(self.start, self.stored_values, self.mixing @ coef, out)
 
     def basis_after(self, dense: Floats, chosen: Indices, weight: Floats) -> Floats:
         """Return dense[chosen] diag(weight) B, where B is the band's sparse basis."""
@@ -115,13 +164,28 @@ class Band:
     def totals(self, weight: Floats) -> Floats:
         return bands.totals(weight, *self._kernel_arguments) @ self.mixing
 
+    def totals_and_gram(self, weight: Floats) -> tuple[Floats, Floats]:
+        """Return the weighted totals and Gram matrix. Indicators give only its diagonal."""
+        mixing = self.mixing
+        basis_totals = bands.totals(weight, *self._kernel_arguments)
+        totals = basis_totals @ mixing
+        if self.width > 1:
+            return totals, self.cross(self, weight)
+        # With one entry in each row, B' diag(weight) B is diagonal.
+        diagonal = basis_totals
+        if not self.is_by_value:
+            diagonal = bands.totals(weight * self.values[:, 0], *self._kernel_arguments)
+        if isinstance(mixing, SelectionMatrix):
+            return totals, (diagonal @ mixing) * mixing.values
+        return totals, (mixing.T * diagonal) @ mixing
+
     def gram(self, weight: Floats) -> Floats:
-        """Return the weighted Gram matrix, or only its diagonal for a band of indicators."""
-        if not (self.is_indicator and isinstance(self.mixing, SelectionMatrix)):
-            return self.cross(self, weight)
-        return self.totals(weight * self.values[:, 0]) * self.mixing.values
+        return self.totals_and_gram(weight)[1]
 
     def cross(self, right: "Band", weight: Floats) -> Floats:
+        if right is self and self.width == 1:
+            gram = self.gram(weight)
+            return np.diag(gram) if gram.ndim == 1 else gram
         return (
             bands.cross(*right._kernel_arguments, weight, *self._kernel_arguments) @ self.mixing
         ).T @ right.mixing
@@ -134,6 +198,9 @@ class Band:
 
     def write_dense(self, out: Floats) -> None:
         """Write the band's columns into the rows of ``out``, as a design matrix stores them."""
+        if self.is_by_value and not isinstance(self.mixing, SelectionMatrix):
+            out[:] = self.mixing[self.start].T
+            return
         basis = bands.unpacked(*self._kernel_arguments)
         if isinstance(self.mixing, SelectionMatrix):
             np.multiply(basis[self.mixing.rows], self.mixing.values[:, None], out=out)

@@ -1,6 +1,7 @@
 """Dense design columns are stored transposed, and multiplied in pieces for cache and threads."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement, product
 from typing import Any
@@ -77,12 +78,18 @@ class PiecewiseColumns(ABC):
 
         return total(on_piece, self._row_pieces())
 
-    def cross_band(self, band: Band, weight: Floats) -> Floats:
-        def on_piece(rows: slice) -> Floats:
-            piece = self.take_rows(rows)
-            return band.take_rows(rows).basis_after(piece.array, piece.chosen, weight[rows])
+    def cross_bands(self, bands: Sequence[Band], weight: Floats) -> list[Floats]:
+        """Return the weighted cross product with each band, reading the columns only once."""
+        if not bands:
+            return []
 
-        return total(on_piece, self._row_pieces()) @ band.mixing
+        def on_piece(rows: slice) -> list[Floats]:
+            piece = self.take_rows(rows)
+            arguments = piece.array, piece.chosen, weight[rows]
+            return [band.take_rows(rows).basis_after(*arguments) for band in bands]
+
+        blocks = total(on_piece, self._row_pieces())
+        return [block @ band.mixing for block, band in zip(blocks, bands, strict=True)]
 
 
 class DenseColumns(PiecewiseColumns):

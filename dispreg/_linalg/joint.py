@@ -134,7 +134,9 @@ class JointDesign(tuple[DesignMatrix, ...]):
     def is_cheap_to_cut(self) -> bool:
         """Tell whether working on one piece of the rows at a time costs no more than on all."""
         return all(
-            design.size <= NARROW and not isinstance(design.columns, SparseColumns)
+            design.size <= NARROW
+            and not isinstance(design.columns, SparseColumns)
+            and not any(band.is_by_value for band in design.bands)
             for design in self
         )
 

@@ -1,7 +1,8 @@
 """A part's design matrix offers only the products that fitting needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,7 +14,7 @@ from dispreg._linalg.cholesky import DenseRoot, IndicatorRoot
 from dispreg._linalg.dense import DenseColumns, SourceColumns, cached_pieces
 from dispreg._linalg.indicators import Indicators
 from dispreg._linalg.sparse import SparseColumns
-from dispreg._parallel import pieces, total
+from dispreg._parallel import SHORT_PIECE_ROWS, Item, Result, map_pieces, pieces, total
 from dispreg._typing import Floats, Indices, PerRow
 
 # A design's single columns are its intercept and linear terms, which are stored in one of these
@@ -107,7 +108,7 @@ class DesignMatrix:
     @property
     def stored_width(self) -> int:
         """Return how many numbers are stored for each row, if the single columns are dense."""
-        return self.n_single + sum(band.values.shape[1] for band in self.bands)
+        return self.n_single + sum(band.width for band in self.bands)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", self.n_single + sum(band.size for band in self.bands))
@@ -126,6 +127,13 @@ class DesignMatrix:
         if is_small and is_dense and all(band.is_indicator for band in self.bands):
             return Indicators(self.bands)
         return None
+
+    def by_value(self) -> "DesignMatrix":
+        """Return the same design, in which each band with few distinct rows is stored by value."""
+        if self.columns.n_rows <= FEW_ROWS or not self.bands:
+            return self
+        bands = tuple(band.by_value() for band in self.bands)
+        return DesignMatrix(self.columns, self.has_intercept, bands)
 
     def take(self, chosen: Indices) -> "DesignMatrix":
         """Take some columns.
@@ -156,34 +164,40 @@ class DesignMatrix:
         eta = self.columns.predict(coef[: self.n_single])
         if self._indicators:
             return eta + self._indicators.predict(coef[self.n_single :])
-        for band, span in zip(self.bands, self.spans, strict=True):
-            eta += band.predict(coef[span])
+
+        def add_bands(rows: slice) -> None:
+            for band, span in zip(self.bands, self.spans, strict=True):
+                band.take_rows(rows).add_prediction(coef[span], eta[rows])
+
+        map_pieces(add_bands, pieces(eta.size))
         return eta
+
+    def _map_bands(self, function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+        """Apply a function to bands or pairs of them, on several threads if the rows are many."""
+        if self.columns.n_rows > SHORT_PIECE_ROWS:
+            return map_pieces(function, items)
+        return list(map(function, items))
+
+    def _sums_with_bands(self, table: Floats, score: Floats, weight: Floats) -> Sums:
+        """Extend the single columns' table of sums to the design's ``Sums``."""
+        if self._indicators:
+            table = np.ascontiguousarray(np.hstack([table, self._indicators.sums(score, weight)]))
+            return [table, *(table[2, span] for span in self.spans)]
+
+        def sum_band(band: Band) -> tuple[Floats, Floats]:
+            totals, gram = band.totals_and_gram(weight)
+            squares = gram if gram.ndim == 1 else gram.diagonal()
+            return np.array([band.totals(score), totals, squares]), gram
+
+        band_tables, grams = zip(*self._map_bands(sum_band, self.bands), strict=True)
+        return [np.hstack([table, *band_tables]), *grams]
 
     def sums(self, scores: Floats, weights: Floats) -> list[Sums]:
         """Return the design's ``Sums`` for each row of the scores and the weights."""
         tables = self.columns.sums(scores, weights)
         if not self.bands:
             return [[tables[index]] for index in range(len(tables))]
-        all_sums = []
-        for table, score, weight in zip(tables, scores, weights, strict=True):
-            if self._indicators:
-                full_table = np.ascontiguousarray(
-                    np.hstack([table, self._indicators.sums(score, weight)])
-                )
-                all_sums.append([full_table, *(full_table[2, span] for span in self.spans)])
-                continue
-            grams = [band.gram(weight) for band in self.bands]
-            band_tables = [
-                [
-                    band.totals(score),
-                    band.totals(weight),
-                    gram if gram.ndim == 1 else gram.diagonal(),
-                ]
-                for band, gram in zip(self.bands, grams, strict=True)
-            ]
-            all_sums.append([np.hstack([table, *band_tables]), *grams])
-        return all_sums
+        return list(map(self._sums_with_bands, tables, scores, weights))
 
     def centred(self, sums: Sums) -> ColumnSums:
         score, centre, scale = centre_and_scale(sums[0], self.has_intercept)
@@ -208,18 +222,35 @@ class DesignMatrix:
             return self._dense_copy.cross(right._dense_copy, weight)
         if self._has_many_small_bands or right._has_many_small_bands:
             return self._dense_cross(right, weight)
-        corner = self.columns.cross(right.columns, weight)
-        blocks = [[corner, *(self.columns.cross_band(band, weight) for band in right.bands)]]
-        for row, band in enumerate(self.bands, 1):
-            if right is self:
-                # The product is symmetric, so the blocks left of the diagonal are already known.
-                row_blocks = [blocks[column][row].T for column in range(row)]
-            else:
-                row_blocks = [right.columns.cross_band(band, weight).T]
-            remaining = right.bands[len(row_blocks) - 1 :]
-            row_blocks += [band.cross(right_band, weight) for right_band in remaining]
-            blocks.append(row_blocks)
-        return np.block(blocks)
+        return self._banded_cross(right, weight)
+
+    def _banded_cross(self, right: "DesignMatrix", weight: Floats) -> Floats:
+        """Compute the cross product in blocks. A symmetric one needs only the upper blocks."""
+        result = np.empty((self.size, right.size))
+        singles = slice(self.n_single)
+        right_singles = slice(right.n_single)
+        result[singles, right_singles] = self.columns.cross(right.columns, weight)
+        blocks = self.columns.cross_bands(right.bands, weight)
+        for span, block in zip(right.spans, blocks, strict=True):
+            result[singles, span] = block
+        if right is not self:
+            blocks = right.columns.cross_bands(self.bands, weight)
+        for span, block in zip(self.spans, blocks, strict=True):
+            result[span, right_singles] = block.T
+
+        def fill(pair: tuple[int, int]) -> None:
+            a, b = pair
+            block = self.bands[a].cross(right.bands[b], weight)
+            result[self.spans[a], right.spans[b]] = block
+            if right is self and a != b:
+                result[self.spans[b], self.spans[a]] = block.T
+
+        places = range(len(self.bands))
+        if right is self:
+            self._map_bands(fill, list(combinations_with_replacement(places, 2)))
+        else:
+            self._map_bands(fill, list(product(places, range(len(right.bands)))))
+        return result
 
     def _indicator_cross(self, right: "DesignMatrix", weight: Floats) -> Floats:
         left_columns = self.columns
@@ -244,7 +275,8 @@ class DesignMatrix:
 
     @property
     def _has_many_small_bands(self) -> bool:
-        return len(self.bands) >= _MANY_BANDS and self.size <= _SMALL_BAND * len(self.bands)
+        n_by_row = sum(not band.is_by_value for band in self.bands)
+        return n_by_row >= _MANY_BANDS and self.size <= _SMALL_BAND * len(self.bands)
 
     def _dense_cross(self, right: "DesignMatrix", weight: Floats) -> Floats:
         if weight.size * max(self.size, right.size) <= _MOST_DENSE_CELLS:
@@ -259,7 +291,7 @@ class DesignMatrix:
 
     def cross_band(self, band: Band, weight: Floats) -> Floats:
         band_blocks = [left_band.cross(band, weight) for left_band in self.bands]
-        return np.vstack([self.columns.cross_band(band, weight), *band_blocks])
+        return np.vstack([*self.columns.cross_bands([band], weight), *band_blocks])
 
     @cached_property
     def _dense_copy(self) -> DenseColumns:

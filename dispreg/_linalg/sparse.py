@@ -1,5 +1,6 @@
 """Sparse design columns are stored transposed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,5 +74,6 @@ class SparseColumns:
             return right.cross(self, weight).T
         return (self._times_weights(weight) @ right._by_row.T).toarray()
 
-    def cross_band(self, band: Band, weight: Floats) -> Floats:
-        return (self._times_weights(weight) @ band.sparse_basis()).toarray() @ band.mixing
+    def cross_bands(self, bands: Sequence[Band], weight: Floats) -> list[Floats]:
+        weighted = self._times_weights(weight)
+        return [(weighted @ band.sparse_basis()).toarray() @ band.mixing for band in bands]

@@ -329,4 +329,5 @@ class Encoder:
             _by_decreasing_levels(effects),
         )
         design = DesignMatrix(columns, has_intercept, tuple(bands))
-        return self._add_centring_shifts(encoding, design, table)
+        encoding, design = self._add_centring_shifts(encoding, design, table)
+        return encoding, design.by_value()
