@@ -12,6 +12,19 @@ import numpy as np
 # This is 2^64 over the golden ratio, the multiplier of Fibonacci hashing.
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15ULL
 
+cdef enum:
+    # The places of this many rows are read before any of their sums is written. Some processors
+    # make each read wait until the place of the last write is known, and on an AMD EPYC a sum by
+    # value took 2.7 times as long one row at a time.
+    BLOCK = 8
+
+
+# This points to a band matrix. A null ``start`` stands for zeros, and null ``values`` for ones.
+cdef struct Basis:
+    const int* start
+    const double* values
+    Py_ssize_t width
+
 
 def add_times(
     const int[::1] start, const double[:, ::1] values, const double[::1] coef, double[::1] out
@@ -57,19 +70,13 @@ def after_dense(
     """Return the product dense[chosen] diag(weight) B."""
     result = np.zeros((chosen.shape[0], n_columns))
     cdef double[:, ::1] out = result
-    cdef Py_ssize_t i, j
-    cdef const double* x
-    cdef double* sums
+    cdef Basis band = as_basis(start, values)
+    cdef Basis column = Basis(NULL, NULL, 1)
+    cdef Py_ssize_t j
     with nogil:
         for j in range(chosen.shape[0]):
-            x = &dense[chosen[j], 0]
-            sums = &out[j, 0]
-            if values is None:
-                for i in range(start.shape[0]):
-                    sums[start[i]] += x[i] * weight[i]
-            else:
-                for i in range(start.shape[0]):
-                    add_scaled(sums + start[i], x[i] * weight[i], &values[i, 0], values.shape[1])
+            column.values = &dense[chosen[j], 0]
+            add_cross(&out[j, 0], n_columns, column, band, &weight[0], start.shape[0])
     return result
 
 
@@ -79,14 +86,10 @@ def totals(
     """Return weight' B, the weighted sum of each column of B."""
     result = np.zeros(n_columns)
     cdef double[::1] out = result
-    cdef Py_ssize_t i
+    cdef Basis band = as_basis(start, values)
+    cdef Basis ones = Basis(NULL, NULL, 1)
     with nogil:
-        if values is None:
-            for i in range(start.shape[0]):
-                out[start[i]] += weight[i]
-        else:
-            for i in range(start.shape[0]):
-                add_scaled(&out[start[i]], weight[i], &values[i, 0], values.shape[1])
+        add_cross(&out[0], n_columns, ones, band, &weight[0], start.shape[0])
     return result
 
 
@@ -101,31 +104,14 @@ def cross(
 ):
     """Return B' diag(weight) C, where the band matrix C is given by the ``right`` arguments."""
     if right_values is None and values is not None:
+        # The innermost loop runs over the right band's values, so the wider band is put there.
         return cross(right_start, None, right_columns, weight, start, values, n_columns).T
     result = np.zeros((n_columns, right_columns))
     cdef double[:, ::1] out = result
-    cdef Py_ssize_t i, a
+    cdef Basis left = as_basis(start, values)
+    cdef Basis right = as_basis(right_start, right_values)
     with nogil:
-        if right_values is None:
-            for i in range(start.shape[0]):
-                out[start[i], right_start[i]] += weight[i]
-        elif values is None:
-            for i in range(start.shape[0]):
-                add_scaled(
-                    &out[start[i], right_start[i]],
-                    weight[i],
-                    &right_values[i, 0],
-                    right_values.shape[1],
-                )
-        else:
-            for i in range(start.shape[0]):
-                for a in range(values.shape[1]):
-                    add_scaled(
-                        &out[start[i] + a, right_start[i]],
-                        weight[i] * values[i, a],
-                        &right_values[i, 0],
-                        right_values.shape[1],
-                    )
+        add_cross(&out[0, 0], right_columns, left, right, &weight[0], start.shape[0])
     return result
 
 
@@ -167,6 +153,69 @@ def distinct_rows(const int[::1] start, const double[:, ::1] values, int most):
                     break
             codes[i] = slots[slot]
     return None if count > most else (code_array, first_array[:count])
+
+
+cdef Basis as_basis(const int[::1] start, const double[:, ::1] values) noexcept:
+    if values is None:
+        return Basis(&start[0], NULL, 1)
+    return Basis(&start[0], &values[0, 0], values.shape[1])
+
+
+cdef void add_cross(
+    double* out, Py_ssize_t stride, Basis left, Basis right, const double* weight, Py_ssize_t n_rows
+) noexcept nogil:
+    """Add left' diag(weight) right to the matrix ``out``, whose rows are ``stride`` apart."""
+    cdef Py_ssize_t n_done = 0
+    cdef Py_ssize_t i
+    if left.width == 1 and (right.values == NULL or right.width == 4):
+        n_done = n_rows - n_rows % BLOCK
+        add_blocks(out, stride, left, right, weight, n_done)
+    for i in range(n_done, n_rows):
+        add_row(out + place_of(stride, left, right, i), stride, left, right, weight[i], i)
+
+
+cdef inline void add_blocks(
+    double* out, Py_ssize_t stride, Basis left, Basis right, const double* weight, Py_ssize_t n_rows
+) noexcept nogil:
+    """Do the work of ``add_cross`` for whole blocks of rows.
+
+    The left band has width 1, and the right one is stored by value or is a cubic spline.
+    """
+    cdef Py_ssize_t places[BLOCK]
+    cdef double amounts[BLOCK]
+    cdef Py_ssize_t block, i, k
+    for block in range(n_rows // BLOCK):
+        for k in range(BLOCK):
+            i = block * BLOCK + k
+            places[k] = place_of(stride, left, right, i)
+            amounts[k] = weight[i] if left.values == NULL else weight[i] * left.values[i]
+        if right.values == NULL:
+            for k in range(BLOCK):
+                out[places[k]] += amounts[k]
+        else:
+            for k in range(BLOCK):
+                add_scaled(out + places[k], amounts[k], right.values + 4 * (block * BLOCK + k), 4)
+
+
+cdef inline Py_ssize_t place_of(
+    Py_ssize_t stride, Basis left, Basis right, Py_ssize_t i
+) noexcept nogil:
+    """Return the first entry of the cross product to which row i adds."""
+    return right.start[i] if left.start == NULL else left.start[i] * stride + right.start[i]
+
+
+cdef inline void add_row(
+    double* out, Py_ssize_t stride, Basis left, Basis right, double weight, Py_ssize_t i
+) noexcept nogil:
+    """Add the weighted outer product of the two bands' values in row i."""
+    cdef Py_ssize_t a
+    cdef double factor
+    for a in range(left.width):
+        factor = weight if left.values == NULL else weight * left.values[i * left.width + a]
+        if right.values == NULL:
+            out[a * stride] += factor
+        else:
+            add_scaled(out + a * stride, factor, right.values + i * right.width, right.width)
 
 
 cdef inline void add_scaled(double* out, double factor, const double* x, Py_ssize_t n) noexcept nogil:

@@ -123,3 +123,26 @@ def normaliser(const double[::1] peaks, const double[:] shapes):
             out[4, i] = shape * step + growth * (products / total - steps * slopes)
             out[5, i] = bends / total - slopes * slopes
     return result
+
+
+def piecewise_polynomial(const double[:, ::1] coef, double low, double step, const double[::1] x):
+    """Evaluate polynomials on intervals of equal length, and keep the end values beyond them.
+
+    Row k of ``coef`` has the coefficients of the powers of x - (low + k step), highest first.
+    """
+    result = np.empty(x.shape[0])
+    cdef double[::1] out = result
+    cdef Py_ssize_t n_intervals = coef.shape[0]
+    cdef Py_ssize_t i, interval, power
+    cdef double offset, value
+    with nogil:
+        for i in range(x.shape[0]):
+            # A NaN fails the comparison, and so reads the first interval.
+            offset = min(x[i] - low, n_intervals * step) if x[i] > low else 0
+            interval = min(<Py_ssize_t>(offset / step), n_intervals - 1)
+            offset -= interval * step
+            value = 0
+            for power in range(coef.shape[1]):
+                value = value * offset + coef[interval, power]
+            out[i] = value
+    return result

@@ -1,6 +1,7 @@
 """A band holds the design columns of a term with several coefficients, in a sparse basis."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -11,6 +12,10 @@ from scipy import sparse
 from dispreg._caching import cached_property
 from dispreg._kernels import bands
 from dispreg._typing import Floats, Indices
+
+# Up to this many rows, one dense cross product is quicker than a banded one for each pair of terms.
+# Nothing is then gained by looking for repeated values.
+FEW_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class SelectionMatrix:
 Mixing: TypeAlias = Floats | SelectionMatrix
 
 
-def most_values(n_rows: int) -> int:
+def _most_values(n_rows: int) -> int:
     """Return how many distinct rows a band may have, if it is to be stored by value.
 
     The sums for all pairs of values of two such bands number at most 4 for each row. They thus take
@@ -91,6 +96,17 @@ class Band:
             values = np.zeros((n_rows, width))
             np.add.at(values, (matrix.row, matrix.col - start[matrix.row]), matrix.data)
         return cls(start.astype(np.intc), values, SelectionMatrix.identity(size))
+
+    @staticmethod
+    def evaluated(basis: Callable[[Floats], "Band"], x: Floats) -> "Band":
+        """Return ``basis(x)``, evaluating only the distinct values of x if they are few."""
+        if x.size > FEW_ROWS:
+            column = np.ascontiguousarray(x[:, None], dtype=float)
+            starts = np.zeros(x.size, dtype=np.intc)
+            if distinct := bands.distinct_rows(starts, column, _most_values(x.size)):
+                codes, first_rows = distinct
+                return basis(x[first_rows]).take_rows(codes.astype(np.intp))
+        return basis(x)
 
     @property
     def size(self) -> int:
@@ -131,7 +147,7 @@ class Band:
         if self.width == 1:
             # The columns of such a band already stand for values, if its entries are all 1.
             return Band(self.start, None, self.mixing) if (self.values == 1).all() else self
-        distinct = bands.distinct_rows(self.start, self.values, most_values(self.start.size))
+        distinct = bands.distinct_rows(self.start, self.values, _most_values(self.start.size))
         if distinct is None:
             return self
         codes, first_rows = distinct
@@ -146,8 +162,11 @@ class Band:
         return Band(self.start, self.stored_values, self.mixing[:, chosen])
 
     def take_rows(self, rows: Indices | slice) -> "Band":
-        values = None if self.stored_values is None else self.stored_values[rows]
-        return Band(self.start[rows], values, self.mixing)
+        if self.stored_values is None:
+            return Band(self.start[rows], None, self.mixing)
+        if isinstance(rows, slice):
+            return Band(self.start[rows], self.stored_values[rows], self.mixing)
+        return Band(self.start[rows], self.stored_values.take(rows, axis=0), self.mixing)
 
     def predict(self, coef: Floats) -> Floats:
         out = np.zeros(self.start.size)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dispreg._caching import cached_property
 from dispreg._kernels.products import centre_and_scale
-from dispreg._linalg.band import Band
+from dispreg._linalg.band import FEW_ROWS, Band
 from dispreg._linalg.cholesky import DenseRoot, IndicatorRoot
 from dispreg._linalg.dense import DenseColumns, SourceColumns, cached_pieces
 from dispreg._linalg.indicators import Indicators
@@ -26,8 +26,6 @@ Sums: TypeAlias = list[Floats]
 
 # A dense information matrix may cover this many coefficients, at which size it takes 1.8 GB.
 MOST_COEFFICIENTS = 15_000
-# Up to this many rows, one dense cross product is quicker than a banded one for each pair of terms.
-FEW_ROWS = 1000
 # One dense cross product is also quicker, on any number of rows, for at least _MANY_BANDS terms
 # that average at most _SMALL_BAND columns. It is ten times as quick for 70 terms of 6 columns.
 _MANY_BANDS = 7

@@ -97,7 +97,7 @@ class FittedSpline(BandedTerm):
         return basis - means @ basis, roughness
 
     def _band(self, table: Covariates) -> Band:
-        return self.at(table.numbers(self.columns[0]))
+        return Band.evaluated(self.at, table.numbers(self.columns[0]))
 
     def _extrapolation_note(self, table: Covariates, name: str = "Spline") -> str | None:
         low, high = self.bounds

@@ -1,20 +1,21 @@
 """The family for amounts that are positive or exactly zero."""
 
+import math
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import special
-from scipy.interpolate import BSpline, make_interp_spline
+from scipy.interpolate import make_interp_spline
 
 from dispreg._checks import NON_NEGATIVE, Range
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.compound import CompoundPoissonLaw
 from dispreg._distributions.links import POSITIVE_LINKS
-from dispreg._kernels.tweedie import normaliser
+from dispreg._kernels.tweedie import normaliser, piecewise_polynomial
 from dispreg._special import log_excess
-from dispreg._typing import Floats, PerRow
+from dispreg._typing import Floats, Indices, PerRow
 from dispreg.families._base import Family, LikelihoodTerms
 from dispreg.families._jet import Jet, compose
 from dispreg.families._parameters import FIRM, Limit, ShapeParameter
@@ -23,7 +24,8 @@ from dispreg.families._shaped import ShapedFamily, as_terms, location_and_log_ph
 
 # The information on log(phi) is tabulated at these logarithms of the Poisson rate. Once scaled, it
 # is flat beyond both ends.
-_LOG_RATES = np.arange(-14, 12.1, 0.2)
+_LOG_RATE_STEP = 0.2
+_LOG_RATES = np.arange(-14, 12.1, _LOG_RATE_STEP)
 _POWER = ShapeParameter(
     "power",
     Range(1, 2),
@@ -37,6 +39,10 @@ _POWER = ShapeParameter(
         Limit(special.logit(0.9999), 1, "2, where y is a gamma variable", 1e-5, 4.0),
     ),
 )
+
+
+def _in_rows(values: PerRow, rows: Indices | slice) -> PerRow:
+    return values[rows] if np.ndim(values) else values
 
 
 def _half_deviance_per_rate(log_ratio: Floats, shape: PerRow) -> Floats:
@@ -69,10 +75,22 @@ def _dispersion_information(rate: float, shape: float) -> float:
 
 
 @lru_cache(maxsize=16)
-def _information_curve(shape: float) -> BSpline:
-    """Interpolate log(information (1 + rate) / rate) in log(rate). It is flat at both ends."""
+def _information_curve(shape: float) -> Floats:
+    """Interpolate log(information (1 + rate) / rate) in log(rate). It is flat at both ends.
+
+    The result has the quintic spline's Taylor coefficients on each interval, highest power first.
+    """
     values = [_dispersion_information(rate, shape) * (1 + 1 / rate) for rate in np.exp(_LOG_RATES)]
-    return make_interp_spline(_LOG_RATES, np.log(values), k=5)
+    spline = make_interp_spline(_LOG_RATES, np.log(values), k=5)
+    powers = range(spline.k, -1, -1)
+    return np.column_stack([spline(_LOG_RATES[:-1], k) / math.factorial(k) for k in powers])
+
+
+def _interpolated_information(rate: Floats, shape: float) -> Floats:
+    """Return the information on log(phi). SciPy's own evaluation took a third of a pass's time."""
+    curve = _information_curve(shape)
+    log_scaled = piecewise_polynomial(curve, _LOG_RATES[0], _LOG_RATE_STEP, np.log(rate))
+    return np.exp(log_scaled) * rate / (1 + rate)
 
 
 class Tweedie(ShapedFamily):
@@ -102,24 +120,27 @@ class Tweedie(ShapedFamily):
     def _shape(self) -> Any:
         return (2 - self.power) / (self.power - 1)
 
-    def _rate(self, mu: Floats, phi: PerRow) -> Floats:
-        return mu ** (2 - self.power) / (phi * (2 - self.power))
+    def _rate(self, mu: Floats, phi: PerRow, rows: Indices | slice = slice(None)) -> Floats:
+        """Return the expected number of gamma variables, given mu and phi in these rows."""
+        fraction = 2 - _in_rows(self.power, rows)
+        return mu**fraction / (phi * fraction)
 
     def _scaled_deviance(self, y: Floats, mu: Floats, rate: Floats) -> Floats:
         """Return the unit deviance over 2 phi."""
         scaled = rate.copy()
-        positive = y > 0
-        shape = np.broadcast_to(self._shape, y.shape)[positive]
+        positive = np.flatnonzero(y > 0)
+        shape = _in_rows(self._shape, positive)
         scaled[positive] *= _half_deviance_per_rate(np.log(y[positive] / mu[positive]), shape)
         return scaled
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
         rate = self._rate(mu, phi)
-        positive = y > 0
+        positive = np.flatnonzero(y > 0)
         scaled = self._scaled_deviance(y, mu, rate)
         series = np.zeros((6, y.size))
-        shape = np.broadcast_to(self._shape, y.shape)
-        series[:, positive] = normaliser(self._rate(y, phi)[positive], shape[positive])
+        peaks = self._rate(y[positive], _in_rows(phi, positive), positive)
+        shape = np.broadcast_to(_in_rows(self._shape, positive), peaks.shape)
+        series[:, positive] = normaliser(peaks, shape)
         precision = (2 - self.power) * rate / (mu * mu)
         if self.shape_parameters:
             density = self._density_with_free_power(y, mu, phi, series)
@@ -127,8 +148,7 @@ class Tweedie(ShapedFamily):
             density.value = series[0] - scaled
             return as_terms(density, 3, (precision, 0.0, 0.0, *self._guess_information(mu, rate)))
         mean_score = (y - mu) * precision
-        log_rate = np.clip(np.log(rate), _LOG_RATES[0], _LOG_RATES[-1])
-        information = np.exp(_information_curve(self._shape)(log_rate)) * rate / (1 + rate)
+        information = _interpolated_information(rate, self._shape)
         return LikelihoodTerms(
             value=series[0] - scaled,
             score=(mean_score, scaled - series[1]),
