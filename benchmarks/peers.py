@@ -4,6 +4,7 @@ Each pair of workload and package runs on one thread in its own process. A packa
 installed is skipped. Peak memory needs Linux.
 """
 
+import argparse
 import importlib.util
 import json
 import os
@@ -78,7 +79,7 @@ def is_installed(package):
 def measure(workload, data, package):
     if package in IN_R:
         return run_in_r(data, package)
-    return in_new_process(__file__, workload, package)
+    return in_new_process(__file__, "--one", workload, package)
 
 
 def quality(data, mu, phi, kept):
@@ -126,14 +127,17 @@ def draw(costs):
     figure.savefig(DOCS / "figures" / "peers.png", dpi=90)
 
 
-def main():
+def compare_workloads():
     from common import publish
 
     costs, answers = [], []
     for workload, (_, peers) in WORKLOADS.items():
         data, ours = load(workload), None
         gram = gram_seconds(data.X)
-        for package in filter(is_installed, ["dispreg", *peers]):
+        for package in ["dispreg", *peers]:
+            if not is_installed(package):
+                print(f"{package} is not installed, and is skipped.")
+                continue
             cold, warm, peak, *predicted = measure(workload, data, package)
             print(f"{workload}: {package}, {warm:.3g} s", flush=True)
             ours = ours or warm
@@ -154,6 +158,33 @@ def main():
     draw(costs)
 
 
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=["workloads", "cv", "tariff"], help="run only it")
+    parser.add_argument("--sizes", nargs="+", help="of X in cross-validation, such as 200x20")
+    parser.add_argument(
+        "--superglm-python", default=sys.executable, help="an interpreter that has superglm"
+    )
+    parser.add_argument("--one", nargs=2, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.one:
+        run_here(*options.one)
+        return
+    # These modules are imported only here, so that they add nothing to a measured peak of memory.
+    import cross_validation
+    import tariffs
+
+    sizes = options.sizes or list(cross_validation.SIZES)
+    if not set(sizes) <= set(cross_validation.SIZES):
+        parser.error(f"--sizes must be among {', '.join(cross_validation.SIZES)}")
+    if options.part in (None, "workloads"):
+        compare_workloads()
+    if options.part in (None, "cv"):
+        cross_validation.main(sizes)
+    if options.part in (None, "tariff"):
+        tariffs.main(options.superglm_python)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_here(*sys.argv[1:]) if sys.argv[1:] else main()
+    main()

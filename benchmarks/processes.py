@@ -9,9 +9,14 @@ from pathlib import Path
 ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")}
 
 
-def in_new_process(script, *arguments):
+def can_import(package, python=sys.executable):
+    code = f"import importlib.util, sys; sys.exit(not importlib.util.find_spec({package!r}))"
+    return not subprocess.run([python, "-c", code]).returncode
+
+
+def in_new_process(script, *arguments, python=sys.executable):
     """The JSON that the script prints last."""
-    command = [sys.executable, script, *arguments]
+    command = [python, script, *arguments]
     return json.loads(
         subprocess.check_output(command, env=os.environ | ONE_THREAD).splitlines()[-1]
     )
