@@ -160,7 +160,9 @@ def compare_workloads():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=["workloads", "cv", "tariff"], help="run only it")
+    parser.add_argument(
+        "part", nargs="?", choices=["workloads", "cv", "tariff"], help="run only it"
+    )
     parser.add_argument("--sizes", nargs="+", help="of X in cross-validation, such as 200x20")
     parser.add_argument(
         "--superglm-python", default=sys.executable, help="an interpreter that has superglm"

@@ -136,7 +136,7 @@ class JointDesign(tuple[DesignMatrix, ...]):
         return all(
             design.size <= NARROW
             and not isinstance(design.columns, SparseColumns)
-            and not any(band.is_by_value for band in design.bands)
+            and not design.is_summed_whole
             for design in self
         )
 

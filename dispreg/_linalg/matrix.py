@@ -108,6 +108,18 @@ class DesignMatrix:
         """Return how many numbers are stored for each row, if the single columns are dense."""
         return self.n_single + sum(band.width for band in self.bands)
 
+    @property
+    def is_summed_whole(self) -> bool:
+        """Tell whether sums by value over all the rows are quicker than sums over pieces of them.
+
+        Each piece would need its own sums for every pair of a spline's values. Categories have few
+        such pairs, and give way to single columns that outnumber them: with 60 single columns and
+        two categories, a fit in pieces takes 0.6 of the time.
+        """
+        by_value = [band for band in self.bands if band.is_by_value]
+        has_curve = not all(band.is_indicator for band in by_value)
+        return has_curve or len(by_value) >= max(self.n_single, 1)
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "size", self.n_single + sum(band.size for band in self.bands))
 
@@ -120,6 +132,8 @@ class DesignMatrix:
     @cached_property
     def _indicators(self) -> Indicators | None:
         """Return the bands joined into one, if they are all categorical and the copy is small."""
+        if self.columns.n_rows > SHORT_PIECE_ROWS and self.is_summed_whole:
+            return None
         is_small = 0 < len(self.bands) * self.columns.n_rows <= _MOST_INDICATOR_CELLS
         is_dense = type(self.columns) is DenseColumns
         if is_small and is_dense and all(band.is_indicator for band in self.bands):
