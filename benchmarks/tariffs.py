@@ -28,7 +28,9 @@ N_BASIS = 10
 N_HELD_OUT = 100_000
 # A first fit on this many rows pays for imports and compilation, and is not timed.
 N_WARM_UP = 20_000
+# A fit is timed this many times, or until the fits have taken this many seconds.
 N_TIMED_FITS = 3
+ENOUGH_SECONDS = 8
 POWERS = {"poisson": 1, "tweedie": 1.5, "gamma": 2}
 
 
@@ -172,7 +174,8 @@ memory <- function(field) 1024 * as.numeric(
 model <- fit(head(train, {n_warm_up})); invisible(gc())
 cat('5', file='/proc/self/clear_refs'); before <- memory('VmRSS')
 seconds <- sum(system.time(model <- fit(train))[1:2]); extra <- memory('VmHWM') - before
-for (i in seq_len({n_fits} - 1)) seconds <- c(seconds, sum(system.time(fit(train))[1:2]))
+while (length(seconds) < {n_fits} && sum(seconds) < {enough})
+    seconds <- c(seconds, sum(system.time(fit(train))[1:2]))
 writeLines(format(predict(model, new, type='response'), digits=15), 'predicted.txt')
 cat(median(seconds), extra)
 """
@@ -190,7 +193,7 @@ def run_here(name, package, folder):
     before = memory("VmRSS")
     seconds = []
     peaks = []
-    for _ in range(N_TIMED_FITS):
+    while len(seconds) < N_TIMED_FITS and sum(seconds) < ENOUGH_SECONDS:
         start = time.process_time()
         predict = contestant(TARIFFS[name], train)
         seconds.append(time.process_time() - start)
@@ -206,6 +209,7 @@ def run_bam(tariff, folder):
         family=BAM_FAMILIES[tariff.family],
         n_warm_up=N_WARM_UP,
         n_fits=N_TIMED_FITS,
+        enough=ENOUGH_SECONDS,
     )
     Path(folder, "fit.R").write_text(script)
     output = subprocess.check_output(["Rscript", "fit.R"], cwd=folder, env=os.environ | ONE_THREAD)

@@ -1,7 +1,7 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True
 """The Tweedie density has a series, which sums over the number of gamma variables in y."""
 
-from libc.math cimport M_PI, exp, floor, fmax, log, log1p, sqrt
+from libc.math cimport M_PI, exp, expm1, fabs, floor, fmax, log, log1p, sqrt
 
 from dispreg._kernels.stirling cimport Remainder, remainder_at
 
@@ -122,6 +122,32 @@ def normaliser(const double[::1] peaks, const double[:] shapes):
             out[3, i] = growth * (growth * (squares / total - steps * steps) - peak)
             out[4, i] = shape * step + growth * (products / total - steps * slopes)
             out[5, i] = bends / total - slopes * slopes
+    return result
+
+
+cdef inline double exp_excess(double x) noexcept nogil:
+    """Return exp(x) - 1 - x. Near zero, where the difference cancels, its series is summed."""
+    if not fabs(x) < 0.01:
+        return expm1(x) - x
+    return x * x / 2 * (1 + x / 3 * (1 + x / 4 * (1 + x / 5 * (1 + x / 6 * (1 + x / 7)))))
+
+
+def half_deviance_per_rate(const double[::1] log_ratios, const double[::1] shapes):
+    """Return the unit deviance over (2 phi rate), at values of log(y / mu).
+
+    The rate is the expected number of gamma variables in the sum.
+    """
+    result = np.empty(log_ratios.shape[0])
+    cdef double[::1] out = result
+    cdef Py_ssize_t i
+    cdef double shape, fraction
+    with nogil:
+        for i in range(log_ratios.shape[0]):
+            shape = shapes[i]
+            # This fraction equals 2 - power.
+            fraction = shape / (1 + shape)
+            out[i] = shape * exp_excess(log_ratios[i])
+            out[i] -= (1 + shape) * exp_excess(fraction * log_ratios[i])
     return result
 
 

@@ -13,8 +13,7 @@ from dispreg._checks import NON_NEGATIVE, Range
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.compound import CompoundPoissonLaw
 from dispreg._distributions.links import POSITIVE_LINKS
-from dispreg._kernels.tweedie import normaliser, piecewise_polynomial
-from dispreg._special import log_excess
+from dispreg._kernels.tweedie import half_deviance_per_rate, normaliser, piecewise_polynomial
 from dispreg._typing import Floats, Indices, PerRow
 from dispreg.families._base import Family, LikelihoodTerms
 from dispreg.families._jet import Jet, compose
@@ -45,21 +44,6 @@ def _in_rows(values: PerRow, rows: Indices | slice) -> PerRow:
     return values[rows] if np.ndim(values) else values
 
 
-def _half_deviance_per_rate(log_ratio: Floats, shape: PerRow) -> Floats:
-    """Return the unit deviance over (2 phi rate), at a value of log(y / mu).
-
-    The rate is the expected number of gamma variables in the sum.
-    """
-    # This fraction equals 2 - power.
-    fraction = shape / (1 + shape)
-
-    def excess(log_value: Floats) -> Floats:
-        safe = np.maximum(log_value, -30)
-        return log_excess(np.exp(safe), np.ones_like(safe), np.expm1(safe)) + (safe - log_value)
-
-    return shape * excess(log_ratio) - (1 + shape) * excess(fraction * log_ratio)
-
-
 def _dispersion_information(rate: float, shape: float) -> float:
     """Return the variance of the dispersion's score, by the trapezium rule in log(y / mu)."""
     fewest = max(rate - 7 * rate**0.5, 1)
@@ -69,8 +53,9 @@ def _dispersion_information(rate: float, shape: float) -> float:
     step = 0.4 / max(shape * most, 1) ** 0.5
     log_ratio = np.arange(low, high, step)
     peaks = rate * np.exp(log_ratio * shape / (1 + shape))
-    value, slope = normaliser(peaks, np.broadcast_to(shape, peaks.size))[:2]
-    scaled = rate * _half_deviance_per_rate(log_ratio, shape)
+    shapes = np.full(peaks.size, shape)
+    value, slope = normaliser(peaks, shapes)[:2]
+    scaled = rate * half_deviance_per_rate(log_ratio, shapes)
     return rate**2 * np.exp(-rate) + step * np.exp(value - scaled) @ (scaled - slope) ** 2
 
 
@@ -120,6 +105,9 @@ class Tweedie(ShapedFamily):
     def _shape(self) -> Any:
         return (2 - self.power) / (self.power - 1)
 
+    def _shapes_in(self, rows: Indices) -> Floats:
+        return np.full(rows.size, _in_rows(self._shape, rows), dtype=float)
+
     def _rate(self, mu: Floats, phi: PerRow, rows: Indices | slice = slice(None)) -> Floats:
         """Return the expected number of gamma variables, given mu and phi in these rows."""
         fraction = 2 - _in_rows(self.power, rows)
@@ -129,8 +117,8 @@ class Tweedie(ShapedFamily):
         """Return the unit deviance over 2 phi."""
         scaled = rate.copy()
         positive = np.flatnonzero(y > 0)
-        shape = _in_rows(self._shape, positive)
-        scaled[positive] *= _half_deviance_per_rate(np.log(y[positive] / mu[positive]), shape)
+        log_ratio = np.log(y[positive] / mu[positive])
+        scaled[positive] *= half_deviance_per_rate(log_ratio, self._shapes_in(positive))
         return scaled
 
     def likelihood_terms(self, y: Floats, mu: Floats, phi: Floats) -> LikelihoodTerms:
@@ -139,8 +127,7 @@ class Tweedie(ShapedFamily):
         scaled = self._scaled_deviance(y, mu, rate)
         series = np.zeros((6, y.size))
         peaks = self._rate(y[positive], _in_rows(phi, positive), positive)
-        shape = np.broadcast_to(_in_rows(self._shape, positive), peaks.shape)
-        series[:, positive] = normaliser(peaks, shape)
+        series[:, positive] = normaliser(peaks, self._shapes_in(positive))
         precision = (2 - self.power) * rate / (mu * mu)
         if self.shape_parameters:
             density = self._density_with_free_power(y, mu, phi, series)
