@@ -164,14 +164,27 @@ cdef Basis as_basis(const int[::1] start, const double[:, ::1] values) noexcept:
 cdef void add_cross(
     double* out, Py_ssize_t stride, Basis left, Basis right, const double* weight, Py_ssize_t n_rows
 ) noexcept nogil:
-    """Add left' diag(weight) right to the matrix ``out``, whose rows are ``stride`` apart."""
+    """Add left' diag(weight) right to the matrix ``out``, whose rows are ``stride`` apart.
+
+    If the left band is wider than 1, the right one must have values.
+    """
     cdef Py_ssize_t n_done = 0
-    cdef Py_ssize_t i
-    if left.width == 1 and (right.values == NULL or right.width == 4):
+    cdef Py_ssize_t i, a
+    if left.width > 1:
+        for i in range(n_rows):
+            for a in range(left.width):
+                add_scaled(
+                    out + (left.start[i] + a) * stride + right.start[i],
+                    weight[i] * left.values[i * left.width + a],
+                    right.values + i * right.width,
+                    right.width,
+                )
+        return
+    if right.width == 1 or right.width == 4:
         n_done = n_rows - n_rows % BLOCK
         add_blocks(out, stride, left, right, weight, n_done)
     for i in range(n_done, n_rows):
-        add_row(out + place_of(stride, left, right, i), stride, left, right, weight[i], i)
+        add_row(out + place_of(stride, left, right, i), left, right, weight[i], i)
 
 
 cdef inline void add_blocks(
@@ -179,7 +192,7 @@ cdef inline void add_blocks(
 ) noexcept nogil:
     """Do the work of ``add_cross`` for whole blocks of rows.
 
-    The left band has width 1, and the right one is stored by value or is a cubic spline.
+    The left band has width 1, and the right one has width 1 or is a cubic spline.
     """
     cdef Py_ssize_t places[BLOCK]
     cdef double amounts[BLOCK]
@@ -192,6 +205,9 @@ cdef inline void add_blocks(
         if right.values == NULL:
             for k in range(BLOCK):
                 out[places[k]] += amounts[k]
+        elif right.width == 1:
+            for k in range(BLOCK):
+                out[places[k]] += amounts[k] * right.values[block * BLOCK + k]
         else:
             for k in range(BLOCK):
                 add_scaled(out + places[k], amounts[k], right.values + 4 * (block * BLOCK + k), 4)
@@ -205,17 +221,14 @@ cdef inline Py_ssize_t place_of(
 
 
 cdef inline void add_row(
-    double* out, Py_ssize_t stride, Basis left, Basis right, double weight, Py_ssize_t i
+    double* out, Basis left, Basis right, double weight, Py_ssize_t i
 ) noexcept nogil:
-    """Add the weighted outer product of the two bands' values in row i."""
-    cdef Py_ssize_t a
-    cdef double factor
-    for a in range(left.width):
-        factor = weight if left.values == NULL else weight * left.values[i * left.width + a]
-        if right.values == NULL:
-            out[a * stride] += factor
-        else:
-            add_scaled(out + a * stride, factor, right.values + i * right.width, right.width)
+    """Add the weighted product of the two bands' values in row i. The left band has width 1."""
+    cdef double amount = weight if left.values == NULL else weight * left.values[i]
+    if right.values == NULL:
+        out[0] += amount
+    else:
+        add_scaled(out, amount, right.values + i * right.width, right.width)
 
 
 cdef inline void add_scaled(double* out, double factor, const double* x, Py_ssize_t n) noexcept nogil:
