@@ -24,8 +24,11 @@ class Indicators:
             rows, np.concatenate([mixing.values for mixing in mixings]), size
         )
         codes = np.array([band.start for band in bands]).T + np.array(starts, dtype=np.intc)
-        values = np.array([band.values[:, 0] for band in bands]).T
-        self._kernel_arguments = np.ascontiguousarray(codes), np.ascontiguousarray(values), size
+        values = np.ones(codes.shape)
+        for place, band in enumerate(bands):
+            if not band.is_by_value:
+                values[:, place] = band.values[:, 0]
+        self._kernel_arguments = np.ascontiguousarray(codes), values, size
 
     def _to_design_rows(self, matrix: Floats) -> Floats:
         """Convert a matrix with a row for each level to one with a row for each design column."""
