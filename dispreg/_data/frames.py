@@ -97,6 +97,16 @@ class Frame:
             return self._native[self._labels[position]].to_list()
         return self._series(position).to_list()
 
+    def factorised(self, position: int) -> tuple[list[Any], Indices] | None:
+        """Return the distinct entries and the codes of a complete categorical column of pandas.
+
+        Any other column gives None. Going through Python objects took a third of a tariff's fit.
+        """
+        if self._pandas_dtypes is None or self._pandas_dtypes[position].name != "category":
+            return None
+        codes, distinct = self._native[self._labels[position]].factorize()
+        return (distinct.tolist(), codes) if codes.min(initial=0) >= 0 else None
+
     def numbers(self, position: int) -> np.ndarray:
         """Return a column of the kind "number", with NaN for its gaps. It may be a view of X."""
         if self._has_numpy_type(position):

@@ -286,6 +286,10 @@ class Table:
 
     def factorised(self, position: int) -> tuple[list[Any], Indices]:
         """Return a column's distinct entries in order of appearance, and each row's code."""
+        if position not in self._factorised and self._frame and self.n_rows > _MOST_KEPT_ROWS:
+            factorised = self._frame.factorised(position)
+            if factorised and not any(map(is_missing, factorised[0])):
+                self._factorised[position] = factorised
         if position not in self._factorised:
             values = self.values(position)
             index = {value: code for code, value in enumerate(dict.fromkeys(values))}

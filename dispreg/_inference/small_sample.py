@@ -165,7 +165,8 @@ def estimated_weights(
 ) -> EstimatedWeights | None:
     """Return None if the part has no coefficient, or if its information cannot be inverted.
 
-    Without ``counts_dispersion``, only the variances of random effects count as estimated.
+    Without ``counts_dispersion``, only the variances of random effects count as estimated, and
+    nothing is added to the covariance.
     """
     evaluation = iterate.evaluation
     n = iterate.problem.n
@@ -202,7 +203,9 @@ def estimated_weights(
     theta_covariance = _inverse(theta_information)
     row_falls = [design.cross(design, weights * slopes) for slopes in weight_falls]
     falls = np.reshape([*row_falls, *map(np.diag, priors)], (-1, design.size, design.size))
-    added = _kenward_roger(design, weights, covariance, falls, theta_covariance, weight_falls)
+    added = np.zeros(covariance.shape)
+    if counts_dispersion:
+        added = _kenward_roger(design, weights, covariance, falls, theta_covariance, weight_falls)
     return EstimatedWeights(
         design,
         weights,

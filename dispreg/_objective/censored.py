@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import ClassVar, Self
 
 import numpy as np
@@ -25,6 +26,7 @@ _LONGEST_STEP = 1e-3
 _LEAST_SHARE = 1e-6
 
 
+@cache
 def _stencil(n_parts: int) -> Floats:
     """Return the finite differences' points: zero, a step for each pair of parts, and negatives."""
     steps = np.zeros((len(part_pairs(n_parts)), n_parts))
@@ -48,6 +50,16 @@ class CensoredLikelihood(Likelihood):
     @cached_property
     def _censored_rows(self) -> Indices:
         return np.flatnonzero(self.bounds[0] != self.bounds[1])
+
+    @cached_property
+    def _censored_by_kind(self) -> list[Indices]:
+        """Return the positions, among the censored rows, of each kind of censoring that occurs.
+
+        A row with one finite bound needs one tail of the distribution, and an interval needs four.
+        """
+        is_left, is_right = np.isinf(self.bounds[:, self._censored_rows])
+        kinds = is_left + 2 * is_right
+        return [np.flatnonzero(kinds == kind) for kind in np.unique(kinds)]
 
     @cached_property
     def informative_rows(self) -> Mask:
@@ -89,16 +101,17 @@ class CensoredLikelihood(Likelihood):
         steps[DISPERSION:] = np.fmin(steps[DISPERSION:], _LONGEST_STEP)
         return steps[:, self._censored_rows]
 
-    def _log_probabilities(self, family: Family, mu: Floats, phi: Floats, moves: Floats) -> Floats:
-        """Return the log probability of each censored row's interval, at shifted parameters.
+    def _log_probabilities(
+        self, family: Family, mu: Floats, phi: Floats, rows: Indices, moves: Floats
+    ) -> Floats:
+        """Return the log probability of some censored rows' intervals, at shifted parameters.
 
         ``moves`` is indexed by part, move and row, and the result by move and row.
         """
-        rows = self._censored_rows
         shape = moves.shape[1:]
 
         def repeat_per_move(values: PerRow) -> Floats:
-            return np.broadcast_to(some_rows(values, rows), shape).ravel()
+            return np.full(shape, some_rows(values, rows)).ravel()
 
         moves = moves.reshape(len(moves), -1)
         var_weights = repeat_per_move(self.var_weights)
@@ -121,7 +134,10 @@ class CensoredLikelihood(Likelihood):
         steps = self._steps(family, mu, phi, terms)
         pairs = part_pairs(len(terms.score))
         moves = _stencil(len(steps)).T[:, :, None] * steps[:, None]
-        values = self._log_probabilities(family, mu, phi, moves)
+        values = np.empty(moves.shape[1:])
+        for places in self._censored_by_kind:
+            rows = self._censored_rows[places]
+            values[:, places] = self._log_probabilities(family, mu, phi, rows, moves[..., places])
         ahead, behind = np.split(values[1:], 2)
         slopes = dict(zip(pairs, (ahead - behind) / 2, strict=True))
         curvatures = dict(zip(pairs, (values[0] - ahead) + (values[0] - behind), strict=True))
@@ -136,7 +152,7 @@ class CensoredLikelihood(Likelihood):
             observed.append(curvature / (steps[a] * steps[b]))
 
         def merge(exact: PerRow, censored: Floats) -> Floats:
-            result = np.array(np.broadcast_to(exact, mu.shape), dtype=float)
+            result = np.full(mu.shape, exact, dtype=float)
             result[self._censored_rows] = censored
             return result
 
