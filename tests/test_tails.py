@@ -155,3 +155,14 @@ def test_a_category_of_many_levels_is_kept_at_its_stated_threshold(estimator):
         model = estimator(criterion="auto", dispersion_features=[]).fit(X, y)
         assert model.mean_support_.tolist() == [share > 1, False]
     assert not estimator(criterion="bic", dispersion_features=[]).fit(X, y).mean_support_.any()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_very_precise_rows_are_not_taken_for_a_short_tail(seed):
+    """The fit passes through those rows. y is normal, so the plain errors are the right ones."""
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(200, 8))
+    y = rng.normal(X.sum(axis=1), np.exp(2.3 * X[:, 0]))
+    model = Joint(penalty=None, dispersion_features=[0]).fit(X, y)
+    design = np.column_stack([np.ones(200), X]) / np.sqrt(model.predict_dispersion(X))[:, None]
+    assert np.all(model.coef_se_ > 0.99 * np.sqrt(np.linalg.inv(design.T @ design).diagonal()[1:]))

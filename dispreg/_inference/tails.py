@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from dispreg._inference.predictors import Predictors
 from dispreg._linalg.cholesky import solve_definite
@@ -179,11 +180,21 @@ def _estimate(iterate: Iterate) -> TailFactors:
     if not is_suspect.any():
         return FAMILY_FITS
     std_errors = np.sqrt(_variances_under_the_family(evaluation)[parts] / n)
-    if not (is_suspect & (excess > _CLEAR_Z * std_errors)).any():
+    is_suspect &= excess > _CLEAR_Z * std_errors
+    if not is_suspect.any():
         return FAMILY_FITS
     squares, observed, expected = _leverage_corrected_totals(iterate)
     squares[:SHAPE] /= 1 - share_allowed_for
     factors = squares[parts] / observed[parts]
+    # Where a few rows hold most of the information, the fit passes almost through them, and a small
+    # factor rests on those rows alone. It is then a chi-square on few degrees of freedom, so it
+    # counts only if it is below that distribution's quantile.
+    shape = std_errors**-2
+    lowest_by_chance = special.gammaincinv(shape, special.ndtr(-_CLEAR_Z)) / shape
+    is_doubtful = (factors < 1) & (factors > lowest_by_chance)
+    if not (is_suspect & ~is_doubtful).any():
+        return FAMILY_FITS
+    factors[is_doubtful] = 1
     of_expected = factors * expected[parts] / observed[parts]
     return TailFactors(
         dict(zip(parts.tolist(), factors.tolist(), strict=True)),
@@ -194,7 +205,8 @@ def _estimate(iterate: Iterate) -> TailFactors:
 def tail_factors(iterate: Iterate) -> TailFactors:
     """Return the factors of a fit. One that is robust, or that did not converge, has none.
 
-    Once any part shows that the family is wrong, every part gets its factor.
+    Once any part shows that the family is wrong, every part gets its factor. A factor below 1,
+    which narrows intervals, needs clear evidence from its own part.
     """
     if iterate.status is not Status.CONVERGED or not iterate.problem.rows.is_gradient:
         return FAMILY_FITS
