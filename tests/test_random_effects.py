@@ -300,3 +300,14 @@ def test_the_mode_is_found_where_levels_have_one_or_two_rows():
     y = 3 * rng.normal(size=50)[X.g] + 0.3 * rng.normal(size=60)
     rows = read_sample(model._specification(), X, y, None).problem.rows
     assert rows.at(np.zeros(2)).is_at_mode
+
+
+def test_a_barrier_does_not_stall_a_fit_with_an_effect_in_the_dispersion():
+    """Without x in the mean, the Box-Cox truncation meets its barrier in some rows."""
+    rng = np.random.default_rng(2)
+    X = pd.DataFrame({"x": rng.uniform(-1, 1, 400), "g": rng.integers(0, 20, 400)})
+    noise = 0.14 * np.exp(rng.normal(0, 0.2, 20)[X.g]) * rng.normal(size=400)
+    y = np.exp(1 + 0.6 * X.x) * (1 + noise) ** 2
+    terms = {"mean_features": ["x"], "dispersion_features": ["x", RandomEffect("g")]}
+    model = Joint("box_cox_normal", penalty=None, max_iter=40, **terms).fit(X, y)
+    assert model.drop_terms(X, y)["likelihood_ratio"][0] > 100

@@ -12,6 +12,7 @@ from sklearn.model_selection import GroupKFold, ShuffleSplit
 
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import penalties
+from dispreg.families import Weibull
 
 GRID = {"lambda_mean": [0.02, 0.9, 0.12], "lambda_dispersion": [0.9, 0.15]}
 
@@ -154,6 +155,62 @@ def test_branches_from_high_lambdas_are_skipped_at_no_loss():
     highest = whole["lambda_mean"].max()
     assert np.sum(tuned["lambda_mean"] == highest) == 1 < np.sum(whole["lambda_mean"] == highest)
     assert np.nanmin(tuned["criterion"]) < np.nanmin(whole["criterion"]) + 0.1
+
+
+def test_cross_validation_scores_few_pairs_and_finds_as_good_a_one_as_the_whole_plane():
+    X, y = simulate("normal")
+    searched = pd.DataFrame(Joint(criterion="cv", cv=3).fit(X, y).tuning_results_)
+    axis = np.geomspace(0.6, 0.02, 9)
+    whole = Joint(criterion="cv", cv=3, lambda_mean=axis, lambda_dispersion=axis).fit(X, y)
+    assert len(searched) < 45
+    assert searched.criterion.min() < np.nanmin(whole.tuning_results_["criterion"]) + 1
+
+
+def test_the_folds_score_the_fit_that_the_chosen_pair_gives_alone():
+    """Raising a lambda from a fit with large coefficients would keep them all under SCAD."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(400, 5))
+    y = rng.normal(3 * X[:, 0] + 3 * X[:, 1], np.exp(X[:, 2] + X[:, 3] / 2))
+    model = Joint(criterion="cv", cv=3).fit(X, y)
+    pair = {"lambda_mean": model.lambda_mean_, "lambda_dispersion": model.lambda_dispersion_}
+    alone = Joint(criterion="cv", cv=3, **pair).fit(X, y)
+    assert_allclose(coefficients(model), coefficients(alone), atol=1e-7)
+    assert np.nanmin(model.tuning_results_["criterion"]) == pytest.approx(
+        alone.tuning_results_["criterion"][0], abs=0.5
+    )
+
+
+def test_a_large_grid_reports_every_pair_and_its_winner_is_exact():
+    X, y = simulate("gamma")
+    axis = np.geomspace(0.5, 0.02, 8)
+    model = Joint("gamma", lambda_mean=axis, lambda_dispersion=axis, criterion="bic").fit(X, y)
+    table = pd.DataFrame(model.tuning_results_)
+    assert len(table) == 64
+    assert table.criterion.notna().all()
+    pair = {"lambda_mean": model.lambda_mean_, "lambda_dispersion": model.lambda_dispersion_}
+    assert_allclose(coefficients(model), coefficients(Joint("gamma", **pair).fit(X, y)), atol=1e-7)
+
+
+def test_a_collapsing_trial_is_given_up_early():
+    class Counting(Weibull):
+        n_calls = 0
+
+        def likelihood_terms(self, *arguments):
+            Counting.n_calls += 1
+            return super().likelihood_terms(*arguments)
+
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 4))
+    y = rng.weibull(1.5, 40)
+    bounds = np.column_stack([np.minimum(y, 0.5), np.where(y < 0.5, y, np.inf)])
+    calls = []
+    for max_iter in (200, 2000):
+        Counting.n_calls = 0
+        grid = {"lambda_mean": [1, 0.02], "lambda_dispersion": [1, 0.02]}
+        model = Joint(Counting(), censored=True, max_iter=max_iter, **grid).fit(X, bounds)
+        calls.append(Counting.n_calls)
+    assert "collapsed" in model.tuning_results_["status"]
+    assert calls[0] == calls[1]
 
 
 def test_verbose_shows_time_left(capsys):
