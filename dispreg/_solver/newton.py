@@ -52,8 +52,8 @@ _STEADY_WEIGHTS = 0.1
 # A rough fit reuses its information matrices, and may end early, while no row's weight has changed
 # by this fraction. On the way to a maximum at infinity, each step changes some by a factor of e.
 _SETTLING_WEIGHTS = 0.4
-# A rough fit is given up after this many steps in a row without progress. A dispersion that has
-# collapsed, or a penalty whose scale cycles, otherwise wanders for all of ``max_iter`` steps.
+# A fit that is rough, or whose dispersion has collapsed, is given up after this many steps in a row
+# without progress. It would otherwise wander for all of ``max_iter`` steps.
 _MOST_IDLE_STEPS = 10
 
 
@@ -374,10 +374,12 @@ def maximise(iterate: Iterate, limits: Limits, step: Step = NewtonStep) -> Itera
         # Newton's step leaves an error of its length times the relative error of its curvature.
         if may_end_early and staleness < most_staleness and length * staleness < tolerance:
             return iterate.ended(Status.CONVERGED, n_iter)
-        if limits.is_rough and length > tolerance:
+        if length > tolerance:
             progress.record(iterate, length)
-            if progress.n_idle_steps == _MOST_IDLE_STEPS:
-                return _diagnose_failure(iterate, Status.STALLED, n_iter)
+            if progress.n_idle_steps >= _MOST_IDLE_STEPS:
+                failed = _diagnose_failure(iterate, Status.STALLED, n_iter)
+                if limits.is_rough or failed.status is Status.COLLAPSED:
+                    return failed
         if length > tolerance and (local_step.drifts or not (rows.is_gradient and rows.is_exact)):
             iterate = anderson.extrapolate(
                 previous, iterate, length, hessian_step, local_step.drifts
