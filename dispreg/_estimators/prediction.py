@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from copy import copy
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import narwhals.stable.v1 as nw
 import numpy as np
@@ -112,6 +112,13 @@ class PredictionMixin:
     def _predict(self, X: Any) -> Prediction:
         return self._prediction(self._read(X))
 
+    def _for_population(self) -> Self:
+        """Return a copy of the estimator whose random effects are all zero."""
+        check_is_fitted(self)
+        estimator = object.__new__(type(self))
+        vars(estimator).update(vars(self), _model=self._model.population)
+        return estimator
+
     def _lazily(self, X: Any, width: int, method: str, **options: Any) -> Any:
         """A method's results as a Dask array. It calls a copy, which a later fit cannot alter."""
         check_is_fitted(self)
@@ -121,7 +128,7 @@ class PredictionMixin:
         data = self._observations(X, y, None)
         return self._prediction(data.table), data.exact_y
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: Any, return_std: bool = False, *, random_effects: bool = True) -> Any:
         """Predict the expectation of y: for angles its direction, and for Box-Cox the median.
 
         For a level that the fit never saw, it is averaged over that level's unknown effect.
@@ -132,6 +139,8 @@ class PredictionMixin:
             The same columns as in ``fit``.
         return_std : bool, default=False
             Also return the standard deviation of ``predict_distribution``.
+        random_effects : bool, default=True
+            False sets every random effect to zero. X then needs no grouping column.
 
         Returns
         -------
@@ -140,6 +149,8 @@ class PredictionMixin:
         std : ndarray of shape (n_samples,)
             Only with ``return_std=True``.
         """
+        if not check_flag("random_effects", random_effects):
+            return self._for_population().predict(X, return_std)
         if is_dask(X):
             columns = self._lazily(X, 2 if return_std else 1, "predict", return_std=return_std)
             return (columns[:, 0], columns[:, 1]) if return_std else columns[:, 0]
@@ -149,37 +160,45 @@ class PredictionMixin:
         table = self._read(X, (MEAN,))
         return parameters(self._model, table, (MEAN,)).mean
 
-    def predict_dispersion(self, X: Any) -> Floats:
+    def predict_dispersion(self, X: Any, *, random_effects: bool = True) -> Floats:
         """Predict ``phi``, the dispersion of one unit: it is not divided by ``var_weights``.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
             The same columns as in ``fit``.
+        random_effects : bool, default=True
+            False sets every random effect to zero. X then needs no grouping column.
 
         Returns
         -------
         ndarray of shape (n_samples,)
             The dispersions. For the normal family they are variances.
         """
+        if not check_flag("random_effects", random_effects):
+            return self._for_population().predict_dispersion(X)
         if is_dask(X):
             return self._lazily(X, 1, "predict_dispersion")[:, 0]
         table = self._read(X, (DISPERSION,))
         return parameters(self._model, table, (DISPERSION,)).phi
 
-    def predict_parameters(self, X: Any) -> dict[str, Floats]:
+    def predict_parameters(self, X: Any, *, random_effects: bool = True) -> dict[str, Floats]:
         """Predict every parameter of the family.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
             The same columns as in ``fit``.
+        random_effects : bool, default=True
+            False sets every random effect to zero. X then needs no grouping column.
 
         Returns
         -------
         dict of ndarray of shape (n_samples,)
             ``mu``, ``phi`` as in ``predict_dispersion``, and any shape parameters by name.
         """
+        if not check_flag("random_effects", random_effects):
+            return self._for_population().predict_parameters(X)
         check_is_fitted(self)
         names = ["mu", "phi", *self._model.response.part_names[SHAPE:]]
         if is_dask(X):
@@ -189,7 +208,7 @@ class PredictionMixin:
         values = parameters(self._model, self._read(X, parts), parts)
         return dict(zip(names, [values.mu, values.phi, *values.shape], strict=True))
 
-    def predict_terms(self, X: Any, part: str = "mean") -> Floats:
+    def predict_terms(self, X: Any, part: str = "mean", *, random_effects: bool = True) -> Floats:
         """Give each term's contribution to a part's linear predictor.
 
         Parameters
@@ -198,6 +217,8 @@ class PredictionMixin:
             The same columns as in ``fit``.
         part : str, default="mean"
             "mean", "dispersion", or the name of a shape parameter.
+        random_effects : bool, default=True
+            False sets every random effect to zero. X then needs no grouping column.
 
         Returns
         -------
@@ -205,6 +226,8 @@ class PredictionMixin:
             A column for each of the part's entries in ``terms_``; zero if the term was dropped.
             With the intercept and any offset, a row sums to the linear predictor.
         """
+        if not check_flag("random_effects", random_effects):
+            return self._for_population().predict_terms(X, part)
         check_is_fitted(self)
         index = self._model.part_index(part)
         if is_dask(X):
@@ -216,7 +239,9 @@ class PredictionMixin:
         warn_of_new_values(self._model, table, [index])
         return self._model.contributions(index, table)
 
-    def predict_distribution(self, X: Any, *, parameter_uncertainty: bool = False) -> Distribution:
+    def predict_distribution(
+        self, X: Any, *, parameter_uncertainty: bool = False, random_effects: bool = True
+    ) -> Distribution:
         """Predict the distribution of y.
 
         Parameters
@@ -225,18 +250,26 @@ class PredictionMixin:
             The same columns as in ``fit``.
         parameter_uncertainty : bool, default=False
             Allow for the error in the estimates, as ``predict_interval`` does.
+        random_effects : bool, default=True
+            False sets every random effect to zero. X then needs no grouping column.
 
         Returns
         -------
         Distribution
             One object for all rows, with the methods of SciPy's frozen distributions.
         """
+        if not check_flag("random_effects", random_effects):
+            return self._for_population().predict_distribution(
+                X, parameter_uncertainty=parameter_uncertainty
+            )
         prediction = self._predict(X)
         if not check_flag("parameter_uncertainty", parameter_uncertainty):
             prediction.warn_if_overconfident()
         return prediction.predictive(parameter_uncertainty)
 
-    def predict_quantiles(self, X: Any, q: Any, *, parameter_uncertainty: bool = True) -> Floats:
+    def predict_quantiles(
+        self, X: Any, q: Any, *, parameter_uncertainty: bool = True, random_effects: bool = True
+    ) -> Floats:
         """Predict quantiles of y.
 
         Parameters
@@ -247,12 +280,18 @@ class PredictionMixin:
             Probabilities strictly between 0 and 1.
         parameter_uncertainty : bool, default=True
             Allow for the error in the estimates. False gives ``predict_distribution``'s quantiles.
+        random_effects : bool, default=True
+            False sets every random effect to zero. X then needs no grouping column.
 
         Returns
         -------
         ndarray of shape (n_samples, n_quantiles)
             The quantiles.
         """
+        if not check_flag("random_effects", random_effects):
+            return self._for_population().predict_quantiles(
+                X, q, parameter_uncertainty=parameter_uncertainty
+            )
         levels = np.array(
             [check_number("q", level, OPEN_UNIT) for level in np.atleast_1d(q).tolist()]
         )
@@ -265,7 +304,12 @@ class PredictionMixin:
         return self._predict(X).quantiles(levels, parameter_uncertainty)
 
     def predict_interval(
-        self, X: Any, coverage: float = 0.95, *, parameter_uncertainty: bool = True
+        self,
+        X: Any,
+        coverage: float = 0.95,
+        *,
+        parameter_uncertainty: bool = True,
+        random_effects: bool = True,
     ) -> Floats:
         """Predict an interval for a new y, with equal probability on either side.
 
@@ -277,17 +321,25 @@ class PredictionMixin:
             The probability that the interval holds y.
         parameter_uncertainty : bool, default=True
             Allow for the error in the estimates.
+        random_effects : bool, default=True
+            False sets every random effect to zero. X then needs no grouping column.
 
         Returns
         -------
         ndarray of shape (n_samples, 2)
             The ends, which belong to the interval. For angles it is the arc from first to second.
         """
+        if not check_flag("random_effects", random_effects):
+            return self._for_population().predict_interval(
+                X, coverage, parameter_uncertainty=parameter_uncertainty
+            )
         return self.predict_quantiles(
             X, tails(coverage), parameter_uncertainty=parameter_uncertainty
         )
 
-    def predict_mean_interval(self, X: Any, coverage: float = 0.95) -> Floats:
+    def predict_mean_interval(
+        self, X: Any, coverage: float = 0.95, *, random_effects: bool = True
+    ) -> Floats:
         """Give a confidence interval for what ``predict`` estimates.
 
         Parameters
@@ -296,17 +348,23 @@ class PredictionMixin:
             The same columns as in ``fit``.
         coverage : float, default=0.95
             The confidence level.
+        random_effects : bool, default=True
+            False sets every random effect to zero. X then needs no grouping column.
 
         Returns
         -------
         ndarray of shape (n_samples, 2)
             The ends.
         """
+        if not check_flag("random_effects", random_effects):
+            return self._for_population().predict_mean_interval(X, coverage)
         if is_dask(X):
             return self._lazily(X, 2, "predict_mean_interval", coverage=coverage)
         return self._predict(X).mean_interval(tails(coverage))
 
-    def predict_dispersion_interval(self, X: Any, coverage: float = 0.95) -> Floats:
+    def predict_dispersion_interval(
+        self, X: Any, coverage: float = 0.95, *, random_effects: bool = True
+    ) -> Floats:
         """Give a confidence interval for what ``predict_dispersion`` estimates.
 
         Parameters
@@ -315,17 +373,23 @@ class PredictionMixin:
             The same columns as in ``fit``.
         coverage : float, default=0.95
             The confidence level.
+        random_effects : bool, default=True
+            False sets every random effect to zero. X then needs no grouping column.
 
         Returns
         -------
         ndarray of shape (n_samples, 2)
             The ends.
         """
+        if not check_flag("random_effects", random_effects):
+            return self._for_population().predict_dispersion_interval(X, coverage)
         if is_dask(X):
             return self._lazily(X, 2, "predict_dispersion_interval", coverage=coverage)
         return self._predict(X).dispersion_interval(tails(coverage))
 
-    def predict_parameter_interval(self, X: Any, part: str, coverage: float = 0.95) -> Floats:
+    def predict_parameter_interval(
+        self, X: Any, part: str, coverage: float = 0.95, *, random_effects: bool = True
+    ) -> Floats:
         """Give a confidence interval for one of the values of ``predict_parameters``.
 
         Parameters
@@ -336,12 +400,16 @@ class PredictionMixin:
             "mean" for ``mu``, "dispersion" for ``phi``, or the name of a shape parameter.
         coverage : float, default=0.95
             The confidence level.
+        random_effects : bool, default=True
+            False sets every random effect to zero. X then needs no grouping column.
 
         Returns
         -------
         ndarray of shape (n_samples, 2)
             The ends.
         """
+        if not check_flag("random_effects", random_effects):
+            return self._for_population().predict_parameter_interval(X, part, coverage)
         if is_dask(X):
             return self._lazily(X, 2, "predict_parameter_interval", part=part, coverage=coverage)
         return self._predict(X).parameter_interval(self._model.part_index(part), tails(coverage))

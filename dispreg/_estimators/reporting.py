@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 from sklearn.utils.validation import check_is_fitted
 
 from dispreg._checks import OPEN_UNIT, check_number
@@ -89,7 +90,8 @@ class ReportingMixin:
     def random_effect_sd_(self) -> dict[str, dict[str | int, float]]:
         """The standard deviation of each random effect, by part and then by its column as given.
 
-        A slope's key is "column:slope". An effect that selection dropped has none.
+        A slope's key is "column:slope", and a category's "column:slope[level]". Several grouping
+        columns are joined by ":". An effect that selection dropped has none.
         """
         return {
             part: {key: table["sd"] for key, table in tables.items()}
@@ -103,6 +105,58 @@ class ReportingMixin:
         return {
             name: self._model.effect_tables(k)
             for k, name in enumerate(self._model.response.part_names)
+        }
+
+    @property
+    def random_effect_correlation_(self) -> dict[str, dict[str | int, Floats]]:
+        """The correlation matrix of a correlated term's effects, by part and then by its column.
+
+        Its rows are in the order of the keys of ``random_effect_sd_``. Several correlated terms of
+        one column give one block-diagonal matrix.
+        """
+        check_is_fitted(self)
+        model = self._model
+        by_part: dict[str, dict[str | int, Floats]] = {}
+        for part, name in enumerate(model.response.part_names):
+            matrices = by_part.setdefault(name, {})
+            for index, term in model.encodings[part].effects.items():
+                if term.is_correlated:
+                    covariance = model.effect_covariance(part, index)
+                    variances = covariance.diagonal()
+                    matrix = np.clip(covariance / np.sqrt(np.outer(variances, variances)), -1, 1)
+                    earlier = matrices.get(term.key, np.empty((0, 0)))
+                    matrices[term.key] = block_diag(earlier, matrix)
+        return by_part
+
+    def variance_components(self, coverage: float = 0.95) -> dict[str, Any]:
+        """Give the random effects' standard deviations and correlations, with intervals.
+
+        Parameters
+        ----------
+        coverage : float, default=0.95
+            The confidence level.
+
+        Returns
+        -------
+        dict of ndarray
+            The columns ``part``, ``effect``, ``correlated_with``, ``estimate``, ``ci_lower`` and
+            ``ci_upper``. A standard deviation has None for ``correlated_with``. The effects are
+            named as in ``random_effect_sd_``.
+        """
+        check_is_fitted(self)
+        model = self._model
+        coverage = check_number("coverage", coverage, OPEN_UNIT)
+        rows = [
+            (name, *component)
+            for part, name in enumerate(model.response.part_names)
+            for index in model.encodings[part].effects
+            for component in model.variance_components(part, index, coverage)
+        ]
+        dtypes: dict[str, type] = dict.fromkeys(["part", "effect", "correlated_with"], object)
+        dtypes |= dict.fromkeys(["estimate", "ci_lower", "ci_upper"], float)
+        return {
+            key: np.array([row[place] for row in rows], dtype)
+            for place, (key, dtype) in enumerate(dtypes.items())
         }
 
     def spline_curve(

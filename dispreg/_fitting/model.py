@@ -15,6 +15,7 @@ from dispreg._fitting.scores import under_the_likelihood
 from dispreg._inference.comparison import reported_log_likelihood
 from dispreg._inference.effects import fitted_effects
 from dispreg._inference.fitted_model import FittedModel, TrainingRange
+from dispreg._inference.variance_components import term_errors
 from dispreg._objective.mixed import MixedEvaluation
 from dispreg._selection.criteria import coefficient_cost
 from dispreg._selection.solution import Solution
@@ -43,7 +44,7 @@ def information_criteria(attempt: Attempt) -> Criteria:
     """These are by the ordinary likelihood, also for a fit that was made by robust scores."""
     solution = attempt.solution
     edf = coefficient_edf(solution)
-    n_parameters = float(edf.sum()) + len(solution.problem.rows.effect_keys)
+    n_parameters = float(edf.sum()) + solution.problem.rows.count_variances()
     iterate = attempt.iterate
     if not solution.problem.rows.is_gradient:
         iterate = Iterate.resume(under_the_likelihood(attempt.sample, solution), solution.fit)
@@ -58,8 +59,13 @@ def information_criteria(attempt: Attempt) -> Criteria:
 
 
 def smoothed_encodings(sample: Sample, iterate: Iterate) -> list[PartEncoding]:
-    """The encodings of the kept columns, with the smoothing that was chosen."""
+    """The encodings of the kept columns, with the smoothing and the bases that were chosen."""
     encodings = sample.encodings_of(iterate.columns)
+    if isinstance(iterate.evaluation, MixedEvaluation):
+        for effects in iterate.evaluation.rows.effects:
+            encodings[effects.part] = encodings[effects.part].with_rotated_effects(
+                effects.rotations
+            )
     if (smoothing := iterate.problem.smoothing) is None:
         return encodings
     groups = iter(iterate.layout.groups)
@@ -123,6 +129,7 @@ def build_model(
         precision=iterate.problem.n * iterate.problem.ridge[iterate.columns],
         edf=edf,
         effects=fitted_effects(iterate),
+        effect_errors=term_errors(iterate, encodings),
         labels=[table.label(position) for position in range(table.n_columns)],
         other_labels=table.other_labels,
         inputs=np.union1d(role_columns, sample.covariates),

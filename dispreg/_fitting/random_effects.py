@@ -44,13 +44,14 @@ def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table)
         if not encoding.effects:
             continue
         design = encoding.effects_design(table)
-        labels = [effect.label for effect in encoding.effects.values()]
+        labels = encoding.effect_labels
         check_sizes(design, labels, part, rows)
         fixed = rows.designs[part].take(_unpenalised_columns(encoding))
         check_identified(design, labels, fixed, rows)
         information = _starting_information(rows, part)
         precision = np.array([information @ band.values[:, 0] ** 2 for band in design.bands])
-        effects.append(Effects(part, design, labels, precision, np.zeros(design.term_of.size)))
+        start = np.zeros(design.term_of.size)
+        effects.append(Effects(part, design, labels, precision, start, encoding.effect_rotations))
     return with_effects(rows, effects)
 
 
@@ -84,7 +85,9 @@ def idle_effects(
     is constant within its levels would be tested as if every row were independent.
     """
     costs = {
-        key: solution.effect_costs[min(key[0], SHAPE)] * factors[key]
+        key: solution.effect_costs[min(key[0], SHAPE)]
+        * factors[key]
+        * solution.problem.rows.count_variances(key)
         for key in solution.problem.rows.effect_keys
     }
     for key, cost in costs.items():

@@ -1,6 +1,6 @@
 """Likelihood comparisons between a model and smaller ones."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from dispreg._inference.term_tests import NO_GAIN, TermTest, TermTests
 from dispreg._linalg.dense import DenseColumns
 from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
 from dispreg._linalg.matrix import DesignMatrix, coordinates_within
+from dispreg._objective.mixed import MixedRows
 from dispreg._objective.rows import Rows
 from dispreg._selection.criteria import Criterion
 from dispreg._smoothing.variances import without_effect
@@ -46,15 +47,39 @@ def _spans(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> bool:
     return coordinates_within(large, small, weights) is not None
 
 
-def _named_effects(rows: Rows) -> set[tuple[str, str]]:
-    """Return the name of the part and the label of each random effect."""
-    part_names = rows.likelihood.response.part_names
-    return {(part_names[part], label) for part, label in rows.effect_keys}
+def _random_terms(rows: Rows) -> Iterator[tuple[str, Indices, Floats]]:
+    """Yield the part's name, the rows' levels and the components of each block of effects.
+
+    A block is a correlated term, or one band of any other.
+    """
+    for effects in rows.effects if isinstance(rows, MixedRows) else ():
+        blocks = [effects.bands_of(label) for label in effects.rotations]
+        blocks += [[k] for k, label in enumerate(effects.labels) if label not in effects.rotations]
+        for block in blocks:
+            bands = [effects.design.bands[k] for k in block]
+            part_name = rows.likelihood.response.part_names[effects.part]
+            yield part_name, bands[0].start, np.hstack([band.values for band in bands])
+
+
+def _effects_are_nested(reduced: Rows, full: Rows) -> bool:
+    """Tell whether each block of the reduced model's effects is within one of the full model's."""
+
+    def spans(large: Floats, small: Floats) -> bool:
+        residuals = small - large @ np.linalg.lstsq(large, small, rcond=None)[0]
+        return bool(np.sum(residuals**2) <= 1e-14 * np.sum(small**2))
+
+    return all(
+        any(
+            part == full_part and np.array_equal(levels, full_levels) and spans(large, small)
+            for full_part, full_levels, large in _random_terms(full)
+        )
+        for part, levels, small in _random_terms(reduced)
+    )
 
 
 def _n_parameters(rows: Rows) -> int:
     """Count the coefficients and the variances of random effects."""
-    return rows.layout.size + len(rows.effect_keys)
+    return rows.layout.size + rows.count_variances()
 
 
 def _offset_is_nested(reduced: Rows, full: Rows) -> bool:
@@ -93,7 +118,7 @@ def _reason_not_nested(reduced: Rows, full: Rows) -> str | None:
             return f"the reduced model's {name} has a term that the full model's lacks"
     if is_phi_fixed and small.dispersion_offset != large.dispersion_offset:
         return "their fixed dispersions differ"
-    if not _named_effects(reduced) <= _named_effects(full):
+    if not _effects_are_nested(reduced, full):
         return "the reduced model has a random effect that the full model lacks"
     if _n_parameters(full) <= _n_parameters(reduced):
         return "the full model adds nothing"
@@ -135,7 +160,7 @@ def refit_model(model: FittedModel, problem: Problem, limits: Limits) -> Iterate
 
 
 def _variances_added(reduced: Iterate, full: Iterate) -> int:
-    return len(full.problem.rows.effect_keys) - len(reduced.problem.rows.effect_keys)
+    return full.problem.rows.count_variances() - reduced.problem.rows.count_variances()
 
 
 def edf_added(reduced: Iterate, full: Iterate) -> float:

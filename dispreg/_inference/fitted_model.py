@@ -1,7 +1,8 @@
 """A fitted model: all that is needed after ``fit``, and no training rows."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,14 @@ from dispreg._caching import cached_property
 from dispreg._checks import check_option
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
+from dispreg._inference import delta
 from dispreg._inference.effects import FittedEffects
+from dispreg._inference.variance_components import (
+    Component,
+    TermErrors,
+    components,
+    covariance_matrix,
+)
 from dispreg._linalg.effects import ConditionalDesign
 from dispreg._linalg.joint import DISPERSION, MEAN, JointDesign
 from dispreg._linalg.matrix import DesignMatrix, check_size
@@ -129,6 +137,8 @@ class FittedModel:
     coefficient_df: dict[int, Floats] = field(default_factory=dict)
     # These sentences follow the summary's statement of the kind of covariance.
     error_notes: list[str] = field(default_factory=list)
+    # Each random term has its errors here, by part and term, unless it was saved in format 1 or 2.
+    effect_errors: dict[tuple[int, int], TermErrors] = field(default_factory=dict)
 
     def span(self, part: int) -> slice:
         start = sum(encoding.term_of.size for encoding in self.encodings[:part])
@@ -164,9 +174,12 @@ class FittedModel:
         effects = []
         for part, fitted in self.effects.items():
             encoding = self.encodings[part]
-            labels = [term.label for term in encoding.effects.values()]
+            labels = encoding.effect_labels
+            rotations = encoding.effect_rotations
             design = encoding.effects_design(table)
-            effects.append(Effects(part, design, labels, fitted.precision, fitted.values))
+            effects.append(
+                Effects(part, design, labels, fitted.precision, fitted.values, rotations)
+            )
         return Problem(with_effects(Rows(self.designs(table), likelihood), effects), smoothing)
 
     @cached_property
@@ -207,9 +220,10 @@ class FittedModel:
         covariates = Covariates(table)
         variances = np.zeros(table.n_rows)
         if effects := self.effects.get(part):
-            for term, precision in zip(encoding.effects.values(), effects.precision, strict=True):
+            for index, term in encoding.effects.items():
                 is_new = term.factor.codes(covariates) < 0
-                variances += is_new * term.multipliers(covariates) ** 2 / precision
+                band_variances = 1 / effects.precision[encoding.effect_spans[index]]
+                variances += is_new * (band_variances @ term.multipliers(covariates) ** 2)
         for encoded in encoding.terms:
             variance = self.level_variances.get((part, encoded.index))
             if variance and (is_unseen := encoded.unseen_rows(table)) is not None:
@@ -220,25 +234,54 @@ class FittedModel:
     def has_level_variances(self) -> bool:
         return bool(self.effects or self.level_variances)
 
+    @cached_property
+    def population(self) -> "FittedModel":
+        """Return the model whose random effects are all zero. It reads no grouping column."""
+        encodings = [replace(encoding, effects={}) for encoding in self.encodings]
+        return replace(self, encodings=encodings, effects={}, effect_errors={})
+
+    def effect_covariance(self, part: int, index: int) -> Floats:
+        """Return the covariance of a random term's components."""
+        encoding = self.encodings[part]
+        precision = self.effects[part].precision[encoding.effect_spans[index]]
+        return covariance_matrix(encoding.effects[index], precision)
+
+    def variance_components(self, part: int, index: int, coverage: float) -> list[Component]:
+        """Return a random term's standard deviations and correlations, with their intervals."""
+        encoding = self.encodings[part]
+        precision = self.effects[part].precision[encoding.effect_spans[index]]
+        errors = self.effect_errors.get((part, index))
+        return list(components(encoding.effects[index], precision, errors, coverage))
+
     def effect_tables(self, part: int) -> dict[str | int, dict[str, Any]]:
-        """Return the levels, effects, errors and standard deviation of each random term."""
+        """Return the levels, effects, errors and standard deviation of each random component."""
         effects = self.effects.get(part)
         if effects is None:
             return {}
-        columns = np.arange(self.coef.size)[self.span(part)]
-        std_errors = effects.std_errors(self.covariance_of(columns))
-        terms = self.encodings[part].effects.values()
+        covariance = self.covariance_of(np.arange(self.coef.size)[self.span(part)])
         tables = {}
-        start = 0
-        for term, precision in zip(terms, effects.precision, strict=True):
-            stop = start + len(term.factor.levels)
-            tables[term.key] = {
-                "level": np.fromiter(term.factor.levels, object),
-                "effect": effects.values[start:stop].copy(),
-                "std_error": std_errors[start:stop],
-                "sd": float(precision**-0.5),
-            }
-            start = stop
+        stop = 0
+        for index, term in self.encodings[part].effects.items():
+            n_bands = len(term.component_keys)
+            span = slice(stop, stop + n_bands * len(term.factor.levels))
+            stop = span.stop
+            basis = term.components_of(np.eye(n_bands))
+            values = basis @ effects.values[span].reshape(n_bands, -1)
+            variances = basis**2 @ effects.variances[span].reshape(n_bands, -1)
+            for pair, (j, k) in enumerate(combinations(range(n_bands), 2)):
+                between = self.effect_errors[part, index].between_bands[pair]
+                variances += 2 * np.outer(basis[:, j] * basis[:, k], between)
+            band_loadings = effects.loadings[span].reshape(n_bands, len(term.factor.levels), -1)
+            loadings = np.tensordot(basis, band_loadings, 1)
+            deviations = np.sqrt(self.effect_covariance(part, index).diagonal())
+            for k, key in enumerate(term.component_keys):
+                variance = variances[k] + delta.linear_variance(loadings[k], covariance)
+                tables[key] = {
+                    "level": np.fromiter(term.factor.levels, object),
+                    "effect": values[k],
+                    "std_error": np.sqrt(np.abs(variance)),
+                    "sd": float(deviations[k]),
+                }
         return tables
 
     def contributions(self, part: int, table: Table) -> Floats:
@@ -247,7 +290,8 @@ class FittedModel:
         by_term = encoding.contributions(self.coef[self.span(part)], table)
         if effects := self.effects.get(part):
             effects_design = encoding.effects_design(table)
-            by_term[list(encoding.effects)] = effects_design.contributions(effects.values)
+            by_band = effects_design.contributions(effects.values)
+            by_term[list(encoding.effects)] = encoding.by_effect(by_band)
         return by_term[encoding.candidates].T
 
     def _constant(self, part: int) -> float:
@@ -297,7 +341,7 @@ class FittedModel:
     def term_edf(self, part: int) -> Floats:
         edf = self.encodings[part].by_term(self.edf[self.span(part)])
         if effects := self.effects.get(part):
-            edf[list(self.encodings[part].effects)] = effects.edf
+            edf[list(self.encodings[part].effects)] = self.encodings[part].by_effect(effects.edf)
         return edf
 
     def feature_edf(self, part: int) -> Floats:
@@ -314,7 +358,7 @@ class FittedModel:
         for part, encoding in enumerate(self.encodings):
             by_term = encoding.by_term(squares[self.span(part)])
             if effect_squares and part in effect_squares:
-                by_term[list(encoding.effects)] = effect_squares[part]
+                by_term[list(encoding.effects)] = encoding.by_effect(effect_squares[part])
             totals += encoding.by_feature(by_term)
         sizes = np.sqrt(totals)
         return sizes / (sizes.sum() or 1)
@@ -323,9 +367,8 @@ class FittedModel:
         """Return the strengths of each term's penalties. A random effect's is 1 / variance."""
         encoding = self.encodings[part]
         by_term = {encoded.index: tuple(encoded.smoothing.tolist()) for encoded in encoding.terms}
-        if effects := self.effects.get(part):
-            for index, precision in zip(encoding.effects, effects.precision.tolist(), strict=True):
-                by_term[index] = (precision,)
+        for index in encoding.effects:
+            by_term[index] = tuple((1 / self.effect_covariance(part, index).diagonal()).tolist())
         return by_term
 
     def part_index(self, name: object) -> int:

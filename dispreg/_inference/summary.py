@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
-from itertools import zip_longest
+from itertools import chain, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import special, stats
 from dispreg._checks import listed
 from dispreg._inference.fitted_model import Estimates, FittedModel, generic_coefficients
 from dispreg._inference.marginality import interactions_by_margin
+from dispreg._inference.variance_components import Component, is_singular
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._terms.encoding import EncodedTerm, PartEncoding
 from dispreg._typing import Floats, Indices
@@ -108,14 +109,43 @@ class SmoothLine(NamedTuple):
     smoothing: Sequence[float]
     # Only a random effect has a number of levels.
     n_levels: int = 0
+    components: Sequence[Component] = ()
+    is_singular: bool = False
 
     def __str__(self) -> str:
-        if self.n_levels:
-            size = f"{self.n_levels} levels, standard deviation {self.smoothing[0] ** -0.5:.4g}"
+        if len(self.components) == 1:
+            size = f"{self.n_levels} levels, standard deviation {_with_limits(self.components[0])}"
+        elif self.n_levels:
+            size = f"{self.n_levels} levels"
         else:
             size = "smoothing " + listed([f"{strength:.3g}" for strength in self.smoothing])
         test = "" if np.isnan(self.p_value) else f", p-value {_p_text(self.p_value)}"
         return f"{self.term}: {self.edf:.2f} effective degrees of freedom, {size}{test}"
+
+    def details(self) -> list[str]:
+        """Return the lines that follow a random term with several components."""
+        if len(self.components) < 2:
+            return []
+        lines = []
+        for component in self.components:
+            if component.other is None:
+                subject = f"standard deviation of {component.key}"
+            else:
+                subject = f"correlation of {component.key} and {component.other}"
+            lines.append(f"- {subject}: {_with_limits(component)}")
+        if self.is_singular:
+            lines.append(
+                "- The covariance is singular: some combination of these effects has no variance. "
+                "The fit is valid, but a term with fewer slopes may do as well."
+            )
+        return lines
+
+
+def _with_limits(component: Component) -> str:
+    limits = (
+        "" if np.isnan(component.lower) else f" ({component.lower:.3g} to {component.upper:.3g})"
+    )
+    return f"{component.estimate:.4g}{limits}"
 
 
 class Section(NamedTuple):
@@ -141,9 +171,11 @@ class Section(NamedTuple):
 
     def prose(self) -> list[str]:
         endings = [f", kept in {share:.0%}" for share in self.inclusion[len(self.rows) :]]
-        pairs = zip_longest(self.smooths, endings, fillvalue="")
-        lines = [*(f"{smooth}{ending}" for smooth, ending in pairs), *self.remarks]
-        return list(map(_on_one_line, lines))
+        pairs = zip(self.smooths, chain(endings, repeat("")), strict=False)
+        lines = []
+        for smooth, ending in pairs:
+            lines += [f"{smooth}{ending}", *smooth.details()]
+        return list(map(_on_one_line, [*lines, *self.remarks]))
 
 
 @dataclass(frozen=True, repr=False)
@@ -302,7 +334,7 @@ def coefficient_rows(
     return rows
 
 
-def _smooth_lines(model: FittedModel, part: int) -> dict[int, SmoothLine]:
+def _smooth_lines(model: FittedModel, part: int, coverage: float) -> dict[int, SmoothLine]:
     """Return the lines of the part's smooth terms and then of its random effects, by term."""
     encoding = model.encodings[part]
     edf = model.term_edf(part)
@@ -314,6 +346,11 @@ def _smooth_lines(model: FittedModel, part: int) -> dict[int, SmoothLine]:
         label = encoding.names[index].label
         p_value = model.p_values[part].get(index, np.nan)
         lines[index] = SmoothLine(label, edf[index], p_value, strengths[index], count)
+    for index, term in encoding.effects.items():
+        lines[index] = lines[index]._replace(
+            components=model.variance_components(part, index, coverage),
+            is_singular=is_singular(term, model.effects[part].edf[encoding.effect_spans[index]]),
+        )
     return lines
 
 
@@ -344,7 +381,7 @@ def _section(
     if part == DISPERSION and not encoding.has_intercept:
         return Section(name, f"Dispersion: fixed at {link.inverse(intercept)[0]:g}", [], [])
     rows = coefficient_rows(model, part, estimates, coverage)
-    smooths = _smooth_lines(model, part)
+    smooths = _smooth_lines(model, part, coverage)
     remarks = _term_remarks(model, part)
     if part >= SHAPE and not encoding.kept.size:
         remarks.insert(0, f"That is a constant {link.inverse(intercept)[0]:.4g}{link.unit}.")

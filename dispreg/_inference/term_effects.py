@@ -198,19 +198,23 @@ class _PartEffects:
         by_term = {int(index): self._linear_effect(k) for k, index in enumerate(encoding.linear)}
         for encoded, span in zip(encoding.terms, encoding.spans, strict=True):
             by_term[encoded.index] = self._encoded_effect(encoded, span)
+        effects = {index: [effect] for index, effect in by_term.items()}
         tables = self.model.effect_tables(self.part)
         for index, term in encoding.effects.items():
-            table = tables[term.key]
-            by_term[index] = TermEffect(
-                self._part_name,
-                term.label,
-                [term.factor.label],
-                [list(map(level_name, table["level"]))],
-                table["effect"],
-                self.critical_value * table["std_error"],
-                is_random=True,
-            )
-        return [by_term[index] for index in sorted(by_term)]
+            keys = term.component_keys
+            effects[index] = [
+                TermEffect(
+                    self._part_name,
+                    term.label if len(keys) == 1 else f"re({key})",
+                    [term.factor.label],
+                    [list(map(level_name, tables[key]["level"]))],
+                    tables[key]["effect"],
+                    self.critical_value * tables[key]["std_error"],
+                    is_random=True,
+                )
+                for key in keys
+            ]
+        return [effect for index in sorted(effects) for effect in effects[index]]
 
 
 def term_effects(model: FittedModel, table: Table | None, coverage: float) -> list[TermEffect]:

@@ -271,6 +271,7 @@ def _test_effect(
     """Test a random effect by the restricted likelihood ratio.
 
     The chi-square's tail is halved, since a variance of zero is estimated as zero half the time.
+    For k parameters, the average of the tails on k and k - 1 degrees of freedom is an upper bound.
     """
     reduced = without_effect(full, part, label, limits)
     problem = reduced.problem
@@ -282,8 +283,10 @@ def _test_effect(
         return None
     gain = _restricted_log_likelihood(full, part) - _restricted_log_likelihood(reduced, part)
     statistic = 2 * gain / tail_factor
-    p_value = float(special.chdtrc(1, statistic) / 2) if statistic > NO_GAIN else 1.0
-    return TermTest("restricted likelihood ratio", max(statistic, 0.0), 1, np.inf, p_value)
+    df = full.problem.rows.count_variances((part, label))
+    tails = special.chdtrc(np.arange(max(df - 1, 1), df + 1), statistic)
+    p_value = float(tails.sum() / 2) if statistic > NO_GAIN else 1.0
+    return TermTest("restricted likelihood ratio", max(statistic, 0.0), df, np.inf, p_value)
 
 
 def with_own_variances(iterate: Iterate, limits: Limits) -> Iterate:

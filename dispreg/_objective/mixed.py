@@ -14,7 +14,6 @@ from itertools import accumulate, pairwise, starmap
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from dispreg._caching import cached_property
 from dispreg._linalg.dense import cached_pieces
@@ -49,13 +48,21 @@ _STEP_TOLERANCE = 1e-2
 
 
 class Effects(NamedTuple):
-    """This holds a part's random effects: each term's label and 1 / variance, and a start for b."""
+    """This holds a part's random effects: each band's label and 1 / variance, and a start for b.
+
+    The bands of one term share its label. ``rotations`` has the correlated terms, each with the
+    rotation from its encoding's basis to these bands.
+    """
 
     part: int
     design: EffectsDesign
     labels: list[str]
     precision: Floats
     start: Floats
+    rotations: dict[str, Floats]
+
+    def bands_of(self, label: str) -> list[int]:
+        return [band for band, name in enumerate(self.labels) if name == label]
 
     def without(self, label: str) -> "Effects":
         keep = np.array(self.labels) != label
@@ -66,6 +73,26 @@ class Effects(NamedTuple):
             labels,
             self.precision[keep],
             self.start[keep[self.design.term_of]],
+            {name: rotation for name, rotation in self.rotations.items() if name != label},
+        )
+
+    def rotated(self, label: str, rotation: Floats, term_precision: Floats) -> "Effects":
+        """Return the effects with one term's bands rotated, and given new precisions."""
+        places = self.bands_of(label)
+        bands = list(self.design.bands)
+        values = rotation.T @ np.array([bands[place].values[:, 0] for place in places])
+        for place, band_values in zip(places, values, strict=True):
+            bands[place] = replace(bands[place], stored_values=band_values[:, None])
+        precision = self.precision.copy()
+        precision[places] = term_precision
+        start = self.start.copy()
+        is_in_term = np.isin(self.design.term_of, places)
+        start[is_in_term] = (rotation.T @ start[is_in_term].reshape(len(places), -1)).ravel()
+        return self._replace(
+            design=replace(self.design, bands=tuple(bands)),
+            precision=precision,
+            start=start,
+            rotations=self.rotations | {label: self.rotations[label] @ rotation},
         )
 
 
@@ -127,6 +154,15 @@ class MixedRows(Rows):
     def effect_keys(self) -> list[tuple[int, str]]:
         return [(effects.part, label) for effects in self.effects for label in effects.labels]
 
+    def count_variances(self, key: tuple[int, str] | None = None) -> int:
+        count = 0
+        for effects in self.effects:
+            for label in set(effects.labels):
+                if key in (None, (effects.part, label)):
+                    size = effects.labels.count(label)
+                    count += size * (size + 1) // 2 if label in effects.rotations else size
+        return count
+
     def take(self, columns: Indices) -> "MixedRows":
         return MixedRows(self.designs.take(columns), self.likelihood, self.effects)
 
@@ -142,7 +178,7 @@ class MixedRows(Rows):
         for effects in self.effects:
             if effects.part != part:
                 remaining.append(effects)
-            elif len(effects.labels) > 1:
+            elif set(effects.labels) != {label}:
                 remaining.append(effects.without(label))
         return with_effects(self, remaining)
 
@@ -564,28 +600,22 @@ class MixedEvaluation(Evaluation):
             squares.append(np.maximum(plain + correction, plain / 10))
         return np.concatenate(edf), np.concatenate(squares)
 
-    def variance_information(self, covariance: Floats) -> Floats:
-        """Return twice the average information on the log variances.
+    def average_information(self, part: int, columns: Floats, covariance: Floats) -> Floats:
+        """Return twice the average information on some parameters of a part's prior.
 
-        That is diag(precision b'b) - U'CU (Gilmour, Thompson and Cullis, 1995), where C is the
-        effects' covariance, and column k of U holds precision times b for term k.
+        That is V'PV - V'PCPV (Gilmour, Thompson and Cullis, 1995), where C is the effects'
+        covariance. Each of the ``columns`` V is dD D^-1 b, for the prior covariance D = P^-1.
         """
-        blocks = []
-        for part, mode in self.modes.items():
-            span = self.rows.layout.parts[part]
-            term_of = mode.effects.design.term_of
-            values = mode.values[:, None] * (term_of[:, None] == np.arange(mode.precision.size))
-            scaled = values * mode.precision
-            projected = self.loadings(part).T @ scaled
-            explained = (
-                scaled.T @ mode.inverse.solve(scaled)
-                + projected.T @ covariance[span, span] @ projected
-            )
-            blocks.append(self.rows.n * (values.T @ scaled - explained))
-        return block_diag(*blocks)
+        mode = self.modes[part]
+        span = self.rows.layout.parts[part]
+        scaled = columns * mode.precision[mode.effects.design.term_of, None]
+        projected = self.loadings(part).T @ scaled
+        explained = scaled.T @ mode.inverse.solve(scaled)
+        explained += projected.T @ covariance[span, span] @ projected
+        return self.rows.n * (columns.T @ scaled - explained)
 
     def effect_squares(self, part: int) -> list[float]:
-        """Return the squared size of each of a part's random effects, in information units."""
+        """Return the squared size of each of a part's bands of effects, in information units."""
         mode = self.modes[part]
         return [float(mode.weight @ z**2) for z in mode.effects.design.contributions(mode.values)]
 

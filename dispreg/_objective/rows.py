@@ -65,8 +65,12 @@ class Rows:
 
     @property
     def effect_keys(self) -> list[tuple[int, str]]:
-        """Return the part and the label of each random effect."""
+        """Return the part and the label of each band of random effects."""
         return []
+
+    def count_variances(self, key: tuple[int, str] | None = None) -> int:
+        """Count the variances and correlations of the random effects, or of one term's."""
+        return 0
 
     @property
     def layout(self) -> Layout:

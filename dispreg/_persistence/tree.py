@@ -13,6 +13,7 @@ from scipy import sparse
 from dispreg._distributions.links import LINKS, Link, TanHalf
 from dispreg._inference.effects import FittedEffects
 from dispreg._inference.fitted_model import FittedModel, TrainingRange
+from dispreg._inference.variance_components import TermErrors
 from dispreg._linalg.band import SelectionMatrix
 from dispreg._linalg.effects import EffectsInverse
 from dispreg._linalg.joint import DISPERSION, MEAN
@@ -24,10 +25,11 @@ from dispreg._selection.solution import CoefficientPath
 from dispreg._terms.basis import FittedSpline
 from dispreg._terms.by import CurvesByLevel, VaryingCoefficient
 from dispreg._terms.encoding import EncodedTerm, PartEncoding, RowRoles, TermNames
+from dispreg._terms.grouping import CombinedLevels
 from dispreg._terms.interaction import FittedInteraction
 from dispreg._terms.levels import Levels
 from dispreg._terms.missing import MissingIndicator, NumberWithGaps
-from dispreg._terms.random import FittedRandomEffect
+from dispreg._terms.random import FittedRandomEffect, FittedRandomSlopes
 from dispreg._terms.shrunk import FittedProduct, ShrunkLevels
 from dispreg._terms.surface import FittedSurface
 
@@ -63,6 +65,10 @@ _TERMS = {
     "curves by level": _Layout(CurvesByLevel, "label columns spline factor coded"),
     "varying coefficient": _Layout(VaryingCoefficient, "label columns spline is_centred"),
     "random effect": _Layout(FittedRandomEffect, "label columns factor key"),
+    "random slopes": _Layout(
+        FittedRandomSlopes, "label columns factor key factors has_intercept keys correlated basis"
+    ),
+    "combined levels": _Layout(CombinedLevels, "label columns factors cells"),
     "shrunk levels": _Layout(ShrunkLevels, _LEVEL_KEYS),
     "product": _Layout(FittedProduct, "label columns margins"),
     "surface": _Layout(FittedSurface, "label columns margins interaction_only"),
@@ -194,6 +200,7 @@ def write(state: Tree) -> Tree:
         "seen": model.seen and _SEEN.write(model.seen),
         "paths": list(map(_PATH.write, model.paths)),
         "level_variances": [[*key, variance] for key, variance in model.level_variances.items()],
+        "effect_errors": [[*key, *errors] for key, errors in model.effect_errors.items()],
     }
     if (leverage := state.pop("_leverage", None)) is not None:
         scatters = {"scatters": list(map(_SCATTER.write, leverage.scatters))}
@@ -220,6 +227,10 @@ def read(state: Tree) -> Tree:
         seen=fitted["seen"] and _SEEN.read(fitted["seen"]),
         paths=list(map(_PATH.read, fitted["paths"])),
         level_variances={(part, term): value for part, term, value in fitted["level_variances"]},
+        effect_errors={
+            (part, term): TermErrors(*errors)
+            for part, term, *errors in fitted.get("effect_errors", [])
+        },
     )
     if robust := fitted.get("robust"):
         state["_psi"] = _read_psi(robust)

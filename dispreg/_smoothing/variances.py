@@ -10,11 +10,18 @@ import numpy as np
 from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION
 from dispreg._objective.mixed import MixedEvaluation, MixedRows
+from dispreg._smoothing.correlations import (
+    boundary_curvatures,
+    information_with_turns,
+    turn_scores,
+    turned,
+    turns_of,
+)
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import NewtonStep, Step, maximise
 from dispreg._solver.problem import Limits, Status
 from dispreg._solver.restricted import adjust_for_reml
-from dispreg._typing import Floats
+from dispreg._typing import Floats, PerRow
 
 # A refit solves at fixed variances. Its arguments are the start, the number of steps already spent,
 # and the accuracy in standard errors.
@@ -33,9 +40,12 @@ _MOST_FACTOR = 3.0
 
 
 class _Round(NamedTuple):
-    """A round began at these log precisions, where Newton's step was ``step``."""
+    """A round began at this position, where Newton's step was ``step``.
 
-    log_precisions: Floats
+    Both have the log precisions, and then the angles that turn any correlated terms.
+    """
+
+    position: Floats
     step: Floats
 
 
@@ -73,7 +83,7 @@ def _secant_factor(previous: _Round | None, current: _Round, information: Floats
     if previous is None or not np.abs(previous.step).max() < _LONGEST_STEP:
         return 1.0
     # The slope says how fast the steps shrink along the last move, weighted by the information.
-    move = current.log_precisions - previous.log_precisions
+    move = current.position - previous.position
     direction = information @ move
     slope = np.nan_to_num(direction @ (previous.step - current.step) / (direction @ move), nan=1)
     return 1 / float(np.clip(slope, 1 / _MOST_FACTOR, 1 / _LEAST_FACTOR))
@@ -88,6 +98,7 @@ def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
         return refit(start, n_iter, 0.0)
     iterate = refit(start, n_iter, 1.0)
     previous: _Round | None = None
+    total_angles: PerRow = 0.0
     while iterate.status is Status.CONVERGED:
         evaluation = iterate.evaluation
         problem = iterate.problem
@@ -103,21 +114,38 @@ def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
         # A log variance has a standard error of about sqrt(2 / edf). So a variance that is falling
         # to zero counts as settled once its effects have no degrees of freedom left.
         length = np.max(np.abs(update) * np.sqrt(np.maximum(edf, update < 0) / 2))
+        sizes = evaluation.precisions * squares
+        turns = turns_of(evaluation)
+        information = information_with_turns(evaluation, turns, covariance)
+        if turns:
+            angles = np.arange(edf.size, len(information))
+            information[angles, angles] += boundary_curvatures(evaluation, turns, edf - sizes)
+            curvatures = np.maximum(information[angles, angles], _NO_FREEDOM)
+            turn_update = turn_scores(evaluation, turns, covariance) / curvatures
+            turn_update[curvatures == _NO_FREEDOM] = 0
+            length = max(length, np.max(np.abs(turn_update) * np.sqrt(curvatures / 2)))
+            update = np.append(update, turn_update)
+            sizes = np.append(sizes, curvatures)
         if length < _SETTLED and previous:
             iterate = refit(iterate, iterate.n_iter, 0.0)
             assert isinstance(iterate.evaluation, MixedEvaluation)
             if iterate.evaluation.is_at_mode:
                 return iterate
             return iterate.ended(Status.STALLED, iterate.n_iter)
-        information = evaluation.variance_information(covariance)
-        step = _newton_step(update, evaluation.precisions * squares, information)
-        current = _Round(log_precisions, np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
+        step = _newton_step(update, sizes, information)
+        position = np.append(log_precisions, total_angles + np.zeros(len(turns)))
+        current = _Round(position, np.clip(step, -_LONGEST_STEP, _LONGEST_STEP))
         factor = _secant_factor(previous, current, information)
         step = np.clip(factor * current.step, -_LONGEST_STEP, _LONGEST_STEP)
         previous = current
         if problem.rows.is_gradient and problem.layout.part_size(DISPERSION):
             problem = adjust_for_reml(iterate, problem, None) or problem
-        rows = evaluation.with_precisions(problem.rows, np.exp(log_precisions + step))
+        precision_step, angle_step = np.split(step, [edf.size])
+        total_angles += angle_step
+        rows = evaluation.with_precisions(problem.rows, np.exp(log_precisions + precision_step))
+        if turns:
+            assert isinstance(rows, MixedRows)
+            rows = replace(rows, effects=tuple(turned(e, turns, angle_step) for e in rows.effects))
         next_start = Iterate.at(replace(problem, rows=rows), iterate.columns, iterate.coef)
         if next_start is None:
             return iterate.ended(Status.STALLED, iterate.n_iter)

@@ -62,8 +62,8 @@ def select_terms(parameter: str, choice: Any, table: Table) -> dict[int, Term | 
 
 def grouping_columns(terms: Iterable[Term], table: Table) -> set[int]:
     """Return the positions of the columns that define these terms' random-effect groups."""
-    columns = [term._grouping_column for term in terms]
-    return {find_column("A term", column, table) for column in columns if column is not None}
+    columns = [column for term in terms for column in term._grouping_columns]
+    return {find_column("A term", column, table) for column in columns}
 
 
 def column_sets(term: Term, table: Table) -> list[frozenset[int]]:

@@ -17,7 +17,7 @@ from dispreg._terms.basis import FittedSpline
 from dispreg._terms.encoding import EncodedTerm, PartEncoding, TermNames
 from dispreg._terms.levels import Levels, fit_levels
 from dispreg._terms.missing import MissingIndicator, NumberWithGaps, add_border, with_indicator
-from dispreg._terms.random import FittedRandomEffect
+from dispreg._terms.random import FittedRandomEffect, check_distinct_components, far_origin_note
 from dispreg._terms.term import Covariates, FittedTerm, Term
 from dispreg._typing import Floats, Indices
 
@@ -90,7 +90,12 @@ def _parent_terms(
 
 def _by_decreasing_levels(effects: dict[int, FittedRandomEffect]) -> dict[int, FittedRandomEffect]:
     """Sort random effects so that those of the grouping column with the most levels come first."""
-    order = sorted(effects, key=lambda j: (-len(effects[j].factor.levels), effects[j].columns))
+
+    def rank(index: int) -> tuple[int, tuple[int, ...], tuple[int, ...]]:
+        effect = effects[index]
+        return -len(effect.factor.levels), effect.factor.columns, effect.columns
+
+    order = sorted(effects, key=rank)
     return {index: effects[index] for index in order}
 
 
@@ -256,9 +261,9 @@ class Encoder:
             fitted = _check_fitted_term(term.fit(table, self.weights), term, self.table.n_columns)
             fitted_terms[index] = fitted
             self._report(fitted._note)
-            # A random effect's first column holds its groups, where a missing value is a level.
+            # In a random effect's grouping columns, a missing value is a level.
             is_random = isinstance(fitted, FittedRandomEffect)
-            positions = fitted.columns[1:] if is_random else fitted.columns
+            positions = fitted.slope_columns if is_random else fitted.columns  # type: ignore[attr-defined]
             for position in positions:
                 is_new = position not in fitted_terms and not table._is_categorical(position)
                 if is_new and table._has_gaps(position, self.weights):
@@ -316,6 +321,8 @@ class Encoder:
             if gaps:
                 coefficients.append(f"{fitted.label}[missing]")
             names[index] = TermNames(fitted.label, coefficients, encoded.smoothing.size > 0)
+        check_distinct_components(effects.values())
+        self._report(far_origin_note(list(effects.values()), table, self.weights))
         columns, centre, scale = self._linear_columns(linear, has_intercept)
         encoding = PartEncoding(
             self.table.n_columns,

@@ -7,7 +7,7 @@ categorical, a spline or unused. Any other terms follow, in the order that they 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate, pairwise, starmap
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import null_space
@@ -21,7 +21,7 @@ from dispreg._linalg.effects import EffectsDesign
 from dispreg._linalg.matrix import DesignMatrix, SingleColumns
 from dispreg._linalg.sparse import SparseColumns
 from dispreg._terms.missing import with_indicator
-from dispreg._terms.random import FittedRandomEffect
+from dispreg._terms.random import FittedRandomEffect, FittedRandomSlopes
 from dispreg._terms.term import Axis, Covariates, FittedTerm, diagonalise
 from dispreg._typing import Floats, Indices, Mask, PerRow
 
@@ -173,7 +173,8 @@ class PartEncoding:
     def columns(self) -> frozenset[int]:
         """Return the columns of X that the part reads, except its random effects' groups."""
         of_terms = (encoded.term.columns for encoded in self.terms)
-        return frozenset(self.numeric.tolist()).union(*of_terms)
+        of_slopes = (term.slope_columns for term in self.effects.values())
+        return frozenset(self.numeric.tolist()).union(*of_terms, *of_slopes)
 
     def take(self, chosen: Indices) -> "PartEncoding":
         """Return the encoding of some design columns, which are given in increasing order."""
@@ -259,12 +260,43 @@ class PartEncoding:
             if term._constraints() is None or term.columns[0] != column
         ]
 
+    @cached_property
+    def effect_spans(self) -> dict[int, slice]:
+        """Return the slice of the effects' bands that each random term occupies, by its index."""
+        ends = accumulate((len(term.component_keys) for term in self.effects.values()), initial=0)
+        return dict(zip(self.effects, starmap(slice, pairwise(ends)), strict=True))
+
+    @property
+    def effect_labels(self) -> list[str]:
+        """Return the label of the term behind each of the effects' bands."""
+        return [term.label for term in self.effects.values() for _ in term.component_keys]
+
+    @property
+    def effect_rotations(self) -> dict[str, Floats]:
+        """Return, by the label of each correlated term, the rotation that leaves it as it is."""
+        terms = [term for term in self.effects.values() if term.is_correlated]
+        return {term.label: np.eye(len(term.component_keys)) for term in terms}
+
+    def with_rotated_effects(self, rotations: dict[str, Floats]) -> "PartEncoding":
+        effects = dict(self.effects)
+        for index, term in effects.items():
+            if isinstance(term, FittedRandomSlopes) and term.label in rotations:
+                effects[index] = replace(term, basis=term.basis @ rotations[term.label])
+        return replace(self, effects=effects)
+
+    def by_effect(self, by_band: Any) -> Floats:
+        """Sum values that are given for the effects' bands within each random term."""
+        return np.array([np.sum(by_band[span], axis=0) for span in self.effect_spans.values()])
+
     def effects_design(self, table: Table) -> EffectsDesign:
-        terms = self.effects.values()
-        return EffectsDesign(
-            tuple(term._band(Covariates(table)) for term in terms),
-            tuple(term.columns[0] for term in terms),
-        )
+        covariates = Covariates(table)
+        groupings = [term.factor.columns for term in self.effects.values()]
+        bands = []
+        groups = []
+        for term in self.effects.values():
+            bands += term.bands(covariates)
+            groups += [groupings.index(term.factor.columns)] * len(term.component_keys)
+        return EffectsDesign(tuple(bands), tuple(groups))
 
     def _unshifted_user_coef(self, coef: Floats) -> Floats:
         """Convert design coefficients to X's units, leaving out the shifts due to centring."""

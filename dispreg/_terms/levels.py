@@ -24,6 +24,8 @@ MOST_LEVELS = 2000
 
 def level_name(level: Any) -> str:
     """Return a level's text, which is "missing" for the level of the missing values."""
+    if isinstance(level, tuple):
+        return ":".join(map(level_name, level))
     return "missing" if level is None else str(level)
 
 

@@ -326,6 +326,6 @@ class Term(ABC):
         return [] if column is None else [frozenset([table.position(column)])]
 
     @property
-    def _grouping_column(self) -> str | int | None:
-        """Return the column, if any, that defines groups and so is no predictor by default."""
-        return None
+    def _grouping_columns(self) -> list[str | int]:
+        """Return any columns that define groups, and so are no predictors by default."""
+        return []
