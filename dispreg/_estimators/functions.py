@@ -17,7 +17,7 @@ from dispreg._typing import Floats
 
 
 def predict_distribution(
-    model: Any, X: Any, *, parameter_uncertainty: bool = False
+    model: Any, X: Any, *, parameter_uncertainty: bool = False, random_effects: bool = True
 ) -> Distribution:
     """Predict the distribution of y through any nesting of pipelines and searches.
 
@@ -30,6 +30,8 @@ def predict_distribution(
         The input of ``model``.
     parameter_uncertainty : bool, default=False
         Allow for the error in the estimates.
+    random_effects : bool, default=True
+        False sets every random effect to zero.
 
     Returns
     -------
@@ -37,12 +39,19 @@ def predict_distribution(
         One object for all rows.
     """
     inner = unwrap(model, X)
-    law = inner.estimator.predict_distribution(inner.X, parameter_uncertainty=parameter_uncertainty)
+    law = inner.estimator.predict_distribution(
+        inner.X, parameter_uncertainty=parameter_uncertainty, random_effects=random_effects
+    )
     return inner.outer_distribution(law)
 
 
 def predict_interval(
-    model: Any, X: Any, coverage: float = 0.95, *, parameter_uncertainty: bool = True
+    model: Any,
+    X: Any,
+    coverage: float = 0.95,
+    *,
+    parameter_uncertainty: bool = True,
+    random_effects: bool = True,
 ) -> Floats:
     """Predict intervals for y through any nesting of pipelines and searches.
 
@@ -57,6 +66,8 @@ def predict_interval(
         The probability that an interval holds y.
     parameter_uncertainty : bool, default=True
         Allow for the error in the estimates.
+    random_effects : bool, default=True
+        False sets every random effect to zero.
 
     Returns
     -------
@@ -65,7 +76,10 @@ def predict_interval(
     """
     inner = unwrap(model, X)
     ends = inner.estimator.predict_interval(
-        inner.X, coverage, parameter_uncertainty=parameter_uncertainty
+        inner.X,
+        coverage,
+        parameter_uncertainty=parameter_uncertainty,
+        random_effects=random_effects,
     )
     return inner.outer_interval(ends)
 

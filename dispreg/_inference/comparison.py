@@ -47,7 +47,7 @@ def _spans(large: DesignMatrix, small: DesignMatrix, weights: Floats) -> bool:
     return coordinates_within(large, small, weights) is not None
 
 
-def _random_terms(rows: Rows) -> Iterator[tuple[str, Indices, Floats]]:
+def _random_terms(rows: Rows) -> Iterator[tuple[str, np.ndarray, Floats]]:
     """Yield the part's name, the rows' levels and the components of each block of effects.
 
     A block is a correlated term, or one band of any other.

@@ -160,7 +160,7 @@ def components(
         if errors is None or errors.of_covariance is None:
             return np.nan
         on_bands = (basis.T @ gradient @ basis).ravel()
-        return float(np.sqrt(max(on_bands @ errors.of_covariance @ on_bands, 0)))
+        return float(np.sqrt(np.maximum(on_bands @ errors.of_covariance @ on_bands, 0)))
 
     for k, key in enumerate(keys):
         error = std_error(np.diag(np.arange(len(keys)) == k))

@@ -33,6 +33,9 @@ _SETTLED = 1e-3
 _NO_FREEDOM = 1e-8
 # A log variance moves by at most this in one round, which is a factor of 20 in the variance.
 _LONGEST_STEP = 3.0
+# Each angle of a correlated term takes its own step, unless the updates are shrinking and are below
+# this many standard errors. Joint steps from afar did not converge for 4 effects on 15 levels.
+_NEAR_SOLUTION = 0.5
 # The dispersion responds to a change in the variances, which Newton's step ignores. A secant rule
 # corrects for that by multiplying the step by a factor between these two.
 _LEAST_FACTOR = 0.25
@@ -99,6 +102,7 @@ def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
     iterate = refit(start, n_iter, 1.0)
     previous: _Round | None = None
     total_angles: PerRow = 0.0
+    previous_length = np.inf
     while iterate.status is Status.CONVERGED:
         evaluation = iterate.evaluation
         problem = iterate.problem
@@ -124,6 +128,11 @@ def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
             turn_update = turn_scores(evaluation, turns, covariance) / curvatures
             turn_update[curvatures == _NO_FREEDOM] = 0
             length = max(length, np.max(np.abs(turn_update) * np.sqrt(curvatures / 2)))
+            if length > min(_NEAR_SOLUTION, previous_length):
+                information[angles] = 0
+                information[:, angles] = 0
+                information[angles, angles] = curvatures
+            previous_length = length
             update = np.append(update, turn_update)
             sizes = np.append(sizes, curvatures)
         if length < _SETTLED and previous:

@@ -121,7 +121,8 @@ def _whitening_basis(label: str, components: Floats, weights: Floats) -> Floats:
 
     The fit starts with equal variances in it, so the origins and units of the slopes do not matter.
     """
-    triangle = np.linalg.qr((components * np.sqrt(weights / weights.sum())).T, mode="r")
+    weighted = (components * np.sqrt(weights / weights.sum())).T
+    triangle = np.asarray(np.linalg.qr(weighted, mode="r"))
     sizes = np.linalg.norm(triangle, axis=0)
     if len(triangle) < sizes.size or (np.abs(triangle.diagonal()) <= _COLLINEAR * sizes).any():
         raise ValueError(
