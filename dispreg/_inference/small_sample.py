@@ -2,12 +2,14 @@
 
 A part's coefficients and random effects have the information H = A'WA + P, for a design A, row
 weights W and prior precisions P. Both W and P are estimates: W through the dispersion's
-coefficients, and P through the variances of the random effects. Call those parameters theta, and
+coefficients, and P through the random effects' covariances. Call those parameters theta, and
 let dH / dtheta_r = -B_r. Their error widens the covariance C = H^-1, and gives each contrast its
 degrees of freedom. Every matrix here is over the coefficients, and none over the rows.
 """
 
 from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,13 +17,15 @@ from scipy.linalg import block_diag
 from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._linalg.matrix import DesignMatrix
-from dispreg._objective.mixed import MixedEvaluation
+from dispreg._objective.mixed import Effects, MixedEvaluation
 from dispreg._solver.iterate import Iterate
 from dispreg._typing import Floats
 
 # Up to this many random effects join the coefficients in one dense matrix, whose cost grows as the
 # cube of its size. More are integrated out, and only their variances count as estimated.
 _MOST_DENSE_EFFECTS = 600
+# Each variance and correlation needs one such matrix, and together they may take 80 MB.
+_MOST_DENSE_CELLS = 10_000_000
 # The degrees of freedom are held between 1 and this, at which Student's t is the normal.
 _MOST_DF = 1e9
 
@@ -69,32 +73,62 @@ class EstimatedWeights:
         return float(np.clip(2 * rank / max(relative_variance, 1e-100), 1, _MOST_DF))
 
 
+class _Priors(NamedTuple):
+    """These are a design's prior variances, with 0 for a coefficient, and each B_r of its prior."""
+
+    variances: Floats
+    falls: Floats
+
+
+def _parameter_bands(effects: Effects) -> list[tuple[int, int]]:
+    """List a band with itself for each log variance, and a pair of bands for each correlation."""
+    pairs = [(band, band) for band in range(effects.precision.size)]
+    for label in effects.rotations:
+        pairs += combinations(effects.bands_of(label), 2)
+    return pairs
+
+
+def _priors(effects: Effects, n_coefficients: int) -> _Priors:
+    """A parameter's B has sqrt(p_j p_k) wherever the bands j and k have the same level."""
+    variances = np.pad(1 / effects.precision[effects.design.term_of], (n_coefficients, 0))
+    places = [n_coefficients + np.arange(span.start, span.stop) for span in effects.design.spans]
+    pairs = _parameter_bands(effects)
+    falls = np.zeros((len(pairs), variances.size, variances.size))
+    for fall, (j, k) in zip(falls, pairs, strict=True):
+        entry = np.sqrt(effects.precision[j] * effects.precision[k])
+        fall[places[j], places[k]] = entry
+        fall[places[k], places[j]] = entry
+    return _Priors(variances, falls)
+
+
 def _restricted_information(
     design: DesignMatrix,
     weights: Floats,
     repetitions: Floats,
     covariance: Floats,
     row_slopes: Floats,
-    priors: Floats,
+    priors: _Priors,
 ) -> Floats:
     """REML's information on theta, which is Z'(M * M)Z / 2 for the residual projection M.
 
-    ``row_slopes`` has Z for the rows, and ``priors`` the precisions that each variance sets.
+    ``row_slopes`` has Z for the rows.
     """
+
+    def traces_of_products(matrices: list[Floats]) -> Floats:
+        flat = np.reshape(matrices, (len(matrices), covariance.size))
+        return flat @ np.reshape([matrix.T for matrix in matrices], flat.shape).T
+
     n_row_parameters = len(row_slopes)
     products = [covariance @ design.cross(design, weights * slopes) for slopes in row_slopes]
-    products += [covariance * precision for precision in priors]
-    flat = np.reshape(products, (len(products), covariance.size))
-    flat_transposed = np.reshape([product.T for product in products], flat.shape)
-    information = flat @ flat_transposed.T
+    information = traces_of_products(products + list(covariance @ priors.falls))
     leverages = weights * design.row_products(covariance, design)
     rows = slice(n_row_parameters)
     information[rows, rows] += row_slopes * (repetitions - 2 * leverages) @ row_slopes.T
-    for place, precision in enumerate(priors, n_row_parameters):
-        # A variance near zero leaves I - CP near zero, so it is formed before it is squared.
-        effects = np.flatnonzero(precision)
-        residual = np.eye(effects.size) - products[place][np.ix_(effects, effects)]
-        information[place, place] = np.sum(residual * residual.T)
+    # A variance near zero leaves P^-1 - C near zero, so that is formed before it is squared.
+    is_effect = priors.variances > 0
+    residual = (np.diag(priors.variances) - covariance) * is_effect[:, None]
+    effects = slice(n_row_parameters, None)
+    information[effects, effects] = traces_of_products(list(residual @ priors.falls))
     return information / 2
 
 
@@ -123,18 +157,31 @@ def _dispersion_slopes(iterate: Iterate) -> tuple[Floats, Floats]:
 
 
 def prior_informations(evaluation: MixedEvaluation, part: int) -> Floats:
-    """Return, for each random term of a part, the coefficients' information that its prior gives.
+    """Return, for each band of a part's effects, the coefficients' information from its prior.
 
     That is the share of their information that comes from differences between the levels.
     """
+    return _falls_of_coefficients(evaluation, part)[: evaluation.modes[part].precision.size]
+
+
+def _falls_of_coefficients(evaluation: MixedEvaluation, part: int) -> Floats:
+    """Return each B_r of a part's prior, once the effects are integrated out."""
     effects = evaluation.modes[part].effects
     loadings = evaluation.loadings(part)
-    terms = zip(effects.precision, effects.design.spans, strict=True)
-    return np.array([precision * loadings[span].T @ loadings[span] for precision, span in terms])
+    bands = zip(effects.precision, effects.design.spans, strict=True)
+    roots = [np.sqrt(precision) * loadings[span] for precision, span in bands]
+    falls = []
+    for j, k in _parameter_bands(effects):
+        product = roots[j].T @ roots[k]
+        falls.append(product if j == k else product + product.T)
+    return np.array(falls)
 
 
 def _with_integrated_effects(iterate: Iterate, part: int) -> EstimatedWeights | None:
-    """With very many effects, a log variance has the variance 2 / edf, and W counts as known."""
+    """With very many effects, W counts as known.
+
+    A log variance then has the variance 2 / edf, and a correlation half of that.
+    """
     evaluation = iterate.evaluation
     assert isinstance(evaluation, MixedEvaluation)
     n = iterate.problem.n
@@ -146,15 +193,16 @@ def _with_integrated_effects(iterate: Iterate, part: int) -> EstimatedWeights | 
     whole_inverse = np.zeros((iterate.coef.size,) * 2)
     whole_inverse[span, span] = inverse
     is_in_part = [key[0] == part for key in evaluation.rows.effect_keys]
-    edf = evaluation.effect_sums(whole_inverse)[0][is_in_part]
+    edf = np.maximum(evaluation.effect_sums(whole_inverse)[0][is_in_part], 1e-12)
+    first, second = np.transpose(_parameter_bands(evaluation.modes[part].effects))
     return EstimatedWeights(
         evaluation.rows.designs[part],
         n * evaluation.row_information[part],
         evaluation.rows.likelihood.weights,
         len(inverse),
         inverse / n,
-        prior_informations(evaluation, part),
-        np.diag(2 / np.maximum(edf, 1e-12)),
+        _falls_of_coefficients(evaluation, part),
+        np.diag((1 + (first == second)) / np.sqrt(edf[first] * edf[second])),
         np.zeros(inverse.shape),
         has_random_information=False,
     )
@@ -174,16 +222,16 @@ def estimated_weights(
     if not (n_coefficients := design.size):
         return None
     ridge = n * iterate.problem.ridge[iterate.columns]
-    priors = np.empty((0, n_coefficients))
+    precision = ridge[iterate.layout.parts[part]]
+    priors = _Priors(np.zeros(n_coefficients), np.empty((0, n_coefficients, n_coefficients)))
     if isinstance(evaluation, MixedEvaluation) and part in evaluation.modes:
         effects = evaluation.modes[part].effects
-        if effects.start.size > _MOST_DENSE_EFFECTS:
+        n_cells = len(_parameter_bands(effects)) * effects.start.size**2
+        if effects.start.size > _MOST_DENSE_EFFECTS or n_cells > _MOST_DENSE_CELLS:
             return _with_integrated_effects(iterate, part)
         design = replace(design, bands=(*design.bands, *effects.design.bands))
-        is_in_term = effects.design.term_of == np.arange(effects.precision.size)[:, None]
-        priors = np.pad(is_in_term * effects.precision[:, None], ((0, 0), (n_coefficients, 0)))
-    precision = priors.sum(axis=0)
-    precision[:n_coefficients] = ridge[iterate.layout.parts[part]]
+        priors = _priors(effects, n_coefficients)
+        precision = np.append(precision, effects.precision[effects.design.term_of])
     weights = n * evaluation.row_information[part]
     repetitions = evaluation.rows.likelihood.weights
     information = design.cross(design, weights) + np.diag(precision)
@@ -199,13 +247,15 @@ def estimated_weights(
     )
     if len(weight_falls):
         smoothing = np.diag(ridge[iterate.layout.parts[DISPERSION]])
-        theta_information += block_diag(smoothing, np.zeros((len(priors),) * 2))
+        theta_information += block_diag(smoothing, np.zeros((len(priors.falls),) * 2))
     theta_covariance = _inverse(theta_information)
     row_falls = [design.cross(design, weights * slopes) for slopes in weight_falls]
-    falls = np.reshape([*row_falls, *map(np.diag, priors)], (-1, design.size, design.size))
+    falls = np.reshape([*row_falls, *priors.falls], (-1, design.size, design.size))
     added = np.zeros(covariance.shape)
     if counts_dispersion:
-        added = _kenward_roger(design, weights, covariance, falls, theta_covariance, weight_falls)
+        added = _kenward_roger(
+            design, weights, covariance, falls, theta_covariance, weight_falls, priors.variances
+        )
     return EstimatedWeights(
         design,
         weights,
@@ -226,19 +276,22 @@ def _kenward_roger(
     falls: Floats,
     theta_covariance: Floats,
     weight_falls: Floats,
+    prior_variances: Floats,
 ) -> Floats:
     """2 C (sum_rs V_rs (Q_rs - B_r C B_s)) C, for theta's covariance V.
 
     Half of it is the variance that estimated weights add to the coefficients. The other half undoes
     the bias of C at those weights. Q_rs is A'W diag(z_r z_s) A for two of the dispersion's
-    coefficients, and B_r for a variance with itself.
+    coefficients, and B_r P^-1 B_s for two parameters of the prior.
     """
     n_row_parameters = len(weight_falls)
     row_covariance = theta_covariance[:n_row_parameters, :n_row_parameters]
     log_weight_variances = np.sum(row_covariance @ weight_falls * weight_falls, axis=0)
     middle = design.cross(design, weights * log_weight_variances)
     for place in range(n_row_parameters, len(falls)):
-        middle += theta_covariance[place, place] * falls[place]
+        covariances = theta_covariance[place, n_row_parameters:]
+        combined = np.tensordot(covariances, falls[n_row_parameters:], 1)
+        middle += falls[place] * prior_variances @ combined
     for fall, covariances in zip(falls, theta_covariance, strict=True):
         middle -= fall @ covariance @ np.tensordot(covariances, falls, 1)
     added = 2 * covariance @ middle @ covariance
