@@ -244,10 +244,6 @@ def test_memory_and_pickles_grow_linearly_with_the_levels():
         (["few", RandomEffect("few")], r"variance of the term re\(few\) cannot be estimated"),
         ([RandomEffect("few"), RandomEffect("twin")], "group the rows in the same way"),
         ([RandomEffect("a"), RandomEffect("a")], "more than once"),
-        (
-            [RandomEffect("a"), RandomEffect("b")],
-            r"re\(b\) have 5500 levels, and the limit is 5000",
-        ),
     ],
 )
 def test_an_effect_that_cannot_be_fitted_is_named(terms, message):

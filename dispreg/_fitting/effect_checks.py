@@ -9,9 +9,6 @@ from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._linalg.matrix import DesignMatrix, coordinates_within
 from dispreg._objective.rows import Rows
 
-# A part may have this many random effects beside those of its largest grouping column. They need a
-# dense square matrix, which takes 200 MB at this size.
-MOST_CROSSED_EFFECTS = 5000
 # The number of random effects times the number of other coefficients may be at most this. Their
 # cross-products are stored in a dense matrix, which takes 400 MB at this size.
 MOST_PRODUCTS = 50_000_000
@@ -20,13 +17,7 @@ MOST_PRODUCTS = 50_000_000
 def check_sizes(design: EffectsDesign, labels: list[str], part: int, rows: Rows) -> None:
     """Refuse random effects that need too much memory, or that have a level for every row."""
     sizes = [band.size for band in design.bands]
-    n_crossed = sum(sizes[design.n_leading :])
-    if n_crossed > MOST_CROSSED_EFFECTS:
-        raise ValueError(
-            f"Beside {labels[0]}, the random effects {', '.join(labels[design.n_leading :])} have "
-            f"{n_crossed} levels, and the limit is {MOST_CROSSED_EFFECTS}. Only one grouping "
-            "column of a part may have more. Leave out a random effect, or pool its rare levels."
-        )
+    design.check_crossing(f"The random effects {', '.join(labels)}")
     if sum(sizes) * rows.layout.size > MOST_PRODUCTS:
         raise ValueError(
             f"The {sum(sizes)} random effects of {', '.join(labels)} times the model's "

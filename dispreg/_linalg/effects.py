@@ -1,22 +1,24 @@
-"""This module holds the design Z of random effects, and inverts H = Z'WZ + P without forming H.
+"""This module holds the design Z of random effects, and inverts H = Z'WZ + P in one of two ways.
 
 No row is in two levels of one grouping column. So the effects of the column with the most levels,
 called the leading effects, have a block-diagonal information, and only the other columns' effects
-need a dense matrix.
+need a dense matrix. Where those are many, and nested or sparsely crossed, H gets a sparse factor.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, compress, pairwise, starmap
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import lapack
 
 from dispreg._caching import cached_property
 from dispreg._linalg.band import Band
 from dispreg._linalg.matrix import DesignMatrix
+from dispreg._linalg.sparse_factor import FactorPattern, SparseFactor, incidence
 from dispreg._typing import Floats, Indices
 
 # The inverse information of the random effects is formed in chunks of at most this many entries (32
@@ -31,6 +33,19 @@ _DENSE_CELLS = 1 << 15
 # A random effect with fewer levels than this has few. With more, Student's quantile for a 95%
 # interval is within 3% of the normal's.
 FEW_LEVELS = 50
+# The dense matrix may have this many effects, at which it takes 200 MB.
+MOST_DENSE_EFFECTS = 5000
+# A sparse factor may have this many entries where H has none. That is one triangle of the largest
+# dense matrix.
+MOST_FILL = MOST_DENSE_EFFECTS**2 // 2
+# Up to this many effects beside the leading ones, the dense matrix is kept without a search. With
+# 10,000 classes nested in 100 schools it takes 44 ms, the sparse factor 24, and the search 45.
+_FEW_TRAILING_EFFECTS = 100
+# A dense matrix with this share of nonzero entries is kept without the search for a sparse order.
+_DENSE_SHARE = 0.1
+# LAPACK inverts a dense matrix of size m in the time of m^3 over this many sparse multiplications.
+# That was measured at m = 1,128 and 1,500, with the variances.
+_DENSE_SPEEDUP = 20
 
 
 def _cross_bands(left: Sequence[Band], right: Sequence[Band], weight: Floats) -> Any:
@@ -62,6 +77,11 @@ class EffectsDesign:
 
     bands: tuple[Band, ...]
     groups: tuple[int, ...]
+    # The last design that chose a pattern left its ``columns`` and the pattern here. A copy made by
+    # ``dataclasses.replace`` shares the list, so new values on the same levels need no new search.
+    _chosen: list[tuple[NDArray[np.intc], FactorPattern | None]] = field(
+        default_factory=list, repr=False, compare=False
+    )
 
     @property
     def n_leading(self) -> int:
@@ -112,11 +132,81 @@ class EffectsDesign:
             return np.zeros((self.term_of.size, design.size))
         return np.vstack([design.cross_band(band, weight).T for band in self.bands])
 
+    @cached_property
+    def columns(self) -> NDArray[np.intc]:
+        """Return the position of each row's effect among all the effects, by term and row."""
+        pairs = zip(self.bands, self.spans, strict=True)
+        return np.array([band.start + span.start for band, span in pairs], dtype=np.intc)
+
+    @property
+    def values(self) -> Floats:
+        """Return what each row's effect is multiplied by, by term and row."""
+        return np.array([band.values[:, 0] for band in self.bands], dtype=float)
+
+    @property
+    def n_trailing_effects(self) -> int:
+        return sum(band.size for band in self.bands[self.n_leading :])
+
+    def _dense_share(self) -> float:
+        """Return the share of pairs of trailing effects that meet in some leading level."""
+        first = self.spans[self.n_leading].start
+        trailing = incidence(self.columns[self.n_leading :] - first, self.n_trailing_effects)
+        by_level = trailing.T @ incidence(self.columns[:1], self.bands[0].size)
+        by_level = by_level.tocsr()
+        # About 100 evenly spaced effects stand for all, since the share only picks the quicker way.
+        meetings = by_level[:: max(self.n_trailing_effects // 100, 1)] @ by_level.T
+        return meetings.nnz / np.prod(meetings.shape)
+
+    @cached_property
+    def factor_pattern(self) -> FactorPattern | None:
+        """Return the pattern of H's sparse factor, or None if it is too large or too slow.
+
+        The pattern depends on the rows' levels alone, and not on their values or weights.
+        """
+        if self.n_trailing_effects <= _FEW_TRAILING_EFFECTS:
+            return None
+        for columns, pattern in self._chosen:
+            if np.array_equal(columns, self.columns):
+                return pattern
+        pattern = self._choose_pattern()
+        self._chosen[:] = [(self.columns, pattern)]
+        return pattern
+
+    def _choose_pattern(self) -> FactorPattern | None:
+        size = self.n_trailing_effects
+        fits_dense = size <= MOST_DENSE_EFFECTS
+        if fits_dense and self._dense_share() > _DENSE_SHARE:
+            return None
+        pattern = FactorPattern.of(self.columns, self.term_of.size, MOST_FILL)
+        if not fits_dense:
+            return pattern
+        # The dense path's variances also multiply each leading effect by the dense matrix.
+        dense_operations = size**3 / _DENSE_SPEEDUP + size * (self.term_of.size - size)
+        return pattern if pattern and pattern.n_operations < dense_operations else None
+
+    def check_crossing(self, subject: str = "The random effects") -> None:
+        """Refuse effects too many for the dense matrix, and too crossed for a sparse factor."""
+        if self.n_trailing_effects > MOST_DENSE_EFFECTS and self.factor_pattern is None:
+            raise ValueError(
+                f"{subject} have {self.n_trailing_effects} levels beside those of the largest "
+                f"grouping column, and are so widely crossed that their factor needs over "
+                f"{MOST_FILL} extra entries. More than {MOST_DENSE_EFFECTS} such levels must be "
+                "nested or sparsely crossed. Leave out a random effect, or pool its rare levels."
+            )
+
     def inverse(self, weight: Floats, precision: Floats) -> "EffectsInverse | None":
         """Invert H = Z'WZ + P, or return None unless it is positive definite.
 
         ``precision`` has one value of P's diagonal for each term.
         """
+        self.check_crossing()
+        if self.factor_pattern is None:
+            return self._block_inverse(weight, precision)
+        prior = precision[self.term_of]
+        factor = self.factor_pattern.factorise(self.columns, self.values, weight, prior)
+        return None if factor is None else SparseInverse(factor)
+
+    def _block_inverse(self, weight: Floats, precision: Floats) -> "BlockInverse | None":
         leading = self.bands[: self.n_leading]
         trailing = self.bands[self.n_leading :]
         n_levels = leading[0].size
@@ -135,7 +225,7 @@ class EffectsDesign:
             return None
         blocks = 1 / blocks if is_single else np.linalg.inv(blocks.T).T
         if not trailing:
-            return EffectsInverse(blocks, None, np.empty((0, 0)), float(log_determinant))
+            return BlockInverse(blocks, None, np.empty((0, 0)), float(log_determinant))
         mixed = _cross_bands(leading, trailing, weight)
         rest = _cross_bands(trailing, trailing, weight)
         if sparse.issparse(mixed):
@@ -151,11 +241,11 @@ class EffectsDesign:
         log_determinant += 2 * np.log(factor.diagonal()).sum()
         rest = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
         rest += np.tril(rest, -1).T
-        return EffectsInverse(blocks, coupling, rest.T, float(log_determinant))
+        return BlockInverse(blocks, coupling, rest.T, float(log_determinant))
 
 
 @dataclass(frozen=True)
-class EffectsInverse:
+class BlockInverse:
     """This is the inverse of H = [[A, B], [B', D]], where A is the leading effects' block.
 
     ``blocks[:, :, level]`` make up A^-1, ``coupling`` is A^-1 B, sparse if large, and ``rest`` is
@@ -201,7 +291,7 @@ class EffectsInverse:
         """Return the diagonal of H^-1, and z' H^-1 z for each row z of a design."""
         n_leading = design.n_leading
         codes = design.bands[0].start
-        values = np.array([band.values[:, 0] for band in design.bands])
+        values = design.values
         leading = values[:n_leading]
         trailing = values[n_leading:]
         blocks = self.blocks
@@ -223,6 +313,28 @@ class EffectsInverse:
                 )
         row_variances += np.einsum("ai,abi,bi->i", leading, blocks[..., codes], leading)
         return np.append(blocks.diagonal().T, self.rest.diagonal()), row_variances
+
+
+@dataclass(frozen=True)
+class SparseInverse:
+    """This is the inverse of H, held as its sparse factor."""
+
+    factor: SparseFactor
+
+    @property
+    def log_determinant(self) -> float:
+        return self.factor.log_determinant
+
+    def solve(self, right: Floats) -> Floats:
+        return self.factor.solve(right)
+
+    def variances(self, design: EffectsDesign) -> tuple[Floats, Floats]:
+        """Return the diagonal of H^-1, and z' H^-1 z for each row z of a design."""
+        row_variances = self.factor.quadratic_forms(design.columns, design.values)
+        return self.factor.inverse_diagonal(), row_variances
+
+
+EffectsInverse: TypeAlias = BlockInverse | SparseInverse
 
 
 @dataclass(frozen=True, kw_only=True)
