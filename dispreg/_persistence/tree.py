@@ -8,17 +8,16 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dispreg._distributions.links import LINKS, Link, TanHalf
 from dispreg._inference.effects import FittedEffects
 from dispreg._inference.fitted_model import FittedModel, TrainingRange
 from dispreg._linalg.band import SelectionMatrix
-from dispreg._linalg.effects import EffectsInverse
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._objective.leverage import Leverage, Scatter
 from dispreg._objective.likelihood import Response
 from dispreg._objective.robust_psi import Psi
+from dispreg._persistence.inverses import read_inverse, write_inverse
 from dispreg._persistence.levels import read_level, write_level
 from dispreg._selection.solution import CoefficientPath
 from dispreg._terms.basis import FittedSpline
@@ -74,7 +73,6 @@ _ENCODED = _Layout(EncodedTerm, "index roughness smoothing gaps parents shifts")
 _NAMES = _Layout(TermNames, "label coefficients is_smooth")
 _ENCODING = _Layout(PartEncoding, "n_features has_intercept linear centre scale candidates")
 _EFFECTS = _Layout(FittedEffects, "precision edf values variances loadings n")
-_INVERSE = _Layout(EffectsInverse, "blocks rest")
 _ROLES = _Layout(RowRoles, "offset_column var_weights_column var_weights_value")
 _SEEN = _Layout(TrainingRange, "y offset phi")
 _MODEL = _Layout(
@@ -127,17 +125,11 @@ def _read_encoded(tree: Tree) -> EncodedTerm:
 
 
 def _write_effects(effects: FittedEffects) -> Tree:
-    arrays = None
-    if effects.inverse.coupling is not None:
-        matrix = sparse.csr_array(effects.inverse.coupling)
-        arrays = matrix.data, matrix.indices, matrix.indptr
-    return _EFFECTS.write(effects) | _INVERSE.write(effects.inverse) | {"coupling": arrays}
+    return _EFFECTS.write(effects) | write_inverse(effects.inverse)
 
 
 def _read_effects(tree: Tree) -> FittedEffects:
-    arrays, size = tree["coupling"], len(tree["rest"])
-    matrix = arrays and sparse.csr_array(tuple(arrays), (arrays[2].size - 1, size))
-    return _EFFECTS.read(tree, inverse=_INVERSE.read(tree, coupling=matrix))
+    return _EFFECTS.read(tree, inverse=read_inverse(tree))
 
 
 def _write_link(link: Link, part: int) -> Tree:
