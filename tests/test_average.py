@@ -178,7 +178,6 @@ def test_failed_fits_are_counted_and_reported():
     [
         (average(AutoDispersionRegressor()), "got AutoDispersionRegressor"),
         (average(make_pipeline(Joint())), "Pipeline around"),
-        (average(Joint(mean_features=[RandomEffect("g")])), "random effect"),
         (average(Joint(cov_type="cluster")), "groups"),
         (average(n=1), "n_resamples"),
     ],
@@ -186,3 +185,43 @@ def test_failed_fits_are_counted_and_reported():
 def test_refusals(model, cause):
     with pytest.raises(ValueError, match=cause):
         model.fit(*table())
+
+
+def in_groups():
+    rng = np.random.default_rng(0)
+    g = np.arange(60).repeat(4)
+    X = pd.DataFrame({"x": rng.normal(size=240), "z": rng.normal(size=60)[g], "g": g})
+    return X, rng.normal(X.x + X.z + rng.normal(0, 2, 60)[g])
+
+
+def with_effects(*groupings):
+    terms = ["x", "z", *map(RandomEffect, groupings)]
+    return Joint(penalty=None, mean_features=terms, dispersion_features=[])
+
+
+@pytest.mark.slow
+def test_random_effects_give_the_errors_and_intervals_of_the_mixed_model():
+    X, y = in_groups()
+    single = with_effects("g").fit(X, y)
+    model = pickle.loads(pickle.dumps(average(with_effects("g"), 60).fit(X, y)))
+    assert model.n_failed_ == 0
+    assert_array_equal(model.inclusion_["mean"], 1)
+    # The error of z, which is constant within groups, comes mostly from the effects.
+    assert_allclose(model.coef_se_, single.coef_se_, rtol=0.3)
+    assert model.random_effect_sd_["mean"] == pytest.approx(single.random_effect_sd_["mean"])
+    rows = pd.concat([X[:8], X[:8].assign(g=-1)])
+    assert_allclose(model.predict_interval(rows), single.predict_interval(rows), atol=0.2)
+    assert_allclose(
+        model.predict_distribution(rows).ppf(0.975), model.predict_interval(rows)[:, 1], rtol=1e-6
+    )
+
+
+def test_the_outermost_groups_are_drawn_and_crossed_effects_are_refused():
+    X, y = in_groups()
+    X = X.assign(school=X.g // 3, day=np.arange(240) % 7)
+    assert "20 groups" in str(average(with_effects("g", "school"), 2).fit(X, y).summary())
+    assert "15 groups" in str(average(with_effects("g"), 2).fit(X, y, groups=X.g // 4).summary())
+    with pytest.raises(ValueError, match=r"re\(g\), re\(day\) are crossed"):
+        average(with_effects("g", "day")).fit(X, y)
+    with pytest.raises(ValueError, match=r"re\(g\) and the groups are crossed"):
+        average(with_effects("g")).fit(X, y, groups=X.day)

@@ -62,7 +62,6 @@ REFUSED = {
     ("robust", "student_t"): "family",
     ("robust", "beta"): "family",
     ("robust", "negative_binomial"): "family",
-    ("average", "random"): "cannot reweight the random effect",
     ("robust", "dask"): "X is in Dask",
     ("automatic", "dask"): "X is in Dask",
     ("average", "dask"): "X is in Dask",

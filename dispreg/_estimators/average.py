@@ -14,7 +14,7 @@ from dispreg._estimators.joint import JointMeanDispersionRegressor
 from dispreg._estimators.robust import RobustDERegressor
 from dispreg._estimators.smooth_ic import SmoothICRegressor
 from dispreg._fitting.averaging import fit_average
-from dispreg._inference.averaged import MixturePrediction
+from dispreg._inference.averaged import MixturePrediction, WidenedPrediction
 from dispreg._inference.predictive import Prediction
 from dispreg._inference.summary import Summary, summarise
 from dispreg._typing import Floats
@@ -36,7 +36,8 @@ class ModelAverage(MetaEstimatorMixin, ModelHolder):
     Parameters
     ----------
     estimator : JointMeanDispersionRegressor, SmoothICRegressor or RobustDERegressor
-        The model to repeat. It may have any terms but random effects.
+        The model to repeat. Any random effects must be nested. Whole groups are then drawn, and
+        the distribution is the averaged model's, widened by its error, in place of the mixture.
     n_resamples : "auto" or int, default="auto"
         The number of fits; "auto" is 50. More give steadier intervals and frequencies.
     n_jobs : int, default=None
@@ -143,7 +144,12 @@ class ModelAverage(MetaEstimatorMixin, ModelHolder):
     def _prediction(self, table: Table) -> Prediction:
         plain = Prediction(self._model, table)
         # Each fit measures angles from its own mean direction, so their quantiles cannot be mixed.
-        return plain if plain.distribution.is_circular else MixturePrediction(plain, self._members)
+        if plain.distribution.is_circular:
+            return plain
+        # A fit has no effect for a group that it did not draw, so the fits are not mixed.
+        if self._model.effects:
+            return WidenedPrediction(plain)
+        return MixturePrediction(plain, self._members)
 
     @property
     def feature_importances_(self) -> Floats:

@@ -13,17 +13,21 @@ from dispreg._data.partitions import is_dask
 from dispreg._fitting.attempt import Attempt
 from dispreg._fitting.combinations import Feature
 from dispreg._fitting.fit import FitResult
+from dispreg._fitting.group_bootstrap import independent_groups
 from dispreg._fitting.inference import Inference, one_cluster_warning
 from dispreg._fitting.model import build_model
 from dispreg._fitting.reading import read_sample
 from dispreg._fitting.report import Report
 from dispreg._fitting.resampling import Member, Resampling, fit_member
+from dispreg._fitting.sample import Sample
+from dispreg._fitting.solving import solve_sample
 from dispreg._fitting.spec import ModelSpec
 from dispreg._inference.clusters import lone_cluster_products
 from dispreg._inference.corrections import ErrorRule
 from dispreg._inference.rare_levels import unseen_score_variance
 from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._objective.mixed import MixedRows, with_effects
 from dispreg._selection.solution import Solution
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Fit, Problem, Status
@@ -49,6 +53,8 @@ def fit_average(
     with workers.engaged():
         sample = read_sample(spec, X, y, sample_weight, groups)
         clusters = None if groups is None else read_groups(groups, sample.data)
+        if isinstance(sample.problem.rows, MixedRows):
+            clusters = independent_groups(sample.problem.rows, clusters)
         resampling = Resampling(spec, sample, clusters)
         seeds = check_random_state(random_state).randint(2**31, size=n_resamples)
         workers = workers.for_sample(sample.problem.rows.n_cells, spec)
@@ -79,6 +85,26 @@ def _with_typical_smoothing(problem: Problem, members: Sequence[Member]) -> Prob
     logs = np.ma.masked_invalid(np.log([member.strength for member in members]))
     typical = np.exp(logs.mean(axis=0).filled(-np.inf))
     return replace(problem, smoothing=problem.smoothing._replace(strength=typical))
+
+
+def _with_fitted_variances(
+    spec: ModelSpec, sample: Sample, members: Sequence[Member]
+) -> tuple[Sample, Report]:
+    """The sample with the random effects that any fit kept, at their variances in the true rows."""
+    kept = {key for member in members for key in member.effect_keys}
+    sample = sample.without_effects(set(sample.problem.rows.effect_keys) - kept)
+    if not kept:
+        return sample, Report()
+    # An effect whose penalty factor is zero is never dropped for being idle.
+    attempt = solve_sample(spec, replace(sample, effect_factors=dict.fromkeys(kept, 0.0)))
+    fitted = attempt.iterate.evaluation.rows
+    # A fit that fell back on a simpler model may still have lost some effects.
+    sample = sample.without_effects(kept - set(fitted.effect_keys))
+    rows = with_effects(
+        sample.problem.rows, fitted.effects if isinstance(fitted, MixedRows) else ()
+    )
+    report = Report.of_failure(" ".join(attempt.report.failures) or None)
+    return replace(sample, problem=replace(sample.problem, rows=rows)), report
 
 
 def _resampled_covariance(
@@ -128,7 +154,10 @@ def _inclusion(resampling: Resampling, members: Sequence[Member]) -> dict[str, F
     for part, encoding in enumerate(sample.encodings):
         span = sample.problem.layout.parts[part]
         is_kept = [encoding.by_term(member.edf[span]) != 0 for member in members]
-        shares[resampling.spec.parts[part].name] = np.mean(is_kept, axis=0)[encoding.candidates]
+        by_term = np.mean(is_kept, axis=0)
+        for index, effect in encoding.effects.items():
+            by_term[index] = np.mean([(part, effect.label) in fit.effect_keys for fit in members])
+        shares[resampling.spec.parts[part].name] = by_term[encoding.candidates]
     return shares
 
 
@@ -142,6 +171,8 @@ def _average(resampling: Resampling, all_members: Sequence[Member]) -> FitResult
     is_ever_kept = np.any([member.edf for member in members], axis=0)
     columns = np.flatnonzero(is_ever_kept | sample.problem.layout.is_intercept)
     coef = np.array([member.calibrated[columns] for member in members])
+    sample, of_variances = _with_fitted_variances(spec, sample, members)
+    report += of_variances
     problem = _with_typical_smoothing(sample.problem, members)
     # The likelihood is finite at the average under any link that keeps a parameter in its range.
     if (average := Iterate.at(problem, columns, coef.mean(axis=0))) is None:
@@ -164,6 +195,6 @@ def _average(resampling: Resampling, all_members: Sequence[Member]) -> FitResult
         "inclusion_": _inclusion(resampling, members),
         "n_resamples_": len(members),
         "n_failed_": n_failed,
-        "converged_": n_failed == 0,
+        "converged_": n_failed == 0 and not of_variances.failures,
     }
     return FitResult(model, attributes, warnings, sample.table.source)

@@ -77,12 +77,6 @@ REFUSALS = (
         "'double_poisson', 'double_binomial', 'poisson', 'binomial' for a robust fit; got {}.",
     ),
     Refusal(
-        Feature.AVERAGE,
-        Feature.RANDOM_EFFECT,
-        "ModelAverage cannot reweight the random effects. Leave out the RandomEffect, and give its "
-        "column to fit as groups.",
-    ),
-    Refusal(
         Feature.CENSORING,
         Feature.FAMILY_WITH_ATOMS,
         "censored=True needs a family with a density on the line, and no value with a probability "

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dispreg._fitting.diagnosis import diagnose
+from dispreg._fitting.group_bootstrap import draw_groups
 from dispreg._fitting.model import coefficient_edf, smoothed_encodings
 from dispreg._fitting.report import Report
 from dispreg._fitting.sample import Sample
@@ -53,12 +54,20 @@ class Resampling(NamedTuple):
             drawn = np.maximum(rng.gamma(weights), _LEAST_WEIGHT_SHARE * weights)
         return drawn * (weights.sum() / drawn.sum())
 
+    def draw(self, seed: int) -> tuple[Sample, Floats]:
+        """Return one member's sample, and the true weights of its rows."""
+        if self.sample.problem.rows.effect_keys:
+            assert self.clusters is not None
+            return draw_groups(self.sample, self.clusters, seed)
+        return self.sample.reweighted(self.draw_weights(seed)), self.sample.likelihood.weights
+
 
 class Member(NamedTuple):
     """One fit, laid out on all of the sample's columns, with zeros for those that it dropped.
 
     ``calibrated`` is ``coef`` with the dispersion's slopes times ``shrinkage``, and its intercept
-    refitted. ``strength`` is the smoothing, and NaN where none was chosen.
+    refitted. ``strength`` is the smoothing, and NaN where none was chosen. ``effect_keys`` has
+    the part and the label of each random effect that was kept.
     """
 
     coef: Floats
@@ -68,6 +77,7 @@ class Member(NamedTuple):
     strength: Floats
     status: Status
     report: Report
+    effect_keys: list[tuple[int, str]]
 
 
 def _calibrate(iterate: Iterate, true_weights: Floats, edf: float) -> tuple[Floats, float]:
@@ -110,10 +120,11 @@ def _calibrate(iterate: Iterate, true_weights: Floats, edf: float) -> tuple[Floa
 def fit_member(resampling: Resampling, seed: int) -> Member:
     sample = resampling.sample
     layout = sample.problem.layout
-    attempt = solve_sample(resampling.spec, sample.reweighted(resampling.draw_weights(seed)))
+    drawn, true_weights = resampling.draw(seed)
+    attempt = solve_sample(resampling.spec, drawn)
     iterate = attempt.iterate
     kept_edf = coefficient_edf(attempt.solution)
-    calibrated, shrinkage = _calibrate(iterate, sample.likelihood.weights, kept_edf.sum())
+    calibrated, shrinkage = _calibrate(iterate, true_weights, kept_edf.sum())
 
     # The two columns are the coefficients before and after calibration.
     coef = np.zeros((layout.size, 2))
@@ -137,4 +148,13 @@ def fit_member(resampling: Resampling, seed: int) -> Member:
         held_phi = np.exp(attempt.sample.likelihood.response.dispersion_offset)
         coef[layout.parts[DISPERSION].start] = sample.likelihood.response.dispersion_link(held_phi)
     report = attempt.report + diagnose(attempt)
-    return Member(coef[:, 0], coef[:, 1], shrinkage, edf, strength, iterate.status, report)
+    return Member(
+        coef[:, 0],
+        coef[:, 1],
+        shrinkage,
+        edf,
+        strength,
+        iterate.status,
+        report,
+        iterate.problem.rows.effect_keys,
+    )

@@ -66,7 +66,32 @@ class _Fits:
         return self.average.distribution
 
 
-class MixturePrediction(Prediction):
+class WidenedPrediction(Prediction):
+    """The prediction of an average of fits, whose distribution always holds the estimates' error.
+
+    It is that of ``centre``, the prediction at the average coefficients, widened by that error.
+    """
+
+    def __init__(self, centre: Prediction) -> None:
+        vars(self).update(vars(centre))
+        vars(self).pop("distribution", None)
+
+    @cached_property
+    def distribution(self) -> Distribution:
+        return self._allowance.distribution(with_error=True)
+
+    def warn_if_overconfident(self) -> None:
+        """Give no warning, since the distribution already holds the error of the estimates."""
+
+    def quantiles(self, q: Floats, with_uncertainty: bool) -> Floats:
+        return super().quantiles(q, True)
+
+    def predictive(self, with_uncertainty: object) -> Distribution:
+        check_flag("parameter_uncertainty", with_uncertainty)
+        return self.distribution
+
+
+class MixturePrediction(WidenedPrediction):
     """The prediction of an average of fits, whose distribution is the mixture of theirs.
 
     ``members`` has a row of coefficients for each fit. The parameters and the confidence intervals
@@ -74,8 +99,7 @@ class MixturePrediction(Prediction):
     """
 
     def __init__(self, centre: Prediction, members: Floats) -> None:
-        vars(self).update(vars(centre))
-        vars(self).pop("distribution", None)
+        super().__init__(centre)
         self._members = members
 
     @cached_property
@@ -88,12 +112,5 @@ class MixturePrediction(Prediction):
         with np.errstate(all="ignore"):
             return mixture_of(_Fits(self._allowance.predictors, steps, model.seen))
 
-    def warn_if_overconfident(self) -> None:
-        """Give no warning, since the mixture already holds the error of the estimates."""
-
     def quantiles(self, q: Floats, with_uncertainty: bool) -> Floats:
-        return super().quantiles(q, False)
-
-    def predictive(self, with_uncertainty: object) -> Distribution:
-        check_flag("parameter_uncertainty", with_uncertainty)
-        return self.distribution
+        return Prediction.quantiles(self, q, False)
