@@ -31,6 +31,12 @@ def check_sizes(design: EffectsDesign, labels: list[str], part: int, rows: Rows)
                 f"The term {label} has one row in every level, so its variance cannot be told from "
                 "the dispersion. Leave it out. To keep it instead, set fixed_dispersion."
             )
+        n_bands = labels.count(label)
+        if has_dispersion and n_bands > 1 and n_bands * band.size >= rows.n_rows:
+            raise ValueError(
+                f"The term {label} has at least as many effects as there are rows, so its "
+                "covariance cannot be told from the dispersion. Use fewer slopes."
+            )
 
 
 def check_identified(
