@@ -26,6 +26,7 @@ LAYERS = [
     {"_typing", "_kernels", "_checks", "_special", "_caching", "_parallel", "_warn", "exceptions"},
     {"_data", "_linalg", "_distributions", "_workers", "_defaults"},
     {"families", "penalties", "terms", "_terms"},
+    {"_formulas"},
     {"_objective"},
     {"_solver"},
     {"_selection"},

@@ -97,6 +97,8 @@ class Table:
         self._array: Any = None
         self.names: list[str] | None = None
         self.other_labels: list[Any] | None = None
+        # These are the labels of the last columns, if those are computed by a formula.
+        self.computed_labels: list[str] = []
         self.rows: Indices | None = None
         # If the source was cut from a larger table, these are its rows' numbers in that table.
         self.numbering: Indices | None = None
@@ -141,6 +143,14 @@ class Table:
         self._array = frame.as_array()
         if self._array is None:
             self._frame = frame
+
+    @property
+    def n_inputs(self) -> int:
+        """Count the columns of X itself."""
+        return self.n_columns - len(self.computed_labels)
+
+    def without_computed(self) -> "Table":
+        return self
 
     def take_rows(self, rows: Indices) -> "Table":
         """Take some rows, given in increasing order.
@@ -207,6 +217,12 @@ class Table:
             "Such cells count as missing, and the rest of the column is read as numbers."
         )
 
+    def known_mean(self, position: int, weights: Floats) -> float:
+        """Return the mean of a column's known numbers, or 0 if it has none."""
+        x = self.unchecked_numbers([position])[0]
+        is_known = np.isfinite(x)
+        return float(np.average(x[is_known], weights=weights[is_known])) if is_known.any() else 0.0
+
     def filled_with_means(
         self, weights: Floats, exempt: Collection[int], means: Floats | None = None
     ) -> "Table":
@@ -218,11 +234,7 @@ class Table:
         filled = self.with_fills(fills)
         for position in set(range(self.n_columns)).difference(exempt):
             if filled.kind(position) == "number":
-                x = filled.unchecked_numbers([position])[0]
-                is_known = np.isfinite(x)
-                fills[position] = 0
-                if is_known.any():
-                    fills[position] = np.average(x[is_known], weights=weights[is_known])
+                fills[position] = filled.known_mean(position, weights)
         if means is not None:
             np.copyto(fills, means, where=~np.isnan(fills))
         return filled
@@ -290,6 +302,9 @@ class Table:
             factorised = self._frame.factorised(position)
             if factorised and not any(map(is_missing, factorised[0])):
                 self._factorised[position] = factorised
+        return self._factorise_values(position)
+
+    def _factorise_values(self, position: int) -> tuple[list[Any], Indices]:
         if position not in self._factorised:
             values = self.values(position)
             index = {value: code for code, value in enumerate(dict.fromkeys(values))}
@@ -478,15 +493,17 @@ def find_column(parameter: str, column: Any, table: Table) -> int:
         labels = table.other_labels or []
         if column in labels and labels.index(column) != column:
             table.ambiguous.append(int(column))
-        if not -table.n_columns <= column < table.n_columns:
+        if not -table.n_inputs <= column < table.n_inputs:
             advice = f" {POSITIONS_ADVICE}" if column in labels else ""
             raise ValueError(
-                f"{parameter} refers to column {column}, but X has {table.n_columns} feature(s), "
-                f"at positions 0 to {table.n_columns - 1}.{advice}"
+                f"{parameter} refers to column {column}, but X has {table.n_inputs} feature(s), "
+                f"at positions 0 to {table.n_inputs - 1}.{advice}"
             )
-        return int(column) % table.n_columns
+        return int(column) % table.n_inputs
     if not isinstance(column, str):
         raise ValueError(f"{parameter} must give columns by name or position; got {column!r}.")
+    if column in table.computed_labels:
+        return table.n_inputs + table.computed_labels.index(column)
     if table.names is None:
         raise ValueError(
             f"{parameter} refers to column {column!r}, but X has no column names. Give positions, "
@@ -494,7 +511,7 @@ def find_column(parameter: str, column: Any, table: Table) -> int:
         )
     if column not in table.names:
         nearest = difflib.get_close_matches(column, table.names, n=1)
-        listed = ", ".join(map(repr, table.names[:10])) + (", ..." if table.n_columns > 10 else "")
+        listed = ", ".join(map(repr, table.names[:10])) + (", ..." if table.n_inputs > 10 else "")
         hint = f"Did you mean {nearest[0]!r}?" if nearest else f"Its columns are {listed}."
         raise ValueError(f"{parameter} refers to column {column!r}, which is not in X. {hint}")
     return table.names.index(column)

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from dispreg._checks import OPEN_UNIT, REAL, check_flag, check_number, check_option, tails
 from dispreg._data.censoring import has_bounds, read_censored
+from dispreg._data.computed import with_computed, with_sources
 from dispreg._data.observations import Observations, as_floats, read_observations
 from dispreg._data.partitions import is_dask, lazily
 from dispreg._data.table import Table
@@ -52,15 +53,17 @@ class PredictionMixin:
 
     def _table(self, X: Any, needed: Collection[int]) -> Table:
         """X, once its columns are known to be those of the fit. It may lack unneeded ones."""
+        model = self._model
         table = Table(X)
         names = self.__dict__.get("feature_names_in_")
         if names is not None and table.names is not None and table.n_columns < len(names):
+            needed = with_sources(needed, model.computed, model.n_inputs)
             table = _with_blank_columns(table, names.tolist(), needed)
         # scikit-learn's check is slow beside a prediction, so it runs only to word a complaint.
         fitted_names = None if names is None else names.tolist()
-        if table.n_columns != len(self._model.labels) or table.names != fitted_names:
+        if table.n_columns != model.n_inputs or table.names != fitted_names:
             validate_data(self, table.source, reset=False, skip_check_array=True)
-        fitted_labels = self._model.other_labels
+        fitted_labels = model.other_labels
         labels = table.other_labels
         if (
             fitted_labels
@@ -72,8 +75,7 @@ class PredictionMixin:
                 f"X has the columns of the fit in another order: {labels[:10]}, not "
                 f"{fitted_labels[:10]}."
             )
-        table.fills = self._model.fills
-        return table
+        return with_computed(table, model.computed, model.fills)
 
     def _check_finite(self, table: Table, needed: Collection[int]) -> None:
         inputs = self._model.inputs

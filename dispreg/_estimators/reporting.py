@@ -116,7 +116,7 @@ class ReportingMixin:
         Parameters
         ----------
         column : str or int
-            The column of X that has the spline.
+            The column of X that has the spline, or a computed one as written, such as "log(x)".
         part : str, default="mean"
             "mean", "dispersion", or the name of a shape parameter.
         x : array-like of shape (n_points,), default=None
@@ -136,7 +136,8 @@ class ReportingMixin:
         splines = [encoded for encoded in terms if isinstance(encoded.term, FittedSpline)]
         for spline in splines:
             position = spline.index
-            if column in (model.labels[position], position, position - len(model.labels)):
+            from_end = position - model.n_inputs if position < model.n_inputs else position
+            if column in (model.labels[position], position, from_end):
                 points = None if x is None else read_vector("x", np.ravel(x), np.size(x))
                 level = check_number("coverage", coverage, OPEN_UNIT)
                 return spline_curve(model, index, spline, points, level)

@@ -1,18 +1,24 @@
 """Resolving the parameters that name columns and terms, once X is known."""
 
-from collections.abc import Collection, Iterable
-from typing import TypeAlias
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeAlias
 
 from dispreg._checks import POSITIVE, check_number, is_integer
+from dispreg._data.computed import ComputedColumn
 from dispreg._data.table import Table, find_column
 from dispreg._fitting.combinations import Feature, Features, check_combination
 from dispreg._fitting.spec import ModelSpec
+from dispreg._formulas.formula import ComputedColumns, Formula, PartFormula, is_formula
+from dispreg._formulas.variables import Column, Computed
 from dispreg._terms.columns import grouping_columns, part_parameter, select_terms
 from dispreg._terms.encoding import RowRoles
 from dispreg.terms import RandomEffect, Spline, Term
 
 # A part's candidates by their index. A plain column of X has None for its term.
 PartTerms: TypeAlias = dict[int, Term | None]
+# This adds computed columns to a table. Those at the given positions may have no missing value.
+Extender: TypeAlias = Callable[[Table, list[ComputedColumn], set[int]], Table]
 
 
 def row_roles(spec: ModelSpec, table: Table) -> RowRoles:
@@ -39,6 +45,17 @@ def categorical_columns(spec: ModelSpec, table: Table) -> set[int]:
     return positions
 
 
+def _reference_levels(spec: ModelSpec, table: Table) -> dict[int, Any]:
+    """The reference levels that ``categorical_features`` names, by the position of their column."""
+    if not isinstance(spec.categorical_features, Mapping):
+        return {}
+    return {
+        find_column("categorical_features", column, table): level
+        for column, level in spec.categorical_features.items()
+        if level is not None
+    }
+
+
 def terms_in(parts: Iterable[PartTerms]) -> list[Term]:
     """The terms of these parts, other than plain columns."""
     return [term for part in parts for term in part.values() if term is not None]
@@ -54,27 +71,102 @@ def _features_of(terms: Iterable[Term]) -> Features:
     return features
 
 
-def resolve_terms(spec: ModelSpec, table: Table, role_columns: Collection[int]) -> list[PartTerms]:
+class ModelColumns(NamedTuple):
+    """What the parameters say of X's columns. ``table`` has the computed columns too."""
+
+    table: Table
+    roles: RowRoles
+    terms: list[PartTerms]
+    has_intercept: list[bool]
+    categorical: set[int]
+    references: dict[int, Any]
+
+
+def _add_offsets(
+    roles: RowRoles, offsets: list[Column | Computed], computed: ComputedColumns
+) -> RowRoles:
+    """The roles with one offset column, which sums a formula's offsets and the parameter's."""
+    if not offsets:
+        return roles
+    if roles.offset_column is not None:
+        if Column(roles.offset_column) in offsets:
+            raise ValueError(
+                "The same column is the offset in the formula and in offset. Keep one."
+            )
+        offsets = [Column(roles.offset_column), *offsets]
+    return replace(roles, offset_column=computed.add_offset(offsets))
+
+
+def resolve_columns(
+    spec: ModelSpec, table: Table, roles: RowRoles, role_columns: Collection[int], extend: Extender
+) -> ModelColumns:
     """Each part's candidates. Terms that cannot be combined with the fit are refused here.
 
-    A part whose candidates are None gets every column but the ``role_columns`` and the grouping
-    columns of random effects.
+    A part whose candidates are None gets what a formula's "." does: every column but the
+    ``role_columns``, those behind the offset, and the grouping columns of random effects.
     """
-    listed_parts = {
-        part.name: select_terms(part_parameter(part.name, "features"), part.candidates, table)
-        for part in spec.parts
-        if part.candidates is not None
+    parameters = {part.name: part_parameter(part.name, "features") for part in spec.parts}
+    formulas = {}
+    listed_parts = {}
+    for part in spec.parts:
+        if is_formula(part.candidates, table):
+            formulas[part.name] = Formula(parameters[part.name], part.candidates, table)
+        elif part.candidates is not None:
+            listed_parts[part.name] = select_terms(parameters[part.name], part.candidates, table)
+    excluded = grouping_columns(terms_in(listed_parts.values()), table).union(
+        role_columns, *(formula.role_columns() for formula in formulas.values())
+    )
+
+    categorical = categorical_columns(spec, table)
+    computed = ComputedColumns(table)
+    translated = {
+        name: formula.translate(computed, excluded, categorical)
+        for name, formula in formulas.items()
     }
-    terms = terms_in(listed_parts.values())
-    check_combination({**spec.features, **_features_of(terms)})
-    excluded = grouping_columns(terms, table).union(role_columns)
+    has_intercept = {part.name: part.has_intercept for part in spec.parts}
+    for name, formula in translated.items():
+        _check_part_formula(name, formula)
+        has_intercept[name] &= formula.has_intercept
+        roles = _add_offsets(roles, formula.offsets, computed)
+    references = _reference_levels(spec, table) | computed.references
+
+    extended = extend(table, computed.columns, roles.positions)
+    parts = {name: _after_computed(terms, extended) for name, terms in listed_parts.items()}
+    for name, formula in translated.items():
+        parts[name] = select_terms(parameters[name], formula.candidates, extended, keeps_order=True)
+    check_combination({**spec.features, **_features_of(terms_in(parts.values()))})
     default: PartTerms = dict.fromkeys(p for p in range(table.n_columns) if p not in excluded)
-    return [listed_parts.get(part.name, default) for part in spec.parts]
+    terms = [parts.get(part.name, default) for part in spec.parts]
+    return ModelColumns(
+        extended, roles, terms, list(has_intercept.values()), categorical, references
+    )
+
+
+def _check_part_formula(part: str, formula: PartFormula) -> None:
+    if part == "mean":
+        return
+    parameter = part_parameter(part, "features")
+    if formula.offsets:
+        raise ValueError(
+            f"The formula of {parameter} has an offset, which only the mean can have. List that "
+            "column as an ordinary term, or use var_weights for a known factor of the variance."
+        )
+    if not formula.has_intercept and not formula.candidates:
+        raise ValueError(
+            f"The formula of {parameter} has no term and no intercept. Write '~ 1' for a constant. "
+            "To hold a value, use fixed_dispersion or the family's own parameter."
+        )
+
+
+def _after_computed(terms: PartTerms, table: Table) -> PartTerms:
+    """Renumber the terms that follow X's columns, so that they follow the computed ones too."""
+    n_computed = len(table.computed_labels)
+    return {j if j < table.n_inputs else j + n_computed: term for j, term in terms.items()}
 
 
 def are_same_terms(first: PartTerms, second: PartTerms) -> bool:
     """A user's own terms are compared by identity, since they may hold arrays."""
-    return first.keys() == second.keys() and all(
+    return list(first) == list(second) and all(
         term is second[index] or (type(term) is Spline and term == second[index])
         for index, term in first.items()
     )

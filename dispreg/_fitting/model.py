@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from dispreg._data.computed import computed_columns
 from dispreg._fitting.attempt import Attempt
 from dispreg._fitting.inference import Inference
 from dispreg._fitting.report import Report
@@ -124,6 +125,7 @@ def build_model(
         edf=edf,
         effects=fitted_effects(iterate),
         labels=[table.label(position) for position in range(table.n_columns)],
+        computed=computed_columns(table),
         other_labels=table.other_labels,
         inputs=np.union1d(role_columns, sample.covariates),
         fills=table.fills,

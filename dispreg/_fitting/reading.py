@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from dispreg._data.censoring import check_informative, read_censored
+from dispreg._data.computed import ComputedColumn, computed_columns, learn_columns
 from dispreg._data.observations import Observations, read_groups, read_observations
 from dispreg._data.table import Table
 from dispreg._distributions.links import LINKS
 from dispreg._fitting import mistakes
 from dispreg._fitting.columns import (
-    PartTerms,
+    ModelColumns,
     are_same_terms,
-    categorical_columns,
-    resolve_terms,
+    resolve_columns,
     row_roles,
 )
 from dispreg._fitting.constraints import check_constrained_terms
@@ -125,19 +125,21 @@ def _make_response(spec: ModelSpec, data: Observations) -> Response:
 
 
 def _encode_parts(
-    spec: ModelSpec, terms: list[PartTerms], encoder: Encoder
+    spec: ModelSpec, columns: ModelColumns, encoder: Encoder
 ) -> list[tuple[PartEncoding, DesignMatrix]]:
     """A dispersion with the mean's own terms shares the mean's design, which halves the memory."""
-    parts = [encoder.encode(terms[MEAN], spec.parts[MEAN].has_intercept, True)]
+    terms = columns.terms
+    has_intercept = columns.has_intercept
+    parts = [encoder.encode(terms[MEAN], has_intercept[MEAN], True)]
     shares_design = (
-        spec.parts[MEAN].has_intercept == spec.parts[DISPERSION].has_intercept
+        has_intercept[MEAN] == has_intercept[DISPERSION]
         and are_same_terms(terms[MEAN], terms[DISPERSION])
         and not spec.allows_missing
     )
     if shares_design:
         parts.append(parts[MEAN])
     for part in range(len(parts), len(terms)):
-        parts.append(encoder.encode(terms[part], spec.parts[part].has_intercept, False))
+        parts.append(encoder.encode(terms[part], has_intercept[part], False))
     return parts
 
 
@@ -159,6 +161,23 @@ def _factors_by_term(
     return factors
 
 
+def _read_columns(
+    spec: ModelSpec, table: Table, weights: Floats, means: Floats | None
+) -> ModelColumns:
+    """Resolve the columns and terms, with the fills and the computed columns of these rows."""
+
+    def extend(inputs: Table, computed: list[ComputedColumn], complete: set[int]) -> Table:
+        # Rows that were taken from a sample keep its bases, so that a column means the same in both.
+        return learn_columns(inputs, computed_columns(table) or computed, weights, complete)
+
+    inputs = table.without_computed()
+    roles = row_roles(spec, inputs)
+    role_columns = roles.positions | spec.scores.claimed_columns(inputs)
+    if spec.allows_missing:
+        inputs = inputs.filled_with_means(weights, role_columns, means)
+    return resolve_columns(spec, inputs, roles, role_columns, extend)
+
+
 def encode_sample(spec: ModelSpec, data: Observations, means: Floats | None = None) -> Sample:
     """The sample with every candidate column. ``means`` are those of X's columns, if known."""
     weights = data.counted_as(spec.weight_type).weights
@@ -168,19 +187,22 @@ def encode_sample(spec: ModelSpec, data: Observations, means: Floats | None = No
             "repetitions of a row, so it must not be scaled to sum to 1, unless "
             "weight_type='sampling'."
         )
-    roles = row_roles(spec, data.table)
-    likelihood = make_likelihood(_make_response(spec, data), roles, data, spec.weight_type)
-    role_columns = roles.positions | spec.scores.claimed_columns(data.table)
-    if spec.allows_missing:
-        data = data._replace(table=data.table.filled_with_means(weights, role_columns, means))
-    table = data.table
+    response = _make_response(spec, data)
+    columns = _read_columns(spec, data.table, weights, means)
+    table = columns.table
+    roles = columns.roles
+    data = data._replace(table=table)
+    likelihood = make_likelihood(response, roles, data, spec.weight_type)
 
-    terms = resolve_terms(spec, table, role_columns)
-    categorical = categorical_columns(spec, table)
     encoder = Encoder(
-        table, weights, categorical, spec.unseen_is_reference, spec.selection.fits_subsets
+        table,
+        weights,
+        columns.categorical,
+        spec.unseen_is_reference,
+        spec.selection.fits_subsets,
+        columns.references,
     )
-    parts = _encode_parts(spec, terms, encoder)
+    parts = _encode_parts(spec, columns, encoder)
     encodings = [encoding for encoding, _ in parts]
     rows = Rows(JointDesign(design for _, design in parts), likelihood)
     rows = with_random_effects(rows, encodings, table)

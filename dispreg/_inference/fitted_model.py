@@ -9,6 +9,7 @@ from scipy import stats
 
 from dispreg._caching import cached_property
 from dispreg._checks import check_option
+from dispreg._data.computed import ComputedColumn
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
 from dispreg._inference.effects import FittedEffects
@@ -94,7 +95,7 @@ class FittedModel:
     edf: Floats
     # Each part that has random effects maps to them.
     effects: dict[int, FittedEffects]
-    # Every column of X has a label in text.
+    # Every column of X has a label in text, and so has every computed column after them.
     labels: list[str]
     # A data frame's own column labels are kept here if they were not text.
     other_labels: list[Any] | None
@@ -129,6 +130,20 @@ class FittedModel:
     coefficient_df: dict[int, Floats] = field(default_factory=dict)
     # These sentences follow the summary's statement of the kind of covariance.
     error_notes: list[str] = field(default_factory=list)
+    # The formulas compute these columns from X. The encodings count them as its last columns.
+    computed: tuple[ComputedColumn, ...] = ()
+
+    @property
+    def n_inputs(self) -> int:
+        """Count the columns of X itself."""
+        return len(self.labels) - len(self.computed)
+
+    def _by_input(self, by_column: Floats) -> Floats:
+        """Share each computed column's value equally among the columns of X behind it."""
+        totals = by_column[: self.n_inputs].copy()
+        for column, value in zip(self.computed, by_column[self.n_inputs :], strict=True):
+            totals[column.sources] += value / len(column.sources)
+        return totals
 
     def span(self, part: int) -> slice:
         start = sum(encoding.term_of.size for encoding in self.encodings[:part])
@@ -301,7 +316,7 @@ class FittedModel:
         return edf
 
     def feature_edf(self, part: int) -> Floats:
-        return self.encodings[part].by_feature(self.term_edf(part))
+        return self._by_input(self.encodings[part].by_feature(self.term_edf(part)))
 
     def shares_by_feature(
         self, squares: Floats, effect_squares: Mapping[int, Sequence[float]] | None = None
@@ -316,7 +331,7 @@ class FittedModel:
             if effect_squares and part in effect_squares:
                 by_term[list(encoding.effects)] = effect_squares[part]
             totals += encoding.by_feature(by_term)
-        sizes = np.sqrt(totals)
+        sizes = np.sqrt(self._by_input(totals))
         return sizes / (sizes.sum() or 1)
 
     def strengths(self, part: int) -> dict[int, tuple[float, ...]]:
@@ -339,7 +354,7 @@ class FittedModel:
         """Mark the columns of X that belong to a term that the part kept."""
         encoding = self.encodings[part]
         is_kept = np.isin(np.arange(encoding.n_terms), encoding.kept)
-        return encoding.by_feature(is_kept.astype(float)) > 0
+        return self._by_input(encoding.by_feature(is_kept.astype(float))) > 0
 
     def spline_smoothing(self, part: int) -> Floats:
         """Return the smoothing strength of each column of X, which is zero if it has none."""
@@ -347,4 +362,8 @@ class FittedModel:
         for encoded in self.encodings[part].terms:
             if encoded.index < strengths.size and encoded.smoothing.size:
                 strengths[encoded.index] = encoded.smoothing[0]
-        return strengths
+        # A spline on a function of one column counts as that column's, unless it has its own.
+        for column, strength in zip(self.computed, strengths[self.n_inputs :], strict=True):
+            if len(column.sources) == 1 and not strengths[column.sources[0]]:
+                strengths[column.sources[0]] = strength
+        return strengths[: self.n_inputs]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from dispreg._data.computed import ComputedColumn
 from dispreg._distributions.links import LINKS, Link, TanHalf
 from dispreg._inference.effects import FittedEffects
 from dispreg._inference.fitted_model import FittedModel, TrainingRange
@@ -27,6 +28,7 @@ from dispreg._terms.encoding import EncodedTerm, PartEncoding, RowRoles, TermNam
 from dispreg._terms.interaction import FittedInteraction
 from dispreg._terms.levels import Levels
 from dispreg._terms.missing import MissingIndicator, NumberWithGaps
+from dispreg._terms.poly import FittedPolynomial
 from dispreg._terms.random import FittedRandomEffect
 from dispreg._terms.shrunk import FittedProduct, ShrunkLevels
 from dispreg._terms.surface import FittedSurface
@@ -65,6 +67,7 @@ _TERMS = {
     "random effect": _Layout(FittedRandomEffect, "label columns factor key"),
     "shrunk levels": _Layout(ShrunkLevels, _LEVEL_KEYS),
     "product": _Layout(FittedProduct, "label columns margins"),
+    "polynomial": _Layout(FittedPolynomial, "label columns centres norms"),
     "surface": _Layout(FittedSurface, "label columns margins interaction_only"),
 }
 # The keys of a term that hold another term, or a list of them.
@@ -83,6 +86,7 @@ _MODEL = _Layout(
     "title facts cov_type cov_df p_values selected notes bounds "
     "cov_correction coefficient_df error_notes",
 )
+_COMPUTED = _Layout(ComputedColumn, "label expression is_category")
 _PATH = _Layout(CoefficientPath, "parameter values chosen names coef")
 _PSI = _Layout(Psi, "constants", psi="name")
 _LEVERAGE = _Layout(Leverage, "source fences")
@@ -192,6 +196,7 @@ def write(state: Tree) -> Tree:
         "parts": [_write_part(model, part) for part in range(len(model.encodings))],
         "roles": _ROLES.write(model.roles),
         "seen": model.seen and _SEEN.write(model.seen),
+        "computed": list(map(_COMPUTED.write, model.computed)),
         "paths": list(map(_PATH.write, model.paths)),
         "level_variances": [[*key, variance] for key, variance in model.level_variances.items()],
     }
@@ -218,6 +223,7 @@ def read(state: Tree) -> Tree:
             k: _read_effects(part["effects"]) for k, part in enumerate(parts) if part["effects"]
         },
         seen=fitted["seen"] and _SEEN.read(fitted["seen"]),
+        computed=tuple(map(_COMPUTED.read, fitted.get("computed", ()))),
         paths=list(map(_PATH.read, fitted["paths"])),
         level_variances={(part, term): value for part, term, value in fitted["level_variances"]},
     )

@@ -24,13 +24,16 @@ def _positions_in_slice(parameter: str, span: slice, table: Table) -> list[int]:
     # A slice by column name includes its end, as in pandas.
     if isinstance(stop, str):
         stop = find_column(parameter, stop, table) + 1
-    return list(range(table.n_columns)[start : stop : span.step])
+    return list(range(table.n_inputs)[start : stop : span.step])
 
 
-def select_terms(parameter: str, choice: Any, table: Table) -> dict[int, Term | None]:
+def select_terms(
+    parameter: str, choice: Any, table: Table, keeps_order: bool = False
+) -> dict[int, Term | None]:
     """Return the terms that a ``*_features`` parameter lists, by index.
 
-    A plain column has None in place of a term.
+    A plain column has None in place of a term. The columns come in X's order, unless
+    ``keeps_order``. Without an intercept, the first categorical one is coded by all its levels.
     """
     if callable(choice):
         choice = choice(table.source)
@@ -39,17 +42,18 @@ def select_terms(parameter: str, choice: Any, table: Table) -> dict[int, Term | 
     is_many = isinstance(choice, Iterable) and not isinstance(choice, str)
     items = list(choice) if is_many else [choice]
     if items and all(isinstance(item, bool | np.bool_) for item in items):
-        if len(items) != table.n_columns:
+        if len(items) != table.n_inputs:
             raise ValueError(
-                f"{parameter} is a mask of {len(items)}, but X has {table.n_columns} columns."
+                f"{parameter} is a mask of {len(items)}, but X has {table.n_inputs} columns."
             )
         return dict.fromkeys(np.flatnonzero(items).tolist())
     terms: dict[int, Term | None] = {}
     extra_terms = []
     for item in items:
         term = item if isinstance(item, Term) else None
-        if isinstance(item, str) and ":" in item and table.names and item not in table.names:
-            term = Interaction(*item.split(":"))
+        if isinstance(item, str) and ":" in item and table.names:
+            if item not in table.names and item not in table.computed_labels:
+                term = Interaction(*item.split(":"))
         if term is not None and term._main_column is None:
             extra_terms.append(term)
             continue
@@ -57,7 +61,9 @@ def select_terms(parameter: str, choice: Any, table: Table) -> dict[int, Term | 
         if position in terms:
             raise ValueError(f"{parameter} lists {table.describe(position)} more than once.")
         terms[position] = term
-    return dict(sorted(terms.items())) | dict(enumerate(extra_terms, table.n_columns))
+    if not keeps_order:
+        terms = dict(sorted(terms.items()))
+    return terms | dict(enumerate(extra_terms, table.n_columns))
 
 
 def grouping_columns(terms: Iterable[Term], table: Table) -> set[int]:

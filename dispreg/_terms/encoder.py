@@ -109,6 +109,8 @@ class Encoder:
     # This says whether the fit selects terms. A search works on a few columns at a time, which is
     # quicker in a copy of X that is stored by column.
     selects: bool
+    # This has the reference levels that the user named, by the position of their column.
+    references: dict[int, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     # This describes, by index, the terms that have no coefficient because they are constant.
     constant: dict[int, str] = field(default_factory=dict)
@@ -227,9 +229,11 @@ class Encoder:
             design = replace(design, bands=tuple(bands))
         return encoding, design
 
-    def _margins(self, terms: dict[int, Term | None]) -> dict[frozenset[int], int]:
+    def _margins(
+        self, terms: dict[int, Term | None], has_intercept: bool
+    ) -> dict[frozenset[int], int]:
         """Map each set of columns that has an effect in the part to the first term with it."""
-        table = Covariates(self.table)
+        table = Covariates(self.table, has_intercept=has_intercept)
         term_by_span: dict[frozenset[int], int] = {}
         for index, term in terms.items():
             for span in [frozenset([index])] if term is None else term._spans(table):
@@ -274,7 +278,7 @@ class Encoder:
 
         In ``terms``, None stands for a plain column.
         """
-        margins = self._margins(terms) if any(terms.values()) else {}
+        margins = self._margins(terms, has_intercept) if any(terms.values()) else {}
         least_missing = 0 if is_mean else _LEAST_MISSING_ROWS
         table = Covariates(
             self.table,
@@ -283,6 +287,7 @@ class Encoder:
             has_intercept,
             margins,
             least_missing,
+            self.references,
         )
         linear = []
         encoded_terms = []

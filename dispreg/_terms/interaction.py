@@ -140,11 +140,16 @@ class Interaction(Term):
             raise ValueError(f"{self!r} has a column more than once.")
         return [span]
 
+    def _coded_against_reference(self, has_margin: dict[int, bool]) -> dict[int, bool]:
+        """Tell for each column whether, as a category, it leaves out its reference level."""
+        return has_margin
+
     def fit(self, table: Covariates, weights: Floats) -> FittedTerm:
         columns = tuple(map(table.position, self.columns))
         has_margin = {p: frozenset(columns) - {p} in table._margins for p in columns}
+        has_reference = self._coded_against_reference(has_margin)
         factors = [
-            fit_levels(table, p, has_margin[p], weights)
+            fit_levels(table, p, has_reference[p], weights)
             for p in columns
             if table._is_categorical(p)
         ]
@@ -176,7 +181,7 @@ class Interaction(Term):
         # A cell has a coefficient unless one of its levels is its factor's reference level.
         first_coded = [factor.first for factor in factors]
         term.is_coded = np.asarray((codes >= first_coded).all(axis=1))
-        if table._has_intercept and not numbers and not any(has_margin.values()):
+        if table._has_intercept and not numbers and not any(has_reference.values()):
             # The indicators of all cells sum to the intercept, so the first cell is the reference.
             term.is_coded[0] = False
 
@@ -187,3 +192,17 @@ class Interaction(Term):
         term.names = list(map(coefficient_name, codes[term.is_coded]))
         term._note = _empty_cells_note(term, codes)
         return term
+
+
+class CodedInteraction(Interaction):
+    """An interaction of a formula, where R's rule may give more columns a reference level."""
+
+    has_reference: tuple[bool, ...]
+
+    def __init__(self, *columns: str | int, has_reference: tuple[bool, ...]) -> None:
+        super().__init__(*columns)
+        object.__setattr__(self, "has_reference", has_reference)
+
+    def _coded_against_reference(self, has_margin: dict[int, bool]) -> dict[int, bool]:
+        pairs = zip(has_margin, self.has_reference, strict=True)
+        return {position: has_margin[position] or by_rule for position, by_rule in pairs}

@@ -1,5 +1,6 @@
 """A categorical term keeps the levels that its column had in the training rows."""
 
+import difflib
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dispreg._caching import cached_property
+from dispreg._checks import listed
 from dispreg._data.gaps import INEXACT
 from dispreg._data.spelling import kinds_of, may_differ, spelling_key
 from dispreg._data.text import text_fault
@@ -220,6 +222,20 @@ def doubt_about_text(table: Covariates, position: int) -> str | None:
     return text_fault(source.describe(position), counts, locate)
 
 
+def _with_reference_first(levels: list[Any], reference: Any, name: str) -> list[Any]:
+    """Move the level that the user named to the front. ``name`` describes the column."""
+    matches = [level for level in levels if level == reference]
+    # As in R, a level that is a number or a flag may be named by its text.
+    matches = matches or [level for level in levels if level_name(level) == reference]
+    if not matches:
+        nearest = difflib.get_close_matches(str(reference), list(map(level_name, levels)), n=1)
+        hint = f"Its levels are {listed(list(map(repr, levels)))}."
+        if nearest:
+            hint = f"Did you mean {nearest[0]!r}?"
+        raise ValueError(f"The reference level {reference!r} is in no row of X's {name}. {hint}")
+    return [matches[0], *(level for level in levels if level is not matches[0])]
+
+
 def fit_levels(table: Covariates, position: int, has_reference: bool, weights: Floats) -> Levels:
     """Make a categorical term from the levels of the training rows."""
     source = table._table
@@ -238,6 +254,8 @@ def fit_levels(table: Covariates, position: int, has_reference: bool, weights: F
     # Missing values that are too few for a coefficient get no level of their own.
     if levels[-1] is None and len(levels) > 1 and not table._has_gaps(position, weights):
         levels.pop()
+    if position in table._references:
+        levels = _with_reference_first(levels, table._references[position], name)
     commonest = int(np.argmax([mass[level] for level in levels]))
     return Levels(
         table.label(position),

@@ -121,7 +121,7 @@ class Spline(Term):
         if not table._has_intercept:
             raise ValueError(
                 f"A smooth term on {name} averages zero, so the model needs an intercept. "
-                "Set fit_intercept=True."
+                "Set fit_intercept=True. A formula must not have '- 1' or '0 +'."
             )
         x = table.numbers(position)
         if position in table._categorical:

@@ -1,7 +1,7 @@
 """These base classes define what the rest of the library needs from a term."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -33,6 +33,7 @@ class Covariates:
         has_intercept: bool = True,
         margins: Collection[frozenset[int]] = (),
         least_missing: float = 0,
+        references: Mapping[int, Any] | None = None,
     ) -> None:
         self._table = table
         self._categorical = categorical
@@ -42,6 +43,8 @@ class Covariates:
         self._margins = margins
         # A column's missing values get a coefficient only if their rows have this total weight.
         self._least_missing = least_missing
+        # These are the reference levels that the user named, by the position of their column.
+        self._references = references or {}
 
     def position(self, column: str | int) -> int:
         """Give a column's position, by which a fitted term finds it in new data."""

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dispreg._data.computed import ComputedColumn, with_computed
 from dispreg._data.partitions import Partitions, added
 from dispreg._fitting.distributed.subsample import read_partition
 from dispreg._fitting.spec import ModelSpec
@@ -33,6 +34,7 @@ class PartitionEncoder(NamedTuple):
     response: Response
     roles: RowRoles
     encodings: Sequence[PartEncoding]
+    computed: Sequence[ComputedColumn]
     fills: Floats | None
     weight_scale: float
     typical_mean: float
@@ -42,8 +44,8 @@ class PartitionEncoder(NamedTuple):
         data = read_partition(self.spec, X, y, weights)
         if data is None:
             return None
-        data.table.fills = self.fills
-        data = data._replace(weights=data.weights * self.weight_scale)
+        table = with_computed(data.table, self.computed, self.fills)
+        data = data._replace(table=table, weights=data.weights * self.weight_scale)
         likelihood = replace(
             make_likelihood(self.response, self.roles, data, "frequency"),
             is_sampled=self.spec.weight_type == "sampling",

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dispreg._data.censoring import check_informative
+from dispreg._data.computed import computed_columns
 from dispreg._data.partitions import Partitions
 from dispreg._fitting import mistakes
 from dispreg._fitting.combinations import Feature
@@ -117,6 +118,7 @@ def _make_passes(
         sample.likelihood.response,
         sample.roles,
         sample.encodings,
+        computed_columns(sample.table),
         sample.table.fills,
         weight_scale,
         sample.likelihood.typical_mu,

@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dispreg._data.computed import ComputedColumn, learn_columns
+from dispreg._data.expressions import without_learning
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
-from dispreg._fitting.columns import categorical_columns, resolve_terms, row_roles, terms_in
+from dispreg._fitting.columns import ModelColumns, resolve_columns, row_roles, terms_in
 from dispreg._fitting.reading import read_data
 from dispreg._fitting.spec import ModelSpec
 from dispreg._terms.columns import column_sets
@@ -92,16 +94,27 @@ class PartitionSummary(NamedTuple):
         return first_rows[partition] + position
 
 
-def _strata(spec: ModelSpec, table: Table) -> Iterator[Indices]:
+def _resolve_roughly(spec: ModelSpec, table: Table) -> ModelColumns:
+    """The model's columns on some of the rows, which may be too alike to learn a basis from."""
+
+    def extend(inputs: Table, computed: list[ComputedColumn], complete: set[int]) -> Table:
+        columns = [c._replace(expression=without_learning(c.expression)) for c in computed]
+        return learn_columns(inputs, columns, np.ones(inputs.n_rows), complete)
+
+    roles = row_roles(spec, table)
+    return resolve_columns(spec, table, roles, roles.positions, extend)
+
+
+def _strata(columns: ModelColumns) -> Iterator[Indices]:
     """Each row's code, for each categorical column and for each interaction of such columns."""
-    categorical = categorical_columns(spec, table)
+    table = columns.table
     codes = {
         position: table.factorised(position)[1]
         for position in range(table.n_columns)
-        if is_categorical(table, position, categorical)
+        if is_categorical(table, position, columns.categorical)
     }
     yield from codes.values()
-    for term in terms_in(resolve_terms(spec, table, ())):
+    for term in terms_in(columns.terms):
         for positions in column_sets(term, table):
             factors = [codes[position] for position in sorted(positions) if position in codes]
             if len(factors) > 1:
@@ -120,23 +133,27 @@ def _first_rows_by_level(codes: Indices, order: Indices) -> Indices:
     return rows[rank_in_level < _ROWS_PER_LEVEL]
 
 
-def _read_allowing_missing(X: Any) -> tuple[Table, list[int]]:
-    """A table in which any value may be missing, and the positions of its numeric columns."""
+def _read_allowing_missing(X: Any) -> Table:
+    """A table in which any value may be missing."""
     table = Table(X)
     table.fills = np.zeros(table.n_columns)
-    numeric = [position for position in range(table.n_columns) if table.kind(position) == "number"]
-    return table, numeric
+    return table
+
+
+def _numeric_columns(table: Table) -> list[int]:
+    return [position for position in range(table.n_columns) if table.kind(position) == "number"]
 
 
 def _thin_rows(spec: ModelSpec, rows: KeptRows) -> KeptRows:
     """Keep a uniform sample, the extremes, and some rows of each level and each missing value."""
     if rows.priority.size <= UNIFORM_ROWS:
         return rows
-    table, numeric = _read_allowing_missing(rows.X)
+    columns = _resolve_roughly(spec, _read_allowing_missing(rows.X))
+    table = columns.table
     order = np.argsort(rows.priority)
     selections = [order[:UNIFORM_ROWS]]
-    selections += [_first_rows_by_level(codes, order) for codes in _strata(spec, table)]
-    for x in (*table.unchecked_numbers(numeric), *np.atleast_2d(rows.y.T)):
+    selections += [_first_rows_by_level(codes, order) for codes in _strata(columns)]
+    for x in (*table.unchecked_numbers(_numeric_columns(table)), *np.atleast_2d(rows.y.T)):
         is_missing = np.isnan(x)
         if is_missing.any():
             selections.append(order[is_missing[order]][:_ROWS_PER_LEVEL])
@@ -180,7 +197,8 @@ def summarise_partition(
     )
     column_totals = np.zeros((2, X.shape[1]))
     if spec.allows_missing and positions.size:
-        table, numeric = _read_allowing_missing(rows.X)
+        table = _read_allowing_missing(rows.X)
+        numeric = _numeric_columns(table)
         x = table.unchecked_numbers(numeric)
         is_known = np.isfinite(x)
         column_totals[0, numeric] = np.where(is_known, x, 0) @ case_weights
