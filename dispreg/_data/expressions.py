@@ -128,10 +128,8 @@ class Evaluator(NamedTuple):
 
     def _undefined_error(self, name: str, operands: list[Floats], is_faulty: Mask) -> ValueError:
         shown = [f"{values[is_faulty.argmax()]:g}" for values in operands]
-        if name[0].isalpha():
-            step = f"{name}({', '.join(shown)})"
-        else:
-            step = f" {name} ".join(shown)
+        is_function = name[0].isalpha()
+        step = f"{name}({', '.join(shown)})" if is_function else f" {name} ".join(shown)
         return ValueError(
             f"The term {self.label} has no finite value {self.table.located(is_faulty)}, where "
             f"it needs {step}. Correct or drop those rows, or change the formula."

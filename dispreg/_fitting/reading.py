@@ -167,7 +167,7 @@ def _read_columns(
     """Resolve the columns and terms, with the fills and the computed columns of these rows."""
 
     def extend(inputs: Table, computed: list[ComputedColumn], complete: set[int]) -> Table:
-        # Rows that were taken from a sample keep its bases, so that a column means the same in both.
+        # Rows taken from a sample keep its bases, so that a column means the same in both.
         return learn_columns(inputs, computed_columns(table) or computed, weights, complete)
 
     inputs = table.without_computed()

@@ -51,9 +51,9 @@ def select_terms(
     extra_terms = []
     for item in items:
         term = item if isinstance(item, Term) else None
-        if isinstance(item, str) and ":" in item and table.names:
-            if item not in table.names and item not in table.computed_labels:
-                term = Interaction(*item.split(":"))
+        has_colon = isinstance(item, str) and ":" in item
+        if has_colon and table.names and item not in table.names + table.computed_labels:
+            term = Interaction(*item.split(":"))
         if term is not None and term._main_column is None:
             extra_terms.append(term)
             continue
@@ -68,8 +68,8 @@ def select_terms(
 
 def grouping_columns(terms: Iterable[Term], table: Table) -> set[int]:
     """Return the positions of the columns that define these terms' random-effect groups."""
-    columns = [term._grouping_column for term in terms]
-    return {find_column("A term", column, table) for column in columns if column is not None}
+    columns = [column for term in terms for column in term._grouping_columns]
+    return {find_column("A term", column, table) for column in columns}
 
 
 def column_sets(term: Term, table: Table) -> list[frozenset[int]]:
