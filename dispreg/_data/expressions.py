@@ -174,7 +174,7 @@ class Evaluator(NamedTuple):
         x = x[is_known]
         weights = weights[is_known]
         if name == "poly":
-            degree = arguments[1]
+            degree = expression[2]
             centres, norms = fit_recurrence(self.label, x, weights, degree)
             return ("orthogonal", operand, degree, *centres, *norms)
         if weights.sum() <= 1 or np.ptp(x) == 0:

@@ -9,6 +9,8 @@ from typing import Any
 _NUMBER = re.compile(
     r"[-+\u2212(]?[$€£¥]?[-+]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[%$€£¥)]?", re.IGNORECASE
 )
+# This pattern matches the open last class of a count, as in "0", "1", "2", "3+".
+_OPEN_CLASS = re.compile(r"\d+ ?(\+|or more)", re.IGNORECASE)
 # This pattern matches an English month's name, in full or abbreviated.
 _MONTH = (
     r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
@@ -32,6 +34,16 @@ def looks_like_identifier(n_values: int, n_rows: int) -> bool:
     return n_values == n_rows > 5 or n_values > max(n_rows / 2, FEW_LEVELS)
 
 
+def _are_classes_of_a_count(numbers: list[Any], non_numbers: set[Any]) -> bool:
+    """Tell whether a column has a few whole numbers and one open class, and so is categorical."""
+    return (
+        len(numbers) < FEW_LEVELS
+        and len(non_numbers) == 1
+        and all(str(value).isdigit() for value in numbers)
+        and all(_OPEN_CLASS.fullmatch(str(value)) for value in non_numbers)
+    )
+
+
 def text_fault(name: str, counts: Counter[Any], locate: Callable[[Any], int]) -> str | None:
     """Explain why a text column does not look like categories, or return None if it does.
 
@@ -53,6 +65,8 @@ def text_fault(name: str, counts: Counter[Any], locate: Callable[[Any], int]) ->
         )
     if numbers := matching(_NUMBER):
         non_numbers = counts.keys() - set(numbers)
+        if _are_classes_of_a_count(numbers, non_numbers):
+            return None
         non_number_note = ""
         if non_numbers:
             cell = next(value for value in counts if value in non_numbers)

@@ -125,7 +125,7 @@ def resolve_columns(
     }
     has_intercept = {part.name: part.has_intercept for part in spec.parts}
     for name, formula in translated.items():
-        _check_part_formula(name, formula)
+        _check_part_formula(spec, name, formula)
         has_intercept[name] &= formula.has_intercept
         roles = _add_offsets(roles, formula.offsets, computed)
     references = _reference_levels(spec, table) | computed.references
@@ -142,7 +142,7 @@ def resolve_columns(
     )
 
 
-def _check_part_formula(part: str, formula: PartFormula) -> None:
+def _check_part_formula(spec: ModelSpec, part: str, formula: PartFormula) -> None:
     if part == "mean":
         return
     parameter = part_parameter(part, "features")
@@ -155,6 +155,12 @@ def _check_part_formula(part: str, formula: PartFormula) -> None:
         raise ValueError(
             f"The formula of {parameter} has no term and no intercept. Write '~ 1' for a constant. "
             "To hold a value, use fixed_dispersion or the family's own parameter."
+        )
+    # A fit starts with the predictor at zero, where the other links give no positive dispersion.
+    if not formula.has_intercept and part == "dispersion" and spec.dispersion_link != "log":
+        raise ValueError(
+            f"The formula of {parameter} removes the intercept, which needs dispersion_link='log'. "
+            "Keep the intercept: beside a category, the model is the same."
         )
 
 

@@ -378,7 +378,7 @@ def _section(
     name = model.response.part_names[part]
     link = model.response.links[part]
     intercept = estimates.value[:1]
-    if part == DISPERSION and not encoding.has_intercept:
+    if part == DISPERSION and not encoding.has_intercept and not encoding.kept.size:
         return Section(name, f"Dispersion: fixed at {link.inverse(intercept)[0]:g}", [], [])
     rows = coefficient_rows(model, part, estimates, coverage)
     smooths = _smooth_lines(model, part, coverage)
