@@ -25,6 +25,7 @@ nav:
       - examples/cluster.md
   - Estimators: [joint.md, smooth_ic.md, robust.md, automatic.md, averaging.md]
   - Guides:
+      - formulas.md
       - splines.md
       - terms.md
       - shape.md

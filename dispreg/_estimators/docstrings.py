@@ -44,24 +44,27 @@ _ENTRIES = {
         allows. "auto" is the family's usual link.
     dispersion_link : {"log", "identity", "inverse", "sqrt"}, default="log"
         The link of ``phi``.
-    mean_features, dispersion_features : column selection, default=None
-        Each part's candidates: names, positions, a mask, a slice, or a callable that returns one
-        of these from X. A list may hold terms: ``Spline``, ``Interaction`` or ``"a:b"``,
-        ``Surface`` and ``RandomEffect``. None is every column but ``offset``, ``var_weights`` and
-        the groups of random effects, and ``[]`` is the intercept alone.
-    categorical_features : column selection, default=None
+    mean_features, dispersion_features : formula or column selection, default=None
+        Each part's candidates. A string that is no column's name is the right side of a formula in
+        R's notation, such as ``"log(x) * g + s(age) + (1 | site)"``. A selection is names,
+        positions, a mask, a slice, or a callable that returns one of these from X. A list may hold
+        terms: ``Spline``, ``Interaction`` or ``"a:b"``, ``Surface`` and ``RandomEffect``. None is
+        every column but those of the offset, ``var_weights`` and the groups of random effects.
+        ``[]`` or ``"~ 1"`` is the intercept alone.
+    categorical_features : column selection or dict, default=None
         Columns to treat as categories whatever they hold. Text and categorical types need no entry.
+        A dict, such as ``{"body": "sedan"}``, also names each column's reference level.
     unseen_level : {"error", "reference"}, default="error"
         What a level that the fit never saw does in new data.
     missing : {"error", "indicator"}, default="error"
         With "indicator" a missing category is a level, and a missing number has an effect of its
         own. In a column that had none at fit, it counts as the commonest level or as the mean.
     fit_intercept : bool, default=True
-        Whether the mean has an intercept.
+        Whether the mean has an intercept. A formula's ``- 1`` also removes it, in any part.
     fixed_dispersion : float, default=None
         Hold ``phi`` at this value, as in an ordinary GLM. ``dispersion_features`` is then unused.
     offset : str or int, default=None
-        A column of X to add to the mean's linear predictor.
+        A column of X to add to the mean's linear predictor, beside any ``offset()`` in its formula.
     var_weights : str, int or float, default=None
         How many units each y averages, which divides its variance. A name or an integer is a
         column of X; a float holds for every row.
@@ -81,7 +84,8 @@ _ENTRIES = {
     "attributes": """
     coef_, dispersion_coef_ : ndarray of shape (n_coefficients,)
         The coefficients, in the units and order of X; exactly 0 where unused or dropped.
-        A spline or a categorical column expands in place, and other terms follow the columns.
+        A spline or a categorical column expands in place. The columns that formulas compute follow
+        those of X, and other terms come last.
     intercept_, dispersion_intercept_ : float
         The intercepts. With ``fixed_dispersion``, the second is its logarithm.
     shape_coef_, shape_intercept_, shape_coef_se_, shape_intercept_se_ : dict
@@ -94,7 +98,7 @@ _ENTRIES = {
     intercept_se_, dispersion_intercept_se_ : float
         Standard errors of the intercepts.
     mean_support_, dispersion_support_ : ndarray of bool of shape (n_features,)
-        Which columns of X are in each part.
+        Which columns of X are in each part, as they are or in a computed term.
     mean_edf_, dispersion_edf_ : ndarray of shape (n_features,)
         Each column's effective degrees of freedom.
     mean_smoothing_, dispersion_smoothing_ : ndarray of shape (n_features,)

@@ -9,7 +9,9 @@ from dispreg._data.computed import ComputedColumn
 from dispreg._data.table import Table, find_column
 from dispreg._fitting.combinations import Feature, Features, check_combination
 from dispreg._fitting.spec import ModelSpec
-from dispreg._formulas.formula import ComputedColumns, Formula, PartFormula, is_formula
+from dispreg._formulas.columns import ComputedColumns
+from dispreg._formulas.formula import Formula, is_formula
+from dispreg._formulas.translation import PartFormula
 from dispreg._formulas.variables import Column, Computed
 from dispreg._terms.columns import grouping_columns, part_parameter, select_terms
 from dispreg._terms.encoding import RowRoles

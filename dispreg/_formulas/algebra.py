@@ -1,6 +1,6 @@
 """R's operators on sets of terms: ``+ - : * / ^`` and ``%in%``."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Generic, TypeAlias, TypeVar
@@ -27,15 +27,15 @@ class Expansion(Generic[V]):
 
     source: Source
     read_variables: Callable[[Node], Sequence[V]]
+    # All the expansions of one formula share this counter of the terms that they have formed.
+    steps: Iterator[int]
     has_intercept: bool = True
-    _n_steps: int = 0
 
     def _collect(self, products: Iterable[tuple[V, ...]], node: Node) -> Terms[V]:
         """Gather terms without their repeats, and stop as soon as there are too many."""
         terms: Terms[V] = {}
         n_interactions = 0
         for product in products:
-            self._n_steps += 1
             key = frozenset(product)
             if key not in terms:
                 terms[key] = tuple(dict.fromkeys(product))
@@ -43,7 +43,7 @@ class Expansion(Generic[V]):
             if n_interactions > MOST_INTERACTIONS:
                 problem = f"this makes more interactions than the limit of {MOST_INTERACTIONS}."
                 raise self.source.error(node.start, problem)
-            if self._n_steps > _MOST_STEPS:
+            if next(self.steps) > _MOST_STEPS:
                 problem = f"the expansion passes the limit of {_MOST_STEPS} terms, with repeats."
                 raise self.source.error(node.start, problem)
         return terms

@@ -1,12 +1,13 @@
 """A variable is what a formula's operators cross: a column, a computed column or a whole term."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
+from itertools import count
 from typing import Any, TypeAlias
 
 from dispreg._checks import is_integer
 from dispreg._data.expressions import Expression, is_logical, source_columns
-from dispreg._formulas.algebra import is_random_effect
+from dispreg._formulas.algebra import Expansion, is_random_effect
 from dispreg._formulas.arithmetic import FACTOR_CALLS, SMOOTH_CALLS, Arithmetic
 from dispreg._formulas.syntax import Node
 
@@ -74,6 +75,7 @@ class VariableReader:
 
     arithmetic: Arithmetic
     with_roles: Collection[int]
+    steps: Iterator[int] = field(default_factory=count)
 
     def _computed(
         self, node: Node, expression: Expression, is_category: bool, reference: Any = None
@@ -122,6 +124,19 @@ class VariableReader:
             problem = f"{variable.label} is a category, where a number is needed."
             raise self.arithmetic.source.error(node.start, problem)
         return variable
+
+    def read_offset(self, call: Node) -> Column | Computed:
+        (operand,), _ = self.arithmetic.arguments(call, 1)
+        return self.read_number(operand)
+
+    def read_groups(self, effect: Node) -> list[tuple[Column | Computed, ...]]:
+        """Return the groupings to the right of a bar. ``a/b`` has two, which are a and a:b."""
+        source = self.arithmetic.source
+        node = effect.children[0].children[1]
+        groups = Expansion(source, lambda name: [self.read_column(name)], self.steps).expand(node)
+        if not groups:
+            raise source.error(node.start, "a column of groups must follow the bar, as in (1 | g).")
+        return groups
 
     def read(self, node: Node) -> list[Variable]:
         """Return the variables that an operand of the formula's operators stands for."""

@@ -16,7 +16,13 @@ from dispreg._linalg.sparse import SparseColumns
 from dispreg._terms.basis import FittedSpline
 from dispreg._terms.encoding import EncodedTerm, PartEncoding, TermNames
 from dispreg._terms.levels import Levels, fit_levels
-from dispreg._terms.missing import MissingIndicator, NumberWithGaps, add_border, with_indicator
+from dispreg._terms.missing import (
+    MissingIndicator,
+    NumberWithGaps,
+    add_border,
+    with_indicator,
+    without_repeated_gaps,
+)
 from dispreg._terms.random import FittedRandomEffect, check_distinct_components, far_origin_note
 from dispreg._terms.term import Covariates, FittedTerm, Term
 from dispreg._typing import Floats, Indices
@@ -274,7 +280,7 @@ class Encoder:
                     fitted_terms[position] = MissingIndicator(
                         f"{table.label(position)}[missing]", (position,)
                     )
-        return dict(sorted(fitted_terms.items()))
+        return without_repeated_gaps(dict(sorted(fitted_terms.items())), self.table)
 
     def encode(
         self, terms: dict[int, Term | None], has_intercept: bool, is_mean: bool

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dispreg._data.table import Table
 from dispreg._linalg.band import Band, Mixing, SelectionMatrix
 from dispreg._terms.term import BandedTerm, Covariates, FittedTerm
 from dispreg._typing import Floats, Mask
@@ -51,6 +52,30 @@ class MissingIndicator(BandedTerm):
 
     def _band(self, table: Covariates) -> Band:
         return Band.of(table._table.is_missing(self.columns)[:, None].astype(float))
+
+
+def without_repeated_gaps(
+    terms: dict[int, FittedTerm | None], table: Table
+) -> dict[int, FittedTerm | None]:
+    """Give a computed column no effect for missing values if an earlier one has the same rows.
+
+    So x and I(x^2) share one. The terms are in order of index, and None is a linear column.
+    """
+    if not table.computed_labels:
+        return terms
+    kept = dict(terms)
+    patterns = set()
+    for index, term in terms.items():
+        if not isinstance(term, NumberWithGaps | MissingIndicator):
+            continue
+        pattern = table.is_missing(term.columns).tobytes()
+        if index >= table.n_inputs and pattern in patterns:
+            if isinstance(term, NumberWithGaps):
+                kept[index] = None
+            else:
+                del kept[index]
+        patterns.add(pattern)
+    return kept
 
 
 def add_border(matrix: Mixing, corner: float) -> Mixing:
