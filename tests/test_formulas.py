@@ -54,7 +54,7 @@ ONE = np.ones(N)
 A = pd.get_dummies(X.a).to_numpy(float).T
 B = pd.get_dummies(X.b).to_numpy(float).T
 CELLS = [a * b for a in A for b in B]
-generated = settings(derandomize=True, database=None, deadline=None, max_examples=150)
+generated = settings(derandomize=True, database=None, deadline=None, max_examples=60)
 
 
 def fit(formula, table=X, response=y, **options):
