@@ -16,7 +16,13 @@ from dispreg._linalg.sparse import SparseColumns
 from dispreg._terms.basis import FittedSpline
 from dispreg._terms.encoding import EncodedTerm, PartEncoding, TermNames
 from dispreg._terms.levels import Levels, fit_levels
-from dispreg._terms.missing import MissingIndicator, NumberWithGaps, add_border, with_indicator
+from dispreg._terms.missing import (
+    MissingIndicator,
+    NumberWithGaps,
+    add_border,
+    with_indicator,
+    without_repeated_gaps,
+)
 from dispreg._terms.random import FittedRandomEffect, check_distinct_components, far_origin_note
 from dispreg._terms.term import Covariates, FittedTerm, Term
 from dispreg._typing import Floats, Indices
@@ -114,6 +120,8 @@ class Encoder:
     # This says whether the fit selects terms. A search works on a few columns at a time, which is
     # quicker in a copy of X that is stored by column.
     selects: bool
+    # This has the reference levels that the user named, by the position of their column.
+    references: dict[int, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     # This describes, by index, the terms that have no coefficient because they are constant.
     constant: dict[int, str] = field(default_factory=dict)
@@ -232,9 +240,11 @@ class Encoder:
             design = replace(design, bands=tuple(bands))
         return encoding, design
 
-    def _margins(self, terms: dict[int, Term | None]) -> dict[frozenset[int], int]:
+    def _margins(
+        self, terms: dict[int, Term | None], has_intercept: bool
+    ) -> dict[frozenset[int], int]:
         """Map each set of columns that has an effect in the part to the first term with it."""
-        table = Covariates(self.table)
+        table = Covariates(self.table, has_intercept=has_intercept)
         term_by_span: dict[frozenset[int], int] = {}
         for index, term in terms.items():
             for span in [frozenset([index])] if term is None else term._spans(table):
@@ -270,7 +280,7 @@ class Encoder:
                     fitted_terms[position] = MissingIndicator(
                         f"{table.label(position)}[missing]", (position,)
                     )
-        return dict(sorted(fitted_terms.items()))
+        return without_repeated_gaps(dict(sorted(fitted_terms.items())), self.table)
 
     def encode(
         self, terms: dict[int, Term | None], has_intercept: bool, is_mean: bool
@@ -279,7 +289,7 @@ class Encoder:
 
         In ``terms``, None stands for a plain column.
         """
-        margins = self._margins(terms) if any(terms.values()) else {}
+        margins = self._margins(terms, has_intercept) if any(terms.values()) else {}
         least_missing = 0 if is_mean else _LEAST_MISSING_ROWS
         table = Covariates(
             self.table,
@@ -288,6 +298,7 @@ class Encoder:
             has_intercept,
             margins,
             least_missing,
+            self.references,
         )
         linear = []
         encoded_terms = []
