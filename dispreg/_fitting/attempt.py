@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dispreg._fitting.distributed.solving import solve_in_few_passes
+from dispreg._fitting.integration import with_level_weights, with_more_nodes
 from dispreg._fitting.report import Report
 from dispreg._fitting.sample import Sample
 from dispreg._fitting.spec import ModelSpec
@@ -80,9 +81,22 @@ def _tail_fact(factors: dict[int, float], sample: Sample) -> str:
     return f"To allow for y's tail, the cost of complexity was multiplied by {by_part}"
 
 
+def _solve_with_enough_nodes(spec: ModelSpec, sample: Sample) -> Solution:
+    """Solve, and start again with more nodes while the fit shows its integrals to be too rough."""
+    problem = with_level_weights(sample.problem)
+    while True:
+        solution = _solve_allowing_for_tails(spec, replace(sample, problem=problem))
+        if not solution.problem.rows.effect_keys or not solution.fit.status.usable:
+            return solution
+        finer = with_more_nodes(problem, solution.iterate.evaluation)
+        if finer is None:
+            return solution
+        problem = finer
+
+
 def solve_once(spec: ModelSpec, sample: Sample) -> Attempt:
     spec = replace(spec, scores=spec.scores.fitted_to(sample))
     scored = replace(sample, problem=spec.scores.problem_to_solve(sample))
-    solution = _solve_allowing_for_tails(spec, scored)
+    solution = _solve_with_enough_nodes(spec, scored)
     facts = (*spec.scores.facts(sample.table), *solution.facts)
     return Attempt(spec, sample, solution, Report(facts) + Report.of_failure(solution.failure))

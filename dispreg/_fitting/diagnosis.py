@@ -4,6 +4,7 @@ import numpy as np
 
 from dispreg._checks import listed
 from dispreg._fitting.attempt import Attempt
+from dispreg._fitting.integration import integration_report
 from dispreg._fitting.report import Report
 from dispreg._fitting.runaway import diverging_terms
 from dispreg._linalg.cholesky import solve_definite
@@ -25,12 +26,15 @@ _NEARER_THE_END = 1e-8
 def diagnose(attempt: Attempt) -> Report:
     """What the user must know of the final fit, beyond what the attempt has reported already."""
     warnings = [_set_aside_warning(attempt)]
+    on_integration = Report()
     if attempt.solution.fit.status.usable:
+        on_integration = integration_report(attempt.iterate.evaluation, attempt.sample.likelihood)
         warnings.append(_uninformed_warning(attempt))
         # What the family has said of y already explains any oddity of the fitted parameters.
         if not attempt.sample.y_is_doubted:
             warnings.append(_unsuited_family_warning(attempt.iterate))
-    return Report.of_warnings(*warnings) + Report.of_failure(_convergence_failure(attempt))
+    failure = Report.of_failure(_convergence_failure(attempt))
+    return Report.of_warnings(*warnings) + on_integration + failure
 
 
 def _convergence_failure(attempt: Attempt) -> str | None:

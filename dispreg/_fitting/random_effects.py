@@ -6,9 +6,10 @@ import numpy as np
 
 from dispreg._data.table import Table
 from dispreg._fitting.effect_checks import check_identified, check_sizes
-from dispreg._linalg.effects import FEW_LEVELS
+from dispreg._linalg.effects import FEW_LEVELS, EffectsDesign
 from dispreg._linalg.joint import MEAN, SHAPE
 from dispreg._linalg.matrix import DesignMatrix
+from dispreg._objective.likelihood import Likelihood
 from dispreg._objective.mixed import Effects, MixedRows, with_effects
 from dispreg._objective.rows import Rows
 from dispreg._selection.solution import Solution
@@ -34,6 +35,27 @@ def _starting_information(rows: Rows, part: int) -> Floats:
     return rows.likelihood.case_weights if start is None else start.row_information[part]
 
 
+def _check_levels_vary(design: EffectsDesign, labels: list[str], likelihood: Likelihood) -> None:
+    """Refuse a random intercept if the y of each level are all at one end of a bounded range.
+
+    With one 0/1 row in each level, only the link's shape tells the variance from the size of the
+    coefficients. With several equal rows, the likelihood rises for ever with the variance.
+    """
+    y_range = likelihood.family.response_range
+    is_low = likelihood.y == y_range.low
+    is_high = likelihood.y == y_range.high
+    if not (is_low.any() and is_high.any() and (is_low | is_high).all()):
+        return
+    for band, label in zip(design.bands, labels, strict=True):
+        has_both_ends = np.intersect1d(band.start[is_low], band.start[is_high]).size > 0
+        if (band.values == 1).all() and not has_both_ends:
+            raise ValueError(
+                f"The variance of the term {label} has no estimate, because none of its levels "
+                f"has both a y of {y_range.low:g} and a y of {y_range.high:g}. Leave the term out. "
+                "If a level's rows repeat one outcome, keep one row of each level."
+            )
+
+
 def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table) -> Rows:
     """The rows with every part's random effects added.
 
@@ -46,6 +68,8 @@ def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table)
         design = encoding.effects_design(table)
         labels = [effect.label for effect in encoding.effects.values()]
         check_sizes(design, labels, part, rows)
+        if part == MEAN:
+            _check_levels_vary(design, labels, rows.likelihood)
         fixed = rows.designs[part].take(_unpenalised_columns(encoding))
         check_identified(design, labels, fixed, rows)
         information = _starting_information(rows, part)

@@ -93,12 +93,14 @@ class RowTerms(NamedTuple):
 
     ``information`` has each part's expected information, and is kept after ``rest`` is released.
     ``rest`` has the scores, the observed information and the mixed expected information, in the
-    order in which the ``chain`` kernel writes them.
+    order in which the ``chain`` kernel writes them. ``values`` has each row's unweighted
+    log-likelihood, less its constant, if that was asked for.
     """
 
     objective: float
     information: Floats
     rest: Floats
+    values: Floats | None = None
 
     @classmethod
     def empty(cls, n_parts: int, n_rows: int) -> "RowTerms":
@@ -368,6 +370,8 @@ class Likelihood:
             for part, _, cost in self.limits_reached(predictors):
                 terms = _subtract_cost(terms, part, *cost)
         value, score, observed, expected = terms
+        if out.values is not None:
+            out.values[span] = value
         inputs = self.case_weights[span], value, *score, *observed, *expected, *derivatives
         objective = chain(inputs, out.information, out.rest, span.start, mu.size)
         if self.adjustment is not None:
@@ -376,9 +380,11 @@ class Likelihood:
             out.scale_information(DISPERSION, self.adjustment.information_kept[span], span)
         return objective
 
-    def evaluate(self, *predictors: Floats) -> RowTerms | None:
+    def evaluate(self, *predictors: Floats, keeps_values: bool = False) -> RowTerms | None:
         """Return the rows' terms, or None if a parameter is invalid or the sum is not finite."""
         out = RowTerms.empty(len(predictors), self.y.size)
+        if keeps_values:
+            out = out._replace(values=np.empty(self.y.size))
 
         def fill_piece(piece: tuple[slice, Self]) -> float:
             span, _ = piece
@@ -389,7 +395,7 @@ class Likelihood:
             objective = total(fill_piece, row_pieces)
         else:
             objective = self.fill((slice(0, None), self), predictors, out)
-        return RowTerms(objective, out.information, out.rest) if math.isfinite(objective) else None
+        return out._replace(objective=objective) if math.isfinite(objective) else None
 
     def scaled_deviances(self, *predictors: Floats) -> Floats:
         family, mu, phi, _ = self.parameters(*predictors)

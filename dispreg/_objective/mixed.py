@@ -128,13 +128,15 @@ class MixedRows(Rows):
         return [(effects.part, label) for effects in self.effects for label in effects.labels]
 
     def take(self, columns: Indices) -> "MixedRows":
-        return MixedRows(self.designs.take(columns), self.likelihood, self.effects)
+        return replace(self, designs=self.designs.take(columns))
 
     def take_rows(self, rows: Indices) -> "MixedRows":
         subsets = tuple(
             effects._replace(design=effects.design.take_rows(rows)) for effects in self.effects
         )
-        return MixedRows(self.designs.take_rows(rows), self.likelihood.take_rows(rows), subsets)
+        likelihood = self.likelihood.take_rows(rows)
+        designs = self.designs.take_rows(rows)
+        return replace(self, designs=designs, likelihood=likelihood, effects=subsets)
 
     def without(self, part: int, label: str) -> Rows:
         """Return the same rows less one random effect."""
@@ -408,6 +410,8 @@ class MixedRows(Rows):
 def with_effects(rows: Rows, effects: Sequence[Effects]) -> Rows:
     if not effects:
         return Rows(rows.designs, rows.likelihood)
+    if isinstance(rows, MixedRows):
+        return replace(rows, effects=tuple(effects))
     return MixedRows(rows.designs, rows.likelihood, tuple(effects))
 
 
