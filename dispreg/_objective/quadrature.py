@@ -76,6 +76,16 @@ class QuadratureRows(MixedRows):
     def precision(self) -> float:
         return float(self.effects[0].precision[0])
 
+    @property
+    def is_restricted(self) -> bool:
+        """Return whether the variance is fitted by REML, rather than by maximum likelihood.
+
+        REML is needed with few levels, and beside a dispersion, which is fitted by REML itself.
+        Elsewhere it overshoots. On 50 levels of four 0/1 rows, a standard deviation of 1.3 came out
+        as 1.44 with a root mean square error of 0.47, against 1.23 and 0.40 without REML.
+        """
+        return self.band.size < FEW_LEVELS or self.designs[DISPERSION].size > 0
+
     @cached_property
     def level_weights(self) -> Floats:
         return level_weights(self.band, self.likelihood)
@@ -292,10 +302,11 @@ class QuadratureEvaluation(MixedEvaluation):
         rows = self.rows
         span = rows.layout.parts[MEAN]
         means, shares = self._effect_moments
-        loadings = self.loadings(MEAN)
-        from_coefficients = np.einsum("lj,lj->l", loadings @ covariance[span, span], loadings)
-        edf = rows.level_weights @ (shares - rows.precision / rows.n * from_coefficients)
-        return np.array([edf]), np.array([rows.level_weights @ means**2])
+        if rows.is_restricted:
+            loadings = self.loadings(MEAN)
+            from_coefficients = np.einsum("lj,lj->l", loadings @ covariance[span, span], loadings)
+            shares = shares - rows.precision / rows.n * from_coefficients
+        return np.array([rows.level_weights @ shares]), np.array([rows.level_weights @ means**2])
 
     def _information_on_log_variance(self, covariance: Floats) -> float:
         """Return the observed information on the log variance that the coefficients leave."""
