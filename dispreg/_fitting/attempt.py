@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dispreg._fitting.distributed.solving import solve_in_few_passes
-from dispreg._fitting.integration import with_level_weights, with_more_nodes
+from dispreg._fitting.integration import with_first_rule, with_more_nodes
 from dispreg._fitting.report import Report
 from dispreg._fitting.sample import Sample
 from dispreg._fitting.spec import ModelSpec
@@ -83,10 +83,11 @@ def _tail_fact(factors: dict[int, float], sample: Sample) -> str:
 
 def _solve_with_enough_nodes(spec: ModelSpec, sample: Sample) -> Solution:
     """Solve, and start again with more nodes while the fit shows its integrals to be too rough."""
-    problem = with_level_weights(sample.problem)
+    problem = with_first_rule(sample.problem)
     while True:
         solution = _solve_allowing_for_tails(spec, replace(sample, problem=problem))
-        if not solution.problem.rows.effect_keys or not solution.fit.status.usable:
+        has_no_fit = solution.fit.status in (Status.EXACT, Status.COLLAPSED)
+        if has_no_fit or not solution.problem.rows.effect_keys:
             return solution
         finer = with_more_nodes(problem, solution.iterate.evaluation)
         if finer is None:

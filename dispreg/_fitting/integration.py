@@ -4,6 +4,7 @@ One measurement decides both. A fit is evaluated again with more nodes, and the 
 scores says how far the finer rule would move the estimates.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from dispreg._objective.mixed import MixedEvaluation, MixedRows
 from dispreg._objective.quadrature import QuadratureEvaluation, QuadratureRows, level_weights
 from dispreg._objective.rows import Evaluation, Rows
 from dispreg._solver.problem import Problem
+from dispreg._typing import Floats
 from dispreg.exceptions import ModelWarning, WeightWarning
 
 # Quadrature starts with the first number of nodes, and about doubles it up to the second. The
@@ -26,9 +28,14 @@ _MOST_NODES = 127
 # An error cannot be noticed if it is below this both in the log-likelihood, and in standard errors
 # of the estimates.
 _NOTICEABLE = 0.1
-# Enough levels make any error noticeable. It is still not worth the time of more nodes if it is
-# below this both as a share of the standard deviation, and in the log-likelihood of a level.
+# Enough levels make any error noticeable. Laplace's approximation, which is five times as quick,
+# is still kept if its error is below this both as a share of the standard deviation, and in the
+# log-likelihood of a level.
 _MATERIAL = 0.005
+# With fewer rows than this in an average level, Laplace's approximation is checked before any fit.
+# On 400 rows of 0/1 in 360 levels it took 109 slow steps to a standard deviation of 24, and
+# quadrature took a twentieth of that time.
+_FEW_ROWS = 5
 # The user is warned if a standard deviation is off by this share of itself.
 _POOR = 0.1
 # The user is warned if the levels' unequal weights cost this factor in the effective sample size.
@@ -48,9 +55,12 @@ class _Error(NamedTuple):
     per_level: float
 
     @property
-    def needs_more_nodes(self) -> bool:
-        is_noticeable = max(self.standard_errors, self.log_likelihood) > _NOTICEABLE
-        return is_noticeable and max(self.log_sd, self.per_level) > _MATERIAL
+    def is_noticeable(self) -> bool:
+        return max(self.standard_errors, self.log_likelihood) > _NOTICEABLE
+
+    @property
+    def is_material(self) -> bool:
+        return self.is_noticeable and max(self.log_sd, self.per_level) > _MATERIAL
 
     @property
     def is_poor(self) -> bool:
@@ -111,13 +121,31 @@ def _error(evaluation: MixedEvaluation) -> _Error | None:
     )
 
 
-def with_level_weights(problem: Problem) -> Problem:
-    """The problem under quadrature if its levels have weights, which only that store can take."""
+def _fails_at_the_start(rows: Rows) -> bool:
+    """Whether Laplace's approximation is off under the constant model and the starting variance."""
+    if rows.layout.intercepts[MEAN]:
+        rows = rows.take(np.flatnonzero(rows.layout.is_intercept))
+    start = rows.at(rows.constant_start())
+    if not isinstance(start, MixedEvaluation) or _is_quadratic(start):
+        return False
+    error = _error(start)
+    return error is not None and error.per_level > _MATERIAL
+
+
+def with_first_rule(problem: Problem) -> Problem:
+    """The problem under quadrature, if it is plain before any fit that it needs that.
+
+    It does if its levels have weights, which only that store can take.
+    """
     rows = problem.rows
-    if not (_allows_quadrature(rows) and rows.likelihood.is_sampled):
+    if not _allows_quadrature(rows) or isinstance(rows, QuadratureRows):
         return problem
-    weighted = _with_nodes(rows, _FEWEST_NODES)
-    return problem if np.allclose(weighted.level_weights, 1) else replace(problem, rows=weighted)
+    by_quadrature = _with_nodes(rows, _FEWEST_NODES)
+    has_level_weights = not np.allclose(by_quadrature.level_weights, 1)
+    has_few_rows = rows.n < _FEW_ROWS * by_quadrature.band.size
+    if has_level_weights or (has_few_rows and _fails_at_the_start(rows)):
+        return replace(problem, rows=by_quadrature)
+    return problem
 
 
 def with_more_nodes(problem: Problem, evaluation: Evaluation) -> Problem | None:
@@ -127,9 +155,40 @@ def with_more_nodes(problem: Problem, evaluation: Evaluation) -> Problem | None:
         return None
     assert isinstance(evaluation, MixedEvaluation)
     error = None if _is_quadratic(evaluation) else _error(evaluation)
-    if error is None or not error.needs_more_nodes:
+    if error is None:
+        return None
+    has_nodes = isinstance(evaluation, QuadratureEvaluation)
+    if not (error.is_noticeable if has_nodes else error.is_material):
         return None
     return replace(problem, rows=_with_nodes(problem.rows, n_nodes))
+
+
+def with_shared_rule(problems: Sequence[Problem], coefs: Sequence[Floats]) -> list[Problem]:
+    """Fitted models' problems, under the finest rule that any needs at its coefficients.
+
+    Their likelihoods can then be compared. A problem that cannot have quadrature leaves Laplace's
+    approximation in them all, since its error is much the same on both sides of a comparison.
+    """
+    with_effects = [problem for problem in problems if problem.rows.effect_keys]
+    if not all(_allows_quadrature(problem.rows) for problem in with_effects):
+        return list(problems)
+    n_nodes = 0
+    for problem, coef in zip(problems, coefs, strict=True):
+        if not problem.rows.effect_keys:
+            continue
+        refined = with_first_rule(problem)
+        while (evaluation := refined.rows.at(coef)) and (
+            finer := with_more_nodes(refined, evaluation)
+        ):
+            refined = finer
+        if isinstance(refined.rows, QuadratureRows):
+            n_nodes = max(n_nodes, refined.rows.n_nodes)
+    return [
+        replace(problem, rows=_with_nodes(problem.rows, n_nodes))
+        if n_nodes and problem.rows.effect_keys
+        else problem
+        for problem in problems
+    ]
 
 
 def _each_effect_alone(
@@ -171,7 +230,7 @@ def _laplace_warning(evaluation: MixedEvaluation, likelihood: Likelihood) -> War
 
 def _quadrature_warning(evaluation: QuadratureEvaluation) -> Warning | None:
     rows = evaluation.rows
-    if rows.n_nodes < _MOST_NODES or ((error := _error(evaluation)) and not error.needs_more_nodes):
+    if rows.n_nodes < _MOST_NODES or ((error := _error(evaluation)) and not error.is_material):
         return None
     return ModelWarning(
         f"Quadrature with {rows.n_nodes} nodes is still inexact for {rows.effects[0].labels[0]}, "
