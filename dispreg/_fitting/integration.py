@@ -36,8 +36,10 @@ _MATERIAL = 0.005
 # On 400 rows of 0/1 in 360 levels it took 109 slow steps to a standard deviation of 24, and
 # quadrature took a twentieth of that time.
 _FEW_ROWS = 5
-# The user is warned if a standard deviation is off by this share of itself.
-_POOR = 0.1
+# The user is warned if a standard deviation is off by this share of itself. Beside a crossed
+# effect, the share was 0.33 to 0.74 with two 0/1 rows in each level, up to 0.10 with four, and
+# under 0.03 on the tables VerbAgg, Contraception, grouseticks and epil.
+_POOR = 0.15
 # The user is warned if the levels' unequal weights cost this factor in the effective sample size.
 _UNEQUAL_LEVELS = 1.1
 
@@ -81,7 +83,7 @@ def _next_n_nodes(rows: Rows) -> int:
 
 
 def _is_quadratic(evaluation: MixedEvaluation) -> bool:
-    """Whether the log-likelihood is quadratic in the mean's predictor, so that one node is exact."""
+    """Whether the log-likelihood is quadratic in the mean's predictor, as Laplace assumes."""
     eta, *later_predictors = evaluation.predictors()
     information = evaluation.row_information[MEAN]
     shifted = eta + 1 / np.sqrt(information.sum())
@@ -103,19 +105,19 @@ def _error(evaluation: MixedEvaluation) -> _Error | None:
     )
     if finer is None:
         return None
-    # This is Newton's step in the coefficients and the log variance, from the change in their scores.
-    covariance = np.linalg.pinv(finer.information("expected"), hermitian=True)
+    # This is Newton's step in the coefficients and the log variance, for the change in scores.
+    covariance = np.linalg.pinv(finer.information("expected"), hermitian=True).astype(float)
     gradient_change = finer.gradient() - evaluation.gradient()
     coef_step = covariance @ gradient_change
     score_change = _variance_score(finer) - _variance_score(evaluation)
-    score_change -= rows.n * finer.cross_information @ coef_step
+    score_change -= rows.n * float(finer.cross_information @ coef_step)
     # A variance that has fallen to zero has no information, and its score is only rounding.
     information = max(finer.variance_information(covariance).item() / 2, 1e-6)
-    squared_length = score_change**2 / information + rows.n * gradient_change @ coef_step
+    squared_length = score_change**2 / information + rows.n * float(gradient_change @ coef_step)
     log_likelihood = rows.n * abs(finer.objective - evaluation.objective)
     return _Error(
         log_sd=abs(score_change) / (2 * information),
-        standard_errors=np.sqrt(abs(squared_length)),
+        standard_errors=abs(squared_length) ** 0.5,
         log_likelihood=log_likelihood,
         per_level=log_likelihood / finer.rows.level_weights.sum(),
     )

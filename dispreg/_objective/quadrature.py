@@ -119,6 +119,7 @@ class QuadratureRows(MixedRows):
             terms = likelihood.evaluate(*predictors, keeps_values=True)
         if terms is None:
             return None
+        assert terms.values is not None
         weights = self._within_levels.likelihood.weights
         logs = np.bincount(band.start, weights * terms.values, band.size)
         return terms, np.where(is_outside, -np.inf, logs - self.precision * node**2 / 2)
