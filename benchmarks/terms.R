@@ -2,6 +2,7 @@
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressMessages({
   library(mgcv)
+  library(lme4)
   library(glmmTMB)
 })
 d <- read.csv(arguments[1], stringsAsFactors = TRUE)
