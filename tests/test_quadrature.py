@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from dispreg import JointMeanDispersionRegressor as Joint
-from dispreg import ModelWarning, RandomEffect, RobustDERegressor, WeightWarning
+from dispreg import ModelWarning, RandomEffect, RobustDERegressor, WeightWarning, nested_test
 
 GRID = np.linspace(-6, 6, 81)
 TERMS = ["x", RandomEffect("g")]
@@ -64,6 +64,28 @@ def test_binary_pairs_maximise_the_integrated_likelihood():
     assert_allclose(estimates(model), best.x, rtol=0.01)
     assert model.log_likelihood_ == pytest.approx(-best.fun, abs=0.02)
     assert "adaptive quadrature" in str(model.summary())
+
+
+def test_standard_errors_allow_for_the_error_in_the_variance():
+    X, y = binary_pairs()
+    model = plain("binomial").fit(X, y)
+
+    def gradient(point):
+        return optimize.approx_fprime(point, lambda p: level_log_likelihoods(p, X, y).sum(), 1e-4)
+
+    information = -optimize.approx_fprime(estimates(model), gradient, 1e-4)
+    std_errors = np.sqrt(np.linalg.inv(information).diagonal())
+    assert_allclose([model.intercept_se_, model.coef_se_[0]], std_errors[:2], rtol=0.03)
+
+
+def test_refits_for_tests_use_quadrature():
+    X, y = binary_pairs()
+    full = plain("binomial").fit(X, y)
+    reduced = plain("binomial", [RandomEffect("g")]).fit(X, y)
+    gain = full.log_likelihood_ - reduced.log_likelihood_
+    assert nested_test(reduced, full, X, y).statistic == pytest.approx(2 * gain, abs=0.01)
+    gain = full.log_likelihood_ - plain("binomial", ["x"]).fit(X, y).log_likelihood_
+    assert full.drop_terms(X, y)["likelihood_ratio"][-1] == pytest.approx(2 * gain, abs=0.01)
 
 
 def test_a_random_slope_on_small_counts_maximises_it_too():

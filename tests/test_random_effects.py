@@ -107,7 +107,8 @@ def test_crossed_intercepts_and_slopes_match_the_dense_model(is_sparse, monkeypa
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", ["double_poisson", "double_binomial"])
-def test_counts_maximise_laplaces_approximation(family):
+def test_counts_maximise_laplaces_approximation(family, monkeypatch):
+    monkeypatch.setattr("dispreg._fitting.integration._allows_quadrature", lambda rows: False)
     rng, is_binary = np.random.default_rng(1), family == "double_binomial"
     X = pd.DataFrame({"x": rng.normal(size=1500), "g": np.arange(1500) // 5})
     eta = 0.5 * X.x.to_numpy() + rng.normal(size=300)[X.g] - 0.5

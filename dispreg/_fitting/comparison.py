@@ -8,6 +8,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from dispreg._data.observations import Observations
 from dispreg._fitting.inference import covariance_df
+from dispreg._fitting.integration import with_shared_rule
 from dispreg._fitting.mistakes import index_note
 from dispreg._fitting.reading import read_clusters
 from dispreg._fitting.scores import Scores
@@ -71,6 +72,9 @@ def compare_nested(reduced: Refittable, full: Refittable) -> NestedTestResult:
         full_problem = for_dispersion_tests(full_problem) or full_problem
     with fitting_context():
         check_nested(reduced_problem, full_problem)
+        reduced_problem, full_problem = with_shared_rule(
+            [reduced_problem, full_problem], [reduced.model.coef, full.model.coef]
+        )
         reduced_fit = refit_model(reduced.model, reduced_problem, reduced.limits)
         full_fit = refit_model(full.model, full_problem, full.limits)
         result = scores.test(reduced_fit, full_fit, full.error_rule)
@@ -108,6 +112,7 @@ def drop_each_term(full: Refittable, groups: Any) -> dict[str, Any]:
         return whole_term_tests(iterate, model.encodings, sandwich, df, limits, clusters)
 
     with fitting_context():
+        (problem,) = with_shared_rule([problem], [model.coef])
         test = partial(scores.test, rule=rule)
         table, statuses = drop_terms(model, problem, limits, test, test_whole_terms)
     _warn_of_failures(statuses)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dispreg._inference.clusters import cluster_products
 from dispreg._linalg.cholesky import solve_definite
+from dispreg._objective.quadrature import QuadratureEvaluation
 from dispreg._solver.iterate import Iterate
 from dispreg._typing import Floats, Indices
 
@@ -113,6 +114,9 @@ def sandwich(
         # cancel its vast variance. So the meat gets the same floor that the information got.
         meat = meat + (np.linalg.inv(inverse) - bread)
     is_inverse = cov_type == kind and penalty_form is None
+    if isinstance(iterate.evaluation, QuadratureEvaluation):
+        meat = meat + iterate.evaluation.scores_from_variance(inverse)
+        is_inverse = False
     ridge = iterate.problem.ridge[iterate.columns]
     return Sandwich(
         inverse, meat, ridge, iterate.problem.n, is_inverse, undetermined, of_one_cluster
