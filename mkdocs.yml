@@ -28,6 +28,7 @@ nav:
       - formulas.md
       - splines.md
       - terms.md
+      - quadrature.md
       - shape.md
       - censoring.md
       - inference.md
@@ -43,6 +44,7 @@ nav:
       - combinations.md
       - glossary.md
       - benchmarks.md
+      - grouped_benchmarks.md
       - references.md
       - searches.md
       - architecture.md

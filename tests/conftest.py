@@ -1,3 +1,4 @@
+import re
 import zlib
 from collections import Counter
 
@@ -27,7 +28,23 @@ SAMPLED_TESTS = {
     "test_the_widened_distribution_agrees_with_the_intervals",
     "test_units_and_origins_do_not_matter",
     "test_wrong_entries_in_x_are_set_aside",
+    "test_refinement_reaches_the_best_of_all_subsets",
+    "test_rows_stay_paired_after_a_shuffle",
+    "test_standard_errors_match_the_spread_of_the_estimates",
+    "test_tests_hold_their_level_at_small_counts",
+    "test_the_dispersion_does_not_collapse_on_skewed_columns",
 }
+# Only --all runs the tests whose names match this, each of which takes over 15 seconds. The last
+# lines are scikit-learn's checks that refit an estimator for every format of X, which the other
+# estimators still go through.
+EXHAUSTIVE_TESTS = re.compile(
+    r"test_selection_is_not_held_at_a_lower_maximum_of_the_same_columns"
+    r"|test_memory_and_pickles_grow_linearly_with_the_levels"
+    r"|test_a_cluster_that_loses_a_worker_gives_the_same_fit"
+    r"|test_rows_stay_paired_after_a_shuffle_on_a_cluster"
+    r"|test_estimator_checks\[(AutoDispersion|.*lambda_mean).*-check_"
+    r"(estimator_sparse_(array|matrix)|sample_weight_equivalence_on_sparse|regressor_data_not)"
+)
 
 
 def pytest_addoption(parser):
@@ -36,11 +53,13 @@ def pytest_addoption(parser):
         action="store_true",
         help="leave out the tests marked slow, and most cases of each parametrised test",
     )
-    parser.addoption("--all", action="store_true", help="run every case of the sampled tests")
+    parser.addoption("--all", action="store_true", help="run the costliest tests and every case")
 
 
 def is_kept(item, case_number, is_quick):
     name = item.name.partition("[")[0]
+    if EXHAUSTIVE_TESTS.match(item.name):
+        return False
     if is_quick:
         return not item.get_closest_marker("slow") and case_number % QUICK_STRIDE == 0
     # A checksum picks the cases, because a stride could fall on the same estimator every time.

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 from dispreg import JointMeanDispersionRegressor as Joint
 from dispreg import RandomEffect, SmoothICRegressor, nested_test, plotting
-from dispreg.exceptions import DataWarning
+from dispreg.exceptions import DataWarning, ModelWarning
 
 SLOPES = RandomEffect("g", slope="x", correlated=True)
 
@@ -198,3 +198,9 @@ def test_terms_that_cannot_be_estimated_are_refused(terms, message):
     X = X.assign(twice=2 * X.x, pair=np.arange(len(X)) // 2, name=X.g.astype("category"))
     with pytest.raises(ValueError, match=message):
         plain(*terms).fit(X, y)
+
+
+def test_correlated_effects_on_three_binary_rows_bring_a_warning():
+    X, y = simulate(root=((2.5, 0), (0, 0.5)), n_levels=200, n_each=3)
+    with pytest.warns(ModelWarning, match="Laplace"):
+        plain("x", SLOPES, family="binomial").fit(X, y > 1)

@@ -250,11 +250,9 @@ def test_every_pass_keeps_the_same_rows_of_a_shuffle(step, form):
     assert metrics.crps_scorer(model, *columns) == metrics.crps_scorer(model, *columns)
 
 
-# Another test's cluster may have the port of the status page.
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Port 8787 is already in use")
 def test_rows_stay_paired_after_a_shuffle_on_a_cluster():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 2}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
     with (
         LocalCluster(n_workers=2, processes=False, protocol="tcp", **options) as cluster,
         Client(cluster) as client,
@@ -454,7 +452,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_fit(tmp_path):
 
     spans = [slice(start, start + 5000) for start in range(0, len(X), 5000)]
     far = dd.from_map(read, spans, meta=X.iloc[:0]), dd.from_pandas(y, chunksize=5000)
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with (
         LocalCluster(n_workers=2, **options) as cluster,
         Client(cluster) as client,

@@ -120,7 +120,7 @@ def test_a_dask_cluster_gives_the_local_result_and_gets_the_data_once():
         "n_workers": 2,
         "threads_per_worker": 1,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
     }
     with LocalCluster(**options) as cluster, Client(cluster) as client:
         sent, scatter = [], client.scatter

@@ -55,8 +55,6 @@ def test_n_jobs_changes_nothing(serial, backend):
     assert_same_fit(parallel, serial)
 
 
-# Another test's cluster may have the port of the status page.
-@pytest.mark.filterwarnings("ignore:Port 8787 is already in use")
 @pytest.mark.parametrize(
     "model",
     [
@@ -80,7 +78,7 @@ def test_a_dask_cluster_is_sent_the_rows_once(model, monkeypatch):
         return scatter(self, data, **options)
 
     monkeypatch.setattr(Client, "scatter", recorded_scatter)
-    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    options = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
     with (
         Client(processes=False, n_workers=2, threads_per_worker=1, **options),
         joblib.parallel_config("dask"),

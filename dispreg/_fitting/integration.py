@@ -196,15 +196,18 @@ def with_shared_rule(problems: Sequence[Problem], coefs: Sequence[Floats]) -> li
 def _each_effect_alone(
     evaluation: MixedEvaluation, likelihood: Likelihood
 ) -> list[MixedEvaluation]:
-    """An evaluation for each of the mean's effects, with its other effects held at their modes."""
+    """An evaluation for each band of the mean's effects, with the others held at their modes."""
     mode = evaluation.modes[MEAN]
     contributions = mode.effects.design.contributions(mode.values)
     evaluations = []
-    for label, contribution in zip(mode.effects.labels, contributions, strict=True):
-        effects = mode.effects._replace(start=mode.values)
-        for held_label in mode.effects.labels:
-            if held_label != label:
-                effects = effects.without(held_label)
+    for band, contribution in enumerate(contributions):
+        effects = mode.effects._replace(
+            design=mode.effects.design.take([k == band for k in range(len(contributions))]),
+            labels=[mode.effects.labels[band]],
+            precision=mode.effects.precision[[band]],
+            start=mode.values[mode.effects.design.spans[band]],
+            rotations={},
+        )
         offset = likelihood.offset + sum(contributions) - contribution
         rows = MixedRows(evaluation.rows.designs, replace(likelihood, offset=offset), (effects,))
         if (alone := rows.at(evaluation.coef)) is not None:
@@ -223,7 +226,7 @@ def _laplace_warning(evaluation: MixedEvaluation, likelihood: Likelihood) -> War
     if not labels:
         return None
     return ModelWarning(
-        f"The levels of {listed(labels)} hold too little information for Laplace's approximation, "
+        f"The levels of {listed(list(dict.fromkeys(labels)))} hold too little information for Laplace's approximation, "
         "so the standard deviation may be far too small or too large, and the coefficients with "
         "it. Quadrature would mend that, but it needs a fit that is not robust, with one random "
         "effect in the mean and no other. Keep only that effect, or pool its levels."
@@ -258,7 +261,7 @@ def _weights_warning(rows: MixedRows, likelihood: Likelihood) -> Warning | None:
     if not labels:
         return None
     return WeightWarning(
-        f"The sampling weights differ between the levels of {listed(labels)}, so the standard "
+        f"The sampling weights differ between the levels of {listed(list(dict.fromkeys(labels)))}, so the standard "
         "deviation is likely to be too small. Levels can be weighted only in a fit that is not "
         "robust, with one random effect in the mean and no other. Keep only one effect, or leave "
         "out the weights and add the columns that decided them."

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dispreg._inference import delta
 from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.effects import EffectsDesign, EffectsInverse
 from dispreg._objective.mixed import MixedEvaluation
@@ -31,10 +30,6 @@ class FittedEffects:
     def row_variances(self, design: EffectsDesign) -> Floats:
         """Return the variance of each row's sum of effects, given the part's coefficients."""
         return self.inverse.variances(design)[1] / self.n
-
-    def std_errors(self, covariance: Floats | None) -> Floats:
-        """Return the effects' standard errors, from the covariance of the part's coefficients."""
-        return np.sqrt(self.variances + delta.linear_variance(self.loadings, covariance))
 
 
 def fitted_effects(iterate: Iterate) -> dict[int, FittedEffects]:

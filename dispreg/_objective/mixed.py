@@ -14,6 +14,7 @@ from itertools import accumulate, pairwise, starmap
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dispreg._caching import cached_property
 from dispreg._linalg.dense import cached_pieces
@@ -617,6 +618,20 @@ class MixedEvaluation(Evaluation):
         explained = scaled.T @ mode.inverse.solve(scaled)
         explained += projected.T @ covariance[span, span] @ projected
         return self.rows.n * (columns.T @ scaled - explained)
+
+    def effects_by_band(self, part: int) -> Floats:
+        """Return a column for each band, with its effects and zeros for those of the others."""
+        mode = self.modes[part]
+        is_in_band = mode.effects.design.term_of[:, None] == np.arange(mode.precision.size)
+        return mode.values[:, None] * is_in_band
+
+    def variance_information(self, covariance: Floats) -> Floats:
+        """Return twice the average information on the log variances."""
+        blocks = [
+            self.average_information(part, self.effects_by_band(part), covariance)
+            for part in self.modes
+        ]
+        return block_diag(*blocks)
 
     def effect_squares(self, part: int) -> list[float]:
         """Return the squared size of each of a part's bands of effects, in information units."""

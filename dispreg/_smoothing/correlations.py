@@ -100,7 +100,7 @@ def working_effects(
     spans = effects.design.spans
     keys = evaluation.rows.effect_keys
     places = [place for place, key in enumerate(keys) if key[0] == part]
-    columns = [-mode.values * (effects.design.term_of == band) for band in range(len(places))]
+    columns = list(-evaluation.effects_by_band(part).T)
     for place, (turn_part, source, target, sign) in enumerate(turns, len(keys)):
         if turn_part == part:
             ratio = effects.precision[target] / effects.precision[source]
@@ -116,6 +116,8 @@ def information_with_turns(
     evaluation: MixedEvaluation, turns: Sequence[Turn], covariance: Floats
 ) -> Floats:
     """Return twice the average information on the log precisions and the angles."""
+    if not turns:
+        return evaluation.variance_information(covariance)
     information = np.zeros((evaluation.precisions.size + len(turns),) * 2)
     for part in evaluation.modes:
         places, columns = working_effects(evaluation, part, turns)

@@ -250,7 +250,8 @@ def _exact_fit(iterate: Iterate) -> Iterate | None:
     if not is_whole_design and n_mean >= max(problem.rows.n_distinct[1], 2):
         return None
     coef = iterate.coef.copy()
-    coef[layout.is_intercept & ~in_mean] = iterate.evaluation.most_precise_predictors()[1:]
+    predictors = iterate.evaluation.most_precise_predictors()
+    coef[layout.is_intercept & ~in_mean] = np.compress(layout.intercepts[1:], predictors[1:])
     return Iterate.at(problem, iterate.columns[keep], coef[keep])
 
 
