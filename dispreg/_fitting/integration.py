@@ -223,10 +223,11 @@ def _laplace_warning(evaluation: MixedEvaluation, likelihood: Likelihood) -> War
         for alone in _each_effect_alone(evaluation, likelihood)
         if not _is_quadratic(alone) and (error := _error(alone)) and error.is_poor
     ]
+    labels = list(dict.fromkeys(labels))
     if not labels:
         return None
     return ModelWarning(
-        f"The levels of {listed(list(dict.fromkeys(labels)))} hold too little information for Laplace's approximation, "
+        f"The levels of {listed(labels)} hold too little information for Laplace's approximation, "
         "so the standard deviation may be far too small or too large, and the coefficients with "
         "it. Quadrature would mend that, but it needs a fit that is not robust, with one random "
         "effect in the mean and no other. Keep only that effect, or pool its levels."
@@ -258,10 +259,11 @@ def _weights_warning(rows: MixedRows, likelihood: Likelihood) -> Warning | None:
         if likelihood.case_weights @ (1 / level_weights(band, likelihood)[band.start])
         > _UNEQUAL_LEVELS
     ]
+    labels = list(dict.fromkeys(labels))
     if not labels:
         return None
     return WeightWarning(
-        f"The sampling weights differ between the levels of {listed(list(dict.fromkeys(labels)))}, so the standard "
+        f"The sampling weights differ between the levels of {listed(labels)}, so the standard "
         "deviation is likely to be too small. Levels can be weighted only in a fit that is not "
         "robust, with one random effect in the mean and no other. Keep only one effect, or leave "
         "out the weights and add the columns that decided them."
