@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION
@@ -124,14 +125,12 @@ def with_variances(start: Iterate, n_iter: int, refit: Refit) -> Iterate:
         if turns:
             angles = np.arange(edf.size, len(information))
             information[angles, angles] += boundary_curvatures(evaluation, turns, edf - sizes)
-            curvatures = np.maximum(information[angles, angles], _NO_FREEDOM)
-            turn_update = turn_scores(evaluation, turns, covariance) / curvatures
-            turn_update[curvatures == _NO_FREEDOM] = 0
-            length = max(length, np.max(np.abs(turn_update) * np.sqrt(curvatures / 2)))
+            curvatures = information[angles, angles]
+            scores = turn_scores(evaluation, turns, covariance)
+            turn_update = scores / np.where(curvatures > _NO_FREEDOM, curvatures, np.inf)
+            length = max(length, np.sqrt(np.max(turn_update * scores) / 2))
             if length > min(_NEAR_SOLUTION, previous_length):
-                information[angles] = 0
-                information[:, angles] = 0
-                information[angles, angles] = curvatures
+                information = block_diag(information[: edf.size, : edf.size], np.diag(curvatures))
             previous_length = length
             update = np.append(update, turn_update)
             sizes = np.append(sizes, curvatures)
