@@ -252,11 +252,16 @@ def test_points_between_thousands_are_read_and_named():
         assert_allclose(auto().fit(text, y).predict(text), auto().fit(X, y).predict(X))
 
 
-@pytest.mark.parametrize("levels", [["01", "02", "03"], ["1", "2", "3+"], ["5", "1", "9"]])
+@pytest.mark.parametrize("levels", [["01", "02", "03"], ["1", "2", "3a"], ["5", "1", "9"]])
 def test_codes_stay_categories(levels):
     with pytest.warns(DataWarning, match="taken as categories"):
         model = auto().fit(*grouped(levels))
     assert sorted(model.coef_names_) == sorted(f"g[{level}]" for level in levels)
+
+
+def test_a_count_with_an_open_last_class_is_a_category_without_a_warning():
+    model = auto().fit(*grouped(["1", "2", "3+"]))
+    assert sorted(model.coef_names_) == ["g[1]", "g[2]", "g[3+]"]
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

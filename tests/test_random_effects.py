@@ -240,7 +240,7 @@ def test_memory_and_pickles_grow_linearly_with_the_levels():
     [
         ([RandomEffect("one")], r"re\(one\) needs at least 2 levels"),
         ([RandomEffect("row")], r"re\(row\) has one row in every level"),
-        ([RandomEffect("a", slope="text")], r"re\(a\):text must be another, numeric column"),
+        ([RandomEffect("a", slope="a")], r"re\(a\):a names a column twice"),
         ([RandomEffect("a", slope="one")], "zero in every row"),
         (["few", RandomEffect("few")], r"variance of the term re\(few\) cannot be estimated"),
         ([RandomEffect("few"), RandomEffect("twin")], "group the rows in the same way"),
