@@ -131,7 +131,8 @@ def test_a_combination_of_columns_groups_as_their_pasted_labels_do():
     model = pickle.loads(pickle.dumps(model))
     assert model.random_effects_["mean"]["school:room"]["level"][1] == (0, "b")
     new = pd.concat([X[:3], X[:1].assign(room="new", g=-1)])
-    assert_allclose(model.predict_interval(new), pasted.predict_interval(new), rtol=1e-6)
+    new_frame = pl.DataFrame(new.to_dict("list"))
+    assert_allclose(model.predict_interval(new_frame), pasted.predict_interval(new), rtol=1e-6)
 
 
 def test_population_predictions_need_no_grouping_column():
