@@ -201,13 +201,8 @@ def _each_effect_alone(
     contributions = mode.effects.design.contributions(mode.values)
     evaluations = []
     for band, contribution in enumerate(contributions):
-        effects = mode.effects._replace(
-            design=mode.effects.design.take([k == band for k in range(len(contributions))]),
-            labels=[mode.effects.labels[band]],
-            precision=mode.effects.precision[[band]],
-            start=mode.values[mode.effects.design.spans[band]],
-            rotations={},
-        )
+        is_this_band = np.arange(len(contributions)) == band
+        effects = mode.effects._replace(start=mode.values).take(is_this_band)
         offset = likelihood.offset + sum(contributions) - contribution
         rows = MixedRows(evaluation.rows.designs, replace(likelihood, offset=offset), (effects,))
         if (alone := rows.at(evaluation.coef)) is not None:

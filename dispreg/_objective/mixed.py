@@ -10,7 +10,7 @@ it singular. The solver sees only the other coefficients, and the information le
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise, starmap
+from itertools import accumulate, compress, pairwise, starmap
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ from dispreg._linalg.joint import DISPERSION, MEAN, part_pairs
 from dispreg._linalg.matrix import ColumnSums, DesignMatrix
 from dispreg._objective.likelihood import RowTerms
 from dispreg._objective.rows import Evaluation, Rows
-from dispreg._typing import Floats, Indices, PerRow
+from dispreg._typing import Floats, Indices, Mask, PerRow
 
 # The search for the effects' mode gives up after this many Newton steps, far more than a regular
 # problem needs.
@@ -65,17 +65,25 @@ class Effects(NamedTuple):
     def bands_of(self, label: str) -> list[int]:
         return [band for band, name in enumerate(self.labels) if name == label]
 
-    def without(self, label: str) -> "Effects":
-        keep = np.array(self.labels) != label
-        labels = [name for name in self.labels if name != label]
+    def take(self, keep: Mask) -> "Effects":
+        """Return some of the bands. A correlated term that loses a band loses its rotation."""
+        labels = list(compress(self.labels, keep))
+        rotations = {
+            label: rotation
+            for label, rotation in self.rotations.items()
+            if labels.count(label) == len(rotation)
+        }
         return Effects(
             self.part,
             self.design.take(keep.tolist()),
             labels,
             self.precision[keep],
             self.start[keep[self.design.term_of]],
-            {name: rotation for name, rotation in self.rotations.items() if name != label},
+            rotations,
         )
+
+    def without(self, label: str) -> "Effects":
+        return self.take(np.array(self.labels) != label)
 
     def rotated(self, label: str, rotation: Floats, term_precision: Floats) -> "Effects":
         """Return the effects with one term's bands rotated, and given new precisions."""
