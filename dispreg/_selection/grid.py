@@ -113,8 +113,9 @@ class Grid:
     is_free: bool = False
     # Unless this is None, the grid is restricted to these pairs.
     only: Collection[Pair] | None = None
-    # Under cross-validation, the second start is taken around this pair, so that it is the same in
-    # every fold.
+    # Under cross-validation, the pairs around this one are solved again from the stepwise fit.
+    # Folds use the lambdas of the whole sample's stepwise fit, and the whole sample uses the pair
+    # with the best held-out score.
     centre: Pair | None = None
 
     def __contains__(self, pair: Pair) -> bool:

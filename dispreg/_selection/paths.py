@@ -257,6 +257,7 @@ class Paths:
 
         An optional path ends early after poor pairs.
         """
+        # The rule counts poor pairs, so each path needs a copy of its own.
         rule = replace(rule)
         iterate = Iterate.resume(self.problem, start)
         fits = {}

@@ -46,7 +46,8 @@ class GridFits:
     workers: Workers
     fits: dict[Pair, Fit] = field(default_factory=dict)
     visited: dict[Pair, Fit] = field(default_factory=dict)
-    # This has the unpenalised fit of each set of columns, which is rough unless it is listed next.
+    # Each set of columns has its unpenalised fit here. Only the sets in ``_precise_supports`` were
+    # fitted to the user's tolerance.
     _refits: dict[bytes, Fit] = field(default_factory=dict)
     _precise_supports: set[bytes] = field(default_factory=set)
 
@@ -201,7 +202,11 @@ class GridFits:
                 solve(self._still_promising(pairs[_FIRST_RESTARTS:], pairs[:_FIRST_RESTARTS]))
 
     def _still_promising(self, pairs: list[Pair], solved: list[Pair]) -> list[Pair]:
-        """Hold each lambda that has given its part the stepwise fit's columns at a solved pair."""
+        """Return those ``pairs`` that may still reproduce the stepwise fit.
+
+        If a ``solved`` pair gave one part the stepwise fit's columns, that part's lambda is right,
+        and only the pairs that share it remain.
+        """
         goal = self.paths.stepwise_fit
         if goal is None or not self._aims_at_stepwise_fit:
             return pairs

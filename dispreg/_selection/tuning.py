@@ -187,7 +187,8 @@ def select(
     ``user_lambdas`` has the falling values of each of the three lambdas, or None for an automatic
     one.
     """
-    # A refit that a criterion judges is compared with the stepwise fit, even if the paths suffice.
+    # A convex problem needs no second start. The stepwise search still runs if an information
+    # criterion chooses among unpenalised refits, since its own model may then beat them all.
     if (splits is not None or not settings.refit) and _has_one_solution(problem, settings):
         settings = replace(settings, searches_stepwise=False)
     paths = Paths.prepare(problem, settings)
