@@ -36,6 +36,7 @@ LAYERS = [
     {"_automatic"},
     {"_persistence"},
     {"_estimators"},
+    {"_effects"},
     {"effects", "metrics"},
     {"plotting"},
 ]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,10 @@ class Unwrapped:
     @property
     def model(self) -> FittedModel:
         return self.estimator._model
+
+    def for_population(self) -> "Unwrapped":
+        """The same, with every random effect at zero."""
+        return replace(self, estimator=self.estimator._for_population())
 
     def table(self) -> Table:
         """X, checked against the columns of the fit."""

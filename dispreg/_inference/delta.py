@@ -35,19 +35,23 @@ def _step_in_mu(predictors: Predictors) -> Floats:
     return _STEP * size + _LEAST_STEP
 
 
-def gradient(quantity: Callable[[Predictors], Floats], predictors: Predictors) -> Floats:
+def gradient(
+    quantity: Callable[[Predictors], Floats], predictors: Predictors, mu_scale: Floats | None = None
+) -> Floats:
     """Return a row-wise quantity's derivatives along each part's predictor, by part and row.
 
     The quantity may read the parameters and the distribution, but not the predictors' ``values``.
     It is differenced in mu, log(phi) and the shapes' predictors, where one size of step suits every
-    link, and the links' exact slopes complete the chain rule.
+    link, and the links' exact slopes complete the chain rule. ``mu_scale`` is the change in mu over
+    which the quantity bends, if that is not the size of mu itself.
     """
     response = replace(predictors.response, mean_link=Identity(), dispersion_link=Log())
     values = [predictors.mu, np.log(predictors.unit_phi), *predictors.values[SHAPE:]]
     centre = Predictors(response, values, predictors.var_weights)
+    step_in_mu = _step_in_mu(predictors) if mu_scale is None else _STEP * mu_scale
     derivatives = []
     for part, slope in enumerate(predictors.slopes):
-        step = _step_in_mu(predictors) if part == MEAN else _STEP
+        step = step_in_mu if part == MEAN else _STEP
         above = centre.moved(part, step)
         below = centre.moved(part, -step)
         # A step in mu is cut short at an end of its range.

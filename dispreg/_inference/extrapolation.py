@@ -156,7 +156,7 @@ class _PredictionChecks:
             )
 
 
-def _new_value_notes(model: FittedModel, table: Table, parts: Sequence[int]) -> list[str]:
+def new_value_notes(model: FittedModel, table: Table, parts: Sequence[int]) -> list[str]:
     """Describe the values of X for which these parts' terms were not fitted."""
     encodings = [model.encodings[part] for part in parts]
     notes = []
@@ -175,7 +175,7 @@ def _new_value_notes(model: FittedModel, table: Table, parts: Sequence[int]) -> 
 
 
 def warn_of_new_values(model: FittedModel, table: Table, parts: Sequence[int]) -> None:
-    if notes := _new_value_notes(model, table, parts):
+    if notes := new_value_notes(model, table, parts):
         warn_caller(ExtrapolationWarning(notes[0]))
 
 
@@ -209,7 +209,7 @@ def _predictors_of_parts(model: FittedModel, table: Table, parts: Sequence[int])
     return Predictors(model.response, values, 1.0)
 
 
-def _average_over_new_levels(
+def average_over_new_levels(
     model: FittedModel, table: Table, predictors: Predictors, mean: Floats
 ) -> Floats:
     """Return the expectation of y, averaged over the unknown effect of any unseen level."""
@@ -253,12 +253,12 @@ def parameters(model: FittedModel, table: Table, parts: Sequence[int]) -> Parame
                 mean = clip_to_range(predictors.mean, response.mean_range)
                 checks.note_clipping("mean", response.mean_range, predictors.mean, mean)
             if model.has_level_variances:
-                mean = _average_over_new_levels(model, table, predictors, mean)
+                mean = average_over_new_levels(model, table, predictors, mean)
             if model.seen is not None:
                 checks.note_far_mean(mean, model.seen)
         if DISPERSION in parts and model.seen is not None:
             checks.note_far_dispersion(phi, model.seen)
-    notes = checks.notes + _new_value_notes(model, table, parts)
+    notes = checks.notes + new_value_notes(model, table, parts)
     if notes:
         warn_caller(ExtrapolationWarning(notes[0]))
     return Parameters(mu, phi, shape, mean, bool(notes), predictors)

@@ -13,6 +13,7 @@ from dispreg._checks import check_option
 from dispreg._data.computed import ComputedColumn
 from dispreg._data.observations import Observations
 from dispreg._data.table import Table
+from dispreg._distributions.links import Log
 from dispreg._inference import delta
 from dispreg._inference.effects import FittedEffects
 from dispreg._inference.variance_components import (
@@ -244,6 +245,21 @@ class FittedModel:
             if variance and (is_unseen := encoded.unseen_rows(table)) is not None:
                 variances[is_unseen] += variance
         return variances
+
+    def prior_variances(self, part: int) -> Floats:
+        """Return the variance of each of a part's random effects among the groups."""
+        terms = self.encodings[part].effects.values()
+        sizes = [len(term.factor.levels) for term in terms for _ in term.component_keys]
+        return np.repeat(1 / self.effects[part].precision, sizes)
+
+    def exposures(self, table: Table) -> PerRow:
+        """Return each row's exposure: its ``var_weights``, times exp(offset) under a log link."""
+        exposures: PerRow = 1.0
+        if self.roles.var_weights_column is not None:
+            exposures = self.roles.var_weights(table)
+        if isinstance(self.response.mean_link, Log):
+            exposures = exposures * np.exp(self.roles.offset(table))
+        return exposures
 
     @property
     def has_level_variances(self) -> bool:

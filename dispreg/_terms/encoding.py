@@ -20,6 +20,7 @@ from dispreg._linalg.dense import SourceColumns
 from dispreg._linalg.effects import EffectsDesign
 from dispreg._linalg.matrix import DesignMatrix, SingleColumns
 from dispreg._linalg.sparse import SparseColumns
+from dispreg._terms.levels import Levels, factors_in
 from dispreg._terms.missing import with_indicator
 from dispreg._terms.random import FittedRandomEffect, FittedRandomSlopes
 from dispreg._terms.term import Axis, Covariates, FittedTerm, diagonalise
@@ -244,6 +245,15 @@ class PartEncoding:
     @property
     def _fitted_terms(self) -> list[FittedTerm]:
         return [*(encoded.term for encoded in self.terms), *self.effects.values()]
+
+    @cached_property
+    def factors(self) -> dict[int, Levels]:
+        """Return the levels of each column that the part reads as a category or as groups.
+
+        A column in several terms has the levels of the first, which is its main effect if any.
+        """
+        terms = reversed(self._fitted_terms)
+        return {factor.columns[0]: factor for term in terms for factor in factors_in(term)}
 
     def extrapolation_notes(self, table: Table) -> list[str]:
         """Return warnings about new rows that lie outside what the terms were fitted to."""

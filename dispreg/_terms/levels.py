@@ -206,6 +206,16 @@ class Levels(BandedTerm):
         return Band(codes.astype(np.intc), np.ones((codes.size, 1)), self._mixing)
 
 
+def factors_in(term: object) -> list[Levels]:
+    """Return the categories that a fitted term is built from, however deeply they are nested."""
+    if isinstance(term, Levels):
+        return [term]
+    components = [*getattr(term, "factors", ()), *getattr(term, "margins", ())]
+    if hasattr(term, "factor"):
+        components.append(term.factor)
+    return [factor for component in components for factor in factors_in(component)]
+
+
 def doubt_about_text(table: Covariates, position: int) -> str | None:
     """Explain why a text column seems not to hold categories, or return None if it does.
 

@@ -1,0 +1,1 @@
+"""Marginal effects, marginal means and relativities of a fitted model."""
