@@ -31,6 +31,10 @@ _LEAST_LOG_FACTOR = 0.1
 # The logarithm of a factor is taken to have at least this variance, times 1 / n. It is half that of
 # Pearson's dispersion for a normal y, and spares most fits the integration under the family.
 _LEAST_VARIANCE = 1.0
+# A factor below 1 is used only if its logarithm has at most this standard error, which takes about
+# 8 equally precise rows. With fewer, the fit can pass through all of them. Under a true normal
+# family with a very uneven variance, 8% of fits then had a factor below 0.04.
+_ROUGHEST_SHORT_TAIL = 0.5
 # The variance of a factor under the family is integrated at this many typical rows, and at these
 # normal scores of y in each. It only sets a threshold, so a coarse grid serves.
 _N_TYPICAL_ROWS = 16
@@ -191,7 +195,8 @@ def _estimate(iterate: Iterate) -> TailFactors:
     # counts only if it is below that distribution's quantile.
     shape = std_errors**-2
     lowest_by_chance = special.gammaincinv(shape, special.ndtr(-_CLEAR_Z)) / shape
-    is_doubtful = (factors < 1) & (factors > lowest_by_chance)
+    is_clear = (factors < lowest_by_chance) & (std_errors <= _ROUGHEST_SHORT_TAIL)
+    is_doubtful = (factors < 1) & ~is_clear
     if not (is_suspect & ~is_doubtful).any():
         return FAMILY_FITS
     factors[is_doubtful] = 1
