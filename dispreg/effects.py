@@ -156,7 +156,7 @@ def relativities(
     sample_weight: Any = None,
     coverage: float = 0.95,
 ) -> EffectTable:
-    """Write a part of the model as a tariff: a base value, and a factor for each level of each term.
+    """Write a part of the model as a tariff: a base value, and a factor for each term's levels.
 
     The part needs a log link, or a logit link, under which the factors are odds ratios.
 

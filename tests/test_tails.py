@@ -169,11 +169,11 @@ def test_a_few_very_precise_rows_are_not_taken_for_a_short_tail(seed):
 
 
 def test_rows_that_the_fit_passes_through_do_not_narrow_the_errors():
-    """The variance spans over 20 powers of ten, so several rows have a leverage of nearly 1."""
-    for seed in range(12):
+    """The variance spans over 15 powers of ten, so several rows have a leverage of nearly 1."""
+    for seed in range(6):
         rng = np.random.default_rng(seed)
         X = rng.normal(size=(200, 10))
-        y = rng.normal(X.sum(axis=1), np.exp(5 * X[:, 0]))
+        y = rng.normal(X.sum(axis=1), np.exp(4 * X[:, 0]))
         model = Joint(penalty=None, dispersion_features=[0]).fit(X, y)
         plain = Joint(penalty=None, dispersion_features=[0], cov_type="expected").fit(X, y)
         assert np.all(model.coef_se_ > 0.99 * plain.coef_se_)

@@ -160,7 +160,7 @@ class DerivedEstimates:
     def df(self) -> Floats:
         """Student's degrees of freedom. Those of the parts count by their share of the variance."""
         model = self.model
-        if model.covariance is None or not model.coefficient_df and np.isfinite(model.cov_df):
+        if model.covariance is None or (np.isfinite(model.cov_df) and not model.coefficient_df):
             return np.full(self.values.size, model.cov_df)
         total = np.zeros(self.values.size)
         weighted = np.zeros(self.values.size)

@@ -162,7 +162,8 @@ class Margins:
         inputs = self.inputs
         if names is None:
             positions = range(inputs.table.n_columns)
-            self._note_unused(positions)
+            if inputs.model.selected:
+                self.notes.append("A column that the selection dropped has no row.")
             return [inputs.column(p) for p in positions if inputs.is_in_a_term(p)]
         columns = [inputs.find("columns", name) for name in _as_list(names)]
         self._note_unused([column.position for column in columns])

@@ -27,7 +27,7 @@ def _repeated(labels: Mapping[str, Sequence[Any]], count: int) -> dict[str, list
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class MarginalMeans(EffectTable):
-    """The result of :func:`marginal_means`. It is a table, whose rows :meth:`contrasts` compares."""
+    """A table of marginal means, whose rows :meth:`contrasts` compares."""
 
     # The estimates go through the column's values within each group of rows.
     _estimates: DerivedEstimates

@@ -15,25 +15,35 @@ from dispreg._inference.allowance import Allowance
 from dispreg._inference.extrapolation import average_over_new_levels
 from dispreg._inference.predictors import Predictors
 from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._parallel import pieces
 from dispreg._typing import Floats
 
 # A gradient has an error of up to 1e-8, from the search for a quantile. So its own derivative is a
 # difference over this much longer step, as a share of each parameter's scale.
 _SECOND_STEP = 1e-3
+# A quantity is computed for this many rows at a time, since a quantile needs up to 5 kB a row.
+_PIECE_ROWS = 1 << 14
 
 
-def _predictor_scales(predictors: Predictors) -> Floats:
-    """Return the change in each predictor that alters the distribution much, by part and row.
+def _mu_scale(predictors: Predictors) -> Floats:
+    """Return the change in mu that alters each row's distribution much.
 
-    For mu that is a standard deviation of y, or the distance to the end of its range if that is
-    less. For log(phi) and the shapes' predictors it is 1.
+    That is a standard deviation of y, or the distance to the end of mu's range if that is less.
     """
     allowed = predictors.response.mu_range
-    slopes = np.abs(np.broadcast_arrays(*predictors.slopes, predictors.mu)[:-1])
-    scales = 1 / slopes
     room = np.minimum(predictors.mu - allowed.low, allowed.high - predictors.mu)
-    scales[MEAN] = np.fmin(room * scales[MEAN], predictors.mean_information**-0.5)
-    return scales
+    scale = np.fmin(room, predictors.distribution.std())
+    if np.isfinite(scale).all():
+        return scale
+    # The information takes far longer for counts, but it is finite where the variance is not.
+    return np.fmin(room, np.abs(predictors.slopes[MEAN]) / np.sqrt(predictors.mean_information))
+
+
+def _by_pieces(function: Callable[[Allowance, slice], Floats], rows: Allowance) -> Floats:
+    """Apply a function to pieces of the rows, and join its results along their last axis."""
+    numbers = np.arange(rows.table.n_rows)
+    spans = pieces(numbers.size, _PIECE_ROWS)
+    return np.concatenate([function(rows.take_rows(numbers[span]), span) for span in spans], -1)
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,7 @@ class Quantity:
     note: str | None = None
 
     def values(self, rows: Allowance) -> Floats:
-        values = self.of_rows(rows)
+        values = _by_pieces(lambda piece, _: self.of_rows(piece), rows)
         if not np.isfinite(values).all():
             raise ValueError(
                 f"The model's {self.name} is not finite {rows.table.located(~np.isfinite(values))}"
@@ -54,10 +64,8 @@ class Quantity:
             )
         return values
 
-    def gradient(self, rows: Allowance) -> Floats:
-        """Return the derivatives along each part's predictor, by part and row."""
+    def _gradient(self, rows: Allowance, mu_scale: Floats) -> Floats:
         predictors = rows.predictors
-        mu_scale = _predictor_scales(predictors)[MEAN] * np.abs(predictors.slopes[MEAN])
 
         def at(moved: Predictors) -> Floats:
             if rows.new_levels is not None:
@@ -69,15 +77,28 @@ class Quantity:
 
         return np.nan_to_num(delta.gradient(at, predictors, mu_scale))
 
-    def gradient_slope(self, rows: Allowance, direction: Floats) -> Floats:
-        """Return the derivative of ``gradient`` as the predictors move in a direction."""
-        speed = np.max(np.abs(direction) / _predictor_scales(rows.predictors), axis=0)
-        step = _SECOND_STEP / np.where(speed > 0, speed, 1)
-        above, below = (
-            self.gradient(replace(rows, predictors=rows.predictors.repeated(move[:, None])))
-            for move in (step * direction, -step * direction)
-        )
-        return (above - below) / (2 * step)
+    def gradient(self, rows: Allowance) -> Floats:
+        """Return the derivatives along each part's predictor, by part and row."""
+        return _by_pieces(lambda piece, _: self._gradient(piece, _mu_scale(piece.predictors)), rows)
+
+    def gradient_slope(self, rows: Allowance, directions: Floats) -> Floats:
+        """Return the derivative of ``gradient`` as each row's predictors move in its direction."""
+
+        def of_piece(piece: Allowance, span: slice) -> Floats:
+            predictors = piece.predictors
+            mu_scale = _mu_scale(predictors)
+            direction = directions[:, span]
+            # The scales of log(phi) and of the shapes' predictors are 1.
+            speeds = np.abs([s * d for s, d in zip(predictors.slopes, direction, strict=True)])
+            speeds[MEAN] /= mu_scale
+            step = _SECOND_STEP / np.where(speeds.any(axis=0), speeds.max(axis=0), 1)
+            above, below = (
+                self._gradient(replace(piece, predictors=predictors.repeated(move)), mu_scale)
+                for move in (step * direction[:, None], -step * direction[:, None])
+            )
+            return (above - below) / (2 * step)
+
+        return _by_pieces(of_piece, rows)
 
 
 def rows_of(inner: Unwrapped, table: Table) -> Allowance:
