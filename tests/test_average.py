@@ -143,7 +143,12 @@ def test_terms_mean_the_same_in_every_fit(kind):
     assert np.abs(model.predict(X) - inner.predict(X)).mean() < 0.04
     assert (np.diff(model.spline_curve("x").value) > -1e-9).all()
     assert model.mean_edf_[0] == pytest.approx(inner.mean_edf_[0], abs=1.5)
-    assert "kept in 100%" in " ".join(repr(model.summary()).split())
+    (row,) = (
+        line
+        for line in repr(model.summary()).split("Dispersion (")[0].splitlines()
+        if "s(x)  " in line
+    )
+    assert row.endswith("100%")
     plotting.TermsDisplay.from_estimator(model, X)
     loaded = pickle.loads(pickle.dumps(model))
     assert_array_equal(loaded.predict_interval(X[:5]), model.predict_interval(X[:5]))

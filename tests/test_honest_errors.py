@@ -84,7 +84,7 @@ def test_a_category_gets_the_analysis_of_variance(reml):
     wanted = stats.f_oneway(*y.to_numpy().reshape(5, 6)).pvalue
     assert model.terms_["p_value"][0] == pytest.approx(wanted, rel=1e-5)
     assert model.drop_terms(X, y)["p_value"][0] == pytest.approx(wanted, rel=1e-5)
-    assert f"g: 4 coefficients, p-value {wanted:.2g}" in repr(model.summary())
+    assert f"term df p-value g 4 {wanted:.2g} " in " ".join(repr(model.summary()).split())
 
 
 def test_a_random_effect_gets_the_restricted_likelihood_ratio():

@@ -4,6 +4,7 @@ import inspect
 import io
 import json
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -42,10 +43,24 @@ def released(number):
     )
 
 
+def in_one_layout(words):
+    """A summary's words, the same whether whole terms are tested in sentences or in a table.
+
+    The releases that wrote sentences did not name the reference level.
+    """
+    text = " ".join(words).replace(" Reference levels group north", "")
+    text = re.sub(
+        "effective degrees of freedom smoothing( value)?|term df( value)? smoothing", "SMOOTH", text
+    )
+    text = text.replace("group coefficients value", "group").replace("term df value group", "group")
+    return text.split()
+
+
 def assert_behaves(model, name, expected, number):
     found = saved_catalogue.behaviour(model, CATALOGUE[name][1])
     assert found.keys() == expected[name].keys()
-    words, before = found.pop("words"), expected[name]["words"]
+    words = in_one_layout(found.pop("words"))
+    before = in_one_layout(expected[name]["words"])
     assert words[: len(before)] == before
     # The note on selection has gained a sentence in each release.
     assert words[len(before) :][:1] in ([], ["ModelAverage"], ["So"])
@@ -128,7 +143,7 @@ def test_saved_models_keep_opening(path):
     assert_allclose(outputs(model), json.loads(path.with_suffix(".json").read_text()), 1e-8, 1e-12)
     assert "region[süd]" in model.coef_names_
     # The automatic model sums a category up in one line, and has three curves in each part.
-    line, n_curves = ("region: ", 6) if path.stem.startswith("auto") else ("region[süd]", 2)
+    line, n_curves = ("\n  region  ", 6) if path.stem.startswith("auto") else ("region[süd]", 2)
     assert line in str(model.summary())
     assert model.get_params().keys() == clone(model).get_params().keys()
     assert plotting.SplineDisplay.from_estimator(model).ax_.size == n_curves

@@ -250,7 +250,7 @@ def test_reporting():
     table = model.summary().to_frame()
     assert table.loc["dispersion", "s(hour)"].edf == model.dispersion_edf_[1]
     assert table.loc["mean", "dose"].estimate == model.coef_[-1]
-    assert f"s(age): {model.mean_edf_[0]:.2f} effective" in str(model.summary())
+    assert f"s(age) {model.mean_edf_[0]:.2f} " in " ".join(str(model.summary()).split())
     curve = model.spline_curve("hour", "dispersion", frame.hour)
     assert_allclose(
         np.exp(model.dispersion_intercept_ + curve.value), model.predict_dispersion(frame)

@@ -1,5 +1,6 @@
 """The automatic model's fit: read, search, fall back if need be, infer and report."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,9 +47,23 @@ class AutomaticSpec:
     random_state: Any
 
 
+def _refuse_reference_levels(categorical_features: Any) -> None:
+    if not isinstance(categorical_features, Mapping):
+        return
+    for column, level in categorical_features.items():
+        if level is not None:
+            raise ValueError(
+                f"categorical_features names {level!r} as the reference level of {column!r}, but "
+                "AutoDispersionRegressor has no reference levels: every level gets an effect, "
+                f"which is shrunk towards 0. Pass categorical_features={list(categorical_features)}"
+                ", or use JointMeanDispersionRegressor to measure effects from a reference level."
+            )
+
+
 def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) -> FitResult:
     """Choose a family and its terms, and report on the model with them."""
     spec = automatic.bare_model.using({Feature.AUTOMATIC: "AutoDispersionRegressor"})
+    _refuse_reference_levels(spec.categorical_features)
     if is_dask(X):
         spec = spec.using({Feature.DASK: "Dask"})
     with fitting(spec):

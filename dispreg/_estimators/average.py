@@ -186,13 +186,17 @@ class ModelAverage(MetaEstimatorMixin, ModelHolder):
         factor = self._model.critical_value(check_number("coverage", coverage, OPEN_UNIT))
         return value[1:, None] + np.outer(std_error[1:], [-factor, factor])
 
-    def summary(self, coverage: float = 0.95) -> Summary:
+    def summary(self, coverage: float = 0.95, *, max_lines: int | None = 70) -> Summary:
         """Tabulate the averaged coefficients, their intervals, and how often each is kept.
 
         Parameters
         ----------
         coverage : float, default=0.95
             The confidence level of the intervals.
+        max_lines : int or None, default=70
+            A summary that would print more lines shows only its strongest terms, the strongest
+            first. Warnings, random terms and a few rows of each part always stay. None prints
+            every row, in the model's order. ``to_frame`` has every row in either case.
 
         Returns
         -------
@@ -201,7 +205,7 @@ class ModelAverage(MetaEstimatorMixin, ModelHolder):
         """
         check_is_fitted(self)
         level = check_number("coverage", coverage, OPEN_UNIT)
-        return summarise(self._model, level, list(self.inclusion_.values()))
+        return summarise(self._model, level, max_lines, list(self.inclusion_.values()))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

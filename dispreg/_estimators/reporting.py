@@ -201,13 +201,17 @@ class ReportingMixin:
             "by another column, use predict_terms or plotting.TermsDisplay."
         )
 
-    def summary(self, coverage: float = 0.95) -> Summary:
+    def summary(self, coverage: float = 0.95, *, max_lines: int | None = 70) -> Summary:
         """Tabulate the coefficients of every part, with Wald tests and intervals.
 
         Parameters
         ----------
         coverage : float, default=0.95
             The confidence level of the intervals.
+        max_lines : int or None, default=70
+            A summary that would print more lines shows only its strongest terms, the strongest
+            first. Warnings, random terms and a few rows of each part always stay. None prints
+            every row, in the model's order. ``to_frame`` has every row in either case.
 
         Returns
         -------
@@ -215,4 +219,4 @@ class ReportingMixin:
             Prints as text, shows as HTML in a notebook, and has a ``to_frame`` method.
         """
         check_is_fitted(self)
-        return summarise(self._model, check_number("coverage", coverage, OPEN_UNIT))
+        return summarise(self._model, check_number("coverage", coverage, OPEN_UNIT), max_lines)

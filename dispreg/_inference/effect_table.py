@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
-from dispreg._inference.summary import _WIDTH, _on_one_line, _p_text, html_report
+from dispreg._inference.summary_layout import _WIDTH, _on_one_line, _p_text, html_report
 
 
 def _cell_text(column: str, value: Any) -> str:

@@ -21,7 +21,7 @@ _MOST_FACTORS = 31
 _N_EXAMPLE_CELLS = 3
 
 
-def _cell_name(factors: Sequence[Levels], codes: Sequence[int]) -> str:
+def cell_name(factors: Sequence[Levels], codes: Sequence[int]) -> str:
     return ":".join(factor.name(code) for factor, code in zip(factors, codes, strict=True))
 
 
@@ -85,7 +85,7 @@ class FittedInteraction(BandedTerm):
         is_new = ~np.isin(cells, self.cells)
         if not is_new.any():
             return None
-        first = _cell_name(self.factors, np.unravel_index(cells[is_new][0], self.shape))
+        first = cell_name(self.factors, np.unravel_index(cells[is_new][0], self.shape))
         return (
             f"The term {self.label} saw no row with {first} in the fit. X has such new "
             f"combinations of levels {table._table.located(is_new)}. The term adds nothing there."
@@ -100,7 +100,7 @@ def _empty_cells_note(term: FittedInteraction, codes: Indices) -> str | None:
     occupied = set(map(tuple, codes.tolist()))
     every_cell = product(*map(range, term.shape))
     empty = islice((cell for cell in every_cell if cell not in occupied), _N_EXAMPLE_CELLS)
-    examples = listed([_cell_name(term.factors, cell) for cell in empty])
+    examples = listed([cell_name(term.factors, cell) for cell in empty])
     if n_empty > _N_EXAMPLE_CELLS:
         examples += ", ..."
     return (

@@ -25,9 +25,18 @@ MOST_LEVELS = 2000
 
 
 def level_name(level: Any) -> str:
-    """Return a level's text, which is "missing" for the level of the missing values."""
+    """Return a level's text, which is "missing" for the level of the missing values.
+
+    A whole number has no decimal point, since gaps or other columns may have made it a float.
+    """
     if isinstance(level, tuple):
         return ":".join(map(level_name, level))
+    if (
+        isinstance(level, float | np.floating)
+        and level.is_integer()
+        and abs(float(level)) < INEXACT
+    ):
+        return str(int(level))
     return "missing" if level is None else str(level)
 
 
@@ -228,7 +237,7 @@ def _with_reference_first(levels: list[Any], reference: Any, name: str) -> list[
     """Move the level that the user named to the front. ``name`` describes the column."""
     matches = [level for level in levels if level == reference]
     # As in R, a level that is a number or a flag may be named by its text.
-    matches = matches or [level for level in levels if level_name(level) == reference]
+    matches = matches or [level for level in levels if reference in (level_name(level), str(level))]
     if not matches:
         nearest = difflib.get_close_matches(str(reference), list(map(level_name, levels)), n=1)
         hint = f"Its levels are {listed(list(map(repr, levels)))}."
