@@ -4,21 +4,27 @@
 are averages over rows, and higher is better, so the second is minus the CRPS.
 """
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.utils.metadata_routing import UNUSED
 
-from dispreg._checks import check_flag, check_integer, check_option, tails
+from dispreg._checks import OPEN_UNIT, check_flag, check_integer, check_number, check_option, tails
+from dispreg._data.observations import read_groups
 from dispreg._data.partitions import Partitions, added, is_dask
 from dispreg._defaults import DefaultsOnLoading
 from dispreg._distributions.base import Distribution
 from dispreg._estimators.wrappers import unwrap
+from dispreg._inference.bands import equal_weight_bands
+from dispreg._inference.effect_table import EffectTable
 from dispreg._inference.predictive import Prediction
+from dispreg._inference.score_table import RowScores, Sampling, score_table
 from dispreg._typing import Floats, Indices
 
 __all__ = [
     "Scorer",
+    "compare",
     "coverage_by_spread",
     "crps_scorer",
     "interval_coverage",
@@ -61,6 +67,28 @@ class _ScoredRows:
         slack = 1e-12 * np.abs(y)
         is_covered = (low <= y + slack) & (y - slack <= high)
         return is_covered.astype(float)
+
+    def row_scores(self, coverage: float) -> RowScores:
+        """Return every score that y allows, and say what kind of number each likelihood is."""
+        law = self.distribution()
+        y = self.data.y
+        bounds = self.data.bounds
+        log_likelihood = law.log_likelihood(y, bounds)
+        is_probability = law.logpmf(y) > -np.inf
+        if bounds is not None:
+            is_probability |= bounds[0] != bounds[1]
+        return RowScores(
+            log_likelihood,
+            is_probability,
+            is_interpolated=law.is_count & ~is_probability & np.isfinite(log_likelihood),
+            crps=self.crps(False) if bounds is None else None,
+            covered=self.covered(coverage, True) if bounds is None else None,
+            is_circular=law.is_circular,
+        )
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        return self._inner.model.weight_type == "sampling"
 
 
 def _partition_score(shared: tuple["Scorer", Any], index: int, X: Any, y: Any, weights: Any) -> Any:
@@ -201,11 +229,7 @@ def coverage_by_spread(
     covered = scored.covered(coverage, parameter_uncertainty)
     std = scored.distribution().std()
     weights = scored.weights
-    # Rows with the same standard deviation go together, into the bin that holds their middle.
-    std_rank = np.unique(std, return_inverse=True)[1]
-    shares = np.bincount(std_rank, weights) / weights.sum()
-    middles = np.cumsum(shares) - shares / 2
-    bin_of_row = np.minimum(n_bins * middles, n_bins - 1).astype(int)[std_rank]
+    bin_of_row = equal_weight_bands(np.unique(std, return_inverse=True)[1], weights, n_bins)
     n = np.bincount(bin_of_row, weights)
     total_std = np.bincount(bin_of_row, weights * std)
     n_covered = np.bincount(bin_of_row, weights * covered)
@@ -215,3 +239,80 @@ def coverage_by_spread(
         "coverage": n_covered[is_filled] / n[is_filled],
         "n": n[is_filled],
     }
+
+
+def compare(
+    models: Mapping[Any, Any],
+    X: Any,
+    y: Any,
+    *,
+    coverage: float = 0.95,
+    sample_weight: Any = None,
+    groups: Any = None,
+) -> EffectTable:
+    """Score fitted models on the same held-out rows, and rank them.
+
+    They are ranked by log-likelihood. If that cannot compare them, as when one gives y a
+    probability and another a density, they are ranked by CRPS and the table says so. Differences
+    are paired by row. Their standard errors allow for the choice of the held-out rows, and not of
+    the training rows.
+
+    Parameters
+    ----------
+    models : dict
+        From a name to a fitted dispreg estimator, or to a ``Pipeline``, search or
+        ``TransformedTargetRegressor`` that ends in one.
+    X : array-like or data frame
+        The input of every model, held out from their fits.
+    y : array-like of shape (n_samples,) or (n_samples, 2)
+        The response, or its bounds. A censored y has no CRPS and no coverage.
+    coverage : float, default=0.95
+        The prediction intervals' nominal probability.
+    sample_weight : array-like of shape (n_samples,), default=None
+        How many times each row occurs. If a model has ``weight_type="sampling"``, these are survey
+        weights, whose scale does not matter.
+    groups : array-like of shape (n_samples,), default=None
+        Each row's cluster. The standard errors then allow for dependence within a cluster.
+
+    Returns
+    -------
+    table
+        It prints as text, shows as HTML in a notebook, and has a ``to_frame`` method. There is a
+        row for each ``model``, the best first. ``log_likelihood`` and ``crps`` are means over the
+        rows, as in the two scorers, and ``coverage`` is as in :func:`interval_coverage`.
+        ``log_lik_diff`` and ``crps_diff`` are a model's scores less those of the first row, with
+        the standard errors ``log_lik_se`` and ``crps_se``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from dispreg import JointMeanDispersionRegressor, metrics
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(600, 2))
+    >>> y = rng.normal(X[:, 0], np.exp(X[:, 1] / 2))
+    >>> models = {
+    ...     "constant": JointMeanDispersionRegressor(dispersion_features=[]).fit(X[:300], y[:300]),
+    ...     "joint": JointMeanDispersionRegressor().fit(X[:300], y[:300]),
+    ... }
+    >>> metrics.compare(models, X[300:], y[300:]).to_frame().index.tolist()
+    ['joint', 'constant']
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise ValueError(
+            "models must be a dict from a name to a fitted model, with at least one entry; got "
+            f"{'an empty dict' if isinstance(models, Mapping) else type(models).__name__}."
+        )
+    coverage = check_number("coverage", coverage, OPEN_UNIT)
+    scores = {}
+    has_sampling_weights = False
+    for name, model in models.items():
+        try:
+            scored = _ScoredRows(model, X, y, sample_weight)
+            scores[name] = scored.row_scores(coverage)
+        except ValueError as error:
+            error.add_note(f"This happened in scoring the model {name!r}.")
+            raise
+        has_sampling_weights |= scored.has_sampling_weights
+    # Every model keeps the same rows, which are those with weight.
+    clusters = None if groups is None else read_groups(groups, scored.data)
+    return score_table(scores, Sampling(scored.weights, clusters, has_sampling_weights), coverage)
