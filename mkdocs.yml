@@ -32,6 +32,7 @@ nav:
       - shape.md
       - censoring.md
       - inference.md
+      - checking.md
       - errors.md
       - after_selection.md
       - tables.md

@@ -11,6 +11,7 @@ from dispreg.plotting._coefficients import (
 )
 from dispreg.plotting._diagnostics import CoverageDisplay, ResidualDisplay
 from dispreg.plotting._fit import CentileDisplay, PredictionBandDisplay
+from dispreg.plotting._lift import LiftDisplay
 from dispreg.plotting._outliers import OutlierDisplay
 from dispreg.plotting._shape import RootogramDisplay, WormDisplay
 from dispreg.plotting._splines import SplineDisplay
@@ -23,6 +24,7 @@ __all__ = [
     "CoefficientPathDisplay",
     "CoverageDisplay",
     "InclusionDisplay",
+    "LiftDisplay",
     "OutlierDisplay",
     "PredictionBandDisplay",
     "ResidualDisplay",

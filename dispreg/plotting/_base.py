@@ -2,22 +2,39 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from dispreg._data.table import Table, find_column
 from dispreg._typing import Floats
+from dispreg.plotting._labels import escape_math, space_long_numbers
+
+__all__ = [
+    "GUIDE",
+    "PANEL_HEIGHT",
+    "PANEL_WIDTH",
+    "Display",
+    "PanelDisplay",
+    "dot_style",
+    "escape_math",
+    "horizontal_axis",
+]
 
 # Reference lines are thin, grey and dashed, so that they stay behind the data.
 GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 # A new figure has at most this many panels side by side, which stay legible at a page's width.
 _MOST_PANELS_ACROSS = 3
-
-
-def escape_math(name: str) -> str:
-    """Escape a name so that matplotlib does not read it as mathematics."""
-    return name.replace("$", r"\$")
+# A new figure has fewer panels side by side if they would be wider than this many inches.
+_PAGE_WIDTH = 16
+# An ordinary panel is this many inches wide with its labels, and its axes are this high.
+PANEL_WIDTH = 3.8
+PANEL_HEIGHT = 2.8
+# A new figure has these inches to spare across, for a legend or a colour bar.
+_SPARE_WIDTH = 1.6
+# A panel's title and its horizontal axis's labels take these inches.
+_LABELS_HEIGHT = 0.95
 
 
 def dot_style(n_points: int) -> dict[str, Any]:
@@ -34,10 +51,46 @@ def horizontal_axis(X: Any, feature: str | int | None, prediction: Floats) -> tu
     return table.numbers([position])[0], table.label(position)
 
 
+def _new_axes(sizes: Sequence[tuple[float, float]]) -> list[Any]:
+    """Make a figure with a panel for each pair of a width and a height of its axes, in inches."""
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    widths, heights = zip(*sizes, strict=True)
+    most_across = int(np.clip((_PAGE_WIDTH - _SPARE_WIDTH) // max(widths), 1, _MOST_PANELS_ACROSS))
+    n_rows = math.ceil(len(sizes) / most_across)
+    n_columns = math.ceil(len(sizes) / n_rows)
+    row_heights = [max(heights[row * n_columns : (row + 1) * n_columns]) for row in range(n_rows)]
+    height = sum(row_heights) + n_rows * _LABELS_HEIGHT
+    # The axes start at about the height that the layout will give them, because the size of the
+    # names on them is chosen before the figure is laid out.
+    margin = _LABELS_HEIGHT / height / 2
+    spacing = _LABELS_HEIGHT * n_rows / sum(row_heights)
+    width = _SPARE_WIDTH + n_columns * max(widths)
+    figure = pyplot.figure(figsize=(width, height), layout="constrained")
+    figure.subplotpars.update(bottom=margin, top=1 - margin, hspace=spacing)
+    grid = figure.add_gridspec(n_rows, n_columns, height_ratios=row_heights)
+    return [figure.add_subplot(grid[place]) for place in range(len(sizes))]
+
+
 class Display(ABC):
     @property
     def _n_panels(self) -> int:
         return 1
+
+    @property
+    def _shown_panels(self) -> Sequence[int]:
+        """Return the panels that a new figure has, which may leave out empty or minor ones."""
+        return range(self._n_panels)
+
+    @property
+    def _caption(self) -> str | None:
+        """Return a line for the top of a new figure, which says what it leaves out."""
+        return None
+
+    def _panel_size(self, panel: int) -> tuple[float, float]:
+        return PANEL_WIDTH, PANEL_HEIGHT
 
     @abstractmethod
     def _draw(self, *axes: Any) -> None: ...
@@ -55,20 +108,30 @@ class Display(ABC):
         self
             With ``ax_`` and ``figure_`` set.
         """
-        if ax is None:
-            try:
-                from matplotlib import pyplot
-            except ImportError as error:
-                raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-            n_rows = math.ceil(self._n_panels / _MOST_PANELS_ACROSS)
-            n_columns = math.ceil(self._n_panels / n_rows)
-            size = (1.6 + 3.8 * n_columns, 0.4 + 3.4 * n_rows)
-            figure = pyplot.figure(figsize=size, layout="constrained")
-            ax = [figure.add_subplot(n_rows, n_columns, 1 + k) for k in range(self._n_panels)]
-        axes = np.ravel(ax)
-        if axes.size != self._n_panels:
-            raise ValueError(f"ax must hold {self._n_panels} axes; got {axes.size}.")
+        shown = self._shown_panels
+        is_new = ax is None
+        axes = np.ravel(_new_axes(list(map(self._panel_size, shown))) if is_new else ax)
+        if axes.size not in (self._n_panels, len(shown)):
+            counts = " or ".join(map(str, sorted({len(shown), self._n_panels})))
+            raise ValueError(f"ax must hold {counts} axes; got {axes.size}.")
         self._draw(*axes)
-        self.ax_ = axes if axes.size > 1 else axes[0]
+        for drawn in axes:
+            space_long_numbers(drawn)
+        self.ax_ = axes if self._n_panels > 1 else axes[0]
         self.figure_ = axes[0].figure
+        if is_new and self._caption:
+            self.figure_.suptitle(self._caption, fontsize="medium")
         return self
+
+
+class PanelDisplay(Display):
+    """A display whose panels are drawn one by one, so that a figure may have only some of them."""
+
+    @abstractmethod
+    def _draw_panel(self, ax: Any, panel: int) -> None: ...
+
+    def _draw(self, *axes: Any) -> None:
+        shown = self._shown_panels
+        panels = shown if len(axes) == len(shown) else range(self._n_panels)
+        for ax, panel in zip(axes, panels, strict=True):
+            self._draw_panel(ax, panel)

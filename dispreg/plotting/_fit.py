@@ -13,6 +13,18 @@ from dispreg.plotting._base import Display, dot_style, escape_math, horizontal_a
 
 # The default centiles lie two thirds of a standard deviation apart, as on British growth charts.
 _CENTILES = (0.4, 2, 9, 25, 50, 75, 91, 98, 99.6)
+# Values that rise and fall by more than this many times their range, as they do when other columns
+# vary, are drawn as dots. A line through them would fill the panel.
+_MOST_SWINGS = 10
+_DOTS = {"linestyle": "none", "marker": ".", "markersize": 2, "markeredgewidth": 0}
+
+
+def _are_curves(x: Floats, values: Floats) -> bool:
+    """Tell whether lines can be followed through each column of values, in the order of x."""
+    in_order = values[np.argsort(x)]
+    with np.errstate(invalid="ignore"):
+        travel = np.abs(np.diff(in_order, axis=0)).sum(axis=0)
+        return bool(np.ptp(x) > 0 and not np.any(travel > _MOST_SWINGS * np.ptp(values, axis=0)))
 
 
 def _comparable_y(inner: Unwrapped, y: Any) -> Floats | None:
@@ -74,7 +86,7 @@ class PredictionBandDisplay(Display):
         estimator : estimator
             A fitted model.
         X : array-like or data frame
-            The rows to show. The band is smooth only if no other column in the model varies.
+            The rows to show. If other columns in the model vary, each row gets a dot and a bar.
         y : array-like of shape (n_samples,), default=None
             Observations to draw.
         feature : str or int, default=None
@@ -101,14 +113,19 @@ class PredictionBandDisplay(Display):
         (ax,) = axes
         order = np.argsort(self.x)
         label = f"{100 * self.coverage:g}% prediction interval"
-        ax.fill_between(
-            self.x[order], *self.interval[order].T, alpha=0.25, linewidth=0, label=label
-        )
+        line_style: dict[str, Any] = {}
+        if _are_curves(self.x, np.column_stack([self.prediction, self.interval])):
+            ax.fill_between(
+                self.x[order], *self.interval[order].T, alpha=0.25, linewidth=0, label=label
+            )
+        else:
+            ax.vlines(self.x, *self.interval.T, color="lightblue", zorder=0, label=label)
+            line_style = _DOTS | {"color": "C1", "markersize": 3}
         if self.y is not None:
             ax.scatter(self.x, self.y, color="0.25", **dot_style(self.x.size))
-        ax.plot(self.x[order], self.prediction[order], label="prediction")
+        ax.plot(self.x[order], self.prediction[order], label="prediction", **line_style)
         ax.set(xlabel=escape_math(self.name), ylabel=escape_math(self.y_name))
-        ax.legend()
+        ax.legend(markerscale=3)
 
 
 @dataclass(eq=False)
@@ -158,7 +175,7 @@ class CentileDisplay(Display):
         estimator : estimator
             A fitted model.
         X : array-like or data frame
-            The rows to show. The curves are smooth only if no other column in the model varies.
+            The rows to show. If other columns in the model vary, the curves become dots.
         y : array-like of shape (n_samples,), default=None
             Observations to draw.
         feature : str or int, default=None
@@ -187,6 +204,7 @@ class CentileDisplay(Display):
         order = np.argsort(self.x)
         if self.y is not None:
             ax.scatter(self.x, self.y, color="0.45", **dot_style(self.x.size))
+        line_style = {} if _are_curves(self.x, self.curves) else _DOTS
         for index in np.argsort(-self.centiles):
             centile = self.centiles[index]
             curve = self.curves[:, index]
@@ -199,6 +217,13 @@ class CentileDisplay(Display):
                 color="C0" if 2 <= centile <= 98 else "C3",
                 linewidth=1.8 if centile == 50 else 0.9,
                 label=label,
+                **line_style,
             )
         ax.set(xlabel=escape_math(self.name), ylabel=escape_math(self.y_name))
-        ax.legend(title="centile", fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+        ax.legend(
+            title="centile",
+            markerscale=4,
+            fontsize="small",
+            loc="center left",
+            bbox_to_anchor=(1, 0.5),
+        )

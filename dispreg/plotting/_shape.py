@@ -8,8 +8,9 @@ import numpy as np
 from dispreg._checks import check_integer
 from dispreg._estimators.wrappers import unwrap
 from dispreg._typing import Floats
-from dispreg.plotting._base import GUIDE, Display, escape_math, horizontal_axis
+from dispreg.plotting._base import GUIDE, Display, horizontal_axis
 from dispreg.plotting._diagnostics import normal_order_statistics
+from dispreg.plotting._labels import number_text, wrap_title
 
 # A rootogram stops at this count by default, where its bars are still distinct, unless more than a
 # tenth of the rows lie beyond it.
@@ -78,7 +79,8 @@ class WormDisplay(Display):
         by_title = {}
         for panel, bin_index in enumerate(np.unique(bin_of_row), 1):
             in_bin = bin_of_row == bin_index
-            title = f"{panel}: {name} {x[in_bin].min():.4g} to {x[in_bin].max():.4g}"
+            ends = [number_text(end, 4) for end in (x[in_bin].min(), x[in_bin].max())]
+            title = f"{panel}: {name} {' to '.join(ends)}"
             by_title[title] = residuals[in_bin]
         return cls(by_title).plot(ax)
 
@@ -92,7 +94,7 @@ class WormDisplay(Display):
             ax.fill_between(normal, *(band - normal), color="0.88")
             ax.axhline(0, **GUIDE)
             ax.scatter(normal, np.sort(residuals) - normal, s=8, linewidths=0)
-            ax.set(title=escape_math(title), xlabel="normal quantile", ylabel="deviation")
+            ax.set(title=wrap_title(title), xlabel="normal quantile", ylabel="deviation")
 
 
 @dataclass(eq=False)

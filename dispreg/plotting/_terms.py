@@ -1,18 +1,33 @@
 """Every term of a model."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
 
-from dispreg._checks import OPEN_UNIT, check_number
+from dispreg._checks import OPEN_UNIT, check_integer, check_number
 from dispreg._estimators.wrappers import unwrap
+from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.term_effects import TermEffect, term_effects
-from dispreg.plotting._base import GUIDE, Display, dot_style, escape_math
+from dispreg._terms.levels import level_name
+from dispreg._terms.shrunk import FittedProduct
+from dispreg.plotting._base import GUIDE, PANEL_HEIGHT, PANEL_WIDTH, PanelDisplay, dot_style
+from dispreg.plotting._choice import choice_caption, choose_panels
+from dispreg.plotting._labels import (
+    LEAST_ROW_HEIGHT,
+    clearest_rows,
+    name_rows,
+    names_width,
+    row_capacity,
+    short_names,
+    wrap_title,
+)
 
-# A panel names its levels if it has at most this many, whose names then fit without overlapping.
-_MOST_NAMED_LEVELS = 25
+# A panel of levels is wider by this share of the width of their names, whose type is often small.
+_SHARE_FOR_NAMES = 0.45
 # A legend names at most this many curves, since matplotlib's default colours then repeat.
 _MOST_IN_LEGEND = 10
 # A panel marks at most this many rows or levels. More would merge, and only slow the drawing.
@@ -27,23 +42,44 @@ def _thin(values: np.ndarray) -> np.ndarray:
     return values[::stride]
 
 
-def _draw_levels(ax: Any, effect: TermEffect) -> None:
-    (names,) = effect.axes
-    order = _thin(np.argsort(-effect.value)) if effect.is_random else np.arange(effect.value.size)
-    value = effect.value[order]
-    margin = effect.margin[order]
-    places = np.arange(order.size)
-    is_few = order.size <= _MOST_NAMED_LEVELS
+def _has_only_levels(effect: TermEffect) -> bool:
+    return not any(isinstance(axis, np.ndarray) for axis in effect.axes)
+
+
+def _with_named_cells(effect: TermEffect, model: FittedModel) -> TermEffect:
+    """Name the pairs of levels in a product of two categories, whose coefficients have numbers."""
+    for encoded in model.encodings[model.part_index(effect.part)].terms:
+        is_product = isinstance(encoded.term, FittedProduct) and encoded.term.label == effect.label
+        if is_product and _has_only_levels(effect):
+            return replace(effect, axes=[list(map(level_name, product(*encoded.axes or ())))])
+    return effect
+
+
+def _draw_intervals(ax: Any, effect: TermEffect, rows: np.ndarray, is_crowded: bool) -> None:
+    value = effect.value[rows]
+    margin = effect.margin[rows]
+    places = np.arange(rows.size)
     ax.axvline(0, **GUIDE)
-    ax.hlines(places, value - margin, value + margin, alpha=1 if is_few else 0.3)
-    ax.plot(value, places, "o", markersize=4 if is_few else 1.5)
-    if is_few:
-        ax.set_yticks(places, [escape_math(names[level]) for level in order])
-        label = ""
-    else:
-        ax.set_yticks([])
-        label = f"{len(names)} levels of {escape_math(effect.names[0])}"
-    ax.set(xlabel=_EFFECT_LABEL, ylabel=label, ylim=(order.size - 0.5, -0.5))
+    ax.hlines(places, value - margin, value + margin, alpha=0.3 if is_crowded else 1)
+    ax.plot(value, places, "o", markersize=1.5 if is_crowded else 4)
+    ax.set(xlabel=_EFFECT_LABEL, ylim=(rows.size - 0.5, -0.5))
+
+
+def _draw_levels(ax: Any, effect: TermEffect, max_levels: int | None) -> None:
+    """Draw named levels. Of too many, draw the clearest, or a random effect's without names."""
+    (names,) = effect.axes
+    n_named = min(max_levels or len(names), row_capacity(ax))
+    if effect.is_random and len(names) > n_named:
+        _draw_intervals(ax, effect, _thin(np.argsort(-effect.value)), is_crowded=True)
+        ax.set(yticks=[], ylabel=wrap_title(f"{len(names)} levels of {effect.names[0]}"))
+        return
+    rows = clearest_rows(effect.value, effect.margin, n_named)
+    if effect.is_random or rows.size < len(names):
+        rows = rows[np.argsort(-effect.value[rows], kind="stable")]
+    _draw_intervals(ax, effect, rows, is_crowded=False)
+    name_rows(ax, short_names([names[row] for row in rows]))
+    if rows.size < len(names):
+        ax.set_xlabel(f"{_EFFECT_LABEL}\n{rows.size} of {len(names)} levels; see max_levels")
 
 
 def _draw_curves(ax: Any, effect: TermEffect, along: int) -> None:
@@ -62,8 +98,8 @@ def _draw_curves(ax: Any, effect: TermEffect, along: int) -> None:
     if 1 < len(levels) <= _MOST_IN_LEGEND:
         ax.legend(
             lines,
-            map(escape_math, levels),
-            title=escape_math(effect.names[1 - along]),
+            short_names(levels),
+            title=short_names([effect.names[1 - along]])[0],
             fontsize="small",
         )
     if effect.observed:
@@ -83,7 +119,7 @@ def _draw_curves(ax: Any, effect: TermEffect, along: int) -> None:
             va="center",
         )
         ax.set_xlim(right=place + 0.1 * np.ptp(x))
-    ax.set(xlabel=escape_math(effect.names[along]), ylabel=_EFFECT_LABEL)
+    ax.set(xlabel=wrap_title(effect.names[along]), ylabel=_EFFECT_LABEL)
 
 
 def _draw_contours(ax: Any, effect: TermEffect) -> None:
@@ -94,12 +130,12 @@ def _draw_contours(ax: Any, effect: TermEffect) -> None:
         points = list(map(_thin, effect.observed))
         style = dot_style(points[0].size) | {"s": 3}
         ax.scatter(*points, color="0.2", **style)
-    ax.set(xlabel=escape_math(effect.names[0]), ylabel=escape_math(effect.names[1]))
+    ax.set(xlabel=wrap_title(effect.names[0]), ylabel=wrap_title(effect.names[1]))
 
 
 @dataclass(eq=False)
-class TermsDisplay(Display):
-    """A panel for each kept term of each part, on the scale of its link.
+class TermsDisplay(PanelDisplay):
+    """A panel for each kept term, or for the strongest of many, on the scale of its link.
 
     A term of one number is a curve in its pointwise band, with one curve for each level if it has
     a categorical column too. A term of two numbers is drawn as contours. Levels, random effects and
@@ -109,14 +145,28 @@ class TermsDisplay(Display):
     Parameters
     ----------
     effects : list of TermEffect
-        What each panel shows: ``part``, ``label``, ``names``, ``axes``, ``value`` and ``margin``.
+        Each kept term's ``part``, ``label``, ``names``, ``axes``, ``value`` and ``margin``.
+    shown : list of int or None, default=None
+        The places of those to draw, in order. None draws them all.
+    max_levels : int or None, default=25
+        The most levels to name in a panel. None names them all.
     """
 
     effects: list[TermEffect]
+    shown: list[int] | None = None
+    max_levels: int | None = 25
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Any = None, *, coverage: float = 0.95, ax: Any = None
+        cls,
+        estimator: Any,
+        X: Any = None,
+        *,
+        coverage: float = 0.95,
+        terms: str | Sequence[str] | None = None,
+        max_terms: int | None = 12,
+        max_levels: int | None = 25,
+        ax: Any = None,
     ) -> Self:
         """Plot a fitted estimator's terms.
 
@@ -128,8 +178,17 @@ class TermsDisplay(Display):
             Rows to mark, as a rug or as dots. They also give the linear terms their range.
         coverage : float, default=0.95
             The confidence level.
+        terms : str or list of str, default=None
+            The terms to draw in every part that has them, by their labels in ``terms_``. A column's
+            name also stands for its spline. None draws the strongest.
+        max_terms : int or None, default=12
+            If the model has more terms, only the strongest are drawn, ranked as in ``summary``.
+            None draws all, in the model's order. It does not limit the ``terms`` named.
+        max_levels : int or None, default=25
+            A category with more levels shows those that are most standard errors from zero, and a
+            random effect shows all without their names. None makes the panel tall enough for all.
         ax : array-like of Axes, default=None
-            One for each kept term.
+            One for each term that is drawn, or one for each kept term to draw them all.
 
         Returns
         -------
@@ -141,19 +200,40 @@ class TermsDisplay(Display):
         effects = term_effects(inner.model, table, check_number("coverage", coverage, OPEN_UNIT))
         if not effects:
             raise ValueError("The estimator has no term to plot: it has its intercepts alone.")
-        return cls(effects).plot(ax)
+        effects = [_with_named_cells(effect, inner.model) for effect in effects]
+        if max_levels is not None:
+            max_levels = check_integer("max_levels", max_levels, 1)
+        keys = [(effect.part, effect.label) for effect in effects]
+        return cls(effects, choose_panels(inner.model, keys, terms, max_terms), max_levels).plot(ax)
 
     @property
     def _n_panels(self) -> int:
         return len(self.effects)
 
-    def _draw(self, *axes: Any) -> None:
-        for ax, effect in zip(axes, self.effects, strict=True):
-            numeric = [k for k, axis in enumerate(effect.axes) if isinstance(axis, np.ndarray)]
-            if not numeric:
-                _draw_levels(ax, effect)
-            elif len(numeric) == 1:
-                _draw_curves(ax, effect, numeric[0])
-            else:
-                _draw_contours(ax, effect)
-            ax.set_title(f"{effect.part.capitalize()}: {escape_math(effect.label)}")
+    @property
+    def _shown_panels(self) -> Sequence[int]:
+        return range(self._n_panels) if self.shown is None else self.shown
+
+    @property
+    def _caption(self) -> str | None:
+        return choice_caption(len(self._shown_panels), self._n_panels)
+
+    def _panel_size(self, panel: int) -> tuple[float, float]:
+        effect = self.effects[panel]
+        if not _has_only_levels(effect):
+            return PANEL_WIDTH, PANEL_HEIGHT
+        (names,) = effect.axes
+        n_rows = min(len(names), self.max_levels or len(names))
+        width = PANEL_WIDTH + _SHARE_FOR_NAMES * names_width(names)
+        return width, max(PANEL_HEIGHT, LEAST_ROW_HEIGHT * n_rows)
+
+    def _draw_panel(self, ax: Any, panel: int) -> None:
+        effect = self.effects[panel]
+        numeric = [k for k, axis in enumerate(effect.axes) if isinstance(axis, np.ndarray)]
+        if not numeric:
+            _draw_levels(ax, effect, self.max_levels)
+        elif len(numeric) == 1:
+            _draw_curves(ax, effect, numeric[0])
+        else:
+            _draw_contours(ax, effect)
+        ax.set_title(wrap_title(f"{effect.part.capitalize()}: {effect.label}"))

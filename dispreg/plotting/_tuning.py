@@ -65,3 +65,6 @@ class TuningDisplay(Display):
             ticks = np.arange(0, values.size, 1 + values.size // 7)
             axis.set_ticks(ticks, [f"{value:.2g}" for value in values[ticks]])
         ax.set(xlabel="lambda_mean", ylabel="lambda_dispersion")
+        # A part that is not penalised, such as a Poisson's fixed dispersion, needs no axis.
+        ax.xaxis.set_visible(mean_lambdas.any())
+        ax.yaxis.set_visible(dispersion_lambdas.any())
