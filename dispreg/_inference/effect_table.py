@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
-from dispreg._inference.summary import _WIDTH, _on_one_line, _p_text, html_report
+from dispreg._inference.summary_layout import _WIDTH, _on_one_line, _p_text, html_report
 
 # A longer table is printed only up to this row, which is about two screens.
 _MOST_ROWS = 100
