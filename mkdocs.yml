@@ -7,6 +7,7 @@ extra_css: [manual.css]
 hooks: [docs/typeset.py]
 exclude_docs: |
   /*.py
+  /data/
   __pycache__/
 validation: { anchors: warn, omitted_files: warn, unrecognized_links: warn }
 markdown_extensions:
@@ -18,6 +19,7 @@ nav:
   - Worked examples:
       - examples/selection.md
       - examples/centiles.md
+      - examples/pricing.md
       - examples/insurance.md
       - examples/counts.md
       - examples/grouped.md
@@ -31,6 +33,7 @@ nav:
       - quadrature.md
       - shape.md
       - censoring.md
+      - effects.md
       - inference.md
       - checking.md
       - errors.md

@@ -71,7 +71,7 @@ def marginal_effects(
     >>> model = JointMeanDispersionRegressor().fit(X, y)
     >>> table = effects.marginal_effects(model, X, quantity=("quantile", 0.9))
     >>> table.to_frame().estimate.round(1).tolist()
-    [2.0, 1.3]
+    [1.9, 1.2]
     """
     level = check_number("coverage", coverage, OPEN_UNIT)
     has_effects = check_flag("random_effects", random_effects)

@@ -233,12 +233,7 @@ def coverage_by_spread(
     n = np.bincount(bin_of_row, weights)
     total_std = np.bincount(bin_of_row, weights * std)
     n_covered = np.bincount(bin_of_row, weights * covered)
-    is_filled = n > 0
-    return {
-        "std": total_std[is_filled] / n[is_filled],
-        "coverage": n_covered[is_filled] / n[is_filled],
-        "n": n[is_filled],
-    }
+    return {"std": total_std / n, "coverage": n_covered / n, "n": n}
 
 
 def compare(

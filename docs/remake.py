@@ -1,12 +1,16 @@
 """Run the manual's code, and rewrite the output and the pictures that follow each block.
 
 python docs/remake.py [page ...]
+
+The pricing example reads docs/data/policies.csv, which is not in the repository. That page says how
+to make the file, and is left as it is without it.
 """
 
 import contextlib
 import io
 import re
 import runpy
+import shutil
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -17,6 +21,7 @@ from matplotlib import pyplot
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+POLICIES = ROOT / "docs" / "data" / "policies.csv"
 BLOCK = re.compile(
     r"```(?:python\n(?P<code>.*?)|sh\npython (?P<script>docs/examples/\w+\.py)\n)```\n"
     r"(?:\n```text\n(?P<output>.*?)```\n)?"
@@ -38,10 +43,20 @@ def run(text: str) -> Iterator[tuple[re.Match[str], str]]:
         pyplot.close("all")
 
 
+def needs_policies(text: str) -> bool:
+    return f'read_csv("{POLICIES.name}")' in text
+
+
 def remake(page: Path) -> None:
     """Rewrite one page's output and pictures."""
-    text, outputs = page.read_text(), []
+    text = page.read_text()
+    outputs = []
+    if needs_policies(text) and not POLICIES.exists():
+        print(f"  left as it is, since {POLICIES.relative_to(ROOT)} is missing")
+        return
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        if needs_policies(text):
+            shutil.copy(POLICIES, folder)
         for block, printed in run(text):
             if block["output"] is not None:
                 outputs.append((block.span("output"), printed))

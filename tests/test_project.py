@@ -4,6 +4,8 @@ import re
 import runpy
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
@@ -19,7 +21,38 @@ def words_and_numbers(text):
     return re.sub(rf"{number}|\s", "", text), [float(found) for found in re.findall(number, text)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def simulated_policies(n=4000):
+    """These have the columns of the pricing example's real policies, which cannot be bundled."""
+    rng = np.random.default_rng(0)
+    policies = pd.DataFrame(
+        {
+            "retval": rng.lognormal(9.6, 0.6, n).round(-2),
+            "vehbody": rng.choice(["SEDAN", "HBACK", "UTE", "COUPE"], n),
+            "vehage": rng.integers(1, 5, n),
+            "gender": rng.choice(["F", "M"], n),
+            "area": rng.choice(list("ABCDEF"), n),
+            "agecat": rng.integers(1, 7, n),
+            "exposure": rng.uniform(0.1, 1, n),
+        }
+    )
+    rate = np.exp(-policies.agecat / 5 + (policies.vehbody == "COUPE"))
+    claims = rng.poisson(rate * policies.exposure * rng.gamma(2, 0.5, n))
+    return policies.assign(numclaims=claims, claimcst0=rng.gamma(claims, 2000))
+
+
+def test_the_pricing_example_runs_and_its_sql_agrees_with_its_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    simulated_policies().to_csv("policies.csv")
+    (page,) = (page for page in PAGES if MANUAL["needs_policies"](page.read_text()))
+    printed = [printed for _, printed in MANUAL["run"](page.read_text())]
+    assert printed[-1] == "The query agrees with predict: True\n"
+
+
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if not MANUAL["needs_policies"](page.read_text())],
+    ids=lambda page: page.name,
+)
 def test_code_blocks_print_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for block, printed in MANUAL["run"](page.read_text()):

@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
-from dispreg import AutoDispersionRegressor, ModelAverage, plotting
+from dispreg import AutoDispersionRegressor, ModelAverage, effects, plotting
 from dispreg import JointMeanDispersionRegressor as Joint
 
 JOBS = [f"Professional and technical work of class {k}, not elsewhere classified" for k in range(3)]
@@ -85,8 +85,9 @@ def test_whole_levels_of_an_array_print_whole():
         model = Joint(penalty=None, categorical_features={0: reference}).fit(X, y)
         assert model.coef_names_.tolist() == ["x0[1]", "x0[2.5]"]
     assert plotting.TermsDisplay.from_estimator(model).effects[0].axes == [["2", "1", "2.5"]]
-    with pytest.raises(ValueError, match="has no reference levels"):
-        AutoDispersionRegressor(categorical_features={0: 2}).fit(X, y)
+    automatic = AutoDispersionRegressor("normal", categorical_features={0: 2}).fit(X, y)
+    contrasts = effects.marginal_effects(automatic, X).to_frame().loc["x0"].index
+    assert contrasts.tolist() == ["1 - 2", "2.5 - 2"]
 
 
 def assert_legible(figure):

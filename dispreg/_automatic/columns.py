@@ -1,8 +1,9 @@
 """The columns of X that can carry a term, and how large those terms may be."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -225,7 +226,10 @@ def _category_notes(
 
 
 def read_columns(
-    data: Observations, categorical: Collection[int], role_columns: Collection[int]
+    data: Observations,
+    categorical: Collection[int],
+    references: Mapping[int, Any],
+    role_columns: Collection[int],
 ) -> tuple[UsableColumns, list[Warning]]:
     """The columns of X that can carry a term, and the warnings about its columns.
 
@@ -233,7 +237,7 @@ def read_columns(
     Columns of numbers stored as text become numeric in the table, for all the fits that follow.
     """
     table = data.table
-    covariates = Covariates(table, categorical)
+    covariates = Covariates(table, categorical, references=references)
     summaries: dict[int, NumberScale | LevelCounts] = {}
     notes: list[str | None] = []
     for position in range(table.n_columns):

@@ -1,6 +1,5 @@
 """The automatic model's fit: read, search, fall back if need be, infer and report."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from dispreg._checks import is_auto, listed
 from dispreg._data.partitions import is_dask
 from dispreg._distributions.links import Log
 from dispreg._fitting.attempt import Attempt
-from dispreg._fitting.columns import categorical_columns
+from dispreg._fitting.columns import categorical_columns, reference_levels
 from dispreg._fitting.combinations import Feature
 from dispreg._fitting.fallbacks import fall_back_if_rejected
 from dispreg._fitting.fit import FitResult, fitting, infer_and_report
@@ -47,23 +46,9 @@ class AutomaticSpec:
     random_state: Any
 
 
-def _refuse_reference_levels(categorical_features: Any) -> None:
-    if not isinstance(categorical_features, Mapping):
-        return
-    for column, level in categorical_features.items():
-        if level is not None:
-            raise ValueError(
-                f"categorical_features names {level!r} as the reference level of {column!r}, but "
-                "AutoDispersionRegressor has no reference levels: every level gets an effect, "
-                f"which is shrunk towards 0. Pass categorical_features={list(categorical_features)}"
-                ", or use JointMeanDispersionRegressor to measure effects from a reference level."
-            )
-
-
 def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) -> FitResult:
     """Choose a family and its terms, and report on the model with them."""
     spec = automatic.bare_model.using({Feature.AUTOMATIC: "AutoDispersionRegressor"})
-    _refuse_reference_levels(spec.categorical_features)
     if is_dask(X):
         spec = spec.using({Feature.DASK: "Dask"})
     with fitting(spec):
@@ -71,7 +56,8 @@ def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) 
         bare = make_sample(spec, read_data(spec, X, y, sample_weight))
         data = bare.data.counted_as(spec.weight_type)
         categorical = categorical_columns(spec, data.table)
-        columns, column_warnings = read_columns(data, categorical, bare.roles.positions)
+        references = reference_levels(spec, data.table)
+        columns, column_warnings = read_columns(data, categorical, references, bare.roles.positions)
 
         has_offset = spec.offset is not None
         var_weights = bare.likelihood.var_weights

@@ -95,7 +95,6 @@ class Averager:
         codes = np.zeros(column.codes.size, dtype=np.intp)
         return self.inputs.read(self.inputs.with_values(self.inputs.X, column, [value], codes))
 
-    @np.errstate(all="ignore")
     def average(self, table: Table) -> DerivedEstimates:
         shares = self.groups.shares()
         rows = rows_of(self.inputs.inner, table)
@@ -103,7 +102,6 @@ class Averager:
         gradients = _chain_rule(rows.model, table, shares, self.quantity.gradient(rows))
         return self._estimates(values, gradients, table, shares)
 
-    @np.errstate(all="ignore")
     def average_slope(self, column: Column) -> DerivedEstimates:
         """Average the quantity's derivative along a column, over the rows in which it is known.
 

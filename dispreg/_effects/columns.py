@@ -31,6 +31,11 @@ _LEAST_SCALE = 1e-4
 _UNSTABLE_SLOPE = 0.5
 
 
+def weights_by_code(codes: Indices, weights: Floats, size: int) -> Floats:
+    """Total the rows' weights for each code, leaving out the rows whose code is -1."""
+    return np.bincount(codes + 1, weights, size + 1)[1:].astype(float)
+
+
 @dataclass(frozen=True)
 class Column:
     """A column of the user's X.
@@ -70,8 +75,7 @@ class Column:
 
     def quantile_codes(self, q: Any, weights: Floats) -> Indices:
         """Return the places among ``values`` of the known entries' weighted quantiles."""
-        is_known = self.codes >= 0
-        totals = np.cumsum(np.bincount(self.codes[is_known], weights[is_known]))
+        totals = np.cumsum(weights_by_code(self.codes, weights, len(self.values)))
         return np.searchsorted(totals, np.maximum(np.multiply(q, totals[-1]), 1e-300))
 
     def neighbours(self, x: Floats, share: float = 1.0) -> tuple[Floats, Floats]:

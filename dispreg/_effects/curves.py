@@ -6,7 +6,7 @@ import numpy as np
 
 from dispreg._data.observations import read_weights
 from dispreg._data.table import Table
-from dispreg._effects.columns import Column
+from dispreg._effects.columns import Column, weights_by_code
 from dispreg._effects.editing import take_rows
 from dispreg._effects.labels import value_text
 from dispreg._effects.marginal import FEW_VALUES, Margins, read_inputs
@@ -36,7 +36,7 @@ class EffectCurves(NamedTuple):
 def _values_to_draw(column: Column, weights: Floats) -> list[Any]:
     values = column.values
     if column.is_categorical:
-        level_weights = np.bincount(column.codes + 1, weights, len(values) + 1)[1:]
+        level_weights = weights_by_code(column.codes, weights, len(values))
         codes = np.sort(np.argsort(-level_weights, kind="stable")[:_MOST_LEVELS])
     elif len(values) <= FEW_VALUES:
         codes = np.arange(len(values))

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from dispreg._data.gaps import INEXACT
 from dispreg._inference.fitted_model import FittedModel
 
@@ -15,9 +17,11 @@ def value_label(value: Any) -> Any:
     """Return a column's value as the user would type it, to label a row."""
     if value is None:
         return "missing"
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, float):
         is_whole = value.is_integer() and abs(value) < INEXACT
-        return int(value) if is_whole else float(value)
+        return int(value) if is_whole else value
     return value
 
 

@@ -120,7 +120,9 @@ class Margins:
             ):
                 self.notes.append(f"With {column.name} set to {value_text(value)}: {notes[0]}")
                 is_noted = True
-            yield averager.average(table)
+            with np.errstate(all="ignore"):
+                average = averager.average(table)
+            yield average
 
     def _compared_values(self, column: Column) -> list[Any]:
         """Return the values at which a column without a slope is compared, the reference first."""
@@ -145,7 +147,9 @@ class Margins:
         if not is_flag and averager.inputs.has_slope(column):
             if column.codes.min() < 0:
                 self.notes.append(f"The slope in {column.name} leaves out the rows that miss it.")
-            yield "slope", averager.average_slope(column)
+            with np.errstate(all="ignore"):
+                slope = averager.average_slope(column)
+            yield "slope", slope
             return
         reference, *values = self._compared_values(column)
         if not values:
@@ -215,8 +219,8 @@ class Margins:
             raise ValueError("values must hold at least one value.")
         if column.is_numeric:
             checked = [check_number("Each of values", value, REAL) for value in checked]
-            model = averager.inputs.model
             inputs = averager.inputs
+            model = inputs.model
             rows = take_rows(inputs.X, np.zeros(len(checked), dtype=np.intp))
             table = inputs.read(inputs.with_values(rows, column, checked, np.arange(len(checked))))
             warn_of_new_values(model, table, range(len(model.encodings)))

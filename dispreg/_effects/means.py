@@ -60,7 +60,7 @@ class MarginalMeans(EffectTable):
         if n_means < 2:
             raise ValueError("A contrast needs the means at two or more values, but there is one.")
         baselines = range(n_means - 1 if is_pairwise else 1)
-        table = defaultdict(list)
+        table: dict[str, list[float]] = defaultdict(list)
         for start in range(0, estimates.values.size, n_means):
             for baseline in baselines:
                 compared = estimates.take(start + np.arange(baseline + 1, n_means))

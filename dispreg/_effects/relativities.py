@@ -10,14 +10,14 @@ import numpy as np
 
 from dispreg._checks import REAL, check_number, check_option
 from dispreg._distributions.links import Log, Logit
-from dispreg._effects.columns import Column, ModelInputs
+from dispreg._effects.columns import Column, ModelInputs, weights_by_code
 from dispreg._effects.editing import take_rows
 from dispreg._effects.estimates import DerivedEstimates, ratio_columns
 from dispreg._effects.labels import model_notes, value_label, value_text
 from dispreg._effects.marginal import FEW_VALUES
+from dispreg._inference.bands import equal_weight_bands
 from dispreg._inference.effect_table import EffectTable
 from dispreg._linalg.joint import DISPERSION, MEAN
-from dispreg._linalg.quantiles import equal_weight_bands
 from dispreg._terms.levels import MOST_LEVELS, level_name
 from dispreg._typing import Floats, Indices
 from dispreg.terms import Covariates
@@ -39,24 +39,21 @@ class _RatingFactor(NamedTuple):
     codes: Indices
     base: int = 0
 
-    def level_weights(self, weights: Floats) -> Floats:
-        return np.bincount(self.codes + 1, weights, len(self.labels) + 1)[1:]
-
 
 def _in_bands(column: Column, weights: Floats, n_bands: int) -> _RatingFactor:
     """Cut an ordered column into bands of equal weight. The base is the band of its median."""
     is_known = column.codes >= 0
-    value_weights = np.bincount(column.codes[is_known], weights[is_known])
+    value_weights = weights_by_code(column.codes, weights, len(column.values))
     band_of_value = np.arange(value_weights.size)
     if value_weights.size > max(n_bands, FEW_VALUES):
-        band_of_value = equal_weight_bands(value_weights, n_bands)
+        band_of_value = equal_weight_bands(band_of_value, value_weights, n_bands)
     starts = np.flatnonzero(np.diff(band_of_value, prepend=-1))
     stops = np.append(starts[1:], value_weights.size)
     labels = []
     medians = []
     for start, stop in zip(starts, stops, strict=True):
         totals = np.cumsum(value_weights[start:stop])
-        medians.append(column.values[start + np.searchsorted(totals, totals[-1] / 2)])
+        medians.append(column.values[int(start + np.searchsorted(totals, totals[-1] / 2))])
         lowest = column.values[start]
         if stop - start == 1:
             labels.append(value_label(lowest))
@@ -112,7 +109,7 @@ class _Tariff:
         inputs = self._inputs
         encoding = inputs.model.encodings[self._part]
         moved = [inputs.moved_inputs(position) for position in range(inputs.table.n_columns)]
-        term_inputs = [(int(place),) for place in encoding.linear]
+        term_inputs: list[tuple[int, ...]] = [(int(place),) for place in encoding.linear]
         term_inputs += [encoded.term.columns for encoded in encoding.terms]
         column_sets: set[tuple[int, ...]] = set()
         for places in term_inputs:
@@ -135,7 +132,8 @@ class _Tariff:
                     self.factors[position] = _with_named_base(self.factors[position], value)
         elif check_option("base", base, ("reference", "largest"), "a dict or ") == "largest":
             for position, factor in self.factors.items():
-                largest = int(np.argmax(factor.level_weights(self._weights).round(9)))
+                weights = weights_by_code(factor.codes, self._weights, len(factor.labels))
+                largest = int(np.argmax(weights.round(9)))
                 self.factors[position] = factor._replace(base=largest)
 
     def _with_levels(self, rows: Any, factor: _RatingFactor, codes: Indices) -> Any:
@@ -166,7 +164,7 @@ class _Tariff:
         row_cells = np.ravel_multi_index(tuple(codes[:, is_known]), shape)
         is_complete = len(factors) == 1 or math.prod(shape) <= MOST_LEVELS
         cells = np.arange(math.prod(shape)) if is_complete else np.unique(row_cells)
-        weights = np.bincount(
+        weights = weights_by_code(
             np.searchsorted(cells, row_cells), self._weights[is_known], cells.size
         )
         if not is_complete:
@@ -236,7 +234,7 @@ def _random_effect_blocks(
     tables = model.effect_tables(part)
     for term in model.encodings[part].effects.values():
         codes = term.factor.codes(Covariates(inputs.inner_table))
-        level_weights = np.bincount(codes + 1, weights, len(term.factor.levels) + 1)[1:]
+        level_weights = weights_by_code(codes, weights, len(term.factor.levels))
         for key in term.component_keys:
             effects = tables[key]["effect"]
             errors = tables[key]["std_error"]
@@ -289,7 +287,7 @@ def tabulate_relativities(
     weights = weights * exposures
     population = inputs.without_random_effects() if model.effects else inputs
     tariff = _Tariff(population, weights, part, base, n_bands)
-    table = defaultdict(list)
+    table: dict[str, list[Any]] = defaultdict(list)
     for block in [
         *tariff.blocks(coverage),
         *_random_effect_blocks(inputs, weights, part, coverage),
@@ -298,7 +296,7 @@ def tabulate_relativities(
             table[heading] += values.tolist() if isinstance(values, np.ndarray) else values
     index = {heading: table.pop(heading) for heading in ("term", "level")}
     notes = ["A row's value is the base times one relativity from each term."]
-    if np.ndim(exposures):
+    if np.any(exposures != 1):
         notes.append("The weight is the exposure, and the base is for one unit of it.")
     if np.isnan(table["at"]).all():
         del table["at"]

@@ -43,7 +43,7 @@ class AutoDispersionRegressor(DispersionRegressor):
         column of X; a float holds for every row.
     categorical_features : column selection, default=None
         Columns to treat as categories whatever they hold. Text and categorical types need no entry.
-        Every level gets an effect, so a dict that names reference levels is refused.
+        Every level gets an effect. A dict names the levels from which ``effects`` measures others.
     weight_type : {"frequency", "sampling"}, default="frequency"
         What ``sample_weight`` means: how many times each row occurs, or a survey weight.
 

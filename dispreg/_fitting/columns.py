@@ -47,7 +47,7 @@ def categorical_columns(spec: ModelSpec, table: Table) -> set[int]:
     return positions
 
 
-def _reference_levels(spec: ModelSpec, table: Table) -> dict[int, Any]:
+def reference_levels(spec: ModelSpec, table: Table) -> dict[int, Any]:
     """The reference levels that ``categorical_features`` names, by the position of their column."""
     if not isinstance(spec.categorical_features, Mapping):
         return {}
@@ -130,7 +130,7 @@ def resolve_columns(
         _check_part_formula(spec, name, formula)
         has_intercept[name] &= formula.has_intercept
         roles = _add_offsets(roles, formula.offsets, computed)
-    references = _reference_levels(spec, table) | computed.references
+    references = reference_levels(spec, table) | computed.references
 
     extended = extend(table, computed.columns, roles.positions)
     parts = {name: _after_computed(terms, extended) for name, terms in listed_parts.items()}

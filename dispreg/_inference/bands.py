@@ -19,11 +19,12 @@ def dense_ranks(values: Floats) -> Indices:
 def equal_weight_bands(ranks: Indices, weights: Floats, n_bands: int) -> Indices:
     """Return each row's band. Rows of one rank go together, into the band that holds their middle.
 
-    Ties may therefore leave some bands empty.
+    Ties may therefore leave fewer bands, which are numbered without gaps.
     """
     shares = np.bincount(ranks, weights) / weights.sum()
     middles = np.cumsum(shares) - shares / 2
-    return np.minimum(n_bands * middles, n_bands - 1).astype(int)[ranks]
+    bands = np.minimum(n_bands * middles, n_bands - 1).astype(int)
+    return np.unique(bands, return_inverse=True)[1][ranks]
 
 
 def gini_index(ranks: Indices, amounts: Floats, exposure: Floats) -> float:

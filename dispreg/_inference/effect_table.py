@@ -8,6 +8,7 @@ from html import escape
 from typing import Any
 
 from dispreg._inference.summary_layout import _WIDTH, _on_one_line, _p_text, html_report
+from dispreg._typing import Floats
 
 # A longer table is printed only up to this row, which is about two screens.
 _MOST_ROWS = 100
@@ -31,7 +32,7 @@ class EffectTable:
     _title: str
     # The labels of the rows and the columns of values are both stored by their headings.
     _index: Mapping[str, Sequence[Any]]
-    _columns: Mapping[str, Sequence[Any]]
+    _columns: Mapping[str, Sequence[Any] | Floats]
     _notes: Sequence[str] = ()
 
     def to_frame(self) -> Any:

@@ -254,9 +254,7 @@ class FittedModel:
 
     def exposures(self, table: Table) -> PerRow:
         """Return each row's exposure: its ``var_weights``, times exp(offset) under a log link."""
-        exposures: PerRow = 1.0
-        if self.roles.var_weights_column is not None:
-            exposures = self.roles.var_weights(table)
+        exposures = self.roles.var_weights(table)
         if isinstance(self.response.mean_link, Log):
             exposures = exposures * np.exp(self.roles.offset(table))
         return exposures

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dispreg._typing import Floats, Indices
+from dispreg._typing import Floats
 
 
 def weighted_quantiles(values: Floats, weights: Floats, *levels: float) -> list[float]:
@@ -20,14 +20,3 @@ def weighted_quantiles(values: Floats, weights: Floats, *levels: float) -> list[
 
 def weighted_quantile(values: Floats, weights: Floats, level: float) -> float:
     return weighted_quantiles(values, weights, level)[0]
-
-
-def equal_weight_bands(weights: Floats, n_bands: int) -> Indices:
-    """Cut ordered values with these weights into bands of about equal weight, numbered from 0.
-
-    Each value goes whole into the band that holds its middle, so there may be fewer bands.
-    """
-    shares = weights / weights.sum()
-    middles = np.cumsum(shares) - shares / 2
-    bands = np.minimum(n_bands * middles, n_bands - 1).astype(np.intp)
-    return np.unique(bands, return_inverse=True)[1]

@@ -243,8 +243,12 @@ def doubt_about_text(table: Covariates, position: int) -> str | None:
     return text_fault(source.describe(position), counts, locate)
 
 
-def _with_reference_first(levels: list[Any], reference: Any, name: str) -> list[Any]:
-    """Move the level that the user named to the front. ``name`` describes the column."""
+def with_reference_first(levels: list[Any], table: Covariates, position: int) -> list[Any]:
+    """Move any level that the user named as a column's reference to the front."""
+    if position not in table._references:
+        return levels
+    reference = table._references[position]
+    name = table._table.describe(position)
     matches = [level for level in levels if level == reference]
     # As in R, a level that is a number or a flag may be named by its text.
     matches = matches or [level for level in levels if reference in (level_name(level), str(level))]
@@ -275,8 +279,7 @@ def fit_levels(table: Covariates, position: int, has_reference: bool, weights: F
     # Missing values that are too few for a coefficient get no level of their own.
     if levels[-1] is None and len(levels) > 1 and not table._has_gaps(position, weights):
         levels.pop()
-    if position in table._references:
-        levels = _with_reference_first(levels, table._references[position], name)
+    levels = with_reference_first(levels, table, position)
     commonest = int(np.argmax([mass[level] for level in levels]))
     return Levels(
         table.label(position),

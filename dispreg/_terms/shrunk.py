@@ -14,7 +14,7 @@ from scipy import special
 from dispreg._data.text import looks_like_identifier
 from dispreg._linalg.band import Band, Mixing, SelectionMatrix
 from dispreg._terms.basis import FittedSpline
-from dispreg._terms.levels import Levels, sorted_levels
+from dispreg._terms.levels import Levels, sorted_levels, with_reference_first
 from dispreg._terms.surface import tensor_band
 from dispreg._terms.term import (
     Axis,
@@ -191,7 +191,7 @@ class LevelCounts:
     @classmethod
     def of(cls, table: Covariates, position: int, weights: Floats) -> "LevelCounts | None":
         """Count the levels, or return None if the column is constant or no level repeats."""
-        levels = sorted_levels(table, position)
+        levels = with_reference_first(sorted_levels(table, position), table, position)
         every = ShrunkLevels(table.label(position), (position,), levels, 0, True, -1)
         codes = every.codes(table)
         mass = np.bincount(codes, weights, len(levels)).astype(float)

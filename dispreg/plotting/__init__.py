@@ -10,6 +10,7 @@ from dispreg.plotting._coefficients import (
     InclusionDisplay,
 )
 from dispreg.plotting._diagnostics import CoverageDisplay, ResidualDisplay
+from dispreg.plotting._effects import EffectDisplay
 from dispreg.plotting._fit import CentileDisplay, PredictionBandDisplay
 from dispreg.plotting._lift import LiftDisplay
 from dispreg.plotting._outliers import OutlierDisplay
@@ -23,6 +24,7 @@ __all__ = [
     "CoefficientDisplay",
     "CoefficientPathDisplay",
     "CoverageDisplay",
+    "EffectDisplay",
     "InclusionDisplay",
     "LiftDisplay",
     "OutlierDisplay",

@@ -8,7 +8,8 @@ import numpy as np
 from dispreg._checks import OPEN_UNIT, check_flag, check_integer, check_number
 from dispreg._effects.curves import effect_curves
 from dispreg._typing import Floats
-from dispreg.plotting._base import Display, escape_math
+from dispreg.plotting._base import PANEL_HEIGHT, PANEL_WIDTH, Display
+from dispreg.plotting._labels import ROW_HEIGHT, name_rows, names_width, short_names, wrap_title
 
 # The levels of several groups share this much of the distance between two levels.
 _LEVEL_WIDTH = 0.5
@@ -117,31 +118,37 @@ class EffectDisplay(Display):
         )
         return cls(*curves).plot(ax)
 
+    def _panel_size(self, panel: int) -> tuple[float, float]:
+        width = PANEL_WIDTH + names_width(self.groups)
+        if isinstance(self.values, np.ndarray):
+            return width, PANEL_HEIGHT
+        height = ROW_HEIGHT * len(self.values) * min(len(self.groups), 2)
+        return width + names_width(self.values), max(height, PANEL_HEIGHT)
+
     def _draw(self, *axes: Any) -> None:
         (ax,) = axes
-        quantity = f"average {self.quantity}"
+        column = wrap_title(self.column)
+        quantity = wrap_title(f"average {self.quantity}")
         if isinstance(self.values, np.ndarray):
             self._draw_curves(ax)
-            ax.set(xlabel=escape_math(self.column), ylabel=quantity)
+            ax.set(xlabel=column, ylabel=quantity)
         else:
             self._draw_levels(ax)
-            ax.set(xlabel=quantity, ylabel=escape_math(self.column))
+            name_rows(ax, short_names(self.values))
+            ax.set(xlabel=quantity, ylabel=column)
         if len(self.groups) > 1:
-            ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+            names = short_names(self.groups)
+            ax.legend(ax.lines, names, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
     def _draw_curves(self, ax: Any) -> None:
-        for k, name in enumerate(self.groups):
-            colour = f"C{k}"
-            ax.fill_between(
-                self.values, self.lower[k], self.upper[k], color=colour, alpha=0.18, linewidth=0
-            )
-            ax.plot(self.values, self.estimate[k], color=colour, label=escape_math(name))
+        for k, estimate in enumerate(self.estimate):
+            band = (self.lower[k], self.upper[k])
+            ax.fill_between(self.values, *band, color=f"C{k}", alpha=0.18, linewidth=0)
+            ax.plot(self.values, estimate, color=f"C{k}")
 
     def _draw_levels(self, ax: Any) -> None:
-        n_groups = len(self.groups)
-        for k, name in enumerate(self.groups):
-            places = np.arange(len(self.values)) + _LEVEL_WIDTH * ((k + 0.5) / n_groups - 0.5)
+        for k, estimate in enumerate(self.estimate):
+            shift = _LEVEL_WIDTH * ((k + 0.5) / len(self.groups) - 0.5)
+            places = np.arange(len(self.values)) + shift
             ax.hlines(places, self.lower[k], self.upper[k], color=f"C{k}")
-            ax.plot(self.estimate[k], places, "o", color=f"C{k}", label=escape_math(name))
-        ax.set_yticks(range(len(self.values)), list(map(escape_math, self.values)))
-        ax.set_ylim(len(self.values) - 0.5, -0.5)
+            ax.plot(estimate, places, "o", color=f"C{k}")

@@ -8,11 +8,10 @@ import numpy as np
 from dispreg._checks import POSITIVE, check_integer, check_rows, is_integer
 from dispreg._data.observations import read_observations, read_vector
 from dispreg._data.table import Table, find_column
-from dispreg._distributions.links import Log
 from dispreg._estimators.wrappers import Unwrapped, unwrap
 from dispreg._fitting.mistakes import index_note
 from dispreg._inference.bands import dense_ranks, equal_weight_bands, gini_index
-from dispreg._terms.levels import Levels, level_name, sorted_levels
+from dispreg._terms.levels import level_name, sorted_levels
 from dispreg._typing import Floats, Indices
 from dispreg._warn import warn_caller
 from dispreg.plotting._base import PANEL_HEIGHT, PANEL_WIDTH, Display
@@ -91,8 +90,7 @@ def _range_labels(values: Floats, band_of_row: Indices) -> list[str]:
 
 
 def _equal_bands(values: Floats, exposure: Floats, n_bins: int) -> Indices:
-    bands = equal_weight_bands(dense_ranks(values), exposure, n_bins)
-    return np.unique(bands, return_inverse=True)[1]
+    return equal_weight_bands(dense_ranks(values), exposure, n_bins)
 
 
 def _bands_of_numbers(column: _Column, exposure: Floats, n_bins: int) -> _Bands:
@@ -133,8 +131,8 @@ def _bands_of_levels(column: _Column, exposure: Floats) -> _Bands:
 
 def _categorical_labels(inner: Unwrapped) -> set[str]:
     """Return the names of the columns that the model takes as categories."""
-    terms = [encoded.term for encoding in inner.model.encodings for encoded in encoding.terms]
-    return {term.label for term in terms if isinstance(term, Levels)}
+    encodings = inner.model.encodings
+    return {factor.label for encoding in encodings for factor in encoding.factors.values()}
 
 
 def _limits_above_bars(rates: Floats) -> tuple[float, float]:
@@ -239,10 +237,10 @@ class LiftDisplay(Display):
         units = prediction.var_weights * np.ones(table.n_rows)
         if exposure is not None:
             row_exposure = _read_exposure(exposure, X, table, n_rows)
-        elif isinstance(inner.model.response.mean_link, Log) and not inner.transformers:
-            row_exposure = units * np.exp(inner.model.roles.offset(table))
-        else:
+        elif inner.transformers:
             row_exposure = units
+        else:
+            row_exposure = inner.model.exposures(table) * np.ones(table.n_rows)
         column = None if feature is None else _read_column("feature", feature, X, table, n_rows)
         return cls._from_totals(
             data.weights * units * data.exact_y,
