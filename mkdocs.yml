@@ -36,6 +36,7 @@ nav:
       - after_selection.md
       - tables.md
       - deployment.md
+      - sql.md
       - dask.md
       - extending.md
   - Reference:

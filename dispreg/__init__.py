@@ -2,7 +2,7 @@
 
 import sys as _sys
 
-from dispreg import effects, exceptions, families, metrics, penalties, plotting, terms
+from dispreg import effects, exceptions, export, families, metrics, penalties, plotting, terms
 from dispreg._estimators.auto import AutoDispersionRegressor
 from dispreg._estimators.average import ModelAverage
 from dispreg._estimators.functions import nested_test, predict_distribution, predict_interval
@@ -38,6 +38,7 @@ __all__ = [
     "WeightWarning",
     "effects",
     "exceptions",
+    "export",
     "families",
     "metrics",
     "nested_test",

@@ -35,8 +35,9 @@ LAYERS = [
     {"_fitting"},
     {"_automatic"},
     {"_persistence"},
+    {"_export"},
     {"_estimators"},
-    {"effects", "metrics"},
+    {"effects", "export", "metrics"},
     {"plotting"},
 ]
 MODULES = [dispreg, *(getattr(dispreg, name) for name in dispreg.__all__)]

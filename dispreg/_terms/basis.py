@@ -52,13 +52,13 @@ class FittedSpline(BandedTerm):
         return self.columns
 
     @property
-    def _inner_knots(self) -> Floats:
+    def inner_knots(self) -> Floats:
         return self.knots[self.degree : self.knots.size - self.degree]
 
     def grid(self, n_points: int) -> Floats:
         """Return points that span the bounds, with equally many between each pair of knots."""
         low, high = self.bounds
-        inner = self._inner_knots
+        inner = self.inner_knots
         places = np.linspace(0, inner.size - 1, n_points)
         return low + (high - low) * np.interp(places, np.arange(inner.size), inner)
 
@@ -72,12 +72,32 @@ class FittedSpline(BandedTerm):
         # SciPy needs the knots aligned in memory, and an array that Dask unpickled may not be.
         return BSpline(self.knots.copy(), np.eye(len(self.to_splines)), self.degree)([0, 1], nu=1)
 
+    def distance_beyond(self, x: Floats) -> Floats:
+        """Return how far x lies beyond the bounds, in their widths. Below them it is negative."""
+        low, high = self.bounds
+        return np.clip((x - np.clip(x, low, high)) / (high - low), -1e100, 1e100)
+
+    def as_polynomials(self, coef: Floats) -> Floats:
+        """Write the curve for each column of ``coef`` as polynomials, by power, piece and column.
+
+        A piece starts at each of the ``inner_knots``, and its variable is the share of the way to
+        the next. If ``is_linear_beyond``, two more follow for x below and above the bounds, whose
+        variable is ``distance_beyond``.
+        """
+        spline_coef = self.to_splines @ coef
+        pieces = self._local_basis.expand(spline_coef)
+        if not self.is_linear_beyond:
+            return pieces
+        lines = np.zeros((self.degree + 1, 2, coef.shape[1]))
+        lines[0] = pieces[0, [0, -1]]
+        lines[1:2] = self._edge_slopes @ spline_coef
+        return np.concatenate([pieces, lines], axis=1)
+
     def at(self, x: Floats) -> Band:
         """Evaluate the spline's basis functions at x."""
         start, values = self._local_basis.at(on_unit_scale(x, *self.bounds, self.cyclic))
         if self.is_linear_beyond:
-            low, high = self.bounds
-            beyond = np.clip((x - np.clip(x, low, high)) / (high - low), -1e100, 1e100)
+            beyond = self.distance_beyond(x)
             rows = np.flatnonzero(beyond)
             side = (beyond[rows, None] > 0).astype(int)
             edge_slopes = self._edge_slopes[side, start[rows, None] + np.arange(self.degree + 1)]
@@ -108,7 +128,7 @@ class FittedSpline(BandedTerm):
         x = table.numbers(self.columns[0])
         if self.cyclic or self.is_linear_beyond or (low <= x[x.argmin()] and x[x.argmax()] <= high):
             return None
-        spacing = np.diff(self._inner_knots)
+        spacing = np.diff(self.inner_knots)
         # The margin on each side grows with the width of the outermost interval between knots.
         relative_margins = np.clip(
             _MARGIN_LIMITS[0] * spacing[[0, -1]] * spacing.size, *_MARGIN_LIMITS

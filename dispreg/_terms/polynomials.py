@@ -46,6 +46,14 @@ class LocalBasis:
         by_power = _coefficients(knots, degree).transpose(0, 2, 1).copy()
         self._highest_power, *self._lower_powers = by_power[::-1]
 
+    def expand(self, coef: Floats) -> Floats:
+        """Return the polynomials of the curves in the columns of ``coef``, by power and knot."""
+        by_power = np.array([*self._lower_powers[::-1], self._highest_power])
+        n_knots = self._inner_knots.size
+        first = np.minimum(np.arange(n_knots), n_knots - 2)
+        local_coef = coef[first + np.arange(len(by_power))[:, None]]
+        return np.einsum("pbk,bkc->pkc", by_power, local_coef)
+
     def at(self, x: Floats) -> tuple[NDArray[np.intc], Floats]:
         """Return the first such B-spline at each x between the inner knots, and their values."""
         places = np.interp(x, self._inner_knots, self._knot_numbers)

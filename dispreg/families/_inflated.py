@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Collection, Iterable, Sequence
+from functools import reduce
 from itertools import combinations_with_replacement
 from typing import Any, Self
 
@@ -108,13 +109,14 @@ class _Inflated(Family):
 
     def shape_from_predictors(self, predictors: Sequence[Floats]) -> list[Floats]:
         n_chances = len(self.chance_parameters)
-        log_odds = np.array(predictors[-n_chances:])
+        log_odds = predictors[-n_chances:]
         # The log odds are bounded, so that no chance rounds to 0 or 1 and the base keeps a share.
-        excess = np.maximum(log_odds.max(axis=0) - 2 * FAR_PREDICTOR, 0)
-        odds = np.exp(np.maximum(log_odds - excess, -200))
+        excess = np.maximum(reduce(np.maximum, log_odds) - 2 * FAR_PREDICTOR, 0)
+        odds = [np.exp(np.maximum(values - excess, -200)) for values in log_odds]
+        total = 1 + sum(odds)
         return [
             *self.base.shape_from_predictors(predictors[:-n_chances]),
-            *odds / (1 + odds.sum(axis=0)),
+            *(values / total for values in odds),
         ]
 
     def estimating(self, names: Collection[str]) -> Self:

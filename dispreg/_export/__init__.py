@@ -1,0 +1,1 @@
+"""The translation of a fitted model into SQL."""
