@@ -6,8 +6,8 @@ Set DISPREG_POSTGRES to a connection string, and install psycopg, to run it in P
 import datetime
 import os
 import pickle
-import sqlite3
 import re
+import sqlite3
 import sys
 import warnings
 from contextlib import closing
@@ -313,6 +313,17 @@ def test_an_array_s_columns_are_named_by_position_and_text_is_no_number(dialect)
         run(dialect, query, X.head(1))
 
 
+@pytest.mark.parametrize("dialect", [name for name in DIALECTS if name != "sqlite"])
+def test_a_stored_nan_is_a_gap(dialect):
+    X, y = sample()
+    X = with_gaps(X)[["a", "dose"]]
+    model = fit(joint(mean=["a", "dose"], categorical_features=["dose"], missing="indicator"), X, y)
+    nan = "CAST('NaN' AS FLOAT8)"
+    query = f"WITH gaps AS (SELECT {nan} AS a, {nan} AS dose) {to_sql(model, 'gaps', dialect)}"
+    expected = model.predict(X.head(1) * np.nan)
+    np.testing.assert_allclose(run(dialect, query, X.head(1)).prediction, expected, 1e-12)
+
+
 def test_a_model_without_terms_gives_a_row_for_each_row():
     X, y = sample()
     assert_same(fit(joint("lognormal", []), X, y), X.head(3))
@@ -320,12 +331,12 @@ def test_a_model_without_terms_gives_a_row_for_each_row():
 
 def test_another_dialect_is_translated():
     X, y = sample()
-    query = to_sql(fit(joint(mean=[curve("a"), ODD]), X, y), "t", "snowflake")
+    model = fit(joint(mean=[curve("a"), ODD]), X, y)
+    query = to_sql(model, "t", "snowflake")
     statement = sqlglot.parse_one(query, read="snowflake")
     assert statement.named_selects == ["prediction", "mu", "phi"]
     back = run("duckdb", statement.sql("duckdb"), X)
-    expected = fit(joint(mean=[curve("a"), ODD]), X, y).predict(X)
-    np.testing.assert_allclose(back.prediction, expected, 1e-10)
+    np.testing.assert_allclose(back.prediction, model.predict(X), 1e-10)
 
 
 class Truncated(saved_catalogue.OwnNormal):

@@ -91,7 +91,7 @@ class Dialect:
     def finish(self, query: str) -> str:
         if self.name == self.spelling:
             return query
-        errors = self._sqlglot.ErrorLevel.RAISE
+        errors = self._sqlglot.ErrorLevel.IMMEDIATE
         try:
             return self._sqlglot.transpile(
                 query, read=self.spelling, write=self.name, unsupported_level=errors
@@ -129,8 +129,8 @@ class Dialect:
 
     def _take(self, entries: Sequence[float], start: int = 0) -> str:
         if len(entries) <= _MOST_BRANCHES:
-            branches = [f"WHEN {k} THEN {self.number(x)}" for k, x in enumerate(entries, start)]
-            return f"CASE {{0}} {' '.join(branches)} END"
+            branches = [f"WHEN {k} THEN {self.number(x)}" for k, x in enumerate(entries)]
+            return f"CASE {{0}} - {start} {' '.join(branches)} END"
         size = max(math.ceil(len(entries) / _MOST_BRANCHES), _MOST_BRANCHES)
         branches = [
             f"WHEN {{0}} < {start + k + size} THEN {self._take(entries[k : k + size], start + k)}"
@@ -138,8 +138,11 @@ class Dialect:
         ]
         return f"CASE {' '.join(branches)} END"
 
+    def _key(self, key: float | str) -> str:
+        return self._literal(key)
+
     def _find(self, keys: Sequence[Any]) -> str:
-        branches = [f"WHEN {self._literal(key)} THEN {k}" for k, key in enumerate(keys, 1)]
+        branches = [f"WHEN {self._key(key)} THEN {k}" for k, key in enumerate(keys, 1)]
         return f"CAST(CASE {{0}} {' '.join(branches)} ELSE 0 END AS DOUBLE PRECISION)"
 
     def _count_reached(self, edges: Sequence[float]) -> str:
@@ -183,7 +186,10 @@ class DuckDB(Dialect):
     }
 
     def _list(self, values: Sequence[Any]) -> str:
-        return f"[{', '.join(map(self._literal, values))}]"
+        if isinstance(values[0], str):
+            return f"[{', '.join(map(self._literal, values))}]"
+        # One string is parsed more quickly than a literal for each number.
+        return f"CAST('[{','.join(map(repr, values))}]' AS DOUBLE[])"
 
     def _take(self, entries: Sequence[float], start: int = 0) -> str:
         return f"LIST_EXTRACT({self._list(entries)}, CAST({{0}} AS INTEGER) + 1)"
@@ -209,6 +215,28 @@ class SQLite(Dialect):
 
     def text(self, text: str) -> str:
         return " || CHAR(0) || ".join(map(self._quote, text.split("\0")))
+
+    def _literal(self, value: float | str) -> str:
+        # SQLite 3.40 misread the last bit of 1 decimal in 40,000, which would spoil a comparison.
+        # So a fraction is written as a whole number times a power of 2.
+        if isinstance(value, str) or not math.isfinite(value) or value.is_integer():
+            return super()._literal(value)
+        numerator, denominator = value.as_integer_ratio()
+        return f"({numerator} * POWER(2, {1 - denominator.bit_length()}))"
+
+    def _key(self, key: float | str) -> str:
+        # SQLite compares each constant of a query with all the earlier ones, which took over a
+        # minute for 20,000 levels. A key that mentions a column does not count as a constant.
+        return f"IFNULL({self._literal(key)}, {{0}})"
+
+    def template(self, node: Node) -> str:
+        if node.operation not in ("<", "<=", "="):
+            return super().template(node)
+        sides = [
+            f"{{{k}}}" if operand.constant is None else self._literal(operand.constant)
+            for k, operand in enumerate(node.operands)
+        ]
+        return super().template(node).format(*sides)
 
 
 def _guarded_product(operator: str, log_operator: str, at_zero: str) -> str:

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from dispreg._export.graph import (
     take,
     where,
 )
+from dispreg._typing import Floats
 
 # The Taylor series of (exp(x) - 1) / x has these coefficients, and is exact to rounding up to 0.1.
 _EXPM1_SERIES = [1 / math.factorial(power + 1) for power in range(10)]
@@ -162,17 +163,21 @@ def _gamma(x: Node) -> Node:
     return where(is_negative, -1.0, 1.0) * exp(_log_gamma(x))
 
 
-def _bessel_k(order: Node, x: Node) -> Node:
-    """Give K at a constant x. Its logarithm is interpolated between each two whole orders."""
-    if x.constant is None or not np.isfinite(np.log(special.kv(_HIGHEST_ORDER, x.constant))):
-        raise NotExportable("kv, other than at a constant argument of moderate size")
+@lru_cache(maxsize=8)
+def _log_bessel_k_pieces(x: float) -> Floats:
+    """Interpolate log K between each two whole orders, by polynomials on [-1, 1]."""
     points = np.polynomial.chebyshev.chebpts1(16)
     orders = (points[:, None] + 1) / 2 + np.arange(_HIGHEST_ORDER)
-    logarithms = np.log(special.kv(orders, x.constant))
-    by_power = np.polynomial.polynomial.polyfit(points, logarithms, points.size - 1)
+    return np.polynomial.polynomial.polyfit(points, np.log(special.kv(orders, x)), points.size - 1)
+
+
+def _bessel_k(order: Node, x: Node) -> Node:
+    if x.constant is None or not np.isfinite(np.log(special.kv(_HIGHEST_ORDER, x.constant))):
+        raise NotExportable("kv, other than at a constant argument of moderate size")
     size = where(abs(order) < _HIGHEST_ORDER, abs(order), math.nan)
     whole = floor(size)
-    return exp(polynomial(2 * (size - whole) - 1, [take(row, whole) for row in by_power]))
+    coefficients = [take(by_piece, whole) for by_piece in _log_bessel_k_pieces(x.constant)]
+    return exp(polynomial(2 * (size - whole) - 1, coefficients))
 
 
 def _clip_where_bounded(x: Node, low: Node | None, high: Node | None) -> Node:

@@ -13,6 +13,9 @@ _DEEPEST_NESTING = 8
 # These operations always become columns. Those that read the table must be in the first step. A sum
 # or a conjunction is computed early, so that its many operands need not be passed on.
 _ALWAYS_COLUMNS = frozenset({"read_number", "read_text", "copy", "sum", "all"})
+# These operations are repeated in the text if they act on columns or their absolute values. As
+# columns themselves, the checks of the inputs would double the width of a step.
+_REPEATABLE = frozenset({"abs", "<", "<=", "=", "is_null"})
 
 
 class _Plan:
@@ -34,7 +37,12 @@ class _Plan:
             self.inputs[node] = set(node.operands).difference(inlined)
             self.inputs[node].update(*(self.inputs[operand] for operand in inlined))
             nesting[node] = 1 + max((nesting[operand] for operand in inlined), default=0)
-            is_needed = n_uses[node] > 1 or nesting[node] >= _DEEPEST_NESTING
+            is_cheap = node.operation in _REPEATABLE and all(
+                operand.operation == "abs" and nesting[operand] == 1
+                for operand in inlined
+                if operand.operands
+            )
+            is_needed = (n_uses[node] > 1 and not is_cheap) or nesting[node] >= _DEEPEST_NESTING
             if node.operands and (is_needed or node.operation in _ALWAYS_COLUMNS):
                 self.names[node] = f"v{len(self.names)}"
                 self.step_of[node] = 1 + max(

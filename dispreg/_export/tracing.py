@@ -81,7 +81,8 @@ def tracing(subject: str) -> Iterator[None]:
         callers = [
             frame.f_code.co_qualname
             for frame in frames
-            if not frame.f_globals.get("__name__", "").startswith(("dispreg._export", "numpy"))
+            if frame.f_code.co_filename.endswith(".py")
+            and not frame.f_globals.get("__name__", "").startswith(("dispreg._export", "numpy"))
         ]
         step = str(error) if isinstance(error, NotExportable) else f"a real array ({error})"
         place = f"{callers[-1]} needs" if callers else "it needs"
