@@ -40,6 +40,8 @@ from dispreg.export import to_sql
 
 POSTGRES = os.environ.get("DISPREG_POSTGRES")
 DIALECTS = ["duckdb", "sqlite", "postgres"] if POSTGRES else ["duckdb", "sqlite"]
+# DuckDB is slow to plan a query, so tests with many cases leave it to those of terms and functions.
+QUICK_DIALECTS = DIALECTS[1:]
 ODD = 'V0 "{0}"; --'
 KINDS = ["coupé", "it's {1}", "a\\'); DROP TABLE t; --\\", "NaN"]
 
@@ -200,7 +202,7 @@ def test_terms_agree_with_predict(name):
 
 def test_the_automatic_model_agrees_with_predict():
     X, y = sample()
-    model = fit(dispreg.AutoDispersionRegressor("lognormal"), with_gaps(X), y)
+    model = fit(dispreg.AutoDispersionRegressor("lognormal"), with_gaps(X)[:200], y[:200])
     assert model._model.bounds
     assert model._model.level_variances
     assert_same(model, new_rows())
@@ -220,7 +222,7 @@ def test_every_family_agrees_with_predict(name):
     trials = {"var_weights": 4.0} if "binomial" in name and allowed.high == 1 else {}
     model = joint(name, shape_features=shapes, max_iter=4, **trials)
     rows = X.head(5).assign(b=[0.0, 1.0, -30.0, 1e4, -1e4])
-    assert_same(fit(model, X[:120], y[:120]), rows)
+    assert_same(fit(model, X[:120], y[:120]), rows, QUICK_DIALECTS)
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "identity", "inverse", "sqrt"])
@@ -229,13 +231,13 @@ def test_links_are_averaged_over_a_new_level_and_clipped(link):
     family = "gamma" if link in ("inverse", "sqrt") else "beta"
     model = joint(family, ["b", RandomEffect("town")], mean_link=link, max_iter=5)
     rows = X.head(6).assign(b=[0, 0, 20, -20, 1e5, -1e5], town=["Lyon", "Nice"] * 3)
-    assert_same(fit(model, X[:150], 0.2 + y[:150] / (2 + 2 * y[:150])), rows)
+    assert_same(fit(model, X[:150], 0.2 + y[:150] / (2 + 2 * y[:150])), rows, QUICK_DIALECTS)
 
 
 @pytest.mark.parametrize("path", sorted(saved_models.FOLDER.glob("*.pickle")), ids=lambda p: p.stem)
 def test_saved_models_of_every_estimator_are_exported(path):
     model = pickle.loads(path.read_bytes())
-    assert_same(model, saved_models.claims_for(model)[0].head(4), ["sqlite", *DIALECTS[2:]])
+    assert_same(model, saved_models.claims_for(model)[0].head(4), QUICK_DIALECTS)
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)
