@@ -40,6 +40,7 @@ nav:
       - after_selection.md
       - tables.md
       - deployment.md
+      - sql.md
       - dask.md
       - extending.md
   - Reference:

@@ -35,9 +35,10 @@ LAYERS = [
     {"_fitting"},
     {"_automatic"},
     {"_persistence"},
+    {"_export"},
     {"_estimators"},
     {"_effects"},
-    {"effects", "metrics"},
+    {"effects", "export", "metrics"},
     {"plotting"},
 ]
 MODULES = [dispreg, *(getattr(dispreg, name) for name in dispreg.__all__)]

@@ -5,18 +5,24 @@ which starts from the constant ``q[0] = 1 / norms[0]``.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from dispreg._typing import Floats
 
 
+def higher_polynomials(x: Any, centres: Sequence[float], norms: Sequence[float]) -> list[Any]:
+    """Evaluate the polynomials of the degrees from 1, at an array or anything with arithmetic."""
+    by_degree: list[Any] = [0.0, 1 / norms[0]]
+    for k, centre in enumerate(centres):
+        by_degree.append(((x - centre) * by_degree[-1] - by_degree[-2] * norms[k]) / norms[k + 1])
+    return by_degree[2:]
+
+
 def orthogonal_polynomials(x: Floats, centres: Sequence[float], norms: Sequence[float]) -> Floats:
     """Evaluate the polynomials of the degrees 0 to ``len(centres)``, with a row for each."""
-    rows = [np.zeros(x.size), np.full(x.size, 1 / norms[0])]
-    for k, centre in enumerate(centres):
-        rows.append(((x - centre) * rows[-1] - norms[k] * rows[-2]) / norms[k + 1])
-    return np.array(rows[1:])
+    return np.array([np.full(x.size, 1 / norms[0]), *higher_polynomials(x, centres, norms)])
 
 
 def fit_recurrence(

@@ -36,6 +36,8 @@ class MarginalMeans(EffectTable):
     _values: Sequence[Any]
     _group_labels: Mapping[str, Sequence[Any]]
     _coverage: float
+    # These notes hold for the contrasts as well as for the means.
+    _shared_notes: Sequence[str]
 
     def contrasts(self, kind: str = "pairwise", *, ratio: bool = False) -> EffectTable:
         """Compare the means, within each group of ``by``.
@@ -100,12 +102,12 @@ class MarginalMeans(EffectTable):
     def _contrast_notes(self, is_pairwise: bool) -> list[str]:
         n_means = len(self._values)
         if n_means == 2:
-            return list(self._notes)
+            return list(self._shared_notes)
         if is_pairwise:
             note = f"The intervals and p-values have Tukey's adjustment for {n_means} means."
         else:
             note = "The intervals and p-values are not adjusted for the number of comparisons."
-        return [note, *self._notes]
+        return [note, *self._shared_notes]
 
 
 def tabulate_means(
@@ -130,4 +132,5 @@ def tabulate_means(
         _values=values,
         _group_labels=group_labels,
         _coverage=coverage,
+        _shared_notes=notes,
     )

@@ -51,7 +51,7 @@ def _in_bands(column: Column, weights: Floats, n_bands: int) -> _RatingFactor:
     stops = np.append(starts[1:], value_weights.size)
     labels = []
     medians = []
-    for start, stop in zip(starts, stops, strict=True):
+    for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
         totals = np.cumsum(value_weights[start:stop])
         medians.append(column.values[int(start + np.searchsorted(totals, totals[-1] / 2))])
         lowest = column.values[start]

@@ -8,9 +8,8 @@ import numpy as np
 from dispreg._checks import POSITIVE, Range
 from dispreg._data.table import Table
 from dispreg._distributions.base import Distribution
-from dispreg._distributions.links import Identity, TanHalf
 from dispreg._inference.fitted_model import FittedModel, TrainingRange
-from dispreg._inference.new_levels import NewLevels
+from dispreg._inference.new_levels import NewLevels, effects_move_prediction
 from dispreg._inference.predictors import Predictors, clip_to_range
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._typing import Floats, Mask, PerRow
@@ -213,10 +212,7 @@ def average_over_new_levels(
     model: FittedModel, table: Table, predictors: Predictors, mean: Floats
 ) -> Floats:
     """Return the expectation of y, averaged over the unknown effect of any unseen level."""
-    family = model.response.family
-    # Effects that are symmetric about zero move neither a median, a direction nor a linear mean.
-    is_linear = family.mean_is_mu and isinstance(model.response.mean_link, Identity | TanHalf)
-    if is_linear or family.predicts_median:
+    if not effects_move_prediction(model.response):
         return mean
     variances = np.zeros((len(model.encodings), table.n_rows))
     for part in _needed_parts(model, [MEAN]):

@@ -239,7 +239,7 @@ class FittedModel:
             for index, term in encoding.effects.items():
                 is_new = term.factor.codes(covariates) < 0
                 band_variances = 1 / effects.precision[encoding.effect_spans[index]]
-                variances += is_new * (band_variances @ term.multipliers(covariates) ** 2)
+                variances += np.where(is_new, band_variances @ term.multipliers(covariates) ** 2, 0)
         for encoded in encoding.terms:
             variance = self.level_variances.get((part, encoded.index))
             if variance and (is_unseen := encoded.unseen_rows(table)) is not None:

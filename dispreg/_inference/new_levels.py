@@ -12,9 +12,11 @@ import numpy as np
 
 from dispreg._caching import cached_property
 from dispreg._distributions.base import Distribution
+from dispreg._distributions.links import Identity, TanHalf
 from dispreg._distributions.mixture import mixture_of
 from dispreg._inference.predictors import Predictors
 from dispreg._linalg.joint import MEAN
+from dispreg._objective.likelihood import Response
 from dispreg._typing import Floats, Indices, PerRow
 
 # The mean's effect is taken at equally spaced normal scores up to this far out. That is enough for
@@ -30,8 +32,10 @@ _COMPONENT_GAP = 1.3
 # 190 times the variance of y within a group, and is allowed for by widening the distribution.
 _MOST_HALVINGS = 3
 # An effect on the dispersion or the shape needs few Gauss-Hermite nodes, since it moves no
-# component away from the others. It gets 3, and 4 more per unit of its variance, up to this many.
-_MOST_OTHER_NODES = 9
+# component away from the others. It gets more of them as its variance grows.
+FEWEST_OTHER_NODES = 3
+NODES_PER_VARIANCE = 4
+MOST_OTHER_NODES = 9
 # A mixture's components are evaluated side by side up to this many rows in all. That spares
 # Python's overhead on few rows, and keeps the arrays of several quantiles in the CPU cache: nine
 # quantiles take a third longer with twice as many.
@@ -44,7 +48,22 @@ def component_blocks(n_components: int, n_rows: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, n_components, size)]
 
 
-def _even_grid(n_halvings: int) -> tuple[Floats, Floats]:
+def _equal_columns(matrix: Indices) -> list[Indices]:
+    """Group the numbers of a matrix's columns that are equal."""
+    if (matrix == matrix[:, :1]).all():
+        return [np.arange(matrix.shape[1])]
+    groups = np.unique(matrix, axis=1, return_inverse=True)[1].ravel()
+    return [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
+
+
+def effects_move_prediction(response: Response) -> bool:
+    """Effects that are symmetric about zero move no median, direction or linear mean."""
+    family = response.family
+    is_linear = family.mean_is_mu and isinstance(response.mean_link, Identity | TanHalf)
+    return not (is_linear or family.predicts_median)
+
+
+def even_grid(n_halvings: int) -> tuple[Floats, Floats]:
     """Return equally spaced normal scores, and their unscaled weights."""
     n_per_side = round(_FARTHEST_SCORE / _WIDEST_SPACING) * 2**n_halvings
     scores = np.linspace(-_FARTHEST_SCORE, _FARTHEST_SCORE, 2 * n_per_side + 1)
@@ -119,15 +138,15 @@ class NewLevels:
         """The number of Gauss-Hermite nodes, by part after the mean and by row."""
         slopes = np.broadcast_arrays(*self.predictors.slopes[MEAN + 1 :], self.variances[MEAN])[:-1]
         variances = np.nan_to_num(self.variances[MEAN + 1 :] * np.square(slopes))
-        n_nodes = np.minimum(3 + np.floor(4 * variances), _MOST_OTHER_NODES)
+        n_nodes = np.minimum(
+            FEWEST_OTHER_NODES + np.floor(NODES_PER_VARIANCE * variances), MOST_OTHER_NODES
+        )
         return np.where(variances > 0, n_nodes, 1).astype(np.intp)
 
     def groups(self) -> list[Indices]:
         """Group the rows that share a grid. ``is_too_sharp`` and ``mixture`` are for one group."""
         halvings = np.where(self.variances[MEAN] > 0, self._halvings, -1)
-        grids = np.vstack([halvings, self._n_other_nodes])
-        grid_of_row = np.unique(grids, axis=1, return_inverse=True)[1].ravel()
-        return [np.flatnonzero(grid_of_row == grid) for grid in range(grid_of_row.max() + 1)]
+        return _equal_columns(np.vstack([halvings, self._n_other_nodes]))
 
     @property
     def is_too_sharp(self) -> bool:
@@ -137,7 +156,7 @@ class NewLevels:
     def _grid(self, centre: Predictors, n_halvings: int) -> "_Grid":
         mean_rule = (np.zeros(1), np.ones(1))
         if self.variances[MEAN].any():
-            mean_rule = _even_grid(n_halvings)
+            mean_rule = even_grid(n_halvings)
         other_rules = map(np.polynomial.hermite_e.hermegauss, self._n_other_nodes.max(axis=1))
         scores_by_part, weights_by_part = zip(mean_rule, *other_rules, strict=True)
         scores = np.array(list(itertools.product(*scores_by_part))).T
@@ -147,8 +166,11 @@ class NewLevels:
     def mean(self) -> Floats:
         """Return the expectation of y over all groups."""
         total = np.zeros(self.variances.shape[1])
-        for block, weights in self._grid(self.predictors, 0).predictors_by_block():
-            total += weights @ block.mean.reshape(weights.size, -1)
+        # Each row keeps its own number of nodes, so that it does not depend on the other rows.
+        for rows in _equal_columns(self._n_other_nodes):
+            group = self.take_rows(rows)
+            for block, weights in group._grid(group.predictors, 0).predictors_by_block():
+                total[rows] += weights @ block.mean.reshape(weights.size, -1)
         return total
 
     def mixture(self, mean_step: Floats | float = 0.0) -> Distribution:
