@@ -79,6 +79,15 @@ OPEN_UNIT = Range(0, 1)
 CLOSED_UNIT = Range(0, 1, closed=True)
 
 
+def inner_point(allowed: Range) -> float:
+    """Return a value well inside a range: 0.5 if that is inside, or else one near its ends."""
+    if allowed.low < 0.5 < allowed.high:
+        return 0.5
+    if math.isinf(allowed.high):
+        return allowed.low + 0.5
+    return allowed.high - 0.5 if math.isinf(allowed.low) else (allowed.low + allowed.high) / 2
+
+
 def is_number(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dispreg import families
+from dispreg._automatic.heaps import heaped_families
 from dispreg._automatic.trials import Losses
 from dispreg._checks import is_auto
 from dispreg._data.observations import Observations
@@ -60,7 +61,11 @@ class Candidate(NamedTuple):
 
     @property
     def label(self) -> str:
-        return self.argument if isinstance(self.argument, str) else repr(self.argument)
+        return (
+            self.argument
+            if isinstance(self.argument, str)
+            else " ".join(repr(self.argument).split())
+        )
 
     @property
     def n_extra_parameters(self) -> int:
@@ -130,6 +135,9 @@ def _suitable_families(data: Observations, var_weights: PerRow, has_offset: bool
 
     n_shapes = _most_shape_parameters(data)
     suitable = count_families + _proportion_families(y)
+    # An offset moves the mean without limit, so it does not go with a floor or a ceiling.
+    if not has_offset:
+        suitable += heaped_families(data)
     if y.min() > 0:
         suitable += ["gamma", "lognormal", "weibull"]
         if n_shapes >= 1:

@@ -11,6 +11,7 @@ from dispreg._automatic.columns import read_columns
 from dispreg._automatic.search import Choice, Search
 from dispreg._checks import is_auto, listed
 from dispreg._data.partitions import is_dask
+from dispreg._distributions.affine import ScaledLink
 from dispreg._distributions.links import Log
 from dispreg._fitting.attempt import Attempt
 from dispreg._fitting.columns import categorical_columns, reference_levels
@@ -100,7 +101,7 @@ def _predictor_bounds(iterate: Iterate) -> dict[int, tuple[float, float]]:
     evaluation = iterate.evaluation
     bounds = {}
     for part, link in enumerate(evaluation.rows.likelihood.response.links):
-        if isinstance(link, Log):
+        if isinstance(link.inner if isinstance(link, ScaledLink) else link, Log):
             eta = evaluation.predictor(part)
             margin = _PREDICTOR_MARGIN * np.ptp(eta)
             bounds[part] = float(eta.min() - margin), float(eta.max() + margin)

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from dispreg._caching import cached_property
-from dispreg._checks import Range
+from dispreg._checks import Range, inner_point
 from dispreg._distributions.links import Link
 from dispreg._kernels.chain import chain, within
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE, part_pairs, score_products
@@ -60,7 +60,7 @@ class Response:
             for parameter in self.family.shape_parameters
         ]
         family = self.family.with_var_weights(var_weights).with_shape(shape)
-        mu = self.mu_range.clip_inside(np.full(2, 0.5))
+        mu = np.full(2, inner_point(self.mu_range))
         first, second = family.mean(mu, 0.5 / var_weights)
         return not math.isclose(first, second, rel_tol=1e-12)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dispreg._data.computed import ComputedColumn
+from dispreg._distributions.affine import Scale, ScaledLink
 from dispreg._distributions.links import LINKS, Link, TanHalf
 from dispreg._inference.effects import FittedEffects
 from dispreg._inference.fitted_model import FittedModel, TrainingRange
@@ -144,6 +145,10 @@ def _read_effects(tree: Tree) -> FittedEffects:
 
 def _write_link(link: Link, part: int) -> Tree:
     """Save a built-in link by its name, and a user's link of the mean as the object itself."""
+    if type(link) is ScaledLink:
+        inner = _write_link(link.inner, part)
+        ends = (link.scale.zero_at, link.scale.one_at)
+        return inner | {"link_scales": [ends, *inner.get("link_scales", [])]}
     if type(link) is TanHalf:
         return {"link": link.name, "link_origin": link.origin}
     tree: Tree = {"link": link.name, "link_origin": None}
@@ -153,6 +158,8 @@ def _write_link(link: Link, part: int) -> Tree:
 
 
 def _read_link(tree: Tree) -> Link:
+    if scales := tree.get("link_scales"):
+        return ScaledLink(_read_link(tree | {"link_scales": scales[1:]}), Scale(*scales[0]))
     if "link_object" in tree:
         return tree["link_object"]
     return LINKS[tree["link"]] if tree["link_origin"] is None else TanHalf(tree["link_origin"])

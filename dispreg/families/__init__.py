@@ -25,6 +25,7 @@ from dispreg.families._parameters import Limit, ShapeParameter
 from dispreg.families._positive import Gamma, InverseGaussian, LogNormal, LogNormalMean, Weibull
 from dispreg.families._proportions import Beta, Simplex
 from dispreg.families._real import Normal, StudentT
+from dispreg.families._rescaled import Rescaled
 from dispreg.families._sinh_arcsinh import SinhArcsinh
 from dispreg.families._tweedie import Tweedie
 
@@ -50,6 +51,7 @@ __all__ = [
     "Normal",
     "Poisson",
     "Range",
+    "Rescaled",
     "ScoreForm",
     "ShapeParameter",
     "Simplex",

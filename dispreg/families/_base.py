@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dispreg._checks import REAL, Range, are_equal, check_rows
+from dispreg._checks import REAL, Range, are_equal, check_rows, inner_point
 from dispreg._defaults import DefaultsOnLoading
 from dispreg._distributions.base import Distribution
 from dispreg._distributions.frozen import from_frozen
@@ -578,7 +578,7 @@ class Family(DefaultsOnLoading, ABC):
             At ``phi = 1``, the starts of the shape parameters, and the ``mu`` nearest to 0.5.
         """
         ones = np.ones(1)
-        mu = (self.mu_range or self.response_range).clip_inside(ones / 2)
+        mu = inner_point(self.mu_range or self.response_range) * ones
         family = self.with_shape([parameter.start * ones for parameter in self.shape_parameters])
         return family.with_var_weights(ones).row_distribution(mu, ones, ones)
 
