@@ -124,8 +124,35 @@ def _most_shape_parameters(data: Observations) -> int:
     return 1 if n < _ROWS_FOR_TWO_SHAPES else 2
 
 
+def _censored_families(data: Observations) -> list[Any]:
+    """The continuous families whose range the bounds allow. Only exact rows show a tail's shape."""
+    assert data.bounds is not None
+    lower, upper = data.bounds
+    has_shape = data.weights @ (lower == upper) >= _ROWS_FOR_ONE_SHAPE
+    is_positive = upper.min() > 0 and not (np.isfinite(lower) & (lower < 0)).any()
+    suitable = []
+    if is_positive:
+        suitable += ["lognormal", "weibull", "gamma"]
+    suitable.append("normal")
+    if has_shape:
+        suitable.append("student_t")
+    return suitable
+
+
+def _with_the_first_link(suitable: list[Any]) -> list[Any]:
+    """An offset is on the scale of the mean's link, so all the families must have the same link.
+
+    That link is the first family's, which is usually the logarithm unless y can be negative.
+    """
+    link = Candidate.of(suitable[0]).family.links[0]
+    return [family for family in suitable if Candidate.of(family).family.links[0] == link]
+
+
 def _suitable_families(data: Observations, var_weights: PerRow, has_offset: bool) -> list[Any]:
     """The families that suit y. Where X has many columns, a fit of the first one ranks them."""
+    if data.bounds is not None:
+        censored = _censored_families(data)
+        return _with_the_first_link(censored) if has_offset else censored
     y = data.y
     if np.ptp(y) == 0:
         return ["normal"]
@@ -149,11 +176,8 @@ def _suitable_families(data: Observations, var_weights: PerRow, has_offset: bool
             suitable.append(ZeroInflated(families.Weibull()))
             suitable.append("tweedie")
 
-    # An offset is on the scale of the mean's link, so all the families must have the same link.
-    # That link is the first family's, which is usually the logarithm unless y can be negative.
     if has_offset and suitable:
-        link = Candidate.of(suitable[0]).family.links[0]
-        return [family for family in suitable if Candidate.of(family).family.links[0] == link]
+        return _with_the_first_link(suitable)
 
     suitable.append("normal")
     if n_shapes >= 1:
@@ -201,6 +225,9 @@ def choose_family(
     is_excluded = bic > best_comparable_bic + _LARGEST_BIC_GAP_PER_ROW * n
 
     crps = np.array([loss.crps for loss in losses])
+    if np.isnan(crps).any():
+        # A censored y has no CRPS, but all its families are continuous.
+        return int(bic.argmin())
     mean_crps = crps @ weights / n
     best = np.where(is_excluded, np.inf, mean_crps).argmin()
     gaps = mean_crps - mean_crps[best]

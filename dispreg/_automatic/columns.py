@@ -1,7 +1,7 @@
 """The columns of X that can carry a term, and how large those terms may be."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,6 +42,9 @@ _LEAST_KNOTS_PER_CURVE = 6
 _MOST_KNOTS_PER_CURVE = 16
 # The mean's categorical columns share about this many levels, which bounds the time of a fit.
 _TOTAL_LEVELS = 600
+# A category with more levels than this is a random effect of the mean, whose cost is linear in its
+# levels. That of an ordinary term is cubic.
+_MOST_ORDINARY_LEVELS = 100
 # A categorical column may always keep this many levels, so that short lists such as the months
 # stay whole.
 _LEAST_LEVELS_PER_COLUMN = 20
@@ -61,6 +64,14 @@ _ZERO_PADDED = re.compile(r"0\d+")
 
 # A margin is a term in one column of X. It serves as a main effect or as a factor of a product.
 Margin = FittedSpline | ShrunkLevels
+
+
+def equal_share(sizes: Sequence[int], total: int) -> int:
+    """The largest cap on each of some sizes that keeps their sum within a total."""
+    rising = np.sort(sizes)
+    # If the k smallest stay whole, the rest share the remainder equally.
+    remainders = total - np.cumsum(rising) + rising
+    return int(np.max(remainders // np.arange(rising.size, 0, -1), initial=1))
 
 
 @dataclass(frozen=True)
@@ -89,8 +100,30 @@ class UsableColumns:
         ]
 
     def largest_terms(self) -> list[Margin]:
-        """A term for each column, as large as the totals of knots and levels allow."""
-        return self.terms(self._knots_per_curve(), self._levels_per_column())
+        """A term for each column, as large as the totals of knots and levels allow.
+
+        A column that could have a random effect gets a term for its commonest levels alone.
+        """
+        ordinary = self._ordinary()
+        by_column = {
+            term.columns: term
+            for term in ordinary.terms(self._knots_per_curve(), ordinary._levels_per_column())
+        }
+        fallbacks = self.terms(2, _LEAST_LEVELS_PER_COLUMN)
+        return [by_column.get(term.columns, term) for term in fallbacks]
+
+    def large_categories(self) -> dict[int, LevelCounts]:
+        return {
+            position: summary
+            for position, summary in self.summaries.items()
+            if isinstance(summary, LevelCounts) and summary.mass.size > _MOST_ORDINARY_LEVELS
+        }
+
+    def _ordinary(self) -> "UsableColumns":
+        large = self.large_categories()
+        return UsableColumns(
+            {p: summary for p, summary in self.summaries.items() if p not in large}
+        )
 
     def _knots_per_curve(self) -> int:
         if self.are_many:
@@ -102,13 +135,8 @@ class UsableColumns:
     def _levels_per_column(self) -> int:
         """The largest cap on a column's levels that keeps all the levels within their total."""
         summaries = self.summaries.values()
-        n_levels = np.sort(
-            [summary.mass.size for summary in summaries if isinstance(summary, LevelCounts)]
-        )
-        # If the k columns with the fewest levels stay whole, the rest share the remainder equally.
-        remainders = _TOTAL_LEVELS - np.cumsum(n_levels) + n_levels
-        caps = remainders // np.arange(n_levels.size, 0, -1)
-        return int(np.max(caps, initial=_LEAST_LEVELS_PER_COLUMN))
+        n_levels = [summary.mass.size for summary in summaries if isinstance(summary, LevelCounts)]
+        return max(equal_share(n_levels, _TOTAL_LEVELS), _LEAST_LEVELS_PER_COLUMN)
 
 
 def _normal_scores(data: Observations) -> Floats:

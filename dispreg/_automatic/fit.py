@@ -8,8 +8,17 @@ from sklearn.utils import check_random_state
 
 from dispreg._automatic.candidates import candidate_families
 from dispreg._automatic.columns import read_columns
+from dispreg._automatic.groups import (
+    RowGroups,
+    counting_each_group_once,
+    share_their_y,
+    with_group_column,
+)
+from dispreg._automatic.random_effects import random_effects, without_training_levels
 from dispreg._automatic.search import Choice, Search
 from dispreg._checks import is_auto, listed
+from dispreg._data.censoring import check_informative, within_range
+from dispreg._data.observations import Observations
 from dispreg._data.partitions import is_dask
 from dispreg._distributions.affine import ScaledLink
 from dispreg._distributions.links import Log
@@ -23,6 +32,7 @@ from dispreg._fitting.reading import make_sample, read_data
 from dispreg._fitting.report import Report
 from dispreg._fitting.spec import ModelSpec
 from dispreg._linalg.joint import MEAN
+from dispreg._objective.mixed import MixedEvaluation
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Status
 
@@ -47,25 +57,48 @@ class AutomaticSpec:
     random_state: Any
 
 
-def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) -> FitResult:
+def _with_groups(data: Observations, groups: Any) -> tuple[Observations, RowGroups | None, bool]:
+    """Read the user's groups, and tell whether they can have a random effect."""
+    if groups is None:
+        return data, None, False
+    row_groups = RowGroups.read(groups, data)
+    codes = row_groups.of(data.table)
+    # Without any noise within the groups, a random effect would leave the dispersion at zero.
+    if share_their_y(data, codes):
+        return counting_each_group_once(data, codes), row_groups, False
+    return with_group_column(data), row_groups, True
+
+
+def fit_automatic(
+    automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any, groups: Any
+) -> FitResult:
     """Choose a family and its terms, and report on the model with them."""
     spec = automatic.bare_model.using({Feature.AUTOMATIC: "AutoDispersionRegressor"})
     if is_dask(X):
         spec = spec.using({Feature.DASK: "Dask"})
     with fitting(spec):
         # Making a sample without terms checks the offset and the weights, and gives their warnings.
-        bare = make_sample(spec, read_data(spec, X, y, sample_weight))
+        data = read_data(spec, X, y, sample_weight)
+        check_informative(data)
+        data, row_groups, has_group_effect = _with_groups(data, groups)
+        bare = make_sample(spec, data)
         data = bare.data.counted_as(spec.weight_type)
         categorical = categorical_columns(spec, data.table)
         references = reference_levels(spec, data.table)
-        columns, column_warnings = read_columns(data, categorical, references, bare.roles.positions)
+        reserved = bare.roles.positions
+        if has_group_effect:
+            reserved = reserved | {data.table.n_columns - 1}
+        columns, column_warnings = read_columns(data, categorical, references, reserved)
+        effects = random_effects(columns, row_groups if has_group_effect else None, data.table)
 
         has_offset = spec.offset is not None
         var_weights = bare.likelihood.var_weights
         candidates = candidate_families(automatic.family, data, var_weights, has_offset)
         workers = spec.workers.for_sample(0, *(candidate.family for candidate in candidates))
         rng = check_random_state(automatic.random_state)
-        search = Search(bare.data, columns, spec, automatic.seeks_products, rng, workers)
+        search = Search(
+            bare.data, columns, spec, automatic.seeks_products, rng, workers, row_groups, effects
+        )
         choice = search.run(candidates)
 
         spec = spec.with_family(choice.winner.family, {})
@@ -75,12 +108,12 @@ def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) 
         # A warning that y does not suit the family is dropped if the search chose that family,
         # because the user could not act on it.
         chose_family = is_auto(automatic.family)
-        bare_winner = make_sample(spec, bare.data)
+        bare_winner = make_sample(spec, within_range(bare.data, spec.family.response_range))
         if chose_family and bare_winner.y_is_doubted:
             input_report = bare.report
         else:
             input_report = bare_winner.report
-        index_warning = index_note(data.table, y=y, sample_weight=sample_weight)
+        index_warning = index_note(data.table, y=y, sample_weight=sample_weight, groups=groups)
         sample = replace(
             attempt.sample,
             report=Report.of_warnings(index_warning, *column_warnings) + input_report,
@@ -88,7 +121,9 @@ def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) 
         )
         report = _search_report(choice, attempt) + attempt.report
         result = infer_and_report(replace(attempt, sample=sample, report=report))
-        model = replace(result.model, bounds=_predictor_bounds(attempt.iterate))
+        model = replace(
+            without_training_levels(result.model), bounds=_predictor_bounds(attempt.iterate)
+        )
         family_attributes = {"family_": choice.winner.argument, "family_scores_": choice.scores}
         return replace(result, model=model, attributes=result.attributes | family_attributes)
 
@@ -102,7 +137,7 @@ def _predictor_bounds(iterate: Iterate) -> dict[int, tuple[float, float]]:
     bounds = {}
     for part, link in enumerate(evaluation.rows.likelihood.response.links):
         if isinstance(link.inner if isinstance(link, ScaledLink) else link, Log):
-            eta = evaluation.predictor(part)
+            eta = evaluation.rows.designs[part].predict(iterate.coef[iterate.layout.parts[part]])
             margin = _PREDICTOR_MARGIN * np.ptp(eta)
             bounds[part] = float(eta.min() - margin), float(eta.max() + margin)
     return bounds
@@ -137,15 +172,18 @@ def _family_facts(scores: dict[str, Any]) -> list[str]:
     if scores["family"].size == 1:
         return []
     width = max(map(len, scores["family"]))
-    lines = ["Families tried, by their leave-one-out CRPS (lower is better):"]
-    for index in np.argsort(scores["crps"], kind="stable"):
-        crps = (
-            "did not converge"
-            if np.isnan(scores["crps"][index])
-            else f"{scores['crps'][index]:.4g}"
-        )
+    # A censored y has no CRPS.
+    has_crps = not np.isnan(scores["crps"]).all() or np.isnan(scores["log_likelihood"]).all()
+    if has_crps:
+        lines = ["Families tried, by their held-out CRPS (lower is better):"]
+        values = scores["crps"]
+    else:
+        lines = ["Families tried, by their held-out log-likelihood (higher is better):"]
+        values = scores["log_likelihood"]
+    for index in np.argsort(values if has_crps else -values, kind="stable"):
+        value = "did not converge" if np.isnan(values[index]) else f"{values[index]:.4g}"
         mark = "  (chosen)" if scores["chosen"][index] else ""
-        lines.append(f"  {scores['family'][index]:<{width}}  {crps}{mark}")
+        lines.append(f"  {scores['family'][index]:<{width}}  {value}{mark}")
     return lines
 
 
@@ -164,6 +202,9 @@ def _term_facts(attempt: Attempt) -> list[str]:
             effect = band.predict(coef[span])
             sd = np.sqrt(weights @ (effect - weights @ effect) ** 2)
             sd_by_label[sample.label(columns[span.start])] = sd
+        if isinstance(iterate.evaluation, MixedEvaluation) and part in iterate.evaluation.modes:
+            effects = iterate.evaluation.modes[part].effects
+            sd_by_label |= dict(zip(effects.labels, effects.precision**-0.5, strict=True))
         if sd_by_label:
             labels = sorted(sd_by_label, key=lambda label: -sd_by_label[label])
             entries = [f"{label} {sd_by_label[label]:.2g}" for label in labels]

@@ -1,6 +1,6 @@
 """The order of the choices: the columns that matter, the family, products, and a varying shape."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from dispreg._automatic.candidates import Candidate, choose_family
 from dispreg._automatic.columns import UsableColumns
+from dispreg._automatic.groups import RowGroups
 from dispreg._automatic.interactions import promising_products
 from dispreg._automatic.trials import Losses, TermStarts, Trial, TrialSpec
 from dispreg._data.observations import Observations
@@ -15,7 +16,8 @@ from dispreg._fitting.spec import ModelSpec
 from dispreg._linalg.joint import DISPERSION
 from dispreg._selection.criteria import Criterion
 from dispreg._solver.problem import Status
-from dispreg._typing import Floats
+from dispreg._terms.random import FittedRandomEffect
+from dispreg._typing import Floats, Indices
 from dispreg._workers import Workers, with_progress
 from dispreg.families import Family
 from dispreg.terms import FittedTerm
@@ -106,6 +108,9 @@ class Search:
     seeks_products: bool
     rng: Any
     workers: Workers
+    groups: RowGroups | None
+    # These random effects join the mean once the family is chosen.
+    effects: Sequence[FittedRandomEffect]
     has_constant_dispersion: bool = False
 
     def run(self, candidates: list[Candidate]) -> Choice:
@@ -213,13 +218,14 @@ class Search:
             spec = self._main_effects(candidate.family, columns, columns)
             terms = spec.terms | {"mean": spec.terms["mean"] + products}
             jobs.append((replace(spec, terms=terms),))
-        return self.workers.map("families", _score_family, rows, jobs, long=True)
+        groups = self.groups and self.groups.of(rows.table)
+        return self.workers.map("families", _score_family, (rows, groups), jobs, long=True)
 
     def _fit_products(
         self, family: Family, term_starts: TermStarts | None, columns: UsableColumns
     ) -> ProductFit:
         """Fit all the main effects to a subsample, and add the products that the data support."""
-        spec = self._main_effects(family, self.columns, columns)
+        spec = self._main_effects(family, self.columns, columns).with_effects(self.effects)
         rows = self._subsample(_PRODUCT_ROWS)
         additive_trial = Trial.fit(spec.sample(rows), term_starts)
         trial = additive_trial
@@ -243,9 +249,10 @@ class Search:
         return Trial.fit(spec.sample(self.data), trial.term_starts(), _ROUNDS_ON_ALL_ROWS)
 
 
-def _score_family(rows: Observations, spec: TrialSpec) -> FamilyResult:
+def _score_family(shared: tuple[Observations, Indices | None], spec: TrialSpec) -> FamilyResult:
+    rows, groups = shared
     trial = Trial.fit(spec.sample(rows))
-    losses = trial.losses() if trial.has_converged else None
+    losses = trial.losses(groups) if trial.has_converged else None
     return FamilyResult(losses, trial.term_starts())
 
 

@@ -1,25 +1,29 @@
 """One fit of a family with given terms, and its loss on rows left out one at a time."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from dispreg._automatic.held_out import without_each_group, without_each_row
 from dispreg._caching import cached_property
+from dispreg._data.censoring import within_range
 from dispreg._data.observations import Observations
 from dispreg._fitting.reading import make_sample
 from dispreg._fitting.sample import Sample
 from dispreg._fitting.selection import Selection
 from dispreg._fitting.spec import ModelSpec
-from dispreg._linalg.joint import SHAPE
+from dispreg._objective.mixed import Effects, with_effects
 from dispreg._objective.rows import Evaluation
 from dispreg._selection.solution import Solution
-from dispreg._smoothing.pooled import Start, fit_pooled, log_variances, part_covariances
+from dispreg._smoothing.pooled import Start, effects_at, fit_pooled, log_variances, part_covariances
 from dispreg._smoothing.smoother import Smoother
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Limits, Status
+from dispreg._terms.random import FittedRandomEffect
 from dispreg._terms.shrunk import Given
-from dispreg._typing import Floats
+from dispreg._typing import Floats, Indices
 from dispreg._workers import Workers
 from dispreg.families import Family
 from dispreg.terms import FittedTerm
@@ -33,14 +37,16 @@ _MOST_ROUNDS = 25
 # The CRPS is twice the quantile loss averaged over all levels. Ten evenly spaced levels keep the
 # quantiles cheap, and every family is scored on the same ones.
 _QUANTILE_LEVELS = (np.arange(10)[:, None] + 0.5) / 10
-# Leaving a row out moves its predictor in proportion to 1 / (1 - leverage). The leverage is capped
-# at this value, so that the factor is at most 20.
-_MOST_LEVERAGE = 0.95
 
 # A term is identified by the index of its part, and by its own index in that part.
 TermKey = tuple[int, int]
-# Each term's fitted coefficients and log prior variances can start a later fit.
-TermStarts = dict[TermKey, Start]
+
+
+class TermStarts(NamedTuple):
+    """Each term's coefficients and log prior variances, and any random effects, to start from."""
+
+    by_term: dict[TermKey, Start]
+    effects: Sequence[Effects]
 
 
 @dataclass(frozen=True)
@@ -51,13 +57,20 @@ class TrialSpec:
     terms: dict[str, list[FittedTerm]]
     bare_model: ModelSpec
 
+    def with_effects(self, effects: Sequence[FittedRandomEffect]) -> "TrialSpec":
+        """The same model with random effects in the mean, in place of their columns' terms."""
+        replaced = {effect.columns for effect in effects}
+        others = [term for term in self.terms["mean"] if term.columns not in replaced]
+        return replace(self, terms=self.terms | {"mean": [*others, *effects]})
+
     def sample(self, data: Observations) -> Sample:
         candidates = {name: list(map(Given, terms)) for name, terms in self.terms.items()}
+        data = within_range(data, self.family.response_range)
         return make_sample(self.bare_model.with_family(self.family, candidates), data)
 
 
 class Losses(NamedTuple):
-    """Each row's CRPS and log-likelihood, under a fit without that row."""
+    """Each row's CRPS and log-likelihood, under a fit without it. A censored y has no CRPS."""
 
     crps: Floats
     log_likelihood: Floats
@@ -74,9 +87,10 @@ def _term_keys(sample: Sample) -> list[TermKey]:
 
 def _assemble_start(sample: Sample, term_starts: TermStarts) -> Start:
     """A start for a whole fit. Terms that are new, or have changed in size, start at zero."""
-    start = Start(np.zeros(sample.problem.size), np.full(sample.problem.size, np.nan))
+    size = sample.problem.size
+    start = Start(np.zeros(size), np.full(size, np.nan), term_starts.effects)
     keys = _term_keys(sample)
-    for key, term_start in term_starts.items():
+    for key, term_start in term_starts.by_term.items():
         if keys.count(key) == term_start.coef.size:
             first = keys.index(key)
             span = slice(first, first + term_start.coef.size)
@@ -119,10 +133,11 @@ class Trial:
 
     def term_starts(self) -> TermStarts:
         log_variance = log_variances(self.iterate.problem)[self.iterate.columns]
-        return {
+        by_term = {
             key: Start(self.iterate.coef[positions], log_variance[positions])
             for key, positions in self._positions_by_term.items()
         }
+        return TermStarts(by_term, effects_at(self.iterate))
 
     def column_strengths(self) -> dict[int, float]:
         """The squared size of each column's main effects in all parts, in information units."""
@@ -135,38 +150,40 @@ class Trial:
 
     def unadjusted_evaluation(self) -> Evaluation:
         """The likelihood and its derivatives at this fit, without REML's adjustment."""
-        evaluation = self.sample.problem.rows.take(self.iterate.columns).at(self.iterate.coef)
+        rows = with_effects(self.sample.problem.rows, effects_at(self.iterate))
+        evaluation = rows.take(self.iterate.columns).at(self.iterate.coef)
         assert evaluation is not None
         return evaluation
 
-    def losses(self) -> Losses | None:
-        """The leave-one-out losses, or None if the information is singular or a CRPS is not finite.
-
-        The fit without a row is approximated by one Fisher scoring step in each part. A shape
-        parameter that is constant keeps its value.
-        """
-        evaluation = self.unadjusted_evaluation()
-        likelihood = self.sample.likelihood
+    def held_out_predictors(self) -> list[Floats] | None:
+        """Each row's predictors under a fit without it, or None if the information is singular."""
         covariances = part_covariances(self.iterate)
         if covariances is None:
             return None
-        predictors = evaluation.predictors()
-        for part, design in enumerate(evaluation.rows.designs):
-            if design.size > 1 or (design.size and part < SHAPE):
-                # A row's weight counts its repetitions, and only one repetition is left out.
-                variance = design.row_products(covariances[part], design) / likelihood.weights
-                leverage = np.minimum(variance * evaluation.row_information[part], _MOST_LEVERAGE)
-                step = variance * evaluation.terms.score[part] / (1 - leverage)
-                predictors[part] = predictors[part] - step
+        return without_each_row(self.unadjusted_evaluation(), covariances)
+
+    def losses(self, groups: Indices | None) -> Losses | None:
+        """The losses of rows left out singly or with their groups, or None if they are unusable."""
+        if groups is None:
+            predictors = self.held_out_predictors()
+        else:
+            predictors = without_each_group(self.unadjusted_evaluation(), self.iterate, groups)
+        if predictors is None:
+            return None
+        likelihood = self.sample.likelihood
         family, mu, phi, _ = likelihood.parameters(*predictors)
         mu = likelihood.response.mu_range.clip_inside(mu)
         distribution = family.row_distribution(mu, phi, likelihood.var_weights)
+        bounds = self.sample.data.bounds
+        log_likelihood = distribution.log_likelihood(likelihood.y, bounds)
+        if bounds is not None:
+            return Losses(np.full(mu.size, np.nan), log_likelihood)
         errors = likelihood.y - distribution.ppf(_QUANTILE_LEVELS)
         quantile_losses = np.maximum(_QUANTILE_LEVELS * errors, (_QUANTILE_LEVELS - 1) * errors)
         crps = 2 * quantile_losses.mean(axis=0)
         if not np.isfinite(crps).all():
             return None
-        return Losses(crps, distribution.log_likelihood(likelihood.y, None))
+        return Losses(crps, log_likelihood)
 
 
 class PooledShrinkage(Selection):
@@ -179,6 +196,7 @@ class PooledShrinkage(Selection):
     # The smoothing parameters were chosen under the expected information, or under the family's
     # approximation to it, so the covariance may use the same.
     accepts_approximate_information: ClassVar[bool] = True
+    has_prior_on_variances: ClassVar[bool] = True
 
     def solve(self, sample: Sample, smoother: Smoother, workers: Workers) -> Solution:
         return Trial.fit(sample).solution()

@@ -67,6 +67,14 @@ def read_censored(table: Table, y: Any, sample_weight: Any, allowed: Range) -> O
             "np.column_stack([time, np.where(event, time, np.inf)])."
         )
     _refuse_rows(data, lower > upper, "has a lower bound above its upper bound")
+    return within_range(data, allowed)
+
+
+def within_range(data: Observations, allowed: Range) -> Observations:
+    """Open the bounds that reach an end of a family's range, and choose y's typical values."""
+    if data.bounds is None:
+        return data
+    lower, upper = data.bounds
     outside = (upper <= allowed.low) | (lower >= allowed.high)
     _refuse_rows(data, outside, f"lies outside the family's range {allowed}")
     bounds = np.where([lower <= allowed.low, upper >= allowed.high], _OPEN_BOUNDS, data.bounds)

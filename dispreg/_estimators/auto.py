@@ -46,6 +46,8 @@ class AutoDispersionRegressor(DispersionRegressor):
         Every level gets an effect. A dict names the levels from which ``effects`` measures others.
     weight_type : {"frequency", "sampling"}, default="frequency"
         What ``sample_weight`` means: how many times each row occurs, or a survey weight.
+    censored : bool, default=False
+        Whether y is two columns of lower and upper bounds, which are equal where y is exact.
 
     Attributes
     ----------
@@ -73,7 +75,6 @@ class AutoDispersionRegressor(DispersionRegressor):
     # These are parameters of the other estimators, and constants of this one.
     cov_type = "auto"
     missing = "indicator"
-    censored = False
     max_iter = 200
     tol = 1e-7
 
@@ -89,6 +90,7 @@ class AutoDispersionRegressor(DispersionRegressor):
         var_weights: str | float | None = None,
         categorical_features: Any = None,
         weight_type: str = "frequency",
+        censored: bool = False,
     ) -> None:
         self.family = family
         self.interactions = interactions
@@ -99,8 +101,9 @@ class AutoDispersionRegressor(DispersionRegressor):
         self.var_weights = var_weights
         self.categorical_features = categorical_features
         self.weight_type = weight_type
+        self.censored = censored
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:  # type: ignore[override]
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose the family and the terms, and estimate every part.
 
         Parameters
@@ -108,9 +111,12 @@ class AutoDispersionRegressor(DispersionRegressor):
         X : array-like or data frame of shape (n_samples, n_features)
             The columns, and any ``offset`` and ``var_weights``.
         y : array-like of shape (n_samples,)
-            The response.
+            The response. With ``censored=True`` it has two columns, lower and upper.
         sample_weight : array-like of shape (n_samples,), default=None
             How many times each row occurs.
+        groups : array-like of shape (n_samples,), default=None
+            Each row's group, such as its patient. A group's rows are held out together, and the
+            predictions are for new groups.
 
         Returns
         -------
@@ -124,7 +130,7 @@ class AutoDispersionRegressor(DispersionRegressor):
         spec = AutomaticSpec(
             self._specification(), self.family, bool(interactions), self.random_state
         )
-        return self._store(fit_automatic(spec, X, y, sample_weight))
+        return self._store(fit_automatic(spec, X, y, sample_weight, groups))
 
     def _specification(self) -> ModelSpec:
         """The model that the search starts from, which is normal and has no terms."""

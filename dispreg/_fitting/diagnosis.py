@@ -28,7 +28,9 @@ def diagnose(attempt: Attempt) -> Report:
     warnings = [_set_aside_warning(attempt)]
     on_integration = Report()
     if attempt.solution.fit.status.usable:
-        on_integration = integration_report(attempt.iterate.evaluation, attempt.sample.likelihood)
+        if not attempt.spec.selection.has_prior_on_variances:
+            evaluation = attempt.iterate.evaluation
+            on_integration = integration_report(evaluation, attempt.sample.likelihood)
         warnings.append(_uninformed_warning(attempt))
         # What the family has said of y already explains any oddity of the fitted parameters.
         if not attempt.sample.y_is_doubted:

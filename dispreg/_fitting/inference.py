@@ -89,7 +89,7 @@ def infer(attempt: Attempt) -> Inference:
         covariance = given_smoothing if added is None else given_smoothing + added
     df = covariance_df(sample.clusters)
     # A random effect is tested by a refit without it, which a shrunken fit cannot be compared with.
-    refit_limits = None if shrinkage else spec.limits
+    refit_limits = None if shrinkage or spec.selection.has_prior_on_variances else spec.limits
     encodings = sample.encodings_of(iterate.columns)
     p_values = term_p_values(iterate, encodings, sandwich, df, refit_limits, sample.clusters)
     report = _report_on_errors(attempt, None if covariance is None else sandwich)

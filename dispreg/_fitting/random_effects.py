@@ -56,7 +56,18 @@ def _check_levels_vary(design: EffectsDesign, labels: list[str], likelihood: Lik
             )
 
 
-def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table) -> Rows:
+def _check_estimable(design: EffectsDesign, encoding: PartEncoding, part: int, rows: Rows) -> None:
+    labels = encoding.effect_labels
+    check_sizes(design, labels, part, rows)
+    if part == MEAN:
+        _check_levels_vary(design, labels, rows.likelihood)
+    fixed = rows.designs[part].take(_unpenalised_columns(encoding))
+    check_identified(design, labels, fixed, rows)
+
+
+def with_random_effects(
+    rows: Rows, encodings: list[PartEncoding], table: Table, has_prior: bool = False
+) -> Rows:
     """The rows with every part's random effects added.
 
     Each variance starts at the value for which a level's prior is as informative as one row.
@@ -66,12 +77,9 @@ def with_random_effects(rows: Rows, encodings: list[PartEncoding], table: Table)
         if not encoding.effects:
             continue
         design = encoding.effects_design(table)
+        if not has_prior:
+            _check_estimable(design, encoding, part, rows)
         labels = encoding.effect_labels
-        check_sizes(design, labels, part, rows)
-        if part == MEAN:
-            _check_levels_vary(design, labels, rows.likelihood)
-        fixed = rows.designs[part].take(_unpenalised_columns(encoding))
-        check_identified(design, labels, fixed, rows)
         information = _starting_information(rows, part)
         precision = np.array([information @ band.values[:, 0] ** 2 for band in design.bands])
         start = np.zeros(design.term_of.size)

@@ -205,7 +205,7 @@ def encode_sample(spec: ModelSpec, data: Observations, means: Floats | None = No
     parts = _encode_parts(spec, columns, encoder)
     encodings = [encoding for encoding, _ in parts]
     rows = Rows(JointDesign(design for _, design in parts), likelihood)
-    rows = with_random_effects(rows, encodings, table)
+    rows = with_random_effects(rows, encodings, table, spec.selection.has_prior_on_variances)
 
     column_factors: list[float] = []
     effect_factors: dict[tuple[int, str], float] = {}

@@ -55,6 +55,9 @@ class Selection(ABC):
     adds_smoothing_error: ClassVar[bool] = True
     # Whether the covariance may use a family's approximation to its expected information.
     accepts_approximate_information: ClassVar[bool] = False
+    # Whether the variances of random effects have a prior. They can then always be estimated, and
+    # serve only to shrink, so they are neither checked nor tested.
+    has_prior_on_variances: ClassVar[bool] = False
     # The default covariance inverts this kind of information.
     default_information: ClassVar[str] = "expected"
 

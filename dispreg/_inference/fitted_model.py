@@ -153,7 +153,7 @@ class FittedModel:
         """Share each computed column's value equally among the columns of X behind it."""
         totals = by_column[: self.n_inputs].copy()
         for column, value in zip(self.computed, by_column[self.n_inputs :], strict=True):
-            totals[column.sources] += value / len(column.sources)
+            totals[column.sources] += value / max(len(column.sources), 1)
         return totals
 
     def span(self, part: int) -> slice:

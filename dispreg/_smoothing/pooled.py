@@ -1,18 +1,23 @@
 """Choosing very many strengths at once, each drawn towards the others of its kind.
 
-Every coefficient but the intercepts has one penalty, whose strength is 1 / variance. The logarithms
-of the variances in a pool are normal about the pool's level. Each round takes a scoring step on the
-restricted likelihood times that prior, from one inverse for each part.
+Every coefficient but the intercepts has one penalty, whose strength is 1 / variance, and so has each
+random effect. The logarithms of the variances in a pool are normal about the pool's level. Each
+round takes a scoring step on the restricted likelihood times that prior, from one inverse for each
+part.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dispreg._linalg.cholesky import solve_definite
 from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._objective.mixed import Effects, MixedEvaluation, MixedRows, with_effects
+from dispreg._objective.rows import Rows
 from dispreg._smoothing.variances import refit_to
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.newton import HELD_SHAPE, NewtonStep, PartsStep, Step, maximise
@@ -57,10 +62,14 @@ _CAN_CONTINUE = Status.CONVERGED, Status.MAX_ITER
 
 
 class Start(NamedTuple):
-    """A start has each column's coefficient and its penalty's log variance, or NaN if unknown."""
+    """A start has each column's coefficient and its penalty's log variance, or NaN if unknown.
+
+    ``effects`` are an earlier fit's random effects, with their precisions and their modes.
+    """
 
     coef: Floats
     log_variance: Floats
+    effects: Sequence[Effects] = ()
 
 
 def part_covariances(iterate: Iterate) -> list[Floats] | None:
@@ -80,7 +89,8 @@ class _Variances:
     """This class holds the log variance of each penalty in ``values``, and their prior.
 
     ``penalty_of`` gives the penalty of each of the penalised ``columns``, and ``pool`` gives the
-    pool of each penalty. ``expected`` has the prior mean of each pool's level.
+    pool of each penalty. ``expected`` has the prior mean of each pool's level. Any random effects'
+    variances follow those of the penalties.
     """
 
     problem: Problem
@@ -93,16 +103,17 @@ class _Variances:
     @classmethod
     def initial(cls, problem: Problem, is_product: Mask, unit: float) -> Self:
         """Start at the prior means. ``unit`` is about the variance of y, on the link's scale."""
-        assert problem.smoothing is not None
         layout = problem.layout
         columns = np.flatnonzero(~problem.layout.is_intercept)
-        row = problem.smoothing.roughness.argmax(axis=0)[columns]
+        row = problem.smoothing.roughness.argmax(axis=0)[columns] if problem.smoothing else columns
         # A group has at most two penalties: row 0 on its slope or levels, and row 1 on its
         # nonlinear part. Each pair of a group and a row has its own variance.
         keys = 2 * layout.group_of[columns] + row
         _, first, penalty_of = np.unique(keys, return_index=True, return_inverse=True)
         # Penalties share a pool if they agree in their part, their row, and being a product.
         kinds = np.array([layout.part_of[columns], row + 2 * is_product[columns]], int)[:, first]
+        effect_kinds = [(part, 0) for part, _ in problem.rows.effect_keys]
+        kinds = np.hstack([kinds, np.reshape(effect_kinds, (-1, 2)).astype(int).T])
         (part, order), pool = np.unique(kinds, axis=1, return_inverse=True)
         pool = pool.ravel()
         by_part = np.full(len(layout.parts), _OTHER_VARIANCE)
@@ -112,33 +123,59 @@ class _Variances:
         expected = np.log(pool_variance / np.bincount(pool))
         return cls(problem, columns, penalty_of, pool, expected, expected[pool])
 
+    @property
+    def _of_effects(self) -> slice:
+        return slice(self.values.size - len(self.problem.rows.effect_keys), None)
+
     def from_start(self, start: Start) -> Self:
         values = self.values.copy()
         values[self.penalty_of] = start.log_variance[self.columns]
+        if start.effects:
+            precisions = np.concatenate([effects.precision for effects in start.effects])
+            values[self._of_effects] = -np.log(precisions)
         return replace(self, values=np.where(np.isnan(values), self.values, values))
 
-    def smoothing(self) -> SmoothingPenalty:
+    def applied_to(self, rows: Rows, modes: Sequence[Effects]) -> Problem:
+        """Return the problem on these rows under these variances, with its effects' starts."""
+        if isinstance(rows, MixedRows):
+            precisions = iter(np.exp(-self.values[self._of_effects]))
+            effects = [
+                effects._replace(
+                    precision=np.fromiter(precisions, float, len(effects.labels)), start=mode.start
+                )
+                for effects, mode in zip(rows.effects, modes or rows.effects, strict=True)
+            ]
+            rows = with_effects(rows, effects)
+        return replace(self.problem, rows=rows, smoothing=self._smoothing())
+
+    def _smoothing(self) -> SmoothingPenalty | None:
         template = self.problem.smoothing
         layout = self.problem.layout
-        assert template is not None
+        if template is None:
+            return None
         strength = np.zeros(template.strength.shape)
         rows = template.roughness.argmax(axis=0)[self.columns]
         strength[rows, layout.group_of[self.columns]] = np.exp(-self.values)[self.penalty_of]
         return template._replace(strength=strength[:, layout.group_of], prior=0 * template.prior)
 
-    def update(self, iterate: Iterate, variances: Floats) -> tuple[Self, bool]:
-        """Return the log variances after one step, and whether they have settled.
-
-        ``variances`` is the diagonal of the coefficients' covariance, as ``part_covariances`` has
-        it.
-        """
+    def update(self, iterate: Iterate, covariances: list[Floats]) -> tuple[Self, bool]:
+        """Return the log variances after one step, and whether they have settled."""
+        covariance = block_diag(*covariances)
         ridge = iterate.problem.ridge[self.columns]
         coef = iterate.coef[self.columns]
-        edf = np.maximum(1 - ridge * variances[self.columns], 0)
+        edf = np.maximum(1 - ridge * covariance.diagonal()[self.columns], 0)
         # The score, the information and the prior precision of each log variance are all doubled
         # here.
         score = np.bincount(self.penalty_of, iterate.problem.n * ridge * coef**2 - edf)
         information = np.bincount(self.penalty_of, edf**2)
+        penalty_edf = np.bincount(self.penalty_of, edf)
+        evaluation = iterate.evaluation
+        if isinstance(evaluation, MixedEvaluation):
+            effect_edf, squares = evaluation.effect_sums(covariance)
+            score = np.append(score, evaluation.precisions * squares - effect_edf)
+            effect_information = evaluation.variance_information(covariance).diagonal()
+            information = np.append(information, np.maximum(effect_information, 0))
+            penalty_edf = np.append(penalty_edf, effect_edf)
         prior = 2 / _SPREAD**2
         # Adding half the absolute score to the information damps a step that would be long.
         curvature = information + np.abs(score) / 2
@@ -158,10 +195,16 @@ class _Variances:
             average_step = np.average(step[of_mean], weights=information[of_mean])
             step[of_mean] -= max(average_step + 2 * excess, 0)
         step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
-        is_settled = (
-            np.max(np.minimum(np.bincount(self.penalty_of, edf), 1) * step**2) <= _SETTLED**2
-        )
+        is_settled = np.max(np.minimum(penalty_edf, 1) * step**2) <= _SETTLED**2
         return replace(self, values=self.values + step), bool(is_settled)
+
+
+def effects_at(iterate: Iterate) -> Sequence[Effects]:
+    """Return a fit's random effects, in the form that a ``Start`` takes."""
+    evaluation = iterate.evaluation
+    if not isinstance(evaluation, MixedEvaluation):
+        return ()
+    return [mode.effects._replace(start=mode.values) for mode in evaluation.modes.values()]
 
 
 def log_variances(problem: Problem) -> Floats:
@@ -180,14 +223,15 @@ def fit_pooled(
     """Fit all the problem's columns, with pooled strengths and the dispersion by REML."""
     layout = problem.layout
     all_columns = np.arange(problem.size)
-    constant = constant_model(problem, all_columns[layout.is_intercept])
-    if layout.is_intercept.all():
+    intercepts = all_columns[layout.is_intercept]
+    constant = constant_model(problem, intercepts)
+    if layout.is_intercept.all() and not problem.rows.effect_keys:
         return maximise(constant, limits)
     unit = 1 / constant.evaluation.total_information[MEAN]
     variances = _Variances.initial(problem, is_product, unit)
     if start:
         variances = variances.from_start(start)
-    smoothed_problem = replace(problem, smoothing=variances.smoothing())
+    smoothed_problem = variances.applied_to(problem.rows, start.effects if start else ())
     rough_limits = Limits(_STEPS_PER_ROUND, _ROUGH_ACCURACY / np.sqrt(problem.n))
     # If the mean could interpolate y, the mean and the dispersion are fitted in turn, and the
     # dispersion only after the leverages have been renewed.
@@ -195,6 +239,8 @@ def fit_pooled(
     step: Step = partial(PartsStep, MEAN, MEAN) if is_crowded else NewtonStep
     iterate = start and Iterate.at(smoothed_problem, all_columns, start.coef)
     if iterate is None:
+        if problem.rows.effect_keys:
+            constant = constant_model(smoothed_problem, intercepts)
         iterate = constant.under(smoothed_problem).extended(all_columns[~layout.is_intercept])
         iterate = maximise(iterate, rough_limits, step if is_crowded else HELD_SHAPE)
     n_iter = 0
@@ -206,12 +252,11 @@ def fit_pooled(
         covariances = part_covariances(iterate)
         if covariances is None:
             return iterate.ended(Status.STALLED, n_iter)
-        diagonal = np.concatenate([covariance.diagonal() for covariance in covariances])
-        variances, is_settled = variances.update(iterate, diagonal)
+        variances, is_settled = variances.update(iterate, covariances)
         rows = problem.rows
         if layout.part_size(DISPERSION):
             rows = iterate.evaluation.restricted(rows, covariances[MEAN]) or rows
-        smoothed_problem = replace(problem, rows=rows, smoothing=variances.smoothing())
+        smoothed_problem = variances.applied_to(rows, effects_at(iterate))
         iterate = Iterate.at(smoothed_problem, all_columns, iterate.coef) or iterate
         if is_crowded:
             previous_coef = iterate.coef

@@ -15,6 +15,7 @@ from dispreg._data.text import looks_like_identifier
 from dispreg._linalg.band import Band, Mixing, SelectionMatrix
 from dispreg._terms.basis import FittedSpline
 from dispreg._terms.levels import Levels, sorted_levels, with_reference_first
+from dispreg._terms.random import FittedRandomEffect
 from dispreg._terms.surface import tensor_band
 from dispreg._terms.term import (
     Axis,
@@ -25,6 +26,7 @@ from dispreg._terms.term import (
     Term,
     contrasts,
 )
+from dispreg._terms.training_levels import with_hidden_levels
 from dispreg._typing import Floats, Mask
 
 # A column may be transformed by asinh((x - origin) / bend), which turns from linear to logarithmic
@@ -183,10 +185,14 @@ def _are_identifiers(levels: list[Any], is_single: Mask, n_rows: int) -> bool:
 
 @dataclass(frozen=True)
 class LevelCounts:
-    """This holds a categorical column's levels, with the total weight of each."""
+    """This holds a categorical column's levels, with the total weight of each.
+
+    Levels that occur once and look like identifiers are kept apart, since no model may save them.
+    """
 
     every: ShrunkLevels
     mass: Floats
+    identifiers: Sequence[Any] = ()
 
     @classmethod
     def of(cls, table: Covariates, position: int, weights: Floats) -> "LevelCounts | None":
@@ -203,13 +209,32 @@ class LevelCounts:
             return None
         if _are_identifiers(levels, is_single, codes.size):
             repeated = [levels[code] for code in np.flatnonzero(~is_single)]
-            return cls(replace(every, levels=repeated, omits_singles=True), mass[~is_single])
+            singles = [levels[code] for code in np.flatnonzero(is_single)]
+            every = replace(every, levels=repeated, omits_singles=True)
+            return cls(every, mass[~is_single], singles)
         return cls(every, mass)
+
+    @property
+    def n_levels(self) -> int:
+        return self.mass.size + len(self.identifiers)
 
     def term(self, size: int) -> ShrunkLevels:
         """Make a term for the most frequent levels, of which there are at most ``size``."""
         kept = np.sort(np.argsort(-self.mass.round(9), kind="stable")[:size])
         return replace(self.every, levels=[self.every.levels[code] for code in kept])
+
+    def random_effect(self, size: int) -> FittedRandomEffect:
+        """Make a random intercept for at most ``size`` levels, the most frequent first.
+
+        An identifier's row gets an effect too, or its variance would count as noise in every row.
+        """
+        named = self.term(size).levels
+        levels = [*named, *self.identifiers[: size - len(named)]]
+        label = self.every.label
+        factor = Levels(label, self.every.columns, levels, 0, False, -1)
+        if len(levels) > len(named):
+            factor = with_hidden_levels(factor, np.arange(len(levels)) >= len(named))
+        return FittedRandomEffect(f"re({label})", factor.columns, factor, label)
 
 
 def prior_basis(margin: FittedTerm, means: Floats) -> Floats:
