@@ -217,7 +217,7 @@ class EffectsDesign:
         is_single = len(leading) == 1
         if is_single:
             signs = np.sign(blocks)
-            logs = np.log(blocks)
+            logs = np.log(np.abs(blocks))
         else:
             signs, logs = np.linalg.slogdet(blocks.T)
         log_determinant = logs.sum()

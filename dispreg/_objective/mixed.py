@@ -262,7 +262,7 @@ class MixedRows(Rows):
         if len(blocks) == 1 and _are_equal(weight, blocks[0].weight, 1e-12):
             return precondition(right), np.zeros(right.shape)
         # With one grouping column too, inverting the system costs less than one iteration.
-        if len(blocks) == 1 and first.design.has_one_grouping and weight.min() >= 0:
+        if len(blocks) == 1 and first.design.has_one_grouping:
             inverse = first.design.inverse(weight, first.precision / self.n)
             return None if inverse is None else (inverse.solve(right), np.zeros(right.shape))
         return conjugate_gradients(multiply, precondition, right, tol)
@@ -552,7 +552,10 @@ class MixedEvaluation(Evaluation):
         solution, residual = result
         # The term in the residual makes the error of the iterative solve second order. An
         # intercept's entry needs that, because it is a small difference of large numbers.
-        return rows.weighted_gram(weights) - right.T @ solution - solution.T @ residual
+        explained = right.T @ solution
+        if residual.any():
+            explained += solution.T @ residual
+        return rows.weighted_gram(weights) - explained
 
     def part_information(self, part: int, column_rows: Rows | None = None) -> Floats:
         matrix = super().part_information(part, column_rows)

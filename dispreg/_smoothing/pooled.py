@@ -1,9 +1,9 @@
 """Choosing very many strengths at once, each drawn towards the others of its kind.
 
-Every coefficient but the intercepts has one penalty, whose strength is 1 / variance, and so has each
-random effect. The logarithms of the variances in a pool are normal about the pool's level. Each
-round takes a scoring step on the restricted likelihood times that prior, from one inverse for each
-part.
+Every coefficient but the intercepts has one penalty, whose strength is 1 / variance, and so has
+each random effect. The logarithms of the variances in a pool are normal about the pool's level.
+Each round takes a scoring step on the restricted likelihood times that prior, from one inverse for
+each part.
 """
 
 from collections.abc import Sequence
