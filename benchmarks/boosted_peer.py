@@ -66,6 +66,8 @@ def fit_quantiles(X, y, levels):
     def predict(new):
         numbers = as_numbers(new)
         centre = mean(numbers)
-        return centre[:, None] + np.outer(size(np.column_stack([numbers, centre])), standard_quantiles)
+        return centre[:, None] + np.outer(
+            size(np.column_stack([numbers, centre])), standard_quantiles
+        )
 
     return predict

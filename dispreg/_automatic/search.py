@@ -50,7 +50,7 @@ _PRODUCT_ROUNDS = 2
 _PRODUCTS_PER_ROUND = 8
 # Skewness and tail weight may vary with at most this many of the strongest columns, because the
 # data say least about those parameters.
-_SHAPE_COLUMNS = 10
+_SHAPE_COLUMNS = 6
 # Skewness and tail weight may vary only on at least this many rows, because they are estimated
 # mostly from the few rows in the tails.
 _ROWS_FOR_VARYING_SHAPE = 1000
@@ -156,7 +156,7 @@ class Search:
         # No family converged, as when y has no noise, so a constant dispersion has to serve.
         index = _stand_in_family(candidates)
         spec = self._main_effects(candidates[index].family, self.columns, UsableColumns({}))
-        trial = Trial.fit(spec.sample(self.data))
+        trial = Trial.fit(spec.sample(self.data)).finished()
         scores = _score_table(candidates, results, index, rows.weights)
         return Choice(
             trial, candidates[index], scores, has_constant_dispersion=True, is_stand_in=True
@@ -244,9 +244,9 @@ class Search:
     def _fit_final_model(self, product_fit: ProductFit, columns: UsableColumns) -> Trial:
         """Let the shape vary if that helps, and refit to all the rows if some were left out."""
         spec, trial = _try_varying_shape(product_fit.spec, product_fit.trial, columns)
-        if self.data.y.size <= _PRODUCT_ROWS:
-            return trial
-        return Trial.fit(spec.sample(self.data), trial.term_starts(), _ROUNDS_ON_ALL_ROWS)
+        if self.data.y.size > _PRODUCT_ROWS:
+            trial = Trial.fit(spec.sample(self.data), trial.term_starts(), _ROUNDS_ON_ALL_ROWS)
+        return trial.finished()
 
 
 def _score_family(shared: tuple[Observations, Indices | None], spec: TrialSpec) -> FamilyResult:

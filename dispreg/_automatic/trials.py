@@ -17,7 +17,14 @@ from dispreg._fitting.spec import ModelSpec
 from dispreg._objective.mixed import Effects, with_effects
 from dispreg._objective.rows import Evaluation
 from dispreg._selection.solution import Solution
-from dispreg._smoothing.pooled import Start, effects_at, fit_pooled, log_variances, part_covariances
+from dispreg._smoothing.pooled import (
+    Start,
+    effects_at,
+    fit_pooled,
+    log_variances,
+    part_covariances,
+    solve_at_variances,
+)
 from dispreg._smoothing.smoother import Smoother
 from dispreg._solver.iterate import Iterate
 from dispreg._solver.problem import Limits, Status
@@ -31,6 +38,8 @@ from dispreg.terms import FittedTerm
 # Any trial may become the final model, and the user cannot set its limits. So its tolerance is
 # that of a final fit, and it may take far more steps than Newton's method ordinarily needs.
 _LIMITS = Limits(max_iter=200, tol=1e-7)
+# The model that is returned is solved to this many standard errors.
+_FINAL_ACCURACY = 0.02
 # The prior variances of the terms are updated at most this many times. That bounds the time spent
 # on variances which drift towards zero, where they no longer change the fit.
 _MOST_ROUNDS = 25
@@ -114,6 +123,12 @@ class Trial:
         is_product = np.array([term >= sample.table.n_columns for _, term in _term_keys(sample)])
         start = _assemble_start(sample, term_starts) if term_starts else None
         return cls(sample, fit_pooled(sample.problem, is_product, _LIMITS, start, most_rounds))
+
+    def finished(self) -> "Trial":
+        """The same fit, solved as precisely as a final model needs, unless it has failed."""
+        if not self.has_converged:
+            return self
+        return Trial(self.sample, solve_at_variances(self.iterate, _LIMITS, _FINAL_ACCURACY))
 
     @property
     def has_converged(self) -> bool:
@@ -199,4 +214,4 @@ class PooledShrinkage(Selection):
     has_prior_on_variances: ClassVar[bool] = True
 
     def solve(self, sample: Sample, smoother: Smoother, workers: Workers) -> Solution:
-        return Trial.fit(sample).solution()
+        return Trial.fit(sample).finished().solution()

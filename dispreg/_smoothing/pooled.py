@@ -50,11 +50,16 @@ _MOST_FREEDOM = 0.8
 _LONGEST_STEP = 2.0
 # The rounds end once no log variance moves by more than this. A penalty that leaves less than one
 # degree of freedom may move further, since it hardly affects the fit.
-_SETTLED = 0.15
+_SETTLED = 0.3
+# Where the dispersion is fitted in turn with the mean, no coefficient may move by more than this.
+_SETTLED_COEFFICIENTS = 0.05
 # Each round's fit is solved only to this many standard errors, since the variances will change.
 _ROUGH_ACCURACY = 3.0
-# The last fit is solved to this many standard errors.
-_FINAL_ACCURACY = 0.02
+# Where the mean has fewer coefficients than this share of the rows, REML's leverages are small. They
+# are then computed in the first round alone, since renewing them took a quarter of the time.
+_SMALL_LEVERAGE = 0.1
+# The last fit is solved to this many standard errors, which leaves its AIC right to about 0.1.
+_TRIAL_ACCURACY = 0.3
 # Each round takes at most this many Newton steps, since the next round continues from there.
 _STEPS_PER_ROUND = 3
 # The rounds continue after a fit with one of these statuses.
@@ -74,10 +79,11 @@ class Start(NamedTuple):
 
 def part_covariances(iterate: Iterate) -> list[Floats] | None:
     """Invert each part's block of the expected information per row, smoothing included."""
-    matrix = iterate.information("expected")
+    ridge = iterate.problem.ridge[iterate.columns]
     covariances = []
-    for span in iterate.layout.parts:
-        inverse = solve_definite(matrix[span, span], np.eye(span.stop - span.start))
+    for part, span in enumerate(iterate.layout.parts):
+        information = iterate.evaluation.part_information(part) + np.diag(ridge[span])
+        inverse = solve_definite(information, np.eye(len(information)))
         if inverse is None:
             return None
         covariances.append(inverse)
@@ -217,10 +223,29 @@ def log_variances(problem: Problem) -> Floats:
     return values
 
 
+def _is_crowded(problem: Problem) -> bool:
+    """Tell whether the mean has so many coefficients that it could nearly interpolate y."""
+    return 2 * problem.layout.part_size(MEAN) > problem.rows.n_distinct[1]
+
+
+def _step_for(problem: Problem) -> Step:
+    """In a crowded problem the dispersion moves only after the leverages have been renewed."""
+    return partial(PartsStep, MEAN, MEAN) if _is_crowded(problem) else NewtonStep
+
+
+def solve_at_variances(iterate: Iterate, limits: Limits, accuracy: float) -> Iterate:
+    """Continue a fit under its present variances, to ``accuracy`` standard errors."""
+    start = iterate.ended(Status.MAX_ITER, 0)
+    return refit_to(limits, start, iterate.n_iter, accuracy, _step_for(iterate.problem))
+
+
 def fit_pooled(
     problem: Problem, is_product: Mask, limits: Limits, start: Start | None, most_rounds: int
 ) -> Iterate:
-    """Fit all the problem's columns, with pooled strengths and the dispersion by REML."""
+    """Fit all the problem's columns, with pooled strengths and the dispersion by REML.
+
+    The result is accurate enough to compare with other models.
+    """
     layout = problem.layout
     all_columns = np.arange(problem.size)
     intercepts = all_columns[layout.is_intercept]
@@ -233,10 +258,9 @@ def fit_pooled(
         variances = variances.from_start(start)
     smoothed_problem = variances.applied_to(problem.rows, start.effects if start else ())
     rough_limits = Limits(_STEPS_PER_ROUND, _ROUGH_ACCURACY / np.sqrt(problem.n))
-    # If the mean could interpolate y, the mean and the dispersion are fitted in turn, and the
-    # dispersion only after the leverages have been renewed.
-    is_crowded = 2 * layout.part_size(MEAN) > problem.rows.n_distinct[1]
-    step: Step = partial(PartsStep, MEAN, MEAN) if is_crowded else NewtonStep
+    is_crowded = _is_crowded(problem)
+    step = _step_for(problem)
+    renews_leverages = layout.part_size(MEAN) > _SMALL_LEVERAGE * problem.rows.n_distinct[1]
     iterate = start and Iterate.at(smoothed_problem, all_columns, start.coef)
     if iterate is None:
         if problem.rows.effect_keys:
@@ -244,7 +268,8 @@ def fit_pooled(
         iterate = constant.under(smoothed_problem).extended(all_columns[~layout.is_intercept])
         iterate = maximise(iterate, rough_limits, step if is_crowded else HELD_SHAPE)
     n_iter = 0
-    for _ in range(most_rounds):
+    rows = problem.rows
+    for round_number in range(most_rounds):
         iterate = maximise(iterate.ended(Status.MAX_ITER, 0), rough_limits, step)
         n_iter += iterate.n_iter
         if iterate.status not in _CAN_CONTINUE:
@@ -253,9 +278,8 @@ def fit_pooled(
         if covariances is None:
             return iterate.ended(Status.STALLED, n_iter)
         variances, is_settled = variances.update(iterate, covariances)
-        rows = problem.rows
-        if layout.part_size(DISPERSION):
-            rows = iterate.evaluation.restricted(rows, covariances[MEAN]) or rows
+        if layout.part_size(DISPERSION) and (renews_leverages or not round_number):
+            rows = iterate.evaluation.restricted(problem.rows, covariances[MEAN]) or problem.rows
         smoothed_problem = variances.applied_to(rows, effects_at(iterate))
         iterate = Iterate.at(smoothed_problem, all_columns, iterate.coef) or iterate
         if is_crowded:
@@ -263,7 +287,7 @@ def fit_pooled(
             iterate = maximise(iterate, rough_limits, partial(PartsStep, DISPERSION, -1))
             if iterate.status not in _CAN_CONTINUE:
                 return iterate
-            is_settled &= np.abs(iterate.coef - previous_coef).max() < _SETTLED / 3
+            is_settled &= np.abs(iterate.coef - previous_coef).max() < _SETTLED_COEFFICIENTS
         if is_settled:
             break
-    return refit_to(limits, iterate.ended(Status.MAX_ITER, 0), n_iter, _FINAL_ACCURACY, step)
+    return solve_at_variances(iterate.ended(Status.MAX_ITER, n_iter), limits, _TRIAL_ACCURACY)
