@@ -286,12 +286,12 @@ def test_thousands_of_columns_are_screened_with_a_warning():
 def test_columns_that_cannot_be_used_as_they_are_get_a_warning():
     rng, X, eta = signal(60)
     frame = pd.DataFrame(
-        {"x": X[:, 0], "day": pd.date_range("2020", periods=60), "id": [f"n{k}" for k in range(60)]}
+        {"x": X[:, 0], "span": pd.interval_range(0, 60), "id": [f"n{k}" for k in range(60)]}
     )
     with pytest.warns(DataWarning) as heard:
         model = Auto().fit(frame, rng.normal(eta))
     assert [
-        "'day' holds neither" in str(heard[0].message),
+        "'span' holds neither" in str(heard[0].message),
         "'id' looks like" in str(heard[1].message),
     ] == [True] * 2
     assert model.mean_support_.tolist() == [True, False, False]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from dispreg._automatic.dates import date_sources, summarise_date_part
 from dispreg._data.observations import Observations
 from dispreg._data.spelling import near_twins_note
 from dispreg._data.table import Table
@@ -240,20 +241,23 @@ def read_columns(
     covariates = Covariates(table, categorical, references=references)
     summaries: dict[int, NumberScale | LevelCounts] = {}
     notes: list[str | None] = []
+    skipped = date_sources(table).union(role_columns)
     for position in range(table.n_columns):
-        if position in role_columns:
+        if position in skipped:
             continue
         is_text = position not in categorical and table.kind(position) == "text"
         if is_text and _holds_numbers(table, position):
             notes += _convert_to_numbers(table, position, data.weights)
         summary: NumberScale | LevelCounts | None = None
-        if is_categorical(table, position, categorical):
+        if position >= table.n_inputs:
+            summary = summarise_date_part(covariates, position, data.weights)
+        elif is_categorical(table, position, categorical):
             summary = LevelCounts.of(covariates, position, data.weights)
             notes += _category_notes(table, position, summary, categorical)
         elif table.kind(position) == "other" and hasattr(table.source, "columns"):
             notes.append(
-                f"X's {table.describe(position)} holds neither numbers nor categories, and was "
-                "left out. Convert it: a date to its year or weekday, say."
+                f"X's {table.describe(position)} holds neither numbers, categories nor dates, "
+                "and was left out. Convert it to one of those."
             )
         else:
             summary = NumberScale.of(covariates, position, data.weights)

@@ -8,6 +8,7 @@ from sklearn.utils import check_random_state
 
 from dispreg._automatic.candidates import candidate_families
 from dispreg._automatic.columns import read_columns
+from dispreg._automatic.dates import with_date_parts
 from dispreg._automatic.search import Choice, Search
 from dispreg._checks import is_auto, listed
 from dispreg._data.partitions import is_dask
@@ -53,11 +54,13 @@ def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) 
         spec = spec.using({Feature.DASK: "Dask"})
     with fitting(spec):
         # Making a sample without terms checks the offset and the weights, and gives their warnings.
-        bare = make_sample(spec, read_data(spec, X, y, sample_weight))
+        data, date_warnings = with_date_parts(spec, read_data(spec, X, y, sample_weight))
+        bare = make_sample(spec, data)
         data = bare.data.counted_as(spec.weight_type)
-        categorical = categorical_columns(spec, data.table)
+        categorical = categorical_columns(spec, data.table.without_computed())
         references = reference_levels(spec, data.table)
         columns, column_warnings = read_columns(data, categorical, references, bare.roles.positions)
+        column_warnings += date_warnings
 
         has_offset = spec.offset is not None
         var_weights = bare.likelihood.var_weights
@@ -82,7 +85,8 @@ def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) 
         index_warning = index_note(data.table, y=y, sample_weight=sample_weight)
         sample = replace(
             attempt.sample,
-            report=Report.of_warnings(index_warning, *column_warnings) + input_report,
+            report=Report.of_warnings(index_warning, *column_warnings)
+            + input_report,
             y_is_doubted=attempt.sample.y_is_doubted or chose_family,
         )
         report = _search_report(choice, attempt) + attempt.report
@@ -109,7 +113,7 @@ def _predictor_bounds(iterate: Iterate) -> dict[int, tuple[float, float]]:
 
 def _search_report(choice: Choice, attempt: Attempt) -> Report:
     facts = [*_family_facts(choice.scores), *_term_facts(attempt)]
-    if attempt.sample.encodings[MEAN].n_terms > attempt.sample.table.n_columns:
+    if any(len(encoded.term.columns) > 1 for encoded in attempt.sample.encodings[MEAN].terms):
         facts.append(
             "The products were chosen from all pairs, so their p-values overstate the evidence"
         )

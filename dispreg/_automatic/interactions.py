@@ -14,6 +14,9 @@ from dispreg._typing import Floats
 # The test of a product represents each column by this many principal components of its prior. The
 # cost grows as the square of this number, and later components have little prior variance.
 _N_COMPONENTS = 3
+# The parts of a date get this many, which cover all the contrasts of weekdays and three harmonics
+# of a cycle. With three, a rush hour on working days alone was missed, which doubled the error.
+_N_DATE_COMPONENTS = 6
 # A product's prior variance is tried at these multiples of 1 / (total information), which is about
 # the smallest variance that the sample can detect. They cover weak to strong interactions.
 _PRIOR_VARIANCE_MULTIPLES = (3, 10, 30, 100, 300)
@@ -27,7 +30,8 @@ def _principal_components(margin: Margin, table: Table, information: Floats) -> 
     band = band_of(margin, table)
     band = band.mixed(prior_basis(margin, band.totals(information)))
     variances, directions = np.linalg.eigh(band.cross(band, information / information.sum()))
-    return band.mixed(directions[:, -_N_COMPONENTS:] / np.sqrt(variances.sum() or 1)).dense
+    count = _N_DATE_COMPONENTS if margin.columns[0] >= table.n_inputs else _N_COMPONENTS
+    return band.mixed(directions[:, -count:] / np.sqrt(variances.sum() or 1)).dense
 
 
 def _pairwise_evidence(

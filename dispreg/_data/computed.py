@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from dispreg._data.date_parts import DatePart
+from dispreg._data.dates import TimeFormat
 from dispreg._data.expressions import (
     Evaluator,
     Expression,
@@ -28,6 +30,10 @@ class ComputedColumn(NamedTuple):
     @property
     def sources(self) -> list[int]:
         return sorted(source_columns(self.expression))
+
+    @property
+    def date_part(self) -> DatePart | None:
+        return DatePart.within(self.expression)
 
 
 def _as_level(value: Any) -> Any:
@@ -79,6 +85,17 @@ class ComputedTable(Table):
         inputs = self._inputs.with_fills(None if fills is None else fills[: self.n_inputs])
         return ComputedTable(inputs, self.computed, fills)
 
+    def adopt_numerals(self, position: int, weights: Floats) -> None:
+        self._inputs.adopt_numerals(position, weights)
+        super().adopt_numerals(position, weights)
+
+    def shares_missing_effect(self, position: int) -> bool:
+        column = self._column_at(position)
+        if column is None or column.date_part is None:
+            return False
+        earlier_columns = self.computed[: position - self.n_inputs]
+        return any(earlier.sources == column.sources for earlier in earlier_columns)
+
     def label(self, position: int) -> str:
         column = self._column_at(position)
         return column.label if column else super().label(position)
@@ -99,6 +116,8 @@ class ComputedTable(Table):
         column = self._column_at(position)
         if column is None:
             return super().declared_levels(position)
+        if column.date_part:
+            return [level for level in self._levels(position)[0] if level is not None]
         return self.declared_levels(column.sources[0]) if column.expression[0] == "column" else []
 
     def values(self, position: int) -> list[Any]:
@@ -107,10 +126,18 @@ class ComputedTable(Table):
             return super().values(position)
         if column.expression[0] == "column":
             return list(map(_as_level, self.values(column.sources[0])))
+        levels, codes = self._levels(position)
+        return [levels[code] for code in codes.tolist()]
+
+    def _levels(self, position: int) -> tuple[list[Any], Indices]:
+        """Return a computed column's levels in the order of their numbers, and each row's code."""
+        column = self.computed[position - self.n_inputs]
         convert = bool if is_logical(column.expression) else _as_level
         distinct, codes = np.unique(self._compute(position), return_inverse=True)
         levels = [None if np.isnan(value) else convert(value) for value in distinct.tolist()]
-        return [levels[code] for code in codes.tolist()]
+        if (date_part := column.date_part) and (level_of := date_part.part.level_of):
+            levels = [None if number is None else level_of(number) for number in levels]
+        return levels, codes
 
     def factorised(self, position: int) -> tuple[list[Any], Indices]:
         if position < self.n_inputs:
@@ -159,6 +186,12 @@ def with_sources(
     """Return these columns, and the columns of X from which any of them is computed."""
     sources = (computed[p - n_inputs].sources for p in positions if p >= n_inputs)
     return set(positions).union(*sources)
+
+
+def date_formats(computed: Sequence[ComputedColumn]) -> dict[int, TimeFormat]:
+    """Map each column of X that is read as dates, times or durations to its format."""
+    parts = (column.date_part for column in computed)
+    return {part.source: part.form for part in parts if part}
 
 
 def with_computed(table: Table, computed: Sequence[ComputedColumn], fills: Floats | None) -> Table:

@@ -8,6 +8,7 @@ expressions themselves, and the others are settings.
     ("ifelse", condition, if_true, if_false)
     ("is_in", ("column", position), level, ...)
     ("orthogonal", operand, degree, *centres, *norms)
+    ("date_part", ("column", position), a name in date_parts.PARTS, *the column's TimeFormat)
 
 ``("scale", operand)`` and ``("poly", operand, degree)`` depend on the training rows, and ``learn``
 replaces them with the operations above.
@@ -19,6 +20,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from dispreg._data.date_parts import DatePart
+from dispreg._data.dates import read_seconds
 from dispreg._data.orthogonal import fit_recurrence, orthogonal_polynomials
 from dispreg._data.table import Table
 from dispreg._typing import Floats, Mask
@@ -144,6 +147,9 @@ class Evaluator(NamedTuple):
             return self._read_column(expression[1])
         if name == "is_in":
             return self._match_levels(expression[1][1], expression[2:])
+        if name == "date_part" and (date_part := DatePart.within(expression)):
+            seconds = read_seconds(self.table, date_part.source, date_part.form)
+            return date_part.part.function(seconds)
         if name == "ifelse":
             condition = self.evaluate(expression[1], is_used)
             is_true = np.abs(condition) > 0

@@ -1,6 +1,7 @@
 """A frame reads single columns from a data frame of any library."""
 
-from typing import Any
+import datetime
+from typing import Any, TypeAlias
 
 import narwhals.stable.v1 as nw
 import numpy as np
@@ -10,6 +11,8 @@ from dispreg._typing import Indices
 
 # polars converts a column of these types to NumPy's, and to exact floats if it has gaps.
 _NUMPY_TYPES = {nw.Float64, nw.Float32, nw.Int64, nw.Int32, nw.Int16, nw.Int8}
+# This holds NumPy's dates or durations, and their time zone. Dates that have one are in UTC.
+TypedTimes: TypeAlias = tuple[np.ndarray, datetime.tzinfo | str | None]
 
 
 def is_numpy_number(dtype: Any) -> bool:
@@ -106,6 +109,23 @@ class Frame:
             return None
         codes, distinct = self._native[self._labels[position]].factorize()
         return (distinct.tolist(), codes) if codes.min(initial=0) >= 0 else None
+
+    def typed_times(self, position: int) -> TypedTimes | None:
+        """Return a column whose type is a date or a duration, or None for any other column."""
+        if self._pandas_dtypes is not None:
+            native = self._pandas_dtypes[position]
+            if native.kind not in "mM":
+                return None
+            if isinstance(native, np.dtype):
+                return self._native[self._labels[position]].to_numpy(), None
+            if hasattr(native, "tz"):
+                column = self._native[self._labels[position]]
+                return column.to_numpy(f"datetime64[{native.unit}]"), native.tz
+        dtype = self._dtype(position)
+        if dtype not in (nw.Datetime, nw.Date, nw.Duration):
+            return None
+        values = self._series(position).to_numpy()
+        return (values, getattr(dtype, "time_zone", None)) if values.dtype.kind in "mM" else None
 
     def numbers(self, position: int) -> np.ndarray:
         """Return a column of the kind "number", with NaN for its gaps. It may be a view of X."""

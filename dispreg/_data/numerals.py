@@ -59,6 +59,12 @@ def _normalise_text(text: str) -> str:
     return text.replace("\u2212", "-").replace("\u2019", "'")
 
 
+def marks_a_gap(text: str) -> bool:
+    """Tell whether text is blank, or is a usual way to write a missing value or date."""
+    text = text.strip().lower()
+    return text == "nat" or bool(_GAP.fullmatch(text))
+
+
 def _parse_number(digits: str, exponent: str, mark: str) -> float:
     if not _DIGITS[mark].fullmatch(digits):
         return np.nan

@@ -14,7 +14,7 @@ from scipy import sparse
 from sklearn.utils import check_array
 
 from dispreg._checks import is_integer
-from dispreg._data.frames import Frame, is_numpy_number
+from dispreg._data.frames import Frame, TypedTimes, is_numpy_number
 from dispreg._data.gaps import INEXACT, is_missing, unmasked
 from dispreg._data.numerals import Numerals, read_numerals
 from dispreg._data.partitions import is_dask
@@ -111,6 +111,8 @@ class Table:
         self._converted: dict[int, Any] = {}
         # This maps each text column that is treated as numeric to its numbers.
         self._text_as_numbers: dict[int, Floats] = {}
+        # This keeps the seconds in each column of dates, by its position and its format.
+        self.seconds: dict[tuple[int, Any], Floats] = {}
         _refuse_lazy(X)
         if not hasattr(X, "columns"):
             self._array = _as_array(X)
@@ -166,6 +168,7 @@ class Table:
         subset._text_as_numbers = {
             position: x[rows] for position, x in self._text_as_numbers.items()
         }
+        subset.seconds = {key: x[rows] for key, x in self.seconds.items()}
         subset.n_rows = rows.size
         subset.rows = rows if self.rows is None else self.rows[rows]
         if self._array is not None:
@@ -334,7 +337,21 @@ class Table:
             return "number"
         if self._frame is not None and (kind := self._frame.declared_kind(position)):
             return kind
+        # The type of a column of dates spares making an object of each, which is slow.
+        times = self._frame and self._frame.typed_times(position)
+        if times and not np.isnat(times[0]).all():
+            return "other"
         return _kind_of(self.values(position))
+
+    def typed_times(self, position: int) -> TypedTimes | None:
+        """Return a column whose type is a date or a duration, or None for any other column."""
+        if self._frame is not None:
+            return self._frame.typed_times(position)
+        return (self._array[:, position], None) if self._array.dtype.kind in "mM" else None
+
+    def shares_missing_effect(self, position: int) -> bool:
+        """Tell whether an earlier column has the effect of this column's missing values."""
+        return False
 
     def is_boolean(self, position: int) -> bool:
         if self.kind(position) != "number":

@@ -5,21 +5,18 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from dispreg._data.date_text import MONTH_NAME
+
 # This pattern matches text that looks like a number, with any sign, separators or unit.
 _NUMBER = re.compile(
     r"[-+\u2212(]?[$€£¥]?[-+]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[%$€£¥)]?", re.IGNORECASE
 )
 # This pattern matches the open last class of a count, as in "0", "1", "2", "3+".
 _OPEN_CLASS = re.compile(r"\d+ ?(\+|or more)", re.IGNORECASE)
-# This pattern matches an English month's name, in full or abbreviated.
-_MONTH = (
-    r"(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?"
-    r"|oct(ober)?|nov(ember)?|dec(ember)?)\.?"
-)
 # This pattern matches the common ways to write a date, a month or a time of day.
 _DATE = re.compile(
     r"(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|(19|20)\d\d[-/](0\d|1[0-2])"
-    rf"|(\d{{1,2}}[- ]?)?{_MONTH}[- ]?(\d{{1,2}},? )?\d{{2,4}})([ t]\d{{1,2}}:\d\d.*)?"
+    rf"|(\d{{1,2}}[- ]?)?{MONTH_NAME}[- ]?(\d{{1,2}},? )?\d{{2,4}})([ t]\d{{1,2}}:\d\d.*)?"
     r"|\d{1,2}:\d\d(:\d\d)?",
     re.IGNORECASE,
 )

@@ -8,6 +8,8 @@ import numpy as np
 
 from dispreg._caching import cached_property
 from dispreg._checks import listed
+from dispreg._data.computed import date_formats
+from dispreg._data.dates import TimeFormat, read_seconds
 from dispreg._data.table import Table, find_column
 from dispreg._effects.editing import level_entries, take_rows, with_column
 from dispreg._effects.labels import value_label, value_text
@@ -103,6 +105,10 @@ class ModelInputs:
     def __init__(self, wrapped: Any, X: Any, random_effects: bool) -> None:
         self._wrapped = wrapped
         self._random_effects = random_effects
+        is_time_array = isinstance(X, np.ndarray) and X.dtype.kind in "mM"
+        if is_time_array and date_formats(unwrap(wrapped, X).model.computed):
+            # NumPy gives the entries of a finer unit as integers, and not as dates.
+            X = X.astype(f"{X.dtype.kind}8[us]")
         table = Table(X)
         # With fills, a table reads a missing entry as None or NaN in place of refusing it.
         self.table = table.with_fills(np.full(table.n_columns, np.nan))
@@ -246,7 +252,23 @@ class ModelInputs:
                 return self._factors[place]
         return None
 
+    def time_format(self, position: int) -> TimeFormat | None:
+        """Return a column's format, if the model itself reads it as dates, times or durations."""
+        if self._has_pipeline:
+            return None
+        return date_formats(self.model.computed).get(self._input_position(position))
+
+    def _column_in_time_order(self, position: int, form: TimeFormat) -> Column:
+        seconds = read_seconds(self.inner_table, self._input_position(position), form)
+        distinct, first_rows, codes = np.unique(seconds, return_index=True, return_inverse=True)
+        entries = self.table.values(position)
+        values = [entries[row] for row in first_rows[~np.isnan(distinct)]]
+        codes = np.where(np.isnan(seconds), -1, codes)
+        return Column(position, self.table.label(position), values, codes, False)
+
     def _describe(self, position: int) -> Column:
+        if form := self.time_format(position):
+            return self._column_in_time_order(position, form)
         factor = self._factor_of(position)
         is_number = self.table.kind(position) == "number"
         if factor is None:

@@ -1,9 +1,12 @@
 """Marginal means along a column, as arrays to draw."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dispreg._data.date_parts import DURATION_UNITS, duration_unit
+from dispreg._data.dates import DATES, DURATIONS, ZONED_DATES, TimeFormat, read_seconds
 from dispreg._data.observations import read_weights
 from dispreg._data.table import Table
 from dispreg._effects.columns import Column, weights_by_code
@@ -48,6 +51,16 @@ def _values_to_draw(column: Column, weights: Floats) -> list[Any]:
             even = np.linspace(values[codes[0]], values[codes[-1]], _N_POINTS)
             codes = np.append(codes, np.searchsorted(np.asarray(values), even))
     return [values[code] for code in np.unique(codes)]
+
+
+def _time_axis(values: Sequence[Any], form: TimeFormat) -> tuple[np.ndarray, str]:
+    """Return dates on the model's clock, or else numbers, with the words that name their unit."""
+    table = Table(np.fromiter(values, object)[:, None]).with_fills(np.full(1, np.nan))
+    seconds = read_seconds(table, 0, form)
+    if form.kind in (DATES, ZONED_DATES):
+        return np.rint(1e3 * seconds).astype("datetime64[ms]"), ""
+    unit = duration_unit(seconds) if form.kind == DURATIONS else "hours"
+    return seconds / DURATION_UNITS[unit], f", in {unit}"
 
 
 def _sample_rows(X: Any, sample_weight: Any, max_rows: int) -> tuple[Any, Any]:
@@ -99,4 +112,7 @@ def effect_curves(
         for k in range(n_groups)
     ]
     axis = list(map(value_text, means._values)) if column.is_categorical else np.array(values)
+    if form := inputs.time_format(column.position):
+        axis, unit = _time_axis(means._values, form)
+        axis_name += unit
     return EffectCurves(axis_name, margins.quantity_name, axis, estimate, lower, upper, groups)

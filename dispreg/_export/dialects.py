@@ -173,6 +173,8 @@ class Dialect:
                 return self._find(setting)
             case "count_reached":
                 return self._count_reached(setting)
+            case "substring":
+                return f"SUBSTR({{0}}, {setting[0]}, {setting[1]})"
             case "replace":
                 return f"REPLACE({{0}}, {', '.join(map(self._literal, setting))})"
             case "/" if node.operands[1].constant:

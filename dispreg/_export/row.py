@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
+from dispreg._data.date_parts import DatePart
 from dispreg._data.expressions import OPERATIONS, Expression
 from dispreg._data.orthogonal import higher_polynomials
+from dispreg._export.dates import read_date_part
 from dispreg._export.functions import FUNCTIONS, is_finite, maximum
 from dispreg._export.graph import (
     TRUE,
@@ -95,10 +97,18 @@ class Row:
             self.require(~is_missing)
         return is_missing
 
+    def _levels_as_computed(self, factor: Levels) -> list[Any]:
+        """Return a factor's levels, with the names of days replaced by their numbers."""
+        index = factor.columns[0] - self._model.n_inputs
+        date_part = self._model.computed[index].date_part if index >= 0 else None
+        if date_part is None or date_part.part.number_of is None:
+            return factor.levels
+        return list(map(date_part.part.number_of, factor.levels))
+
     def code(self, factor: Levels, in_any_spelling: bool = True) -> Node:
         """Read the place of a level, or -1 for one that the fit never saw."""
         position = factor.columns[0]
-        levels = factor.levels
+        levels = self._levels_as_computed(factor)
         code = as_number(level_code(self._cell(position), levels, in_any_spelling))
         code_of_missing = levels.index(None) if None in levels else factor.commonest
         return where(self._is_missing_level(position, levels), code_of_missing, code)
@@ -123,6 +133,11 @@ class Row:
             (_, position), *levels = arguments
             code = as_number(level_code(self._cell(position), levels, in_any_spelling=False))
             return where(self._is_missing_level(position, levels), math.nan, code >= 0)
+        if name == "date_part" and (date_part := DatePart.within(expression)):
+            cell = self._cell(date_part.source)
+            value, is_readable = read_date_part(date_part, cell.text, cell.name)
+            self.require(is_readable)
+            return value
         if name == "ifelse":
             condition = self._evaluate(arguments[0], is_used)
             is_true = abs(condition) > 0

@@ -13,7 +13,7 @@ from dispreg._formulas.columns import ComputedColumns
 from dispreg._formulas.formula import Formula, is_formula
 from dispreg._formulas.translation import PartFormula
 from dispreg._formulas.variables import Column, Computed
-from dispreg._terms.columns import grouping_columns, part_parameter, select_terms
+from dispreg._terms.columns import computed_position, grouping_columns, part_parameter, select_terms
 from dispreg._terms.encoding import RowRoles
 from dispreg.terms import RandomEffect, Spline, Term
 
@@ -168,8 +168,15 @@ def _check_part_formula(spec: ModelSpec, part: str, formula: PartFormula) -> Non
 
 def _after_computed(terms: PartTerms, table: Table) -> PartTerms:
     """Renumber the terms that follow X's columns, so that they follow the computed ones too."""
-    n_computed = len(table.computed_labels)
-    return {j if j < table.n_inputs else j + n_computed: term for j, term in terms.items()}
+    main_effects = {}
+    extra_terms = []
+    for index, term in terms.items():
+        position = index if index < table.n_inputs else computed_position(term, table)
+        if position is None:
+            extra_terms.append(term)
+        else:
+            main_effects[position] = term
+    return main_effects | dict(enumerate(extra_terms, table.n_columns))
 
 
 def are_same_terms(first: PartTerms, second: PartTerms) -> bool:

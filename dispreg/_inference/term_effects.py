@@ -179,7 +179,8 @@ class _PartEffects:
                 self._part_name, names.label, ["coefficient"], [names.coefficients], value, margin
             )
         missing = None
-        if encoded.gaps or isinstance(encoded.term, NumberWithGaps):
+        has_gaps = encoded.gaps or isinstance(encoded.term, NumberWithGaps)
+        if has_gaps and by_coefficient[-1].any():
             missing_value, missing_margin = self._value_and_margin(by_coefficient[-1:], places)
             missing = (float(missing_value[0]), float(missing_margin[0]))
         columns = encoded.term.columns

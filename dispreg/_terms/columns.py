@@ -8,6 +8,7 @@ import numpy as np
 from dispreg._checks import NON_NEGATIVE, check_number
 from dispreg._data.table import Table, find_column
 from dispreg._terms.interaction import Interaction
+from dispreg._terms.shrunk import Given
 from dispreg._terms.term import Covariates, Term
 
 
@@ -25,6 +26,15 @@ def _positions_in_slice(parameter: str, span: slice, table: Table) -> list[int]:
     if isinstance(stop, str):
         stop = find_column(parameter, stop, table) + 1
     return list(range(table.n_inputs)[start : stop : span.step])
+
+
+def computed_position(term: Term | None, table: Table) -> int | None:
+    """Return the position of the computed column whose main effect a fitted term is, if any.
+
+    The terms are selected before the table has such columns.
+    """
+    position = term._main_column if isinstance(term, Given) else None
+    return position if position is not None and position >= table.n_inputs else None
 
 
 def select_terms(
@@ -54,7 +64,7 @@ def select_terms(
         has_colon = isinstance(item, str) and ":" in item
         if has_colon and table.names and item not in table.names + table.computed_labels:
             term = Interaction(*item.split(":"))
-        if term is not None and term._main_column is None:
+        if term is not None and (term._main_column is None or computed_position(term, table)):
             extra_terms.append(term)
             continue
         position = find_column(parameter, item if term is None else term._main_column, table)

@@ -186,6 +186,10 @@ class Encoder:
             to_user = add_border(to_user, 1.0)
             roughness = np.pad(roughness, ((0, 0), (0, 1)))
             roughness[:1, -1] = is_shrunk
+            if self.table.shares_missing_effect(gaps[0]):
+                # The term is zero in the missing rows, and has no free coefficient for them.
+                to_user = (np.eye(to_user.shape[0]) @ to_user)[:, :-1]
+                roughness = roughness[:, :-1]
         smoothing = np.array(
             [_fixed_smoothing(fitted, penalty.smoothing) for penalty in fitted.penalties]
         )

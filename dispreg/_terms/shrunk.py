@@ -258,7 +258,7 @@ class FittedProduct(BandedTerm):
         self, band: Band, case_weights: Floats, has_intercept: bool
     ) -> tuple[Mixing, Floats]:
         first = self.margins[0]
-        size = len(first.levels) if isinstance(first, Levels) else len(first.to_splines)
+        size = len(first.levels) if isinstance(first, Levels) else first.to_splines.shape[1]
         means = band.totals(case_weights).reshape(size, -1)
         bases = list(map(prior_basis, self.margins, (means.sum(axis=1), means.sum(axis=0))))
         variances = np.kron(*(np.var(basis, axis=0) for basis in bases))
@@ -275,6 +275,9 @@ class Given(Term):
     @property
     def _main_column(self) -> int | None:
         return self.term.columns[0] if len(self.term.columns) == 1 else None
+
+    def _spans(self, table: Covariates) -> list[frozenset[int]]:
+        return [] if self._main_column is None else [frozenset(self.term.columns)]
 
     def fit(self, table: Covariates, weights: Floats) -> FittedTerm:
         return self.term

@@ -33,11 +33,15 @@ def tensor_band(first: Band, second: Band) -> Band:
     """Return the products of two bands' basis functions. The second index runs fastest."""
     n_rows, n_runs = first.values.shape
     width = second.values.shape[1]
-    values = np.zeros((n_rows, (n_runs - 1) * second.size + width))
+    stride = second.mixing.shape[0]
+    values = np.zeros((n_rows, (n_runs - 1) * stride + width))
     for run in range(n_runs):
-        values[:, run * second.size :][:, :width] = first.values[:, [run]] * second.values
-    identity = SelectionMatrix.identity(first.size * second.size)
-    return Band(first.start * np.intc(second.size) + second.start, values, identity)
+        values[:, run * stride :][:, :width] = first.values[:, [run]] * second.values
+    mixing: Mixing = SelectionMatrix.identity(first.size * second.size)
+    if first.mixing.shape[0] != first.size or stride != second.size:
+        # A cyclic curve has more B-splines than coefficients, since those at its ends are tied.
+        mixing = np.kron(*(np.eye(band.mixing.shape[0]) @ band.mixing for band in (first, second)))
+    return Band(first.start * np.intc(stride) + second.start, values, mixing)
 
 
 @dataclass

@@ -9,7 +9,14 @@ from dispreg._checks import OPEN_UNIT, check_flag, check_integer, check_number
 from dispreg._effects.curves import effect_curves
 from dispreg._typing import Floats
 from dispreg.plotting._base import PANEL_HEIGHT, PANEL_WIDTH, Display
-from dispreg.plotting._labels import ROW_HEIGHT, name_rows, names_width, short_names, wrap_title
+from dispreg.plotting._labels import (
+    ROW_HEIGHT,
+    name_rows,
+    names_width,
+    short_names,
+    shorten_date_ticks,
+    wrap_title,
+)
 
 # The levels of several groups share this much of the distance between two levels.
 _LEVEL_WIDTH = 0.5
@@ -131,6 +138,7 @@ class EffectDisplay(Display):
         quantity = wrap_title(f"average {self.quantity}")
         if isinstance(self.values, np.ndarray):
             self._draw_curves(ax)
+            shorten_date_ticks(ax)
             ax.set(xlabel=column, ylabel=quantity)
         else:
             self._draw_levels(ax)

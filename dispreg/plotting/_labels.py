@@ -144,3 +144,14 @@ def space_long_numbers(ax: Any) -> None:
         labels = ax.xaxis.get_major_formatter().format_ticks(locator())
         if max(map(len, labels), default=0) > _SHORT_NUMBER:
             locator.set_params(nbins=4)
+
+
+def shorten_date_ticks(ax: Any) -> None:
+    """Label any axis of dates concisely, since whole dates overlap in a small panel."""
+    from matplotlib import dates
+
+    for axis in (ax.xaxis, ax.yaxis):
+        if isinstance(axis.get_major_locator(), dates.AutoDateLocator):
+            locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+            axis.set_major_locator(locator)
+            axis.set_major_formatter(dates.ConciseDateFormatter(locator))

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from dispreg._checks import OPEN_UNIT, check_integer, check_number
+from dispreg._data.date_parts import trend_as_dates
 from dispreg._estimators.wrappers import unwrap
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.term_effects import TermEffect, term_effects
@@ -23,6 +24,7 @@ from dispreg.plotting._labels import (
     names_width,
     row_capacity,
     short_names,
+    shorten_date_ticks,
     wrap_title,
 )
 
@@ -53,6 +55,22 @@ def _with_named_cells(effect: TermEffect, model: FittedModel) -> TermEffect:
         if is_product and _has_only_levels(effect):
             return replace(effect, axes=[list(map(level_name, product(*encoded.axes or ())))])
     return effect
+
+
+def _with_dates(effect: TermEffect, model: FittedModel) -> TermEffect:
+    """Give the axis of a date's trend as dates, in place of years with fractions."""
+    parts = {column.label: column.date_part for column in model.computed}
+    trends = {label for label, part in parts.items() if part and part.name == "trend"}
+    if trends.isdisjoint(effect.names):
+        return effect
+
+    def convert(name: str, values: Any) -> Any:
+        return trend_as_dates(values) if name in trends else values
+
+    pairs = zip(effect.names, effect.axes, strict=True)
+    numeric_names = [name for name, axis in pairs if isinstance(axis, np.ndarray)]
+    observed = effect.observed and list(map(convert, numeric_names, effect.observed))
+    return replace(effect, axes=list(map(convert, effect.names, effect.axes)), observed=observed)
 
 
 def _draw_intervals(ax: Any, effect: TermEffect, rows: np.ndarray, is_crowded: bool) -> None:
@@ -201,6 +219,7 @@ class TermsDisplay(PanelDisplay):
         if not effects:
             raise ValueError("The estimator has no term to plot: it has its intercepts alone.")
         effects = [_with_named_cells(effect, inner.model) for effect in effects]
+        effects = [_with_dates(effect, inner.model) for effect in effects]
         if max_levels is not None:
             max_levels = check_integer("max_levels", max_levels, 1)
         keys = [(effect.part, effect.label) for effect in effects]
@@ -236,4 +255,5 @@ class TermsDisplay(PanelDisplay):
             _draw_curves(ax, effect, numeric[0])
         else:
             _draw_contours(ax, effect)
+        shorten_date_ticks(ax)
         ax.set_title(wrap_title(f"{effect.part.capitalize()}: {effect.label}"))
