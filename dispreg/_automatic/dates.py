@@ -12,7 +12,7 @@ from dispreg._data.table import Table
 from dispreg._data.zones import DAY
 from dispreg._fitting.columns import categorical_columns, reference_levels, row_roles
 from dispreg._fitting.spec import ModelSpec
-from dispreg._terms.cycles import CycleScale
+from dispreg._terms.time_curves import CycleScale, TrendScale
 from dispreg._terms.shrunk import LevelCounts, NumberScale
 from dispreg._typing import Floats
 from dispreg.exceptions import DataWarning
@@ -122,9 +122,12 @@ def summarise_date_part(
     if date_part.part.level_of:
         return _without_missing_level(LevelCounts.of(covariates, position, weights))
     scale = NumberScale.of(covariates, position, weights)
-    if scale is None or date_part.part.cycle is None:
+    if scale is None or date_part.form.kind == DURATIONS:
         return scale
-    return CycleScale(**vars(scale), ends=date_part.part.cycle)
+    n_rows = float(weights.sum())
+    if date_part.part.cycle is None:
+        return TrendScale(**vars(scale), n_rows=n_rows)
+    return CycleScale(**vars(scale), n_rows=n_rows, ends=date_part.part.cycle)
 
 
 def _without_missing_level(counts: LevelCounts | None) -> LevelCounts | None:

@@ -18,8 +18,8 @@ class AutoDispersionRegressor(DispersionRegressor):
     """An additive model of the whole distribution of y, which needs no tuning.
 
     It chooses the family, gives every column a curve or shrunken effects in the mean and in the
-    dispersion, and adds the interactions that earn their place. It takes missing values and unseen
-    levels.
+    dispersion, and adds the interactions that earn their place. It takes dates, missing values and
+    unseen levels.
 
     Parameters
     ----------

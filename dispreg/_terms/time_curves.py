@@ -1,4 +1,4 @@
-"""A shrunken curve on a cycle, such as the time of day, whose two ends join."""
+"""The shrunken curves of time: a trend, and a cycle whose two ends join."""
 
 from dataclasses import dataclass
 
@@ -9,11 +9,11 @@ from dispreg._terms.shrunk import NumberScale
 from dispreg._terms.term import QuadraticPenalty
 from dispreg._typing import Floats
 
-# A cycle gets this many knots for each that an ordinary curve would get. A day with two rush hours
-# turns four times, where the curve of a measurement seldom turns more than once.
-_KNOTS_PER_SIZE = 3
-# A cycle has at most this many knots, which is one for every quarter of an hour or four days.
+# A curve of time has at most this many knots, which bounds the time of a fit. In a cycle that is
+# one for every quarter of an hour, or every four days.
 _MOST_KNOTS = 96
+# A curve of time gets more knots than other curves only as long as each has this many rows.
+_ROWS_PER_KNOT = 25
 # Knots are at least this share of the cycle apart, which is about a minute and a half of a day.
 _LEAST_GAP = 1e-3
 
@@ -39,7 +39,26 @@ def _penalty_roots(knots: Floats) -> list[Floats]:
 
 
 @dataclass(frozen=True)
-class CycleScale(NumberScale):
+class TrendScale(NumberScale):
+    """This holds the distinct values of a column of time, and the total weight of its rows."""
+
+    n_rows: float
+
+    def _n_knots(self, size: int) -> int:
+        """Count the knots, where the curve of a measurement would get ``size``.
+
+        Rush hours, holidays and booms turn far more often than such a curve. The square gives the
+        detail to the mean's main effects, and keeps the products and the dispersion small.
+        """
+        n_supported = max(size, int(self.n_rows / _ROWS_PER_KNOT))
+        return min(max(size, size**2 // 3), n_supported, _MOST_KNOTS)
+
+    def term(self, size: int) -> FittedSpline:
+        return super().term(self._n_knots(size))
+
+
+@dataclass(frozen=True)
+class CycleScale(TrendScale):
     """This holds the distinct values of a column whose two ``ends`` are the same point."""
 
     ends: tuple[float, float]
@@ -55,7 +74,7 @@ class CycleScale(NumberScale):
 
     def term(self, size: int) -> FittedSpline:
         """Make a periodic, piecewise linear curve, whose number of knots grows with ``size``."""
-        knots = self._knots(min(_KNOTS_PER_SIZE * size, _MOST_KNOTS))
+        knots = self._knots(self._n_knots(size))
         return FittedSpline(
             f"s({self.label})",
             (self.position,),
