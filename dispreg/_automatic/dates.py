@@ -12,8 +12,8 @@ from dispreg._data.table import Table
 from dispreg._data.zones import DAY
 from dispreg._fitting.columns import categorical_columns, reference_levels, row_roles
 from dispreg._fitting.spec import ModelSpec
-from dispreg._terms.time_curves import CycleScale, TrendScale
 from dispreg._terms.shrunk import LevelCounts, NumberScale
+from dispreg._terms.time_curves import CycleScale, TrendScale
 from dispreg._typing import Floats
 from dispreg.exceptions import DataWarning
 from dispreg.terms import Covariates
@@ -26,8 +26,9 @@ _LEAST_DAYS_FOR_WEEKDAYS = 14
 # Each day gets an effect of its own if the days average this many rows. With fewer, that effect is
 # hard to tell from the noise.
 _LEAST_ROWS_PER_DAY = 3
-# The days get effects only if there are at most this many, which bounds the time of a fit.
-_MOST_DAYS = 400
+# The days get effects only if there are at most this many. With a limit of 400, a fit to a table
+# of processors and their release dates took over twice as long, for about the same CRPS.
+_MOST_DAYS = 100
 
 
 def _count_periods(days: Floats, unit: str) -> int:

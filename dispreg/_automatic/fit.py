@@ -85,8 +85,7 @@ def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) 
         index_warning = index_note(data.table, y=y, sample_weight=sample_weight)
         sample = replace(
             attempt.sample,
-            report=Report.of_warnings(index_warning, *column_warnings)
-            + input_report,
+            report=Report.of_warnings(index_warning, *column_warnings) + input_report,
             y_is_doubted=attempt.sample.y_is_doubted or chose_family,
         )
         report = _search_report(choice, attempt) + attempt.report

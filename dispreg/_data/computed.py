@@ -147,6 +147,8 @@ class ComputedTable(Table):
     def unchecked_numbers(self, positions: Sequence[int]) -> Floats:
         if not self._has_computed(positions):
             return super().unchecked_numbers(positions)
+        if min(positions) >= self.n_inputs:
+            return np.array([self._compute(position) for position in positions], dtype=float)
         out = np.empty((len(positions), self.n_rows))
         is_input = np.less(positions, self.n_inputs)
         out[is_input] = super().unchecked_numbers(np.compress(is_input, positions).tolist())

@@ -14,6 +14,9 @@ from dispreg._typing import Floats
 _MOST_KNOTS = 96
 # A curve of time gets more knots than other curves only as long as each has this many rows.
 _ROWS_PER_KNOT = 25
+# A random walk's precisions are raised to this power, which gives the k-th harmonic a prior
+# variance proportional to k^-3, as in the other shrunken curves.
+_DECAY_POWER = 1.5
 # Knots are at least this share of the cycle apart, which is about a minute and a half of a day.
 _LEAST_GAP = 1e-3
 
@@ -21,13 +24,14 @@ _LEAST_GAP = 1e-3
 def _penalty_roots(knots: Floats) -> list[Floats]:
     """Return the roots of the penalties on a cycle's first harmonic and on all the higher ones.
 
-    The prior is a random walk that returns to its start, under which the variance of the k-th
-    harmonic is proportional to 1 / k^2. The two penalties let a plain wave be large and smooth.
+    The harmonics are those of a random walk that returns to its start, and their variances fall as
+    in any other shrunken curve. Having two penalties lets a plain wave be both large and smooth.
     """
     identity = np.eye(knots.size)
     gaps = np.diff(knots, append=1.0)
     steps = (np.roll(identity, 1, axis=1) - identity) / np.sqrt(gaps)[:, None]
     precisions, directions = np.linalg.eigh(steps.T @ steps)
+    precisions = np.abs(precisions) ** _DECAY_POWER
     roots = []
     # Direction 0 is the constant, and the next two are the sine and cosine of the first harmonic.
     for group in (slice(1, 3), slice(3, None)):
