@@ -250,7 +250,7 @@ def read_columns(
             notes += _convert_to_numbers(table, position, data.weights)
         summary: NumberScale | LevelCounts | None = None
         if position >= table.n_inputs:
-            summary = summarise_date_part(covariates, position, data.weights)
+            summary = summarise_date_part(table, position, data.weights)
         elif is_categorical(table, position, categorical):
             summary = LevelCounts.of(covariates, position, data.weights)
             notes += _category_notes(table, position, summary, categorical)

@@ -114,10 +114,10 @@ def date_sources(table: Table) -> set[int]:
 
 
 def summarise_date_part(
-    covariates: Covariates, position: int, weights: Floats
+    table: Table, position: int, weights: Floats
 ) -> NumberScale | LevelCounts | None:
     """Measure a computed column that is part of a date, or return None if it is constant."""
-    table = covariates._table
+    covariates = Covariates(table)
     date_part = computed_columns(table)[position - table.n_inputs].date_part
     assert date_part is not None
     if date_part.part.level_of:

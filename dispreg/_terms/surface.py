@@ -40,7 +40,8 @@ def tensor_band(first: Band, second: Band) -> Band:
     mixing: Mixing = SelectionMatrix.identity(first.size * second.size)
     if first.mixing.shape[0] != first.size or stride != second.size:
         # A cyclic curve has more B-splines than coefficients, since those at its ends are tied.
-        mixing = np.kron(*(np.eye(band.mixing.shape[0]) @ band.mixing for band in (first, second)))
+        dense = [np.eye(band.mixing.shape[0]) @ band.mixing for band in (first, second)]
+        mixing = np.asarray(np.kron(*dense), dtype=float)
     return Band(first.start * np.intc(stride) + second.start, values, mixing)
 
 
