@@ -74,6 +74,10 @@ class Candidate(NamedTuple):
         return n_shapes + 1 if self.family.fixed_phi is None else n_shapes
 
     @property
+    def has_flexible_tail(self) -> bool:
+        return len(self.family.shape_parameters) > len(self.family.chance_parameters)
+
+    @property
     def measure(self) -> Measure:
         if not self.family.response_range.closed:
             return Measure.CONTINUOUS

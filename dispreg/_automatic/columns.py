@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from dispreg._automatic.dates import date_sources, summarise_date_part
 from dispreg._data.observations import Observations
 from dispreg._data.spelling import near_twins_note
 from dispreg._data.table import Table
@@ -38,7 +39,7 @@ _SCREENING_KNOTS = 3
 _TOTAL_KNOTS = 200
 # A curve of the mean gets at least this many knots, so that it can bend more than once.
 _LEAST_KNOTS_PER_CURVE = 6
-# A curve of the mean gets at most this many knots, since its penalty smooths away finer detail.
+# A curve of the mean starts with at most this many knots. It gets more later if it uses them.
 _MOST_KNOTS_PER_CURVE = 16
 # The mean's categorical columns share about this many levels, which bounds the time of a fit.
 _TOTAL_LEVELS = 600
@@ -48,6 +49,12 @@ _MOST_ORDINARY_LEVELS = 100
 # A categorical column may always keep this many levels, so that short lists such as the months
 # stay whole.
 _LEAST_LEVELS_PER_COLUMN = 20
+# A curve of the dispersion or a shape parameter has at most this many knots, since the data say
+# less about those parameters than about the mean.
+_DISPERSION_KNOTS = 4
+# In the dispersion or a shape parameter, at most this many of a column's commonest levels get an
+# effect, since rarer levels have too few rows to show a spread.
+_DISPERSION_LEVELS = 30
 # Text of plain digits stays categorical if its values average this many rows each, because codes
 # such as postcodes repeat and measurements seldom do.
 _ROWS_PER_CODE = 5
@@ -98,6 +105,10 @@ class UsableColumns:
             summary.term(most_knots if isinstance(summary, NumberScale) else most_levels)
             for summary in self.summaries.values()
         ]
+
+    def coarse_terms(self) -> list[Margin]:
+        """A term for each column in the dispersion or a shape parameter."""
+        return self.terms(_DISPERSION_KNOTS, _DISPERSION_LEVELS)
 
     def largest_terms(self) -> list[Margin]:
         """A term for each column, as large as the totals of knots and levels allow.
@@ -268,20 +279,23 @@ def read_columns(
     covariates = Covariates(table, categorical, references=references)
     summaries: dict[int, NumberScale | LevelCounts] = {}
     notes: list[str | None] = []
+    skipped = date_sources(table).union(role_columns)
     for position in range(table.n_columns):
-        if position in role_columns:
+        if position in skipped:
             continue
         is_text = position not in categorical and table.kind(position) == "text"
         if is_text and _holds_numbers(table, position):
             notes += _convert_to_numbers(table, position, data.weights)
         summary: NumberScale | LevelCounts | None = None
-        if is_categorical(table, position, categorical):
+        if position >= table.n_inputs:
+            summary = summarise_date_part(table, position, data.weights)
+        elif is_categorical(table, position, categorical):
             summary = LevelCounts.of(covariates, position, data.weights)
             notes += _category_notes(table, position, summary, categorical)
         elif table.kind(position) == "other" and hasattr(table.source, "columns"):
             notes.append(
-                f"X's {table.describe(position)} holds neither numbers nor categories, and was "
-                "left out. Convert it: a date to its year or weekday, say."
+                f"X's {table.describe(position)} holds neither numbers, categories nor dates, "
+                "and was left out. Convert it to one of those."
             )
         else:
             summary = NumberScale.of(covariates, position, data.weights)

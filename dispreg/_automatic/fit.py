@@ -8,6 +8,7 @@ from sklearn.utils import check_random_state
 
 from dispreg._automatic.candidates import candidate_families
 from dispreg._automatic.columns import read_columns
+from dispreg._automatic.dates import with_date_parts
 from dispreg._automatic.groups import (
     RowGroups,
     counting_each_group_once,
@@ -80,16 +81,18 @@ def fit_automatic(
         # Making a sample without terms checks the offset and the weights, and gives their warnings.
         data = read_data(spec, X, y, sample_weight)
         check_informative(data)
+        data, date_warnings = with_date_parts(spec, data)
         data, row_groups, has_group_effect = _with_groups(data, groups)
         bare = make_sample(spec, data)
         data = bare.data.counted_as(spec.weight_type)
-        categorical = categorical_columns(spec, data.table)
+        categorical = categorical_columns(spec, data.table.without_computed())
         references = reference_levels(spec, data.table)
         reserved = bare.roles.positions
         if has_group_effect:
             reserved = reserved | {data.table.n_columns - 1}
         columns, column_warnings = read_columns(data, categorical, references, reserved)
         effects = random_effects(columns, row_groups if has_group_effect else None, data.table)
+        column_warnings += date_warnings
 
         has_offset = spec.offset is not None
         var_weights = bare.likelihood.var_weights
@@ -145,7 +148,7 @@ def _predictor_bounds(iterate: Iterate) -> dict[int, tuple[float, float]]:
 
 def _search_report(choice: Choice, attempt: Attempt) -> Report:
     facts = [*_family_facts(choice.scores), *_term_facts(attempt)]
-    if attempt.sample.encodings[MEAN].n_terms > attempt.sample.table.n_columns:
+    if any(len(encoded.term.columns) > 1 for encoded in attempt.sample.encodings[MEAN].terms):
         facts.append(
             "The products were chosen from all pairs, so their p-values overstate the evidence"
         )

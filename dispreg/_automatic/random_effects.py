@@ -1,11 +1,14 @@
 """The automatic model's random effects: its categories of many levels, and the user's groups."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dispreg._automatic.columns import UsableColumns, equal_share
-from dispreg._automatic.groups import RowGroups
+from dispreg._automatic.groups import GROUPS, RowGroups
+from dispreg._automatic.trials import Trial
 from dispreg._data.table import Table
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._linalg.joint import MEAN
@@ -13,6 +16,7 @@ from dispreg._terms.random import FittedRandomEffect
 from dispreg._terms.shrunk import LevelCounts
 from dispreg._terms.training_levels import for_new_rows
 from dispreg._typing import Indices
+from dispreg.terms import Covariates
 
 # The largest category has at most this many effects. Each has a row of cross-products with the
 # other terms, which the saved model keeps.
@@ -20,6 +24,13 @@ _MOST_LEADING_LEVELS = 50_000
 # The other categories share this many effects. Where they are crossed with the largest, every step
 # of the fit inverts a dense matrix of that size.
 _MOST_CROSSED_LEVELS = 2000
+# A category's random effect is fitted only if its levels differ by this z-score. A weaker one would
+# be shrunk almost to nothing, and would triple the time.
+_LEAST_Z = 2.0
+# Random effects are crowded if they take over this share of the rows' degrees of freedom. A long
+# tail then cannot be told from a level's effect, and each level's likelihood may have two maxima.
+# On 4,650 colleges in 8,000 rows, one Box-Cox t fit took 28 times as long as the lognormal's.
+_CROWDED_SHARE = 0.1
 
 
 def _are_same_partition(first: Indices, second: Indices) -> bool:
@@ -52,6 +63,48 @@ def random_effects(
         effects.append(crossed.pop(0).random_effect(_MOST_LEADING_LEVELS))
     cap = equal_share([counts.n_levels for counts in crossed], _MOST_CROSSED_LEVELS)
     return effects + [counts.random_effect(cap) for counts in crossed]
+
+
+class SupportedEffects(NamedTuple):
+    """The random effects to fit, and whether they would take many of the degrees of freedom."""
+
+    terms: list[FittedRandomEffect]
+    are_crowded: bool
+
+
+def _agreement_within_levels(codes: Indices, trial: Trial) -> tuple[float, float]:
+    """Test whether the mean's scores agree within levels, in a fit without their random effect.
+
+    The results are the z-score of the sum of the products of two scores of one level, and the
+    degrees of freedom that effects with the scores' intraclass correlation would take.
+    """
+    weights = trial.sample.likelihood.weights
+    scores = trial.iterate.evaluation.terms.score[MEAN] / weights
+    scores /= np.sqrt(np.average(scores**2, weights=weights)) or 1
+    counts, sums, squares, fourth_powers = (
+        np.bincount(codes + 1, weights * scores**power)[1:] for power in (0, 1, 2, 4)
+    )
+    products = np.sum(sums**2 - squares)
+    variance = 2 * np.sum(squares**2 - fourth_powers)
+    if not variance > 0:
+        return 0.0, 0.0
+    correlation = np.clip(products / np.sum(counts * (counts - 1)), 0, 1 - 1e-9)
+    edf = np.sum(counts * correlation / (1 + (counts - 1) * correlation))
+    return float(products / np.sqrt(variance)), float(edf)
+
+
+def supported_effects(effects: Sequence[FittedRandomEffect], trial: Trial) -> SupportedEffects:
+    """Keep the categories whose levels differ, and the groups, for which curves may have stood."""
+    table = trial.sample.table
+    terms = []
+    total_edf = 0.0
+    for effect in effects:
+        z, edf = _agreement_within_levels(effect.factor.codes(Covariates(table)), trial)
+        is_of_groups = effect.columns[0] >= table.n_inputs and effect.key == GROUPS
+        if z > _LEAST_Z or is_of_groups:
+            terms.append(effect)
+            total_edf += edf
+    return SupportedEffects(terms, total_edf > _CROWDED_SHARE * trial.sample.problem.n)
 
 
 def without_training_levels(model: FittedModel) -> FittedModel:

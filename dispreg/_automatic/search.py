@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from dispreg._automatic.candidates import Candidate, choose_family
 from dispreg._automatic.columns import UsableColumns
+from dispreg._automatic.extensions import with_finer_terms, with_more_products, with_varying_shape
 from dispreg._automatic.groups import RowGroups
-from dispreg._automatic.interactions import promising_products
-from dispreg._automatic.trials import Losses, TermStarts, Trial, TrialSpec
+from dispreg._automatic.random_effects import SupportedEffects, supported_effects
+from dispreg._automatic.trials import Losses, Model, TermStarts, Trial, TrialSpec
 from dispreg._data.observations import Observations
 from dispreg._fitting.spec import ModelSpec
-from dispreg._linalg.joint import DISPERSION
-from dispreg._selection.criteria import Criterion
 from dispreg._solver.problem import Status
 from dispreg._terms.random import FittedRandomEffect
 from dispreg._typing import Floats, Indices
@@ -34,26 +34,8 @@ _PRODUCT_ROWS = 15_000
 # At most this many of the strongest columns enter products and the parts other than the mean. That
 # leaves 300 pairs to test.
 _PRODUCT_COLUMNS = 25
-# A curve of the dispersion or a shape parameter has at most this many knots, since the data say
-# less about those parameters than about the mean.
-_DISPERSION_KNOTS = 4
-# In the dispersion or a shape parameter, at most this many of a column's commonest levels get an
-# effect, since rarer levels have too few rows to show a spread.
-_DISPERSION_LEVELS = 30
-# A curve in a product has at most this many knots, so two curves have at most 49 coefficients.
-_PRODUCT_KNOTS = 7
-# A category in a product has at most this many levels, so two have at most 144 coefficients.
-_PRODUCT_LEVELS = 12
 # Products are sought this many times, since fitting the strongest can reveal weaker ones.
 _PRODUCT_ROUNDS = 2
-# One round adds at most this many products to a part, which bounds the size of the next fit.
-_PRODUCTS_PER_ROUND = 8
-# Skewness and tail weight may vary with at most this many of the strongest columns, because the
-# data say least about those parameters.
-_SHAPE_COLUMNS = 6
-# Skewness and tail weight may vary only on at least this many rows, because they are estimated
-# mostly from the few rows in the tails.
-_ROWS_FOR_VARYING_SHAPE = 1000
 # The families are compared again if products gain more than this log-likelihood for each row. An
 # omitted interaction looks like a wider family: counts with a strong one got a zero-inflated
 # family in 5 of 5 samples.
@@ -76,13 +58,12 @@ class FamilyResult(NamedTuple):
 class ProductFit(NamedTuple):
     """A model with its products. ``gain`` is half the fall in AIC that they bring, for each row."""
 
-    spec: TrialSpec
-    trial: Trial
+    model: Model
     gain: float
 
     def strong_products(self) -> list[FittedTerm]:
         """The mean's first products, if they gain enough to put the choice of family in doubt."""
-        products = [term for term in self.spec.terms["mean"] if len(term.columns) > 1]
+        products = [term for term in self.model.spec.terms["mean"] if len(term.columns) > 1]
         return products[:_PRODUCTS_COMPARED] if self.gain > _STRONG_PRODUCT_GAIN else []
 
 
@@ -109,7 +90,7 @@ class Search:
     rng: Any
     workers: Workers
     groups: RowGroups | None
-    # These random effects join the mean once the family is chosen.
+    # These random effects may join the mean once the families have been compared.
     effects: Sequence[FittedRandomEffect]
     has_constant_dispersion: bool = False
 
@@ -132,23 +113,31 @@ class Search:
         had_all_columns = family_columns is self.columns
         starts = [result.term_starts if had_all_columns else None for result in results]
 
+        @cache
+        def additive_fit(index: int) -> Model:
+            spec = self._main_effects(candidates[index].family, self.columns, product_columns)
+            return Model.fit(spec, self._subsample(_PRODUCT_ROWS), starts[index])
+
+        effects = SupportedEffects([], are_crowded=False)
+        leader = next(_best_first(candidates, results, rows.weights, effects), None)
+        if leader is not None:
+            effects = supported_effects(self.effects, additive_fit(leader).trial)
+            leader = next(_best_first(candidates, results, rows.weights, effects))
+
+        @cache
+        def product_fit(index: int) -> ProductFit:
+            return self._fit_products(additive_fit(index), effects.terms, product_columns)
+
         # A family with extra parameters may lead only because an interaction was omitted. So if
         # the leader has strong products, the families are compared again with those products.
-        product_fits: dict[int, ProductFit] = {}
-        leader = next(_best_first(candidates, results, rows.weights), None)
         if leader is not None:
-            family = candidates[leader].family
-            product_fits[leader] = self._fit_products(family, starts[leader], product_columns)
-            products = product_fits[leader].strong_products()
+            products = product_fit(leader).strong_products()
             if products and _has_simpler_rival(candidates[leader], candidates, results):
                 results = self._compare_families(candidates, rows, family_columns, products)
 
         # The best family whose final fit converges is the winner.
-        for index in _best_first(candidates, results, rows.weights):
-            if index not in product_fits:
-                family = candidates[index].family
-                product_fits[index] = self._fit_products(family, starts[index], product_columns)
-            trial = self._fit_final_model(product_fits[index], product_columns)
+        for index in _best_first(candidates, results, rows.weights, effects):
+            trial = self._fit_final_model(product_fit(index).model, product_columns)
             if trial.has_converged:
                 scores = _score_table(candidates, results, index, rows.weights)
                 return Choice(trial, candidates[index], scores, self.has_constant_dispersion)
@@ -186,7 +175,7 @@ class Search:
             "dispersion": [],
         }
         if not self.has_constant_dispersion:
-            terms["dispersion"] += other_part_columns.terms(_DISPERSION_KNOTS, _DISPERSION_LEVELS)
+            terms["dispersion"] += other_part_columns.coarse_terms()
         for parameter in family.chance_parameters:
             terms[parameter.name] = [*other_part_columns.largest_terms()]
         return TrialSpec(family, terms, self.bare_model)
@@ -222,30 +211,27 @@ class Search:
         return self.workers.map("families", _score_family, (rows, groups), jobs, long=True)
 
     def _fit_products(
-        self, family: Family, term_starts: TermStarts | None, columns: UsableColumns
+        self, additive: Model, effects: Sequence[FittedRandomEffect], columns: UsableColumns
     ) -> ProductFit:
-        """Fit all the main effects to a subsample, and add the products that the data support."""
-        spec = self._main_effects(family, self.columns, columns).with_effects(self.effects)
-        rows = self._subsample(_PRODUCT_ROWS)
-        additive_trial = Trial.fit(spec.sample(rows), term_starts)
-        trial = additive_trial
+        """Add any random effects to the main effects, and then the products that the data support."""
+        if effects and additive.trial.has_converged:
+            additive = additive.refitted(additive.spec.with_effects(effects))
+        model = additive
         n_rounds = _PRODUCT_ROUNDS if self.seeks_products else 0
         for _ in with_progress(range(n_rounds), "interactions", n_rounds, self.workers.verbose):
-            larger_spec = _with_more_products(spec, trial, columns) if trial.has_converged else None
-            if larger_spec is None:
-                continue
-            larger_trial = Trial.fit(larger_spec.sample(rows), trial.term_starts())
-            if larger_trial.has_converged:
-                spec = larger_spec
-                trial = larger_trial
-        aic_fall = 0.0 if trial is additive_trial else _aic(additive_trial) - _aic(trial)
-        return ProductFit(spec, trial, aic_fall / (2 * trial.sample.problem.n))
+            if (larger_spec := with_more_products(model, columns)) is not None:
+                larger = model.refitted(larger_spec)
+                model = larger if larger.trial.has_converged else model
+        aic_fall = 0.0 if model is additive else additive.aic - model.aic
+        return ProductFit(model, aic_fall / (2 * model.trial.sample.problem.n))
 
-    def _fit_final_model(self, product_fit: ProductFit, columns: UsableColumns) -> Trial:
-        """Let the shape vary if that helps, and refit to all the rows if some were left out."""
-        spec, trial = _try_varying_shape(product_fit.spec, product_fit.trial, columns)
+    def _fit_final_model(self, model: Model, columns: UsableColumns) -> Trial:
+        """Refine the terms and let the shape vary if that helps, and refit to all the rows."""
+        model = with_varying_shape(with_finer_terms(model, self.columns), columns)
+        trial = model.trial
         if self.data.y.size > _PRODUCT_ROWS:
-            trial = Trial.fit(spec.sample(self.data), trial.term_starts(), _ROUNDS_ON_ALL_ROWS)
+            sample = model.spec.sample(self.data)
+            trial = Trial.fit(sample, trial.term_starts(), _ROUNDS_ON_ALL_ROWS)
         return trial.finished()
 
 
@@ -257,16 +243,24 @@ def _score_family(shared: tuple[Observations, Indices | None], spec: TrialSpec) 
 
 
 def _best_first(
-    candidates: list[Candidate], results: list[FamilyResult], weights: Floats
+    candidates: list[Candidate],
+    results: list[FamilyResult],
+    weights: Floats,
+    effects: SupportedEffects,
 ) -> Iterator[int]:
-    """The indices of the families that have losses, each being the best of those that remain."""
+    """The indices of the families that have losses, each being the best of those that remain.
+
+    Beside crowded random effects, the families with a flexible tail come last.
+    """
     remaining = {
         index: result.losses for index, result in enumerate(results) if result.losses is not None
     }
     while remaining:
         indices = list(remaining)
+        if effects.are_crowded:
+            indices = [i for i in indices if not candidates[i].has_flexible_tail] or indices
         rivals = [candidates[index] for index in indices]
-        best = indices[choose_family(rivals, list(remaining.values()), weights)]
+        best = indices[choose_family(rivals, [remaining[index] for index in indices], weights)]
         yield best
         del remaining[best]
 
@@ -287,42 +281,6 @@ def _stand_in_family(candidates: list[Candidate]) -> int:
         (-candidate.measure, candidate.family.links[0] != "identity") for candidate in candidates
     ]
     return preferences.index(min(preferences))
-
-
-def _aic(trial: Trial) -> float:
-    return Criterion(trial.sample.problem, 2.0, np.arange(0), guarded=False).value(trial.iterate)
-
-
-def _with_more_products(spec: TrialSpec, trial: Trial, columns: UsableColumns) -> TrialSpec | None:
-    """The model with the products that its score tests support, or None if they support none."""
-    evaluation = trial.unadjusted_evaluation()
-    margins = columns.terms(_PRODUCT_KNOTS, _PRODUCT_LEVELS)
-    terms = dict(spec.terms)
-    for part, name in enumerate(trial.sample.likelihood.response.part_names):
-        if part != DISPERSION and name in terms:
-            present = {term.columns for term in terms[name]}
-            products = promising_products(evaluation, part, margins, trial.sample.table, present)
-            terms[name] = [*terms[name], *products[:_PRODUCTS_PER_ROUND]]
-    is_larger = any(len(terms[name]) > len(spec.terms[name]) for name in terms)
-    return replace(spec, terms=terms) if is_larger else None
-
-
-def _try_varying_shape(
-    spec: TrialSpec, trial: Trial, columns: UsableColumns
-) -> tuple[TrialSpec, Trial]:
-    """Give terms to the constant shape parameters, if there are many rows and AIC falls clearly."""
-    shape_names = [parameter.name for parameter in spec.family.shape_parameters]
-    constant_shapes = [name for name in shape_names if name not in spec.terms]
-    has_enough_rows = trial.sample.problem.n >= _ROWS_FOR_VARYING_SHAPE
-    if not (constant_shapes and has_enough_rows and trial.has_converged):
-        return spec, trial
-    shape_columns = columns.strongest(trial.column_strengths(), _SHAPE_COLUMNS)
-    terms = shape_columns.terms(_DISPERSION_KNOTS, _DISPERSION_LEVELS)
-    larger_spec = replace(spec, terms=spec.terms | {name: [*terms] for name in constant_shapes})
-    larger_trial = Trial.fit(larger_spec.sample(trial.sample.data), trial.term_starts())
-    if larger_trial.has_converged and Criterion.far_better(_aic(larger_trial), _aic(trial)):
-        return larger_spec, larger_trial
-    return spec, trial
 
 
 def _score_table(

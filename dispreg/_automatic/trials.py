@@ -16,6 +16,7 @@ from dispreg._fitting.selection import Selection
 from dispreg._fitting.spec import ModelSpec
 from dispreg._objective.mixed import Effects, with_effects
 from dispreg._objective.rows import Evaluation
+from dispreg._selection.criteria import Criterion
 from dispreg._selection.solution import Solution
 from dispreg._smoothing.pooled import (
     Start,
@@ -154,6 +155,11 @@ class Trial:
         }
         return TermStarts(by_term, effects_at(self.iterate))
 
+    def shares_used(self) -> dict[TermKey, float]:
+        """Each term's effective degrees of freedom, as a share of its coefficients."""
+        edf = self.iterate.remember("edf", Iterate.edf)
+        return {key: float(edf[places].mean()) for key, places in self._positions_by_term.items()}
+
     def column_strengths(self) -> dict[int, float]:
         """The squared size of each column's main effects in all parts, in information units."""
         squares = self.iterate.whitening.whiten(self.iterate.coef) ** 2
@@ -199,6 +205,26 @@ class Trial:
         if not np.isfinite(crps).all():
             return None
         return Losses(crps, log_likelihood)
+
+
+class Model(NamedTuple):
+    """A family with its terms, and their fit."""
+
+    spec: TrialSpec
+    trial: Trial
+
+    @classmethod
+    def fit(cls, spec: TrialSpec, rows: Observations, term_starts: TermStarts | None) -> "Model":
+        return cls(spec, Trial.fit(spec.sample(rows), term_starts))
+
+    def refitted(self, spec: TrialSpec) -> "Model":
+        """Fit other terms of the same family to the same rows, starting from this fit."""
+        return self.fit(spec, self.trial.sample.data, self.trial.term_starts())
+
+    @property
+    def aic(self) -> float:
+        criterion = Criterion(self.trial.sample.problem, 2.0, np.arange(0), guarded=False)
+        return criterion.value(self.trial.iterate)
 
 
 class PooledShrinkage(Selection):

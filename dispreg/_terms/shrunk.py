@@ -44,6 +44,9 @@ _DECAY = 0.75
 # An interaction omits the directions whose prior variance is under this share of the largest, since
 # they would add coefficients that are shrunk almost to zero.
 _NEGLIGIBLE_VARIANCE = 0.015
+# In a fine interaction the directions' prior variances are raised to this power, so that a map of
+# latitude and longitude can have local features.
+_FINE_POWER = 0.5
 # The effects of a factor with up to this many levels are centred, or their common error would pass
 # into the intercept. Centring needs a dense matrix, so larger factors go without.
 _MOST_CENTRED_LEVELS = 30
@@ -120,6 +123,10 @@ class NumberScale:
         return cls(table.label(position), position, values, np.cumsum(mass) - mass / 2, scale)
 
     def term(self, size: int) -> FittedSpline:
+        """Make the curve of this column, where that of a typical column has ``size`` knots."""
+        return self.margin(size)
+
+    def margin(self, size: int) -> FittedSpline:
         """Make a piecewise linear curve with at most ``size`` knots.
 
         Its penalties shrink it towards a curve that is linear in the transformed column.
@@ -223,6 +230,8 @@ class LevelCounts:
         kept = np.sort(np.argsort(-self.mass.round(9), kind="stable")[:size])
         return replace(self.every, levels=[self.every.levels[code] for code in kept])
 
+    margin = term
+
     def random_effect(self, size: int) -> FittedRandomEffect:
         """Make a random intercept for at most ``size`` levels, the most frequent first.
 
@@ -263,6 +272,8 @@ class FittedProduct(BandedTerm):
     columns: tuple[int, ...]
     margins: list[FittedSpline | ShrunkLevels]
     penalties: Sequence[QuadraticPenalty] = _RIDGE
+    # A fine product has this many directions, whose prior variances fall more slowly.
+    n_fine: int | None = None
 
     @property
     def _numeric_columns(self) -> tuple[int, ...]:
@@ -283,11 +294,17 @@ class FittedProduct(BandedTerm):
         self, band: Band, case_weights: Floats, has_intercept: bool
     ) -> tuple[Mixing, Floats]:
         first = self.margins[0]
-        size = len(first.levels) if isinstance(first, Levels) else len(first.to_splines)
+        size = len(first.levels) if isinstance(first, Levels) else first.to_splines.shape[1]
         means = band.totals(case_weights).reshape(size, -1)
         bases = list(map(prior_basis, self.margins, (means.sum(axis=1), means.sum(axis=0))))
         variances = np.kron(*(np.var(basis, axis=0) for basis in bases))
-        basis: Any = np.kron(*bases)[:, variances >= _NEGLIGIBLE_VARIANCE * variances.max()]
+        relative = variances / variances.max()
+        basis: Any = np.kron(*bases)
+        if self.n_fine is None:
+            basis = basis[:, relative >= _NEGLIGIBLE_VARIANCE]
+        else:
+            kept = np.argsort(-relative.round(12), kind="stable")[: self.n_fine]
+            basis = basis[:, kept] * relative[kept] ** ((_FINE_POWER - 1) / 2)
         return basis, np.ones((1, basis.shape[1]))
 
 
@@ -300,6 +317,9 @@ class Given(Term):
     @property
     def _main_column(self) -> int | None:
         return self.term.columns[0] if len(self.term.columns) == 1 else None
+
+    def _spans(self, table: Covariates) -> list[frozenset[int]]:
+        return [] if self._main_column is None else [frozenset(self.term.columns)]
 
     def fit(self, table: Covariates, weights: Floats) -> FittedTerm:
         return self.term

@@ -1,0 +1,113 @@
+"""The ways in which a fit of the main effects may grow: products, finer terms, a varying shape."""
+
+from dataclasses import replace
+
+from dispreg._automatic.columns import UsableColumns
+from dispreg._automatic.interactions import promising_products
+from dispreg._automatic.trials import Model, TrialSpec
+from dispreg._linalg.joint import DISPERSION, MEAN
+from dispreg._selection.criteria import Criterion
+from dispreg._terms.basis import FittedSpline
+from dispreg._terms.shrunk import FittedProduct, NumberScale
+from dispreg.terms import FittedTerm
+
+# A curve in a product starts with at most this many knots.
+_PRODUCT_KNOTS = 7
+# A category in a product starts with at most this many levels, so two have 144 coefficients.
+_PRODUCT_LEVELS = 12
+# One round adds at most this many products to a part, which bounds the size of the next fit.
+_PRODUCTS_PER_ROUND = 8
+# A term is too coarse if its effective degrees of freedom are over this share of its coefficients,
+# since its penalty then no longer decides its smoothness.
+_MOST_SHARE_USED = 0.6
+# A curve that is too coarse gets this many times the knots, as long as each has this many rows.
+_FINER_CURVE = 4
+_ROWS_PER_KNOT = 12
+# A product that is too coarse gets margins of this size, and at most this many coefficients.
+_FINE_MARGIN = 16
+_FINE_PRODUCT = 100
+# Finer terms add at most one coefficient for this many rows, and this many in all, which bounds
+# the time of their fit.
+_ROWS_PER_ADDED_COEFFICIENT = 12
+_MOST_ADDED = 400
+# Terms are refined only on at least this many rows.
+_ROWS_FOR_FINER_TERMS = 1000
+# Skewness and tail weight may vary with at most this many of the strongest columns, because the
+# data say least about those parameters.
+_SHAPE_COLUMNS = 6
+# Skewness and tail weight may vary only on at least this many rows, because they are estimated
+# mostly from the few rows in the tails.
+_ROWS_FOR_VARYING_SHAPE = 1000
+
+
+def _if_clearly_better(model: Model, larger_spec: TrialSpec) -> Model:
+    larger = model.refitted(larger_spec)
+    is_better = larger.trial.has_converged and Criterion.far_better(larger.aic, model.aic)
+    return larger if is_better else model
+
+
+def with_more_products(model: Model, columns: UsableColumns) -> TrialSpec | None:
+    """The model with the products that its score tests support, or None if they support none."""
+    spec, trial = model
+    if not trial.has_converged:
+        return None
+    evaluation = trial.unadjusted_evaluation()
+    margins = columns.terms(_PRODUCT_KNOTS, _PRODUCT_LEVELS)
+    terms = dict(spec.terms)
+    for part, name in enumerate(trial.sample.likelihood.response.part_names):
+        if part != DISPERSION and name in terms:
+            present = {term.columns for term in terms[name]}
+            products = promising_products(evaluation, part, margins, trial.sample.table, present)
+            terms[name] = [*terms[name], *products[:_PRODUCTS_PER_ROUND]]
+    is_larger = any(len(terms[name]) > len(spec.terms[name]) for name in terms)
+    return replace(spec, terms=terms) if is_larger else None
+
+
+def _finer(term: FittedTerm, columns: UsableColumns, n_rows: float) -> tuple[FittedTerm, int]:
+    """A term with more knots or levels, and about how many coefficients that adds."""
+    summaries = [columns.summaries[position] for position in term.columns]
+    if isinstance(term, FittedProduct):
+        margins = [summary.margin(_FINE_MARGIN) for summary in summaries]
+        return replace(term, margins=margins, n_fine=_FINE_PRODUCT), _FINE_PRODUCT
+    (summary,) = summaries
+    if not (isinstance(term, FittedSpline) and isinstance(summary, NumberScale)):
+        return term, 0
+    n_knots = term.to_splines.shape[1]
+    finer = summary.margin(min(_FINER_CURVE * n_knots, int(n_rows / _ROWS_PER_KNOT)))
+    return finer, finer.to_splines.shape[1] - n_knots
+
+
+def with_finer_terms(model: Model, columns: UsableColumns) -> Model:
+    """Refine the mean's curves and products that use most of their coefficients, if AIC falls."""
+    spec, trial = model
+    n_rows = trial.sample.problem.n
+    if n_rows < _ROWS_FOR_FINER_TERMS or not trial.has_converged or columns.are_many:
+        return model
+    shares = trial.shares_used()
+    encoded_terms = trial.sample.encodings[MEAN].terms
+    # A term of one or two coefficients is used whole by any clear effect, however smooth.
+    coarse = [e for e in encoded_terms if e.size > 2 and shares[MEAN, e.index] > _MOST_SHARE_USED]
+    room = min(n_rows / _ROWS_PER_ADDED_COEFFICIENT, _MOST_ADDED)
+    replacements = {}
+    for encoded in sorted(coarse, key=lambda encoded: -round(shares[MEAN, encoded.index], 6)):
+        finer, n_added = _finer(encoded.term, columns, n_rows)
+        if 0 < n_added <= room:
+            replacements[finer.columns] = finer
+            room -= n_added
+    if not replacements:
+        return model
+    terms = [replacements.get(term.columns, term) for term in spec.terms["mean"]]
+    return _if_clearly_better(model, replace(spec, terms=spec.terms | {"mean": terms}))
+
+
+def with_varying_shape(model: Model, columns: UsableColumns) -> Model:
+    """Give terms to the constant shape parameters, if there are many rows and AIC falls clearly."""
+    spec, trial = model
+    shape_names = [parameter.name for parameter in spec.family.shape_parameters]
+    constant_shapes = [name for name in shape_names if name not in spec.terms]
+    has_enough_rows = trial.sample.problem.n >= _ROWS_FOR_VARYING_SHAPE
+    if not (constant_shapes and has_enough_rows and trial.has_converged):
+        return model
+    terms = columns.strongest(trial.column_strengths(), _SHAPE_COLUMNS).coarse_terms()
+    shape_terms: dict[str, list[FittedTerm]] = {name: [*terms] for name in constant_shapes}
+    return _if_clearly_better(model, replace(spec, terms=spec.terms | shape_terms))
