@@ -255,8 +255,8 @@ def _category_notes(
     treatment = "It has been taken as categories."
     if counts.every.omits_singles:
         treatment = (
-            f"Its {len(values) - counts.mass.size} values that occur once were left out, and only "
-            f"the other {counts.mass.size} got an effect each."
+            f"Its {len(counts.identifiers)} values that occur once were left out of the saved "
+            f"model, which has an effect for each of the other {counts.mass.size}."
         )
     # Only levels with an effect are checked for near-identical spellings. A level without one is
     # pooled with the level that it resembles, as it would be in new rows.

@@ -32,6 +32,9 @@ _ROWS_PER_ADDED_COEFFICIENT = 12
 _MOST_ADDED = 400
 # Terms are refined only on at least this many rows.
 _ROWS_FOR_FINER_TERMS = 1000
+# A fit with finer terms or a varying shape updates its variances at most this often. Its other terms
+# have settled already, and further rounds took up to half of the whole search.
+_MOST_ROUNDS = 4
 # Skewness and tail weight may vary with at most this many of the strongest columns, because the
 # data say least about those parameters.
 _SHAPE_COLUMNS = 6
@@ -41,7 +44,7 @@ _ROWS_FOR_VARYING_SHAPE = 1000
 
 
 def _if_clearly_better(model: Model, larger_spec: TrialSpec) -> Model:
-    larger = model.refitted(larger_spec)
+    larger = model.refitted(larger_spec, _MOST_ROUNDS)
     is_better = larger.trial.has_converged and Criterion.far_better(larger.aic, model.aic)
     return larger if is_better else model
 

@@ -137,7 +137,7 @@ class Search:
 
         # The best family whose final fit converges is the winner.
         for index in _best_first(candidates, results, rows.weights, effects):
-            trial = self._fit_final_model(product_fit(index).model, product_columns)
+            trial = self._fit_final_model(product_fit(index).model, product_columns, effects)
             if trial.has_converged:
                 scores = _score_table(candidates, results, index, rows.weights)
                 return Choice(trial, candidates[index], scores, self.has_constant_dispersion)
@@ -213,7 +213,7 @@ class Search:
     def _fit_products(
         self, additive: Model, effects: Sequence[FittedRandomEffect], columns: UsableColumns
     ) -> ProductFit:
-        """Add any random effects to the main effects, and then the products that the data support."""
+        """Add any random effects to the main effects, and then the products that help."""
         if effects and additive.trial.has_converged:
             additive = additive.refitted(additive.spec.with_effects(effects))
         model = additive
@@ -225,9 +225,14 @@ class Search:
         aic_fall = 0.0 if model is additive else additive.aic - model.aic
         return ProductFit(model, aic_fall / (2 * model.trial.sample.problem.n))
 
-    def _fit_final_model(self, model: Model, columns: UsableColumns) -> Trial:
-        """Refine the terms and let the shape vary if that helps, and refit to all the rows."""
-        model = with_varying_shape(with_finer_terms(model, self.columns), columns)
+    def _fit_final_model(
+        self, model: Model, columns: UsableColumns, effects: SupportedEffects
+    ) -> Trial:
+        """Let the shape vary and refine the terms if that helps, and refit to all the rows."""
+        model = with_varying_shape(model, columns)
+        # Crowded random effects leave too few degrees of freedom for fine terms as well.
+        if not effects.are_crowded:
+            model = with_finer_terms(model, self.columns)
         trial = model.trial
         if self.data.y.size > _PRODUCT_ROWS:
             sample = model.spec.sample(self.data)

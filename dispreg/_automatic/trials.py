@@ -106,6 +106,8 @@ def _assemble_start(sample: Sample, term_starts: TermStarts) -> Start:
             span = slice(first, first + term_start.coef.size)
             start.coef[span] = term_start.coef
             start.log_variance[span] = term_start.log_variance
+        else:
+            start = start._replace(lacks_terms=True)
     return start
 
 
@@ -217,9 +219,10 @@ class Model(NamedTuple):
     def fit(cls, spec: TrialSpec, rows: Observations, term_starts: TermStarts | None) -> "Model":
         return cls(spec, Trial.fit(spec.sample(rows), term_starts))
 
-    def refitted(self, spec: TrialSpec) -> "Model":
+    def refitted(self, spec: TrialSpec, most_rounds: int = _MOST_ROUNDS) -> "Model":
         """Fit other terms of the same family to the same rows, starting from this fit."""
-        return self.fit(spec, self.trial.sample.data, self.trial.term_starts())
+        sample = spec.sample(self.trial.sample.data)
+        return Model(spec, Trial.fit(sample, self.trial.term_starts(), most_rounds))
 
     @property
     def aic(self) -> float:

@@ -55,8 +55,8 @@ _SETTLED = 0.3
 _SETTLED_COEFFICIENTS = 0.05
 # Each round's fit is solved only to this many standard errors, since the variances will change.
 _ROUGH_ACCURACY = 3.0
-# Where the mean has fewer coefficients than this share of the rows, REML's leverages are small. They
-# are then computed in the first round alone, since renewing them took a quarter of the time.
+# Where the mean has fewer coefficients than this share of the rows, REML's leverages are small.
+# They are then computed in the first round alone, since renewing them took a quarter of the time.
 _SMALL_LEVERAGE = 0.1
 # The last fit is solved to this many standard errors, which leaves its AIC right to about 0.1.
 _TRIAL_ACCURACY = 0.3
@@ -75,6 +75,8 @@ class Start(NamedTuple):
     coef: Floats
     log_variance: Floats
     effects: Sequence[Effects] = ()
+    # This says whether the earlier fit had terms that could not be carried over.
+    lacks_terms: bool = False
 
 
 def part_covariances(iterate: Iterate) -> list[Floats] | None:
@@ -267,6 +269,9 @@ def fit_pooled(
             constant = constant_model(smoothed_problem, intercepts)
         iterate = constant.under(smoothed_problem).extended(all_columns[~layout.is_intercept])
         iterate = maximise(iterate, rough_limits, step if is_crowded else HELD_SHAPE)
+    elif start and start.lacks_terms:
+        # The other parts would otherwise take the missing terms for noise, and may collapse.
+        iterate = maximise(iterate, rough_limits, partial(PartsStep, MEAN, MEAN))
     n_iter = 0
     rows = problem.rows
     for round_number in range(most_rounds):
