@@ -105,15 +105,17 @@ class Workers:
         n_jobs = get_active_backend()[1] if self.n_jobs is None else self.n_jobs
         return get_active_backend(prefer="threads")[0].effective_n_jobs(n_jobs)
 
-    @contextmanager
-    def engaged(self) -> Iterator[None]:
-        """Set up threads and numerical settings for the duration of a fit.
-
-        Under a backend of processes, the calling process starts no threads for the rows.
-        """
+    @property
+    def n_threads(self) -> int:
+        """Count the threads that may share the rows. Under a backend of processes there is one."""
         backend = _chosen_backend()
         is_local = backend is None or getattr(backend, "uses_threads", False)
-        with fitting_context(), row_threads(self._n_workers() if is_local else 1):
+        return self._n_workers() if is_local else 1
+
+    @contextmanager
+    def engaged(self) -> Iterator[None]:
+        """Set up threads and numerical settings for the duration of a fit."""
+        with fitting_context(), row_threads(self.n_threads):
             yield
 
     def for_sample(self, n_cells: int, *plug_ins: object) -> "Workers":

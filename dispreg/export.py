@@ -42,6 +42,7 @@ def _fitted_model(model: Any) -> FittedModel:
             "the transformation in your own SQL."
         )
     _refuse_transforming_steps(model)
+    unwrapped.model.refuse_trees("to_sql", "the query would need a branch for each of their splits")
     return unwrapped.model
 
 

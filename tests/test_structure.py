@@ -33,6 +33,7 @@ LAYERS = [
     {"_smoothing"},
     {"_inference"},
     {"_fitting"},
+    {"_boosting"},
     {"_automatic"},
     {"_persistence"},
     {"_export"},

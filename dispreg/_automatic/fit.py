@@ -9,6 +9,7 @@ from sklearn.utils import check_random_state
 from dispreg._automatic.candidates import candidate_families
 from dispreg._automatic.columns import read_columns
 from dispreg._automatic.search import Choice, Search
+from dispreg._boosting.fit import boost
 from dispreg._checks import is_auto, listed
 from dispreg._data.partitions import is_dask
 from dispreg._distributions.links import Log
@@ -44,6 +45,7 @@ class AutomaticSpec:
     family: Any
     seeks_products: bool
     random_state: Any
+    boosts: bool = False
 
 
 def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) -> FitResult:
@@ -89,7 +91,10 @@ def fit_automatic(automatic: AutomaticSpec, X: Any, y: Any, sample_weight: Any) 
         result = infer_and_report(replace(attempt, sample=sample, report=report))
         model = replace(result.model, bounds=_predictor_bounds(attempt.iterate))
         family_attributes = {"family_": choice.winner.argument, "family_scores_": choice.scores}
-        return replace(result, model=model, attributes=result.attributes | family_attributes)
+        result = replace(result, model=model, attributes=result.attributes | family_attributes)
+        if not automatic.boosts:
+            return result
+        return boost(result, attempt, groups=None, seed=int(rng.randint(2**31 - 1)))
 
 
 def _predictor_bounds(iterate: Iterate) -> dict[int, tuple[float, float]]:

@@ -119,6 +119,7 @@ class ModelInputs:
 
     def _unwrap(self, X: Any) -> Unwrapped:
         inner = unwrap(self._wrapped, X)
+        inner.model.refuse_trees("dispreg.effects", "trees have no slopes and no standard errors")
         return inner if self._random_effects else inner.for_population()
 
     def without_random_effects(self) -> "ModelInputs":

@@ -6,7 +6,8 @@ import numpy as np
 
 from dispreg._automatic.fit import AutomaticSpec, fit_automatic
 from dispreg._automatic.trials import PooledShrinkage
-from dispreg._checks import is_auto
+from dispreg._boosting.learner import import_lightgbm
+from dispreg._checks import check_flag, is_auto
 from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.docstrings import with_shared_docs
 from dispreg._fitting.scores import LikelihoodScores
@@ -32,7 +33,8 @@ class AutoDispersionRegressor(DispersionRegressor):
         The number of workers, counted as in joblib. They share the families, and the rows of a
         large sample. The result does not depend on it.
     random_state : int, RandomState or None, default=None
-        Draws the rows on which a sample of more than 3,000 makes its choices.
+        Draws the rows on which a sample of more than 3,000 makes its choices, and the folds of
+        ``boosting``.
     verbose : int, default=0
         Print progress, with the time left.
     offset : str or int, default=None
@@ -46,6 +48,9 @@ class AutoDispersionRegressor(DispersionRegressor):
         Every level gets an effect. A dict names the levels from which ``effects`` measures others.
     weight_type : {"frequency", "sampling"}, default="frequency"
         What ``sample_weight`` means: how many times each row occurs, or a survey weight.
+    boosting : bool, default=False
+        Add boosted trees to the mean and the dispersion, where held-out rows show a gain. The fit
+        needs LightGBM. A model that keeps trees has no confidence intervals, effects or SQL.
 
     Attributes
     ----------
@@ -89,6 +94,7 @@ class AutoDispersionRegressor(DispersionRegressor):
         var_weights: str | float | None = None,
         categorical_features: Any = None,
         weight_type: str = "frequency",
+        boosting: bool = False,
     ) -> None:
         self.family = family
         self.interactions = interactions
@@ -99,6 +105,7 @@ class AutoDispersionRegressor(DispersionRegressor):
         self.var_weights = var_weights
         self.categorical_features = categorical_features
         self.weight_type = weight_type
+        self.boosting = boosting
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:  # type: ignore[override]
         """Choose the family and the terms, and estimate every part.
@@ -121,8 +128,11 @@ class AutoDispersionRegressor(DispersionRegressor):
         is_flag = interactions is None or isinstance(interactions, bool | np.bool_)
         if not (is_auto(interactions) or is_flag):
             raise ValueError(f"interactions must be 'auto' or False; got {interactions!r}.")
+        boosts = check_flag("boosting", self.boosting)
+        if boosts:
+            import_lightgbm()
         spec = AutomaticSpec(
-            self._specification(), self.family, bool(interactions), self.random_state
+            self._specification(), self.family, bool(interactions), self.random_state, boosts
         )
         return self._store(fit_automatic(spec, X, y, sample_weight))
 

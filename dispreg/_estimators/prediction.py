@@ -234,6 +234,8 @@ class PredictionMixin:
         index = self._model.part_index(part)
         if is_dask(X):
             width = len(self._model.encodings[index].candidates)
+            if self._model.correction(index):
+                width += 1
             return self._lazily(X, width, "predict_terms", part=part)
         needed = self._model.part_columns(index)
         table = self._table(X, needed)

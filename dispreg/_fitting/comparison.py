@@ -52,6 +52,8 @@ def _warn_of_failures(statuses: Sequence[Status]) -> None:
 
 def compare_nested(reduced: Refittable, full: Refittable) -> NestedTestResult:
     """Both are refitted under the full model's scores, on the rows that those scores use."""
+    for model in (reduced.model, full.model):
+        model.refuse_trees("nested_test", "trees have no count of parameters")
     scores = full.scores
     scores.check_comparable(reduced.scores)
     if reduced.model.weight_type != full.model.weight_type:
@@ -96,6 +98,7 @@ def _by_reml(iterate: Iterate, limits: Limits) -> Iterate:
 def drop_each_term(full: Refittable, groups: Any) -> dict[str, Any]:
     """The table of ``drop_terms``."""
     model, scores, limits, data = full
+    model.refuse_trees("drop_terms", "the trees would stand in for a term that was dropped")
     if on_index := index_note(data.table, groups=groups):
         warn_caller(on_index)
     data = data.take_rows(scores.rows_to_refit(data))

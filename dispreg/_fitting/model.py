@@ -155,10 +155,12 @@ def build_model(
     )
 
 
-def feature_importances(model: FittedModel, iterate: Iterate) -> Floats:
-    """Each column's share of the norms of its coefficients, in information units."""
+def feature_importances(
+    model: FittedModel, iterate: Iterate, tree_squares: Floats | float = 0.0
+) -> Floats:
+    """Each column's share of the norms of its coefficients and trees, in information units."""
     squares = np.nan_to_num(iterate.whitening.whiten(iterate.coef)) ** 2
     effect_squares = {}
     if isinstance(iterate.evaluation, MixedEvaluation):
         effect_squares = {part: iterate.evaluation.effect_squares(part) for part in model.effects}
-    return model.shares_by_feature(squares, effect_squares)
+    return model.shares_by_feature(squares, effect_squares, tree_squares)

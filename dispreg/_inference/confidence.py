@@ -20,6 +20,7 @@ _VAST_VARIANCE = 1e250
 def _predictor_covariance(allowance: Allowance) -> Floats:
     """Return the covariance of each row's predictors, with the effects of unseen levels."""
     model = allowance.model
+    model.refuse_trees("A confidence interval", "trees have no standard errors")
     identity = np.eye(len(model.encodings))[:, :, None]
     if model.covariance is None:
         message = "The fit has no finite standard errors, so its intervals have no ends."

@@ -49,10 +49,15 @@ class EstimationError:
         """The variance of an error in the mean's predictor that moves y as all the errors do.
 
         An error in part k's predictor moves y like I[mean, k] / I[mean, mean] times that error in
-        the mean's predictor, where I is the information.
+        the mean's predictor, where I is the information. A boosted model's dispersion already holds
+        the error of a typical row, so only the excess over that is returned.
         """
         information = self.predictors.information
-        return delta.row_variance(information[MEAN] / information[MEAN, MEAN], self.covariance)
+        variance = delta.row_variance(information[MEAN] / information[MEAN, MEAN], self.covariance)
+        if self.model.boosted is None:
+            return variance
+        included = self.model.boosted.included_error_ratio / information[MEAN, MEAN]
+        return np.maximum(variance - included, 0)
 
     @cached_property
     def df(self) -> Floats:

@@ -161,6 +161,8 @@ def new_value_notes(model: FittedModel, table: Table, parts: Sequence[int]) -> l
     notes = []
     if table.fills is not None:
         used_columns = set().union(*(encoding.columns for encoding in encodings))
+        if model.boosted is not None:
+            used_columns.update(*map(model.boosted.needed_columns, parts))
         complete_columns = sorted(used_columns.difference(model.gaps))
         notes = [
             f"X misses {table.describe(position)} {table.located(table.missing_rows(position))}, "

@@ -16,6 +16,7 @@ from dispreg._data.table import Table
 from dispreg._distributions.links import Log
 from dispreg._inference import delta
 from dispreg._inference.effects import FittedEffects
+from dispreg._inference.trees import BoostedParts, Correction
 from dispreg._inference.variance_components import (
     Component,
     TermErrors,
@@ -143,6 +144,20 @@ class FittedModel:
     effect_errors: dict[tuple[int, int], TermErrors] = field(default_factory=dict)
     # The formulas compute these columns from X. The encodings count them as its last columns.
     computed: tuple[ComputedColumn, ...] = ()
+    # Boosting adds this to the predictors, if it kept any trees. The other fields do not cover it.
+    boosted: BoostedParts | None = None
+
+    def correction(self, part: int) -> Correction | None:
+        """Return what boosting adds to a part, if anything."""
+        return None if self.boosted is None else self.boosted.corrections.get(part)
+
+    def refuse_trees(self, action: str, reason: str) -> None:
+        """Raise an error if the model has trees, for an action that needs an additive model."""
+        if self.boosted is not None:
+            raise ValueError(
+                f"{action} is not available for a model with boosted trees, because {reason}. "
+                "Fit it with boosting=False."
+            )
 
     @property
     def n_inputs(self) -> int:
@@ -167,9 +182,11 @@ class FittedModel:
     @cached_property
     def _columns_by_part(self) -> list[set[int]]:
         by_part = []
-        for encoding in self.encodings:
+        for part, encoding in enumerate(self.encodings):
             columns = {index for index in encoding.candidates if index < encoding.n_features}
             columns.update(encoding.columns, *(term.columns for term in encoding.effects.values()))
+            if self.boosted is not None:
+                columns |= self.boosted.needed_columns(part)
             by_part.append(columns)
         return by_part
 
@@ -203,14 +220,21 @@ class FittedModel:
         parts = enumerate(self.encodings)
         return [encoding.split_coef(self.coef[self.span(part)]) for part, encoding in parts]
 
-    def predictor(self, part: int, table: Table) -> Floats:
-        offset = self.roles.offset(table) if part == MEAN else self._constant(part)
-        if effects := self.effects.get(part):
-            offset = offset + self.encodings[part].effects_design(table).predict(effects.values)
+    def additive_predictor(self, part: int, table: Table) -> Floats:
+        """Return the sum of a part's terms and random effects, without any offset or trees."""
         terms = self.encodings[part].predict(self._split_coef[part], table)
         if part in self.bounds:
             terms = np.clip(terms, *self.bounds[part])
-        return terms + offset
+        if effects := self.effects.get(part):
+            terms = terms + self.encodings[part].effects_design(table).predict(effects.values)
+        return terms
+
+    def predictor(self, part: int, table: Table) -> Floats:
+        offset = self.roles.offset(table) if part == MEAN else self._constant(part)
+        predictor = self.additive_predictor(part, table)
+        if self.boosted is not None and self.correction(part):
+            predictor = predictor + self.boosted.change(part, predictor, table)
+        return predictor + offset
 
     def error_terms(self, part: int, table: Table) -> tuple[DesignMatrix, PerRow]:
         """Return a design and variances v that give a row's predictor the variance x' C x + v.
@@ -267,7 +291,12 @@ class FittedModel:
     def population(self) -> "FittedModel":
         """Return the model whose random effects are all zero. It reads no grouping column."""
         encodings = [replace(encoding, effects={}) for encoding in self.encodings]
-        return replace(self, encodings=encodings, effects={}, effect_errors={})
+        boosted = self.boosted
+        if boosted is not None:
+            terms = [term for encoding in self.encodings for term in encoding.effects.values()]
+            groupings = {column for term in terms for column in term.factor.columns}
+            boosted = replace(boosted, inputs=boosted.inputs.without_levels_of(groupings))
+        return replace(self, encodings=encodings, effects={}, effect_errors={}, boosted=boosted)
 
     def effect_covariance(self, part: int, index: int) -> Floats:
         """Return the covariance of a random term's components."""
@@ -314,14 +343,21 @@ class FittedModel:
         return tables
 
     def contributions(self, part: int, table: Table) -> Floats:
-        """Return what each of the part's candidate terms adds to its predictor, as columns."""
+        """Return what each of the part's candidate terms adds to its predictor, as columns.
+
+        What boosting adds to the part, if anything, is one more column.
+        """
         encoding = self.encodings[part]
         by_term = encoding.contributions(self.coef[self.span(part)], table)
         if effects := self.effects.get(part):
             effects_design = encoding.effects_design(table)
             by_band = effects_design.contributions(effects.values)
             by_term[list(encoding.effects)] = encoding.by_effect(by_band)
-        return by_term[encoding.candidates].T
+        by_candidate = by_term[encoding.candidates].T
+        if self.boosted is None or not self.correction(part):
+            return by_candidate
+        change = self.boosted.change(part, self.additive_predictor(part, table), table)
+        return np.column_stack([by_candidate, change])
 
     def _constant(self, part: int) -> float:
         return self.response.dispersion_offset if part == DISPERSION else 0.0
@@ -377,13 +413,16 @@ class FittedModel:
         return self._by_input(self.encodings[part].by_feature(self.term_edf(part)))
 
     def shares_by_feature(
-        self, squares: Floats, effect_squares: Mapping[int, Sequence[float]] | None = None
+        self,
+        squares: Floats,
+        effect_squares: Mapping[int, Sequence[float]] | None = None,
+        tree_squares: Floats | float = 0.0,
     ) -> Floats:
-        """Return each column's share of the total size of the coefficients and random effects.
+        """Return each column's share of the total size of the coefficients, effects and trees.
 
         A column's size is the root of the sum of the squared sizes that belong to it.
         """
-        totals = np.zeros(len(self.labels))
+        totals = np.zeros(len(self.labels)) + tree_squares
         for part, encoding in enumerate(self.encodings):
             by_term = encoding.by_term(squares[self.span(part)])
             if effect_squares and part in effect_squares:
@@ -408,10 +447,13 @@ class FittedModel:
         return np.array(self.encodings[part].coef_names(self.labels), dtype=object)
 
     def support(self, part: int) -> Any:
-        """Mark the columns of X that belong to a term that the part kept."""
+        """Mark the columns of X that belong to a term that the part kept, or to its trees."""
         encoding = self.encodings[part]
         is_kept = np.isin(np.arange(encoding.n_terms), encoding.kept)
-        return self._by_input(encoding.by_feature(is_kept.astype(float))) > 0
+        by_column = encoding.by_feature(is_kept.astype(float))
+        if self.boosted is not None:
+            by_column[self.boosted.split_columns(part)] = 1
+        return self._by_input(by_column) > 0
 
     def spline_smoothing(self, part: int) -> Floats:
         """Return the smoothing strength of each column of X, which is zero if it has none."""

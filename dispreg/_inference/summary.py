@@ -174,6 +174,10 @@ def _section(
     remarks = []
     if part >= SHAPE and not encoding.kept.size:
         remarks.append(f"That is a constant {link.inverse(intercept)[0]:.4g}{link.unit}.")
+        if (correction := model.correction(part)) and correction.trees is None:
+            remarks.append(
+                f"Boosting makes it {link.inverse(intercept + correction.level)[0]:.4g}."
+            )
     left_out = np.setdiff1d(encoding.candidates, encoding.kept)
     if left_out.size:
         labels = [encoding.label(index, model.labels) for index in left_out]
@@ -268,6 +272,18 @@ def term_table(model: FittedModel) -> dict[str, Any]:
             }
             for index in encoding.candidates
         ]
+        if correction := model.correction(part):
+            rows.append(
+                {
+                    "part": model.response.part_names[part],
+                    "label": correction.label,
+                    "kept": True,
+                    "edf": np.nan,
+                    "strengths": (),
+                    "p_value": np.nan,
+                    "smoothing": 0.0,
+                }
+            )
     dtypes = {
         "part": object,
         "label": object,

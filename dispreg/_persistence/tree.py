@@ -13,6 +13,7 @@ from dispreg._data.computed import ComputedColumn
 from dispreg._distributions.links import LINKS, Link, TanHalf
 from dispreg._inference.effects import FittedEffects
 from dispreg._inference.fitted_model import FittedModel, TrainingRange
+from dispreg._inference.trees import BoostedParts, Correction, TreeInputs, Trees
 from dispreg._inference.variance_components import TermErrors
 from dispreg._linalg.band import SelectionMatrix
 from dispreg._linalg.joint import DISPERSION, MEAN
@@ -95,6 +96,10 @@ _PATH = _Layout(CoefficientPath, "parameter values chosen names coef")
 _PSI = _Layout(Psi, "constants", psi="name")
 _LEVERAGE = _Layout(Leverage, "source fences")
 _SCATTER = _Layout(Scatter, "centre scale root", columns="positions")
+_BOOSTED = _Layout(BoostedParts, "included_error_ratio")
+_TREE_INPUTS = _Layout(TreeInputs, "numbers gaps")
+_CORRECTION = _Layout(Correction, "level slope")
+_TREES = _Layout(Trees, "starts feature threshold missing_goes_left children leaves level_sets")
 
 
 def _with_inner(tree: Tree, convert: Callable[[Any], Any]) -> Tree:
@@ -140,6 +145,27 @@ def _write_effects(effects: FittedEffects) -> Tree:
 
 def _read_effects(tree: Tree) -> FittedEffects:
     return _EFFECTS.read(tree, inverse=read_inverse(tree))
+
+
+def _write_boosted(boosted: BoostedParts) -> Tree:
+    factors = list(map(_write_term, boosted.inputs.factors))
+    corrections = [
+        _CORRECTION.write(correction)
+        | {"part": part, "trees": correction.trees and _TREES.write(correction.trees)}
+        for part, correction in boosted.corrections.items()
+    ]
+    inputs = _TREE_INPUTS.write(boosted.inputs) | {"factors": factors}
+    return _BOOSTED.write(boosted) | {"inputs": inputs, "corrections": corrections}
+
+
+def _read_boosted(tree: Tree) -> BoostedParts:
+    factors = list(map(_read_term, tree["inputs"]["factors"]))
+    corrections = {
+        saved["part"]: _CORRECTION.read(saved, trees=saved["trees"] and _TREES.read(saved["trees"]))
+        for saved in tree["corrections"]
+    }
+    inputs = _TREE_INPUTS.read(tree["inputs"], factors=factors)
+    return _BOOSTED.read(tree, inputs=inputs, corrections=corrections)
 
 
 def _write_link(link: Link, part: int) -> Tree:
@@ -199,6 +225,8 @@ def write(state: Tree) -> Tree:
         "level_variances": [[*key, variance] for key, variance in model.level_variances.items()],
         "effect_errors": [[*key, *errors] for key, errors in model.effect_errors.items()],
     }
+    if model.boosted is not None:
+        fitted["boosted"] = _write_boosted(model.boosted)
     if (leverage := state.pop("_leverage", None)) is not None:
         scatters = {"scatters": list(map(_SCATTER.write, leverage.scatters))}
         fitted["robust"] = _PSI.write(state.pop("_psi")) | _LEVERAGE.write(leverage) | scatters
@@ -223,6 +251,7 @@ def read(state: Tree) -> Tree:
         },
         seen=fitted["seen"] and _SEEN.read(fitted["seen"]),
         computed=tuple(map(_COMPUTED.read, fitted.get("computed", ()))),
+        boosted=_read_boosted(fitted["boosted"]) if "boosted" in fitted else None,
         paths=list(map(_PATH.read, fitted["paths"])),
         level_variances={(part, term): value for part, term, value in fitted["level_variances"]},
         effect_errors={

@@ -150,11 +150,14 @@ class TermsDisplay(PanelDisplay):
         The places of those to draw, in order. None draws them all.
     max_levels : int or None, default=25
         The most levels to name in a panel. None names them all.
+    has_trees : bool, default=False
+        Whether the model also has boosted trees. A caption then says that they are not drawn.
     """
 
     effects: list[TermEffect]
     shown: list[int] | None = None
     max_levels: int | None = 25
+    has_trees: bool = False
 
     @classmethod
     def from_estimator(
@@ -204,7 +207,8 @@ class TermsDisplay(PanelDisplay):
         if max_levels is not None:
             max_levels = check_integer("max_levels", max_levels, 1)
         keys = [(effect.part, effect.label) for effect in effects]
-        return cls(effects, choose_panels(inner.model, keys, terms, max_terms), max_levels).plot(ax)
+        shown = choose_panels(inner.model, keys, terms, max_terms)
+        return cls(effects, shown, max_levels, inner.model.boosted is not None).plot(ax)
 
     @property
     def _n_panels(self) -> int:
@@ -216,7 +220,10 @@ class TermsDisplay(PanelDisplay):
 
     @property
     def _caption(self) -> str | None:
-        return choice_caption(len(self._shown_panels), self._n_panels)
+        lines = [choice_caption(len(self._shown_panels), self._n_panels)]
+        if self.has_trees:
+            lines.append("The additive terms, without the boosted trees.")
+        return "\n".join(filter(None, lines)) or None
 
     def _panel_size(self, panel: int) -> tuple[float, float]:
         effect = self.effects[panel]

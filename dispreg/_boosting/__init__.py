@@ -1,0 +1,1 @@
+"""Boosted trees that take up what an additive model leaves."""
