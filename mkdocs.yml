@@ -25,7 +25,7 @@ nav:
       - examples/grouped.md
       - examples/survival.md
       - examples/cluster.md
-  - Estimators: [joint.md, smooth_ic.md, robust.md, automatic.md, averaging.md]
+  - Estimators: [joint.md, smooth_ic.md, robust.md, automatic.md, boosting.md, averaging.md]
   - Guides:
       - formulas.md
       - splines.md

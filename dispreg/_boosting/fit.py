@@ -113,7 +113,7 @@ def _facts(boosted: Boosted, additive: Floats, likelihood: Likelihood) -> list[s
     for part, name in enumerate(likelihood.response.part_names):
         if growth := boosted.growths.get(part):
             share = variance(growth.fitted) / (variance(growth.fitted) + variance(additive[part]))
-            lines.append(f"Boosted trees explain a share of {share:.1%} of the {name}'s variation")
+            lines.append(f"Boosted trees explain {100 * share:.3g}% of the variation in the {name}")
     return [
         *lines,
         f"Boosting raises the held-out log-likelihood by {boosted.gain:.3f} a row",

@@ -23,8 +23,8 @@ _MOST_STAGES = 26
 # Boosting ends once this many stages in a row have not raised the held-out likelihood.
 _PATIENCE = 3
 # Trees are kept only if their held-out gain in log-likelihood is this many standard errors. The
-# average of the boosters does better than each, so the gain is understated. On real tables, trees
-# that passed this bar changed the CRPS of new rows by -28% to +0.2%, and those below it by little.
+# average of the boosters does better than each, so the gain is understated. No trees passed this
+# bar in 30 simulated tables whose truth was additive.
 _LEAST_Z = 1.5
 
 

@@ -26,8 +26,8 @@ def _common_levels(factor: Levels, table: Table, weights: Floats) -> Levels:
 def choose_inputs(model: FittedModel, table: Table, weights: Floats) -> TreeInputs:
     """Give the trees the columns that the additive model reads, and no level that it lacks.
 
-    No input is computed from y. Trees can recover a row's own y from a level's fitted effect or from
-    the additive predictor, and that predictor did not lower the CRPS on real tables as a whole.
+    No input is computed from y. Trees can recover a row's own y from a level's fitted effect or
+    from the additive predictor, and that predictor did not lower the CRPS on most real tables.
     """
     numbers = sorted({int(column) for encoding in model.encodings for column in encoding.numeric})
     terms = [encoded.term for encoding in model.encodings for encoded in encoding.terms]

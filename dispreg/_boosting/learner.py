@@ -25,7 +25,8 @@ _SETTINGS = {
     "learning_rate": 0.1,
     "num_leaves": 31,
     "min_data_in_leaf": 10,
-    "feature_fraction": 0.7,
+    # Inputs are drawn for each split and not for each tree, so that a tree can combine them all.
+    "feature_fraction_bynode": 0.7,
     # A leaf is shrunk as if it had ten more typical rows, and its step is at most five of their
     # standard errors, since the likelihood is quadratic only nearby.
     "lambda_l2": 10.0,
@@ -34,6 +35,9 @@ _SETTINGS = {
     "min_data_per_group": 10,
     "feature_pre_filter": False,
 }
+# Fewer rows than this get one thread. LightGBM's threads wait for each other at every split, and on
+# a busy machine two of them made the fit of a small table many times slower.
+_LEAST_ROWS_FOR_THREADS = 50_000
 # In LightGBM's ``decision_type``, these bits mark a split of a category, a split that sends missing
 # values left, and a split that tells missing values from numbers.
 _IS_CATEGORY = 1
@@ -57,9 +61,11 @@ class Learner:
 
     def __init__(self, inputs: Floats, n_numbers: int, n_threads: int, seed: int) -> None:
         self._lightgbm = import_lightgbm()
+        n_rows, self.n_inputs = inputs.shape
+        if n_rows < _LEAST_ROWS_FOR_THREADS:
+            n_threads = 1
         self._settings = _SETTINGS | {"num_threads": n_threads, "data_random_seed": seed}
         self._seeds = np.random.default_rng(seed)
-        n_rows, self.n_inputs = inputs.shape
         self._dataset = self._lightgbm.Dataset(
             inputs,
             label=np.zeros(n_rows),

@@ -15,8 +15,9 @@ from dispreg._solver.newton import maximise
 from dispreg._solver.problem import Limits, Status
 from dispreg._typing import Floats
 
-# A held-out row keeps this share of its weight, since weights must be positive.
-_HELD_OUT_SHARE = 1e-9
+# A held-out row keeps this share of its weight, since weights must be positive. A share of 1e-9
+# was enough to turn ties between splits, so that weighted and repeated rows got different trees.
+_HELD_OUT_SHARE = 1e-15
 # A refit is solved to this many standard errors of all its coefficients together. It starts from
 # the whole fit, and so needs only a few of the steps that it is allowed.
 _ACCURACY = 1.0

@@ -71,6 +71,11 @@ def boost_parts(
     levels, slopes = calibrate(likelihood, folds.held_out(by_fold), spread_parts)
     by_fold += levels[:, None] + slopes[:, None] * by_fold
     boost_part(DISPERSION, by_fold)
+    if DISPERSION in growths:
+        # Those trees fit their own rows too closely, and they explain some of what seemed a tail.
+        shifts, _ = calibrate(likelihood, folds.held_out(by_fold), spread_parts, with_slopes=False)
+        by_fold += shifts[:, None]
+        levels += shifts
 
     # The mean's trees were judged under a flatter dispersion, so the whole is judged once more.
     after = likelihood.evaluate(*folds.held_out(by_fold))
