@@ -29,7 +29,7 @@ class Folds(NamedTuple):
         return np.ascontiguousarray(np.choose(self.fold, by_fold))
 
 
-def _rank_rows(columns: list[Floats]) -> Indices:
+def _rank_rows(columns: list[np.ndarray]) -> Indices:
     """Number the distinct rows of some columns in sorted order. Missing values count as equal."""
     ranks = np.zeros(columns[0].size, np.intp)
     for column in columns:
@@ -49,7 +49,7 @@ def make_folds(
     """
     roles = np.broadcast_arrays(likelihood.offset, likelihood.var_weights, likelihood.y)[:2]
     cell = _rank_rows([*inputs.T, *roles])
-    keys = [cell, likelihood.y, *getattr(likelihood, "bounds", ())]
+    keys: list[np.ndarray] = [cell, likelihood.y, *getattr(likelihood, "bounds", ())]
     if groups is not None:
         keys.append(groups)
     _, rows, merged = np.unique(_rank_rows(keys), return_index=True, return_inverse=True)

@@ -93,7 +93,7 @@ class _Stage(NamedTuple):
             [booster.booster.n_trees for booster in boosters],
             np.mean(fitted, axis=0),
             folds.held_out(fitted),
-            folds.weights * (values - start.values),
+            folds.weights * (values - np.asarray(start.values)),
         )
 
 

@@ -167,4 +167,4 @@ def as_arrays(trees: Sequence[TreeText], factor: float) -> Trees:
 def gains_by_input(trees: Sequence[TreeText], n_inputs: int) -> Floats:
     """Sum the fall in the training loss over the splits of each input."""
     features = _joined(trees, "split_feature", int)
-    return np.bincount(features, _joined(trees, "split_gain", float), n_inputs)
+    return np.bincount(features, _joined(trees, "split_gain", float), n_inputs).astype(float)
