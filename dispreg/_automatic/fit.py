@@ -7,29 +7,20 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from dispreg._automatic.candidates import candidate_families
-from dispreg._automatic.columns import read_columns
-from dispreg._automatic.dates import with_date_parts
-from dispreg._automatic.groups import (
-    RowGroups,
-    counting_each_group_once,
-    share_their_y,
-    with_group_column,
-)
-from dispreg._automatic.random_effects import random_effects, without_training_levels
+from dispreg._automatic.random_effects import without_training_levels
+from dispreg._automatic.reading import Inputs, read_inputs
 from dispreg._automatic.search import Choice, Search
+from dispreg._boosting.fit import boost
 from dispreg._checks import is_auto, listed
-from dispreg._data.censoring import check_informative, within_range
-from dispreg._data.observations import Observations
+from dispreg._data.censoring import within_range
 from dispreg._data.partitions import is_dask
 from dispreg._distributions.affine import ScaledLink
 from dispreg._distributions.links import Log
 from dispreg._fitting.attempt import Attempt
-from dispreg._fitting.columns import categorical_columns, reference_levels
 from dispreg._fitting.combinations import Feature
 from dispreg._fitting.fallbacks import fall_back_if_rejected
 from dispreg._fitting.fit import FitResult, fitting, infer_and_report
-from dispreg._fitting.mistakes import index_note
-from dispreg._fitting.reading import make_sample, read_data
+from dispreg._fitting.reading import make_sample
 from dispreg._fitting.report import Report
 from dispreg._fitting.spec import ModelSpec
 from dispreg._linalg.joint import MEAN
@@ -56,18 +47,7 @@ class AutomaticSpec:
     family: Any
     seeks_products: bool
     random_state: Any
-
-
-def _with_groups(data: Observations, groups: Any) -> tuple[Observations, RowGroups | None, bool]:
-    """Read the user's groups, and tell whether they can have a random effect."""
-    if groups is None:
-        return data, None, False
-    row_groups = RowGroups.read(groups, data)
-    codes = row_groups.of(data.table)
-    # Without any noise within the groups, a random effect would leave the dispersion at zero.
-    if share_their_y(data, codes):
-        return counting_each_group_once(data, codes), row_groups, False
-    return with_group_column(data), row_groups, True
+    boosts: bool = False
 
 
 def fit_automatic(
@@ -78,57 +58,58 @@ def fit_automatic(
     if is_dask(X):
         spec = spec.using({Feature.DASK: "Dask"})
     with fitting(spec):
-        # Making a sample without terms checks the offset and the weights, and gives their warnings.
-        data = read_data(spec, X, y, sample_weight)
-        check_informative(data)
-        data, date_warnings = with_date_parts(spec, data)
-        data, row_groups, has_group_effect = _with_groups(data, groups)
-        bare = make_sample(spec, data)
-        data = bare.data.counted_as(spec.weight_type)
-        categorical = categorical_columns(spec, data.table.without_computed())
-        references = reference_levels(spec, data.table)
-        reserved = bare.roles.positions
-        if has_group_effect:
-            reserved = reserved | {data.table.n_columns - 1}
-        columns, column_warnings = read_columns(data, categorical, references, reserved)
-        effects = random_effects(columns, row_groups if has_group_effect else None, data.table)
-        column_warnings += date_warnings
-
-        has_offset = spec.offset is not None
-        var_weights = bare.likelihood.var_weights
-        candidates = candidate_families(automatic.family, data, var_weights, has_offset)
+        inputs = read_inputs(spec, X, y, sample_weight, groups)
+        candidates = candidate_families(
+            automatic.family,
+            inputs.data.counted_as(spec.weight_type),
+            inputs.bare.likelihood.var_weights,
+            has_offset=spec.offset is not None,
+        )
         workers = spec.workers.for_sample(0, *(candidate.family for candidate in candidates))
         rng = check_random_state(automatic.random_state)
         search = Search(
-            bare.data, columns, spec, automatic.seeks_products, rng, workers, row_groups, effects
+            inputs.data,
+            inputs.columns,
+            spec,
+            automatic.seeks_products,
+            rng,
+            workers,
+            inputs.groups,
+            inputs.effects,
         )
         choice = search.run(candidates)
 
         spec = spec.with_family(choice.winner.family, {})
         attempt = Attempt(spec, choice.trial.sample, choice.trial.solution(), Report())
         attempt = fall_back_if_rejected(attempt)
+        result = _report(attempt, choice, inputs, chose_family=is_auto(automatic.family))
+        if not automatic.boosts:
+            return result
+        codes = inputs.groups and inputs.groups.of(attempt.sample.table)
+        return boost(result, attempt, codes, seed=int(rng.randint(2**31 - 1)))
 
-        # A warning that y does not suit the family is dropped if the search chose that family,
-        # because the user could not act on it.
-        chose_family = is_auto(automatic.family)
-        bare_winner = make_sample(spec, within_range(bare.data, spec.family.response_range))
-        if chose_family and bare_winner.y_is_doubted:
-            input_report = bare.report
-        else:
-            input_report = bare_winner.report
-        index_warning = index_note(data.table, y=y, sample_weight=sample_weight, groups=groups)
-        sample = replace(
-            attempt.sample,
-            report=Report.of_warnings(index_warning, *column_warnings) + input_report,
-            y_is_doubted=attempt.sample.y_is_doubted or chose_family,
-        )
-        report = _search_report(choice, attempt) + attempt.report
-        result = infer_and_report(replace(attempt, sample=sample, report=report))
-        model = replace(
-            without_training_levels(result.model), bounds=_predictor_bounds(attempt.iterate)
-        )
-        family_attributes = {"family_": choice.winner.argument, "family_scores_": choice.scores}
-        return replace(result, model=model, attributes=result.attributes | family_attributes)
+
+def _report(attempt: Attempt, choice: Choice, inputs: Inputs, chose_family: bool) -> FitResult:
+    """Build the additive model, with the warnings about the input and the search's findings."""
+    spec = attempt.spec
+    # A warning that y does not suit the family is dropped if the search chose that family, because
+    # the user could not act on it.
+    bare_winner = make_sample(spec, within_range(inputs.bare.data, spec.family.response_range))
+    bare = inputs.bare if chose_family and bare_winner.y_is_doubted else bare_winner
+    sample = replace(
+        attempt.sample,
+        report=inputs.report + bare.report,
+        y_is_doubted=attempt.sample.y_is_doubted or chose_family,
+    )
+    report = _search_report(choice, attempt) + attempt.report
+    result = infer_and_report(replace(attempt, sample=sample, report=report))
+    model = without_training_levels(result.model)
+    family_attributes = {"family_": choice.winner.argument, "family_scores_": choice.scores}
+    return replace(
+        result,
+        model=replace(model, bounds=_predictor_bounds(attempt.iterate)),
+        attributes=result.attributes | family_attributes,
+    )
 
 
 def _predictor_bounds(iterate: Iterate) -> dict[int, tuple[float, float]]:
