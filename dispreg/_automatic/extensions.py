@@ -32,8 +32,8 @@ _ROWS_PER_ADDED_COEFFICIENT = 12
 _MOST_ADDED = 400
 # Terms are refined only on at least this many rows.
 _ROWS_FOR_FINER_TERMS = 1000
-# A fit with finer terms or a varying shape updates its variances at most this often. Its other terms
-# have settled already, and further rounds took up to half of the whole search.
+# A fit with finer terms or a varying shape updates its variances at most this often. Its other
+# terms have settled already, and further rounds took up to half of the whole search.
 _MOST_ROUNDS = 4
 # Skewness and tail weight may vary with at most this many of the strongest columns, because the
 # data say least about those parameters.

@@ -18,7 +18,7 @@ from dispreg._terms.training_levels import TrainingLevels
 from dispreg._typing import Indices
 
 # This is the name of the groups in the summary and in the fitted attributes.
-GROUPS = "groups"
+_LABEL = "groups"
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class RowGroups:
         """Return the random intercept, for a table whose last column stands for the groups."""
         columns = (table.n_columns - 1,)
         levels = list(range(1, self.by_source_row.max() + 2))
-        factor = TrainingLevels(GROUPS, columns, levels, 0, False, -1, read_codes=self.of)
-        return FittedRandomEffect(f"re({GROUPS})", columns, factor, GROUPS)
+        factor = TrainingLevels(_LABEL, columns, levels, 0, False, -1, read_codes=self.of)
+        return FittedRandomEffect(f"re({_LABEL})", columns, factor, _LABEL)
 
 
 def share_their_y(data: Observations, codes: Indices) -> bool:
@@ -59,7 +59,7 @@ def counting_each_group_once(data: Observations, codes: Indices) -> Observations
 
 
 def with_group_column(data: Observations) -> Observations:
-    column = ComputedColumn(GROUPS, ("number", 0.0), is_category=True)
+    column = ComputedColumn(_LABEL, ("number", 0.0), is_category=True)
     computed = [*computed_columns(data.table), column]
     return data._replace(
         table=learn_columns(data.table.without_computed(), computed, data.weights, ())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dispreg._automatic.columns import UsableColumns, equal_share
-from dispreg._automatic.groups import GROUPS, RowGroups
+from dispreg._automatic.groups import RowGroups
 from dispreg._automatic.trials import Trial
 from dispreg._data.table import Table
 from dispreg._inference.fitted_model import FittedModel
@@ -76,10 +76,12 @@ def _agreement_within_levels(codes: Indices, trial: Trial) -> tuple[float, float
     """Test whether the mean's scores agree within levels, in a fit without their random effect.
 
     The results are the z-score of the sum of the products of two scores of one level, and the
-    degrees of freedom that effects with the scores' intraclass correlation would take.
+    degrees of freedom that effects with the scores' intraclass correlation would take. Rows with
+    the code -1 are left out.
     """
     weights = trial.sample.likelihood.weights
-    scores = trial.iterate.evaluation.terms.score[MEAN] / weights
+    evaluation = trial.iterate.evaluation
+    scores = evaluation.terms.score[MEAN] / np.sqrt(weights * evaluation.row_information[MEAN])
     scores /= np.sqrt(np.average(scores**2, weights=weights)) or 1
     counts, sums, squares, fourth_powers = (
         np.bincount(codes + 1, weights * scores**power)[1:] for power in (0, 1, 2, 4)
@@ -96,11 +98,17 @@ def _agreement_within_levels(codes: Indices, trial: Trial) -> tuple[float, float
 def supported_effects(effects: Sequence[FittedRandomEffect], trial: Trial) -> SupportedEffects:
     """Keep the categories whose levels differ, and the groups, for which curves may have stood."""
     table = trial.sample.table
+    term_by_columns = {term.term.columns: term for term in trial.sample.encodings[MEAN].terms}
     terms = []
     total_edf = 0.0
     for effect in effects:
-        z, edf = _agreement_within_levels(effect.factor.codes(Covariates(table)), trial)
-        is_of_groups = effect.columns[0] >= table.n_inputs and effect.key == GROUPS
+        codes = effect.factor.codes(Covariates(table))
+        stand_in = term_by_columns.get(effect.columns)
+        if stand_in is not None and (is_unlisted := stand_in.unseen_rows(table)) is not None:
+            # The commonest levels have effects already, so their scores cannot agree.
+            codes = np.where(is_unlisted, codes, -1)
+        z, edf = _agreement_within_levels(codes, trial)
+        is_of_groups = effect.columns[0] >= table.n_inputs
         if z > _LEAST_Z or is_of_groups:
             terms.append(effect)
             total_edf += edf

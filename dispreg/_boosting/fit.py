@@ -49,7 +49,8 @@ def boost(result: FitResult, attempt: Attempt, groups: Indices | None, seed: int
     free = [part for part, encoding in enumerate(model.encodings) if encoding.term_of.size]
     # A row that is alone in its level has that level's unknown effect in its held-out residual.
     is_alone = is_alone_in_its_level(attempt.iterate)[folds.rows]
-    judged = replace(likelihood, weights=np.where(is_alone, _IGNORED_SHARE, 1) * folds.weights)
+    folds = folds._replace(weights=np.where(is_alone, _IGNORED_SHARE, 1) * folds.weights)
+    judged = replace(likelihood, weights=folds.weights)
     boosted = boost_parts(learner, folds, judged, start, free) if learner.can_split else None
     if boosted is None:
         return _without_trees(result, "none were kept, because held-out rows showed no clear gain")
