@@ -320,7 +320,7 @@ class UnitNormal(families.Normal):
 
 def fit_trial(family, X, y):
     data = read_observations(Table(X), y, None)
-    terms = read_columns(data, (), ())[0].terms(5, 5)
+    terms = read_columns(data, (), {}, ())[0].terms(5, 5)
     spec = TrialSpec(family, {"mean": terms}, Auto()._specification())
     with fitting_context():
         return Trial.fit(spec.sample(data), most_rounds=200)
@@ -362,7 +362,7 @@ def test_the_leave_one_out_losses_are_near_those_of_refits():
         coef = np.r_[maximise(start, Limits(50, 1e-8)).coef[:-1], trial.iterate.coef[-1]]
         alone = problem.rows.take_rows(np.array([row]))
         exact.append(alone.log_likelihood(alone.at(coef).objective))
-    found = trial.losses().log_likelihood
+    found = trial.losses(None).log_likelihood
     assert np.corrcoef(found, exact)[0, 1] > 0.995
     assert found.mean() == pytest.approx(np.mean(exact), abs=0.03)
 

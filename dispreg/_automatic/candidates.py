@@ -23,6 +23,8 @@ _LARGEST_MEDIAN_COUNT = 100
 # Families with a flexible tail are not tried if one value of y holds this share of the rows,
 # because their density would turn into a spike on that value.
 _MANY_TIES = 0.2
+# If a floor or a ceiling holds this share of the rows, only families with such an end are tried.
+_MOST_OF_THE_ROWS = 0.3
 # A family with one shape parameter is tried from this many rows on, since a tail cannot be
 # estimated from a few dozen.
 _ROWS_FOR_ONE_SHAPE = 50
@@ -128,6 +130,13 @@ def _most_shape_parameters(data: Observations) -> int:
     return 1 if n < _ROWS_FOR_TWO_SHAPES else 2
 
 
+def _largest_pile_above_zero(data: Observations) -> float:
+    """The largest share of the rows that lie at an end of y, other than at a least value of 0."""
+    y = data.y
+    ends = [y.max()] if y.min() == 0 else [y.min(), y.max()]
+    return max(float(np.average(y == end, weights=data.weights)) for end in ends)
+
+
 def _censored_families(data: Observations) -> list[Any]:
     """The continuous families whose range the bounds allow. Only exact rows show a tail's shape."""
     assert data.bounds is not None
@@ -167,8 +176,11 @@ def _suitable_families(data: Observations, var_weights: PerRow, has_offset: bool
     n_shapes = _most_shape_parameters(data)
     suitable = count_families + _proportion_families(y)
     # An offset moves the mean without limit, so it does not go with a floor or a ceiling.
-    if not has_offset:
-        suitable += heaped_families(data)
+    heaped = [] if has_offset else heaped_families(data)
+    suitable += heaped
+    # Under any other continuous family the dispersion collapses on so large a pile.
+    if heaped and _largest_pile_above_zero(data) >= _MOST_OF_THE_ROWS:
+        return [*suitable, "normal"]
     if y.min() > 0:
         suitable += ["gamma", "lognormal", "weibull"]
         if n_shapes >= 1:

@@ -86,6 +86,7 @@ class UsableColumns:
     """A summary of each column of X that varies, by the column's position."""
 
     summaries: dict[int, NumberScale | LevelCounts]
+    most_knots: int = _MOST_KNOTS_PER_CURVE
 
     def __len__(self) -> int:
         return len(self.summaries)
@@ -141,7 +142,7 @@ class UsableColumns:
             # A curve with two knots is a straight line.
             return 2
         equal_share = _TOTAL_KNOTS // max(len(self), 1)
-        return int(np.clip(equal_share, _LEAST_KNOTS_PER_CURVE, _MOST_KNOTS_PER_CURVE))
+        return int(np.clip(equal_share, _LEAST_KNOTS_PER_CURVE, self.most_knots))
 
     def _levels_per_column(self) -> int:
         """The largest cap on a column's levels that keeps all the levels within their total."""

@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dispreg._automatic.columns import UsableColumns
 from dispreg._automatic.interactions import promising_products
-from dispreg._automatic.trials import Model, TrialSpec
+from dispreg._automatic.trials import Model, Trial, TrialSpec
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._selection.criteria import Criterion
 from dispreg._terms.basis import FittedSpline
 from dispreg._terms.shrunk import FittedProduct, NumberScale
+from dispreg._terms.term import band_of
 from dispreg.terms import FittedTerm
 
 # A curve in a product starts with at most this many knots.
@@ -17,9 +20,11 @@ _PRODUCT_KNOTS = 7
 _PRODUCT_LEVELS = 12
 # One round adds at most this many products to a part, which bounds the size of the next fit.
 _PRODUCTS_PER_ROUND = 8
-# A term is too coarse if its effective degrees of freedom are over this share of its coefficients,
-# since its penalty then no longer decides its smoothness.
-_MOST_SHARE_USED = 0.6
+# A term is too coarse if the residuals' chi-square on its finer basis exceeds its degrees of freedom
+# by this many standard deviations, and by this share of the rows. A refit for a smaller gain took up
+# to half of the search, and changed the CRPS by under 0.5%.
+_LEAST_Z = 4.0
+_LEAST_GAIN = 0.01
 # A curve that is too coarse gets this many times the knots, as long as each has this many rows.
 _FINER_CURVE = 4
 _ROWS_PER_KNOT = 12
@@ -68,33 +73,50 @@ def with_more_products(model: Model, columns: UsableColumns) -> TrialSpec | None
 
 def _finer(term: FittedTerm, columns: UsableColumns, n_rows: float) -> tuple[FittedTerm, int]:
     """A term with more knots or levels, and about how many coefficients that adds."""
+    if not isinstance(term, FittedProduct | FittedSpline):
+        return term, 0
     summaries = [columns.summaries[position] for position in term.columns]
     if isinstance(term, FittedProduct):
         margins = [summary.margin(_FINE_MARGIN) for summary in summaries]
         return replace(term, margins=margins, n_fine=_FINE_PRODUCT), _FINE_PRODUCT
     (summary,) = summaries
-    if not (isinstance(term, FittedSpline) and isinstance(summary, NumberScale)):
-        return term, 0
+    assert isinstance(summary, NumberScale)
     n_knots = term.to_splines.shape[1]
     finer = summary.margin(min(_FINER_CURVE * n_knots, int(n_rows / _ROWS_PER_KNOT)))
     return finer, finer.to_splines.shape[1] - n_knots
 
 
+def _excess_chi_square(term: FittedTerm, trial: Trial, edf_fitted: float) -> tuple[float, int]:
+    """The score statistic of a term's whole basis in the mean, less its degrees of freedom."""
+    evaluation = trial.iterate.evaluation
+    score = evaluation.terms.score[MEAN]
+    information = evaluation.row_information[MEAN]
+    band = band_of(term, trial.sample.table)
+    totals = band.totals(score)
+    solution, _, rank, _ = np.linalg.lstsq(band.cross(band, information), totals, rcond=1e-10)
+    # The scores' own variance is used, since the family need not be true.
+    variance = np.sum(score**2 / trial.sample.likelihood.weights) / information.sum()
+    return float(totals @ solution / variance - (rank - edf_fitted)), int(rank)
+
+
 def with_finer_terms(model: Model, columns: UsableColumns) -> Model:
-    """Refine the mean's curves and products that use most of their coefficients, if AIC falls."""
+    """Refine the mean's curves and products whose residuals show more detail, if AIC falls."""
     spec, trial = model
     n_rows = trial.sample.problem.n
     if n_rows < _ROWS_FOR_FINER_TERMS or not trial.has_converged or columns.are_many:
         return model
-    shares = trial.shares_used()
-    encoded_terms = trial.sample.encodings[MEAN].terms
-    # A term of one or two coefficients is used whole by any clear effect, however smooth.
-    coarse = [e for e in encoded_terms if e.size > 2 and shares[MEAN, e.index] > _MOST_SHARE_USED]
+    edf = trial.term_edf()
+    promising = []
+    for encoded in trial.sample.encodings[MEAN].terms:
+        finer, n_added = _finer(encoded.term, columns, n_rows)
+        if n_added > 0:
+            excess, df = _excess_chi_square(finer, trial, edf[MEAN, encoded.index])
+            if excess > max(_LEAST_Z * np.sqrt(2 * df), _LEAST_GAIN * n_rows):
+                promising.append((round(excess, 4), n_added, finer))
     room = min(n_rows / _ROWS_PER_ADDED_COEFFICIENT, _MOST_ADDED)
     replacements = {}
-    for encoded in sorted(coarse, key=lambda encoded: -round(shares[MEAN, encoded.index], 6)):
-        finer, n_added = _finer(encoded.term, columns, n_rows)
-        if 0 < n_added <= room:
+    for _, n_added, finer in sorted(promising, key=lambda entry: -entry[0]):
+        if n_added <= room:
             replacements[finer.columns] = finer
             room -= n_added
     if not replacements:

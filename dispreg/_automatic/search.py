@@ -28,6 +28,9 @@ _FAMILY_ROWS = 3000
 # The families are compared on at most this many of the strongest columns, which keeps their fits
 # quick. Weaker columns hardly change the distribution of the residuals.
 _FAMILY_COLUMNS = 15
+# On a subsample the families are compared with curves of at most this many knots, which halves the
+# time of the comparison.
+_FAMILY_KNOTS = 8
 # Products are sought on about this many rows at most, which bounds the time of the refits. An
 # interaction too weak to show in so many rows adds little to a prediction.
 _PRODUCT_ROWS = 15_000
@@ -108,8 +111,10 @@ class Search:
         """Compare the families, add products to the best, and fit it to all the rows."""
         rows = self._subsample(_FAMILY_ROWS)
         family_columns, product_columns = self._rank_columns(candidates[0].family, rows)
+        if rows is not self.data:
+            family_columns = replace(family_columns, most_knots=_FAMILY_KNOTS)
         results = self._compare_families(candidates, rows, family_columns, products=[])
-        # A fit from the comparison can start a later fit only if it had all the columns.
+        # A fit from the comparison can start a later fit only if it had the same terms.
         had_all_columns = family_columns is self.columns
         starts = [result.term_starts if had_all_columns else None for result in results]
 

@@ -157,10 +157,10 @@ class Trial:
         }
         return TermStarts(by_term, effects_at(self.iterate))
 
-    def shares_used(self) -> dict[TermKey, float]:
-        """Each term's effective degrees of freedom, as a share of its coefficients."""
+    def term_edf(self) -> dict[TermKey, float]:
+        """Each term's effective degrees of freedom."""
         edf = self.iterate.remember("edf", Iterate.edf)
-        return {key: float(edf[places].mean()) for key, places in self._positions_by_term.items()}
+        return {key: float(edf[places].sum()) for key, places in self._positions_by_term.items()}
 
     def column_strengths(self) -> dict[int, float]:
         """The squared size of each column's main effects in all parts, in information units."""

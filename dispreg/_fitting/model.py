@@ -25,6 +25,10 @@ from dispreg._terms.encoding import PartEncoding
 from dispreg._terms.shrunk import ShrunkLevels
 from dispreg._typing import Floats
 
+# If a term gives an effect to less than this share of the rows, the fitted dispersion holds most of
+# its variance. A mixture for the rest made the quantiles of most rows 20 times slower.
+_LEAST_SHARE_WITH_EFFECT = 0.5
+
 
 class Criteria(NamedTuple):
     """``edf`` has each coefficient's effective degrees of freedom."""
@@ -97,8 +101,11 @@ def _level_variances(
             margins = getattr(encoded.term, "margins", [encoded.term])
             if not any(isinstance(margin, ShrunkLevels) for margin in margins):
                 continue
+            share_with_effect = case_weights @ band.values.any(axis=1)
+            if share_with_effect < _LEAST_SHARE_WITH_EFFECT:
+                continue
             if len(margins) == 1:
-                mean_square = case_weights @ band.values.any(axis=1)
+                mean_square = share_with_effect
             else:
                 mean_square = band.cross(band, case_weights).trace()
             variances[part, encoded.index] = float(mean_square / encoded.smoothing[0])

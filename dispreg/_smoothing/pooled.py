@@ -6,7 +6,7 @@ Each round takes a scoring step on the restricted likelihood times that prior, f
 each part.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -79,17 +79,45 @@ class Start(NamedTuple):
     lacks_terms: bool = False
 
 
-def part_covariances(iterate: Iterate) -> list[Floats] | None:
-    """Invert each part's block of the expected information per row, smoothing included."""
+def _part_informations(iterate: Iterate) -> list[Floats]:
+    """Return each part's block of the expected information per row, without the smoothing."""
+    return list(map(iterate.evaluation.part_information, range(len(iterate.layout.parts))))
+
+
+def _solve_by_part(
+    iterate: Iterate, informations: list[Floats], right_sides: Iterable[Floats]
+) -> list[Floats] | None:
+    """Solve a system in each part's information, under the iterate's smoothing."""
     ridge = iterate.problem.ridge[iterate.columns]
-    covariances = []
-    for part, span in enumerate(iterate.layout.parts):
-        information = iterate.evaluation.part_information(part) + np.diag(ridge[span])
-        inverse = solve_definite(information, np.eye(len(information)))
-        if inverse is None:
+    solutions = []
+    for span, information, right in zip(
+        iterate.layout.parts, informations, right_sides, strict=True
+    ):
+        solution = solve_definite(information + np.diag(ridge[span]), right)
+        if solution is None:
             return None
-        covariances.append(inverse)
-    return covariances
+        solutions.append(solution)
+    return solutions
+
+
+def part_covariances(
+    iterate: Iterate, informations: list[Floats] | None = None
+) -> list[Floats] | None:
+    """Invert each part's block of the expected information per row, smoothing included."""
+    informations = informations or _part_informations(iterate)
+    return _solve_by_part(iterate, informations, (np.eye(len(block)) for block in informations))
+
+
+def _scoring_step(iterate: Iterate, informations: list[Floats]) -> Iterate | None:
+    """Step in all parts with informations that are already known, or return None if that fails.
+
+    After a change of the variances this is nearly as good as Newton's method, whose new
+    cross-products took over half of the time of a fit.
+    """
+    gradients = (iterate.gradient[span] for span in iterate.layout.parts)
+    steps = _solve_by_part(iterate, informations, gradients)
+    moved = steps and iterate.moved(iterate.coef + np.concatenate(steps))
+    return moved if moved and moved.objective >= iterate.objective else None
 
 
 @dataclass(frozen=True)
@@ -274,12 +302,18 @@ def fit_pooled(
         iterate = maximise(iterate, rough_limits, partial(PartsStep, MEAN, MEAN))
     n_iter = 0
     rows = problem.rows
+    informations: list[Floats] = []
     for round_number in range(most_rounds):
-        iterate = maximise(iterate.ended(Status.MAX_ITER, 0), rough_limits, step)
-        n_iter += iterate.n_iter
-        if iterate.status not in _CAN_CONTINUE:
-            return iterate
-        covariances = part_covariances(iterate)
+        if informations and not is_crowded and (moved := _scoring_step(iterate, informations)):
+            iterate = moved
+            n_iter += 1
+        else:
+            iterate = maximise(iterate.ended(Status.MAX_ITER, 0), rough_limits, step)
+            n_iter += iterate.n_iter
+            if iterate.status not in _CAN_CONTINUE:
+                return iterate
+        informations = _part_informations(iterate)
+        covariances = part_covariances(iterate, informations)
         if covariances is None:
             return iterate.ended(Status.STALLED, n_iter)
         variances, is_settled = variances.update(iterate, covariances)
