@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import saved_catalogue
+import saved_features
 import saved_models
 import skops.io
 from numpy.testing import assert_allclose
@@ -23,6 +24,7 @@ from dispreg._persistence import versioned
 
 SAVED = sorted(saved_models.FOLDER.glob("*.pickle"))
 CATALOGUE = saved_catalogue.models()
+FEATURES = sorted(saved_features.FOLDER.glob("*.pickle"))
 LOADER = "dispreg._estimators.persistence.restore"
 
 
@@ -115,7 +117,7 @@ def test_a_pickle_names_one_loader_and_public_classes(released):
             return super().find_class(module, name)
 
     search = saved_catalogue.search().fit(*saved_catalogue.data("gamma"))
-    newest = [pickle.loads(path.read_bytes()) for path in SAVED]
+    newest = [pickle.loads(path.read_bytes()) for path in SAVED + FEATURES]
     Recorder(io.BytesIO(pickle.dumps([released[0], search, *newest]))).load()
     modules = dispreg, families, metrics, dispreg.penalties
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
@@ -156,6 +158,18 @@ def test_saved_models_keep_opening(path):
     data = skops.io.dumps(model)
     again = skops.io.loads(data, trusted=skops.io.get_untrusted_types(data=data))
     assert_allclose(outputs(again), outputs(model))
+
+
+@pytest.mark.parametrize("path", FEATURES, ids=lambda path: path.stem)
+def test_formulas_dates_ceilings_groups_and_trees_keep_opening(path):
+    models = pickle.loads(path.read_bytes())
+    data = skops.io.dumps(models)
+    again = skops.io.loads(data, trusted=skops.io.get_untrusted_types(data=data))
+    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
+        assert_allclose(saved_features.outputs(models[name]), expected, 1e-7, 1e-10)
+        assert_allclose(saved_features.outputs(again[name]), expected, 1e-7, 1e-10)
+    assert "Boosted trees explain" in str(models["trees"].summary())
+    assert isinstance(models["ceiling"].family_, families.Rescaled)
 
 
 def test_an_older_format_is_migrated_and_a_newer_one_refused(monkeypatch):

@@ -20,9 +20,9 @@ _PRODUCT_KNOTS = 7
 _PRODUCT_LEVELS = 12
 # One round adds at most this many products to a part, which bounds the size of the next fit.
 _PRODUCTS_PER_ROUND = 8
-# A term is too coarse if the residuals' chi-square on its finer basis exceeds its degrees of freedom
-# by this many standard deviations, and by this share of the rows. A refit for a smaller gain took up
-# to half of the search, and changed the CRPS by under 0.5%.
+# A term is too coarse if the residuals' chi-square on its finer basis exceeds its degrees of
+# freedom by this many standard deviations, and by this share of the rows. A refit for a smaller
+# gain took a fifth of the search on a table of check times, and left its CRPS as it was.
 _LEAST_Z = 4.0
 _LEAST_GAIN = 0.01
 # A curve that is too coarse gets this many times the knots, as long as each has this many rows.

@@ -85,7 +85,7 @@ def fit_automatic(
         result = _report(attempt, choice, inputs, chose_family=is_auto(automatic.family))
         if not automatic.boosts:
             return result
-        codes = inputs.groups and inputs.groups.of(attempt.sample.table)
+        codes = None if inputs.groups is None else inputs.groups.of(attempt.sample.table)
         return boost(result, attempt, codes, seed=int(rng.randint(2**31 - 1)))
 
 

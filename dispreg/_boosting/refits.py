@@ -48,7 +48,7 @@ def _effects_of_unseen_levels(iterate: Iterate, is_fitted: Mask) -> PerRow:
     for band, precision, effect in zip(
         design.bands, mode.precision, design.contributions(mode.values), strict=True
     ):
-        is_unseen = band.predict(1.0 * (band.totals(1.0 * is_fitted) == 0))
+        is_unseen = band.predict((band.totals(is_fitted.astype(float)) == 0).astype(float))
         of_other_rows = band.totals(mode.weight)[band.start] - mode.weight
         total += is_unseen * (effect - terms.score[MEAN] / (np.abs(of_other_rows) + precision))
     return total

@@ -15,8 +15,8 @@ WEIGHT_TYPES = ("frequency", "sampling")
 # This advice follows the error for a y of two columns, and covers the two usual reasons for one.
 _TWO_COLUMN_ADVICE = (
     " For successes and failures, pass the proportion of successes as y, and the number of trials "
-    "as a column of X that var_weights names. For lower and upper bounds, set censored=True in a "
-    "JointMeanDispersionRegressor or a SmoothICRegressor."
+    "as a column of X that var_weights names. For lower and upper bounds, set censored=True in any "
+    "estimator but RobustDERegressor."
 )
 
 

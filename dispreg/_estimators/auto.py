@@ -59,8 +59,8 @@ class AutoDispersionRegressor(DispersionRegressor):
     family_ : str or Family
         The chosen family: its name, or an instance if it has none.
     family_scores_ : dict of ndarray
-        For each ``family`` tried, its leave-one-out ``crps`` and ``log_likelihood`` per row, and
-        whether it was ``chosen``. They are NaN for a fit that failed.
+        For each ``family`` tried, its held-out ``crps`` and ``log_likelihood`` per row, and whether
+        it was ``chosen``. They are NaN for a fit that failed, and a censored y has no CRPS.
     {attributes}
 
     Examples

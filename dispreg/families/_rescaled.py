@@ -214,8 +214,9 @@ class Rescaled(Family):
         return float(self._scale.y(z)), weight
 
     def includes_family(self, other: Family) -> bool:
-        is_alike = isinstance(other, Rescaled) and other._scale == self._scale
-        return is_alike and self.base.includes_family(other.base)  # type: ignore[attr-defined]
+        if not isinstance(other, Rescaled) or other._scale != self._scale:
+            return False
+        return self.base.includes_family(other.base)
 
     def special_cases(self) -> Iterable[tuple[Family, bool]]:
         return [(self._with_base(case), is_end) for case, is_end in self.base.special_cases()]
