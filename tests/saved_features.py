@@ -30,7 +30,7 @@ NEW = pd.DataFrame(
 
 def sales(n=600):
     rng = np.random.default_rng(0)
-    shop = rng.integers(120, size=n)
+    shop = np.arange(n) % 120
     X = pd.DataFrame(
         {
             "a": rng.uniform(-1, 1, n),
@@ -48,14 +48,18 @@ def fitted_models():
     X, y = sales()
     formula = "poly(a, 2) + log(b + 2) + (a | region) + (1 | region:shop)"
     numbers = X[["a", "b"]]
-    wave = np.sin(9 * X.a * X.b) + np.random.default_rng(1).normal(0, 0.3, len(X))
+    wave = np.sin(7 * X.a * X.b) + np.random.default_rng(1).normal(0, 0.3, len(X))
+    # The later rows get shops that occur once, one of which the new rows have.
+    with_singles = X.shop.mask(X.index >= 390, "single " + X.index.astype(str))
+    with_singles[599] = "new"
     return {
         "formula": Joint(penalty=None, mean_features=formula, dispersion_features="b").fit(X, y),
         "dates and levels": Auto("normal", interactions=False).fit(X[["shop", "sold"]], y),
+        "hashed levels": Auto("normal").fit(X[["shop"]].assign(shop=with_singles), y),
         "ceiling": Auto().fit(numbers, np.clip(y, -1, 1.5)),
         "groups": Auto("normal").fit(numbers, y, groups=X.region),
         "trees": Auto("normal", False, random_state=0, boosting=True).fit(
-            numbers[:300], wave[:300]
+            numbers[:150], wave[:150]
         ),
     }
 

@@ -112,6 +112,21 @@ def test_identifiers_take_their_variance_with_them_and_are_not_saved():
     assert model.predict_distribution(X.tail(1)).var() == pytest.approx(10, rel=0.25)
 
 
+def test_levels_seen_once_are_known_again_by_their_hashes():
+    rng = np.random.default_rng(0)
+    college = np.concatenate([np.repeat(np.arange(200), 2), 200 + np.arange(400)])
+    X = pd.DataFrame({"college": [f"College {k:03} of Arts" for k in college]})
+    y = rng.normal(0, 3, 600)[college] + rng.normal(size=college.size)
+    saved = pickle.dumps(Auto("normal").fit(X, y))
+    assert not any(name.encode() in saved for name in X.college[400:])
+    model = pickle.loads(saved)
+    # One row is shrunk by the share 9 / (9 + 1) of the variance that lies between the colleges.
+    slope = np.polyfit(y[400:], model.predict(X[400:].map(str.upper)), 1)[0]
+    assert slope == pytest.approx(0.9, abs=0.04)
+    with pytest.raises(ValueError, match="only their hashes"):
+        export.to_sql(model, "t")
+
+
 def test_a_curve_with_many_turns_gets_more_knots():
     rng = np.random.default_rng(0)
     X = rng.uniform(size=(3000, 1))

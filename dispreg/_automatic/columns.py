@@ -73,6 +73,10 @@ _ZERO_PADDED = re.compile(r"0\d+")
 Margin = FittedSpline | ShrunkLevels
 
 
+def _is_large(counts: LevelCounts) -> bool:
+    return counts.mass.size > _MOST_ORDINARY_LEVELS
+
+
 def equal_share(sizes: Sequence[int], total: int) -> int:
     """The largest cap on each of some sizes that keeps their sum within a total."""
     rising = np.sort(sizes)
@@ -128,7 +132,7 @@ class UsableColumns:
         return {
             position: summary
             for position, summary in self.summaries.items()
-            if isinstance(summary, LevelCounts) and summary.mass.size > _MOST_ORDINARY_LEVELS
+            if isinstance(summary, LevelCounts) and _is_large(summary)
         }
 
     def _ordinary(self) -> "UsableColumns":
@@ -242,7 +246,8 @@ def _category_notes(
     values, codes = table.factorised(position)
     if len(values) == 1:
         return []
-    doubt = doubt_about_text(Covariates(table, categorical), position)
+    uses_every_level = counts is not None and _is_large(counts) and counts.identifiers_may_recur
+    doubt = doubt_about_text(Covariates(table, categorical), position, uses_every_level)
     if doubt and table.numerals(position).is_ambiguous.any():
         example = table.first_cell(position, table.numerals(position).is_ambiguous)
         doubt = (
@@ -254,7 +259,7 @@ def _category_notes(
             doubt = f"X's {name} has a different level in every row."
         return [f"{doubt} No value repeats, so it was left out."] if doubt else []
     treatment = "It has been taken as categories."
-    if counts.every.omits_singles:
+    if counts.every.omits_singles and not uses_every_level:
         treatment = (
             f"Its {len(counts.identifiers)} values that occur once were left out of the saved "
             f"model, which has an effect for each of the other {counts.mass.size}."

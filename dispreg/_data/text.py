@@ -41,10 +41,13 @@ def _are_classes_of_a_count(numbers: list[Any], non_numbers: set[Any]) -> bool:
     )
 
 
-def text_fault(name: str, counts: Counter[Any], locate: Callable[[Any], int]) -> str | None:
+def text_fault(
+    name: str, counts: Counter[Any], locate: Callable[[Any], int], allows_many: bool = False
+) -> str | None:
     """Explain why a text column does not look like categories, or return None if it does.
 
     ``counts`` says how often each value occurs, and ``locate`` gives the first row with a value.
+    With ``allows_many``, the mere number of values is no fault.
     """
     total = counts.total()
 
@@ -73,7 +76,7 @@ def text_fault(name: str, counts: Counter[Any], locate: Callable[[Any], int]) ->
             "it: when reading the file, set the decimal mark and the missing values. "
             f"{_CATEGORY_ADVICE}"
         )
-    if looks_like_identifier(len(counts), total):
+    if not allows_many and looks_like_identifier(len(counts), total):
         return (
             f"X's {name} looks like an identifier, with {len(counts)} different values in {total} "
             f"rows. Leave it out of the model. {_CATEGORY_ADVICE}"

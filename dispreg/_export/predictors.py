@@ -13,6 +13,7 @@ from dispreg._inference.fitted_model import FittedModel
 from dispreg._linalg.joint import DISPERSION, MEAN
 from dispreg._terms.grouping import CombinedLevels
 from dispreg._terms.random import FittedRandomEffect, FittedRandomSlopes
+from dispreg._terms.training_levels import HashedLevels
 
 
 class Variance(NamedTuple):
@@ -25,6 +26,12 @@ class Variance(NamedTuple):
 def _group(term: FittedRandomEffect, row: Row) -> Node:
     """Give the place, from 1, of a row's group, or 0 for a group that the fit never saw."""
     factor = term.factor
+    if isinstance(factor, HashedLevels):
+        raise ValueError(
+            f"The term {term.label} cannot be exported: its levels that occurred once look like "
+            "identifiers, so the model has only their hashes. Pass random_effects=False, or fit "
+            "without that column."
+        )
     if not isinstance(factor, CombinedLevels):
         return row.code(factor) + 1
     codes = [row.code(levels) for levels in factor.factors]

@@ -35,6 +35,7 @@ from dispreg._terms.poly import FittedPolynomial
 from dispreg._terms.random import FittedRandomEffect, FittedRandomSlopes
 from dispreg._terms.shrunk import FittedProduct, ShrunkLevels
 from dispreg._terms.surface import FittedSurface
+from dispreg._terms.training_levels import HashedLevels
 
 Tree = dict[str, Any]
 
@@ -72,6 +73,7 @@ _TERMS = {
         FittedRandomSlopes, "label columns factor key factors has_intercept keys correlated basis"
     ),
     "combined levels": _Layout(CombinedLevels, "label columns factors cells"),
+    "hashed levels": _Layout(HashedLevels, _LEVEL_KEYS),
     "shrunk levels": _Layout(ShrunkLevels, _LEVEL_KEYS),
     "product": _Layout(FittedProduct, "label columns margins"),
     "polynomial": _Layout(FittedPolynomial, "label columns centres norms"),

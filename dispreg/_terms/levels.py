@@ -225,7 +225,7 @@ def factors_in(term: object) -> list[Levels]:
     return [factor for component in components for factor in factors_in(component)]
 
 
-def doubt_about_text(table: Covariates, position: int) -> str | None:
+def doubt_about_text(table: Covariates, position: int, allows_many: bool = False) -> str | None:
     """Explain why a text column seems not to hold categories, or return None if it does.
 
     A column that the user declared categorical is never doubted.
@@ -240,7 +240,7 @@ def doubt_about_text(table: Covariates, position: int) -> str | None:
     def locate(value: Any) -> int:
         return source.row_number(int(np.argmax(codes == values.index(value))))
 
-    return text_fault(source.describe(position), counts, locate)
+    return text_fault(source.describe(position), counts, locate, allows_many)
 
 
 def with_reference_first(levels: list[Any], table: Covariates, position: int) -> list[Any]:

@@ -176,18 +176,20 @@ class ShrunkLevels(Levels):
         return basis, np.ones((1, band.size))
 
 
+def _may_recur(singles: Sequence[Any], n_repeated: int) -> bool:
+    """Tell whether the levels that occur once are like the repeated ones, and not like keys."""
+    n_email_addresses = sum("@" in str(level) for level in singles)
+    are_many = len(singles) > _SINGLES_PER_REPEATED * n_repeated
+    return not are_many and 2 * n_email_addresses <= len(singles)
+
+
 def _are_identifiers(levels: list[Any], is_single: Mask, n_rows: int) -> bool:
     """Tell whether the levels that occur once look like identifiers, which no model may save."""
     singles = [levels[code] for code in np.flatnonzero(is_single)]
     if len(singles) <= _FEW_SINGLES:
         return False
     n_repeated = len(levels) - len(singles)
-    n_email_addresses = sum("@" in str(level) for level in singles)
-    return (
-        looks_like_identifier(len(levels), n_rows)
-        or len(singles) > _SINGLES_PER_REPEATED * n_repeated
-        or 2 * n_email_addresses > len(singles)
-    )
+    return looks_like_identifier(len(levels), n_rows) or not _may_recur(singles, n_repeated)
 
 
 @dataclass(frozen=True)
@@ -222,6 +224,10 @@ class LevelCounts:
         return cls(every, mass)
 
     @property
+    def identifiers_may_recur(self) -> bool:
+        return _may_recur(self.identifiers, self.mass.size)
+
+    @property
     def n_levels(self) -> int:
         return self.mass.size + len(self.identifiers)
 
@@ -242,7 +248,8 @@ class LevelCounts:
         label = self.every.label
         factor = Levels(label, self.every.columns, levels, 0, False, -1)
         if len(levels) > len(named):
-            factor = with_hidden_levels(factor, np.arange(len(levels)) >= len(named))
+            is_hidden = np.arange(len(levels)) >= len(named)
+            factor = with_hidden_levels(factor, is_hidden, self.identifiers_may_recur)
         return FittedRandomEffect(f"re({label})", factor.columns, factor, label)
 
 
