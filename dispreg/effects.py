@@ -38,7 +38,7 @@ def marginal_effects(
         The rows to average over, as the input of ``model``. They are usually the training rows.
     columns : str, int or list of them, default=None
         The columns of X, by name or position. None takes every column of a term that the model
-        kept.
+        kept, except the groups of random effects.
     quantity : str or tuple, default="mean"
         What the effect is on: "mean" (what ``predict`` gives), "std", "variance", a key of
         ``predict_parameters``, ``("quantile", 0.9)``, or ``("exceeds", 1000)`` for the chance of

@@ -174,6 +174,16 @@ def test_a_named_group_has_the_error_of_its_own_effect():
     assert_allclose(means.std_error, np.sqrt(tail), 1e-6)
 
 
+def test_groups_keep_their_effects_unless_they_also_have_a_main_effect():
+    X, y = table()
+    y = y + 3 * X.zone
+    by_zone = pd.Series(y).groupby(X.zone).mean()
+    model = linear_model("(1 | zone)", X, y, dispersion_features="factor(zone)")
+    assert_allclose(marginal_means(model, X, "zone").to_frame().estimate, by_zone, 0.01)
+    model = linear_model("zone + (1 | zone)", X, y)
+    assert marginal_effects(model, X).to_frame().estimate.iloc[0] == pytest.approx(model.coef_[3])
+
+
 def test_unseen_groups_are_averaged_over_as_in_predict():
     X, y = table()
     X["shop"] = np.arange(len(X)) % 20

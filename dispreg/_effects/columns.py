@@ -144,10 +144,12 @@ class ModelInputs:
 
     @cached_property
     def _factors(self) -> dict[int, Levels]:
-        """The levels of each input that some part reads as a category."""
+        """The fullest list of levels of each input that some part reads as a category."""
         factors: dict[int, Levels] = {}
         for encoding in self.model.encodings:
-            factors = encoding.factors | factors
+            for place, factor in encoding.factors.items():
+                if place not in factors or len(factor.levels) > len(factors[place].levels):
+                    factors[place] = factor
         return factors
 
     @cached_property
@@ -239,6 +241,21 @@ class ModelInputs:
 
     def is_grouping(self, position: int) -> bool:
         return not self.moved_inputs(position).isdisjoint(self._grouping_inputs)
+
+    def names_groups(self, position: int) -> bool:
+        """Tell whether a column's levels get their effects from a random term.
+
+        That is so for a grouping column, unless it has an ordinary main effect in the same part.
+        """
+        moved = self.moved_inputs(position)
+        for encoding in self.model.encodings:
+            groupings = [term.factor.columns for term in encoding.effects.values()]
+            if any(moved.intersection(columns) for columns in groupings):
+                main_effects = [{int(place)} for place in encoding.linear]
+                main_effects += [set(encoded.term.columns) for encoded in encoding.terms]
+                if not any(columns <= moved for columns in main_effects):
+                    return True
+        return False
 
     def has_role(self, position: int) -> bool:
         """Tell whether a column gives the offset or the ``var_weights``."""

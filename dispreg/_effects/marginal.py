@@ -88,13 +88,9 @@ class Margins:
         if quantity.note:
             self.notes.append(quantity.note)
 
-    def _names_groups(self, column: Column) -> bool:
-        position = column.position
-        return self.inputs.is_grouping(position) and not self.inputs.is_in_a_term(position)
-
     def _averager_for(self, column: Column) -> Averager:
         inputs = self.inputs
-        if inputs.is_grouping(column.position) and inputs.is_in_a_term(column.position):
+        if inputs.is_grouping(column.position) and not inputs.names_groups(column.position):
             # Another value of such a column would also move each row to another group.
             self.notes.append(
                 f"{column.name} also defines the groups of a random effect, so its rows are for a "
@@ -103,7 +99,7 @@ class Margins:
             population = inputs.without_random_effects()
             quantity = read_quantity(self.quantity, population.inner, population.inner_table)
             return Averager(population, quantity, self.groups, is_for_named_groups=False)
-        if any(map(self._names_groups, [column, *self._by_columns])):
+        if any(inputs.names_groups(named.position) for named in [column, *self._by_columns]):
             return replace(self._averager, is_for_named_groups=True)
         return self._averager
 
@@ -112,12 +108,11 @@ class Margins:
     ) -> Iterator[DerivedEstimates]:
         """Yield the groups' averages at each value, and note the first that extrapolates."""
         model = averager.inputs.model
+        parts = range(len(model.encodings))
         is_noted = False
         for value in values:
             table = averager.table_at(column, value)
-            if not is_noted and (
-                notes := new_value_notes(model, table, range(len(model.encodings)))
-            ):
+            if not is_noted and (notes := new_value_notes(model, table, parts)):
                 self.notes.append(f"With {column.name} set to {value_text(value)}: {notes[0]}")
                 is_noted = True
             with np.errstate(all="ignore"):
@@ -168,7 +163,8 @@ class Margins:
             positions = range(inputs.table.n_columns)
             if inputs.model.selected:
                 self.notes.append("A column that the selection dropped has no row.")
-            return [inputs.column(p) for p in positions if inputs.is_in_a_term(p)]
+            used = [p for p in positions if inputs.is_in_a_term(p) and not inputs.names_groups(p)]
+            return list(map(inputs.column, used))
         columns = [inputs.find("columns", name) for name in _as_list(names)]
         self._note_unused([column.position for column in columns])
         return columns
@@ -206,7 +202,7 @@ class Margins:
         title = f"Average effects on the {self.quantity_name}, with {100 * coverage:g}% intervals"
         return EffectTable(title, index, table, self._all_notes())
 
-    def default_values(self, column: Column) -> list[Any]:
+    def _default_values(self, column: Column) -> list[Any]:
         if column.is_categorical or len(column.values) <= FEW_VALUES:
             return list(column.values)
         codes = np.unique(column.quantile_codes(_SHOWN_QUANTILES, self.weights))
@@ -236,7 +232,7 @@ class Margins:
         averager = self._averager_for(column)
         column = averager.inputs.column(column.position)
         if values is None:
-            values = self.default_values(column)
+            values = self._default_values(column)
         else:
             values = self._checked_values(averager, column, values)
         estimates = DerivedEstimates.joined(list(self._averages(averager, column, values)))

@@ -235,11 +235,18 @@ def _random_effect_blocks(
     for term in model.encodings[part].effects.values():
         codes = term.factor.codes(Covariates(inputs.inner_table))
         level_weights = weights_by_code(codes, weights, len(term.factor.levels))
+        # The ``groups`` of an automatic model are in no column of X, and are no part of a tariff.
+        if term.factor.columns[0] >= model.n_inputs and not level_weights.any():
+            continue
         for key in term.component_keys:
+            name = key if isinstance(key, str) else term.factor.label
+            if not model.encodings[part].columns.isdisjoint(term.factor.columns):
+                # The column's ordinary terms have rows under its plain name.
+                name = f"re({name})"
             effects = tables[key]["effect"]
             errors = tables[key]["std_error"]
             yield {
-                "term": [key if isinstance(key, str) else term.factor.label] * effects.size,
+                "term": [name] * effects.size,
                 "level": [
                     level_name(level) if isinstance(level, tuple) else value_label(level)
                     for level in term.factor.levels

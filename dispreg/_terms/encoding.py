@@ -250,10 +250,11 @@ class PartEncoding:
     def factors(self) -> dict[int, Levels]:
         """Return the levels of each column that the part reads as a category or as groups.
 
-        A column in several terms has the levels of the first, which is its main effect if any.
+        A column in several terms has the longest list, and among equals that of the first term.
         """
-        terms = reversed(self._fitted_terms)
-        return {factor.columns[0]: factor for term in terms for factor in factors_in(term)}
+        factors = [factor for term in reversed(self._fitted_terms) for factor in factors_in(term)]
+        factors.sort(key=lambda factor: len(factor.levels))
+        return {factor.columns[0]: factor for factor in factors}
 
     def extrapolation_notes(self, table: Table) -> list[str]:
         """Return warnings about new rows that lie outside what the terms were fitted to."""

@@ -1,7 +1,6 @@
 """Families with an added chance of exactly 0, or of 0 and 1."""
 
-import copy
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from itertools import combinations_with_replacement
 from typing import Any, Self
@@ -17,6 +16,7 @@ from dispreg._typing import Floats, Mask, PerRow
 from dispreg.families._base import Family, LikelihoodTerms, parameter_values
 from dispreg.families._parameters import FAR_PREDICTOR, Limit, ShapeParameter
 from dispreg.families._proportions import Beta
+from dispreg.families._wrapping import WrappingFamily
 
 # A row at an end that the base family cannot give has this weight in the base's information. It is
 # not quite zero, so that a level with no other rows gets a vast standard error and the fit does not
@@ -59,13 +59,10 @@ def _inverse_quadratic_form(
     return total
 
 
-class _Inflated(Family):
+class _Inflated(WrappingFamily):
     """In this family y is 0 or 1 with a chance of its own, and otherwise comes from the base
     family.
     """
-
-    needs_var_weights = True
-    base: Family
 
     @property
     def _base(self) -> Family:
@@ -86,16 +83,6 @@ class _Inflated(Family):
 
     def _chance_values(self) -> list[Any]:
         return parameter_values(self, self.chance_parameters)
-
-    def _with_base(self, base: Family) -> Self:
-        family = copy.copy(self)
-        family.base = base
-        return family
-
-    def with_var_weights(self, var_weights: PerRow) -> Self:
-        family = self._with_base(self.base.with_var_weights(var_weights))
-        family.row_var_weights = var_weights
-        return family
 
     def with_shape(self, values: Sequence[PerRow]) -> Self:
         n_chances = len(self.chance_parameters)
@@ -118,9 +105,6 @@ class _Inflated(Family):
             *self.base.shape_from_predictors(predictors[:-n_chances]),
             *(values / total for values in odds),
         ]
-
-    def estimating(self, names: Collection[str]) -> Self:
-        return self._with_base(self.base.estimating(names))
 
     def _is_inside(self, y: Floats) -> Mask:
         return (y > 0) & (y < 1) if len(self.chance_parameters) > 1 else y > 0

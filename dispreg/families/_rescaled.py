@@ -1,7 +1,6 @@
 """A family moved to another origin and unit, for a y with a floor or a ceiling."""
 
-import copy
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -14,9 +13,10 @@ from dispreg._linalg.joint import MEAN, part_pairs
 from dispreg._typing import Floats, Mask, PerRow
 from dispreg.families._base import Family, LikelihoodTerms
 from dispreg.families._parameters import ShapeParameter
+from dispreg.families._wrapping import WrappingFamily
 
 
-class Rescaled(Family):
+class Rescaled(WrappingFamily):
     """A family for ``(y - zero_at) / (one_at - zero_at)``, which gives y a floor or a ceiling.
 
     ``mu`` and every prediction are in the units of y. The other parameters are the base's. So over
@@ -46,8 +46,6 @@ class Rescaled(Family):
     >>> model.predict_distribution(X[:1]).pmf(100).round(2)
     array([0.33])
     """
-
-    needs_var_weights = True
 
     def __init__(self, base: Family, zero_at: float, one_at: float) -> None:
         self.base = base
@@ -113,16 +111,6 @@ class Rescaled(Family):
     def mean_is_mu(self) -> bool:
         return self.base.mean_is_mu
 
-    def _with_base(self, base: Family) -> Self:
-        family = copy.copy(self)
-        family.base = base
-        return family
-
-    def with_var_weights(self, var_weights: PerRow) -> Self:
-        family = self._with_base(self.base.with_var_weights(var_weights))
-        family.row_var_weights = var_weights
-        return family
-
     def with_shape(self, values: Sequence[PerRow]) -> Self:
         return self._with_base(self.base.with_shape(values))
 
@@ -131,9 +119,6 @@ class Rescaled(Family):
 
     def shape_from_predictors(self, predictors: Sequence[Floats]) -> list[Floats]:
         return self.base.shape_from_predictors(predictors)
-
-    def estimating(self, names: Collection[str]) -> Self:
-        return self._with_base(self.base.estimating(names))
 
     def _information_in_y(self, entries: Sequence[PerRow]) -> tuple[PerRow, ...]:
         """Divide each entry by the unit once for each of its two parameters that is mu."""
