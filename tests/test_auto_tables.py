@@ -155,6 +155,30 @@ def test_with_groups_the_intervals_hold_in_new_groups(noise):
     assert effects.marginal_effects(model, X, "x").to_frame().std_error.iloc[0] > 0.08
 
 
+def test_what_groups_and_censoring_rule_out_is_refused():
+    X, y, groups = grouped_rows(np.random.default_rng(0), 20, 5, 0.3)
+    with pytest.raises(ValueError, match="fitted with groups cannot be refitted"):
+        Auto("normal").fit(X, y, groups=groups).drop_terms(X, y)
+    with pytest.raises(ValueError, match="censored=True needs a family with a density"):
+        Auto("poisson", censored=True).fit(X, np.column_stack([y**2, y**2 + 1]))
+
+
+def test_boosting_with_groups_counts_their_variance_once():
+    rng = np.random.default_rng(0)
+
+    def rows(n_groups, size):
+        groups = np.repeat(np.arange(n_groups), size)
+        X = rng.uniform(-1, 1, (groups.size, 3))
+        noise = rng.normal(size=n_groups)[groups] + rng.normal(0, 0.5, groups.size)
+        return X, 9 * X.prod(axis=1) + noise, groups
+
+    X, y, groups = rows(60, 12)
+    model = Auto("normal", False, random_state=0, boosting=True).fit(X, y, groups=groups)
+    assert "Boosted trees explain" in str(model.summary())
+    new_X, new_y, _ = rows(500, 1)
+    assert model.residuals(new_X, new_y).std() == pytest.approx(1, abs=0.15)
+
+
 def test_the_families_are_scored_on_groups_that_were_left_out():
     X, y, groups = grouped_rows(np.random.default_rng(0), 40, 15, 0.1)
     crps = [

@@ -13,12 +13,15 @@ import numpy as np
 from dispreg._data.computed import ComputedColumn, computed_columns, learn_columns
 from dispreg._data.observations import Observations, read_groups
 from dispreg._data.table import Table
+from dispreg._inference.fitted_model import FittedModel
 from dispreg._terms.random import FittedRandomEffect
 from dispreg._terms.training_levels import TrainingLevels
 from dispreg._typing import Indices
 
 # This is the name of the groups in the summary and in the fitted attributes.
 _LABEL = "groups"
+# This column stands for the groups. It is 0 in every row, and the groups are numbered from 1.
+_COLUMN = ComputedColumn(_LABEL, ("number", 0.0), is_category=True)
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,10 @@ class RowGroups:
         return FittedRandomEffect(f"re({_LABEL})", columns, factor, _LABEL)
 
 
+def was_fitted_with_groups(model: FittedModel) -> bool:
+    return _COLUMN in model.computed
+
+
 def share_their_y(data: Observations, codes: Indices) -> bool:
     """Whether y is constant within every group, as where rows are copies of one another."""
     first_rows = np.unique(codes, return_index=True)[1]
@@ -59,8 +66,7 @@ def counting_each_group_once(data: Observations, codes: Indices) -> Observations
 
 
 def with_group_column(data: Observations) -> Observations:
-    column = ComputedColumn(_LABEL, ("number", 0.0), is_category=True)
-    computed = [*computed_columns(data.table), column]
+    computed = [*computed_columns(data.table), _COLUMN]
     return data._replace(
         table=learn_columns(data.table.without_computed(), computed, data.weights, ())
     )

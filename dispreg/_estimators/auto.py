@@ -5,11 +5,14 @@ from typing import Any, Self
 import numpy as np
 
 from dispreg._automatic.fit import AutomaticSpec, fit_automatic
+from dispreg._automatic.groups import was_fitted_with_groups
 from dispreg._automatic.trials import PooledShrinkage
 from dispreg._boosting.learner import import_lightgbm
 from dispreg._checks import check_flag, is_auto
+from dispreg._data.observations import Observations
 from dispreg._estimators.base import DispersionRegressor
 from dispreg._estimators.docstrings import with_shared_docs
+from dispreg._fitting.comparison import Refittable
 from dispreg._fitting.scores import LikelihoodScores
 from dispreg._fitting.spec import ModelSpec
 
@@ -141,6 +144,15 @@ class AutoDispersionRegressor(DispersionRegressor):
             self._specification(), self.family, bool(interactions), self.random_state, boosts
         )
         return self._store(fit_automatic(spec, X, y, sample_weight, groups))
+
+    def _refittable(self, data: Observations) -> Refittable:
+        if was_fitted_with_groups(self._model):
+            raise ValueError(
+                "A model that was fitted with groups cannot be refitted for a test, because it "
+                "does not know each row's group. Use the p-values of summary(), or make the groups "
+                "a RandomEffect of a JointMeanDispersionRegressor."
+            )
+        return super()._refittable(data)
 
     def _specification(self) -> ModelSpec:
         """The model that the search starts from, which is normal and has no terms."""

@@ -99,6 +99,8 @@ class ModelSpec:
 
     def with_family(self, family: Family, candidates: Mapping[str, Any]) -> "ModelSpec":
         """Another family under its usual link. ``candidates`` are by the name of each part."""
+        if self.censored:
+            check_combination(_censoring_features(family))
         parts = [PartSpec("mean", candidates.get("mean", []), None, True)]
         parts.append(_dispersion_part(family.fixed_phi, candidates.get("dispersion", []), None))
         for parameter in family.shape_parameters:
@@ -110,6 +112,13 @@ class ModelSpec:
             fixed_phi=family.fixed_phi,
             parts=tuple(parts),
         )
+
+
+def _censoring_features(family: Family) -> dict[Feature, str]:
+    features = {Feature.CENSORING: "censored=True"}
+    if not family.typical_distribution().is_continuous:
+        features[Feature.FAMILY_WITH_ATOMS] = repr(family)
+    return features
 
 
 def check_family(family: Any) -> Family:
@@ -221,9 +230,7 @@ def specify_model(
     if check_option("weight_type", weight_type, WEIGHT_TYPES) == "sampling":
         features[Feature.SAMPLING_WEIGHTS] = "weight_type='sampling'"
     if check_flag("censored", censored):
-        features[Feature.CENSORING] = "censored=True"
-        if not family.typical_distribution().is_continuous:
-            features[Feature.FAMILY_WITH_ATOMS] = repr(family)
+        features |= _censoring_features(family)
     check_combination(features)
 
     fixed_phi = _check_fixed_phi(family, fixed_dispersion)
