@@ -65,6 +65,16 @@ def test_reml_keeps_the_information_definite_beside_a_correlated_shape():
     assert np.isfinite(Auto("sinh_arcsinh", **options).fit(X, y).coef_se_).all()
 
 
+@pytest.mark.parametrize("seed", [11, 18])
+def test_the_automatic_skewness_does_not_run_to_its_limit(seed):
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"x": rng.normal(size=300), "g": rng.integers(0, 45, 300)})
+    y = X.x + np.sinh((np.arcsinh(rng.normal(size=300)) + 0.4) / 0.8) + rng.normal(size=45)[X.g]
+    model = Auto("sinh_arcsinh", categorical_features=["g"]).fit(X, y)
+    # The true slope is 1.
+    assert np.diff(model.predict(pd.DataFrame({"x": [-1, 1], "g": 0}))) / 2 == pytest.approx(1, 0.2)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_robust_fallback_is_told_and_sound_beside_an_idle_random_effect(seed):

@@ -303,8 +303,11 @@ def fit_pooled(
     n_iter = 0
     rows = problem.rows
     informations: list[Floats] = []
+    # Until Newton's method has found a maximum, the rounds neither end nor take steps by part,
+    # which ignore the correlations between parts. Either can leave a skewness to run to its limit.
+    has_maximum = False
     for round_number in range(most_rounds):
-        if informations and not is_crowded and (moved := _scoring_step(iterate, informations)):
+        if has_maximum and not is_crowded and (moved := _scoring_step(iterate, informations)):
             iterate = moved
             n_iter += 1
         else:
@@ -312,6 +315,7 @@ def fit_pooled(
             n_iter += iterate.n_iter
             if iterate.status not in _CAN_CONTINUE:
                 return iterate
+            has_maximum = iterate.status is Status.CONVERGED
         informations = _part_informations(iterate)
         covariances = part_covariances(iterate, informations)
         if covariances is None:
@@ -327,6 +331,6 @@ def fit_pooled(
             if iterate.status not in _CAN_CONTINUE:
                 return iterate
             is_settled &= np.abs(iterate.coef - previous_coef).max() < _SETTLED_COEFFICIENTS
-        if is_settled:
+        if is_settled and has_maximum:
             break
     return solve_at_variances(iterate.ended(Status.MAX_ITER, n_iter), limits, _TRIAL_ACCURACY)
