@@ -320,7 +320,7 @@ def test_the_automatic_model_advises_no_parameter_that_it_lacks():
             call()
         messages.append(str(error.value))
     assert not re.search("extrapolation=|missing=|mean_features", " ".join(messages))
-    with pytest.raises(ValueError, match=r"proportion of successes.*var_weights.*in a Joint"):
+    with pytest.raises(ValueError, match=r"proportion of successes.*var_weights.*censored=True"):
         auto().fit(X, np.column_stack([ROW % 5, 4 - ROW % 5]))
 
 
