@@ -103,7 +103,8 @@ def test_every_type_gives_the_same_prediction():
     columns = [
         *(d.dt.as_unit(unit) for unit in ("s", "ms", "ns")),
         d.astype(object),
-        d.astype("timestamp[us][pyarrow]"),
+        # With pyarrow 17, this conversion overwrites the gaps of its source, so it gets a copy.
+        d.copy().astype("timestamp[us][pyarrow]"),
         d.dt.to_period("min"),
         d.dt.strftime("%Y-%m-%dT%H:%M:%S"),
         d.dt.strftime("%a, %d %b %Y %H:%M"),
