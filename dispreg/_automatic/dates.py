@@ -82,7 +82,7 @@ def _unused_label(label: str, table: Table) -> str:
 
 def with_date_parts(spec: ModelSpec, data: Observations) -> tuple[Observations, list[Warning]]:
     """Add the computed columns of all dates, times and durations, and give any warnings."""
-    table = data.table.with_fills(np.full(data.table.n_columns, np.nan))
+    table = data.table.allowing_gaps()
     weights = data.counted_as(spec.weight_type).weights
     exempt = row_roles(spec, table).positions.union(
         categorical_columns(spec, table), reference_levels(spec, table)

@@ -12,6 +12,7 @@ from dispreg._automatic.trials import Trial
 from dispreg._data.table import Table
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._linalg.joint import MEAN
+from dispreg._terms.levels import weights_by_code
 from dispreg._terms.random import FittedRandomEffect
 from dispreg._terms.shrunk import LevelCounts
 from dispreg._terms.training_levels import for_new_rows
@@ -83,8 +84,9 @@ def _agreement_within_levels(codes: Indices, trial: Trial) -> tuple[float, float
     evaluation = trial.iterate.evaluation
     scores = evaluation.terms.score[MEAN] / np.sqrt(weights * evaluation.row_information[MEAN])
     scores /= np.sqrt(np.average(scores**2, weights=weights)) or 1
+    n_levels = codes.max() + 1
     counts, sums, squares, fourth_powers = (
-        np.bincount(codes + 1, weights * scores**power)[1:] for power in (0, 1, 2, 4)
+        weights_by_code(codes, weights * scores**power, n_levels) for power in (0, 1, 2, 4)
     )
     products = np.sum(sums**2 - squares)
     variance = 2 * np.sum(squares**2 - fourth_powers)

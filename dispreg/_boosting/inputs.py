@@ -5,7 +5,7 @@ import numpy as np
 from dispreg._data.table import Table
 from dispreg._inference.fitted_model import FittedModel
 from dispreg._inference.trees import MOST_TREE_LEVELS, TreeInputs
-from dispreg._terms.levels import Levels, factors_in
+from dispreg._terms.levels import Levels, factors_in, weights_by_code
 from dispreg._typing import Floats
 from dispreg.terms import Covariates
 
@@ -17,7 +17,7 @@ _LEAST_LEVEL_ROWS = 10
 def _common_levels(factor: Levels, table: Table, weights: Floats) -> Levels:
     """Return a factor with the commonest of these levels, the commonest first."""
     codes = factor.codes(Covariates(table))
-    mass = np.bincount(codes + 1, weights, len(factor.levels) + 1)[1:].round(9)
+    mass = weights_by_code(codes, weights, len(factor.levels)).round(9)
     commonest = np.argsort(-mass, kind="stable")[:MOST_TREE_LEVELS]
     levels = [factor.levels[code] for code in commonest if mass[code] >= _LEAST_LEVEL_ROWS]
     return Levels(factor.label, factor.columns, levels, 0, unseen_is_reference=True, commonest=-1)

@@ -186,6 +186,10 @@ class Table:
         filled._converted = {}
         return filled
 
+    def allowing_gaps(self) -> "Table":
+        """Return a table that reads a missing entry as None or NaN, in place of refusing it."""
+        return self.with_fills(np.full(self.n_columns, np.nan))
+
     def numerals(self, position: int) -> Numerals:
         """Read as numbers the distinct entries of a column, in the order of ``factorised``."""
         if position not in self._numerals:

@@ -15,7 +15,7 @@ from dispreg._effects.editing import level_entries, take_rows, with_column
 from dispreg._effects.labels import value_label, value_text
 from dispreg._estimators.wrappers import Unwrapped, unwrap
 from dispreg._inference.fitted_model import FittedModel
-from dispreg._terms.levels import MOST_LEVELS, Levels, sorted_levels
+from dispreg._terms.levels import MOST_LEVELS, Levels, sorted_levels, weights_by_code
 from dispreg._typing import Floats, Indices
 from dispreg.terms import Covariates
 
@@ -31,11 +31,6 @@ _LEAST_SCALE = 1e-4
 # A term has no slope if a step a tenth as long changes its difference quotient by this share. The
 # change is 9 at a jump, and 2.2 for a square root at zero.
 _UNSTABLE_SLOPE = 0.5
-
-
-def weights_by_code(codes: Indices, weights: Floats, size: int) -> Floats:
-    """Total the rows' weights for each code, leaving out the rows whose code is -1."""
-    return np.bincount(codes + 1, weights, size + 1)[1:].astype(float)
 
 
 @dataclass(frozen=True)
@@ -109,10 +104,8 @@ class ModelInputs:
         if is_time_array and date_formats(unwrap(wrapped, X).model.computed):
             # NumPy gives the entries of a finer unit as integers, and not as dates.
             X = X.astype(f"{X.dtype.kind}8[us]")
-        table = Table(X)
-        # With fills, a table reads a missing entry as None or NaN in place of refusing it.
-        self.table = table.with_fills(np.full(table.n_columns, np.nan))
-        self.X = table.source
+        self.table = Table(X).allowing_gaps()
+        self.X = self.table.source
         self.inner = self._unwrap(self.X)
         self.inner_table = self.inner.table()
         self._has_pipeline = self.inner.X is not self.X
@@ -155,11 +148,6 @@ class ModelInputs:
     @cached_property
     def _term_inputs(self) -> set[int]:
         return set().union(*(encoding.columns for encoding in self.model.encodings))
-
-    @cached_property
-    def _grouping_inputs(self) -> set[int]:
-        terms = [term for encoding in self.model.encodings for term in encoding.effects.values()]
-        return {position for term in terms for position in term.factor.columns}
 
     def _input_position(self, position: int) -> int:
         """Without a pipeline, return a column's place in the fit. X may lack unneeded columns."""
@@ -219,7 +207,7 @@ class ModelInputs:
             for trial in (codes, next_codes, codes[::-1])
         )
         counts = {}
-        for place in self._term_inputs | self._grouping_inputs | self.model.roles.positions:
+        for place in self._term_inputs | self.model.grouping_columns | self.model.roles.positions:
             entries = first.values(place)
             if entries != second.values(place) or entries != third.values(place):
                 counts[place] = len(set(entries))
@@ -240,7 +228,7 @@ class ModelInputs:
         return not self.moved_inputs(position).isdisjoint(self._term_inputs)
 
     def is_grouping(self, position: int) -> bool:
-        return not self.moved_inputs(position).isdisjoint(self._grouping_inputs)
+        return not self.moved_inputs(position).isdisjoint(self.model.grouping_columns)
 
     def names_groups(self, position: int) -> bool:
         """Tell whether a column's levels get their effects from a random term.

@@ -9,10 +9,11 @@ from dispreg._data.date_parts import DURATION_UNITS, duration_unit
 from dispreg._data.dates import DATES, DURATIONS, ZONED_DATES, TimeFormat, read_seconds
 from dispreg._data.observations import read_weights
 from dispreg._data.table import Table
-from dispreg._effects.columns import Column, weights_by_code
+from dispreg._effects.columns import Column
 from dispreg._effects.editing import take_rows
 from dispreg._effects.labels import value_text
 from dispreg._effects.marginal import FEW_VALUES, Margins, read_inputs
+from dispreg._terms.levels import weights_by_code
 from dispreg._typing import Floats
 
 # A curve has this many points at evenly spaced quantiles, and as many at evenly spaced values. So
@@ -55,7 +56,7 @@ def _values_to_draw(column: Column, weights: Floats) -> list[Any]:
 
 def _time_axis(values: Sequence[Any], form: TimeFormat) -> tuple[np.ndarray, str]:
     """Return dates on the model's clock, or else numbers, with the words that name their unit."""
-    table = Table(np.fromiter(values, object)[:, None]).with_fills(np.full(1, np.nan))
+    table = Table(np.fromiter(values, object)[:, None]).allowing_gaps()
     seconds = read_seconds(table, 0, form)
     if form.kind in (DATES, ZONED_DATES):
         return np.rint(1e3 * seconds).astype("datetime64[ms]"), ""

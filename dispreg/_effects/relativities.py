@@ -10,7 +10,7 @@ import numpy as np
 
 from dispreg._checks import REAL, check_number, check_option
 from dispreg._distributions.links import Log, Logit
-from dispreg._effects.columns import Column, ModelInputs, weights_by_code
+from dispreg._effects.columns import Column, ModelInputs
 from dispreg._effects.editing import take_rows
 from dispreg._effects.estimates import DerivedEstimates, ratio_columns
 from dispreg._effects.labels import model_notes, value_label, value_text
@@ -18,7 +18,7 @@ from dispreg._effects.marginal import FEW_VALUES
 from dispreg._inference.bands import equal_weight_bands
 from dispreg._inference.effect_table import EffectTable
 from dispreg._linalg.joint import DISPERSION, MEAN
-from dispreg._terms.levels import MOST_LEVELS, level_name
+from dispreg._terms.levels import MOST_LEVELS, level_name, weights_by_code
 from dispreg._typing import Floats, Indices
 from dispreg.terms import Covariates
 

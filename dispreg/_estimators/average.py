@@ -16,7 +16,8 @@ from dispreg._estimators.smooth_ic import SmoothICRegressor
 from dispreg._fitting.averaging import fit_average
 from dispreg._inference.averaged import MixturePrediction, WidenedPrediction
 from dispreg._inference.predictive import Prediction
-from dispreg._inference.summary import Summary, summarise
+from dispreg._inference.summary import summarise
+from dispreg._inference.summary_layout import Summary
 from dispreg._typing import Floats
 from dispreg._workers import Workers
 

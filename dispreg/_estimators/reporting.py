@@ -11,7 +11,8 @@ from dispreg._checks import OPEN_UNIT, check_number
 from dispreg._data.observations import read_vector
 from dispreg._inference.curves import Curve, spline_curve
 from dispreg._inference.fitted_model import FittedModel
-from dispreg._inference.summary import Summary, summarise, term_table
+from dispreg._inference.summary import summarise, term_table
+from dispreg._inference.summary_layout import Summary
 from dispreg._linalg.joint import DISPERSION, MEAN, SHAPE
 from dispreg._terms.basis import FittedSpline
 from dispreg._typing import Floats

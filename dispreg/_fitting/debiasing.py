@@ -29,7 +29,8 @@ from dispreg._fitting.spec import ModelSpec
 from dispreg._inference.comparison import maximum_likelihood
 from dispreg._inference.effect_table import EffectTable
 from dispreg._inference.fitted_model import FittedModel
-from dispreg._inference.summary import CoefficientRow, coefficient_rows
+from dispreg._inference.summary import coefficient_rows
+from dispreg._inference.summary_layout import CoefficientRow
 from dispreg._linalg.joint import DISPERSION
 from dispreg._selection.confounders import ConfounderSearch
 from dispreg._selection.solution import Solution

@@ -284,6 +284,12 @@ class FittedModel:
         return exposures
 
     @property
+    def grouping_columns(self) -> set[int]:
+        """Return the columns whose levels are the groups of a random effect, in any part."""
+        terms = [term for encoding in self.encodings for term in encoding.effects.values()]
+        return {column for term in terms for column in term.factor.columns}
+
+    @property
     def has_level_variances(self) -> bool:
         return bool(self.effects or self.level_variances)
 
@@ -293,9 +299,8 @@ class FittedModel:
         encodings = [replace(encoding, effects={}) for encoding in self.encodings]
         boosted = self.boosted
         if boosted is not None:
-            terms = [term for encoding in self.encodings for term in encoding.effects.values()]
-            groupings = {column for term in terms for column in term.factor.columns}
-            boosted = replace(boosted, inputs=boosted.inputs.without_levels_of(groupings))
+            inputs = boosted.inputs.without_levels_of(self.grouping_columns)
+            boosted = replace(boosted, inputs=inputs)
         return replace(self, encodings=encodings, effects={}, effect_errors={}, boosted=boosted)
 
     def effect_covariance(self, part: int, index: int) -> Floats:

@@ -22,8 +22,6 @@ from dispreg._terms.references import reference_names
 from dispreg._terms.shrunk import ShrunkLevels
 from dispreg._typing import Floats, Indices
 
-__all__ = ["CoefficientRow", "Summary", "coefficient_rows", "summarise", "term_table"]
-
 # At most this many left-out terms are named, so that the list takes only a line or two.
 _MOST_LISTED = 12
 # A shortened summary gives each part at least this many rows, even if its heading and warnings

@@ -441,7 +441,7 @@ class RowRoles:
         The fills are set to NaN so that an error does not advise changing that setting.
         """
         if table.fills is None or not np.isnan(table.fills[position]):
-            table = table.with_fills(np.full(table.n_columns, np.nan))
+            table = table.allowing_gaps()
         return table.numbers([position])[0]
 
     def offset(self, table: Table) -> PerRow:

@@ -40,6 +40,11 @@ def level_name(level: Any) -> str:
     return "missing" if level is None else str(level)
 
 
+def weights_by_code(codes: Indices, weights: Floats, size: int) -> Floats:
+    """Total the rows' weights for each code, leaving out the rows whose code is -1."""
+    return np.bincount(codes + 1, weights, size + 1)[1:].astype(float)
+
+
 def _numbers_before_text(level: Any) -> tuple[int, Any, str]:
     """Return a sort key that puts numbers first, by size, and then the rest by their text."""
     return (0, level, "") if isinstance(level, Real) else (1, 0, str(level))

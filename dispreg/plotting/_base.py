@@ -9,18 +9,7 @@ import numpy as np
 
 from dispreg._data.table import Table, find_column
 from dispreg._typing import Floats
-from dispreg.plotting._labels import escape_math, space_long_numbers
-
-__all__ = [
-    "GUIDE",
-    "PANEL_HEIGHT",
-    "PANEL_WIDTH",
-    "Display",
-    "PanelDisplay",
-    "dot_style",
-    "escape_math",
-    "horizontal_axis",
-]
+from dispreg.plotting._labels import space_long_numbers
 
 # Reference lines are thin, grey and dashed, so that they stay behind the data.
 GUIDE = {"color": "0.4", "linestyle": "--", "linewidth": 1}

@@ -9,7 +9,8 @@ import numpy as np
 from dispreg._checks import Range, check_number
 from dispreg._estimators.wrappers import Unwrapped, unwrap
 from dispreg._typing import Floats
-from dispreg.plotting._base import Display, dot_style, escape_math, horizontal_axis
+from dispreg.plotting._base import Display, dot_style, horizontal_axis
+from dispreg.plotting._labels import escape_math
 
 # The default centiles lie two thirds of a standard deviation apart, as on British growth charts.
 _CENTILES = (0.4, 2, 9, 25, 50, 75, 91, 98, 99.6)

@@ -65,7 +65,7 @@ def _read_column(parameter: str, choice: Any, X: Any, scored: Table, n_rows: int
         name = table.names[0] if table.names and table.names[0] else parameter
     if scored.rows is not None:
         table = table.take_rows(scored.rows)
-    return _Column(table.with_fills(np.full(table.n_columns, np.nan)), position, name)
+    return _Column(table.allowing_gaps(), position, name)
 
 
 def _read_exposure(choice: Any, X: Any, scored: Table, n_rows: int) -> Floats:
