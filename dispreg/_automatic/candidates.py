@@ -24,7 +24,7 @@ _LARGEST_MEDIAN_COUNT = 100
 # because their density would turn into a spike on that value.
 _MANY_TIES = 0.2
 # If a floor or a ceiling holds this share of the rows, only families with such an end are tried.
-_MOST_OF_THE_ROWS = 0.3
+_LARGE_PILE_SHARE = 0.3
 # A family with one shape parameter is tried from this many rows on, since a tail cannot be
 # estimated from a few dozen.
 _ROWS_FOR_ONE_SHAPE = 50
@@ -179,7 +179,7 @@ def _suitable_families(data: Observations, var_weights: PerRow, has_offset: bool
     heaped = [] if has_offset else heaped_families(data)
     suitable += heaped
     # Under any other continuous family the dispersion collapses on so large a pile.
-    if heaped and _largest_pile_above_zero(data) >= _MOST_OF_THE_ROWS:
+    if heaped and _largest_pile_above_zero(data) >= _LARGE_PILE_SHARE:
         return [*suitable, "normal"]
     if y.min() > 0:
         suitable += ["gamma", "lognormal", "weibull"]

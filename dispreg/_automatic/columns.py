@@ -145,8 +145,8 @@ class UsableColumns:
         if self.are_many:
             # A curve with two knots is a straight line.
             return 2
-        equal_share = _TOTAL_KNOTS // max(len(self), 1)
-        return int(np.clip(equal_share, _LEAST_KNOTS_PER_CURVE, self.most_knots))
+        knots_per_column = _TOTAL_KNOTS // max(len(self), 1)
+        return int(np.clip(knots_per_column, _LEAST_KNOTS_PER_CURVE, self.most_knots))
 
     def _levels_per_column(self) -> int:
         """The largest cap on a column's levels that keeps all the levels within their total."""

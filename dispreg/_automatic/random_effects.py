@@ -98,7 +98,11 @@ def _agreement_within_levels(codes: Indices, trial: Trial) -> tuple[float, float
 
 
 def supported_effects(effects: Sequence[FittedRandomEffect], trial: Trial) -> SupportedEffects:
-    """Keep the categories whose levels differ, and the groups, for which curves may have stood."""
+    """Keep the random effect of each category whose levels differ, and that of the user's groups.
+
+    The groups' effect is kept whatever its test says, because the trial's curves may have absorbed
+    the differences between the groups.
+    """
     table = trial.sample.table
     term_by_columns = {term.term.columns: term for term in trial.sample.encodings[MEAN].terms}
     terms = []

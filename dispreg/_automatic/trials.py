@@ -1,4 +1,4 @@
-"""One fit of a family with given terms, and its loss on rows left out one at a time."""
+"""One fit of a family with given terms, and its loss on rows left out singly or by group."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

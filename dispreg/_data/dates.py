@@ -23,7 +23,7 @@ DATES = "dates without a time zone"
 ZONED_DATES = "dates with a time zone"
 TIMES = "times of day"
 DURATIONS = "durations"
-# A cell of neither kind is missing, or else is something that cannot be read.
+# A cell of none of those kinds is either missing or unreadable.
 _MISSING = "missing"
 _UNREAD = "unread"
 # A training column may have unreadable text in this share of its rows, as one of numbers may.

@@ -45,7 +45,7 @@ def _chain_rule(model: FittedModel, table: Table, shares: Any, derivatives: Floa
 
 
 @dataclass(frozen=True)
-class RowGroups:
+class AveragedGroups:
     """Each row's weight and group, and for each ``by`` column the label of each group."""
 
     weights: Floats
@@ -70,7 +70,7 @@ class Averager:
 
     inputs: ModelInputs
     quantity: Quantity
-    groups: RowGroups
+    groups: AveragedGroups
     is_for_named_groups: bool
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 from dispreg._checks import REAL, check_number, listed
 from dispreg._data.observations import read_weights
 from dispreg._data.table import Table
-from dispreg._effects.averages import Averager, RowGroups
+from dispreg._effects.averages import AveragedGroups, Averager
 from dispreg._effects.columns import Column, ModelInputs
 from dispreg._effects.editing import take_rows
 from dispreg._effects.estimates import DerivedEstimates
@@ -50,10 +50,10 @@ def read_inputs(
     return inputs, np.ones(inputs.table.n_rows) if weights is None else weights[weights > 0]
 
 
-def _row_groups(by: Sequence[Column], weights: Floats) -> RowGroups:
+def _row_groups(by: Sequence[Column], weights: Floats) -> AveragedGroups:
     """Group the rows by their combination of values in the ``by`` columns."""
     if not by:
-        return RowGroups(weights, np.zeros(weights.size, dtype=np.intp), {})
+        return AveragedGroups(weights, np.zeros(weights.size, dtype=np.intp), {})
     cells, codes = np.unique([column.codes for column in by], axis=1, return_inverse=True)
     if cells.shape[1] > MOST_LEVELS:
         raise ValueError(
@@ -64,7 +64,7 @@ def _row_groups(by: Sequence[Column], weights: Floats) -> RowGroups:
         column.name: [value_label(column.values[code]) for code in cell_codes]
         for column, cell_codes in zip(by, cells, strict=True)
     }
-    return RowGroups(weights, codes.ravel(), labels)
+    return AveragedGroups(weights, codes.ravel(), labels)
 
 
 @dataclass

@@ -14,7 +14,10 @@ from dispreg._objective.likelihood import Response
 
 
 def clip_to_range(values: Any, allowed: Range) -> Any:
-    """Clip as the function of this name in ``_inference`` does, without its look at the values."""
+    """Move values into a range, as ``_inference.predictors.clip_to_range`` does.
+
+    That function branches on whether any value is outside the range, which cannot be traced.
+    """
     without_nan = np.where(np.isnan(values), 0.0, values)
     return np.where(allowed.contains(values), values, allowed.clip_inside(without_nan))
 

@@ -141,6 +141,7 @@ class _Variances:
         """Start at the prior means. ``unit`` is about the variance of y, on the link's scale."""
         layout = problem.layout
         columns = np.flatnonzero(~problem.layout.is_intercept)
+        # A problem without smoothing has only intercepts, so ``columns`` and ``row`` are empty.
         row = problem.smoothing.roughness.argmax(axis=0)[columns] if problem.smoothing else columns
         # A group has at most two penalties: row 0 on its slope or levels, and row 1 on its
         # nonlinear part. Each pair of a group and a row has its own variance.
@@ -303,8 +304,9 @@ def fit_pooled(
     n_iter = 0
     rows = problem.rows
     informations: list[Floats] = []
-    # Until Newton's method has found a maximum, the rounds neither end nor take steps by part,
-    # which ignore the correlations between parts. Either can leave a skewness to run to its limit.
+    # The rounds may end, or use the cheap scoring step, only once Newton's method has converged.
+    # That step ignores the correlations between parts. Without this rule, the sinh-arcsinh family's
+    # skewness ran to its limit in some simulated fits, at a far lower likelihood.
     has_maximum = False
     for round_number in range(most_rounds):
         if has_maximum and not is_crowded and (moved := _scoring_step(iterate, informations)):
